@@ -1,0 +1,43 @@
+"""Judge a model by running it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..decoupling.running import Runner
+from ..spec.batches import Batch, batch_size, spans, take
+from ..spec.constraints import Constraints, Ranking
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How each input of one part of a specification fares."""
+
+    excess: Tensor
+    """The largest `a·y - b` for each input."""
+    broken: Tensor
+    counterexamples: list[Any] = field(default_factory=list)
+
+
+def judge_points(
+    runner: Runner,
+    constraints: Constraints,
+    batch: Batch,
+    index: Tensor | None = None,
+    tick: Callable[[], None] = lambda: None,
+) -> tuple[Tensor, Tensor]:
+    """The largest excess at each sample, and whether it is broken. `index` names each sample's constraints."""
+    excess, broken = [], []
+    for span in spans(batch_size(batch), runner.chunk):
+        tick()
+        own = constraints.take(span if index is None else index.cpu()[span])
+        scores, outputs = runner.both(take(batch, span))
+        judged = outputs if own.margin is None else scores
+        excess.append(own.excess(judged).amax(1))
+        broken.append(own.broken(judged))
+        if runner.has_tail and isinstance(own, Ranking):  # a saturated sigmoid can turn a win into a tie
+            broken[-1] |= ~own.right(outputs)
+    return torch.cat(excess), torch.cat(broken)

@@ -1,0 +1,1 @@
+"""Outputs, `JΔ` and Jacobian rows of a user's own module. Knows nothing of solvers or requirements."""

@@ -1,0 +1,65 @@
+"""How a batch goes into a model, and which part of the result is its output."""
+
+import inspect
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import RepairError
+from ..spec.batches import Batch, map_tensors
+
+
+def first_float(model: nn.Module) -> Tensor:
+    """A tensor with the model's device and precision."""
+    own = itertools.chain(model.parameters(), model.buffers())
+    return next((tensor for tensor in own if tensor.is_floating_point()), torch.empty(0))
+
+
+def to_model(model: nn.Module, batch: Batch) -> Batch:
+    """A copy of the batch on the model's device, with floats in its precision. The model may overwrite the copy."""
+    like = first_float(model)
+    return map_tensors(lambda t: t.to(like.device, like.dtype if t.is_floating_point() else None, copy=True), batch)
+
+
+def arguments(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """A tuple is spread over the positional arguments and a dict over the keywords, unless `forward` takes it whole."""
+    if isinstance(batch, Tensor):
+        return (batch,), {}
+    spread = ((), dict(batch)) if isinstance(batch, Mapping) else (tuple(batch), {})
+    try:
+        inspect.signature(getattr(model, "forward_of_base", model.forward)).bind(*spread[0], **spread[1])
+    except TypeError:
+        return (batch,), {}
+    except ValueError:  # no signature to be had
+        pass
+    return spread
+
+
+def call(model: nn.Module, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> Any:
+    """Run the model on a batch, with `parameters` standing in for its own of the same names."""
+    args, kwargs = arguments(model, batch)
+    if not parameters:
+        return model(*args, **kwargs)
+    return torch.func.functional_call(model, dict(parameters), args, kwargs)
+
+
+def main_output(result: Any) -> Tensor:
+    """The result itself, its `logits`, or its first item."""
+    if isinstance(result, Tensor):
+        return result
+    if isinstance(getattr(result, "logits", None), Tensor):
+        return result.logits
+    if isinstance(result, Mapping):
+        if "logits" in result:
+            return main_output(result["logits"])
+        if len(result) == 1 or (result and hasattr(result, "to_tuple")):
+            return main_output(next(iter(result.values())))
+    if isinstance(result, tuple | list) and result:
+        return main_output(result[0])
+    raise RepairError(
+        f"The model returns a {type(result).__name__} with no clear output. "
+        "Return a tensor, a tuple that starts with one, or something with 'logits'."
+    )

@@ -1,0 +1,90 @@
+"""Jacobian-vector products that work on any differentiable module."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+# Forward-mode levels and the kernel switches below are global to the process.
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def differentiable_kernels(*, recurrent: bool = False) -> Iterator[None]:
+    """Avoid the fused attention and recurrent kernels, which have no forward-mode or second derivative."""
+    with _LOCK, sdpa_kernel(SDPBackend.MATH):
+        backends = torch.backends
+        saved = backends.mha.get_fastpath_enabled(), backends.mkldnn.enabled, backends.cudnn.enabled
+        backends.mha.set_fastpath_enabled(False)
+        if recurrent:
+            torch._C._set_mkldnn_enabled(False)
+            torch._C._set_cudnn_enabled(False)
+        try:
+            yield
+        finally:
+            backends.mha.set_fastpath_enabled(saved[0])
+            torch._C._set_mkldnn_enabled(bool(saved[1]))
+            torch._C._set_cudnn_enabled(bool(saved[2]))
+
+
+def is_recurrent(model: torch.nn.Module) -> bool:
+    return any(isinstance(module, torch.nn.RNNBase | torch.nn.RNNCellBase) for module in model.modules())
+
+
+def jvp(
+    function: Callable[[Mapping[str, Tensor]], Tensor], parameters: Mapping[str, Tensor], tangents: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """`function(parameters)` and its derivative along `tangents`, which name the parameters that move."""
+    (value,), (product,) = jvp_of_several(lambda moved: [function(moved)], parameters, tangents)
+    return value, product
+
+
+def jvp_of_several(
+    function: Callable[[Mapping[str, Tensor]], Sequence[Tensor]],
+    parameters: Mapping[str, Tensor],
+    tangents: Mapping[str, Tensor],
+) -> tuple[list[Tensor], list[Tensor]]:
+    """`jvp` for a function with several results: in forward mode, or by two backward passes where that is missing."""
+    fixed = {name: value.detach() for name, value in parameters.items()}
+    tangents = {name: tangent.to(fixed[name]) for name, tangent in tangents.items()}
+    try:
+        with _LOCK, forward_ad.dual_level():
+            duals = {name: forward_ad.make_dual(fixed[name], tangent) for name, tangent in tangents.items()}
+            pairs = [forward_ad.unpack_dual(result) for result in function(fixed | duals)]
+        return [p.primal for p in pairs], [
+            torch.zeros_like(p.primal) if p.tangent is None else p.tangent for p in pairs
+        ]
+    except NotImplementedError:
+        pass
+    with torch.enable_grad():
+        leaves = {name: fixed[name].detach().requires_grad_() for name in tangents}
+        values = list(function(fixed | leaves))
+        products = [Pushforward(value, list(leaves.values()))(list(tangents.values())) for value in values]
+    return [value.detach() for value in values], products
+
+
+class Pushforward:
+    """The derivative of `output` along changes of `sources`, from a recorded backward graph.
+
+    The backward pass is linear in its seed, so differentiating it in the seed gives the forward product.
+    """
+
+    def __init__(self, output: Tensor, sources: Sequence[Tensor]) -> None:
+        self._seed = torch.zeros_like(output, requires_grad=True)
+        self._gradients: Sequence[Tensor | None] = [None] * len(sources)
+        if output.requires_grad:
+            with torch.enable_grad():
+                self._gradients = torch.autograd.grad(output, sources, self._seed, create_graph=True, allow_unused=True)
+
+    def __call__(self, changes: Sequence[Tensor]) -> Tensor:
+        live = [(g, c) for g, c in zip(self._gradients, changes, strict=True) if g is not None and g.requires_grad]
+        if not live:
+            if any(g is not None and g.any() for g in self._gradients):
+                raise NotImplementedError("an operator has neither a forward-mode nor a second derivative")
+            return torch.zeros_like(self._seed)
+        gradients, directions = zip(*live, strict=True)
+        return torch.autograd.grad(gradients, self._seed, directions, retain_graph=True, materialize_grads=True)[0]

@@ -1,0 +1,100 @@
+"""Run a model over many inputs, in chunks that bound memory."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import RepairError
+from ..samples import Samples
+from ..spec.batches import Batch, batch_size, spans, take, tensors
+from .calling import call, first_float, main_output, to_model
+from .jvp import differentiable_kernels, is_recurrent
+from .tail import TailTracker
+from .trace import Trace
+
+# Bytes that one chunk's forward pass may allocate.
+_CHUNK_BYTES = {"cpu": 256 << 20}
+_DEVICE_CHUNK_BYTES = 1 << 30
+_LARGEST_CHUNK = 16384
+
+
+class Runner:
+    """A model in eval mode, probed on an example batch. Use it inside `ordinary_mode`, on a private copy."""
+
+    def __init__(self, model: nn.Module, example: Batch) -> None:
+        self.model = model
+        self._recurrent = is_recurrent(model)
+        self._example = take(example, slice(2))
+        count = batch_size(self._example)
+        batch, self.trace = to_model(model, self._example), Trace()
+        try:
+            with TailTracker() as tracker, self.trace:
+                result = call(model, batch)
+        except (RuntimeError, TypeError, ValueError, IndexError, KeyError, AssertionError) as error:
+            if isinstance(error, torch.OutOfMemoryError | RepairError):
+                raise
+            given = ", ".join(f"{tuple(t.shape[1:])} {str(t.dtype).removeprefix('torch.')}" for t in tensors(batch))
+            raise RepairError(
+                f"{type(model).__name__} cannot run on inputs of shape {given}: {' '.join(str(error).split())}. "
+                "Pass what its forward takes, batch first."
+            ) from error
+        output = main_output(result)
+        if not output.is_floating_point() or (count > 1 and output.shape[:1] != (count,)):
+            raise RepairError(
+                f"The output for {count} inputs has shape {tuple(output.shape)} and type {output.dtype}. "
+                "Return floating-point scores, batch first."
+            )
+        tail = tracker.tail(output)
+        self.trace.finish(model, tracker.scores(output), output)
+        self.tail = None if tail is None else tail.kind
+        self.output_shape = tuple(output.shape[1:] if output.shape[:1] == (count,) else output.shape)
+        self.bytes_per_sample = max(1, self.trace.bytes // count)
+        budget = _CHUNK_BYTES.get(output.device.type, _DEVICE_CHUNK_BYTES)
+        self.chunk = min(_LARGEST_CHUNK, max(3, budget // self.bytes_per_sample))
+        self._first = output.reshape(count, -1)[0]
+
+    @property
+    def has_tail(self) -> bool:
+        return self.tail is not None
+
+    def check_independent(self) -> None:
+        """Refuse a model whose output for an input is not a function of that input alone."""
+        again = self.outputs(take(self._example, [0] * batch_size(self._example)), scores=False)[0]
+        size = self._first.abs().nan_to_num(posinf=0.0).max()
+        slack = float(size) * max(1e-4, 4 * torch.finfo(again.dtype).eps)
+        if not torch.allclose(again, self._first, rtol=0, atol=slack, equal_nan=True):
+            raise RepairError(
+                f"{type(self.model).__name__} gives different outputs for the same input in eval mode, so nothing can "
+                "be proved. Turn off its randomness and any statistics taken over the batch."
+            )
+
+    def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        """The flat scores and the flat outputs of one chunk."""
+        count, tracker = batch_size(batch), TailTracker()
+        with tracker if self.has_tail else nullcontext():
+            output = main_output(call(self.model, to_model(self.model, batch), parameters))
+        return tracker.scores(output).reshape(count, -1), output.reshape(count, -1)
+
+    def outputs(self, batch: Batch, *, scores: bool, tick: Callable[[], None] = lambda: None) -> Tensor:
+        """The flat scores or outputs of a batch of any size."""
+        found = []
+        for span in spans(batch_size(batch), self.chunk):
+            tick()
+            found.append(self.both(take(batch, span))[0 if scores else 1])
+        return torch.cat(found)
+
+    def samples(self, batch: Batch, names: tuple[str, ...], *, scores: bool) -> Samples:
+        """The model on these inputs, as a function of the named parameters."""
+
+        def run(parameters: Mapping[str, Tensor], chunk: Batch) -> Tensor:
+            with differentiable_kernels(recurrent=self._recurrent):
+                return self.both(chunk, parameters)[0 if scores else 1]
+
+        self.model.requires_grad_(False)
+        return Samples(run, batch, {name: self.model.get_parameter(name).detach() for name in names}, self.chunk)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return first_float(self.model).dtype

@@ -1,0 +1,107 @@
+"""One recorded forward pass: which parameters reach the output, in what order, and whether affinely."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..spec.batches import tensors
+
+# ATen operators by the groups of arguments in which they are jointly affine. Anything else counts as nonlinear,
+# which costs a plain repair at worst.
+_IN_ALL = "add sub rsub neg cat stack copy"
+_IN_FIRST = """alias detach clone _to_copy view _unsafe_view _reshape_alias reshape t transpose permute squeeze unsqueeze
+    expand select slice narrow split split_with_sizes unbind as_strided index index_select gather flip roll repeat
+    unfold im2col col2im constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d replication_pad2d
+    pixel_shuffle sum mean cumsum div masked_fill avg_pool2d avg_pool3d _adaptive_avg_pool2d _adaptive_avg_pool3d
+    upsample_nearest1d upsample_nearest2d upsample_linear1d upsample_bilinear2d embedding"""
+_AFFINE_IN: dict[str, tuple[Collection[int], ...]] = {
+    **dict.fromkeys(_IN_ALL.split(), ((0, 1),)),
+    **dict.fromkeys(_IN_FIRST.split(), ((0,),)),
+    **dict.fromkeys(("mul", "mm", "bmm", "mv", "dot"), ((0,), (1,))),
+    **dict.fromkeys(("addmm", "addmv", "baddbmm"), ((0, 1), (0, 2))),
+    "_prelu_kernel": ((1,),),
+    "where": ((1, 2),),
+    "convolution": ((0, 2), (1, 2)),
+    "native_layer_norm": ((2, 3),),
+    "native_group_norm": ((1, 2),),
+    **dict.fromkeys(("native_batch_norm", "cudnn_batch_norm"), ((0, 2), (1, 2))),
+}
+
+
+@dataclass(frozen=True)
+class _Step:
+    affine_in: tuple[Collection[int], ...]
+    reads: tuple[tuple[int, int], ...]  # argument position, storage
+    writes: tuple[int, ...]
+
+
+def _storage(tensor: Tensor) -> int:
+    """Views and in-place results share this key."""
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+class Trace(TorchDispatchMode):
+    """Run the model inside this context, then call `finish`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._steps: list[_Step] = []
+        self._alive: dict[int, Tensor] = {}  # so that no storage key is used twice
+        self._escaped: set[int] = set()
+        self._sources: dict[str, int] = {}
+        self.bytes = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # spares a second's import of the compiler
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = func.overloadpacket.__name__.removesuffix("_")
+        read = [(place, t) for place, value in enumerate([*args, *(kwargs or {}).values()]) for t in tensors(value)]
+        self._alive.update({_storage(tensor): tensor for _, tensor in read})
+        written = tensors(result)
+        if not written:  # a number left for Python, where it may steer the control flow
+            self._escaped.update(_storage(tensor) for _, tensor in read)
+        self.bytes += sum(t.numel() * t.element_size() for t in written if _storage(t) not in self._alive)
+        self._alive.update({_storage(tensor): tensor for tensor in written})
+        affine_in = _AFFINE_IN.get(name, ())
+        if name.endswith("batch_norm") and affine_in and args[5]:
+            affine_in = ((1, 2),)  # statistics of the input itself, as in instance norm
+        if (kwargs or {}).get("rounding_mode") or not all(t.is_floating_point() for t in written):
+            affine_in = ()
+        reads = tuple((place, _storage(tensor)) for place, tensor in read)
+        self._steps.append(_Step(affine_in, reads, tuple(map(_storage, written))))
+        return result
+
+    def finish(self, model: nn.Module, scores: Tensor, output: Tensor) -> None:
+        self._sources = {name: _storage(parameter) for name, parameter in model.named_parameters()}
+        self._ends = {True: _storage(scores), False: _storage(output)}
+        self._alive.clear()
+
+    def parameters_used(self) -> list[str]:
+        """The parameters that the output is computed from, in the order of their last use."""
+        needed, latest_first = {self._ends[False]}, {}
+        for step in reversed(self._steps):
+            if needed.intersection(step.writes):
+                for _, storage in step.reads:
+                    needed.add(storage)
+                    latest_first[storage] = None
+        rank = {storage: place for place, storage in enumerate(latest_first)}
+        return sorted((n for n, s in self._sources.items() if s in rank), key=lambda n: -rank[self._sources[n]])
+
+    def is_affine_in(self, names: Collection[str], *, scores: bool) -> bool:
+        """Whether the scores (or the output) are an affine function of these parameters taken together."""
+        affine = {self._sources[name]: True for name in names}
+        for step in self._steps:
+            moving = [(place, storage) for place, storage in step.reads if storage in affine]
+            if moving:
+                still = all(affine[storage] for _, storage in moving) and any(
+                    all(place in group for place, _ in moving) for group in step.affine_in
+                )
+                affine.update({storage: still and affine.get(storage, True) for storage in step.writes})
+        return affine.get(self._ends[scores], True) and not self._escaped.intersection(affine)
