@@ -1,0 +1,136 @@
+"""A requirement on every point of some segments or convex polygons."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import RepairError
+from .batches import Index, as_batch
+from .outlines import outline
+from .points import check_requirement
+from .requirements import Requirement
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """The requirement holds on the whole line from each start to its end. Both are `(n, *input_shape)`."""
+
+    starts: Any
+    ends: Any
+    requirement: Requirement
+
+    def __post_init__(self) -> None:
+        starts, ends = _inputs(self.starts, "The segments' starts"), _inputs(self.ends, "The segments' ends")
+        if starts.shape != ends.shape:
+            raise RepairError(
+                f"The segments' starts have shape {tuple(starts.shape)} and their ends {tuple(ends.shape)}. "
+                "Give both the shape (segments, *input_shape)."
+            )
+        dtype = torch.promote_types(starts.dtype, ends.dtype)
+        object.__setattr__(self, "starts", starts.to(dtype))
+        object.__setattr__(self, "ends", ends.to(starts.device, dtype))
+        check_requirement(self.requirement, len(self))
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def take(self, index: Index) -> "Segments":
+        """The same requirement on some of the segments."""
+        return Segments(self.starts[index], self.ends[index], self.requirement.take(index, len(self)))
+
+    @property
+    def corners(self) -> Tensor:
+        """Every start, then every end."""
+        return torch.cat([self.starts, self.ends])
+
+    @property
+    def frames(self) -> Tensor:
+        """`(n, 2, *input_shape)`: the inputs at coordinates 0 and 1."""
+        return torch.stack([self.starts, self.ends], 1)
+
+    @property
+    def outlines(self) -> list[Tensor]:
+        """The coordinates of each segment's ends."""
+        return [torch.tensor([[0.0], [1.0]], dtype=torch.float64)] * len(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """The requirement holds on the whole of each planar, convex polygon.
+
+    `vertices` is `(n, k, *input_shape)`, or a list of `(k, *input_shape)` tensors when `k` varies. They go round the
+    boundary in either direction.
+    """
+
+    vertices: Any
+    requirement: Requirement
+    frames: Tensor = field(init=False, repr=False)
+    """`(n, 3, *input_shape)`: the vertices at coordinates (0, 0), (1, 0) and (0, 1), which span each plane."""
+    outlines: list[Tensor] = field(init=False, repr=False)
+    """The `(k, 2)` coordinates of each polygon's true corners, anticlockwise."""
+
+    def __post_init__(self) -> None:
+        vertices = _polygons(self.vertices)
+        check_requirement(self.requirement, len(vertices))
+        found = [outline(polygon, f"Polygon {number}") for number, polygon in enumerate(vertices)]
+        frames = [polygon[spanning] for polygon, (spanning, _) in zip(vertices, found, strict=True)]
+        object.__setattr__(self, "vertices", vertices)
+        object.__setattr__(self, "frames", torch.stack(frames))
+        object.__setattr__(self, "outlines", [corners for _, corners in found])
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def take(self, index: Index) -> "Polygons":
+        """The same requirement on some of the polygons."""
+        chosen = [self.vertices[number] for number in torch.arange(len(self))[index].tolist()]
+        return Polygons(chosen, self.requirement.take(index, len(self)))
+
+    @property
+    def corners(self) -> Tensor:
+        """Every vertex, polygon by polygon."""
+        return torch.cat(list(self.vertices))
+
+
+def _inputs(value: Any, name: str) -> Tensor:
+    if isinstance(value, list) and not any(isinstance(item, dict) for item in value):
+        try:
+            stackable = value and all(isinstance(item, Tensor) for item in value)
+            value = torch.stack(value) if stackable else np.array(value, dtype=np.float64)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise RepairError(f"{name} are not an array of numbers. Pass one tensor.") from error
+    if not isinstance(value, Tensor | np.ndarray):
+        raise RepairError(
+            f"{name} are a {type(value).__name__}. Pass one tensor; "
+            "wrap a model with several inputs in a module that splits that tensor."
+        )
+    batch = as_batch(value, name)
+    assert isinstance(batch, Tensor)
+    if batch.is_complex() or not math.prod(batch.shape):
+        raise RepairError(f"{name} are {batch.dtype} of shape {tuple(batch.shape)}. Give real, non-empty inputs.")
+    return batch if batch.is_floating_point() else batch.double()
+
+
+def _polygons(value: Any) -> Tensor | list[Tensor]:
+    if not isinstance(value, list | tuple):
+        stacked = _inputs(value, "The polygons' vertices")
+        if stacked.ndim < 3:
+            raise RepairError(
+                f"The polygons' vertices have shape {tuple(stacked.shape)}. "
+                "Give (polygons, vertices, *input_shape); for a single polygon, pass vertices[None]."
+            )
+        return stacked
+    if not value:
+        raise RepairError("The list of polygons is empty. Give at least one polygon.")
+    polygons = [_inputs(item, f"The vertices of polygon {number}") for number, item in enumerate(value)]
+    for number, polygon in enumerate(polygons):
+        if polygon.ndim < 2 or polygon.shape[1:] != polygons[0].shape[1:]:
+            raise RepairError(
+                f"Polygon {number} has shape {tuple(polygon.shape)}. "
+                "Give each polygon as (vertices, *input_shape), all with the same input shape."
+            )
+    return [polygon.to(polygons[0].device) for polygon in polygons]
