@@ -1,0 +1,119 @@
+"""Which output of the model a class name means. Nothing is ever numbered by its order in a folder."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from lightning_repair.errors import RepairError
+from lightning_repair.files.opening import explained, read_text
+from lightning_repair.files.tables import fold, read_table
+
+_INDEX = re.compile(r"\+?(\d{1,9})(?:[.,]0*)?|(\d\.\d+e\+\d\d)", re.IGNORECASE)  # 7, 007, 7.0 and NumPy's 7.0e+00
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Names for the model's outputs. Several names may share an output; the first is the one shown."""
+
+    indices: Mapping[str, int] = field(default_factory=dict)
+    ambiguous: frozenset[str] = frozenset()  # names given to more than one output
+
+    @classmethod
+    def from_pairs(cls, pairs: Sequence[tuple[str, int]]) -> "Classes":
+        indices: dict[str, int] = {}
+        ambiguous = {fold(name) for name, index in pairs if indices.setdefault(name, index) != index}
+        return cls(indices, frozenset(ambiguous))
+
+    def index(self, label: str, where: str) -> int:
+        """The output that `label` names, in any letter case. Unless names are numbers, a number is an index."""
+        number = as_index(label)
+        matches = self._folded.get(fold(label), set()) or self._folded.get(str(number), set())
+        if label in self.indices and fold(label) not in self.ambiguous:
+            return self.indices[label]
+        if len(matches) > 1 or fold(label) in self.ambiguous:
+            raise RepairError(f"{where}: the class '{label}' names more than one output. Use the output's index.")
+        if matches:
+            return next(iter(matches))
+        if number is not None and not self._renumbers:
+            return number
+        known = f"Known names include {', '.join(list(self.indices)[:5])}. " if self.indices else ""
+        raise RepairError(
+            f"{where}: which output is the class '{label}'? {known}Give classes=FILE with one name a line, "
+            "in the order of the model's outputs, or use each output's index as its name."
+        )
+
+    def name(self, index: int) -> str:
+        return self._names.get(index, str(index))
+
+    @cached_property
+    def _names(self) -> dict[int, str]:
+        return {index: name for name, index in reversed(list(self.indices.items()))}
+
+    @cached_property
+    def _folded(self) -> dict[str, set[int]]:
+        folded: dict[str, set[int]] = {}
+        for name, index in self.indices.items():
+            folded.setdefault(fold(name), set()).add(index)
+        return folded
+
+    @cached_property
+    def _renumbers(self) -> bool:
+        return any(as_index(name) not in (None, index) for name, index in self.indices.items())
+
+
+def as_index(text: str) -> int | None:
+    match = _INDEX.fullmatch(fold(text))
+    return int(number) if match and (number := float(match[1] or match[2])).is_integer() else None
+
+
+def read_classes(source: str | Path | Sequence[object] | Mapping[str, object], encoding: str | None = None) -> Classes:
+    """Names from a list in the order of the outputs, a mapping between names and indices, or a file of either."""
+    if not isinstance(source, str | Path):
+        return _from_collection(source, "classes")
+    path = Path(source).expanduser()
+    if path.suffix.lower() == ".json":
+        with explained(f"'{path}' is not JSON", "It should hold a list of names, or map names to indices."):
+            return _from_collection(json.loads(read_text(path, encoding)), f"'{path}'")
+    if path.suffix.lower() in (".csv", ".tsv"):
+        return _from_table(path, encoding)
+    names = [line.strip() for line in read_text(path, encoding).strip().split("\n")]
+    if "" in names:
+        raise RepairError(
+            f"'{path}', line {names.index('') + 1}, is empty, so later names could be off by one. Fix it."
+        )
+    pairs = [(name, index) for index, name in enumerate(names)]
+    synsets = [(name.split()[0], index) for name, index in pairs if re.match(r"n\d{8}\s", name)]
+    return Classes.from_pairs(pairs + synsets)
+
+
+def _from_table(path: Path, encoding: str | None) -> Classes:
+    table = read_table(path, encoding)
+    if len(table.rows[0].cells) != 2:
+        raise RepairError(f"'{path}' should have two columns, name and index. For a plain list, use a .txt file.")
+    has_header = all(as_index(cell) is None for cell in table.rows[0].cells)
+    rows = table.rows[has_header:]
+    column = table.column("index", "output") if has_header else None
+    if column is None:
+        column = int(all(as_index(row.cells[1]) is not None for row in rows))
+    return Classes.from_pairs([_pair(row.cells[1 - column], row.cells[column], f"'{path}'") for row in rows])
+
+
+def _from_collection(source: object, where: str) -> Classes:
+    if isinstance(source, Mapping):
+        if all(isinstance(value, int) or as_index(str(key)) is None for key, value in source.items()):
+            return Classes.from_pairs([_pair(name, index, where) for name, index in source.items()])
+        listed = {index: names if isinstance(names, list) else [names] for index, names in source.items()}
+        return Classes.from_pairs([_pair(name, index, where) for index in listed for name in reversed(listed[index])])
+    if isinstance(source, Sequence) and not isinstance(source, str):
+        return Classes.from_pairs([(str(name), index) for index, name in enumerate(source)])
+    raise RepairError(f"{where} should be a list of names, or map names to indices.")
+
+
+def _pair(name: object, index: object, where: str) -> tuple[str, int]:
+    number = as_index(str(index))
+    if number is None:
+        raise RepairError(f"{where}: the class '{name}' has the index '{index}'. Use a whole number from 0.")
+    return str(name), number

@@ -1,0 +1,122 @@
+"""The `.nnet` text format (Julian, 2016): a fully connected ReLU network, after a header that scales its inputs."""
+
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_repair.errors import RepairError
+from lightning_repair.files.opening import read_text
+
+
+@dataclass(frozen=True)
+class NNet:
+    """A parsed file. The header's four vectors have one float64 entry for each input."""
+
+    minimums: Tensor
+    maximums: Tensor
+    means: Tensor
+    ranges: Tensor
+    weights: Mapping[str, Tensor]
+    lines: tuple[str, ...]
+    line_numbers: Mapping[str, list[int]]  # for each parameter, the line that holds each of its rows
+
+    def module(self, dtype: torch.dtype = torch.float32) -> nn.Sequential:
+        """The network `fc1, relu1, fc2, …`. It takes normalised inputs and leaves its outputs unscaled."""
+        steps: OrderedDict[str, nn.Module] = OrderedDict()
+        for number in range(1, len(self.weights) // 2 + 1):
+            if number > 1:
+                steps[f"relu{number - 1}"] = nn.ReLU()
+            outputs, inputs = self.weights[f"fc{number}.weight"].shape
+            steps[f"fc{number}"] = nn.Linear(inputs, outputs, device="meta")
+        network = nn.Sequential(steps)
+        network.load_state_dict({name: value.to(dtype, copy=True) for name, value in self.weights.items()}, assign=True)
+        return network.eval()
+
+    def normalise(self, inputs: Tensor) -> Tensor:
+        """Inputs in the header's units, clipped to its ranges and scaled as the network expects."""
+        clipped = inputs.double().clamp(self.minimums, self.maximums)
+        return ((clipped - self.means) / self.ranges).to(inputs.dtype if inputs.is_floating_point() else torch.float32)
+
+    def text_with(self, deltas: Mapping[str, Tensor]) -> str:
+        """The file with `deltas` added. Every number that does not change keeps its spelling."""
+        lines = list(self.lines)
+        for name, delta in deltas.items():
+            changes = delta.double().reshape(len(delta), -1)
+            values = self.weights[name].reshape(changes.shape) + changes
+            for row, column in changes.nonzero().tolist():
+                number = self.line_numbers[name][row]
+                cells = _cells(lines[number])
+                cells[column] = f"{values[row, column]:.9e}"
+                lines[number] = ",".join(cells) + ","
+        return "\n".join(lines)
+
+
+def read_nnet(path: str | Path) -> NNet:
+    """Read a `.nnet` file."""
+    lines = tuple(read_text(path).split("\n"))
+    rows = _Rows(path, lines)
+    depth = rows.sizes("the number of layers", None)[0]
+    sizes = rows.sizes("the layer sizes", depth + 1)
+    rows.numbers("the unused flag", None)
+    minimums, maximums = (rows.numbers(what, sizes[0], finite=False) for what in ("the minimums", "the maximums"))
+    means, ranges = (rows.numbers(what, sizes[0], spare=1)[: sizes[0]] for what in ("the means", "the ranges"))
+    if (ranges == 0).any():
+        raise RepairError(f"'{path}', line {rows.line + 1}: an input's range is 0. Use 1 for an unscaled input.")
+
+    weights, line_numbers = {}, {}
+    for number, (inputs, outputs) in enumerate(pairwise(sizes), start=1):
+        for name, width in ((f"fc{number}.weight", inputs), (f"fc{number}.bias", 1)):
+            block = [(rows.numbers(f"a row of {name}", width), rows.line) for _ in range(outputs)]
+            matrix = torch.stack([values for values, _ in block])
+            weights[name] = matrix if name.endswith("weight") else matrix[:, 0]
+            line_numbers[name] = [line for _, line in block]
+    rows.expect_end()
+    return NNet(minimums, maximums, means, ranges, weights, lines, line_numbers)
+
+
+def _cells(line: str) -> list[str]:
+    return [cell.strip() for cell in line.strip().rstrip(", \t").split(",")]
+
+
+class _Rows:
+    """The lines that hold numbers, one at a time."""
+
+    def __init__(self, path: str | Path, lines: tuple[str, ...]) -> None:
+        self.path, self.lines, self.line = path, lines, -1
+        self.remaining: Iterator[int] = (
+            number for number, line in enumerate(lines) if line.strip(", \t") and not line.lstrip().startswith("//")
+        )
+
+    def numbers(self, what: str, count: int | None, *, spare: int = 0, finite: bool = True) -> Tensor:
+        self.line = next(self.remaining, -1)
+        if self.line < 0:
+            raise RepairError(f"'{self.path}' ends before {what}: it is cut short. Copy it again.")
+        try:
+            values = np.array(_cells(self.lines[self.line]), dtype=np.float64)
+        except ValueError:
+            raise self.error(f"{what} should be numbers between commas") from None
+        if count is not None and not count <= len(values) <= count + spare:
+            raise self.error(f"{what} should be {count} numbers, not {len(values)}")
+        if np.isnan(values).any() or (finite and np.isinf(values).any()):
+            raise self.error(f"{what} should be finite")
+        return torch.from_numpy(values)
+
+    def sizes(self, what: str, count: int | None) -> list[int]:
+        values = self.numbers(what, count)
+        if (values < 1).any() or (values != values.round()).any():
+            raise self.error(f"{what} should be whole and positive")
+        return [int(value) for value in values]
+
+    def expect_end(self) -> None:
+        self.line = next(self.remaining, -1)
+        if self.line >= 0:
+            raise self.error("there are more numbers than the layer sizes call for")
+
+    def error(self, cause: str) -> RepairError:
+        return RepairError(f"'{self.path}', line {self.line + 1}: {cause}. Check that it is a whole .nnet file.")

@@ -1,0 +1,1 @@
+"""ONNX files: read one as an `nn.Module`, write a repair back, and run either in onnxruntime."""

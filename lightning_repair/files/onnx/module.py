@@ -1,0 +1,92 @@
+"""The `nn.Module` that runs a converted graph.
+
+It walks a list of steps. onnx2torch's own container generates Python source from the names in the file.
+"""
+
+import inspect
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class Step:
+    module: str
+    inputs: tuple[str, ...]  # an empty name is an optional input that was left out
+    outputs: tuple[str, ...]
+
+
+class OnnxModule(nn.Module):
+    """Layers with weights keep the file's names; the other steps are under `operators`."""
+
+    def __init__(self, input_name: str, output_name: str) -> None:
+        super().__init__()
+        self.input_name, self.output_name = input_name, output_name
+        self.steps: list[Step] = []
+        self.operators = nn.ModuleList()
+        self.constants = nn.Module()
+        self.constant_names: dict[str, str] = {}
+        self.one_at_a_time = False  # for a graph that only makes sense with a batch of 1
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if self.one_at_a_time:
+            return torch.cat([self._run(single) for single in inputs.split(1)])
+        return self._run(inputs)
+
+    def _run(self, inputs: Tensor) -> Tensor:
+        values = {name: getattr(self.constants, buffer) for name, buffer in self.constant_names.items()}
+        values[self.input_name] = inputs
+        last_use = {name: step for step in self.steps for name in step.inputs if name != self.output_name}
+        for step in self.steps:
+            values |= run_step(self.get_submodule(step.module), step, values)
+            for name in step.inputs:
+                if last_use.get(name) is step:
+                    values.pop(name, None)
+        output = values[self.output_name]
+        has_batch_axis = output.dim() > 1 and output.shape[0] == inputs.shape[0]
+        return output if has_batch_axis else output.reshape(inputs.shape[0], -1)
+
+    def add_constant(self, name: str, value: Tensor) -> None:
+        if name not in self.constant_names:
+            self.constant_names[name] = str(len(self.constant_names))
+            self.constants.register_buffer(self.constant_names[name], value)
+
+    def add_operator(self, module: nn.Module) -> str:
+        self.operators.append(module)
+        return f"operators.{len(self.operators) - 1}"
+
+    def add_layer(self, wanted: str, layer: nn.Module) -> str:
+        """Register `layer` under the free name nearest to `wanted`, where dots nest as in PyTorch."""
+        *folders, leaf = [part for part in re.sub(r"[^\w./:-]", "_", wanted).split(".") if part] or ["layer"]
+        parent: nn.Module = self
+        path = []
+        for folder in folders:
+            while hasattr(parent, folder) and not isinstance(getattr(parent, folder), _Folder):
+                folder += "_"
+            if not hasattr(parent, folder):
+                parent.add_module(folder, _Folder())
+            parent = parent.get_submodule(folder)
+            path.append(folder)
+        name, copies = leaf, 1
+        while hasattr(parent, name):
+            copies += 1
+            name = f"{leaf}_{copies}"
+        parent.add_module(name, layer)
+        return ".".join([*path, name])
+
+
+class _Folder(nn.Module):
+    """Holds the layers whose names share a prefix."""
+
+
+def run_step(module: nn.Module, step: Step, values: dict[str, Any]) -> dict[str, Any]:
+    """The values that `step` adds."""
+    if all(step.inputs):
+        result = module(*(values[name] for name in step.inputs))
+    else:
+        keywords = inspect.signature(module.forward).parameters
+        result = module(**{key: values[name] for key, name in zip(keywords, step.inputs, strict=False) if name})
+    return dict(zip(step.outputs, result if isinstance(result, tuple | list) else [result], strict=False))

@@ -1,0 +1,133 @@
+"""One ONNX node as one module: onnx2torch's converters, and the cases that they leave out."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from onnx import NodeProto, TensorProto, defs, helper, numpy_helper
+from onnx2torch.node_converters import get_converter
+from onnx2torch.onnx_graph import OnnxGraph
+from torch import Tensor, nn
+
+# Later operator sets turned these attributes into inputs. Turning constant ones back keeps tensors out of control
+# flow, so that the module can be traced. For each operator: the version with attributes, and their names.
+_FORMER_ATTRIBUTES: dict[str, tuple[int, tuple[str, ...]]] = {
+    "Clip": (6, ("min", "max")),
+    "Pad": (2, ("pads", "constant_value")),
+    "Split": (11, ("split",)),
+    "Squeeze": (11, ("axes",)),
+    "Unsqueeze": (11, ("axes",)),
+    **{f"Reduce{kind}": (11, ("axes",)) for kind in ("L1", "L2", "LogSumExp", "Max", "Mean", "Min", "Prod", "Sum")},
+}
+_FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
+
+
+class Reshape(nn.Module):
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.reshape(self.shape)
+
+
+class ToFloat(nn.Module):
+    """A cast that follows the module's own precision, so that a float64 copy stays float64."""
+
+    like: Tensor
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.register_buffer("like", torch.zeros((), dtype=dtype), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.to(self.like.dtype)
+
+
+class GlobalMaxPool(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        pool = getattr(nn.functional, f"max_pool{x.dim() - 2}d")
+        return pool(x, x.shape[2:])
+
+
+def attributes_of(node: NodeProto) -> dict[str, Any]:
+    return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
+
+
+def convert_node(
+    node: NodeProto, version: int, constants: Mapping[str, Tensor], samples: Mapping[str, Tensor], dtype: torch.dtype
+) -> tuple[nn.Module, tuple[str, ...]]:
+    """The module for `node`, and the values to call it with. `samples` holds an example of each varying value."""
+    if node.domain not in ("", "ai.onnx"):
+        raise NotImplementedError(f"it comes from the domain {node.domain}")
+    first = samples.get(node.input[0], constants.get(node.input[0])) if node.input else None
+    if first is not None and (module := _own_module(node, version, first, dtype)) is not None:
+        return module, (node.input[0],)
+
+    inputs, attributes = list(node.input), attributes_of(node)
+    attributes.pop("allowzero", None)
+    while inputs and not inputs[-1]:
+        inputs.pop()
+    if node.op_type == "Pad" and "value" in attributes:
+        attributes["constant_value"] = attributes.pop("value")
+    if node.op_type in _FORMER_ATTRIBUTES:
+        former_version, names = _FORMER_ATTRIBUTES[node.op_type]
+        if len(inputs) <= len(names) + 1 and all(name in constants for name in inputs[1:] if name):
+            attributes |= {key: constants[name].tolist() for key, name in zip(names, inputs[1:], strict=False) if name}
+            inputs, version = inputs[:1], min(version, former_version)
+    if first is not None and attributes.get("auto_pad", b"").startswith(b"SAME") and node.op_type != "ConvTranspose":
+        kernel = attributes.get("kernel_shape") or constants[inputs[1]].shape[2:]
+        attributes["pads"] = _same_padding(attributes.pop("auto_pad"), first.shape[2:], kernel, attributes)
+
+    attributes = {key: value for key, value in attributes.items() if value != []}
+    alone = helper.make_graph(
+        [helper.make_node(node.op_type, inputs, node.output, **attributes)],
+        "node",
+        [helper.make_tensor_value_info(n, TensorProto.FLOAT, samples[n].shape) for n in inputs if n in samples],
+        [],
+        [numpy_helper.from_array(constants[name].numpy(), name) for name in inputs if name in constants],
+    )
+    graph = OnnxGraph(alone)
+    module, mapping = _nearest_converter(node.op_type, version)(next(iter(graph.nodes.values())), graph)
+    return module, tuple(mapping.inputs)
+
+
+def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) -> nn.Module | None:
+    attributes = attributes_of(node)
+    match node.op_type:
+        case "Identity" | "Dropout":
+            return nn.Identity()
+        case "Cast" if attributes["to"] in _FLOATS:
+            return nn.Identity() if x.is_floating_point() else ToFloat(dtype)
+        case "Gelu":
+            return nn.GELU(attributes.get("approximate", b"none").decode())
+        case "Mish":
+            return nn.Mish()
+        case "GlobalMaxPool":
+            return GlobalMaxPool()
+        case "Softmax" | "LogSoftmax" if version < 13:
+            axis = attributes.get("axis", 1) % x.dim()
+            if math.prod(x.shape[axis + 1 :]) == 1:  # nothing to flatten, so it can be recognised as a last step
+                return getattr(nn, node.op_type)(axis)
+    return None
+
+
+def _same_padding(mode: bytes, sizes: Sequence[int], kernel: Sequence[int], attributes: dict[str, Any]) -> list[int]:
+    strides, dilations = (attributes.get(name, [1] * len(sizes)) for name in ("strides", "dilations"))
+    totals = [
+        max(0, (math.ceil(size / stride) - 1) * stride + (width - 1) * dilation + 1 - size)
+        for size, width, stride, dilation in zip(sizes, kernel, strides, dilations, strict=True)
+    ]
+    less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
+    return less + more if mode == b"SAME_UPPER" else more + less
+
+
+def _nearest_converter(operator: str, version: int) -> Any:
+    """Most revisions of an operator only add types. The comparison with onnxruntime catches the others."""
+    for candidate in [*range(version, 0, -1), *range(version + 1, defs.onnx_opset_version() + 1)]:
+        try:
+            return get_converter(operation_type=operator, version=candidate)
+        except NotImplementedError:
+            continue
+    raise NotImplementedError("onnx2torch has no converter for it")

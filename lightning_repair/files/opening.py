@@ -1,0 +1,78 @@
+"""What every reader does first: find the file, decode its text, and turn a parser's failure into one clear error."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lightning_repair.errors import RepairError
+from lightning_repair.files.limits import MAX_TEXT_BYTES, check_size
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def existing_file(path: str | Path) -> Path:
+    """`path`, once it is known to be a file with something in it."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        cause = "is not a file" if path.exists() else "does not exist"
+        raise RepairError(f"'{path}' {cause}. Check the path.")
+    if path.stat().st_size == 0:
+        raise RepairError(f"'{path}' is empty. Copy or save it again.")
+    return path
+
+
+def summarise(error: BaseException) -> str:
+    """Another library's error as a short phrase on one line."""
+    text = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+    return text if len(text) <= 240 else text[:240] + "…"
+
+
+@contextmanager
+def explained(problem: str, way_out: str) -> Iterator[None]:
+    """Report any failure inside as "problem (cause). way_out". Parsers raise every kind of error on a damaged file."""
+    try:
+        yield
+    except RepairError:
+        raise
+    except Exception as error:
+        raise RepairError(f"{problem} ({summarise(error)}). {way_out}") from error
+
+
+def read_text(path: str | Path, encoding: str | None = None) -> str:
+    """The text of a file, by its byte-order mark, else by `encoding`, else as UTF-8 or unmarked UTF-16."""
+    path = existing_file(path)
+    check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
+    raw = path.read_bytes()
+    codec = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding or _unmarked_encoding(raw))
+    try:
+        text = raw.decode(codec)
+    except LookupError:
+        raise RepairError(f"No text encoding is called '{codec}'. Try cp1252, latin-1 or shift_jis.") from None
+    except UnicodeDecodeError as error:
+        if b"\0" not in raw:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise RepairError(
+                f"'{path}', line {line}, is not {codec} text. Save it as UTF-8, or name its encoding, "
+                "as in data.encoding=cp1252."
+            ) from None
+        text = "\0"
+    if "\0" in text:
+        raise RepairError(f"'{path}' is not a text file, or it is damaged. Check its type, and save it again.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _unmarked_encoding(raw: bytes) -> str:
+    """In UTF-16, most of every second byte of a table is zero."""
+    start = raw[:400]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
