@@ -1,21 +1,19 @@
 """SqueezeNet with its photos (ImageNet-A, or Imagenette standing in), and timm's ResNets with theirs."""
 
-import csv
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import torch
-from PIL import Image
 from torch import Tensor, nn
 from torchvision.models import squeezenet1_1
-from torchvision.transforms.functional import normalize, pil_to_tensor
 
 from experiments.data import Labelled
 from experiments.data.cache import Original, data_folder, fetch, fetch_folder, require
 from lightning_repair.errors import RepairError
+from lightning_repair.files import Preprocessing, list_images, read_images
 
 Role = Literal["repair", "drawdown", "reference"]
 
@@ -42,6 +40,9 @@ IMAGENETTE_CLASSES = {
     "n03394916": 566, "n03417042": 569, "n03425413": 571, "n03445777": 574, "n03888257": 701,
 }  # fmt: skip
 
+_TORCHVISION = Preprocessing(size=(224, 224), mean=(0.485, 0.456, 0.406), std=(0.229, 0.224, 0.225))
+_CAFFE = Preprocessing(size=(227, 227), scale=1, mean=(104, 117, 123), channels="bgr")
+
 # The modules of torchvision's SqueezeNet 1.1, in order, under the names that its authors gave them.
 _MODULE_NAMES = (
     "conv1", "relu1", "pool1", "fire2", "fire3", "pool3", "fire4", "fire5", "pool5", "fire6", "fire7", "fire8", "fire9",
@@ -56,7 +57,7 @@ class _Source:
     classes: Mapping[str, int]
     network: Callable[[], nn.Sequential]
     files: Callable[[Role], list[Path]]
-    read: Callable[[Path], Tensor]
+    preprocess: Preprocessing
 
 
 def squeezenet(source: str = "auto") -> nn.Sequential:
@@ -71,15 +72,13 @@ def squeezenet(source: str = "auto") -> nn.Sequential:
     return model.eval()
 
 
-def photos(role: Role, count: int | None = None, *, source: str = "auto") -> Labelled:
-    """The first `count` photos by file name, which mixes the classes, prepared for `squeezenet(source)`."""
+def photos(role: Role, count: int | None = None, *, start: int = 0, source: str = "auto") -> Labelled:
+    """At most `count` photos in order of file name, which mixes the classes, prepared for `squeezenet(source)`."""
     chosen = _SOURCES[source_name(source)]
-    files = sorted(chosen.files(role), key=lambda path: (path.name, path.parent.name))
-    if count is not None and count > len(files):
-        raise RepairError(f"There are {len(files)} {role} photos, not {count}. Ask for fewer.")
-    files = files[:count]
+    files = sorted(chosen.files(role), key=lambda path: (path.name, path.parent.name))[start:][:count]
     classes = list(chosen.classes)
-    return _read_all(files, chosen.read), torch.tensor([classes.index(path.parent.name) for path in files])
+    labels = torch.tensor([classes.index(path.parent.name) for path in files], dtype=torch.long)
+    return read_images(files, chosen.preprocess) if files else torch.empty(0), labels
 
 
 def source_name(source: str = "auto") -> str:
@@ -103,12 +102,11 @@ def imagenet(role: Literal["field", "drawdown", "reference"], count: int | None 
     table = require(
         "imagenet/labels.csv", "a table of `path,label` for 224×224 photos in field/, drawdown/, reference/"
     )
-    with table.open(newline="") as file:
-        rows = [row for row in csv.DictReader(file) if row["path"].startswith(f"{role}/")][:count]
+    paths, labels = list_images(table)
+    rows = [row for row, path in enumerate(paths) if path.parent.name == role][:count]
     if not rows:
         raise RepairError(f"{table} lists no photo under {role}/. Add some.")
-    images = _read_all([table.parent / row["path"] for row in rows], _read_for_torchvision)
-    return images, torch.tensor([int(row["label"]) for row in rows])
+    return read_images([paths[row] for row in rows], _TORCHVISION), labels[rows]
 
 
 def _named_squeezenet(weights: Mapping[str, Tensor] | None = None) -> nn.Sequential:
@@ -163,34 +161,11 @@ def _class_files(folder: Path, classes: Mapping[str, int]) -> list[Path]:
     return files
 
 
-def _read_all(files: Sequence[Path], read: Callable[[Path], Tensor]) -> Tensor:
-    images = torch.empty(len(files), *read(files[0]).shape)
-    for index, path in enumerate(files):
-        images[index] = read(path)
-    return images
-
-
-def _read_for_torchvision(path: Path) -> Tensor:
-    return normalize(_read_rgb(path, 224) / 255, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225])
-
-
-def _read_for_caffe(path: Path) -> Tensor:
-    return normalize(_read_rgb(path, 227).flip(0), [104, 117, 123], [1, 1, 1])
-
-
-def _read_rgb(path: Path, size: int) -> Tensor:
-    try:
-        with Image.open(path) as image:
-            return pil_to_tensor(image.convert("RGB").resize((size, size), Image.Resampling.BILINEAR)).float()
-    except OSError as error:
-        raise RepairError(f"Cannot read the photo {path}: {error}. Replace or remove it.") from error
-
-
 _SOURCES = {
     "imagenet-a": _Source(
-        classes=IMAGENET_A_CLASSES, network=_torchvision_network, files=_imagenet_a_files, read=_read_for_torchvision
+        classes=IMAGENET_A_CLASSES, network=_torchvision_network, files=_imagenet_a_files, preprocess=_TORCHVISION
     ),
     "imagenette": _Source(
-        classes=IMAGENETTE_CLASSES, network=_caffe_network, files=_imagenette_files, read=_read_for_caffe
+        classes=IMAGENETTE_CLASSES, network=_caffe_network, files=_imagenette_files, preprocess=_CAFFE
     ),
 }
