@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.opening import explained, read_text
-from lightning_repair.files.tables import fold, read_table
+from ..errors import RepairError
+from .opening import explained, read_text
+from .tables import fold, read_table
 
 _INDEX = re.compile(r"\+?(\d{1,9})(?:[.,]0*)?|(\d\.\d+e\+\d\d)", re.IGNORECASE)  # 7, 007, 7.0 and NumPy's 7.0e+00
 

@@ -11,11 +11,11 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.classes import Classes
-from lightning_repair.files.limits import MAX_ARRAY_BYTES, MAX_IMAGE_PIXELS, check_size
-from lightning_repair.files.opening import existing_file, explained
-from lightning_repair.files.tables import Row, Table, fold, read_table
+from ..errors import RepairError
+from .classes import Classes
+from .limits import MAX_ARRAY_BYTES, MAX_IMAGE_PIXELS, check_size
+from .opening import existing_file, explained
+from .tables import Row, Table, fold, read_table
 
 IMAGE_SUFFIXES = (".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")

@@ -1,12 +1,13 @@
 """The sizes beyond which a file is refused before memory is set aside for it."""
 
-from lightning_repair.errors import RepairError
+from ..errors import RepairError
 
 GIB = 2**30
 MAX_ARRAY_BYTES = 4 * GIB  # one array or set of images, at four bytes or more for each number
 MAX_IMAGE_PIXELS = 64_000_000
 MAX_ONNX_BYTES = 2 * GIB - 1  # with external data; a protocol buffer holds no more
 MAX_TEXT_BYTES = GIB // 2
+MAX_WEIGHTS_BYTES = 16 * GIB
 
 
 def check_size(what: str, size: int, limit: int) -> None:

@@ -1,8 +1,8 @@
 """The `.nnet` text format (Julian, 2016): a fully connected ReLU network, after a header that scales its inputs."""
 
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,8 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.opening import read_text
+from ..errors import RepairError
+from .examples import Examples
+from .model_file import ModelFile
+from .opening import read_text
+
+_LARGEST_NORMALISED = 5.0
 
 
 @dataclass(frozen=True)
@@ -38,23 +42,58 @@ class NNet:
         network.load_state_dict({name: value.to(dtype, copy=True) for name, value in self.weights.items()}, assign=True)
         return network.eval()
 
-    def normalise(self, inputs: Tensor) -> Tensor:
+    def normalise(self, inputs: Tensor, *, clip: bool = True) -> Tensor:
         """Inputs in the header's units, clipped to its ranges and scaled as the network expects."""
-        clipped = inputs.double().clamp(self.minimums, self.maximums)
+        clipped = inputs.double().clamp(self.minimums, self.maximums) if clip else inputs.double()
         return ((clipped - self.means) / self.ranges).to(inputs.dtype if inputs.is_floating_point() else torch.float32)
 
-    def text_with(self, deltas: Mapping[str, Tensor]) -> str:
-        """The file with `deltas` added. Every number that does not change keeps its spelling."""
+    def text_with(self, weights: Mapping[str, Tensor]) -> str:
+        """The file with new values for these parameters. Every number that does not change keeps its spelling."""
         lines = list(self.lines)
-        for name, delta in deltas.items():
-            changes = delta.double().reshape(len(delta), -1)
-            values = self.weights[name].reshape(changes.shape) + changes
-            for row, column in changes.nonzero().tolist():
+        for name, weight in weights.items():
+            values = weight.cpu().reshape(len(weight), -1)
+            for row, column in (values != self.weights[name].reshape(values.shape).to(values.dtype)).nonzero().tolist():
                 number = self.line_numbers[name][row]
                 cells = _cells(lines[number])
-                cells[column] = f"{values[row, column]:.9e}"
+                cells[column] = f"{float(values[row, column]):.9e}"
                 lines[number] = ",".join(cells) + ","
         return "\n".join(lines)
+
+
+class NNetFile(ModelFile):
+    """`units` says whether data is in the header's units ("raw"), is "normalised", or shows which ("auto")."""
+
+    def __init__(self, path: Path, units: str) -> None:
+        if units not in ("auto", "raw", "normalised"):
+            raise RepairError(f"No units '{units}'. Use model.units=raw, normalised or auto.")
+        self.name, self.units, self.network = path.name, units, read_nnet(path)
+        self.sample_shape = (len(self.network.means),)
+        self._module = self.network.module()
+
+    def module(self, sample_shape: Sequence[int] | None = None) -> nn.Module:
+        return self._module
+
+    def prepare(self, examples: Examples) -> tuple[Examples, str | None]:
+        network, values = self.network, examples.corners.double()
+        slack = 1e-6 * network.ranges.abs()
+        inside = ((values >= network.minimums - slack) & (values <= network.maximums + slack)).all(-1)
+        is_scaled = bool((network.means != 0).any() or (network.ranges != 1).any())
+        looks_normalised = is_scaled and not inside.any() and values.abs().max() <= _LARGEST_NORMALISED
+        if self.units == "normalised" or (self.units == "auto" and looks_normalised):
+            return examples, f"'{examples.source.name}' was read as already normalised (model.units=normalised)."
+        if examples.kind != "points" and not inside.all():
+            name = examples.names[int(inside.all(1).int().argmin())]
+            raise RepairError(f"'{name}' leaves the input ranges in the header of '{self.name}'. Keep it inside them.")
+        corners = network.normalise(values, clip=examples.kind == "points")
+        if examples.kind != "points" and examples.corners.dtype == torch.float32:
+            corners = corners.float()  # it is planar to no more than this precision
+        note = f"'{examples.source.name}' was read in the header's units, clipped and normalised (model.units=raw)."
+        return replace(examples, corners=corners), note
+
+    def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "NNetFile":
+        path = folder / "repaired.nnet"
+        path.write_text(self.network.text_with(weights), encoding="utf-8")
+        return NNetFile(path, self.units)
 
 
 def read_nnet(path: str | Path) -> NNet:

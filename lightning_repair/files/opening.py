@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.limits import MAX_TEXT_BYTES, check_size
+from ..errors import RepairError
+from .limits import MAX_TEXT_BYTES, check_size
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = (

@@ -8,8 +8,8 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.opening import explained, read_text
+from ..errors import RepairError
+from .opening import explained, read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it also occurs inside numbers

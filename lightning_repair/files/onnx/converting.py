@@ -12,13 +12,13 @@ import torch
 from onnx import ModelProto, NodeProto, TensorProto, numpy_helper
 from torch import Tensor, nn
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.limits import MAX_ARRAY_BYTES, check_size
-from lightning_repair.files.onnx.module import OnnxModule, Step, run_step
-from lightning_repair.files.onnx.operators import Reshape, attributes_of, convert_node
-from lightning_repair.files.onnx.reading import Signature, opset, runnable
-from lightning_repair.files.onnx.runtime import Runtime, disagreement
-from lightning_repair.files.opening import explained, summarise
+from ...errors import RepairError
+from ..limits import MAX_ARRAY_BYTES, check_size
+from ..opening import explained, summarise
+from .module import OnnxModule, Step, run_step
+from .operators import Reshape, attributes_of, convert_node
+from .reading import Signature, opset, runnable
+from .runtime import Runtime, disagreement
 
 
 @dataclass(frozen=True)
@@ -158,8 +158,9 @@ class _Converter:
         if matrix is None or matrix.dim() != 2 or not matrix.is_floating_point():
             return None
         origin = Origin(node.output[0], slot, slot == 1 and not attributes.get("transB"), attributes.get("alpha", 1.0))
-        layer = nn.Linear(*(matrix.shape if origin.transposed else matrix.T.shape), bias=False, device="meta")
-        layer.weight = nn.Parameter(((matrix.T if origin.transposed else matrix) * origin.scale).contiguous())
+        weight = (matrix.T if origin.transposed else matrix) * origin.scale
+        layer = nn.Linear(weight.shape[1], weight.shape[0], bias=False, device="meta")
+        layer.weight = nn.Parameter(weight.contiguous())
         origins = {"weight": origin}
         if len(node.input) > 2 and node.input[2] and attributes.get("beta", 1.0) != 0:
             if not self._is_bias(node.input[2], layer):
@@ -229,7 +230,8 @@ class _Converter:
                 needed.append(converted)
 
         module = OnnxModule(self.signature.input, self.signature.output)
-        origins, aliases = {}, {}
+        origins: dict[str, Origin] = {}
+        aliases = {}
         for converted in reversed(needed):
             if converted.origins:
                 name = module.add_layer(self._layer_name(converted), converted.module)

@@ -9,9 +9,9 @@ import onnx
 from google.protobuf.message import Message
 from onnx import ModelProto, TensorProto, ValueInfoProto, external_data_helper, version_converter
 
-from lightning_repair.errors import RepairError
-from lightning_repair.files.limits import MAX_ONNX_BYTES, check_size
-from lightning_repair.files.opening import existing_file, explained
+from ...errors import RepairError
+from ..limits import MAX_ONNX_BYTES, check_size
+from ..opening import existing_file, explained
 
 _FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
 _OLDEST_RUNNABLE_OPSET = 7

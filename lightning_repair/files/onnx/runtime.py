@@ -6,7 +6,7 @@ import torch
 from onnx import ModelProto
 from torch import Tensor
 
-from lightning_repair.files.onnx.reading import Signature, runnable
+from .reading import Signature, runnable
 
 _NUMBERS_AT_ONCE = 2**21
 

@@ -6,8 +6,8 @@ import numpy as np
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper, shape_inference
 from torch import Tensor
 
-from lightning_repair.files.onnx.converting import Origin
-from lightning_repair.files.onnx.operators import attributes_of
+from .converting import Origin
+from .operators import attributes_of
 
 
 def with_weights(proto: ModelProto, origins: Mapping[str, Origin], weights: Mapping[str, Tensor]) -> ModelProto:

@@ -1,0 +1,65 @@
+"""An output folder that appears whole or not at all, and never replaces anything."""
+
+import csv
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import RepairError
+
+_STAGING_MARK = ".incomplete-"
+
+
+def check_free(folder: Path) -> None:
+    """Refuse, before any work is done, a folder that could not take the results."""
+    if folder.is_dir():
+        if any(not entry.name.startswith(_STAGING_MARK) for entry in folder.iterdir()):
+            raise RepairError(f"'{folder}' is not empty, and nothing is ever overwritten. Give output= a new folder.")
+    elif os.path.lexists(folder):
+        raise RepairError(f"'{folder}' is a file, and nothing is ever overwritten. Give output= a new folder.")
+    nearest = next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise RepairError(
+            f"'{folder}' cannot be created, because '{nearest}' is not a writable folder. Choose another."
+        )
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A hidden folder to write in. One rename makes it `folder` if the block succeeds; otherwise it is removed."""
+    check_free(folder)
+    folder = folder.resolve()
+    # A mount point or the working directory cannot be replaced, so there each file is moved in whole.
+    in_place = folder.is_dir() and (folder.is_mount() or folder == Path.cwd() or not os.access(folder.parent, os.W_OK))
+    home = folder if in_place else next(place for place in folder.parents if place.exists())
+    staging = home / f"{_STAGING_MARK}{secrets.token_hex(4)}"
+    staging.mkdir()
+    try:
+        yield staging
+        for path in staging.rglob("*"):
+            if path.is_file():
+                with path.open("rb+") as file:
+                    os.fsync(file.fileno())
+        check_free(folder)
+        if in_place:
+            for entry in sorted(staging.iterdir(), key=lambda entry: entry.name == "metrics.json"):
+                entry.rename(folder / entry.name)
+        else:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            if folder.is_dir():
+                folder.rmdir()
+            staging.rename(folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """A CSV file whose cells a spreadsheet shows as text, never runs as formulas."""
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_ALL)
+        writer.writerow(header)
+        for row in rows:
+            writer.writerow(f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell for cell in row)
