@@ -99,5 +99,5 @@ def _check_convex(flat: np.ndarray, hull: list[int], slack: float, name: str) ->
     is_a_line = np.ptp(flat[:, 1]) <= slack
     if path > lengths.sum() + 2 * len(flat) * slack and not is_a_line:
         raise RepairError(
-            f"{name} is not convex: its edges cross or double back. List its vertices in order, once round the boundary."
+            f"{name} is not convex: its edges cross or double back. List its vertices in order round the boundary."
         )

@@ -1,0 +1,251 @@
+"""Segments and polygons as finitely many key points (the paper's Algorithm 2), and the exact check on them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..decoupling.copying import ordinary_mode, private_copy
+from ..decoupling.jvp import jvp
+from ..decoupling.model import DecoupledModel
+from ..decoupling.running import Runner
+from ..errors import RepairError
+from ..regions.choices import Corners, corners
+from ..regions.cutting import Budget, linear_regions
+from ..regions.evaluation import Evaluation
+from ..regions.faces import Faces, same_points
+from ..regions.program import Program
+from ..regions.restriction import Restriction
+from ..samples import Samples
+from ..spec.batches import spans
+from ..spec.constraints import Constraints
+from ..spec.polytopes import Polygons, Segments
+from .checking import Verdict, judge_points
+
+MAX_REGIONS = 2_000_000
+
+# How far from a failing key point towards the inside of its face to look for a real input that fails.
+_INWARDS = (1e-3, 1e-2, 1e-4, 1e-5, 1e-6, 0.0, *(step / 16 for step in range(1, 17)))
+_INPUT_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class KeyPoints:
+    """A change meets the requirement on the polytopes exactly when it does on these samples."""
+
+    samples: Samples
+    owners: Tensor
+    """The polytope of each key point."""
+    winners: Tensor | None
+    """Where the requirement leaves a choice: the class that must win at each key point."""
+
+
+class Polytopes:
+    """One part of a specification, cut into the linear regions of one model. Use it inside `ordinary_mode`."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        part: Segments | Polygons,
+        *,
+        max_regions: int = MAX_REGIONS,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        if not isinstance(max_regions, int) or max_regions < 1:
+            raise RepairError(f"max_regions is {max_regions!r}. Give a whole number from 1 up.")
+        self._part, self._max_regions, self._tick = part, max_regions, tick
+        frames = part.frames
+        self._examples = _examples(frames)
+        program = Program(model, self._examples, scores=part.requirement.on_scores, what=type(part).__name__)
+        self._parameters = {name: value.detach().clone() for name, value in model.named_parameters()}
+        self.restriction = Restriction(program, frames, tick)
+        self.faces = linear_regions(self.restriction, part.outlines, max_regions)
+        self._evaluations: dict[frozenset[str], Evaluation] = {}
+
+    @property
+    def regions(self) -> int:
+        return len(self.faces)
+
+    def key_points(self, parameters: Sequence[str], constraints: Constraints, *, affine: bool = False) -> KeyPoints:
+        """The corners of every face, under that face's pattern. Where no kink follows the parameters, as in an
+        `affine` final layer, faces share their vertices."""
+        evaluation = self._evaluation(parameters)
+        faces, winners = evaluation.faces, None
+        face, points = faces.face_of_corner, faces.corners
+        if constraints.allowed is not None:
+            found = [(c.faces, c.points, c.winners) for c in self._corners(evaluation, _unchanged, constraints.allowed)]
+            face, points, winners = map(torch.cat, zip(*found, strict=True))
+        if evaluation.is_continuous:
+            if winners is None:
+                order = faces.vertices[0]
+            else:
+                order = same_points(faces.owners[face] * (int(winners.max()) + 1) + winners, points)[0]
+        else:
+            order = (faces.owners[face] * len(faces) + face).argsort(stable=True)
+        samples = evaluation.samples(face[order], points[order], self._exact(parameters))
+        return KeyPoints(samples, faces.owners[face[order]].cpu(), None if winners is None else winners[order].cpu())
+
+    def check(self, served: nn.Module, constraints: Constraints, *, counterexamples: bool) -> Verdict:
+        """Judge `served` at every key point twice: exactly, and by running it in its own precision."""
+        changed, function = self._change(served)
+        if not self._keeps_regions(served, changed):
+            base = served.base if isinstance(served, DecoupledModel) else served
+            again = Polytopes(base, self._part, max_regions=self._max_regions, tick=self._tick)
+            return again.check(served, constraints, counterexamples=counterexamples)
+        evaluation, runner = self._evaluation(changed), Runner(served, self._examples)
+        faces, dtype = evaluation.faces, self.restriction.program.dtype
+
+        found = []
+        for some in self._corners(evaluation, function, constraints.allowed):
+            own, outputs = constraints.take(faces.owners[some.faces].cpu()), some.outputs.cpu()
+            found.append((some.faces, some.points, own.excess(outputs).amax(1), own.broken(outputs, dtype=dtype)))
+        exact = _Findings(faces, *map(torch.cat, zip(*found, strict=True)))
+
+        if constraints.allowed is None:
+            shared = faces.vertices[0]
+        else:
+            shared = same_points(faces.owners[exact.face], exact.points)[0]
+        face, points = exact.face[shared], exact.points[shared]
+        if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
+            face = torch.cat([face, torch.arange(len(faces), device=face.device)])
+            points = torch.cat([points, faces.anchors])
+        run = _Findings(faces, face, points, *self._judge(runner, constraints, faces.owners[face], points))
+
+        owners = torch.cat([exact.owners, run.owners])
+        excess = torch.full((len(self._part),), -torch.inf, dtype=torch.float64)
+        excess.scatter_reduce_(0, owners, torch.cat([exact.excess, run.excess]), "amax")
+        broken = torch.bincount(owners[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
+        if not counterexamples:
+            return Verdict(excess, broken)
+        inwards = (0.0, *_INWARDS) if evaluation.is_continuous else _INWARDS
+        return Verdict(excess, broken, list(self._counterexamples(runner, constraints, exact, run, inwards)))
+
+    def outputs(self, served: nn.Module) -> Tensor:
+        """The exact outputs of `served` at the corners of the regions, in the order of `faces.corners`."""
+        changed, function = self._change(served)
+        blocks = self._evaluation(changed).blocks(function)
+        return torch.cat([block.outputs for block in blocks])[: len(self.faces.corners)]
+
+    def _evaluation(self, parameters: Sequence[str]) -> Evaluation:
+        key = frozenset(parameters)
+        if key not in self._evaluations:
+            self._evaluations[key] = Evaluation(self.restriction, self.faces, key)
+        return self._evaluations[key]
+
+    def _exact(self, names: Sequence[str]) -> dict[str, Tensor]:
+        return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}
+
+    def _corners(self, evaluation: Evaluation, function: Any, allowed: Tensor | None) -> Iterator[Corners]:
+        budget = Budget(self.restriction, self._max_regions, self.regions)
+        return (corners(block, allowed, budget) for block in evaluation.blocks(function))
+
+    def _moved(self, model: nn.Module) -> dict[str, Tensor]:
+        """The model's parameters that are not the ones we cut by."""
+        own = self._parameters
+        return {name: p.detach().double() for name, p in model.named_parameters() if not torch.equal(p, own[name])}
+
+    def _change(self, served: nn.Module) -> tuple[list[str], Any]:
+        """The parameters that `served` changes, and how to get its outputs from `run(parameters)`."""
+        if not isinstance(served, DecoupledModel):
+            moved = self._moved(served)
+            return list(moved), lambda run: run(moved)
+        if not served.before_tail and self._part.requirement.on_scores and Runner(served.base, self._examples).has_tail:
+            raise RepairError(
+                f"This model was repaired after its softmax or sigmoid, so it is not piecewise linear and "
+                f"{type(self._part).__name__} cannot be proved on it. Verify sampled Points instead."
+            )
+        names, deltas = list(served.deltas), served.deltas
+        parameters = self._exact(names)
+        return names, lambda run: torch.add(*jvp(run, parameters, deltas))
+
+    def _keeps_regions(self, served: nn.Module, changed: Sequence[str]) -> bool:
+        if isinstance(served, DecoupledModel):
+            return not self._moved(served.base)
+        program = self.restriction.program
+        return program.kinks.keys().isdisjoint(program.moved_by(changed))
+
+    def _judge(self, runner: Runner, constraints: Constraints, owners: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        chunk = max(3, min(runner.chunk, _INPUT_VALUES // self._examples[0].numel()))
+        found = [
+            judge_points(runner, constraints, self.restriction.inputs(owners[s], points[s]), owners[s], self._tick)
+            for s in spans(len(owners), chunk)
+        ]
+        excess, broken = map(torch.cat, zip(*found, strict=True))
+        return excess, broken
+
+    def _counterexamples(
+        self, runner: Runner, constraints: Constraints, exact: "_Findings", run: "_Findings", inwards: Sequence[float]
+    ) -> Iterator[Tensor]:
+        """For each polytope that fails, an input near its worst key point that fails in a batch and alone."""
+        is_region = (exact.face < self.regions).cpu()
+        suspects = [(exact, exact.worst(exact.broken), inwards), (run, run.worst(run.broken), (0.0,))]
+        suspects.insert(1, (exact, exact.worst(exact.broken & is_region), inwards))
+        for owner in sorted({owner for _, worst, _ in suspects for owner in worst}):
+            for findings, worst, shares in suspects:
+                if owner in worst and (
+                    found := self._first_failure(runner, constraints, findings, worst[owner], shares)
+                ):
+                    yield found[0]
+                    break
+
+    def _first_failure(
+        self, runner: Runner, constraints: Constraints, findings: "_Findings", row: int, shares: Sequence[float]
+    ) -> list[Tensor]:
+        point, face = findings.points[row], findings.face[row]
+        points = torch.lerp(point, findings.faces.anchors[face], point.new_tensor(shares)[:, None])
+        owners = findings.faces.owners[face].expand(len(points))
+        inputs = self.restriction.inputs(owners, points)
+        for tried in judge_points(runner, constraints, inputs, owners, self._tick)[1].nonzero()[:, 0].tolist():
+            if _fails_alone(runner, constraints, inputs[tried], owners[:1]):
+                return [inputs[tried].clone()]
+        return []
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """How some key points fare."""
+
+    faces: Faces
+    face: Tensor
+    points: Tensor
+    excess: Tensor
+    broken: Tensor
+
+    @property
+    def owners(self) -> Tensor:
+        return self.faces.owners[self.face].cpu()
+
+    def worst(self, among: Tensor) -> dict[int, int]:
+        """For each polytope, its worst key point among these."""
+        rows = among.nonzero()[:, 0]
+        rows = rows[self.excess[rows].argsort()]
+        return dict(zip(self.owners[rows].tolist(), rows.tolist(), strict=True))
+
+
+def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: int = MAX_REGIONS) -> int:
+    """How many linear regions the model has on these segments or polygons."""
+    if not isinstance(part, Segments | Polygons):
+        raise RepairError(f"Regions are counted on Segments or Polygons, not on a {type(part).__name__}.")
+    with ordinary_mode():
+        base = private_copy(model.base if isinstance(model, DecoupledModel) else model)
+        Runner(base, _examples(part.frames))  # refuses inputs that the model cannot take
+        return Polytopes(base, part, max_regions=max_regions).regions
+
+
+def _examples(frames: Tensor) -> Tensor:
+    """A few real inputs, as unlike each other as the polytopes allow."""
+    return torch.cat([frames[0], frames[-1].mean(0, keepdim=True), frames[len(frames) // 2, 1:2]])
+
+
+def _unchanged(run: Callable[[Mapping[str, Tensor]], Tensor]) -> Tensor:
+    return run({})
+
+
+def _fails_alone(runner: Runner, constraints: Constraints, example: Tensor, owner: Tensor) -> bool:
+    """Rounding differs with the size of the batch, and can move an input across a border."""
+    try:
+        return bool(judge_points(runner, constraints, example[None], owner)[1])
+    except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
+        return True

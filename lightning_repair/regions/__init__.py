@@ -1,0 +1,1 @@
+"""Segments and polygons to key points: the linear regions of a user's own module. Knows nothing of solvers."""

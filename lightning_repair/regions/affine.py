@@ -1,0 +1,138 @@
+"""Which ATen operators are affine in the input, and how to run one that was recorded for one sample on many."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.utils._pytree import tree_leaves
+
+from .recording import Node, derived, overwrite
+
+KEEP_THE_ORDER = {
+    *("view", "_unsafe_view", "_reshape_alias", "view_copy", "squeeze", "unsqueeze", "alias", "clone"),
+    *("_to_copy", "lift_fresh"),
+}
+"""Operators that leave a flattened value as it is."""
+
+# These treat their first axis as a batch already.
+_BATCHED = {
+    *("avg_pool2d", "avg_pool3d", "_adaptive_avg_pool2d", "_adaptive_avg_pool3d"),
+    *(f"{kind}_pad{axes}d" for kind in ("reflection", "replication") for axes in (1, 2, 3)),
+    *(f"{kind}{axes}d" for kind in ("upsample_nearest", "_upsample_nearest_exact") for axes in (1, 2, 3)),
+    *("upsample_linear1d", "upsample_bilinear2d", "upsample_trilinear3d", "upsample_bicubic2d"),
+    *("_upsample_bilinear2d_aa", "_upsample_bicubic2d_aa", "channel_shuffle"),
+}
+_BATCH_NORMS = {
+    *("native_batch_norm", "_native_batch_norm_legit", "_native_batch_norm_legit_no_training"),
+    *("_batch_norm_no_update", "cudnn_batch_norm", "miopen_batch_norm"),
+}
+_IN_THE_FIRST = {
+    *("detach", "t", "transpose", "permute", "expand", "repeat", "flip", "roll", "rot90", "diagonal", "diag_embed"),
+    *("select", "slice", "split", "split_with_sizes", "unsafe_split", "unbind", "unfold", "im2col", "col2im"),
+    *("index", "_unsafe_index", "index_select", "gather", "take", "tril", "triu", "constant_pad_nd"),
+    *("pixel_shuffle", "pixel_unshuffle", "neg", "div", "sum", "mean", "cumsum", "trace", "grid_sampler_2d"),
+}
+# The positions of the arguments that may depend on the input together.
+_MAY_VARY: dict[str, list[set[int]]] = {
+    **{name: [{0}] for name in KEEP_THE_ORDER | _BATCHED | _BATCH_NORMS | _IN_THE_FIRST | {"cat", "stack"}},
+    **{name: [{0, 1}] for name in ("add", "sub", "rsub", "lerp", "copy", "fill", "slice_scatter", "select_scatter")},
+    **{name: [{0}, {1}] for name in ("mul", "mm", "bmm", "mv", "dot")},
+    **{name: [{0, 1}, {0, 2}] for name in ("addmm", "addmv", "baddbmm", "addcmul")},
+    **{name: [{0, 3}] for name in ("index_add", "index_copy", "scatter", "scatter_add")},
+    **{name: [{0, 2}] for name in ("index_put", "masked_fill")},
+    **{name: [{0, 2}, {1, 2}] for name in ("convolution", "_convolution")},
+    "addcdiv": [{0, 1}],
+    "where": [{1, 2}],
+}
+
+
+def objection(node: Node) -> str | None:
+    """What keeps this operator from being affine in the input, in words that follow "uses"."""
+    if node.operator is overwrite:
+        return None
+    if node.name not in _MAY_VARY or node.operator.namespace != "aten":
+        is_random = torch.Tag.nondeterministic_seeded in node.operator.tags and "attention" not in node.name
+        kind = " (random)" if is_random else " (a comparison)" if node.dtype == torch.bool else ""
+        return node.name.lstrip("_").removeprefix("native_") + kind
+    options = node.named
+    varying = {place for place, value in enumerate(options.values()) if any(map(_varies, tree_leaves(value)))}
+    if not any(varying <= allowed for allowed in _MAY_VARY[node.name]):
+        if len(_MAY_VARY[node.name]) > 1:
+            return f"{node.name} (a product of two values that depend on the input)"
+        return f"{node.name} with a divisor, index or condition that depends on the input"
+    if node.name in _BATCH_NORMS and (options.get("training") or node.item):
+        return "batch_norm or instance_norm with statistics of the input"
+    if options.get("rounding_mode") or options.get("reduce"):
+        return f"{node.name} ({options.get('rounding_mode') or options.get('reduce')})"
+    if node.name in KEEP_THE_ORDER and node.dtype != (source := node.args[0].dtype):
+        rounds = node.dtype.itemsize < min(source.itemsize, 4) or not node.dtype.is_floating_point
+        if rounds or node.name != "_to_copy":
+            return f"a cast to {str(node.dtype).removeprefix('torch.')}"
+    return None
+
+
+def batched(node: Node) -> tuple[list[Node], Callable[..., Tensor]]:
+    """The operands, and a function of them in which those that vary are `(batch, width)`."""
+    varying = [operand for operand in node.operands if operand.varies]
+    if node.name in ("addmm", "mm"):
+        bias, x, matrix = node.args if node.name == "addmm" else (None, *node.args)
+        is_plain = not node.kwargs and (bias is None or bias.shape == node.shape[1:])
+        if varying == [x] and matrix.name == "t" and is_plain:
+            return _present(x, matrix.args[0], bias), _linear(x.shape)
+    if node.name in ("convolution", "_convolution") and varying == [node.args[0]]:
+        return _present(*node.args[:3]), _convolution(node.args[0].shape, node.named)
+    if node.name in _BATCH_NORMS:
+        return _batch_norm(node)
+    if node.name in _BATCHED:
+        return node.operands, lambda x: node.compute([x.reshape(-1, *varying[0].shape[1:])])
+    if node.name in ("copy", "fill"):
+        return node.operands, _mapped(node, lambda old, new: new.to(old.dtype).expand_as(old))
+    return node.operands, _mapped(node, lambda *operands: node.compute(operands))
+
+
+def _mapped(node: Node, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    mapped = torch.vmap(function, in_dims=tuple(0 if operand.varies else None for operand in node.operands))
+
+    def run(*values: Tensor) -> Tensor:
+        pairs = zip(node.operands, values, strict=True)
+        return mapped(*(x.reshape(len(x), *operand.shape) if operand.varies else x for operand, x in pairs))
+
+    return run
+
+
+def _linear(shape: torch.Size) -> Callable[..., Tensor]:
+    # Weights go straight to F.linear and F.conv, where the decoupling finds them and keeps Jacobian rows as factors.
+    return lambda x, *weights: F.linear(x if shape[0] == 1 else x.reshape(-1, *shape), *weights)
+
+
+def _convolution(shape: torch.Size, options: dict[str, Any]) -> Callable[..., Tensor]:
+    names = ["stride", "padding", "dilation", "groups"] + ["output_padding"] * options["transposed"]
+    function = getattr(F, f"conv{'_transpose' * options['transposed']}{len(shape) - 2}d")
+    return lambda x, *weights: function(x.reshape(-1, *shape[1:]), *weights, **{name: options[name] for name in names})
+
+
+def _batch_norm(node: Node) -> tuple[list[Node], Callable[..., Tensor]]:
+    options = node.named
+    x, mean = node.args[0], options["running_mean"]
+    epsilon = options.get("eps", options.get("epsilon"))
+    gain = derived(_gain, (options["running_var"], epsilon, options["weight"]), mean.shape, mean.dtype)
+    shift = derived(_shift, (mean, gain, options["bias"]), mean.shape, mean.dtype)
+    return [x, gain, shift], lambda v, gain, shift: torch.addcmul(shift, v.reshape(len(v), *x.shape[:2], -1), gain)
+
+
+def _gain(variance: Tensor, epsilon: float, weight: Tensor | None) -> Tensor:
+    return ((1.0 if weight is None else weight) * (variance + epsilon).rsqrt())[:, None]
+
+
+def _shift(mean: Tensor, gain: Tensor, bias: Tensor | None) -> Tensor:
+    return (0.0 if bias is None else bias[:, None]) - mean[:, None] * gain
+
+
+def _present(*nodes: Node | None) -> list[Node]:
+    return [node for node in nodes if node is not None]
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, Node) and value.varies

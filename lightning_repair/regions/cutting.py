@@ -1,0 +1,104 @@
+"""Cut polytopes into linear regions, kink by kink.
+
+A piece carries the network's values at the points of its frame, extended from the piece under its own pattern. Two or
+three rows then describe it however many corners it has. The work goes depth first, a chunk of pieces at a time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..errors import RepairError
+from ..spec.batches import spans
+from .faces import Faces
+from .pieces import Pieces, weights_at
+from .program import Values
+from .restriction import MOST_NUMBERS, Restriction
+from .splitting import split
+
+_Work = tuple[Pieces, Values, int]
+
+
+class Budget:
+    """Counts the pieces that exist, each of which holds at least one region."""
+
+    def __init__(self, restriction: Restriction, max_regions: int, pieces: int) -> None:
+        self._tick, self._most, self.pieces = restriction.tick, max_regions, pieces
+
+    def __call__(self, more: int, numbers: int) -> None:
+        self._tick()
+        if self.pieces + more > self._most:
+            raise RepairError(
+                f"The polytopes have more than {self._most:,} linear regions. "
+                "Raise max_regions, or use fewer or smaller polytopes, or sampled Points."
+            )
+        if numbers > MOST_NUMBERS:
+            raise RepairError(
+                f"So many units change on these polytopes that finding their regions needs over {MOST_NUMBERS >> 27} "
+                "GiB at once. Use smaller polytopes, or sampled Points."
+            )
+
+
+def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions: int) -> Faces:
+    """The regions of the polytopes with these corners, in the order of their owners."""
+    device = restriction.program.device
+    counts = torch.tensor([len(outline) for outline in outlines], device=device)
+    budget = Budget(restriction, max_regions, len(outlines))
+    budget(0, 0)
+    start, frames = restriction.entry(len(restriction.program) - 1)
+    chunk = max(1, restriction.program.chunk(start) // len(restriction.frames))
+
+    def whole() -> Iterator[_Work]:
+        for span in spans(len(outlines), chunk):
+            owners = torch.arange(span.start, span.stop, device=device)
+            pieces = Pieces.from_rows(torch.cat(outlines[span]).to(device), counts[span], owners)
+            yield pieces, {key: value[:, span] for key, value in frames.items()}, start
+
+    found: list[Faces] = []
+    stack = [whole()]
+    while stack:
+        if (work := next(stack[-1], None)) is None:
+            stack.pop()
+        elif work[2] > max(restriction.program.kinks, default=0):
+            found.append(Faces.of(work[0]))
+        else:
+            stack.append(_through_next_kink(restriction, work, chunk, budget))
+    regions = Faces.join(found)
+    return regions.take(regions.owners.argsort(stable=True))
+
+
+def _through_next_kink(restriction: Restriction, work: _Work, chunk: int, budget: Budget) -> Iterator[_Work]:
+    program, (pieces, values, start) = restriction.program, work
+    position = min(at for at in program.kinks if at >= start)
+    kink, tolerance = program.kinks[position], restriction.tolerances[position].index_select(0, pieces.labels)
+    values = program.advance(values, start, position)
+    parts = split(pieces, kink.contest(program.operands(position, values, program.weights)), tolerance, budget)
+    budget.pieces += len(parts) - len(pieces)
+    if position == max(program.kinks):
+        yield replace(parts, labels=pieces.labels[parts.labels]), {}, position + 1
+        return
+    for span in spans(len(parts), chunk):
+        some = parts.take(span)
+        inherited = {key: _select(value, some.labels) for key, value in values.items()}
+        shares = weights_at(some.centres()).T[..., None]
+        centres = {key: _mix(inherited[key], shares) for key in kink.operands if isinstance(key, int)}
+        pattern = kink.pattern(program.operands(position, centres, program.weights), tolerance[some.labels])
+        after = program.advance(
+            inherited, position, position + 1, at_kink=lambda _, k, operands, p=pattern: k.under(operands, p)
+        )
+        yield replace(some, labels=pieces.labels[some.labels]), after, position + 1
+
+
+def _select(value: Tensor, index: Tensor) -> Tensor:
+    """`value[:, index]`, as whole rows, which is several times faster."""
+    rows = torch.arange(len(value), device=index.device)[:, None] * value.shape[1] + index
+    return value.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def _mix(value: Tensor, shares: Tensor) -> Tensor:
+    mixed = value[0] * shares[0]
+    for row, share in zip(value[1:], shares[1:], strict=True):
+        mixed.addcmul_(row, share)
+    return mixed

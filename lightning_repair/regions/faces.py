@@ -1,0 +1,62 @@
+"""Faces: convex sets on each of which the network keeps one activation pattern. Regions, edges or single points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .pieces import Pieces, distinct, rank_within
+
+_GRID = 2.0**42
+
+
+@dataclass(frozen=True)
+class Faces:
+    owners: Tensor
+    counts: Tensor
+    corners: Tensor
+    """The coordinates of the corners of all faces, one face after the other."""
+    anchors: Tensor
+    """A point that has the face's pattern."""
+    recorded: Tensor
+    """The row of recorded patterns that stands in for the anchor's, or -1."""
+
+    @classmethod
+    def of(cls, pieces: Pieces) -> "Faces":
+        return cls(pieces.labels, pieces.counts, pieces.rows(), pieces.centres(), torch.full_like(pieces.labels, -1))
+
+    @classmethod
+    def join(cls, batches: Sequence["Faces"]) -> "Faces":
+        columns = zip(*((b.owners, b.counts, b.corners, b.anchors, b.recorded) for b in batches), strict=True)
+        return cls(*map(torch.cat, columns))
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def take(self, index: Tensor | slice) -> "Faces":
+        corners = self.corners[self.corners_of(index)]
+        return Faces(self.owners[index], self.counts[index], corners, self.anchors[index], self.recorded[index])
+
+    def corners_of(self, index: Tensor | slice) -> Tensor:
+        """The rows of `corners` that belong to these faces."""
+        return self.firsts[index].repeat_interleave(self.counts[index]) + rank_within(self.counts[index])
+
+    @cached_property
+    def firsts(self) -> Tensor:
+        return self.counts.cumsum(0) - self.counts
+
+    @cached_property
+    def face_of_corner(self) -> Tensor:
+        return torch.repeat_interleave(self.counts)
+
+    @cached_property
+    def vertices(self) -> tuple[Tensor, Tensor]:
+        """One corner for each vertex that faces share, and for each corner its vertex."""
+        return same_points(self.owners[self.face_of_corner], self.corners)
+
+
+def same_points(labels: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """`distinct`, for points with equal labels whose coordinates differ by rounding alone."""
+    return distinct(labels, *(points * _GRID).round().long().T)

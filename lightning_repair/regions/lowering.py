@@ -1,0 +1,182 @@
+"""Turn a recorded graph into affine steps and kinks, or say which operators stand in the way."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..decoupling.jvp import jvp
+from . import affine
+from .recording import Graph, Node, derived, finite
+from .steps import Affine, Bend, Largest, Step
+
+_POOLS = {
+    "max_pool2d_with_indices": 2,
+    "max_pool3d_with_indices": 3,
+    "adaptive_max_pool2d": 2,
+    "adaptive_max_pool3d": 3,
+}
+_REDUCTIONS = {"amax": 1, "max": 1, "amin": -1, "min": -1}
+_PAIRWISE = {"maximum": 1.0, "fmax": 1.0, "clamp_min": 1.0, "minimum": 0.0, "fmin": 0.0, "clamp_max": 0.0}
+_BENDS = {
+    *("relu", "leaky_relu", "rrelu_with_noise", "_prelu_kernel", "abs", "threshold"),
+    *("clamp", "hardtanh", "hardsigmoid", "softshrink", *_PAIRWISE),
+}
+
+
+def objections(graph: Graph) -> list[str]:
+    """Every reason why the graph is not piecewise linear, each once."""
+    found = [f"{node.place} uses {reason}" for node in graph.nodes if (reason := _objection(node))]
+    return list(dict.fromkeys(graph.branches + found))
+
+
+def lower(graph: Graph, copies: int, device: torch.device) -> list[Step]:
+    """Steps from one flat input, at position 0, to its flat output. The graph ran on `copies` of that input."""
+    builder = _Builder(graph.input.shape.numel() // copies, device)
+    start = builder.affine([0], graph.input.shape.numel(), lambda x: x.repeat(1, copies)) if copies > 1 else 0
+    builder.positions[graph.input] = start
+    for node in graph.nodes:
+        builder.positions[node] = builder.lower(node)
+    width = graph.output.shape.numel() // copies
+    builder.affine([builder.spread(graph.output, graph.output.shape)], width, lambda x: x[:, :width])
+    return builder.steps
+
+
+def _objection(node: Node) -> str | None:
+    if node.name in _POOLS or node.name in _REDUCTIONS:
+        return f"the indices of {node.name.removesuffix('_with_indices')}" if node.item else None
+    if node.name == "threshold" and node.named["threshold"] != node.named["value"]:
+        return "threshold with a jump"
+    if node.name == "rrelu_with_noise" and node.named["training"]:
+        return "rrelu (random)"
+    if node.name == "_prelu_kernel" and node.args[1].varies:
+        return "prelu with a slope that depends on the input"
+    return None if node.name in _BENDS else affine.objection(node)
+
+
+class _Builder:
+    def __init__(self, width: int, device: torch.device) -> None:
+        self.steps: list[Step] = [Affine((), width, torch.clone)]  # the input, which is given and never computed
+        self.positions: dict[Node, int] = {}
+        self._device = device
+
+    def lower(self, node: Node) -> int:
+        if node.name in affine.KEEP_THE_ORDER:
+            return self.positions[node.args[0]]
+        if node.name in _BENDS:
+            return self._bends(node)
+        if node.name in _POOLS:
+            return self._largest(node, _pool_windows(node), sign=1, shared=False)
+        if node.name in _REDUCTIONS:
+            return self._reduction(node)
+        operands, function = affine.batched(node)
+        return self.affine([self.positions.get(operand, operand) for operand in operands], node.shape.numel(), function)
+
+    def affine(self, operands: Sequence[int | Node], width: int, function: Callable[..., Tensor]) -> int:
+        return self._add(Affine(tuple(operands), width, function))
+
+    def spread(self, node: Node, shape: torch.Size) -> int:
+        """The position of a step that holds `node`, broadcast to `shape`."""
+        if not node.varies:
+            return self.affine([0, self._fixed(node, shape)], shape.numel(), lambda x, fixed: fixed.expand(len(x), -1))
+        if node.shape.numel() == shape.numel():
+            return self.positions[node]
+        padded = (1,) * (len(shape) - len(node.shape)) + node.shape
+        return self.affine([self.positions[node]], shape.numel(), lambda x: x.reshape(-1, *padded).expand(-1, *shape))
+
+    def _add(self, step: Step) -> int:
+        self.steps.append(step)
+        return len(self.steps) - 1
+
+    def _fixed(self, value: Node | float, shape: torch.Size) -> Node:
+        if isinstance(value, Node):
+            return derived(lambda fixed: fixed.expand(shape).reshape(-1), [value], [shape.numel()], value.dtype)
+        number = torch.tensor([finite(float(value))], dtype=torch.float64, device=self._device)
+        return Node(number.shape, number.dtype, value=number)
+
+    def _bends(self, node: Node) -> int:
+        name, options, width = node.name, node.named, node.shape.numel()
+        x, rest = self.spread(node.args[0], node.shape), node.args[1:]
+
+        def slope(at: float, *args: Any) -> float:
+            return _slope(node.operator, at, args, self._device)
+
+        def like(bound: Any, number: float) -> Any:
+            """A stand-in of the same type, since the slope on a kink differs between tensor and scalar bounds."""
+            stand_in = torch.tensor([number], dtype=torch.float64, device=self._device)
+            return stand_in if isinstance(bound, Node) else None if bound is None else number
+
+        def limit(source: int, bound: Node | float, above: float, on: float) -> int:
+            varies = isinstance(bound, Node) and bound.varies
+            other = self.spread(bound, node.shape) if varies else self._fixed(bound, node.shape)  # type: ignore[arg-type]
+            return self._add(Bend((source, other), width, 1 - above, on, above))
+
+        if name in ("relu", "abs", "leaky_relu", "rrelu_with_noise"):
+            rest = (like(rest[0], 0.0), *rest[1:]) if name == "rrelu_with_noise" else rest
+            return self._add(Bend((x,), width, slope(-1, *rest), slope(0, *rest), 1.0))
+        if name == "_prelu_kernel":
+            scaled = self.affine([x, self._fixed(rest[0], node.shape)], width, torch.mul)
+            return self._add(Bend((x, scaled), width, 0.0, slope(0, like(rest[0], 0.0)), 1.0, at_zero=True))
+        if name == "threshold":
+            return limit(x, options["value"], 1.0, slope(0, 0.0, 0.0))
+        if name in _PAIRWISE:
+            return limit(x, rest[0], _PAIRWISE[name], slope(0, like(rest[0], 0.0)))
+        if name == "hardsigmoid":
+            clamped = limit(limit(x, -3.0, 1.0, round(6 * slope(-3))), 3.0, 0.0, round(6 * slope(3)))
+            return self.affine([clamped], width, lambda v: (v + 3) / 6)
+        if name == "softshrink":
+            reach = options["lambd"]
+            clamped = limit(limit(x, -reach, 1.0, 1 - slope(-1, 1.0)), reach, 0.0, 1 - slope(1, 1.0))
+            return self.affine([x, clamped], width, torch.sub)
+        low, high = list(options.values())[1:3]
+        bounds = like(low, 0.0), like(high, 1.0)
+        x = x if low is None else limit(x, low, 1.0, slope(0, *bounds))
+        return x if high is None else limit(x, high, 0.0, slope(1, *bounds))
+
+    def _reduction(self, node: Node) -> int:
+        shape, axes = node.args[0].shape or torch.Size([1]), node.named.get("dim")
+        axes = [axes] if isinstance(axes, int) else axes or range(len(shape))
+        axes = sorted(axis % len(shape) for axis in axes)
+        indices = torch.arange(shape.numel()).reshape(shape).movedim(axes, list(range(-len(axes), 0)))
+        windows = indices.reshape(node.shape.numel(), -1)
+        return self._largest(node, windows, sign=_REDUCTIONS[node.name], shared=node.item is None)
+
+    def _largest(self, node: Node, windows: Tensor, *, sign: int, shared: bool) -> int:
+        x, width, windows = self.positions[node.args[0]], len(windows), windows.to(self._device).contiguous()
+        if windows.shape[1] == 1:
+            return self.affine([x], width, lambda v: v[:, windows[:, 0]])
+        if sign > 0:
+            return self._add(Largest((x,), width, windows, shared))
+        negated = self.affine([x], self.steps[x].width, torch.neg)
+        return self.affine([self._add(Largest((negated,), width, windows, shared))], width, torch.neg)
+
+
+def _slope(operator: Any, at: float, args: Sequence[Any], device: torch.device) -> float:
+    """Ask PyTorch. Its slopes on kinks differ between operators that compute the same function, and between versions."""
+    x = torch.tensor([at], dtype=torch.float64, device=device)
+    return float(jvp(lambda moved: operator(moved["x"], *args), {"x": x}, {"x": torch.ones_like(x)})[1])
+
+
+def _pool_windows(node: Node) -> Tensor:
+    """Each window's indices in the order PyTorch scans them. A window that is cut short repeats its first."""
+    shape, axes, options = node.args[0].shape, _POOLS[node.name], node.named
+
+    def option(name: str, axis: int) -> int:
+        values = options[name] if options[name] != [] else options["kernel_size"]
+        return int(values if isinstance(values, int) else values[axis % len(values)])
+
+    windows = torch.arange(math.prod(shape[:-axes]))[:, None]
+    for axis, (size, count) in enumerate(zip(shape[-axes:], node.shape[-axes:], strict=True)):
+        places = torch.arange(count)[:, None]
+        if "kernel_size" in options:
+            taps = torch.arange(option("kernel_size", axis)) * option("dilation", axis)
+            along, ends = places * option("stride", axis) - option("padding", axis) + taps, torch.tensor(size)
+        else:
+            starts, ends = places * size // count, -(-(places + 1) * size // count)
+            along = starts + torch.arange(int((ends - starts).max()))
+        inside = (along >= 0) & (along < ends)
+        along = torch.where(inside, along, torch.where(inside, along, size - 1).amin(1, keepdim=True))
+        windows = (windows[:, None, :, None] * size + along[None, :, None, :]).flatten(0, 1).flatten(1)
+    return windows

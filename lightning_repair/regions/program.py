@@ -1,0 +1,182 @@
+"""A user's module as a sequence of affine steps and kinks that runs in float64, on any batch, under any pattern."""
+
+from collections.abc import Callable, Collection, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ..decoupling.calling import call, first_float, main_output, to_model
+from ..decoupling.tail import TailTracker
+from ..errors import RepairError
+from .lowering import lower, objections
+from .recording import Graph, Node, finite, record
+from .steps import Kink
+
+Values = dict[int, Tensor]
+"""The flat value of each step that later steps still need, by position."""
+AtKink = Callable[[int, Kink, list[Tensor]], Tensor]
+"""Gives a kink's value from its position, the kink and its operands."""
+
+_WAY_OUT = "Repair sampled Points instead."
+_CHUNK_VALUES = {"cpu": 1 << 19}  # in the widest step of a chunk; small enough to stay in the cache
+_DEVICE_CHUNK_VALUES = 1 << 24
+
+
+class Weights:
+    """The values of the nodes that do not depend on the input, each computed once."""
+
+    def __init__(self, dtype: torch.dtype, moved: Mapping[str, Tensor] | None = None, base: "Weights | None" = None):
+        self._dtype, self._moved, self._base = dtype, moved or {}, base
+        self._values: dict[Node, Tensor] = {}
+
+    def replacing(self, parameters: Mapping[str, Tensor]) -> "Weights":
+        return Weights(self._dtype, parameters, self)
+
+    def __getitem__(self, node: Node) -> Tensor:
+        if self._base is not None and node.parameters.isdisjoint(self._moved):
+            return self._base[node]
+        if node not in self._values:
+            self._values[node] = self._compute(node)
+        return self._values[node]
+
+    def _compute(self, node: Node) -> Tensor:
+        if node.value is None:
+            value = node.compute([self[operand] for operand in node.operands])
+            return value.to(self._dtype) if value.is_floating_point() else value
+        if self._base is not None:
+            return self._moved[next(iter(node.parameters))]
+        if not node.value.is_floating_point():
+            return node.value
+        largest = finite(torch.finfo(self._dtype).max)
+        return node.value.to(self._dtype).nan_to_num(nan=torch.nan, posinf=largest, neginf=-largest)
+
+
+class Program:
+    """Step 0 is the flat input and the last step is the flat output."""
+
+    def __init__(self, model: nn.Module, examples: Tensor, *, scores: bool, what: str) -> None:
+        """Refuse a model that is not piecewise linear. `examples` are a few real inputs, and `what` needs it."""
+        like = first_float(model)
+        self.device, self.dtype = like.device, like.dtype if like.numel() else examples.dtype
+        self.input_shape = examples.shape[1:]
+        examples = examples.to(self.device, self.dtype)
+        graph, copies = _record(model, examples[:1], scores)
+        if found := objections(graph):
+            listed = found[0] + ". " if len(found) == 1 else "".join(f"\n  {item}" for item in found) + "\n"
+            raise RepairError(f"{what} need a piecewise-linear model, but{' ' * (len(found) == 1)}{listed}{_WAY_OUT}")
+        self.steps = lower(graph, copies, self.device)
+        self.weights = Weights(torch.float64)
+        self.kinks = {position: step for position, step in enumerate(self.steps) if isinstance(step, Kink)}
+        self._last_use = {
+            key: at for at, step in enumerate(self.steps) for key in step.operands if isinstance(key, int)
+        }
+        self._last_use[len(self.steps) - 1] = len(self.steps)
+        self._parameters: list[frozenset[str]] = []
+        for step in self.steps:
+            sets = (self._parameters[key] if isinstance(key, int) else key.parameters for key in step.operands)
+            self._parameters.append(frozenset().union(*sets))
+        self._compare(model, examples, scores, what)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def chunk(self, start: int = 1) -> int:
+        """How many inputs to run at once from this position on."""
+        widest = max(
+            self.live_width(start),
+            *(step.width * (step.contestants if isinstance(step, Kink) else 1) for step in self.steps[start:]),
+        )
+        return max(4, _CHUNK_VALUES.get(self.device.type, _DEVICE_CHUNK_VALUES) // widest)
+
+    def live_width(self, position: int) -> int:
+        """How many numbers the steps from this position on need from earlier ones."""
+        return sum(self.steps[key].width for key, last in self._last_use.items() if key < position <= last)
+
+    def moved_by(self, parameters: Collection[str]) -> list[int]:
+        """The positions of the steps whose values depend on these parameters."""
+        return [position for position, own in enumerate(self._parameters) if not own.isdisjoint(parameters)]
+
+    def operands(self, position: int, values: Values, weights: Weights) -> list[Tensor]:
+        return [values[key] if isinstance(key, int) else weights[key] for key in self.steps[position].operands]
+
+    def advance(
+        self, values: Values, start: int, stop: int, weights: Weights | None = None, at_kink: AtKink | None = None
+    ) -> Values:
+        """Run the steps from `start` to just before `stop`."""
+        for position in range(start, stop):
+            step, operands = self.steps[position], self.operands(position, values, weights or self.weights)
+            value = at_kink(position, step, operands) if at_kink and isinstance(step, Kink) else step.value(operands)
+            values = {
+                key: v for key, v in (values | {position: value}).items() if self._last_use.get(key, 0) > position
+            }
+        return values
+
+    def finish(
+        self, values: Values, start: int, weights: Weights | None = None, at_kink: AtKink | None = None
+    ) -> Tensor:
+        return self.advance(values, start, len(self), weights, at_kink)[len(self) - 1]
+
+    def _compare(self, model: nn.Module, examples: Tensor, scores: bool, what: str) -> None:
+        """The program sees one sample at a time, and nothing that bypasses PyTorch: make sure that is all there is."""
+        ours = self.finish({0: examples.double().reshape(len(examples), -1)}, 1)
+        if not ours.isfinite().all():
+            raise RepairError(f"{type(model).__name__} gives NaN or infinity on these inputs. Mend its weights.")
+        try:
+            theirs = _outputs(model, examples, scores)
+        except RuntimeError:  # the batch size is fixed at 1
+            theirs = torch.cat([_outputs(model, example[None], scores) for example in examples])
+        if _agree(ours, theirs):
+            return
+        # Cancellation can leave little but rounding in the model's own precision.
+        rounded = self.finish({0: examples.reshape(len(examples), -1)}, 1, Weights(self.dtype))
+        if not _agree(ours, theirs, 16 * float((rounded - ours).abs().max())):
+            raise RepairError(
+                f"{what} need a model whose output depends on one input alone, but {_mixer(model, examples)} mixes the "
+                "samples of a batch, keeps state between calls or computes outside PyTorch. Remove that step."
+            )
+
+
+def _record(model: nn.Module, example: Tensor, scores: bool) -> tuple[Graph, int]:
+    try:
+        return record(model, example.clone(), scores=scores), 1
+    except (RuntimeError, IndexError, ValueError):  # such as a bare squeeze(), which drops a batch axis of 1
+        return record(model, torch.cat([example, example]), scores=scores), 2
+
+
+def _outputs(model: nn.Module, batch: Tensor, scores: bool) -> Tensor:
+    with TailTracker() as tracker:
+        output = main_output(call(model, batch.clone()))
+    return (tracker.scores(output) if scores else output).reshape(len(batch), -1)
+
+
+def _agree(ours: Tensor, theirs: Tensor, noise: float = 0.0) -> bool:
+    if ours.shape != theirs.shape:
+        return False
+    is_mask = ours.abs() >= finite(torch.inf) / 2
+    share = max(1e-4, 16 * torch.finfo(theirs.dtype).eps)
+    slack = noise + share * float(ours.masked_fill(is_mask, 0).abs().max())
+    return bool((((ours - theirs).abs() <= slack) | is_mask).all())
+
+
+def _mixer(model: nn.Module, examples: Tensor) -> str:
+    """The first module whose result for the first example changes with the rest of the batch."""
+    results: list[tuple[str, Tensor]] = []
+
+    def keeping(name: str) -> Callable[..., None]:
+        def keep(module: nn.Module, _: object, output: object) -> None:
+            if isinstance(output, Tensor) and output.shape[:1] == examples.shape[:1]:
+                results.append((f"'{name}' ({type(module).__name__})", output[0].clone()))
+
+        return keep
+
+    modules = [(name, m) for name, m in model.named_modules() if name and not isinstance(m, torch.jit.ScriptModule)]
+    hooks = [module.register_forward_hook(keeping(name)) for name, module in modules]
+    try:
+        for batch in (examples, examples[:1].expand_as(examples)):
+            call(model, to_model(model, batch))
+    finally:
+        for hook in hooks:
+            hook.remove()
+    pairs = zip(results[: len(results) // 2], results[len(results) // 2 :], strict=False)
+    changed = (place for (place, first), (_, second) in pairs if not torch.equal(first, second))
+    return next(changed, f"{type(model).__name__}.forward")

@@ -1,0 +1,102 @@
+"""A program restricted to some lines or planes, whose points are named by an owner and one or two coordinates."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..errors import RepairError
+from ..spec.batches import spans
+from .program import Program, Values
+from .steps import Bend, Kink
+
+RESOLUTION = 2.0**-41
+"""Values that differ by less than this share of their unit's size are equal: it is float64's rounding, with room."""
+MOST_NUMBERS = 1 << 27
+"""The most float64 numbers (1 GiB) that any one step of the work may hold."""
+_PROBES = 2
+
+
+class Restriction:
+    """`frames` is `(owners, 1 + coordinates, *input_shape)`: the inputs at the origin and at each unit coordinate."""
+
+    def __init__(self, program: Program, frames: Tensor, tick: Callable[[], None]) -> None:
+        self.program, self.tick = program, tick
+        units = sum(kink.width for kink in program.kinks.values())
+        if len(frames) * units > MOST_NUMBERS:
+            raise RepairError(
+                f"The regions of {len(frames):,} polytopes in a model with {units:,} units do not fit in memory. "
+                "Use fewer polytopes, or sampled Points."
+            )
+        self.frames = frames.reshape(*frames.shape[:2], -1).to(program.device).double().transpose(0, 1).contiguous()
+        self._sizes = self.frames.abs().amax(0)
+        self._entries: dict[int, Values] = {}
+        parts = [self._probe(span) for span in spans(len(frames), max(1, program.chunk() // (3 + _PROBES)))]
+        self.tolerances = {at: RESOLUTION * torch.cat([part[at] for part in parts]) for at in program.kinks}
+        """For each kink, `(owners, units)`."""
+
+    def inputs(self, owners: Tensor, points: Tensor) -> Tensor:
+        """Real inputs, in the model's precision and shape."""
+        exact = _interpolate(self.frames, owners, points)
+        # Rounding to the model's precision removes our own rounding everywhere but at zero.
+        is_zero = exact.abs() < (self._sizes * 2.0**-50).index_select(0, owners)
+        return exact.to(self.program.dtype).masked_fill_(is_zero, 0.0).reshape(-1, *self.program.input_shape)
+
+    def entry(self, stop: int) -> tuple[int, Values]:
+        """The narrowest place up to `stop` before which all is affine, and the values of the frames there."""
+        program = self.program
+        start = min(range(min([stop, *program.kinks]), 0, -1), key=program.live_width)
+        if start not in self._entries:
+            chunks = spans(self.frames.shape[1], program.chunk())
+            parts = [program.advance({0: self.frames[:, span]}, 1, start) for span in chunks]
+            self._entries[start] = {key: torch.cat([part[key] for part in parts], 1) for key in parts[0]}
+        return start, self._entries[start]
+
+    def values(self, owners: Tensor, points: Tensor, stop: int) -> Values:
+        """What the steps from `stop` on need, at these points."""
+        start, frames = self.entry(stop)
+        return self.program.advance({key: _interpolate(v, owners, points) for key, v in frames.items()}, start, stop)
+
+    def visit(
+        self, owners: Tensor, points: Tensor, kinks: list[int], look: Callable[[int, Kink, list[Tensor], Tensor], None]
+    ) -> None:
+        """Call `look(position, kink, operands, tolerance)` at each of these kinks, for these points."""
+
+        def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
+            if position in kinks:
+                look(position, kink, operands, self.tolerances[position].index_select(0, owners))
+            return kink.value(operands)
+
+        self.program.advance(self.values(owners, points, kinks[0]), kinks[0], kinks[-1] + 1, at_kink=at_kink)
+
+    def chunk(self, stop: int) -> int:
+        """How many points to take through `values` and on to the output at once."""
+        return self.program.chunk(self.entry(stop)[0])
+
+    def _probe(self, span: slice) -> Values:
+        """The size of the numbers that meet in each unit.
+
+        On the frame they may cancel, so inputs with random signs join in. A unit that is off at all of these may be on
+        elsewhere, so each passes on a little of how much it varies.
+        """
+        self.tick()
+        sizes: Values = {}
+
+        def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
+            sizes[position] = kink.size(operands).amax(0)
+            leak = 0.1 * (operands[0] - operands[0][0]) if isinstance(kink, Bend) else 0.0
+            return kink.value(operands) + leak
+
+        signs = torch.rand(_PROBES, 1, self.frames.shape[2], generator=torch.Generator().manual_seed(0)) * 2 - 1
+        probes = torch.cat([self.frames[:, span], signs.to(self.frames) * self._sizes[span]])
+        outputs = self.program.finish({0: probes}, 1, at_kink=at_kink)
+        if not all(size.isfinite().all() for size in (outputs, *sizes.values())):
+            raise RepairError("The model gives NaN or infinity on these polytopes. Mend its weights or the inputs.")
+        return sizes
+
+
+def _interpolate(frames: Tensor, owners: Tensor, points: Tensor) -> Tensor:
+    result = frames[0].index_select(0, owners)
+    across = frames[2].index_select(0, owners).sub_(result) if len(frames) == 3 else None
+    result.lerp_(frames[1].index_select(0, owners), points[:, :1])
+    return result if across is None else result.addcmul_(across, points[:, 1:])

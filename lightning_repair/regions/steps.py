@@ -1,0 +1,156 @@
+"""The three kinds of step in a piecewise-linear program. Values are flat: `(..., width)`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+
+@dataclass(frozen=True, eq=False)
+class Step(ABC):
+    operands: tuple[Any, ...]
+    """Positions of earlier steps, and nodes that do not depend on the input."""
+    width: int
+
+    @abstractmethod
+    def value(self, operands: Sequence[Tensor]) -> Tensor:
+        """What the model computes here."""
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Step):
+    function: Callable[..., Tensor]
+    """Takes `(batch, width)` for each operand that is a step."""
+
+    def value(self, operands: Sequence[Tensor]) -> Tensor:
+        pairs = [(operand, isinstance(key, int)) for key, operand in zip(self.operands, operands, strict=True)]
+        leading = next(operand.shape[:-1] for operand, is_step in pairs if is_step)
+        result = self.function(*(operand.flatten(0, -2) if is_step else operand for operand, is_step in pairs))
+        return result.reshape(*leading, self.width)
+
+
+class Kink(Step):
+    """A step that is affine once its pattern is fixed. Tolerances have one entry for each unit."""
+
+    @abstractmethod
+    def contest(self, operands: Sequence[Tensor]) -> Tensor:
+        """`(..., width, k)`: the pattern says which is the largest, or for `k = 1` whether it is above zero."""
+
+    @abstractmethod
+    def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
+        """The pattern that forward-mode autodiff takes, with values within `tolerance` counted as equal."""
+
+    @abstractmethod
+    def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
+        """On how many borders each unit lies."""
+
+    @abstractmethod
+    def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
+        """The value under a given pattern."""
+
+    @abstractmethod
+    def size(self, operands: Sequence[Tensor]) -> Tensor:
+        """The size of the numbers that each unit compares."""
+
+    @property
+    def contestants(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True, eq=False)
+class Bend(Kink):
+    """`slope·x + (1 - slope)·other`, where the slope is `below`, `on` or `above` as `x` compares with `other`.
+
+    `other` is the second operand, or zero. `on` is one of the other slopes or halfway between them.
+    """
+
+    below: float
+    on: float
+    above: float
+    at_zero: bool = False
+    """Compare `x` with zero even though there is a second operand."""
+
+    def value(self, operands: Sequence[Tensor]) -> Tensor:
+        x = operands[0]
+        if len(operands) == 1:
+            return F.leaky_relu(x, self.below) if self.below else x.relu()
+        if self.at_zero:
+            return torch.where(x > 0, x, operands[1])
+        return torch.maximum(x, operands[1]) if self.above else torch.minimum(x, operands[1])
+
+    def contest(self, operands: Sequence[Tensor]) -> Tensor:
+        return self._gap(operands)[..., None]
+
+    def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
+        gap = self._gap(operands)
+        if self.on == self.below:
+            return (gap > tolerance).view(torch.int8)
+        reached = (gap >= -tolerance).view(torch.int8)
+        return reached if self.on == self.above else reached + (gap > tolerance)
+
+    def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
+        return self._gap(operands).abs() <= tolerance
+
+    def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
+        slope = pattern.to(operands[0].dtype)
+        rise = (self.above - self.below) / (1 if self.on in (self.below, self.above) else 2)
+        if (self.below, rise) != (0, 1):
+            slope = slope * rise + self.below
+        return operands[0] * slope if len(operands) == 1 else operands[0] * slope + operands[1] * (1 - slope)
+
+    def size(self, operands: Sequence[Tensor]) -> Tensor:
+        if len(operands) == 2 and isinstance(self.operands[1], int):
+            return torch.maximum(operands[0].abs(), operands[1].abs())
+        return operands[0].abs()
+
+    def _gap(self, operands: Sequence[Tensor]) -> Tensor:
+        return operands[0] if len(operands) == 1 or self.at_zero else operands[0] - operands[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Largest(Kink):
+    """The largest entry of each window. A tie goes to the first, or is `shared` evenly."""
+
+    windows: Tensor
+    """`(width, k)` indices into the operand."""
+    shared: bool
+
+    def value(self, operands: Sequence[Tensor]) -> Tensor:
+        return self.contest(operands).amax(-1)
+
+    def contest(self, operands: Sequence[Tensor]) -> Tensor:
+        x = operands[0]
+        return x.gather(-1, self.windows.flatten().expand(*x.shape[:-1], -1)).unflatten(-1, self.windows.shape)
+
+    def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
+        leading = self._leading(operands, tolerance)
+        if self.shared:
+            return leading
+        return leading.view(torch.uint8).max(-1).indices.to(torch.int8 if self.contestants < 128 else torch.int32)
+
+    def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
+        is_padding = self.windows == self.windows[:, :1]
+        is_padding[:, 0] = False
+        return (self._leading(operands, tolerance) & ~is_padding).sum(-1) - 1
+
+    def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
+        x = operands[0]
+        if self.shared:
+            return (self.contest(operands) * pattern).sum(-1) / pattern.sum(-1)
+        chosen = self.windows.take(pattern + torch.arange(self.width, device=x.device) * self.contestants)
+        return x.gather(-1, chosen.expand(*x.shape[:-1], -1))
+
+    def size(self, operands: Sequence[Tensor]) -> Tensor:
+        return self.value(operands).abs()
+
+    @property
+    def contestants(self) -> int:
+        return self.windows.shape[1]
+
+    def _leading(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
+        contest = self.contest(operands)
+        return contest >= (contest.amax(-1) - tolerance)[..., None]
