@@ -6,6 +6,7 @@ import torch
 
 # The suite runs one process for each core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("LIGHTNING_REPAIR_OFFLINE", "1")  # no test downloads a data set
 torch.set_num_threads(1)
 
 

@@ -30,7 +30,7 @@ def arguments(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str
         return (batch,), {}
     spread = ((), dict(batch)) if isinstance(batch, Mapping) else (tuple(batch), {})
     try:
-        inspect.signature(getattr(model, "forward_of_base", model.forward)).bind(*spread[0], **spread[1])
+        inspect.signature(getattr(model, "_described_by", model).forward).bind(*spread[0], **spread[1])
     except TypeError:
         return (batch,), {}
     except ValueError:  # no signature to be had

@@ -32,11 +32,12 @@ def uncompiled(model: nn.Module) -> nn.Module:
     """The module inside `torch.compile`'s wrapper."""
     if not isinstance(model, nn.Module):
         raise RepairError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module.")
-    return model._modules.get("_orig_mod") or model
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else inner
 
 
 def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Module:
-    """A copy in eval mode that shares no tensor with `model`, made of ordinary (not inference) tensors."""
+    """A copy in eval mode that shares no tensor with `model`: uncompiled, and of ordinary (not inference) tensors."""
     model = uncompiled(model)
     with ordinary_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -49,12 +50,26 @@ def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Modul
                 f"{type(model).__name__} cannot be copied ({error}), and the original is never changed. "
                 "Leave that attribute out in the module's __getstate__."
             ) from error
-        for module in duplicate.modules():
-            # Compiled methods stored on an instance stay bound to the original module.
-            for name in [name for name, value in vars(module).items() if hasattr(value, "_torchdynamo_orig_callable")]:
-                if hasattr(type(module), name) and "_orig_mod" not in module._modules:
-                    delattr(module, name)
+        _drop_compilation(duplicate)
         return (duplicate if dtype is None else duplicate.to(dtype)).eval()
+
+
+def plain_name(name: str) -> str:
+    """A parameter's name without the step that `torch.compile` adds to it."""
+    return name.replace("_orig_mod.", "")
+
+
+def _drop_compilation(module: nn.Module) -> None:
+    # Compiled methods that Lightning stores on an instance stay bound to the original module.
+    for name in [name for name, value in vars(module).items() if hasattr(value, "_torchdynamo_orig_callable")]:
+        if hasattr(type(module), name):
+            delattr(module, name)
+    if vars(module).get("_compiler_ctx") is not None:
+        vars(module)["_compiler_ctx"] = None
+    for name, child in module._modules.items():
+        if child is not None:
+            module._modules[name] = child = uncompiled(child)
+            _drop_compilation(child)
 
 
 def _stand_ins(model: nn.Module) -> dict[int, Any]:

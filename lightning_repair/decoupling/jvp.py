@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
@@ -31,8 +31,33 @@ def differentiable_kernels(*, recurrent: bool = False) -> Iterator[None]:
             torch._C._set_cudnn_enabled(bool(saved[2]))
 
 
-def is_recurrent(model: torch.nn.Module) -> bool:
-    return any(isinstance(module, torch.nn.RNNBase | torch.nn.RNNCellBase) for module in model.modules())
+@contextmanager
+def recording() -> Iterator[list[int]]:
+    """Gradients on, with copies saved for the backward pass; yields their sizes in bytes.
+
+    Copies survive the in-place operators that a model made only for inference is free to use.
+    """
+    copies: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
+    sizes: list[int] = []
+
+    def save(tensor: Tensor) -> Tensor:
+        if isinstance(tensor, nn.Parameter) or isinstance(tensor._base, nn.Parameter):
+            return tensor.detach()
+        key = id(tensor), tensor._version
+        if key not in copies:
+            copies[key] = tensor, tensor.detach().clone()
+            sizes.append(tensor.nbytes)
+        return copies[key][1]
+
+    try:
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(save, lambda tensor: tensor):
+            yield sizes
+    finally:
+        copies.clear()
+
+
+def is_recurrent(model: nn.Module) -> bool:
+    return any(isinstance(module, nn.RNNBase | nn.RNNCellBase) for module in model.modules())
 
 
 def jvp(
@@ -60,7 +85,7 @@ def jvp_of_several(
         ]
     except NotImplementedError:
         pass
-    with torch.enable_grad():
+    with recording():
         leaves = {name: fixed[name].detach().requires_grad_() for name in tangents}
         values = list(function(fixed | leaves))
         products = [Pushforward(value, list(leaves.values()))(list(tangents.values())) for value in values]

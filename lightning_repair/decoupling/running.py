@@ -1,5 +1,6 @@
 """Run a model over many inputs, in chunks that bound memory."""
 
+import copy
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 
@@ -11,6 +12,7 @@ from ..samples import Samples
 from ..spec.batches import Batch, batch_size, spans, take, tensors
 from .calling import call, first_float, main_output, to_model
 from .jvp import differentiable_kernels, is_recurrent
+from .model import DecoupledModel
 from .tail import TailTracker
 from .trace import Trace
 
@@ -25,6 +27,9 @@ class Runner:
 
     def __init__(self, model: nn.Module, example: Batch) -> None:
         self.model = model
+        if isinstance(model, DecoupledModel):
+            model = model.base
+        self._probed = model
         self._recurrent = is_recurrent(model)
         self._example = take(example, slice(2))
         count = batch_size(self._example)
@@ -59,14 +64,22 @@ class Runner:
     def has_tail(self) -> bool:
         return self.tail is not None
 
+    def serving(self, model: nn.Module) -> "Runner":
+        """A runner for a repaired version of the model, with no new probe."""
+        runner = copy.copy(self)
+        runner.model = model
+        return runner
+
     def check_independent(self) -> None:
         """Refuse a model whose output for an input is not a function of that input alone."""
-        again = self.outputs(take(self._example, [0] * batch_size(self._example)), scores=False)[0]
+        again = self.serving(self._probed).outputs(take(self._example, [0] * batch_size(self._example)), scores=False)[
+            0
+        ]
         size = self._first.abs().nan_to_num(posinf=0.0).max()
         slack = float(size) * max(1e-4, 4 * torch.finfo(again.dtype).eps)
         if not torch.allclose(again, self._first, rtol=0, atol=slack, equal_nan=True):
             raise RepairError(
-                f"{type(self.model).__name__} gives different outputs for the same input in eval mode, so nothing can "
+                f"{type(self._probed).__name__} gives different outputs for the same input in eval mode, so nothing can "
                 "be proved. Turn off its randomness and any statistics taken over the batch."
             )
 
@@ -75,7 +88,10 @@ class Runner:
         count, tracker = batch_size(batch), TailTracker()
         with tracker if self.has_tail else nullcontext():
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
-        return tracker.scores(output).reshape(count, -1), output.reshape(count, -1)
+        scores = tracker.scores(output)
+        if self.tail == "sigmoid" and scores is output:  # a decoupled model that linearises the sigmoid too
+            scores = output - 0.5
+        return scores.reshape(count, -1), output.reshape(count, -1)
 
     def outputs(self, batch: Batch, *, scores: bool, tick: Callable[[], None] = lambda: None) -> Tensor:
         """The flat scores or outputs of a batch of any size."""

@@ -5,7 +5,7 @@ Every field has the inputs on its first axis, of length 1 when they all share th
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -37,6 +37,8 @@ class Constraints(ABC):
 
     margin: Tensor | None
     """`(n, 1)` for label requirements, which must also hold strictly with the margin left out."""
+    ranks_classes: ClassVar[bool] = False
+    """Whether only the differences between outputs matter."""
 
     @abstractmethod
     def _gap(self, outputs: Tensor) -> Tensor:
@@ -93,6 +95,7 @@ class Ranking(Constraints):
     winners: Tensor
     rivals: Tensor
     count: int
+    ranks_classes = True
 
     @property
     def allowed(self) -> Tensor | None:

@@ -1,0 +1,166 @@
+"""One call of `repair`, validated and prepared: the model's private copy, the layer, the parts and the options."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..decoupling.copying import private_copy, uncompiled
+from ..decoupling.layers import choose_layer, owner
+from ..decoupling.model import DecoupledModel
+from ..decoupling.reference import weighting
+from ..errors import RepairError
+from ..rows import Weighting, size_of
+from ..samples import Samples
+from ..solving.backends import backend_maker
+from ..solving.infeasibility import Limits
+from ..solving.norms import Norm
+from ..solving.search import Search
+from ..watch import Watch
+from .keeping import kept_points
+from .parts import MAX_REGIONS, BoundPart, Part, Runners, inputs_of
+from .patch import with_change
+from .problem import Problem
+from .streams import unlabelled
+
+_INFLATION = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    norm: str = "l1"
+    solver: Any = "auto"
+    reference: Any = None
+    keep: Any = None
+    plain: bool = False
+    max_change: float | None = None
+    time_limit: float | None = None
+    max_regions: int = MAX_REGIONS
+
+    def __post_init__(self) -> None:
+        Norm.named(self.norm, 1)
+        backend_maker(self.solver)
+        for name in ("max_change", "time_limit", "max_regions"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
+                raise RepairError(f"{name} is {value!r}. Give a number from 0 up.")
+
+
+class Job:
+    """Making one raises every error about the model, the layer and the specification that needs no long work."""
+
+    def __init__(self, model: nn.Module, parts: list[Part], layer: str | None, options: Options, watch: Watch) -> None:
+        if isinstance(uncompiled(model), DecoupledModel):
+            raise RepairError("The model is already decoupled. Repair its .base with the old and new specifications.")
+        self.model, self.options, self.watch = model, options, watch
+        self.runners = Runners(private_copy(model))
+        self.stated = [BoundPart(part, self.runners, watch, options.max_regions) for part in parts]
+        runner = self.stated[0].runner
+        runner.check_independent()
+        used = list(dict.fromkeys(name for part in self.stated for name in part.runner.trace.parameters_used()))
+        self.layer = choose_layer(self.runners.model, layer, used)
+        floats = [name for name in reversed(used) if self.runners.model.get_parameter(name).is_floating_point()]
+        self.candidates = list(dict.fromkeys(owner(self.runners.model, name) for name in floats))
+        """The layers that reach the output, latest first."""
+        self.norm = Norm.named(options.norm, size_of(self.layer.shapes))
+        self.dtype = runner.dtype
+        self.counts = dict.fromkeys(("key_points", "regions", "rows", "columns", "rounds"), 0)
+        self.solver = ""
+
+    @cached_property
+    def parts(self) -> list[BoundPart]:
+        """The specification's parts, and then the kept inputs."""
+        if self.options.keep is None:
+            return self.stated
+        self.watch.say("reading the kept inputs")
+        kept = kept_points(self._batches(self.options.keep, "kept"), self.stated, self.runners, self.watch.tick)
+        parts = [BoundPart(points, self.runners, self.watch) for points in kept]
+        for part in parts:  # a softmax keeps the order, so kept classes can be judged wherever the rest is
+            part.on_scores &= any(other.on_scores for other in self.stated)
+        return self.stated + parts
+
+    @property
+    def before_tail(self) -> bool:
+        return all(part.on_scores for part in self.stated)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether the decoupled model is just the model with changed weights, as for a final linear layer."""
+        return all(p.runner.trace.is_affine_in(self.layer.parameters, scores=p.on_scores) for p in self.stated)
+
+    @property
+    def must_iterate(self) -> bool:
+        """No one decoupled model is linear both before a softmax, for labels, and after it, for bounds."""
+        split = any(part.on_scores and part.runner.has_tail for part in self.stated) and not self.before_tail
+        return not self.is_affine and (self.options.plain or split)
+
+    @cached_property
+    def weighting(self) -> Weighting | None:
+        if self.options.reference is None:
+            return None
+        self.watch.say("reading the reference inputs")
+        centred = all(part.constraints.ranks_classes for part in self.stated)
+        with self.watch.phase("jacobians"):
+            return weighting(
+                self._reference(), self.layer, centred=centred, affine=self.is_affine, tick=self.watch.tick
+            )
+
+    def search(self, problem: Problem, origin: Tensor | None = None) -> Search:
+        """The lazy solver for `problem`. `origin` is a change already made, which counts towards `max_change`."""
+        size = math.inf if self.options.max_change is None else float(self.options.max_change)
+        return Search(
+            problem.violated,
+            self.layer.shapes,
+            norm=self.norm,
+            limits=Limits(size, origin if size < math.inf else None),
+            weighting=None if problem.holds else self.weighting,
+            backend=backend_maker(self.options.solver),
+            watch=self.watch,
+        )
+
+    def record(self, parts: list[BoundPart], problem: Problem, search: Search) -> None:
+        self.solver = search.master.name
+        columns = size_of(self.layer.shapes) if search.master.columns is None else search.master.columns
+        self.counts.update(key_points=problem.key_points, regions=sum(part.regions for part in parts))
+        self.counts.update(rows=len(search), columns=columns, rounds=self.counts["rounds"] + search.rounds)
+
+    def deltas(self, change: Tensor) -> dict[str, Tensor]:
+        """A flat change in the parameters' own precision, still within `max_change` after rounding."""
+        deltas = {}
+        for name, exact in self.layer.deltas(change).items():
+            delta = exact.to(self.runners.model.get_parameter(name), copy=True).contiguous()
+            if (size := self.options.max_change) is not None:
+                limit = delta.new_tensor(size)
+                limit = limit.nextafter(limit.new_zeros(())) if float(limit) > size else limit
+                delta = delta.clamp(-limit, limit)
+            deltas[name] = delta
+        return deltas
+
+    def served(self, deltas: dict[str, Tensor], *, plain: bool) -> nn.Module:
+        """The model that a patch with these changes gives."""
+        return with_change(private_copy(self.model), deltas, plain=plain, before_tail=self.before_tail)
+
+    def passes(self, parts: list[BoundPart], served: nn.Module, tolerances: list[float] | None) -> bool:
+        """Run `served` on every part. A change that inflates the outputs may not inflate its tolerance with them."""
+        self.watch.say("checking the repaired model")
+        for place, part in enumerate(parts):
+            verdict = part.check(served)
+            if verdict.broken.any() or (tolerances and verdict.excess.max() > _INFLATION * tolerances[place]):
+                return False
+        return True
+
+    def rebound(self, model: nn.Module) -> list[BoundPart]:
+        """The same parts on another private model, whose linear regions may differ."""
+        runners = self.runners.serving(model)
+        return [BoundPart(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
+
+    def _batches(self, data: Any, name: str) -> Iterator[Any]:
+        return unlabelled(data, inputs_of(self.stated[0].part), name)
+
+    def _reference(self) -> Iterator[Samples]:
+        for batch in self._batches(self.options.reference, "reference"):
+            yield self.runners(batch).samples(batch, self.layer.parameters, scores=self.before_tail)

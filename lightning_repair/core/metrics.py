@@ -1,0 +1,110 @@
+"""What a repair gained and cost, measured on data, with the counts behind each figure."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+from ..decoupling.copying import private_copy
+from ..watch import Watch
+from .parts import BoundPart, Part, Runners
+from .streams import labelled, undisturbed
+
+
+@dataclass(frozen=True)
+class Share:
+    count: int
+    total: int
+
+    @property
+    def value(self) -> float:
+        return self.count / self.total
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        return f"{self.value:.2%} ({self.count} of {self.total})"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Of `total` inputs, how many were right `before`, are right `after`, and were right and are now `broken`."""
+
+    total: int = 0
+    before: int = 0
+    after: int = 0
+    broken: int = 0
+
+    def share(self, count: int) -> Share | None:
+        return Share(count, self.total) if self.total else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metrics:
+    """A figure is None when its set is empty."""
+
+    repair_set: Tally = Tally()
+    generalization_set: Tally = Tally()
+    drawdown_set: Tally = Tally()
+
+    @property
+    def efficacy(self) -> Share | None:
+        """The share of the repair set that is now right."""
+        return self.repair_set.share(self.repair_set.after)
+
+    @property
+    def generalization(self) -> Share | None:
+        """The accuracy gained on similar, unseen inputs."""
+        return self.generalization_set.share(self.generalization_set.after - self.generalization_set.before)
+
+    @property
+    def drawdown(self) -> Share | None:
+        """The accuracy lost on unseen ordinary inputs."""
+        return self.drawdown_set.share(self.drawdown_set.before - self.drawdown_set.after)
+
+    @property
+    def regressions(self) -> Share | None:
+        """The share of those ordinary inputs that were right and are now wrong."""
+        return self.drawdown_set.share(self.drawdown_set.broken)
+
+    def as_dict(self) -> dict[str, float]:
+        """The figures as fractions, under their logged names."""
+        return {f"repair/{name}": share.value for name, share in self._shares().items()}
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<15}{share}" for name, share in self._shares().items())
+
+    def _shares(self) -> dict[str, Share]:
+        names = ("efficacy", "generalization", "drawdown", "regressions")
+        return {name: share for name in names if (share := getattr(self, name)) is not None}
+
+
+def evaluate(
+    original: nn.Module,
+    repaired: nn.Module,
+    *,
+    repair_set: Any = None,
+    generalization_set: Any = None,
+    drawdown_set: Any = None,
+) -> Metrics:
+    """Compare any two models. An input is right when its requirement holds, the margin aside.
+
+    Each set is a specification, an `(inputs, labels)` pair or a loader of such pairs. The last two should hold
+    nothing that shaped the repair.
+    """
+    sets = {"repair_set": repair_set, "generalization_set": generalization_set, "drawdown_set": drawdown_set}
+    with undisturbed():
+        given = {name: labelled(data, name) for name, data in sets.items() if data is not None}
+        return Metrics(**{name: tally(original, repaired, parts, Watch()) for name, parts in given.items()})
+
+
+def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Part], watch: Watch) -> Tally:
+    both = Runners(private_copy(original)), Runners(private_copy(repaired))
+    total = before = after = broken = 0
+    for part in parts:
+        old, new = (~BoundPart(part, each, watch).check(each.model, margin=False).broken for each in both)
+        total, before, after = total + len(part), before + int(old.sum()), after + int(new.sum())
+        broken += int((old & ~new).sum())
+    return Tally(total, before, after, broken)

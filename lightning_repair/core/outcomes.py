@@ -1,0 +1,101 @@
+"""The ways that a repair can end, and what each says to the user."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..solving.infeasibility import Obstacle
+from ..spec.requirements import AnyLabel
+from .job import Job
+from .patch import Patch, fingerprint
+from .problem import Problem
+from .result import Result, Status
+
+_CHOICE = "AnyLabel was strengthened to the allowed class that the model prefers now"
+_LISTED = 8
+
+
+def repaired(
+    job: Job, served: nn.Module, deltas: dict[str, Tensor], *, objective: float, bound: float, optimal: bool, why: str
+) -> Result:
+    """`served` has passed the check. `why` says why it may not be the smallest repair."""
+    status = Status.OPTIMAL if optimal else Status.FEASIBLE
+    plain = job.is_affine or job.must_iterate or not objective
+    kind = "plain weights" if plain else "a decoupled model"
+    message = f"Repaired layer '{job.layer.name}' as {kind}, with a change of {job.norm.name} norm {objective:.6g}"
+    message += ", the smallest possible." if optimal else f", not proved smallest: {why}."
+    if not objective:
+        message = "The model already meets the specification; nothing was changed."
+    elif any(
+        isinstance(part.part.requirement, AnyLabel) and part.constraints.allowed is not None for part in job.parts
+    ):
+        message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
+    bound = min(bound, objective)
+    proof = {
+        "status": status.name,
+        "norm": job.norm.name,
+        "weighted": job.options.reference is not None,
+        "objective": objective,
+        "lower_bound": bound,
+        "precision": _precision(job),
+        "specification": [
+            {"kind": type(p.part).__name__, "requirement": type(p.part.requirement).__name__, "count": len(p.part)}
+            for p in job.stated
+        ],
+        "kept": sum(len(part.part) for part in job.parts[len(job.stated) :]),
+    }
+    patch = Patch(
+        deltas=deltas,
+        is_plain=plain,
+        layer=job.layer.name,
+        fingerprint=fingerprint(job.model),
+        before_tail=job.before_tail,
+        proof=proof,
+    )
+    return _result(job, status, message, model=served, patch=patch, objective=objective, lower_bound=bound)
+
+
+def blocked(job: Job, problem: Problem, obstacle: Obstacle) -> Result:
+    """The linear program has no solution. That is `INFEASIBLE` only if it is the user's problem, and is proved."""
+    involved, stated = obstacle.ray > 0, sum(len(part.part) for part in job.stated)
+    inputs = problem.inputs[involved].unique().tolist()
+    conflicts, kept = [i for i in inputs if i < stated], [i - stated for i in inputs if i >= stated]
+    culprits = sorted(set(conflicts) & set(problem.inputs[obstacle.unmet].tolist())) or conflicts
+    who = " and ".join(
+        f"{name} {_some(found)}" for name, found in (("inputs", conflicts), ("kept inputs", kept)) if found
+    )
+    limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
+    way_out = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
+    status, layer = Status.UNKNOWN, f"layer '{job.layer.name}'{limit}"
+    if job.must_iterate:
+        message = f"Found no plain change to {layer}: its linearisation cannot satisfy {who}. Nothing is proved."
+    elif problem.chosen[involved].any():
+        message = (
+            f"{_CHOICE}, and no change to {layer} meets the strengthened requirement at {who}. "
+            "Another choice of classes might still work, so nothing is proved."
+        )
+    elif not obstacle.proved:
+        message = f"Found no change to {layer} that satisfies {who}, but they conflict by too little for a proof."
+    else:
+        status = Status.INFEASIBLE
+        message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
+    return _result(job, status, f"{message} {way_out}", conflicts=tuple(conflicts), culprits=tuple(culprits))
+
+
+def gave_up(job: Job, why: str, way_out: str, *, timed_out: bool = False) -> Result:
+    message = f"Gave up on layer '{job.layer.name}': {why}. Nothing is proved. {way_out}"
+    return _result(job, Status.UNKNOWN, message, timed_out=timed_out)
+
+
+def _result(job: Job, status: Status, message: str, **values: Any) -> Result:
+    about = {"layer": job.layer.name, "norm": job.norm.name, "solver": job.solver, "precision": _precision(job)}
+    return Result(status=status, message=message, counts=dict(job.counts), **about, **values)
+
+
+def _precision(job: Job) -> str:
+    return str(job.dtype).removeprefix("torch.")
+
+
+def _some(indices: list[int]) -> str:
+    more = f" and {len(indices) - _LISTED} more" if len(indices) > _LISTED else ""
+    return ", ".join(map(str, indices[:_LISTED])) + more

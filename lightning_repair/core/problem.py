@@ -1,0 +1,137 @@
+"""The paper's linear program, `a · (N(x) + J(x)Δ) ≤ b` at every key point, seen only through its violated rows."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from ..decoupling.layers import Layer
+from ..decoupling.linearisation import Allowance, Linearisation
+from ..errors import RepairError
+from ..solving.search import Cuts
+from ..spec.constraints import relative_tolerance
+from ..watch import Watch
+from .parts import BoundPart, Keys
+
+_LABEL_CUSHION = 1 / 16  # of the tolerance: enough to win strictly however the sums are ordered
+_IGNORED = 1 / 64
+_ROWS_A_ROUND = 300
+_ROUND_BYTES = 256 << 20
+_GROUPS = 64
+
+
+class _Block:
+    """One part's key points, linearised."""
+
+    def __init__(self, part: BoundPart, keys: Keys, layer: Layer, allowance: Allowance, watch: Watch) -> None:
+        self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
+        self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
+        written = part.constraints.take(keys.owners)
+        self.holds = not written.broken(self._outputs, dtype=part.runner.dtype).any()
+        self.constraints, self.chosen = written, torch.zeros(len(keys.owners), dtype=torch.bool)
+        if (allowed := written.allowed) is not None:
+            best = torch.where(allowed, self._outputs, -torch.inf).argmax(1)
+            self.constraints = written.choosing(best if keys.winners is None else keys.winners)
+            self.chosen = allowed.sum(1) > 1
+        self.rhs = self.constraints.excess(self._outputs)
+        if (unusable := (self.rhs == torch.inf).any(1)).any():
+            raise RepairError(
+                f"The model gives NaN or infinity for input {int(keys.owners[unusable][0])}. Remove that input."
+            )
+        # Rounding follows the larger of the old and the required output, and an output near zero is no more exact.
+        own = self.constraints.tolerance(self._outputs, dtype=part.runner.dtype)
+        own = own + relative_tolerance(part.runner.dtype) * self.rhs.clamp(min=0)
+        self.tolerance = own + own.mean(0)
+        self.cushion = self.tolerance * (0.0 if written.margin is None else _LABEL_CUSHION)
+        self._given = torch.zeros_like(self.rhs, dtype=torch.bool)
+        # Neighbouring key points have nearly the same rows, so each group of them offers only its worst.
+        count, owners = len(keys.owners), len(part.part)
+        splits = max(1, _GROUPS // owners)
+        self._group_count = owners * splits
+        self._groups = keys.owners * splits + torch.arange(count) * self._group_count // count % splits
+
+    def candidates(self, deltas: Mapping[str, Tensor] | None) -> tuple[Tensor, Tensor]:
+        """For each group and slot, the largest violation not yet given (or 0), and the key point that has it."""
+        excess = self.rhs
+        if deltas is not None:
+            excess = self.constraints.excess(self._outputs + self.linearisation.product(deltas).cpu())
+        excess = excess + self.cushion
+        excess = torch.where((excess > self.tolerance * _IGNORED) & ~self._given, excess, 0.0)
+        points = excess.any(1).nonzero()[:, 0]
+        live, groups = self._groups[points].unique(return_inverse=True)
+        excess, groups = excess[points], groups[:, None].expand(-1, excess.shape[1])
+        worst = excess.new_zeros(len(live), excess.shape[1]).scatter_reduce_(0, groups, excess, "amax")
+        holders = torch.where(excess == worst.gather(0, groups), points[:, None], -1)
+        return worst, torch.full_like(worst, -1, dtype=torch.long).scatter_reduce_(0, groups, holders, "amax")
+
+    def cuts(self, points: Tensor, slots: Tensor) -> Cuts:
+        """The rows of these slots, for sorted `points`."""
+        self._given[points, slots] = True
+        rows = self.linearisation.rows(points, -self.constraints.normals(points, slots))
+        return Cuts(rows, *(values[points, slots] for values in (self.rhs, self.tolerance, self.cushion)))
+
+
+class Problem:
+    def __init__(self, parts: Sequence[BoundPart], keys: Sequence[Keys], layer: Layer, watch: Watch) -> None:
+        self._layer, self._watch = layer, watch
+        allowance = Allowance()
+        watch.say("linearising")
+        with watch.phase("jacobians"):
+            self._blocks = [_Block(*pair, layer, allowance, watch) for pair in zip(parts, keys, strict=True)]
+        self._firsts = [sum(len(part.part) for part in parts[:place]) for place in range(len(parts))]
+        self.holds = all(block.holds for block in self._blocks)
+        """Whether the model needs no change."""
+        self.key_points = sum(len(block.owners) for block in self._blocks)
+        self.inputs = torch.zeros(0, dtype=torch.long)
+        """For each row given so far, its input's place in the specification."""
+        self.chosen = torch.zeros(0, dtype=torch.bool)
+        """For each row given so far, whether it rests on a choice among allowed classes."""
+        self._round = 0
+
+    @property
+    def tolerances(self) -> list[float]:
+        """For each part, the largest tolerance at the size that the outputs had before any change."""
+        return [float(block.tolerance.max()) for block in self._blocks]
+
+    def tighten(self, tolerances: float) -> None:
+        for block in self._blocks:
+            block.cushion = block.cushion.maximum(block.tolerance * tolerances)
+
+    def overshoot(self, share: float) -> None:
+        """Aim past every constraint by this share of the worst violation of its slot."""
+        for block in self._blocks:
+            worst = block.rhs.clamp(min=0).amax(0)
+            block.cushion = block.cushion + share * (worst if block.constraints.margin is None else worst.max())
+
+    def violated(self, change: Tensor) -> Cuts | None:
+        """The worst rows that `change` violates, found with one product `JΔ`."""
+        if self.holds:
+            return None
+        self._round += 1
+        with self._watch.phase("jacobians"):
+            deltas = self._layer.deltas(change) if change.any() else None
+            found = [block.candidates(deltas) for block in self._blocks]
+            left = sum(int(worst.count_nonzero()) for worst, _ in found)
+            self._watch.say(f"round {self._round}, {left} violations left")
+            return self._worst_rows(found) if left else None
+
+    def _worst_rows(self, found: list[tuple[Tensor, Tensor]]) -> Cuts:
+        groups = sum(len(worst) for worst, _ in found)
+        room = max(_ROWS_A_ROUND, min(groups, 3 * _ROWS_A_ROUND), len(self.inputs) // 2)
+        room = min(room, max(8, _ROUND_BYTES // max(block.linearisation.row_bytes for block in self._blocks)))
+        each = max(1, min(room // groups, 64))
+        tops = [worst.topk(min(each, worst.shape[1]), 1) for worst, _ in found]
+        values = torch.cat([top.values.flatten() for top in tops])
+        wanted = torch.zeros(len(values), dtype=torch.bool)
+        wanted[values.topk(min(room, int(values.count_nonzero()))).indices] = True
+        masks = wanted.split([top.values.numel() for top in tops])
+        cuts = []
+        for block, first, (_, holders), top, mask in zip(self._blocks, self._firsts, found, tops, masks, strict=True):
+            if mask.any():
+                points, order = holders.gather(1, top.indices).flatten()[mask].sort(stable=True)
+                cuts.append(block.cuts(points, top.indices.flatten()[mask][order]))
+                self.inputs = torch.cat([self.inputs, first + block.owners[points]])
+                self.chosen = torch.cat([self.chosen, block.chosen[points]])
+        return reduce(add, cuts)

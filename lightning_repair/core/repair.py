@@ -1,0 +1,144 @@
+"""Provable repair: Algorithms 1 and 2 of Sotoudeh and Thakur, "Provable Repair of Deep Neural Networks"."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..errors import OutOfTime
+from ..solving.program import SolverFailure
+from ..solving.search import Search
+from ..spec.points import Points
+from ..watch import Progress, Watch
+from . import outcomes
+from .job import Job, Options
+from .parts import MAX_REGIONS, Specification, parts_of
+from .plain import repair_plainly
+from .problem import Problem
+from .result import Result, Status
+from .selection import repair_best_layer
+from .streams import undisturbed
+
+# How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss.
+_RETRIES = (0.25, 1.0, 4.0, 16.0)
+
+
+def repair(
+    model: nn.Module,
+    spec: Specification,
+    layer: str | None = None,
+    *,
+    norm: str = "l1",
+    solver: Any = "auto",
+    reference: Any = None,
+    keep: Any = None,
+    plain: bool = False,
+    max_change: float | None = None,
+    time_limit: float | None = None,
+    selection: Any = None,
+    max_regions: int = MAX_REGIONS,
+    progress: Progress = True,
+) -> Result:
+    """Find the smallest change to one layer that makes `model` meet `spec`. `model` itself is never changed.
+
+    Args:
+        model: Any module. It is judged in eval mode, in its own precision.
+        spec: `Points`, `Segments` or `Polygons`, or a list of them.
+        layer: A module's or a parameter's name; None for the last layer that runs; "auto" to try several.
+        norm: "l1", "linf", "l1+linf" (the mean plus the largest absolute change) or "l2".
+        solver: "auto", "cbc", "highs" or a PuLP solver object. "l2" has a back end of its own.
+        reference: Ordinary inputs, as a batch or a loader. A change is then weighed by its effect on them.
+        keep: Inputs whose predictions must not change.
+        plain: Return ordinary weights for a hidden layer too, in place of a decoupled model.
+        max_change: The most that any one weight may move.
+        time_limit: Seconds for the whole call.
+        selection: Labelled data on which `layer="auto"` compares drawdown. By default, a share of `reference`.
+        max_regions: Refuse segments and polygons with more linear regions than this.
+        progress: Whether long work shows a line on stderr, or a function to call with that line.
+
+    Raises:
+        RepairError: For bad input. A solver's failure or a time-out is a result with the status `UNKNOWN`.
+    """
+    options = Options(
+        norm=norm,
+        solver=solver,
+        reference=reference,
+        keep=keep,
+        plain=plain,
+        max_change=max_change,
+        time_limit=time_limit,
+        max_regions=max_regions,
+    )
+    parts, watch = parts_of(spec), Watch(time_limit, progress)
+    try:
+        with undisturbed():
+            if layer == "auto":
+                result = repair_best_layer(Job(model, parts, None, options, watch), selection, _attempt)
+            else:
+                result = _attempt(Job(model, parts, layer, options, watch))
+    finally:
+        watch.close()
+    return replace(result, timings=watch.timings())
+
+
+def _repair(job: Job, *, exact: bool) -> Result:
+    # Algorithm 2: a polytope meets the requirement if the vertices of its linear regions do. A point is its own key.
+    keys = [part.keys(job.layer.parameters, affine=job.is_affine, exact=exact) for part in job.parts]
+
+    # Algorithm 1: the decoupled network is N(x) + J(x)Δ, so the requirement at each key point is linear in Δ...
+    problem = Problem(job.parts, keys, job.layer, job.watch)
+    search = job.search(problem)
+    for retry in (*_RETRIES, None):
+        # ...and the smallest Δ is a linear or quadratic program.
+        try:
+            with job.watch.reserving(min(job.watch.elapsed, job.watch.remaining / 4)):
+                obstacle = search.run()
+        except (OutOfTime, SolverFailure) as stop:
+            if search.fallback is None or (result := _checked(job, problem, search, stop)) is None:
+                raise
+            return result
+        finally:
+            job.record(job.parts, problem, search)
+        if obstacle is not None:
+            return outcomes.blocked(job, problem, obstacle)
+
+        # The solver's word is never trusted: the model that the user will get has to pass.
+        if (result := _checked(job, problem, search)) is not None:
+            return result
+        if retry is not None:
+            problem.tighten(retry)
+            search.tighten(retry)
+    way_out = "Leave the constraints more room, set max_change, or use a model of higher precision."
+    return outcomes.gave_up(job, "the solution misses the specification when the real model runs it", way_out)
+
+
+def _checked(job: Job, problem: Problem, search: Search, stop: Exception | None = None) -> Result | None:
+    """The result for the search's last solution, if the real model passes with it."""
+    coordinates = search.coordinates if search.fallback is None else search.fallback
+    deltas = job.deltas(search.change(coordinates))
+    served = job.served(deltas, plain=job.is_affine or not coordinates.any())
+    if not job.passes(job.parts, served, problem.tolerances):
+        return None
+    why = "it is above the dual bound" if stop is None else str(stop) or "the time limit passed"
+    optimal = stop is None and search.is_optimal(coordinates)
+    size, bound = job.norm(coordinates), search.lower_bound
+    return outcomes.repaired(job, served, deltas, objective=size, bound=bound, optimal=optimal, why=why)
+
+
+def _attempt(job: Job) -> Result:
+    """Repair one layer. Whatever stops the work becomes a result."""
+    try:
+        if job.must_iterate:
+            return repair_plainly(job)
+        result = _repair(job, exact=False)
+        rounded = job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts)
+        if result.status is Status.UNKNOWN and rounded:
+            # Rounding in the Jacobian can hide a contradiction, or feign a way round it.
+            result = _repair(job, exact=True)
+        return result
+    except OutOfTime:
+        why = f"the time limit of {job.options.time_limit:g} s passed"
+        return outcomes.gave_up(job, why, "Raise time_limit, or try a later layer or norm='l2'.", timed_out=True)
+    except SolverFailure as failure:
+        return outcomes.gave_up(job, str(failure), "Try another solver, norm or layer.")

@@ -1,0 +1,47 @@
+"""What a repair returns."""
+
+import enum
+from dataclasses import dataclass, field
+
+from torch import nn
+
+from .patch import Patch
+
+
+class Status(enum.Enum):
+    OPTIMAL = "optimal"
+    """Holds, and is proved to be the smallest such change."""
+    FEASIBLE = "feasible"
+    """Holds, but is not proved to be the smallest."""
+    INFEASIBLE = "infeasible"
+    """Proved: no such change exists."""
+    UNKNOWN = "unknown"
+    """Gave up; nothing is proved."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A result with a model has been checked by running that model, in `precision`, on the whole specification."""
+
+    status: Status
+    message: str
+    """What happened, and what to try next."""
+    layer: str = ""
+    norm: str = ""
+    solver: str = ""
+    precision: str = ""
+    model: nn.Module | None = field(default=None, repr=False)
+    patch: Patch | None = field(default=None, repr=False)
+    objective: float | None = None
+    """The norm of the change; with reference inputs, the weighted norm."""
+    lower_bound: float | None = None
+    """No valid repair has a smaller norm."""
+    conflicts: tuple[int, ...] = ()
+    """Inputs that cannot all be satisfied, counted through the specification's parts in order."""
+    culprits: tuple[int, ...] = ()
+    """Some of the conflicts, without which the conflict that was found goes away."""
+    timed_out: bool = False
+    timings: dict[str, float] = field(default_factory=dict)
+    """Seconds in `regions`, `jacobians`, `solver` and `other`, and their `total`."""
+    counts: dict[str, int] = field(default_factory=dict)
+    """`key_points` and `regions` of the problem; `rows` and `columns` that the solver saw; `rounds` of the search."""

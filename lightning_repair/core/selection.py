@@ -1,0 +1,100 @@
+"""`layer="auto"`: try the latest layers, and keep the repair that costs least on a selection split."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..errors import OutOfTime
+from ..spec.batches import Batch, batch_size, take
+from .job import Job
+from .metrics import tally
+from .parts import inputs_of
+from .result import Result, Status
+from .streams import labelled, unlabelled
+
+_CANDIDATES = 8  # without a time limit
+_SELECTION_SHARE = 4  # one reference input in this many
+
+Cost = Callable[[nn.Module], tuple[float, float]]
+
+
+def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
+    parts, options = [part.part for part in job.stated], job.options
+    reference, keep = (
+        None if data is None else list(unlabelled(data, inputs_of(parts[0]), name))
+        for data, name in ((options.reference, "reference"), (options.keep, "kept"))
+    )
+    cost: Cost | None = None
+    if selection is not None:
+        cost = _drawdown(job, selection)
+    elif reference and sum(map(batch_size, reference)) >= _SELECTION_SHARE:
+        reference, held = _split(reference)
+        cost = _disagreement(job, held)
+    options = replace(options, reference=reference, keep=keep)
+
+    names = job.candidates if options.time_limit is not None else job.candidates[:_CANDIDATES]
+    results: list[Result] = []
+    costs: dict[str, tuple[float, float]] = {}
+    with contextlib.suppress(OutOfTime):
+        for name in names:
+            results.append(result := attempt(Job(job.model, parts, name, options, job.watch)))
+            if result.model is not None:
+                costs[name] = (0.0, 0.0) if cost is None else cost(result.model)
+                if not costs[name][1]:  # nothing was broken
+                    break
+            job.watch.tick()
+
+    if found := [result for result in results if result.model is not None]:
+        best = min(found, key=lambda result: costs.get(result.layer, (torch.inf, torch.inf)))
+        how = "as the latest that could be repaired" if cost is None else "by its drawdown on the selection split"
+        return replace(best, message=f"{best.message} The layer was chosen {how}, out of {len(results)} tried.")
+    # One layer's proof says nothing about the others.
+    proved = len(results) == len(job.candidates) and all(result.status is Status.INFEASIBLE for result in results)
+    return replace(
+        results[0],
+        status=Status.INFEASIBLE if proved else Status.UNKNOWN,
+        message=f"None of the {len(results)} layers tried could be repaired. The latest: {results[0].message}",
+        timed_out=job.watch.remaining <= 0 or any(result.timed_out for result in results),
+    )
+
+
+def _split(batches: list[Batch]) -> tuple[list[Batch], list[Batch]]:
+    rest, held, first = [], [], 1
+    for batch in batches:
+        chosen = (first + torch.arange(batch_size(batch))) % _SELECTION_SHARE == 0
+        first += len(chosen)
+        rest.append(take(batch, ~chosen))
+        held += [take(batch, chosen)] if chosen.any() else []
+    return rest, held
+
+
+def _drawdown(job: Job, selection: Any) -> Cost:
+    parts = list(labelled(selection, "selection"))
+
+    def cost(model: nn.Module) -> tuple[float, float]:
+        counts = tally(job.model, model, parts, job.watch)
+        return counts.before - counts.after, counts.broken
+
+    return cost
+
+
+def _disagreement(job: Job, batches: list[Batch]) -> Cost:
+    """With no labels: how many predictions change, and then how far the outputs move."""
+    scores = job.before_tail
+    ranked = any(part.constraints.ranks_classes for part in job.stated)
+    before = [job.runners(batch).outputs(batch, scores=scores) for batch in batches]
+
+    def cost(model: nn.Module) -> tuple[float, float]:
+        changed = moved = 0.0
+        for batch, old in zip(batches, before, strict=True):
+            new = job.runners(batch).serving(model).outputs(batch, scores=scores, tick=job.watch.tick)
+            if scores:
+                changed += int((new.argmax(1) != old.argmax(1) if ranked else (new > 0) != (old > 0)).sum())
+            moved += float((new - old).double().square().nan_to_num(posinf=0.0).sum())
+        return (changed, changed and moved) if scores else (moved, moved)
+
+    return cost

@@ -1,0 +1,119 @@
+"""Which parameters a layer name stands for, and how their change is laid out as matrices."""
+
+import difflib
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import RepairError
+from ..rows import Shape, matrices
+from .copying import plain_name, uncompiled
+
+_LISTED = 40
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """One parameter as an `(out, in)` matrix, with its bias, if that is repaired too, as a last column."""
+
+    weight: str
+    bias: str | None
+    weight_shape: tuple[int, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.weight,) if self.bias is None else (self.weight, self.bias)
+
+    @property
+    def shape(self) -> Shape:
+        out = self.weight_shape[0] if len(self.weight_shape) > 1 else 1
+        return out, torch.Size(self.weight_shape).numel() // out + (self.bias is not None)
+
+    def join(self, values: dict[str, Tensor]) -> Tensor:
+        """Batches of per-parameter values as `(batch, out, in)`."""
+        return torch.cat([values[name].reshape(len(values[name]), self.shape[0], -1) for name in self.names], 2)
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    matrices: tuple[Matrix, ...]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(name for matrix in self.matrices for name in matrix.names)
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [matrix.shape for matrix in self.matrices]
+
+    def deltas(self, change: Tensor) -> dict[str, Tensor]:
+        """A flat change as one tensor for each parameter."""
+        deltas = {}
+        for matrix, values in zip(self.matrices, matrices(change, self.shapes), strict=True):
+            deltas[matrix.weight] = (values if matrix.bias is None else values[:, :-1]).reshape(matrix.weight_shape)
+            if matrix.bias is not None:
+                deltas[matrix.bias] = values[:, -1]
+        return deltas
+
+
+def layers(model: nn.Module) -> dict[str, int]:
+    """The layers that can be repaired, with the number of weights in each."""
+    sizes: dict[str, int] = {}
+    model = uncompiled(model)
+    for name, parameter in model.named_parameters(remove_duplicate=False):
+        if parameter.is_floating_point():
+            layer = owner(model, plain_name(name))
+            sizes[layer] = sizes.get(layer, 0) + parameter.numel()
+    return sizes
+
+
+def owner(model: nn.Module, parameter: str) -> str:
+    """The layer that a parameter belongs to. One on the model itself, beside its submodules, is a layer by itself."""
+    if ".parametrizations." in parameter:
+        return parameter.partition(".parametrizations.")[0]
+    path = parameter.rpartition(".")[0]
+    return parameter if not path and any(model.children()) else path
+
+
+def choose_layer(model: nn.Module, name: str | None, used: list[str]) -> Layer:
+    """The named module or parameter, or the last layer in `used`, the parameters that reach the output."""
+    every = {n: p for n, p in model.named_parameters(remove_duplicate=False) if p.is_floating_point() and p.numel()}
+    if name is None:
+        if not (candidates := [n for n in used if n in every]):
+            raise RepairError(f"The output of {type(model).__name__} depends on no parameter, so none can be repaired.")
+        name = owner(model, candidates[-1])
+    if not isinstance(name, str):
+        raise RepairError(f"The layer is a {type(name).__name__}. Give its name. {_choices(model, '')}")
+    name = plain_name(name)
+    chosen = [p for n, p in every.items() if name in (n, "") or n.startswith(f"{name}.")]
+    if not chosen:
+        known = name in dict(model.named_modules(remove_duplicate=False))
+        problem = f"Layer '{name}' has no weights" if known else f"No layer '{name}'"
+        raise RepairError(f"{problem} in {type(model).__name__}. {_choices(model, name)}")
+    # A tied parameter goes by its first name.
+    parameters = {n: p for n, p in model.named_parameters() if any(p is other for other in chosen)}
+    if not parameters.keys() & set(used):
+        live = ", ".join(list(dict.fromkeys(owner(model, n) for n in used))[-_LISTED:])
+        raise RepairError(
+            f"The output of {type(model).__name__} does not depend on layer '{name}' in eval mode. Choose from: {live}."
+        )
+    return Layer(name, _as_matrices(parameters))
+
+
+def _as_matrices(parameters: dict[str, nn.Parameter]) -> tuple[Matrix, ...]:
+    biases = {}
+    for name, parameter in parameters.items():
+        bias = name.removesuffix("weight") + "bias"
+        if parameter.ndim > 1 and bias in parameters and parameters[bias].shape == parameter.shape[:1]:
+            biases[name] = bias
+    return tuple(Matrix(n, biases.get(n), tuple(p.shape)) for n, p in parameters.items() if n not in biases.values())
+
+
+def _choices(model: nn.Module, wanted: str) -> str:
+    names = list(layers(model))
+    if len(names) <= _LISTED:
+        return f"Layers with weights: {', '.join(name or repr(name) for name in names)}."
+    shown = dict.fromkeys([*difflib.get_close_matches(wanted, names, 5), *names[-10:]])
+    return f"Layers with weights include: {', '.join(shown)}. lightning_repair.layers(model) lists all {len(names)}."

@@ -1,0 +1,1 @@
+"""The smallest Δ with `AΔ ≥ r`, where rows and columns join only when needed. Knows nothing of `nn.Module`."""

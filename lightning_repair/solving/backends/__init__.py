@@ -1,0 +1,49 @@
+"""One small file for each solver."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ...errors import RepairError
+from ...watch import Watch
+from ..program import Backend, LinearProgram, Solution, SolverFailure
+from .highs import Highs
+from .pulp_solver import PulpBackend, is_pulp_solver
+
+_CBC_NONZEROS = 10_000
+_CBC_SECONDS = 0.5
+
+
+class Auto:
+    """CBC while the programs stay small enough for it to finish in about a second, and HiGHS from then on."""
+
+    def __init__(self) -> None:
+        self._current: Backend = PulpBackend()
+        self._seconds = 0.0
+
+    @property
+    def name(self) -> str:
+        return self._current.name
+
+    def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+        if not isinstance(self._current, Highs):
+            if program.matrix.nnz <= _CBC_NONZEROS and self._seconds < _CBC_SECONDS:
+                start = time.monotonic()
+                try:
+                    return self._current.solve(program, watch)
+                except SolverFailure:
+                    pass
+                finally:
+                    self._seconds += time.monotonic() - start
+            self._current = Highs()
+        return self._current.solve(program, watch)
+
+
+def backend_maker(solver: Any) -> Callable[[], Backend]:
+    """What makes a back end with no history, for each sequence of programs."""
+    named: dict[str, Callable[[], Backend]] = {"auto": Auto, "cbc": PulpBackend, "highs": Highs}
+    if isinstance(solver, str) and solver.lower() in named:
+        return named[solver.lower()]
+    if not is_pulp_solver(solver):
+        raise RepairError(f"No solver {solver!r}. Choose from {', '.join(named)}, or pass a PuLP solver object.")
+    return lambda: PulpBackend(solver)

@@ -1,0 +1,34 @@
+"""The shortest vector that meets some inequalities, from their Gram matrix, by DAQP's dual active-set method."""
+
+import daqp
+import numpy as np
+from scipy.linalg import lapack
+
+from ...watch import Watch
+from ..program import Vector
+from .waiting import wait_for
+
+_UNBOUNDED = 1e30
+
+
+def shortest(gram: Vector, rhs: Vector, start: Vector, watch: Watch) -> Vector | None:
+    """The `y ≥ 0` for which `Aᵀy` is the shortest Δ with `AΔ ≥ rhs`, given `AAᵀ`; None if DAQP finds none.
+
+    Any `L` with `LLᵀ = AAᵀ` gives the same `y` as `A` does, so the width of the layer does not matter.
+    """
+    triangle, pivots, rank, _ = lapack.dpstrf(gram, lower=1, tol=1e-14)
+    if not rank:
+        return None
+    factor = np.empty((len(rhs), rank))
+    factor[pivots - 1] = np.tril(triangle)[:, :rank]
+    upper, kinds = np.full(len(rhs), _UNBOUNDED), np.zeros(len(rhs), dtype=np.intc)
+    for warm in [{"dual_start": -start}, {}] if start.any() else [{}]:
+        options = {"primal_tol": 1e-10, "sing_tol": 1e-13, "iter_limit": 1000 + 50 * len(rhs), **warm}
+        options["time_limit"] = min(max(0.0, watch.remaining) + 0.1, _UNBOUNDED)
+        _, _, flag, info = wait_for(
+            lambda o=options: daqp.solve(None, None, factor, upper, rhs, kinds.copy(), **o), watch
+        )
+        if flag == 1:
+            return np.maximum(-info["lam"], 0.0)
+        watch.tick()
+    return None

@@ -1,0 +1,46 @@
+"""Wait for a solver without being at its mercy."""
+
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+from ...errors import OutOfTime
+from ...watch import Watch
+from ..program import SolverFailure
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.05
+_STOP_POLLS = 10
+
+
+def wait_for(work: Callable[[], T], watch: Watch, stop: Callable[[], None] = lambda: None) -> T:
+    """Run `work` in a thread. On the deadline or Ctrl-C, call `stop`, and abandon the thread if it will not end."""
+    results: list[T] = []
+    errors: list[BaseException] = []
+    done = threading.Event()
+
+    def run() -> None:
+        try:
+            results.append(work())
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            done.set()
+
+    watch.tick()
+    try:
+        threading.Thread(target=run, name="lightning-repair-solver", daemon=True).start()
+        while not done.wait(_POLL_SECONDS):
+            watch.tick()
+    except BaseException:
+        for _ in range(_STOP_POLLS):
+            stop()
+            if done.wait(_POLL_SECONDS):
+                break
+        raise
+    if errors and isinstance(errors[0], KeyboardInterrupt | OutOfTime | SolverFailure):
+        raise errors[0]
+    if errors:
+        raise SolverFailure(f"the solver crashed ({type(errors[0]).__name__}: {errors[0]})") from errors[0]
+    return results[0]

@@ -1,0 +1,79 @@
+"""The columns that a linear program has been given so far."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ..rows import Rows
+from .program import SolverFailure
+
+_SLAB = 1 << 23
+_MOST_NONZEROS = 50_000_000
+_NOISE = 1e-13
+
+
+class Columns:
+    """Signed columns of `A`, with each row scaled to length 1. Column `(j, ±)` moves weight `j` up or down.
+
+    Key `2j` is `(j, +)` and key `2j + 1` is `(j, -)`.
+    """
+
+    def __init__(self, *, drop_noise: bool) -> None:
+        self.keys = torch.zeros(0, dtype=torch.long)
+        self.matrix = sparse.csc_array((0, 0))
+        self.lengths = torch.zeros(0, dtype=torch.float64)
+        self._noise = _NOISE if drop_noise else 0.0
+
+    @property
+    def weights(self) -> Tensor:
+        return self.keys // 2
+
+    @property
+    def signs(self) -> Tensor:
+        return 1.0 - 2.0 * (self.keys % 2).double()
+
+    def extend(self, rows: Rows) -> bool:
+        """Take in the rows that are new, each with its strongest column. Say whether there were any."""
+        old = len(self.lengths)
+        if old == len(rows):
+            return False
+        new = rows.select(torch.arange(len(rows)) >= old)
+        lengths, strongest, values = new.profile()
+        lengths = torch.where(lengths > 0, lengths, 1.0)
+        self.lengths = torch.cat([self.lengths, lengths])
+        self.matrix = sparse.vstack([self.matrix, self._entries(new, lengths, self.keys)], format="csc")
+        self.add(rows, (2 * strongest + (values < 0)).unique())
+        return True
+
+    def add(self, rows: Rows, keys: Tensor) -> None:
+        keys = keys[~torch.isin(keys, self.keys)]
+        self.matrix = sparse.hstack([self.matrix, self._entries(rows, self.lengths, keys)], format="csc")
+        self.keys = torch.cat([self.keys, keys])
+
+    def keep(self, mask: np.ndarray) -> None:
+        self.matrix, self.keys = self.matrix[:, mask], self.keys[torch.from_numpy(mask)]
+
+    def missing(self, prices: Tensor, threshold: Tensor | float) -> Tensor:
+        """The keys not yet here whose price in `Aᵀy` is above the threshold."""
+        weights = (prices.abs() > threshold).nonzero()[:, 0]
+        keys = 2 * weights + (prices[weights] < 0)
+        return keys[~torch.isin(keys, self.keys)]
+
+    def change(self, values: np.ndarray, size: int) -> Tensor:
+        change = torch.zeros(size, dtype=torch.float64)
+        return change.index_add_(0, self.weights, self.signs * torch.from_numpy(values))
+
+    def _entries(self, rows: Rows, lengths: Tensor, keys: Tensor) -> sparse.csc_array:
+        pieces, nonzeros = [sparse.csc_array((len(rows), 0))], self.matrix.nnz
+        for some in keys.split(max(1, _SLAB // len(rows))) if len(keys) else ():
+            dense = (rows.columns(some // 2) * (1.0 - 2.0 * (some % 2)) / lengths[:, None]).T.contiguous()
+            column, row = (dense.abs() > self._noise).nonzero(as_tuple=True)
+            starts = torch.searchsorted(column.contiguous(), torch.arange(len(some) + 1))
+            arrays = dense[column, row].numpy(), row.int().numpy(), starts.int().numpy()
+            pieces.append(sparse.csc_array(arrays, shape=(len(rows), len(some))))
+            if (nonzeros := nonzeros + len(row)) > _MOST_NONZEROS:
+                raise SolverFailure(
+                    f"the linear program outgrew {_MOST_NONZEROS:,} entries; norm='l2' or 'l1' suits a layer this large"
+                )
+        return sparse.hstack(pieces, format="csc")

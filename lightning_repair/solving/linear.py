@@ -1,0 +1,154 @@
+"""The working set under the norms that make a linear program.
+
+Every row has an expensive slack, so that each program is feasible and has duals to price the missing columns with.
+
+ℓ∞ needs no row for each weight: put `Δ = z/s` with `|z| ≤ 1`, so that the rows read `Az ≥ r·s` and the norm is the
+ratio `(1 + c·Σ|z|)/s`. Dinkelbach's iteration minimises it through the programs `c·Σ|z| - λs`, where `λ` is the
+last ratio found.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy import linalg, sparse
+from torch import Tensor
+
+from ..rows import Rows
+from ..watch import Watch
+from .columns import Columns
+from .norms import Norm
+from .program import Backend, LinearProgram, SolverFailure, Step, Vector
+
+_GAP = 1e-7
+_SLACK = 1e-8
+_MOST_PENALTY = 1e13
+
+
+class LinearMaster:
+    def __init__(self, norm: Norm, limit: float, backend: Backend, watch: Watch) -> None:
+        self._norm, self._limit, self._backend, self._watch = norm, limit, backend, watch
+        self._columns = Columns(drop_noise=True)
+        self._penalty = 10.0 if norm.largest else 1e4
+        self._ratio = 0.0  # λ, in the units of Δ
+        self._best = 0.0
+
+    @property
+    def name(self) -> str:
+        return self._backend.name
+
+    @property
+    def columns(self) -> int | None:
+        return len(self._columns.keys)
+
+    def insist(self) -> bool:
+        """The rows are known to be feasible, so make their slack dearer. Say whether it could be."""
+        self._penalty *= 1e3
+        return self._penalty <= _MOST_PENALTY
+
+    def step(self, rows: Rows, targets: Tensor) -> Step:
+        """Solve over the present columns, then bring in those that the duals ask for."""
+        columns, norm = self._columns, self._norm
+        if columns.extend(rows):
+            self._ratio *= 1.2
+        rhs = (targets / columns.lengths).numpy()
+        unit = min(rhs.max(), self._limit) or 1.0
+        rhs = rhs / unit
+        if norm.largest:
+            values, slack, duals, stalled = self._solve_ratio(rhs, unit, rows.size)
+        else:
+            values, slack, duals = self._solve(rhs, 1.0, self._limit / unit)
+            stalled = True
+        feasible = slack.max() <= _SLACK * max(1.0, rhs.max())
+        if feasible:
+            values = _refined(columns.matrix, rhs, values, values.max() if norm.largest else self._limit / unit)
+        change = columns.change(values * unit, rows.size).clamp(-self._limit, self._limit)
+
+        weights = torch.from_numpy(duals) / columns.lengths
+        prices = rows.combined(weights)
+        bound = norm.lower_bound(prices, float(weights @ targets), self._limit)
+        gap = 1 - bound / max(norm(change), 1e-300) if feasible else 1.0
+        wanted = columns.missing(prices, (norm.name != "linf") + _GAP)
+        settled = (feasible and gap <= _GAP) or (stalled and not len(wanted))
+        if not settled:
+            columns.add(rows, self._strongest(wanted, prices, rows))
+        return Step(change, weights, prices, gap, bool(feasible), settled)
+
+    def _strongest(self, keys: Tensor, prices: Tensor, rows: Rows) -> Tensor:
+        """ℓ1 moves about one weight for each row; the other norms move a large share of them all."""
+        room = max(2000, len(self._columns.keys)) if self._norm.largest else max(50, len(rows) // 2)
+        return keys[prices[keys // 2].abs().topk(min(room, len(keys))).indices]
+
+    def _solve(self, rhs: Vector, cost: float, limit: float) -> tuple[Vector, Vector, Vector]:
+        program = elastic_program(self._columns.matrix, self._columns.keys, rhs, cost, limit, self._penalty)
+        values, duals = checked_solution(self._backend, program, self._watch)
+        return values[len(rhs) :], values[: len(rhs)], duals
+
+    def _solve_ratio(self, rhs: Vector, unit: float, size: int) -> tuple[Vector, Vector, Vector, bool]:
+        """One step of Dinkelbach's iteration. The costs are scaled by `size`, so that a column costs 1 or 0."""
+        count, each = len(rhs), self._norm.total * size
+        base = elastic_program(self._columns.matrix, self._columns.keys, rhs, each, 1.0, self._penalty * size)
+        matrix = sparse.hstack([base.matrix, sparse.csc_array(-rhs[:, None])], format="csc")
+        least = min(unit / self._limit, 1e12) if self._limit else 1e12
+        ratio = self._ratio / unit or 1.0
+        for _ in range(40):
+            # A ratio above the cost of paying for every row with slack would leave s unbounded.
+            ratio = min(ratio, 0.999 * self._penalty * np.maximum(rhs, 0).sum())
+            program = LinearProgram(
+                np.append(base.cost, -ratio * size),
+                matrix,
+                np.zeros(count),
+                np.append(base.lower, least),
+                np.append(base.upper, math.inf),
+                np.append(base.keys, -count - 1 - (1 << 40)),
+            )
+            values, duals = checked_solution(self._backend, program, self._watch)
+            if values[-1] > 1e-12:
+                break
+            if ratio > 0.99 * self._penalty * np.maximum(rhs, 0).sum():
+                return np.zeros(len(values) - count - 1), np.maximum(rhs, 0), duals, True
+            ratio *= 4
+        else:
+            raise SolverFailure("the solver's answers were not those of the program it was given")
+        found = (1 + float(base.cost @ values[:-1]) / size) / values[-1]
+        self._ratio = found * unit
+        stalled = abs(found - ratio) <= _GAP * found or abs(self._ratio - self._best) <= _GAP * self._best
+        self._best = self._ratio
+        return values[count:-1] / values[-1], values[:count] / values[-1], duals, stalled
+
+
+def elastic_program(
+    matrix: sparse.csc_array, keys: Tensor, rhs: Vector, cost: float, limit: Vector | float, penalty: float
+) -> LinearProgram:
+    """`matrix @ x + slack ≥ rhs` with `0 ≤ x ≤ limit`. The slacks are the first variables."""
+    rows, columns = matrix.shape
+    return LinearProgram(
+        np.concatenate([np.full(rows, penalty), np.full(columns, cost)]),
+        sparse.hstack([sparse.eye_array(rows, format="csc"), matrix], format="csc"),
+        rhs,
+        np.zeros(rows + columns),
+        np.concatenate([np.full(rows, math.inf), np.broadcast_to(limit, columns)]),
+        np.concatenate([-1 - np.arange(rows), keys.numpy()]),
+    )
+
+
+def checked_solution(backend: Backend, program: LinearProgram, watch: Watch) -> tuple[Vector, Vector]:
+    """Values and duals within their bounds. A solver's word that the values meet the rows is not taken."""
+    solution = backend.solve(program, watch)
+    values = np.clip(solution.values, program.lower, program.upper)
+    finite = np.isfinite(values).all() and np.isfinite(solution.duals).all()
+    if not finite or (program.rhs - program.matrix @ values > 1e-4 * (1 + abs(program.matrix) @ values)).any():
+        raise SolverFailure(f"{backend.name} returned values that do not meet the program's rows")
+    return values, np.maximum(solution.duals, 0.0)
+
+
+def _refined(matrix: sparse.csc_array, rhs: Vector, values: Vector, limit: float) -> Vector:
+    """Win back the digits that a solver's text output loses: put the vertex back on its tight rows."""
+    short = rhs - matrix @ values
+    free = (values > 0) & (values < limit * (1 - 1e-7))
+    if short.max() < 1e-11 or not free.any():
+        return values
+    tight = short > -1e-7 * (abs(matrix) @ values)
+    better = values.copy()
+    better[free] += linalg.lstsq(matrix[:, free][tight].toarray(), short[tight], cond=1e-10, lapack_driver="gelsy")[0]
+    return better if (rhs - matrix @ better).max() < short.max() else values

@@ -1,0 +1,70 @@
+"""Solver-neutral linear programs, and what a back end must do with one."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import sparse
+from torch import Tensor
+
+from ..rows import Rows
+from ..watch import Watch
+
+Vector = NDArray[np.float64]
+
+
+class SolverFailure(Exception):
+    """The solver crashed, stopped early or gave no usable answer. Nothing is proved."""
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    """Minimise `cost · x` with `matrix @ x ≥ rhs` and `lower ≤ x ≤ upper`. It is always feasible and bounded.
+
+    Rows are only ever appended from one program to the next. `keys` name the columns, for warm starts.
+    """
+
+    cost: Vector
+    matrix: sparse.csc_array
+    rhs: Vector
+    lower: Vector
+    upper: Vector
+    keys: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Vector
+    duals: Vector
+    """One for each row, from 0 up."""
+
+
+class Backend(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+        """An optimal solution. Raises `SolverFailure` or `OutOfTime` instead of returning anything less."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """One answer for the working rows."""
+
+    change: Tensor
+    duals: Tensor
+    prices: Tensor
+    """`Aᵀy`, over every column."""
+    gap: float
+    """How far from the optimum over all columns, as a share."""
+    feasible: bool
+    """Whether `change` meets the working rows."""
+    settled: bool
+    """Whether another step on the same rows would be of no use."""
+
+    @classmethod
+    def empty(cls, rows: Rows, *, feasible: bool) -> "Step":
+        zero = torch.zeros(rows.size, dtype=torch.float64)
+        return cls(zero, torch.zeros(len(rows), dtype=torch.float64), zero, 0.0, feasible, True)

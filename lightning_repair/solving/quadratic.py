@@ -1,0 +1,62 @@
+"""The working set under the ℓ2 norm."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..rows import Rows
+from ..watch import Watch
+from .backends.daqp_solver import shortest
+from .program import Step
+
+
+class QuadraticMaster:
+    """Solves over the Gram matrix of the rows, each scaled to length 1, which covers every column at once."""
+
+    name = "daqp"
+
+    def __init__(self, watch: Watch) -> None:
+        self._watch = watch
+        self._gram = np.zeros((0, 0))
+        self._duals = np.zeros(0)
+        self._lengths = np.zeros(0)
+
+    def step(self, rows: Rows, targets: Tensor) -> Step:
+        self._extend(rows)
+        rhs = targets.numpy() / self._lengths
+        unit = rhs.max()
+        rhs, duals = rhs / unit, self._duals / unit
+        # Rows that neither bind nor are violated stay out of the solver's way.
+        chosen = duals > 0
+        waiting = self._gram @ duals < rhs
+        while True:
+            chosen |= waiting
+            found = shortest(self._gram[np.ix_(chosen, chosen)], rhs[chosen], duals[chosen], self._watch)
+            if found is None:
+                return Step.empty(rows, feasible=False)
+            duals[chosen] = found
+            waiting = ~chosen & (self._gram @ duals < rhs - 1e-10)
+            if not waiting.any():
+                break
+        self._duals = duals * unit
+        weights = torch.from_numpy(self._duals / self._lengths)
+        change = rows.combined(weights)
+        return Step(change, weights, change, 0.0, True, True)
+
+    def insist(self) -> bool:
+        return False
+
+    @property
+    def columns(self) -> int | None:
+        return None
+
+    def _extend(self, rows: Rows) -> None:
+        old = len(self._gram)
+        if old == len(rows):
+            return
+        new = rows.gram(old).numpy()
+        lengths = np.sqrt(np.diagonal(new, old))
+        self._lengths = np.concatenate([self._lengths, np.where(lengths > 0, lengths, 1.0)])
+        new = new / self._lengths[old:, None] / self._lengths
+        self._gram = np.block([[self._gram, new[:, :old].T], [new]])
+        self._duals = np.pad(self._duals, (0, len(rows) - old))

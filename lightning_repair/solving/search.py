@@ -1,0 +1,198 @@
+"""The lazy loop: solve over a few rows, ask which others that answer violates, and add only those."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..rows import Rows, Shape, Weighting, size_of
+from ..watch import Watch
+from .infeasibility import Limits, Obstacle, find_obstacle, refutes
+from .linear import LinearMaster
+from .norms import Norm
+from .program import Backend, SolverFailure, Step
+from .quadratic import QuadraticMaster
+
+_ROUGH_GAP = 0.1  # new rows are sought once the columns are this close to right
+_OPTIMAL_GAP = 1e-4
+_MOST_ROW_BYTES = 3 << 30
+_MOST_ROWS = 20_000
+_MOST_STEPS = 200  # without a new row
+_LIMIT_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Rows `AΔ ≥ rhs`, each of which may be missed by its tolerance and is best met with its cushion to spare."""
+
+    rows: Rows
+    rhs: Tensor
+    tolerance: Tensor
+    cushion: Tensor
+
+    def __add__(self, other: "Cuts") -> "Cuts":
+        pairs = (self.rhs, other.rhs), (self.tolerance, other.tolerance), (self.cushion, other.cushion)
+        return Cuts(self.rows + other.rows, *map(torch.cat, pairs))
+
+
+class Master(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def columns(self) -> int | None: ...
+    def step(self, rows: Rows, targets: Tensor) -> Step: ...
+    def insist(self) -> bool: ...
+
+
+class Search:
+    """`violated(Δ)` gives rows that Δ violates and that it has not given before, or None when there are none.
+
+    With a `weighting`, the norm is that of `Z`, while the limits stay on Δ.
+    """
+
+    def __init__(
+        self,
+        violated: Callable[[Tensor], Cuts | None],
+        shapes: list[Shape],
+        *,
+        norm: Norm,
+        limits: Limits,
+        weighting: Weighting | None,
+        backend: Callable[[], Backend],
+        watch: Watch,
+    ) -> None:
+        self._violated, self._norm, self._limits, self._weighting = violated, norm, limits, weighting
+        self._backend, self._watch = backend, watch
+        # Limits are a program's own bounds where they can be, and otherwise more rows that join when violated.
+        as_bounds = norm.name != "l2" and weighting is None and limits.origin is None and limits.size > 0
+        self._bound = limits.size if as_bounds else math.inf
+        self.master: Master = (
+            QuadraticMaster(watch) if norm.name == "l2" else LinearMaster(norm, self._bound, backend(), watch)
+        )
+        empty = torch.zeros(0, dtype=torch.float64)
+        self._given = Cuts(Rows(shapes), empty, empty, empty)
+        self._push = empty  # what each given row's target adds to its rhs
+        self._rows, self._rhs = Rows(shapes), empty  # in Z, with the limits' rows among them
+        self._is_given = torch.zeros(0, dtype=torch.bool)
+        self._limited = torch.zeros(0, dtype=torch.long)
+        self.coordinates = torch.zeros(size_of(shapes), dtype=torch.float64)
+        self.fallback: Tensor | None = None
+        """The latest coordinates that violated nothing, for when the search is cut short."""
+        self.lower_bound = 0.0
+        self._bound_with_cushion = 0.0
+        self.rounds = 0
+
+    def __len__(self) -> int:
+        return len(self._rhs)
+
+    def change(self, coordinates: Tensor) -> Tensor:
+        return coordinates if self._weighting is None else self._weighting.change(coordinates)
+
+    def is_optimal(self, coordinates: Tensor) -> bool:
+        """Whether the duals prove that nothing smaller meets the rows, give or take their tolerance."""
+        return self._norm(coordinates) * (1 - _OPTIMAL_GAP) <= max(self.lower_bound, self._bound_with_cushion)
+
+    def run(self) -> Obstacle | None:
+        """Leave the smallest solution in `coordinates`, or return what stands in the way of any."""
+        self._add_rows()
+        if not len(self):
+            return None
+        idle = 0
+        while (idle := idle + 1) < _MOST_STEPS:
+            with self._watch.phase("solver"):
+                step = self._step()
+                if not step.feasible and (step.settled or idle % 4 == 0):
+                    if (obstacle := self._unblock(step)) is not None:
+                        return obstacle
+                    continue
+            if step.feasible and (step.settled or step.gap < _ROUGH_GAP):
+                self.coordinates = step.change
+                if self._add_rows():
+                    idle = 0
+                    continue
+                self.fallback = step.change
+                if step.settled:
+                    return None
+        raise SolverFailure("the solver's answers did not converge")
+
+    def tighten(self, tolerances: float) -> None:
+        """Aim this many tolerances inside every row that has room for it."""
+        self._push = torch.where(self._push < 0, self._push, self._push.maximum(self._given.tolerance * tolerances))
+        self.fallback = None
+
+    def _step(self) -> Step:
+        targets = self._rhs.clone()
+        targets[self._is_given] += self._push
+        if (targets <= 0).all():
+            return Step.empty(self._rows, feasible=True)
+        step = self.master.step(self._rows, targets)
+        if step.feasible:
+            needed = float(step.duals @ self._rhs)
+            spare = float(step.duals[self._is_given] @ self._push.minimum(self._given.tolerance))
+            bound, with_cushion = (self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, spare))
+            if max(bound, with_cushion) < math.inf:
+                self.lower_bound, self._bound_with_cushion = max(self.lower_bound, bound), with_cushion
+        if self._limits.size < math.inf and step.feasible and len(self._limited):
+            # Limits that no change can meet would otherwise have to join one by one before that shows.
+            ray, given = step.duals[self._is_given], self._given
+            if refutes(ray, given.rows, given.rhs - given.tolerance, self._limits):
+                return replace(step, feasible=False, settled=True)
+        return step
+
+    def _unblock(self, step: Step) -> Obstacle | None:
+        """The working rows were not met. Prove that they cannot be, or clear the way."""
+        given = self._given
+        weakest, ray = given.rhs - given.tolerance, step.duals[self._is_given]
+        if self._limits.size < math.inf and refutes(ray, given.rows, weakest, self._limits):
+            return Obstacle(ray, ray > 0, True)
+        obstacle = find_obstacle(
+            given.rows, given.rhs + self._push, weakest, self._limits, self._backend(), self._watch
+        )
+        if obstacle is None:
+            if step.settled and not self.master.insist():
+                raise SolverFailure("the problem is too ill-conditioned for the solver")
+            return None
+        # Some specifications have no slack at all. Give up the cushion first, and then a little of the tolerance.
+        involved = obstacle.ray > 0
+        eased = torch.where(self._push > 0, 0.0, -given.tolerance / 16)
+        if (involved & (self._push > 0)).any():
+            involved &= self._push > 0
+        if obstacle.proved or (eased == self._push)[involved].all():
+            return obstacle
+        self._push = torch.where(involved, eased, self._push)
+        return None
+
+    def _add_rows(self) -> bool:
+        self.rounds += 1
+        before, change = len(self), self.change(self.coordinates)
+        if (cuts := self._violated(change)) is not None:
+            self._given, self._push = self._given + cuts, torch.cat([self._push, cuts.cushion])
+            self._append(cuts.rows, cuts.rhs, given=True)
+        if self._bound > self._limits.size and len(self):
+            self._add_limits(change)
+        if len(self) > _MOST_ROWS or self._rows.bytes > _MOST_ROW_BYTES:
+            raise SolverFailure(f"the working set outgrew its memory at {len(self):,} rows; try a smaller layer")
+        return len(self) > before
+
+    def _add_limits(self, change: Tensor) -> None:
+        total = change if self._limits.origin is None else change + self._limits.origin
+        weights = (total.abs() > self._limits.size * (1 + 1e-9)).nonzero()[:, 0]
+        keys = 2 * weights + (total[weights] < 0)
+        keys = keys[~torch.isin(keys, self._limited)]
+        if len(keys):
+            keys = keys[total[keys // 2].abs().topk(min(_LIMIT_ROWS, len(keys))).indices]
+            signs = total[keys // 2].sign()
+            self._limited = torch.cat([self._limited, keys])
+            rows = Rows.units(self._rows.shapes, keys // 2, -signs, self._rows.device)
+            self._append(rows, -self._limits.room(keys // 2, signs), given=False)
+
+    def _append(self, rows: Rows, rhs: Tensor, *, given: bool) -> None:
+        if self._weighting is None and given and self._is_given.all():
+            self._rows = self._given.rows
+        else:
+            self._rows += rows if self._weighting is None else rows.weighted(self._weighting)
+        self._rhs = torch.cat([self._rhs, rhs])
+        self._is_given = torch.cat([self._is_given, torch.full((len(rhs),), given)])

@@ -1,0 +1,84 @@
+"""The clock of one call: its deadline, where its time went, and its progress line."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from .errors import OutOfTime
+
+Progress = bool | Callable[[str], object]
+
+PHASES = ("regions", "jacobians", "solver", "other")
+_QUIET_SECONDS = 2.0
+
+
+class Watch:
+    def __init__(self, time_limit: float | None = None, progress: Progress = False) -> None:
+        self._start = self._mark = time.monotonic()
+        self._deadline = self._start + (math.inf if time_limit is None else time_limit)
+        self._seconds = dict.fromkeys(PHASES, 0.0)
+        self._phase, self._text = "other", "starting"
+        self._progress = progress
+        self._bar: tqdm | None = None
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def tick(self) -> None:
+        """Call this between steps. It raises `OutOfTime` after the deadline."""
+        if self.remaining <= 0:
+            raise OutOfTime
+        if self._progress is True and self.elapsed > _QUIET_SECONDS:
+            if self._bar is None:
+                self._bar = tqdm(desc=self._line(), bar_format="{desc}", leave=False, mininterval=0.5)
+            self._bar.set_description_str(self._line(), refresh=False)
+            self._bar.update()
+
+    def say(self, text: str) -> None:
+        self._text = text
+        if callable(self._progress):
+            self._progress(text)
+        self.tick()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Charge the time spent inside to `name`, less that of inner phases."""
+        outer = self._switch(name)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    @contextmanager
+    def reserving(self, seconds: float) -> Iterator[None]:
+        """Bring the deadline forward inside, to leave time for what must follow."""
+        self._deadline -= seconds
+        try:
+            yield
+        finally:
+            self._deadline += seconds
+
+    def timings(self) -> dict[str, float]:
+        self._switch(self._phase)
+        return {**self._seconds, "total": sum(self._seconds.values())}
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _switch(self, name: str) -> str:
+        now, outer = time.monotonic(), self._phase
+        self._seconds[outer] += now - self._mark
+        self._mark, self._phase = now, name
+        return outer
+
+    def _line(self) -> str:
+        return f"repair: {self._text} [{self._phase}, {self.elapsed:.0f} s]"
