@@ -1,0 +1,7 @@
+"""The Lightning plugin: capture validation failures, repair them, and report what it cost."""
+
+from .callback import RepairCallback
+from .module import RepairableModule
+from .outcome import Dropped, Measured, Outcome, Round
+
+__all__ = ["Dropped", "Measured", "Outcome", "RepairCallback", "RepairableModule", "Round"]

@@ -1,0 +1,58 @@
+"""The before-and-after picture of a round."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..spec.batches import tensors
+
+if TYPE_CHECKING:
+    from .outcome import Measured
+
+_COLUMNS, _SHOWN, _BARS = 4, 8, 10
+
+
+def before_and_after(measured: "Measured") -> Figure:
+    """Images are shown as they are; other inputs by the outputs that they give. pyplot's state is not touched."""
+    count, task = min(len(measured), _SHOWN), measured.task
+    rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
+    figure = Figure(figsize=(2.2 * columns, 2.4 * rows))
+    figure.subplots_adjust(left=0.04, right=0.96, bottom=0.2 / rows / 2, top=1 - 0.2 / rows, hspace=0.5)
+    for place in range(count):
+        sample, (before, after) = measured.samples[place], measured.outputs[place]
+        axes = figure.add_subplot(rows, columns, place + 1)
+        if (image := _as_image(tensors(sample.inputs)[0][0])) is not None:
+            axes.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
+            axes.set_axis_off()
+        else:
+            _draw_outputs(axes, before, after, legend=place == 0)
+        title = f"label {task.describe_label(sample.label)}\n{task.describe(before)} → {task.describe(after)}"
+        axes.set_title(title, fontsize=9, color="black" if measured.right_after[place] else "tab:red")
+    return figure
+
+
+def _as_image(values: Tensor) -> Tensor | None:
+    """`(height, width)` or `(height, width, 3)`, scaled to [0, 1]."""
+    if values.ndim == 3 and len(values) in (1, 3):
+        values = values.permute(1, 2, 0)
+    if values.ndim == 3 and values.shape[2] == 1:
+        values = values[..., 0]
+    if not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] == 3)) or min(values.shape[:2]) < 2:
+        return None
+    values = values.double() - values.double().min()
+    return values / values.max().clamp_min(1e-12)
+
+
+def _draw_outputs(axes: Axes, before: Tensor, after: Tensor, *, legend: bool) -> None:
+    pair = torch.stack([before.flatten(), after.flatten()]).double().nan_to_num(posinf=0.0, neginf=0.0)
+    shown = pair.amax(0).topk(min(_BARS, pair.shape[1])).indices.sort().values
+    places = torch.arange(len(shown))
+    for values, shift, name, colour in ((pair[0], -0.2, "before", "darkgray"), (pair[1], 0.2, "after", "tab:blue")):
+        axes.bar((places + shift).tolist(), values[shown].tolist(), 0.4, label=name, color=colour)
+    axes.set_xticks(places.tolist(), shown.tolist(), fontsize=7)
+    axes.set_yticks([])
+    if legend:
+        axes.legend(fontsize=7)

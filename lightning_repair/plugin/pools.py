@@ -1,0 +1,83 @@
+"""Captured samples, and a bounded, unbiased store for them."""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..spec.batches import Batch, concatenate, map_tensors
+from .identity import priority_of
+
+Order = tuple[float, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`inputs` and `label` are batches of one, on the CPU. `size` is their bytes."""
+
+    loader: int
+    index: int
+    key: int
+    size: int
+    inputs: Any
+    label: Tensor
+
+    @property
+    def order(self) -> Order:
+        return order_of(self.key, self.loader, self.index)
+
+    @property
+    def claim(self) -> tuple[int, tuple[float, ...]]:
+        """Equal for two samples that ask the same of the same input."""
+        return self.key, tuple(self.label.flatten().tolist())
+
+    def __lt__(self, other: "Sample") -> bool:
+        """Reversed, so that the top of a heap is the sample to let go first."""
+        return self.order > other.order
+
+
+def order_of(key: int, loader: int, index: int) -> Order:
+    return priority_of(key), loader, index
+
+
+class Pool:
+    """The longest run of samples, in an order given by their hashes, that fits both bounds.
+
+    The result does not depend on the order of arrival, nor on how the samples were shared among processes.
+    """
+
+    def __init__(self, max_count: int, max_bytes: int) -> None:
+        self.max_count, self.max_bytes = max_count, max_bytes
+        self.ceiling: Order = (math.inf, 0, 0)
+        self._heap: list[Sample] = []
+        self._bytes = 0
+
+    def wants(self, order: Order, size: int) -> bool:
+        return order < self.ceiling and size <= self.max_bytes
+
+    def extend(self, samples: Iterable[Sample]) -> None:
+        for sample in samples:
+            if self.wants(sample.order, sample.size):
+                heapq.heappush(self._heap, sample)
+                self._bytes += sample.size
+                while len(self._heap) > self.max_count or self._bytes > self.max_bytes:
+                    last = heapq.heappop(self._heap)
+                    self.ceiling, self._bytes = last.order, self._bytes - last.size
+
+    @property
+    def samples(self) -> list[Sample]:
+        return sorted(self._heap, key=lambda sample: (sample.loader, sample.index))
+
+
+def stacked(samples: Iterable[Sample]) -> Iterator[tuple[list[Sample], Batch, Tensor]]:
+    """Groups of samples of one shape, each with its inputs and labels as a batch."""
+    groups: dict[str, list[Sample]] = defaultdict(list)
+    for sample in samples:
+        groups[repr(map_tensors(lambda t: (t.shape, t.dtype), (sample.inputs, sample.label)))].append(sample)
+    for group in groups.values():
+        yield group, concatenate([sample.inputs for sample in group]), torch.cat([sample.label for sample in group])

@@ -1,0 +1,84 @@
+"""Run a round on rank 0 and give every process the same outcome."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.result import Result, Status
+from ..decoupling.copying import ordinary_mode
+from .capture import Captured
+from .distributed import from_first, merge
+from .faults import Fault, agreed_fault
+from .outcome import Outcome, Round
+from .reporting import progress_lines
+from .rounds import Circumstances, run_round
+from .settings import Settings
+from .state import Memory, load_result, load_round, save_result, save_round
+from .subject import Subject
+
+_AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
+
+
+@dataclass(frozen=True)
+class _News:
+    round: dict[str, Any]
+    result: dict[str, Any] | None
+    buffers: list[Tensor]
+    """Rank 0's, which the proof is about. DDP lets batch-norm statistics differ between its synchronisations."""
+
+
+def shared_round(
+    trainer: Any, subject: Subject, own: Captured, memory: Memory, settings: Settings, *, moved_on: bool
+) -> tuple[Round, Memory]:
+    """Only rank 0's memory grows: it is the one that solves, and the one whose state is saved."""
+    captured = merge(trainer, own)
+    given = Circumstances(
+        autocast=_AUTOCAST.get(trainer.precision), moved_on=moved_on, progress=progress_lines(trainer, settings.name)
+    )
+    # Under 64-true, tensors that `forward` makes are doubles only within the plugin's context.
+    precision = trainer.precision_plugin.forward_context if trainer.precision == "64-true" else nullcontext
+    latest, after, news, fault = None, memory, None, None
+    if trainer.is_global_zero:
+        try:
+            with precision(), ordinary_mode():
+                latest, after = run_round(subject, captured, memory, settings, given)
+                news = _as_news(latest, subject.model) if trainer.world_size > 1 else None
+        except Exception as error:
+            fault = Fault.caught(error, trainer)
+    news = from_first(trainer, news)
+    if news is not None and not trainer.is_global_zero:
+        try:
+            with ordinary_mode():
+                latest = _from_news(news, subject)
+        except Exception as error:
+            fault = Fault.caught(error, trainer)
+    if (fault := agreed_fault(trainer, fault)) is not None:
+        return failed_round(fault), memory
+    assert latest is not None
+    return latest, after
+
+
+def failed_round(fault: Fault) -> Round:
+    result = Result(status=Status.UNKNOWN, message=fault.text)
+    return Round(
+        Outcome.ERROR, f"No repair, and training goes on. {fault.text}", result, {"status": float(Outcome.ERROR)}
+    )
+
+
+def _as_news(latest: Round, model: nn.Module) -> _News:
+    result = None if latest.result is None else save_result(latest.result)
+    repaired = latest.outcome is Outcome.REPAIRED
+    return _News(save_round(latest), result, [buffer.cpu() for buffer in model.buffers()] if repaired else [])
+
+
+def _from_news(news: _News, subject: Subject) -> Round:
+    result = None if news.result is None else load_result(news.result)
+    if result is not None and result.patch is not None:
+        original = subject.working_copy()
+        for buffer, proved_on in zip(original.buffers(), news.buffers, strict=True):
+            buffer.copy_(proved_on)
+        result = replace(result, model=result.patch.apply(original))
+    return load_round(news.round, result)

@@ -1,0 +1,123 @@
+"""What the callback remembers between rounds, and its form in a checkpoint: tensors and primitives only."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+
+from ..core.patch import Patch
+from ..core.result import Result, Status
+from ..spec.batches import map_tensors
+from .outcome import Dropped, Outcome, Round
+from .pools import Sample
+from .subject import Subject
+from .versions import check_version
+
+VERSION = 1
+
+_RESULT_FIELDS = (
+    *("message", "objective", "lower_bound", "layer", "norm", "solver", "precision"),
+    *("conflicts", "culprits", "timings", "counts", "timed_out"),
+)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What the accepted repairs so far rest on."""
+
+    fixes: tuple[Sample, ...] = ()
+    shaped: frozenset[int] = frozenset()
+    """The keys of every sample that has shaped them."""
+    patch: Patch | None = None
+    """The patch that holds the fixes; None when they were written into the live weights."""
+
+
+@dataclass
+class State:
+    validations: int = 0
+    requested: bool = False
+    memory: Memory = field(default_factory=Memory)
+    result: Result | None = None
+    round: Round | None = None
+    architecture: list[Any] | None = None
+
+    def save(self) -> dict[str, Any]:
+        """Captured inputs are saved only for fixes that the weights hold, which later rounds must keep."""
+        memory = self.memory if self.memory.patch is None else Memory()
+        return {
+            "version": VERSION,
+            "validations": self.validations,
+            "requested": self.requested,
+            "fixes": [dict(vars(sample)) for sample in memory.fixes],
+            "shaped": torch.tensor(sorted(memory.shaped), dtype=torch.int64),
+            "result": None if self.result is None else save_result(self.result),
+            "round": None if self.round is None else save_round(self.round),
+        }
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Any]) -> Self:
+        check_version(saved, VERSION, "RepairCallback's state")
+        fixes = tuple(Sample(**_on_cpu(sample)) for sample in saved["fixes"])
+        result = None if saved["result"] is None else load_result(saved["result"])
+        latest = None if saved["round"] is None else load_round(saved["round"], result)
+        memory = Memory(fixes, frozenset(saved["shaped"].tolist()))
+        return cls(saved["validations"], saved["requested"], memory, result, latest)
+
+    def meet(self, subject: Subject) -> None:
+        """Forget fixes made to another architecture, and rebuild the model of a result from a checkpoint."""
+        if self.architecture not in (None, subject.architecture):
+            self.memory = Memory()
+        self.architecture, result = subject.architecture, self.result
+        if (
+            result is not None
+            and result.model is None
+            and result.patch is not None
+            and result.patch.fits(subject.model)
+        ):
+            self.result = replace(result, model=result.patch.apply(subject.working_copy()))
+            if self.round is not None and self.round.result is not None:
+                self.round = replace(self.round, result=self.result)
+
+
+def save_result(result: Result) -> dict[str, Any]:
+    patch = None if result.patch is None else result.patch.state()
+    return {"status": result.status.name, "patch": patch} | {
+        name: _plain(getattr(result, name)) for name in _RESULT_FIELDS
+    }
+
+
+def load_result(saved: Mapping[str, Any]) -> Result:
+    """The result, without its model."""
+    patch = None if saved["patch"] is None else Patch.from_state(saved["patch"])
+    return Result(status=Status[saved["status"]], model=None, patch=patch, **{n: saved[n] for n in _RESULT_FIELDS})
+
+
+def save_round(latest: Round) -> dict[str, Any]:
+    return {
+        "outcome": latest.outcome.name,
+        "message": latest.message,
+        "has_result": latest.result is not None,
+        "metrics": _plain(latest.metrics),
+        "dropped": [list(dropped) for dropped in latest.dropped],
+    }
+
+
+def load_round(saved: Mapping[str, Any], result: Result | None) -> Round:
+    dropped = tuple(Dropped(*pair) for pair in saved["dropped"])
+    return Round(
+        Outcome[saved["outcome"]], saved["message"], result if saved["has_result"] else None, saved["metrics"], dropped
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Without NumPy's scalars, which `weights_only` refuses."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if hasattr(value, "item") else value
+
+
+def _on_cpu(saved: Mapping[str, Any]) -> dict[str, Any]:
+    return map_tensors(torch.Tensor.cpu, saved)
