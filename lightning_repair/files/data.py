@@ -25,11 +25,11 @@ _DECIMAL_MARKS = {None: None, "comma": ",", "point": "."}
 class DataOptions:
     """How to read what the files leave open. `configs/data/files.yaml` describes each field."""
 
-    size: Sequence[int] | None = None
+    size: list[int] | None = None
     resize: int | None = None
     divide_by: float | None = None
-    mean: Sequence[float] = (0.0,)
-    std: Sequence[float] = (1.0,)
+    mean: list[float] = field(default_factory=lambda: [0.0])
+    std: list[float] = field(default_factory=lambda: [1.0])
     channels: str | None = None
     label_column: str | None = None
     encoding: str | None = None

@@ -1,7 +1,7 @@
 """Choose the reader for a model."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,9 +24,9 @@ class ModelOptions:
     """What a file does not say about itself. `configs/model/file.yaml` describes each field."""
 
     target: str | None = None
-    args: Mapping[str, Any] = field(default_factory=dict)
+    args: dict[str, Any] = field(default_factory=dict)
     config: str | None = None
-    input_shape: Sequence[int] | None = None
+    input_shape: list[int] | None = None
     units: str = "auto"
 
 

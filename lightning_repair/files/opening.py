@@ -1,6 +1,7 @@
 """What every reader does first: find the file, decode its text, and turn a parser's failure into one clear error."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,7 +32,7 @@ def existing_file(path: str | Path) -> Path:
 
 def summarise(error: BaseException) -> str:
     """Another library's error as a short phrase on one line."""
-    text = " ".join(str(error).split()).rstrip(".") or type(error).__name__
+    text = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split()).rstrip(".") or type(error).__name__
     return text if len(text) <= 240 else text[:240] + "…"
 
 

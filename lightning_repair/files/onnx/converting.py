@@ -124,6 +124,8 @@ class _Converter:
             self.sources[node.output[0]] = self.sources.get(node.input[0], node.input[0])
             return
         self._run(converted)
+        if any(name and self.uses[name] and name not in self.samples[0] for name in node.output):
+            raise NotImplementedError("only its first output is")
         if node.op_type == "Reshape":
             converted = self._with_known_shape(converted)
         self.converted[node.output[0]] = converted

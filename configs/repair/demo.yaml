@@ -1,0 +1,6 @@
+defaults:
+  - deploy
+  - _self_
+
+norm: l1
+solver: cbc

@@ -1,0 +1,9 @@
+layer: null         # a name, auto, or null for the last layer
+norm: l2            # l2, l1, linf or l1+linf
+solver: auto        # auto, cbc or highs; l2 has its own
+margin: 0.05        # by which each label must win
+plain: auto         # true: ordinary weights; false: decoupled; auto: decoupled only if ordinary weights are not found
+reference: true     # weigh the change by its effect on ordinary inputs
+max_change: null    # the most that one weight may move
+max_drawdown: null  # the most accuracy that may be lost on held-out ordinary data, from 0 to 1
+time_limit: 3600    # seconds

@@ -1,0 +1,104 @@
+"""From what a person types to Hydra's overrides, so that no path ever needs Hydra's quoting."""
+
+import difflib
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+from omegaconf import OmegaConf
+
+from ..errors import RepairError
+
+_PACKAGE = Path(__file__).parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+"""A wheel has the configs inside the package, and a checkout beside it."""
+
+_PATHS = ("output", "ordinary", "reference", "similar", "classes", "patch", "baseline", "model.path", "model.config")
+_REPEATABLE = ("failures", "keep")
+_NAMES = ("repair.layer", "data.label_column")  # "1.10" is no number
+_FILE_GROUPS = {"model": "file", "data": "files", "repair": "deploy"}
+_GROUPS = ("model", "data", "repair", "trainer", "logger")
+
+
+def overrides(arguments: Sequence[str]) -> list[str]:
+    """The arguments for Hydra. `model=PATH` selects the config groups for files."""
+    flags, settings = _separate(arguments)
+    is_sweep = bool({"-m", "--multirun"} & set(flags))
+    rewritten: list[str] = []
+    lists: dict[str, list[str]] = {}
+    for argument in settings:
+        key, _, value = argument.partition("=")
+        if key == "model" and _is_model_file(
+            value, has_own_configs=any(f.startswith(("-c", "--config")) for f in flags)
+        ):
+            key = "model.path"
+        if key.lstrip("+") == "model._target_":
+            key = "model.class"
+        if key.lstrip("+").startswith("model.args."):
+            key = f"++{key.lstrip('+')}"
+        is_inline = key == "classes" and value.startswith(("[", "{")) and not Path(value).exists()
+        is_text = (key in _PATHS and not is_inline) or (key in _NAMES and not is_sweep)
+        if key in (*_PATHS, *_REPEATABLE) and not value:
+            raise RepairError(f"{key}= has no path after it. Give one, with no space after the '='.")
+        if key in _REPEATABLE:
+            lists.setdefault(key, []).append(_quoted(value))
+        elif "=" not in argument:
+            rewritten.append(argument)
+        else:
+            rewritten.append(f"{key}={_quoted(value) if is_text and value != 'null' else value}")
+    rewritten += [f"{key}=[{','.join(values)}]" for key, values in lists.items()]
+
+    keys = [argument.partition("=")[0] for argument in rewritten]
+    if repeated := [key for key in _PATHS if keys.count(key) > 1]:
+        raise RepairError(f"{repeated[0]}= is given twice. Only failures= and keep= may be repeated.")
+    if is_sweep and "output" not in keys:
+        raise RepairError("A sweep needs output=FOLDER, under which each run gets a folder of its own.")
+    groups = [f"{group}={name}" for group, name in _FILE_GROUPS.items() if "model.path" in keys and group not in keys]
+    return [*flags, *groups, *rewritten]
+
+
+def unknown_setting(key: str) -> RepairError:
+    known = sorted(set(_settings()))
+    if key in known:
+        return RepairError(f"The setting '{key}' does not apply here. The demo and model=FILE each have their own.")
+    alike = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}")]
+    alike = alike or difflib.get_close_matches(key, known, 1)
+    return RepairError(f"No setting '{key}'. " + (f"Did you mean {alike[0]}?" if alike else "See --help."))
+
+
+def _separate(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Hydra's own flags with their values, and the settings."""
+    flags: list[str] = []
+    settings = []
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        if argument.startswith("--") and argument[2:].partition("=")[0] in _settings():
+            raise RepairError(f"There is no option {argument}. Write {argument[2:].partition('=')[0]}=VALUE.")
+        if argument.startswith("-") or (before.startswith("-") and "=" not in before + argument):
+            flags.append(argument)
+        elif "=" in argument or argument.startswith("~"):
+            settings.append(argument)
+        else:
+            raise RepairError(f"'{argument}' is not a setting. Write NAME=VALUE, and quote a path that has spaces.")
+    return flags, settings
+
+
+def _is_model_file(value: str, *, has_own_configs: bool) -> bool:
+    if not re.fullmatch(r"\w+(,\w+)*", value, re.ASCII):
+        return True
+    return not has_own_configs and not all((CONFIGS / "model" / f"{n}.yaml").is_file() for n in value.split(","))
+
+
+def _quoted(value: str) -> str:
+    if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" and not Path(value).exists():
+        value = value[1:-1]  # quoted for Hydra out of habit
+    value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)  # not an interpolation
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def _settings() -> Iterator[str]:
+    yield from _GROUPS
+    yield from (str(key) for key in OmegaConf.load(CONFIGS / "config.yaml") if key not in ("defaults", "hydra"))
+    for group in _GROUPS:
+        for path in (CONFIGS / group).glob("*.yaml"):
+            yield from (f"{group}.{key!s}" for key in OmegaConf.load(path) if key != "defaults")

@@ -1,0 +1,38 @@
+"""The sentences that say what a run proved, and no more."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from ..core.result import Result, Status
+from ..files.examples import Examples
+
+
+def extent(parts: Sequence[Examples]) -> str:
+    """Such as "12 inputs and every point of 3 segments"."""
+    counts: Counter[str] = Counter()
+    for part in parts:
+        counts["inputs" if part.kind == "points" else part.kind] += len(part)
+    phrases = {kind: f"{count:,} {kind if count > 1 else kind[:-1]}" for kind, count in counts.items()}
+    return " and ".join(text if kind == "inputs" else f"every point of {text}" for kind, text in phrases.items())
+
+
+def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[str]:
+    if result.status is Status.INFEASIBLE:
+        return [result.message]
+    if result.patch is None:
+        return []
+    claims = [
+        f"The label wins on the whole repair set, {extent(parts)}, by a margin of {margin:g} in the scores. "
+        f"The repaired model was run in {result.precision} to check it."
+    ]
+    if result.status is Status.OPTIMAL and result.objective:
+        norm = f"{'weighted ' * bool(result.patch.proof.get('weighted'))}{result.norm}"
+        kind = "change" if result.patch.is_plain else "decoupled change"
+        has_choice = any(part.labels is not None and part.labels.ndim == 2 for part in parts)
+        does = "makes the same allowed classes win" if has_choice else "does this"
+        claims.append(f"No {kind} to '{result.layer}' that {does} has a {norm} norm under {result.lower_bound:.4g}.")
+    return claims
+
+
+def some_names(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,106 @@
+"""The demo: train on clean digits, validate on fogged ones with the callback, and show what it repaired."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from hydra.utils import instantiate
+from omegaconf import DictConfig
+from pytorch_lightning import seed_everything
+from torch import Tensor
+
+from ..decoupling.layers import choose_layer
+from ..errors import RepairError
+from ..files.examples import Examples
+from ..files.opening import explained
+from ..files.output import staged
+from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
+from ..report import Scored, Summary, Verdicts
+from .claims import proved_by
+from .exits import Exit
+from .publishing import ENDINGS, Stopwatch, announce, write_record
+from .settings import RepairSettings, make_loggers, make_trainer, output_folder, typed
+
+_FOR_FILES = ("failures", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")
+_SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown": "clean"}
+
+
+def run(config: DictConfig) -> Exit:
+    if given := [f"{key}=" for key in _FOR_FILES if config[key]] + [f"mode={config.mode}"] * (config.mode != "repair"):
+        raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
+    output, options, watch = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
+    with explained("The demo cannot be set up", "Check the seed, model.* and data.* settings."):
+        seed_everything(config.seed, verbose=False)
+        data, network = instantiate(config.data), instantiate(config.model.network)
+        module = RepairableModule(network, learning_rate=float(config.model.learning_rate))
+    if options.layer not in (None, "auto"):
+        choose_layer(network, options.layer, [name for name, _ in network.named_parameters()])
+    callback = RepairCallback(
+        options.layer,
+        norm=options.norm,
+        solver=options.solver,
+        margin=options.margin,
+        plain=str(options.plain).lower() != "false",
+        reference=options.reference,
+        max_change=options.max_change,
+        max_drawdown=options.max_drawdown,
+        time_limit=options.time_limit,
+        roles=[role if options.reference or role != "reference" else "ignore" for role in data.roles],
+    )
+
+    with staged(output) as folder:
+        loggers = make_loggers(config, folder)
+        print("Training a small network on clean digits...")
+        with watch.stage("training"):
+            make_trainer(config, loggers).fit(module, data.train_dataloader())
+        print("Validating on fogged digits, and repairing the failures...\n")
+        with watch.stage("repairing"):
+            make_trainer(config, loggers, [callback]).validate(module, data.val_dataloader(), verbose=False)
+        summary, code = _summarise(callback, dict(network.named_parameters()), options.margin, watch.seconds)
+        _write_results(folder, callback)
+        write_record(folder, summary, config, callback.metrics)
+    announce(summary, output)
+    return code
+
+
+def _summarise(
+    callback: RepairCallback, weights: Mapping[str, Tensor], margin: float, seconds: Mapping[str, float]
+) -> tuple[Summary, Exit]:
+    latest = callback.round
+    if latest is None:
+        raise RepairError(
+            "The trainer ran no validation, so there was nothing to repair. Check the trainer.* settings."
+        )
+    title, code = ENDINGS[latest.outcome]
+    scored = [_scored(role, measured) for role, measured in latest.sets.items()]
+    repair_set = [part.examples for part in scored if part.role == "repair"]
+    summary = Summary(
+        title=title,
+        succeeded=code is Exit.SUCCESS,
+        message=latest.result.message if latest.result and latest.outcome is Outcome.REPAIRED else latest.message,
+        model="digits in fog",
+        sets=scored,
+        proved=proved_by(latest.result, repair_set, margin) if latest.result else (),
+        notes=["The repair set is fogged digits that the network got wrong; similar ones were held out from it."],
+        result=latest.result if scored else None,
+        weights=weights,
+        seconds=seconds,
+    )
+    return summary, code
+
+
+def _scored(role: str, measured: Measured) -> Scored:
+    inputs = measured.inputs
+    assert isinstance(inputs, Tensor)
+    names = [f"{_SET_NAMES[role]} {number}" for number in range(len(measured))]
+    examples = Examples(Path("digits"), "points", inputs[:, None], measured.labels, names)
+    before = Verdicts(measured.right_before, measured.before.argmax(1))
+    return Scored(role, examples, before, Verdicts(measured.right_after, measured.after.argmax(1)))
+
+
+def _write_results(folder: Path, callback: RepairCallback) -> None:
+    latest = callback.round
+    assert latest is not None
+    if (figure := latest.figure()) is not None:
+        figure.savefig(folder / "predictions.png", dpi=100)
+    if latest.outcome is Outcome.REPAIRED and latest.result and latest.result.patch:
+        latest.result.patch.save(folder / "patch.safetensors")

@@ -1,0 +1,80 @@
+"""Which examples a model gets right. The margin plays no part: a label only has to win strictly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
+
+from ..core.patch import Patch
+from ..core.verify import verify
+from ..decoupling.calling import main_output
+from ..files.examples import Examples
+from ..files.model_file import ModelFile
+from ..files.onnx.file import OnnxFile
+from ..plugin.module import RepairableModule
+from ..report.summary import NO_WINNER, Verdicts
+from .network import Network
+from .settings import Settings, make_trainer
+
+_POINTS_INSIDE = 8  # of each segment or polygon, for onnxruntime
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Judges a model file, with or without a patch. An ONNX file's own word on points is onnxruntime's."""
+
+    file: ModelFile
+    settings: Settings
+    example: Tensor
+    patch: Patch | None = None
+
+    @cached_property
+    def network(self) -> Network:
+        module = self.file.module(self.example.shape[1:])
+        return Network.probe(module, self.example, smallest_wins=self.settings.smallest_wins)
+
+    @property
+    def uses_onnxruntime(self) -> bool:
+        return isinstance(self.file, OnnxFile) and self.patch is None
+
+    def verdicts(self, examples: Examples) -> Verdicts:
+        """Exact for segments and polygons too."""
+        if examples.kind == "points":
+            return self._on_points(examples)
+        examples.check_labels(self.network.outputs)
+        scores = self.network.scores()
+        served = scores if self.patch is None else self.patch.apply(scores)
+        right = self.sampled(examples) if self.uses_onnxruntime else torch.ones(len(examples), dtype=torch.bool)
+        right[list(verify(served, self.network.specification([examples], 0.0)).failing)] = False
+        return Verdicts(right)
+
+    def sampled(self, examples: Examples) -> Tensor:
+        """Which examples are right at their corners and at a few points inside."""
+        return self._on_points(examples.sampled(_POINTS_INSIDE)).right.reshape(len(examples), -1).all(1)
+
+    def outputs(self, inputs: Tensor) -> Tensor:
+        """What the deployed model returns, flat."""
+        if isinstance(self.file, OnnxFile) and self.patch is None:
+            return self.file.run(inputs)
+        serve = "original" if self.patch is None else "repaired"
+        wrapper = RepairableModule(self.network.body, patch=self.patch, serve=serve)
+        dataset = TensorDataset(inputs.to(self.file.dtype), torch.zeros(len(inputs), dtype=torch.long))
+        results = make_trainer(self.settings.config).predict(wrapper, DataLoader(dataset, self.settings.batch_size))
+        outputs = torch.cat([main_output(result).reshape(-1, self.network.outputs) for result in results or ()])
+        return outputs.relu() if self.network.ends_in_relu else outputs
+
+    def _on_points(self, examples: Examples) -> Verdicts:
+        scores = self.outputs(examples.inputs).double()
+        examples.check_labels(scores.shape[1])
+        if scores.shape[1] == 1:  # class 1 is above the threshold, and class 0 at or below it
+            source = self.file if isinstance(self.file, OnnxFile) else self.network
+            threshold = 0.5 if source.ends_in_sigmoid else 0.0
+            scores = torch.where(scores == threshold, -1.0, scores - threshold)
+        scores = -scores if self.settings.smallest_wins else scores
+        right = examples.requirement(0.0).bind(len(examples), scores.shape[1:]).right(scores)
+        if scores.shape[1] == 1:
+            scores = torch.cat([-scores, scores], 1)
+        best = scores.topk(2)
+        return Verdicts(right, torch.where(best.values[:, 0] > best.values[:, 1], best.indices[:, 0], NO_WINNER))

@@ -1,0 +1,90 @@
+"""A deployed network as the library has to see it: with the label as its largest score."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.patch import Patch
+from ..decoupling.calling import call, main_output, to_model
+from ..decoupling.copying import ordinary_mode, private_copy
+from ..decoupling.running import Runner
+from ..files.examples import Examples
+from ..spec.points import Points
+from ..spec.polytopes import Polygons, Segments
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """No gradient passes a trailing ReLU at an output that is zero, so the repair is made on the `body` before it.
+
+    A label then wins after the ReLU exactly when it beats the other scores and zero, which is added as a rival.
+    """
+
+    module: nn.Module
+    body: nn.Module
+    outputs: int
+    smallest_wins: bool
+    ends_in_sigmoid: bool
+
+    @classmethod
+    def probe(cls, module: nn.Module, example: Tensor, *, smallest_wins: bool) -> "Network":
+        with ordinary_mode():
+            body = private_copy(module)
+            runner = Runner(body, example)
+            relu = None if smallest_wins else _trailing_relu(body, example[:2])
+        if relu is not None:
+            body.set_submodule(relu, nn.Identity())
+        outputs = torch.Size(runner.output_shape).numel()
+        return cls(module, module if relu is None else body, outputs, smallest_wins, runner.tail == "sigmoid")
+
+    @property
+    def ends_in_relu(self) -> bool:
+        return self.body is not self.module
+
+    @property
+    def _has_zero_rival(self) -> bool:
+        return self.ends_in_relu and self.outputs > 1
+
+    def scores(self) -> nn.Module:
+        """What is repaired. It has the module's own parameters under their own names, so a patch fits both."""
+        if not (self.smallest_wins or self._has_zero_rival):
+            return self.body
+        scores = private_copy(self.body)
+        scores.register_forward_hook(_negate if self.smallest_wins else _append_zero)
+        return scores
+
+    def specification(self, parts: Sequence[Examples], margin: float) -> list[Points | Segments | Polygons]:
+        return [part.specification(margin, extra_rivals=int(self._has_zero_rival)) for part in parts]
+
+    def deployed(self, patch: Patch) -> nn.Module:
+        """The repaired model, with the original's outputs."""
+        if patch.is_plain or not self.ends_in_relu:
+            return patch.apply(self.module)
+        return nn.Sequential(patch.apply(self.body), nn.ReLU())
+
+
+def _negate(module: nn.Module, inputs: Any, result: Any) -> Tensor:
+    return -main_output(result)
+
+
+def _append_zero(module: nn.Module, inputs: Any, result: Any) -> Tensor:
+    return nn.functional.pad(main_output(result).flatten(1), (0, 1))
+
+
+def _trailing_relu(module: nn.Module, example: Tensor) -> str | None:
+    """The name of an `nn.ReLU` that runs once, and whose result is the output, perhaps reshaped."""
+    calls: list[tuple[nn.Module, Tensor, int]] = []
+    relus: dict[nn.Module, str] = {child: name for name, child in module.named_modules() if isinstance(child, nn.ReLU)}
+    with ExitStack() as hooks:
+        for relu in relus:
+            hooks.enter_context(relu.register_forward_hook(lambda own, _, out: calls.append((own, out, out._version))))
+        output = call(module, to_model(module, example))
+    if not calls or not isinstance(output, Tensor):
+        return None
+    last, result, version = calls[-1]
+    is_output = (output.data_ptr(), output.numel(), output._version) == (result.data_ptr(), result.numel(), version)
+    return relus[last] if is_output and sum(own is last for own, _, _ in calls) == 1 else None

@@ -1,0 +1,155 @@
+"""The composed config as checked, typed values."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pytorch_lightning import Callback, Trainer
+
+from ..core.job import Options
+from ..errors import RepairError
+from ..files.data import DataOptions
+from ..files.models import ModelOptions
+from ..files.opening import explained
+from ..files.output import check_free
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RepairSettings:
+    """`configs/repair/deploy.yaml` describes each field."""
+
+    layer: str | None
+    norm: str
+    solver: str
+    margin: float
+    plain: Any
+    reference: bool
+    max_change: float | None
+    max_drawdown: float | None
+    time_limit: float | None
+
+    def __post_init__(self) -> None:
+        _check_choice("repair.plain", str(self.plain).lower(), ("auto", "true", "false"))
+        Options(norm=self.norm, solver=self.solver, max_change=self.max_change, time_limit=self.time_limit)
+        if not 0 <= self.margin < math.inf:
+            raise RepairError(f"repair.margin is {self.margin}. Give a number from 0 up.")
+        if self.max_drawdown is not None and not -1 <= self.max_drawdown <= 1:
+            raise RepairError(f"repair.max_drawdown is {self.max_drawdown}. Give a fraction, such as 0.01 for 1%.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """For a run on files. `configs/config.yaml` and its groups describe each field."""
+
+    config: DictConfig
+    mode: str
+    output: Path | None
+    model: str
+    model_options: ModelOptions
+    smallest_wins: bool
+    export_onnx: bool
+    failures: Sequence[Path]
+    keep: Sequence[Path]
+    ordinary: Path | None
+    reference: Path | None
+    similar: Path | None
+    patch: Path | None
+    baseline: str | None
+    classes: Any
+    data: DataOptions
+    holdout: float
+    batch_size: int
+    repair: RepairSettings
+
+
+def read_settings(config: DictConfig) -> Settings:
+    _check_choice("mode", config.mode, ("repair", "verify", "layers"))
+    output = output_folder(config) if config.mode == "repair" or config.output is not None else None
+    values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    model, data = values["model"], values["data"]
+    _check_choice("model.winner", winner := model.pop("winner"), ("largest", "smallest"))
+    _check_choice("model.export_onnx", str(export := model.pop("export_onnx")).lower(), ("true", "false"))
+    holdout, batch_size = data.pop("holdout", None), data.pop("batch_size")
+    if not isinstance(holdout, int | float) or not 0 <= holdout <= 1:
+        raise RepairError(f"data.holdout is {holdout}. Give a fraction from 0 to 1, with data=files.")
+    if not isinstance(batch_size, int) or batch_size < 1:
+        raise RepairError(f"data.batch_size is {batch_size}. Give a whole number from 1 up.")
+    if config.mode != "layers" and not (values["failures"] or values["keep"] or values["patch"]):
+        raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE.")
+    if config.mode != "verify" and values["baseline"]:
+        raise RepairError("baseline= is for mode=verify. A repair is measured against model=.")
+    return Settings(
+        config=config,
+        mode=config.mode,
+        output=output,
+        model=str(model.pop("path")),
+        model_options=typed(ModelOptions, {"target": model.pop("class"), **model}, "model"),
+        smallest_wins=winner == "smallest",
+        export_onnx=str(export).lower() == "true",
+        failures=_paths(values["failures"]),
+        keep=_paths(values["keep"]),
+        ordinary=_path(values["ordinary"]),
+        reference=_path(values["reference"]),
+        similar=_path(values["similar"]),
+        patch=_path(values["patch"]),
+        baseline=values["baseline"],
+        classes=values["classes"],
+        data=typed(DataOptions, data, "data"),
+        holdout=holdout,
+        batch_size=batch_size,
+        repair=typed(RepairSettings, values["repair"], "repair"),
+    )
+
+
+def typed(kind: type[T], values: Any, group: str) -> T:
+    """`values` as the dataclass `kind`. A single number serves for a list of one."""
+    lists = ("size", "mean", "std", "input_shape")
+    values = {key: [v] if key in lists and isinstance(v, int | float) else v for key, v in values.items()}
+    try:
+        return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), values)))
+    except OmegaConfBaseException as error:
+        name = f"{group}.{error.full_key}" if error.full_key else group
+        raise RepairError(f"{name}: {str(error).splitlines()[0]}. See --help.") from error
+
+
+def output_folder(config: DictConfig) -> Path:
+    """The folder that was asked for, or else a new one under `outputs`, which the config then names."""
+    if config.output is None:
+        stamp = time.strftime("%Y-%m-%d-%H%M%S")
+        names = (f"outputs/{stamp}{f'-{number}' * (number > 1)}" for number in count(1))
+        config.output = next(name for name in names if not Path(name).exists())
+    folder = Path(str(config.output)).expanduser()
+    check_free(folder)
+    return folder
+
+
+def make_loggers(config: DictConfig, folder: Path) -> list[Any]:
+    with explained("The logger cannot be set up", "Check logger=, and that its package is installed."):
+        return [instantiate(node, save_dir=folder) for node in (config.get("logger") or {}).values()]
+
+
+def make_trainer(config: DictConfig, loggers: Sequence[Any] = (), callbacks: Sequence[Callback] = ()) -> Trainer:
+    with explained("The trainer cannot be set up", "Check the trainer.* settings."):
+        return instantiate(config.trainer, _partial_=True)(logger=list(loggers) or False, callbacks=list(callbacks))
+
+
+def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise RepairError(f"{name} is '{value}'. Choose from: {', '.join(choices)}.")
+
+
+def _path(value: object) -> Path | None:
+    return None if value is None else Path(str(value)).expanduser()
+
+
+def _paths(values: Any) -> list[Path]:
+    return [Path(str(value)).expanduser() for value in (values if isinstance(values, list) else [values]) if value]

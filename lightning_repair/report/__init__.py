@@ -1,0 +1,7 @@
+"""What a run found, for a terminal, a reviewer and a script."""
+
+from .page import render_page
+from .summary import Scored, Summary, Verdicts
+from .terminal import render_table
+
+__all__ = ["Scored", "Summary", "Verdicts", "render_page", "render_table"]

@@ -1,0 +1,75 @@
+"""`report.html`: one file, with no script and nothing to fetch."""
+
+from dataclasses import dataclass
+from importlib import resources
+
+import jinja2
+
+from ..core.metrics import Tally
+from .pictures import change_map, thumbnail
+from .summary import SET_TITLES, Summary
+
+_CASES_SHOWN = 24
+_CLASSES_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class _Movement:
+    name: str
+    shape: str
+    size: int
+    changed: int
+    largest: float
+    relative: float | None
+    picture: str
+
+
+def render_page(summary: Summary) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    everything, repair_set = summary.cases(*SET_TITLES), summary.cases("repair")
+    return template.render(
+        summary=summary,
+        titles=SET_TITLES,
+        tallies=summary.tallies(),
+        metrics=summary.metrics(),
+        conflicts=[repair_set[index] for index in summary.result.conflicts] if summary.result else [],
+        failing=[case for case in repair_set if case.is_right is False],
+        fixed=[case for case in repair_set if case.was_right is False and case.is_right],
+        broken=[case for case in everything if case.was_right and case.is_right is False],
+        by_class={role: _most_changed(summary.by_class(role)) for role in summary.tallies()},
+        movements=_movements(summary),
+        thumbnail=thumbnail,
+        cases_shown=_CASES_SHOWN,
+        classes_shown=_CLASSES_SHOWN,
+    )
+
+
+def _most_changed(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
+    """In the order of their names if all fit; else the classes that lost most, then those that gained most."""
+    rows = sorted(tallies.items(), key=lambda row: (len(row[0]) if row[0].isdigit() else 99, row[0]))
+    if len(rows) > _CLASSES_SHOWN:
+        rows.sort(key=lambda row: (-row[1].broken, row[1].before - row[1].after))
+    return rows
+
+
+def _movements(summary: Summary) -> list[_Movement]:
+    if summary.result is None or summary.result.patch is None:
+        return []
+    movements = []
+    for name, delta in summary.result.patch.deltas.items():
+        delta, size = delta.double(), float(summary.weights[name].detach().double().norm())
+        movements.append(
+            _Movement(
+                name=name,
+                shape=" × ".join(map(str, delta.shape)),
+                size=delta.numel(),
+                changed=int(delta.count_nonzero()),
+                largest=float(delta.abs().max()),
+                relative=float(delta.norm()) / size if size else None,
+                picture=change_map(delta),
+            )
+        )
+    return movements
