@@ -8,7 +8,6 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torchvision.models import squeezenet1_1
 
 from experiments.data import Labelled
 from experiments.data.cache import Original, data_folder, fetch, fetch_folder, require
@@ -110,6 +109,8 @@ def imagenet(role: Literal["field", "drawdown", "reference"], count: int | None 
 
 
 def _named_squeezenet(weights: Mapping[str, Tensor] | None = None) -> nn.Sequential:
+    from torchvision.models import squeezenet1_1  # slow to import, and most cells do without
+
     with torch.random.fork_rng(devices=[]):
         model = squeezenet1_1()
     if weights is not None:

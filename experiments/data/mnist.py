@@ -57,7 +57,7 @@ def network(path: str | Path | None = None) -> nn.Sequential:
         if set(lines[:-3:3]) - {"ReLU"}:
             raise ValueError("a hidden layer's activation is not ReLU")
         modules.popitem()
-    except (OSError, ValueError, KeyError) as error:
+    except (OSError, ValueError, LookupError) as error:
         raise RepairError(
             f"Cannot read {path} as an ERAN network: {error}. Expected three lines a layer: ReLU, weights, biases."
         ) from error
