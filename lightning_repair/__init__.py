@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .core.comparison import Comparison, compare_layers
+from .core.drawing import plot_polygon, plot_segment
 from .core.metrics import Metrics, Share, evaluate
 from .core.patch import Patch
 from .core.polytopes import count_regions
@@ -43,6 +44,8 @@ __all__ = [
     "count_regions",
     "evaluate",
     "layers",
+    "plot_polygon",
+    "plot_segment",
     "repair",
     "verify",
 ]

@@ -4,7 +4,7 @@ A change Δ is one flat vector that holds a few `(out, in)` matrices end to end,
 device that made them; vectors go in and come out on the CPU, in float64.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -205,7 +205,7 @@ class Rows:
             values.append(value.gather(1, best)[:, 0])
         return torch.cat(squares).sqrt().cpu(), torch.cat(columns).cpu(), torch.cat(values).cpu()
 
-    def gram(self, first: int) -> Tensor:
+    def gram(self, first: int, tick: Callable[[], None] = lambda: None) -> Tensor:
         """`A[first:] Aᵀ`. For outer products that is `(GGᵀ) ∘ (HHᵀ)`, with no row expanded."""
         total = torch.zeros(len(self) - first, len(self), dtype=torch.float64, device=self.device)
         for place in range(len(self.shapes)):
@@ -215,6 +215,7 @@ class Rows:
                 total += (g[first:] @ g.T) * (h[first:] @ h.T)
                 continue
             for units in self._slabs(place, len(self)):
+                tick()
                 slab = torch.cat([band[place].slab(units).flatten(1) for band in self.bands])
                 total.addmm_(slab[first:], slab.T)
         return total.cpu()

@@ -60,7 +60,7 @@ class Comparison:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(10, 1.2 + 0.35 * len(self)), layout="constrained")
-        panels = {
+        panels: dict[str, list[float | None]] = {
             "drawdown (points)": [None if r.drawdown is None else 100 * r.drawdown.value for r in self],
             "generalization (points)": [
                 None if r.generalization is None else 100 * r.generalization.value for r in self

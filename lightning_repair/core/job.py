@@ -144,14 +144,15 @@ class Job:
         """The model that a patch with these changes gives."""
         return with_change(private_copy(self.model), deltas, plain=plain, before_tail=self.before_tail)
 
-    def passes(self, parts: list[BoundPart], served: nn.Module, tolerances: list[float] | None) -> bool:
-        """Run `served` on every part. A change that inflates the outputs may not inflate its tolerance with them."""
+    def shortfall(self, parts: list[BoundPart], served: nn.Module, tolerances: list[float] | None) -> float | None:
+        """Run `served` on every part: None if it passes, else the sum of each input's worst violation."""
         self.watch.say("checking the repaired model")
-        for place, part in enumerate(parts):
-            verdict = part.check(served)
-            if verdict.broken.any() or (tolerances and verdict.excess.max() > _INFLATION * tolerances[place]):
-                return False
-        return True
+        verdicts = [part.check(served) for part in parts]
+        # A change that inflates the outputs may not inflate its tolerance with them.
+        limits = zip(verdicts, tolerances or [math.inf] * len(parts), strict=True)
+        if any(verdict.broken.any() or verdict.excess.max() > _INFLATION * limit for verdict, limit in limits):
+            return sum(float(verdict.excess.clamp(min=0).sum()) for verdict in verdicts)
+        return None
 
     def rebound(self, model: nn.Module) -> list[BoundPart]:
         """The same parts on another private model, whose linear regions may differ."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 
-import torch
 from torch import Tensor
 
 from ..errors import RepairError

@@ -88,8 +88,8 @@ def gave_up(job: Job, why: str, way_out: str, *, timed_out: bool = False) -> Res
 
 
 def _result(job: Job, status: Status, message: str, **values: Any) -> Result:
-    about = {"layer": job.layer.name, "norm": job.norm.name, "solver": job.solver, "precision": _precision(job)}
-    return Result(status=status, message=message, counts=dict(job.counts), **about, **values)
+    values.update(layer=job.layer.name, norm=job.norm.name, solver=job.solver, precision=_precision(job))
+    return Result(status=status, message=message, counts=dict(job.counts), **values)
 
 
 def _precision(job: Job) -> str:

@@ -13,7 +13,7 @@ from ..decoupling.model import DecoupledModel
 from ..decoupling.running import Runner
 from ..errors import RepairError
 from ..samples import Samples
-from ..spec.batches import Batch, map_tensors
+from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..watch import Watch
@@ -114,4 +114,4 @@ class BoundPart:
         inputs = self.part.inputs
         excess, broken = judge_points(self.runner.serving(served), constraints, inputs, tick=self._watch.tick)
         failing = broken.nonzero()[:, 0].tolist() if counterexamples else []
-        return Verdict(excess, broken, [map_tensors(lambda t, i=i: t[i].clone(), inputs) for i in failing])
+        return Verdict(excess, broken, [take(inputs, i) for i in failing])

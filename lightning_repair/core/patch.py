@@ -125,7 +125,7 @@ def with_change(own: nn.Module, deltas: Mapping[str, Tensor], *, plain: bool, be
             return DecoupledModel(own, deltas, before_tail=before_tail)
         for name, delta in deltas.items():
             parameter = own.get_parameter(name)
-            parameter += delta.to(parameter)
+            parameter.add_(delta.to(parameter))
         return own
 
 

@@ -1,5 +1,6 @@
 """Provable repair: Algorithms 1 and 2 of Sotoudeh and Thakur, "Provable Repair of Deep Neural Networks"."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import torch
 from torch import nn
 
 from ..errors import OutOfTime
-from ..solving.program import SolverFailure
+from ..solving.program import IllConditioned, SolverFailure
 from ..solving.search import Search
 from ..spec.points import Points
 from ..watch import Progress, Watch
@@ -118,7 +119,7 @@ def _checked(job: Job, problem: Problem, search: Search, stop: Exception | None 
     coordinates = search.coordinates if search.fallback is None else search.fallback
     deltas = job.deltas(search.change(coordinates))
     served = job.served(deltas, plain=job.is_affine or not coordinates.any())
-    if not job.passes(job.parts, served, problem.tolerances):
+    if job.shortfall(job.parts, served, problem.tolerances) is not None:
         return None
     why = "it is above the dual bound" if stop is None else str(stop) or "the time limit passed"
     optimal = stop is None and search.is_optimal(coordinates)
@@ -131,12 +132,13 @@ def _attempt(job: Job) -> Result:
     try:
         if job.must_iterate:
             return repair_plainly(job)
-        result = _repair(job, exact=False)
-        rounded = job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts)
-        if result.status is Status.UNKNOWN and rounded:
+        if job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts):
+            with contextlib.suppress(IllConditioned):
+                if (result := _repair(job, exact=False)).status is not Status.UNKNOWN:
+                    return result
             # Rounding in the Jacobian can hide a contradiction, or feign a way round it.
-            result = _repair(job, exact=True)
-        return result
+            return _repair(job, exact=True)
+        return _repair(job, exact=False)
     except OutOfTime:
         why = f"the time limit of {job.options.time_limit:g} s passed"
         return outcomes.gave_up(job, why, "Raise time_limit, or try a later layer or norm='l2'.", timed_out=True)

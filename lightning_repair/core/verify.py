@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..decoupling.copying import private_copy
+from ..spec.batches import tensors
 from ..watch import Watch
-from .parts import MAX_REGIONS, BoundPart, Runners, Specification, parts_of
+from .parts import MAX_REGIONS, BoundPart, Part, Runners, Specification, inputs_of, parts_of
 from .streams import undisturbed
 
 
@@ -19,8 +20,8 @@ class Report:
     """The largest violation, margin included; 0 if there is none."""
     failing: tuple[int, ...]
     """The inputs, segments and polygons that fail, counted through the specification's parts in order."""
-    counterexamples: list[Any] = field(repr=False)
-    """Single inputs, with no batch axis, on which the model fails."""
+    counterexamples: Tensor | list[Any] = field(repr=False)
+    """Inputs on which the model fails: one batch if the inputs are tensors of one shape, else a list of single ones."""
 
 
 def verify(model: nn.Module, spec: Specification, *, max_regions: int = MAX_REGIONS) -> Report:
@@ -36,5 +37,12 @@ def verify(model: nn.Module, spec: Specification, *, max_regions: int = MAX_REGI
         holds=not broken.any(),
         worst=max(0.0, *(float(verdict.excess.max()) for verdict in verdicts)),
         failing=tuple(broken.nonzero()[:, 0].tolist()),
-        counterexamples=[found for verdict in verdicts for found in verdict.counterexamples],
+        counterexamples=_gathered([found for verdict in verdicts for found in verdict.counterexamples], parts),
     )
+
+
+def _gathered(found: list[Any], parts: list[Part]) -> Tensor | list[Any]:
+    batches = [inputs_of(part) for part in parts]
+    if not all(isinstance(batch, Tensor) for batch in batches) or len({t.shape[1:] for t in tensors(batches)}) > 1:
+        return found
+    return torch.stack([single.to(found[0].device) for single in found]) if found else tensors(batches)[0][:0]

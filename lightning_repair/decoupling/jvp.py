@@ -1,6 +1,8 @@
 """Jacobian-vector products that work on any differentiable module."""
 
+import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -78,6 +80,7 @@ def jvp_of_several(
     tangents = {name: tangent.to(fixed[name]) for name, tangent in tangents.items()}
     try:
         with _LOCK, forward_ad.dual_level():
+            _load_forward_formulas()
             duals = {name: forward_ad.make_dual(fixed[name], tangent) for name, tangent in tangents.items()}
             pairs = [forward_ad.unpack_dual(result) for result in function(fixed | duals)]
         return [p.primal for p in pairs], [
@@ -90,6 +93,14 @@ def jvp_of_several(
         values = list(function(fixed | leaves))
         products = [Pushforward(value, list(leaves.values()))(list(tangents.values())) for value in values]
     return [value.detach() for value in values], products
+
+
+@functools.cache
+def _load_forward_formulas() -> None:
+    """The first dual tensor makes torch script some formulas, and warn about its own use of TorchScript."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        forward_ad.make_dual(torch.zeros(1), torch.zeros(1))
 
 
 class Pushforward:

@@ -1,14 +1,13 @@
 """The decoupled network: the original weights decide the activations, and the changed ones only the values."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .calling import main_output
 from .jvp import differentiable_kernels, is_recurrent, jvp_of_several
 from .tail import TailTracker
 
@@ -55,22 +54,39 @@ class DecoupledModel(nn.Module):
             own_args, own_kwargs = pytree.tree_map_only(Tensor, Tensor.clone, (args, kwargs))
             with TailTracker() as tracker:
                 result = torch.func.functional_call(self.base, dict(parameters), own_args, own_kwargs)
-            main = main_output(result)
-            tail = tracker.tail(main) if self.before_tail else None
-            others = [t for t in pytree.tree_leaves(result) if isinstance(t, Tensor) and t.is_floating_point()]
-            others = [t for t in others if t is not main]
-            seen.update(result=result, tail=tail, originals=[main, *others])
-            return [main if tail is None else tail.start, *others]
+            outputs = [leaf for leaf in map(_tensor_of, pytree.tree_leaves(result)) if leaf is not None]
+            tails = [tracker.tail(output) if self.before_tail else None for output in outputs]
+            seen.update(result=result, tails=tails)
+            return [output if tail is None else tail.start for output, tail in zip(outputs, tails, strict=True)]
 
         deltas = self.deltas
         with differentiable_kernels(recurrent=self._recurrent):
             values, products = jvp_of_several(run, {name: self.base.get_parameter(name) for name in deltas}, deltas)
-        moved = [value + product for value, product in zip(values, products, strict=True)]
-        if seen["tail"] is not None:
-            moved[0] = seen["tail"].apply(moved[0])
-        new = dict(zip(map(id, seen["originals"]), moved, strict=True))
-        result = pytree.tree_map(lambda leaf: new.get(id(leaf), leaf), seen["result"])
-        if main_output(result) is not moved[0]:  # an object of the user's own that holds `logits`
-            result = copy.copy(result)
-            object.__setattr__(result, "logits", moved[0])
-        return result
+        moved = (
+            value + product if tail is None else tail.apply(value + product)
+            for value, product, tail in zip(values, products, seen["tails"], strict=True)
+        )
+        return pytree.tree_map(
+            lambda leaf: leaf if _tensor_of(leaf) is None else _with(leaf, next(moved)), seen["result"]
+        )
+
+
+def _tensor_of(leaf: Any) -> Tensor | None:
+    """A floating-point result, bare or as the `logits` of an object of the user's own."""
+    tensor = leaf if isinstance(leaf, Tensor) else _logits(leaf)
+    return tensor if isinstance(tensor, Tensor) and tensor.is_floating_point() else None
+
+
+def _logits(leaf: Any) -> Any:
+    return leaf.get("logits") if isinstance(leaf, Mapping) else getattr(leaf, "logits", None)
+
+
+def _with(leaf: Any, tensor: Tensor) -> Any:
+    if isinstance(leaf, Tensor):
+        return tensor
+    leaf = copy.copy(leaf)
+    if isinstance(leaf, MutableMapping):
+        leaf["logits"] = tensor
+    else:
+        object.__setattr__(leaf, "logits", tensor)
+    return leaf

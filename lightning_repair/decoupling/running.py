@@ -79,8 +79,8 @@ class Runner:
         slack = float(size) * max(1e-4, 4 * torch.finfo(again.dtype).eps)
         if not torch.allclose(again, self._first, rtol=0, atol=slack, equal_nan=True):
             raise RepairError(
-                f"{type(self._probed).__name__} gives different outputs for the same input in eval mode, so nothing can "
-                "be proved. Turn off its randomness and any statistics taken over the batch."
+                f"{type(self._probed).__name__} gives different outputs for the same input in eval mode, so "
+                "nothing can be proved. Turn off its randomness and any statistics taken over the batch."
             )
 
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:

@@ -30,8 +30,9 @@ class LinearMaster:
         self._norm, self._limit, self._backend, self._watch = norm, limit, backend, watch
         self._columns = Columns(drop_noise=True)
         self._penalty = 10.0 if norm.largest else 1e4
+        self._targets = torch.zeros(0, dtype=torch.float64)
         self._ratio = 0.0  # λ, in the units of Δ
-        self._best = 0.0
+        self._best = math.inf  # the least ratio on the present rows and penalty
 
     @property
     def name(self) -> str:
@@ -43,14 +44,15 @@ class LinearMaster:
 
     def insist(self) -> bool:
         """The rows are known to be feasible, so make their slack dearer. Say whether it could be."""
-        self._penalty *= 1e3
+        self._penalty, self._best = 1e3 * self._penalty, math.inf
         return self._penalty <= _MOST_PENALTY
 
     def step(self, rows: Rows, targets: Tensor) -> Step:
         """Solve over the present columns, then bring in those that the duals ask for."""
         columns, norm = self._columns, self._norm
-        if columns.extend(rows):
-            self._ratio *= 1.2
+        if columns.extend(rows) or not torch.equal(targets, self._targets):
+            self._targets = targets
+            self._ratio, self._best = 1.2 * self._ratio, math.inf
         rhs = (targets / columns.lengths).numpy()
         unit = min(rhs.max(), self._limit) or 1.0
         rhs = rhs / unit
@@ -112,8 +114,9 @@ class LinearMaster:
             raise SolverFailure("the solver's answers were not those of the program it was given")
         found = (1 + float(base.cost @ values[:-1]) / size) / values[-1]
         self._ratio = found * unit
-        stalled = abs(found - ratio) <= _GAP * found or abs(self._ratio - self._best) <= _GAP * self._best
-        self._best = self._ratio
+        # The ratio falls with every step that starts from the last one's, until it is the least.
+        stalled = self._ratio >= (1 - _GAP) * self._best
+        self._best = min(self._best, self._ratio)
         return values[count:-1] / values[-1], values[:count] / values[-1], duals, stalled
 
 

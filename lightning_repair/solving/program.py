@@ -19,6 +19,10 @@ class SolverFailure(Exception):
     """The solver crashed, stopped early or gave no usable answer. Nothing is proved."""
 
 
+class IllConditioned(SolverFailure):
+    """The rows can be met, if at all, only by a change too large to find reliably."""
+
+
 @dataclass(frozen=True)
 class LinearProgram:
     """Minimise `cost · x` with `matrix @ x ≥ rhs` and `lower ≤ x ≤ upper`. It is always feasible and bounded.

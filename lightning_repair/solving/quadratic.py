@@ -54,7 +54,7 @@ class QuadraticMaster:
         old = len(self._gram)
         if old == len(rows):
             return
-        new = rows.gram(old).numpy()
+        new = rows.gram(old, self._watch.tick).numpy()
         lengths = np.sqrt(np.diagonal(new, old))
         self._lengths = np.concatenate([self._lengths, np.where(lengths > 0, lengths, 1.0)])
         new = new / self._lengths[old:, None] / self._lengths

@@ -13,7 +13,7 @@ from ..watch import Watch
 from .infeasibility import Limits, Obstacle, find_obstacle, refutes
 from .linear import LinearMaster
 from .norms import Norm
-from .program import Backend, SolverFailure, Step
+from .program import Backend, IllConditioned, SolverFailure, Step
 from .quadratic import QuadraticMaster
 
 _ROUGH_GAP = 0.1  # new rows are sought once the columns are this close to right
@@ -153,7 +153,7 @@ class Search:
         )
         if obstacle is None:
             if step.settled and not self.master.insist():
-                raise SolverFailure("the problem is too ill-conditioned for the solver")
+                raise IllConditioned("the problem is too ill-conditioned for the solver")
             return None
         # Some specifications have no slack at all. Give up the cushion first, and then a little of the tolerance.
         involved = obstacle.ray > 0

@@ -12,6 +12,8 @@ from ..errors import RepairError
 Batch: TypeAlias = Tensor | tuple[Any, ...] | dict[str, Any]
 Index: TypeAlias = Tensor | slice | list[int]
 
+_FLAG = bool | int | float | str | None  # passed to the model as it is, beside the tensors
+
 
 def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
     """Apply `function` to each tensor of a batch, keeping its structure."""
@@ -34,7 +36,7 @@ def batch_size(batch: Batch) -> int:
     return len(tensors(batch)[0])
 
 
-def take(batch: Batch, index: Index) -> Batch:
+def take(batch: Batch, index: Index | int) -> Batch:
     return map_tensors(lambda tensor: tensor[index], batch)
 
 
@@ -82,9 +84,9 @@ def _convert(value: Any, name: str) -> Any:
     if isinstance(value, Tensor):
         return value.detach()
     if isinstance(value, Mapping):
-        return {key: None if item is None else _convert(item, name) for key, item in value.items()}
+        return {key: item if isinstance(item, _FLAG) else _convert(item, name) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return tuple(None if item is None else _convert(item, name) for item in value)
+        return tuple(item if isinstance(item, _FLAG) else _convert(item, name) for item in value)
     raise RepairError(
         f"{name} hold a {type(value).__name__}. Pass a tensor, or a tuple or dict of tensors, batch first."
     )

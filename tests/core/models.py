@@ -1,12 +1,14 @@
 """Small models of many kinds, each with the shape of its input and the layers worth repairing."""
 
+from itertools import pairwise
+
 import torch
 from torch import nn
 from torch.nn import functional as F
 
 
 def mlp(*sizes, activation=nn.ReLU):
-    steps = [step for a, b in zip(sizes, sizes[1:], strict=False) for step in (nn.Linear(a, b), activation())]
+    steps = [step for a, b in pairwise(sizes) for step in (nn.Linear(a, b), activation())]
     return nn.Sequential(*steps[:-1])
 
 
