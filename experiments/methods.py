@@ -19,10 +19,10 @@ class Outcome:
     patch: lr.Patch | None = None
 
 
-def provable_repair(task: Task, *, layer: str | None, reference: bool, **options: Any) -> Outcome:
+def provable_repair(task: Task, *, layer: str | int | None, reference: bool, **options: Any) -> Outcome:
     """`options` are those of `lr.repair`."""
     inputs = reference_of(task) if reference else None
-    result = lr.repair(task.model, task.spec, layer, reference=inputs, **options)
+    result = lr.repair(task.model, task.spec, None if layer is None else str(layer), reference=inputs, **options)
     figures = {"repair/objective": result.objective, "repair/lower_bound": result.lower_bound}
     return Outcome(
         status="timed out" if result.timed_out and result.model is None else result.status.name.lower(),

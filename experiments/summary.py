@@ -32,7 +32,8 @@ class Row:
 
     @property
     def layer(self) -> str:
-        return self.records[0].settings["method"].get("layer", "all") or "last"
+        layer = self.records[0].settings["method"].get("layer", "all")
+        return "last" if layer is None else str(layer)
 
     @property
     def label(self) -> str:
