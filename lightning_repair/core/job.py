@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 
 from ..decoupling.copying import private_copy, uncompiled
 from ..decoupling.layers import choose_layer, owner
@@ -28,6 +29,12 @@ from .problem import Problem
 from .streams import unlabelled
 
 _INFLATION = 4
+_REFUSED: dict[type, str] = {
+    DecoupledModel: "The model is already decoupled. Repair its .base with the old and the new specification.",
+    ScriptModule: "The model is TorchScript, whose layers are sealed. Pass the module that it was made from.",
+    nn.DataParallel: "The model is wrapped in DataParallel. Pass its .module.",
+    nn.parallel.DistributedDataParallel: "The model is wrapped in DistributedDataParallel. Pass its .module.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +61,9 @@ class Job:
     """Making one raises every error about the model, the layer and the specification that needs no long work."""
 
     def __init__(self, model: nn.Module, parts: list[Part], layer: str | None, options: Options, watch: Watch) -> None:
-        if isinstance(uncompiled(model), DecoupledModel):
-            raise RepairError("The model is already decoupled. Repair its .base with the old and new specifications.")
+        for kind, refusal in _REFUSED.items():
+            if isinstance(uncompiled(model), kind):
+                raise RepairError(refusal)
         self.model, self.options, self.watch = model, options, watch
         self.runners = Runners(private_copy(model))
         self.stated = [BoundPart(part, self.runners, watch, options.max_regions) for part in parts]

@@ -2,9 +2,10 @@
 
 import copy
 import sys
+import types
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -32,8 +33,7 @@ def uncompiled(model: nn.Module) -> nn.Module:
     """The module inside `torch.compile`'s wrapper."""
     if not isinstance(model, nn.Module):
         raise RepairError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module.")
-    inner = model._modules.get("_orig_mod")
-    return model if inner is None else inner
+    return dict(model.named_children()).get("_orig_mod", model)
 
 
 def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Module:
@@ -42,7 +42,7 @@ def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Modul
     with ordinary_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            duplicate = copy.deepcopy(model, _stand_ins(model))
+            duplicate = copy.deepcopy(model, memo := _stand_ins(model))
         except (TypeError, RuntimeError, copy.Error) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
@@ -51,6 +51,8 @@ def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Modul
                 "Leave that attribute out in the module's __getstate__."
             ) from error
         _drop_compilation(duplicate)
+        for module in duplicate.modules():
+            _rebind_closures(module, memo)
         return (duplicate if dtype is None else duplicate.to(dtype)).eval()
 
 
@@ -66,10 +68,29 @@ def _drop_compilation(module: nn.Module) -> None:
             delattr(module, name)
     if vars(module).get("_compiler_ctx") is not None:
         vars(module)["_compiler_ctx"] = None
-    for name, child in module._modules.items():
-        if child is not None:
-            module._modules[name] = child = uncompiled(child)
-            _drop_compilation(child)
+    for name, child in list(module.named_children()):
+        if uncompiled(child) is not child:
+            setattr(module, name, uncompiled(child))
+        _drop_compilation(uncompiled(child))
+
+
+def _rebind_closures(module: nn.Module, memo: dict[int, Any]) -> None:
+    """`deepcopy` shares functions, so a lambda or hook that closes over a submodule would still run the original."""
+
+    def cell(old: types.CellType) -> types.CellType:
+        with suppress(ValueError):  # an empty cell
+            if isinstance(new := memo.get(id(old.cell_contents)), nn.Module | nn.Parameter):
+                return types.CellType(new)
+        return old
+
+    holders: list[Any] = [vars(module), module._forward_pre_hooks, module._forward_hooks]
+    for holder in holders:
+        for key, old in list(holder.items()):
+            if isinstance(old, types.FunctionType) and old.__closure__:
+                cells = tuple(map(cell, old.__closure__))
+                if any(new is not was for new, was in zip(cells, old.__closure__, strict=True)):
+                    holder[key] = types.FunctionType(old.__code__, old.__globals__, None, old.__defaults__, cells)
+                    holder[key].__kwdefaults__ = old.__kwdefaults__
 
 
 def _stand_ins(model: nn.Module) -> dict[int, Any]:

@@ -83,7 +83,8 @@ def choose_layer(model: nn.Module, name: str | None, used: list[str]) -> Layer:
     if name is None:
         if not (candidates := [n for n in used if n in every]):
             raise RepairError(f"The output of {type(model).__name__} depends on no parameter, so none can be repaired.")
-        name = owner(model, candidates[-1])
+        # A loose parameter, such as a temperature, is not what anyone means by the last layer.
+        name = owner(model, ([n for n in candidates if owner(model, n) != n] or candidates)[-1])
     if not isinstance(name, str):
         raise RepairError(f"The layer is a {type(name).__name__}. Give its name. {_choices(model, '')}")
     name = plain_name(name)

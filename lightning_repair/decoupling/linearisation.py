@@ -1,12 +1,15 @@
 """A network's outputs as the affine function `N(x) + J(x)Δ` of a change to one layer, with `J` never built."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import CheckpointError
 
+from ..errors import RepairError
 from ..rows import Block, Dense, Rows
 from ..samples import Samples
 from ..spec.batches import Batch, map_tensors, spans, take, tensors
@@ -54,7 +57,8 @@ class Linearisation:
                     raise
                 except RuntimeError:  # an operator with no second derivative
                     self._graphs[place] = None
-            products.append(jvp(lambda p, b=batch: self._samples.run(p, b), self._samples.parameters, deltas)[1])
+            with _explained(self._layer):
+                products.append(jvp(lambda p, b=batch: self._samples.run(p, b), self._samples.parameters, deltas)[1])
         return torch.cat(products)
 
     def rows(self, index: Tensor, normals: Tensor) -> Rows:
@@ -78,12 +82,23 @@ def chunk_rows(
     samples: Samples, layer: Layer, graph: Graph, batch: Batch, index: Tensor, normals: Tensor
 ) -> list[Block]:
     """One block of rows for each matrix: from its factors where it has them, else by the general path."""
-    with warnings.catch_warnings():
+    with _explained(layer), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="There is a performance drop")
         factors = graph.factors(index, normals)
         general = [matrix for matrix, found in zip(layer.matrices, factors, strict=True) if found is None]
         dense = iter(_dense_rows(samples, general, batch, index, normals.to(graph.output)) if general else ())
     return [next(dense) if found is None else compact(found) for found in factors]
+
+
+@contextmanager
+def _explained(layer: Layer) -> Iterator[None]:
+    try:
+        yield
+    except (NotImplementedError, CheckpointError) as error:
+        raise RepairError(
+            f"The model cannot be differentiated in layer '{layer.name}': {str(error).splitlines()[0].rstrip('.')}. "
+            "Choose a layer after that operator."
+        ) from error
 
 
 def _dense_rows(

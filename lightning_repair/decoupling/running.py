@@ -78,9 +78,12 @@ class Runner:
         size = self._first.abs().nan_to_num(posinf=0.0).max()
         slack = float(size) * max(1e-4, 4 * torch.finfo(again.dtype).eps)
         if not torch.allclose(again, self._first, rtol=0, atol=slack, equal_nan=True):
+            nested = any(getattr(module, "use_nested_tensor", False) for module in self._probed.modules())
             raise RepairError(
                 f"{type(self._probed).__name__} gives different outputs for the same input in eval mode, so "
                 "nothing can be proved. Turn off its randomness and any statistics taken over the batch."
+                + " If it pools over padding, mask that out or set enable_nested_tensor=False."
+                * nested
             )
 
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
@@ -108,7 +111,11 @@ class Runner:
             with differentiable_kernels(recurrent=self._recurrent):
                 return self.both(chunk, parameters)[0 if scores else 1]
 
-        self.model.requires_grad_(False)
+        for parameter in self.model.parameters():
+            parameter.requires_grad_(False)
+        for module in self.model.modules():
+            if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+                module.sparse = False
         return Samples(run, batch, {name: self.model.get_parameter(name).detach() for name in names}, self.chunk)
 
     @property

@@ -82,6 +82,8 @@ def test_bad_specifications(build, message):
         ({"reference": X[:, :2]}, "cannot run"),
         ({"keep": 3}, "kept"),
         ({"model": "net.onnx"}, "torch.nn.Module"),
+        ({"model": nn.DataParallel(Spare())}, "Pass its .module"),
+        ({"model": lr.DecoupledModel(Spare(), {})}, "already decoupled"),
         ({"model": nn.Identity()}, "depends on no parameter"),
     ],
 )
@@ -131,6 +133,42 @@ def test_arrays_and_other_precisions_are_accepted():
     model, inputs, labels = make("mlp", dtype=torch.float32)
     result = lr.repair(model, lr.Points(inputs.numpy().astype(np.float64), lr.Labels(labels.numpy().astype(np.uint8))))
     assert torch.equal(result.model(inputs).argmax(1), labels)
+
+
+class Closing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.norm, self.head = nn.Linear(4, 9), nn.BatchNorm1d(9), nn.Linear(9, 3)
+        self.temperature = nn.Parameter(torch.tensor(2.0))
+        self.features = lambda x: self.norm(self.body(x)).tanh()
+
+    def forward(self, x):
+        return self.head(self.features(x)) / self.temperature
+
+
+@pytest.mark.parametrize(
+    ("build", "hidden", "last"),
+    [
+        (Closing, "body", "head"),
+        (lambda: nn.Sequential(mlp(4, 9), nn.utils.parametrizations.weight_norm(nn.Linear(9, 3))), "0.0", "1"),
+    ],
+)
+def test_unusual_modules(build, hidden, last):
+    _, inputs, labels = make("mlp", 3, dtype=torch.float32)
+    model = build()
+    before = copy.deepcopy(model.state_dict())
+    results = [lr.repair(model, lr.Points(inputs, lr.Labels(labels)), layer) for layer in (hidden, None)]
+    assert results[1].layer == last
+    assert all(torch.equal(before[name], value) for name, value in model.state_dict().items())
+    for parameter in model.parameters():
+        parameter.data.zero_()
+    assert all(margins(result.model(inputs), labels).min() > 0.0499 for result in results)
+
+
+def test_a_layer_with_no_usable_derivative_is_refused():
+    model = nn.Sequential(nn.EmbeddingBag(9, 4), nn.Tanh(), nn.Linear(4, 3))
+    with pytest.raises(lr.RepairError, match="cannot be differentiated in layer '0'"):
+        lr.repair(model, lr.Points(torch.tensor([[1, 2], [1, 2]]) + Y[:, None], lr.Labels(Y, margin=2)), "0")
 
 
 def test_tied_weights_move_together():
