@@ -10,11 +10,11 @@ from ..program import LinearProgram, Solution, SolverFailure
 from .waiting import wait_for
 
 _BASIS = highspy.HighsBasisStatus
+_CHOOSE, _DUAL = 0, 1
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
-    "simplex_strategy": 0,  # primal after new columns, dual after new rows
     "primal_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
@@ -28,13 +28,15 @@ class Highs:
         self._rows: list[Any] = []
 
     def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+        # The dual method flips many bounded columns in one step. Otherwise HiGHS takes the primal after new columns.
+        options = {**_OPTIONS, "simplex_strategy": _DUAL if np.isfinite(program.upper).any() else _CHOOSE}
         if self._rows:
             try:
-                return self._run(program, watch, _OPTIONS)
+                return self._run(program, watch, options)
             except SolverFailure:  # a basis can be too ill-conditioned to start from
                 self._rows = []
         try:
-            return self._run(program, watch, _OPTIONS)
+            return self._run(program, watch, options)
         except SolverFailure:
             return self._run(program, watch, {"output_flag": False})
 
