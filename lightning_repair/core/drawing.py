@@ -67,7 +67,9 @@ def plot_polygon(
         regions = Pieces.from_rows(cut.faces.corners, cut.faces.counts, cut.faces.owners)
         width = float(np.clip(12 / np.sqrt(len(regions)), 0.12, 0.8))
         axes.add_collection(PolyCollection(view(pieces), facecolors=fills, linewidths=0, antialiaseds=False))
-        axes.add_collection(PolyCollection(view(regions), facecolors="none", edgecolors="white", linewidths=width))
+        axes.add_collection(
+            PolyCollection(view(regions), facecolors="none", edgecolors=(1, 1, 1, 0.6), linewidths=width)
+        )
         count = f"{len(regions):,} region{'s' * (len(regions) != 1)}"
         axes.set(title=f"{title}: {count}" if len(cuts) > 1 else count, xlabel=view.labels[0], aspect=view.aspect)
         axes.margins(0)

@@ -1,8 +1,7 @@
 """Segments and polygons as finitely many key points (the paper's Algorithm 2), and the exact check on them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,21 +13,17 @@ from ..decoupling.running import Runner
 from ..errors import RepairError
 from ..regions.choices import Corners, corners
 from ..regions.cutting import Budget, linear_regions
-from ..regions.evaluation import Evaluation
-from ..regions.faces import Faces, same_points
+from ..regions.evaluation import Evaluation, Serving
+from ..regions.faces import same_points
 from ..regions.program import Program
 from ..regions.restriction import Restriction
 from ..samples import Samples
-from ..spec.batches import spans
 from ..spec.constraints import Constraints
 from ..spec.polytopes import Polygons, Segments
-from .checking import Verdict, judge_points
+from .checking import Verdict
+from .counterexamples import Findings, Trial
 
 MAX_REGIONS = 2_000_000
-
-# How far from a failing key point towards the inside of its face to look for a real input that fails.
-_INWARDS = (1e-3, 1e-2, 1e-4, 1e-5, 1e-6, 0.0, *(step / 16 for step in range(1, 17)))
-_INPUT_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -69,14 +64,13 @@ class Polytopes:
         return len(self.faces)
 
     def key_points(self, parameters: Sequence[str], constraints: Constraints, *, affine: bool = False) -> KeyPoints:
-        """The corners of every face, under that face's pattern. Where no kink follows the parameters, as in an
-        `affine` final layer, faces share their vertices."""
+        """The corners of every face, under that face's pattern. If no kink follows the parameters, faces share them."""
         evaluation = self._evaluation(parameters)
         faces, winners = evaluation.faces, None
         face, points = faces.face_of_corner, faces.corners
         if constraints.allowed is not None:
-            found = [(c.faces, c.points, c.winners) for c in self._corners(evaluation, _unchanged, constraints.allowed)]
-            face, points, winners = map(torch.cat, zip(*found, strict=True))
+            found = self._corners(evaluation, lambda run: run({}), constraints.allowed)
+            face, points, winners = map(torch.cat, zip(*((c.faces, c.points, c.winners) for c in found), strict=True))
         if evaluation.is_continuous:
             if winners is None:
                 order = faces.vertices[0]
@@ -89,43 +83,36 @@ class Polytopes:
 
     def check(self, served: nn.Module, constraints: Constraints, *, counterexamples: bool) -> Verdict:
         """Judge `served` at every key point twice: exactly, and by running it in its own precision."""
-        changed, function = self._change(served)
+        changed, serving = self._change(served)
         if not self._keeps_regions(served, changed):
             base = served.base if isinstance(served, DecoupledModel) else served
             again = Polytopes(base, self._part, max_regions=self._max_regions, tick=self._tick)
             return again.check(served, constraints, counterexamples=counterexamples)
-        evaluation, runner = self._evaluation(changed), Runner(served, self._examples)
-        faces, dtype = evaluation.faces, self.restriction.program.dtype
-
-        found = []
-        for some in self._corners(evaluation, function, constraints.allowed):
-            own, outputs = constraints.take(faces.owners[some.faces].cpu()), some.outputs.cpu()
-            found.append((some.faces, some.points, own.excess(outputs).amax(1), own.broken(outputs, dtype=dtype)))
-        exact = _Findings(faces, *map(torch.cat, zip(*found, strict=True)))
-
-        if constraints.allowed is None:
-            shared = faces.vertices[0]
-        else:
-            shared = same_points(faces.owners[exact.face], exact.points)[0]
+        evaluation = self._evaluation(changed)
+        faces, exact = evaluation.faces, self._exactly(evaluation, serving, constraints)
+        trial = Trial(Runner(served, self._examples), constraints, self.restriction, faces)
+        shared, _ = (
+            faces.vertices if constraints.allowed is None else same_points(faces.owners[exact.face], exact.points)
+        )
         face, points = exact.face[shared], exact.points[shared]
         if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
             face = torch.cat([face, torch.arange(len(faces), device=face.device)])
             points = torch.cat([points, faces.anchors])
-        run = _Findings(faces, face, points, *self._judge(runner, constraints, faces.owners[face], points))
+        run = trial.run(face, points)
 
-        owners = torch.cat([exact.owners, run.owners])
+        owners = faces.owners[torch.cat([exact.face, run.face])].cpu()
         excess = torch.full((len(self._part),), -torch.inf, dtype=torch.float64)
         excess.scatter_reduce_(0, owners, torch.cat([exact.excess, run.excess]), "amax")
         broken = torch.bincount(owners[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
         if not counterexamples:
             return Verdict(excess, broken)
-        inwards = (0.0, *_INWARDS) if evaluation.is_continuous else _INWARDS
-        return Verdict(excess, broken, list(self._counterexamples(runner, constraints, exact, run, inwards)))
+        jumps = not evaluation.is_continuous
+        return Verdict(excess, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
 
     def outputs(self, served: nn.Module) -> Tensor:
         """The exact outputs of `served` at the corners of the regions, in the order of `faces.corners`."""
-        changed, function = self._change(served)
-        blocks = self._evaluation(changed).blocks(function)
+        changed, serving = self._change(served)
+        blocks = self._evaluation(changed).blocks(serving)
         return torch.cat([block.outputs for block in blocks])[: len(self.faces.corners)]
 
     def _evaluation(self, parameters: Sequence[str]) -> Evaluation:
@@ -137,16 +124,16 @@ class Polytopes:
     def _exact(self, names: Sequence[str]) -> dict[str, Tensor]:
         return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}
 
-    def _corners(self, evaluation: Evaluation, function: Any, allowed: Tensor | None) -> Iterator[Corners]:
+    def _corners(self, evaluation: Evaluation, serving: Serving, allowed: Tensor | None) -> Iterator[Corners]:
         budget = Budget(self.restriction, self._max_regions, self.regions)
-        return (corners(block, allowed, budget) for block in evaluation.blocks(function))
+        return (corners(block, allowed, budget) for block in evaluation.blocks(serving))
 
     def _moved(self, model: nn.Module) -> dict[str, Tensor]:
         """The model's parameters that are not the ones we cut by."""
         own = self._parameters
         return {name: p.detach().double() for name, p in model.named_parameters() if not torch.equal(p, own[name])}
 
-    def _change(self, served: nn.Module) -> tuple[list[str], Any]:
+    def _change(self, served: nn.Module) -> tuple[list[str], Serving]:
         """The parameters that `served` changes, and how to get its outputs from `run(parameters)`."""
         if not isinstance(served, DecoupledModel):
             moved = self._moved(served)
@@ -166,62 +153,15 @@ class Polytopes:
         program = self.restriction.program
         return program.kinks.keys().isdisjoint(program.moved_by(changed))
 
-    def _judge(self, runner: Runner, constraints: Constraints, owners: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        chunk = max(3, min(runner.chunk, _INPUT_VALUES // self._examples[0].numel()))
-        found = [
-            judge_points(runner, constraints, self.restriction.inputs(owners[s], points[s]), owners[s], self._tick)
-            for s in spans(len(owners), chunk)
-        ]
-        excess, broken = map(torch.cat, zip(*found, strict=True))
-        return excess, broken
-
-    def _counterexamples(
-        self, runner: Runner, constraints: Constraints, exact: "_Findings", run: "_Findings", inwards: Sequence[float]
-    ) -> Iterator[Tensor]:
-        """For each polytope that fails, an input near its worst key point that fails in a batch and alone."""
-        is_region = (exact.face < self.regions).cpu()
-        suspects = [(exact, exact.worst(exact.broken), inwards), (run, run.worst(run.broken), (0.0,))]
-        suspects.insert(1, (exact, exact.worst(exact.broken & is_region), inwards))
-        for owner in sorted({owner for _, worst, _ in suspects for owner in worst}):
-            for findings, worst, shares in suspects:
-                if owner in worst and (
-                    found := self._first_failure(runner, constraints, findings, worst[owner], shares)
-                ):
-                    yield found[0]
-                    break
-
-    def _first_failure(
-        self, runner: Runner, constraints: Constraints, findings: "_Findings", row: int, shares: Sequence[float]
-    ) -> list[Tensor]:
-        point, face = findings.points[row], findings.face[row]
-        points = torch.lerp(point, findings.faces.anchors[face], point.new_tensor(shares)[:, None])
-        owners = findings.faces.owners[face].expand(len(points))
-        inputs = self.restriction.inputs(owners, points)
-        for tried in judge_points(runner, constraints, inputs, owners, self._tick)[1].nonzero()[:, 0].tolist():
-            if _fails_alone(runner, constraints, inputs[tried], owners[:1]):
-                return [inputs[tried].clone()]
-        return []
-
-
-@dataclass(frozen=True)
-class _Findings:
-    """How some key points fare."""
-
-    faces: Faces
-    face: Tensor
-    points: Tensor
-    excess: Tensor
-    broken: Tensor
-
-    @property
-    def owners(self) -> Tensor:
-        return self.faces.owners[self.face].cpu()
-
-    def worst(self, among: Tensor) -> dict[int, int]:
-        """For each polytope, its worst key point among these."""
-        rows = among.nonzero()[:, 0]
-        rows = rows[self.excess[rows].argsort()]
-        return dict(zip(self.owners[rows].tolist(), rows.tolist(), strict=True))
+    def _exactly(self, evaluation: Evaluation, serving: Serving, constraints: Constraints) -> Findings:
+        found, dtype = [], self.restriction.program.dtype
+        for some in self._corners(evaluation, serving, constraints.allowed):
+            owners = evaluation.faces.owners[some.faces]
+            # Tolerances follow the size of an output, so one that is zero but for our own rounding must be zero.
+            is_zero = some.outputs.abs() < self.restriction.output_tolerance.index_select(0, owners)
+            own, outputs = constraints.take(owners.cpu()), some.outputs.masked_fill(is_zero, 0.0).cpu()
+            found.append((some.faces, some.points, own.excess(outputs).amax(1), own.broken(outputs, dtype=dtype)))
+        return Findings(*map(torch.cat, zip(*found, strict=True)))
 
 
 def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: int = MAX_REGIONS) -> int:
@@ -237,15 +177,3 @@ def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: i
 def _examples(frames: Tensor) -> Tensor:
     """A few real inputs, as unlike each other as the polytopes allow."""
     return torch.cat([frames[0], frames[-1].mean(0, keepdim=True), frames[len(frames) // 2, 1:2]])
-
-
-def _unchanged(run: Callable[[Mapping[str, Tensor]], Tensor]) -> Tensor:
-    return run({})
-
-
-def _fails_alone(runner: Runner, constraints: Constraints, example: Tensor, owner: Tensor) -> bool:
-    """Rounding differs with the size of the batch, and can move an input across a border."""
-    try:
-        return bool(judge_points(runner, constraints, example[None], owner)[1])
-    except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
-        return True

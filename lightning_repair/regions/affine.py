@@ -77,7 +77,8 @@ def batched(node: Node) -> tuple[list[Node], Callable[..., Tensor]]:
     """The operands, and a function of them in which those that vary are `(batch, width)`."""
     varying = [operand for operand in node.operands if operand.varies]
     if node.name in ("addmm", "mm"):
-        bias, x, matrix = node.args if node.name == "addmm" else (None, *node.args)
+        x, matrix = node.args[-2:]
+        bias = node.args[0] if node.name == "addmm" else None
         is_plain = not node.kwargs and (bias is None or bias.shape == node.shape[1:])
         if varying == [x] and matrix.name == "t" and is_plain:
             return _present(x, matrix.args[0], bias), _linear(x.shape)

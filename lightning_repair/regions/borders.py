@@ -18,7 +18,7 @@ from .restriction import MOST_NUMBERS, RESOLUTION, Restriction
 from .steps import Kink
 
 _ROUNDINGS = 4  # a unit this many roundings from its kink may fall on either side
-_TRIALS = (2, 256)  # the least and the most inputs tried on each face in doubt
+_TRIALS = (2, 512)  # the least and the most inputs tried on each face in doubt
 _TRIAL_VALUES = 1 << 23  # what more than the least may cost, in units evaluated
 _SPREAD = 0x2545F4914F6CDD1D  # mixes two integers into one key; products wrap round
 
@@ -126,7 +126,8 @@ class _Cells:
         if dimension.extent:
             points = points.lerp(regions.corners[self._next[corner]], along)
         if dimension.borders:
-            inward = torch.where(inward < 0.75, 10 ** (-4 - 6 * inward), 10 ** (-13 - 12 * (inward - 0.75)))
+            # Mostly at the scale of float32's rounding, and else at that of float64's.
+            inward = 10 ** torch.where(inward < 0.8, -4.5 - 6 * inward, -13 - 15 * (inward - 0.8))
         points = points.lerp(regions.anchors[regions.face_of_corner[corner]], inward)
         points[::trials] = self.faces.anchors[cells[::trials]]
         return cells, points

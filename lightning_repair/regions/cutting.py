@@ -48,10 +48,9 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
     budget = Budget(restriction, max_regions, len(outlines))
     budget(0, 0)
     start, frames = restriction.entry(len(restriction.program) - 1)
-    chunk = max(1, restriction.program.chunk(start) // len(restriction.frames))
 
     def whole() -> Iterator[_Work]:
-        for span in spans(len(outlines), chunk):
+        for span in spans(len(outlines), _chunk(restriction, start)):
             owners = torch.arange(span.start, span.stop, device=device)
             pieces = Pieces.from_rows(torch.cat(outlines[span]).to(device), counts[span], owners)
             yield pieces, {key: value[:, span] for key, value in frames.items()}, start
@@ -64,12 +63,12 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
         elif work[2] > max(restriction.program.kinks, default=0):
             found.append(Faces.of(work[0]))
         else:
-            stack.append(_through_next_kink(restriction, work, chunk, budget))
+            stack.append(_through_next_kink(restriction, work, budget))
     regions = Faces.join(found)
     return regions.take(regions.owners.argsort(stable=True))
 
 
-def _through_next_kink(restriction: Restriction, work: _Work, chunk: int, budget: Budget) -> Iterator[_Work]:
+def _through_next_kink(restriction: Restriction, work: _Work, budget: Budget) -> Iterator[_Work]:
     program, (pieces, values, start) = restriction.program, work
     position = min(at for at in program.kinks if at >= start)
     kink, tolerance = program.kinks[position], restriction.tolerances[position].index_select(0, pieces.labels)
@@ -79,16 +78,19 @@ def _through_next_kink(restriction: Restriction, work: _Work, chunk: int, budget
     if position == max(program.kinks):
         yield replace(parts, labels=pieces.labels[parts.labels]), {}, position + 1
         return
-    for span in spans(len(parts), chunk):
+    for span in spans(len(parts), _chunk(restriction, position)):
         some = parts.take(span)
         inherited = {key: _select(value, some.labels) for key, value in values.items()}
         shares = weights_at(some.centres()).T[..., None]
         centres = {key: _mix(inherited[key], shares) for key in kink.operands if isinstance(key, int)}
-        pattern = kink.pattern(program.operands(position, centres, program.weights), tolerance[some.labels])
-        after = program.advance(
-            inherited, position, position + 1, at_kink=lambda _, k, operands, p=pattern: k.under(operands, p)
-        )
+        pattern = kink.any_pattern(program.operands(position, centres, program.weights), tolerance[some.labels])
+        value = kink.under(program.operands(position, inherited, program.weights), pattern)
+        after = program.needed(inherited | {position: value}, position + 1)
         yield replace(some, labels=pieces.labels[some.labels]), after, position + 1
+
+
+def _chunk(restriction: Restriction, position: int) -> int:
+    return max(1, restriction.program.chunk(position) // len(restriction.frames))
 
 
 def _select(value: Tensor, index: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The network at key points, as a function of some of its parameters."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,9 @@ from .faces import Faces
 from .program import Values
 from .restriction import MOST_NUMBERS, Restriction
 from .steps import Kink
+
+Serving = Callable[[Callable[[Mapping[str, Tensor]], Tensor]], Tensor]
+"""Gives a served model's outputs from the network's, as a function of the parameters that differ."""
 
 _KEPT_BYTES = 256 << 20
 _SAMPLES_CHUNKS = 8  # the decoupling has more to do for each chunk than we have, so it gets larger ones
@@ -59,8 +63,8 @@ class Evaluation:
 
         return Samples(run, (faces, points), parameters, chunk)
 
-    def blocks(self, function: Any) -> Iterator[Block]:
-        """The outputs at every corner. `function(run)` gives them from `run(parameters)` on one chunk."""
+    def blocks(self, serving: Serving) -> Iterator[Block]:
+        """The outputs at every corner of every face."""
         faces, width = self.faces, self._program.steps[-1].width
         most = max(1, MOST_NUMBERS // 32 // (width * int(faces.counts.max())))
         for span in spans(len(faces), most):
@@ -70,8 +74,7 @@ class Evaluation:
             face, points = index[some.face_of_corner[needed]], some.corners[needed]
             outputs = []
             for chunk in spans(len(face), self._chunk):
-                prepared = self._prepare(face[chunk], points[chunk])
-                outputs.append(function(lambda moved, batch=prepared: self._run(moved, batch)))
+                outputs.append(serving(partial(self._run, batch=self._prepare(face[chunk], points[chunk]))))
             yield Block(index, some, torch.cat(outputs)[shared])
 
     def _prepare(self, faces: Tensor, points: Tensor) -> tuple[Values, Values]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
@@ -100,22 +101,24 @@ class _Builder:
         name, options, width = node.name, node.named, node.shape.numel()
         x, rest = self.spread(node.args[0], node.shape), node.args[1:]
 
-        def slope(at: float, *args: Any) -> float:
-            return _slope(node.operator, at, args, self._device)
+        def slope(at: float, *args: Any, then: Callable[[float], float] = float) -> Callable[[], float]:
+            return cache(lambda: then(_slope(node.operator, at, args, self._device)))
 
         def like(bound: Any, number: float) -> Any:
             """A stand-in of the same type, since the slope on a kink differs between tensor and scalar bounds."""
             stand_in = torch.tensor([number], dtype=torch.float64, device=self._device)
             return stand_in if isinstance(bound, Node) else None if bound is None else number
 
-        def limit(source: int, bound: Node | float, above: float, on: float) -> int:
-            varies = isinstance(bound, Node) and bound.varies
-            other = self.spread(bound, node.shape) if varies else self._fixed(bound, node.shape)  # type: ignore[arg-type]
+        def limit(source: int, bound: Node | float, above: float, on: Callable[[], float]) -> int:
+            if isinstance(bound, Node) and bound.varies:
+                return self._add(Bend((source, self.spread(bound, node.shape)), width, 1 - above, on, above))
+            other = self._fixed(bound, node.shape)
             return self._add(Bend((source, other), width, 1 - above, on, above))
 
         if name in ("relu", "abs", "leaky_relu", "rrelu_with_noise"):
             rest = (like(rest[0], 0.0), *rest[1:]) if name == "rrelu_with_noise" else rest
-            return self._add(Bend((x,), width, slope(-1, *rest), slope(0, *rest), 1.0))
+            below = -float(node.operator(like(node, -1.0), *rest))
+            return x if below == 1 else self._add(Bend((x,), width, below, slope(0, *rest), 1.0))
         if name == "_prelu_kernel":
             scaled = self.affine([x, self._fixed(rest[0], node.shape)], width, torch.mul)
             return self._add(Bend((x, scaled), width, 0.0, slope(0, like(rest[0], 0.0)), 1.0, at_zero=True))
@@ -124,16 +127,17 @@ class _Builder:
         if name in _PAIRWISE:
             return limit(x, rest[0], _PAIRWISE[name], slope(0, like(rest[0], 0.0)))
         if name == "hardsigmoid":
-            clamped = limit(limit(x, -3.0, 1.0, round(6 * slope(-3))), 3.0, 0.0, round(6 * slope(3)))
+            low, high = (slope(at, then=lambda found: 6 * found) for at in (-3, 3))
+            clamped = limit(limit(x, -3.0, 1.0, low), 3.0, 0.0, high)
             return self.affine([clamped], width, lambda v: (v + 3) / 6)
         if name == "softshrink":
-            reach = options["lambd"]
-            clamped = limit(limit(x, -reach, 1.0, 1 - slope(-1, 1.0)), reach, 0.0, 1 - slope(1, 1.0))
+            low, high = (slope(at, 1.0, then=lambda found: 1 - found) for at in (-1, 1))
+            clamped = limit(limit(x, -options["lambd"], 1.0, low), options["lambd"], 0.0, high)
             return self.affine([x, clamped], width, torch.sub)
-        low, high = list(options.values())[1:3]
-        bounds = like(low, 0.0), like(high, 1.0)
-        x = x if low is None else limit(x, low, 1.0, slope(0, *bounds))
-        return x if high is None else limit(x, high, 0.0, slope(1, *bounds))
+        lower, upper = list(options.values())[1:3]
+        bounds = like(lower, 0.0), like(upper, 1.0)
+        x = x if lower is None else limit(x, lower, 1.0, slope(0, *bounds))
+        return x if upper is None else limit(x, upper, 0.0, slope(1, *bounds))
 
     def _reduction(self, node: Node) -> int:
         shape, axes = node.args[0].shape or torch.Size([1]), node.named.get("dim")
@@ -154,7 +158,7 @@ class _Builder:
 
 
 def _slope(operator: Any, at: float, args: Sequence[Any], device: torch.device) -> float:
-    """Ask PyTorch. Its slopes on kinks differ between operators that compute the same function, and between versions."""
+    """Ask PyTorch: its slopes on kinks differ even between operators that compute the same function."""
     x = torch.tensor([at], dtype=torch.float64, device=device)
     return float(jvp(lambda moved: operator(moved["x"], *args), {"x": x}, {"x": torch.ones_like(x)})[1])
 

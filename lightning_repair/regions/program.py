@@ -1,6 +1,7 @@
 """A user's module as a sequence of affine steps and kinks that runs in float64, on any batch, under any pattern."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -60,7 +61,8 @@ class Program:
         self.device, self.dtype = like.device, like.dtype if like.numel() else examples.dtype
         self.input_shape = examples.shape[1:]
         examples = examples.to(self.device, self.dtype)
-        graph, copies = _record(model, examples[:1], scores)
+        with _following(model, what):
+            graph, copies = _record(model, examples[:1], scores)
         if found := objections(graph):
             listed = found[0] + ". " if len(found) == 1 else "".join(f"\n  {item}" for item in found) + "\n"
             raise RepairError(f"{what} need a piecewise-linear model, but{' ' * (len(found) == 1)}{listed}{_WAY_OUT}")
@@ -75,7 +77,8 @@ class Program:
         for step in self.steps:
             sets = (self._parameters[key] if isinstance(key, int) else key.parameters for key in step.operands)
             self._parameters.append(frozenset().union(*sets))
-        self._compare(model, examples, scores, what)
+        with _following(model, what):
+            self._compare(model, examples, scores, what)
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -99,6 +102,10 @@ class Program:
     def operands(self, position: int, values: Values, weights: Weights) -> list[Tensor]:
         return [values[key] if isinstance(key, int) else weights[key] for key in self.steps[position].operands]
 
+    def needed(self, values: Values, position: int) -> Values:
+        """Those of the values that the steps from this position on use."""
+        return {key: value for key, value in values.items() if self._last_use.get(key, 0) >= position}
+
     def advance(
         self, values: Values, start: int, stop: int, weights: Weights | None = None, at_kink: AtKink | None = None
     ) -> Values:
@@ -106,9 +113,7 @@ class Program:
         for position in range(start, stop):
             step, operands = self.steps[position], self.operands(position, values, weights or self.weights)
             value = at_kink(position, step, operands) if at_kink and isinstance(step, Kink) else step.value(operands)
-            values = {
-                key: v for key, v in (values | {position: value}).items() if self._last_use.get(key, 0) > position
-            }
+            values = self.needed(values | {position: value}, position + 1)
         return values
 
     def finish(
@@ -134,6 +139,20 @@ class Program:
                 f"{what} need a model whose output depends on one input alone, but {_mixer(model, examples)} mixes the "
                 "samples of a batch, keeps state between calls or computes outside PyTorch. Remove that step."
             )
+
+
+@contextmanager
+def _following(model: nn.Module, what: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        reason = " ".join(str(error).split())
+        raise RepairError(
+            f"{what} need a model made of ordinary PyTorch operators, but those of {type(model).__name__} cannot be "
+            f"followed: {reason.rstrip('.')}. {_WAY_OUT}"
+        ) from error
 
 
 def _record(model: nn.Module, example: Tensor, scores: bool) -> tuple[Graph, int]:

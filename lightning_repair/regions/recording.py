@@ -96,9 +96,9 @@ def record(model: nn.Module, batch: Tensor, *, scores: bool) -> Graph:
     """Run the model on `batch`. With `scores`, the graph ends before a trailing softmax or sigmoid."""
     recorder = _Recorder(model, batch)
     source = recorder.read(batch)
-    with torch.random.fork_rng(devices=[]), recorder.following(model), recorder, _Escapes(recorder):
-        with TailTracker() as tracker:
-            output = main_output(call(model, batch))
+    tracker = TailTracker()
+    with torch.random.fork_rng(devices=[]), recorder.following(model), recorder, _Escapes(recorder), tracker:
+        output = main_output(call(model, batch))
     end = recorder.read(tracker.scores(output) if scores else output)
     needed = {end}
     for node in reversed(recorder.nodes):
@@ -244,11 +244,12 @@ class _Escapes(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in _LEAVE_TORCH and self._recorder.may_vary(args[0]):
+        if name in ("tensor", "as_tensor", "new_tensor") and args and isinstance(args[-1], list | tuple):
+            leaving = tree_leaves(args[-1])
+        else:
+            leaving = list(args[:1]) if name in _LEAVE_TORCH else []
+        if any(isinstance(leaf, Tensor) and self._recorder.may_vary(leaf) for leaf in leaving):
             self._recorder.note_branch(f"it reads values with {name}()")
-        elif name in ("tensor", "as_tensor", "new_tensor") and args and isinstance(args[-1], list | tuple):
-            if any(isinstance(leaf, Tensor) and self._recorder.may_vary(leaf) for leaf in tree_leaves(args[-1])):
-                self._recorder.note_branch(f"it reads values with {name}(); torch.stack keeps them")
         return func(*args, **(kwargs or {}))
 
 

@@ -15,6 +15,7 @@ RESOLUTION = 2.0**-41
 MOST_NUMBERS = 1 << 27
 """The most float64 numbers (1 GiB) that any one step of the work may hold."""
 _PROBES = 2
+_INPUT_VALUES = {"cpu": 1 << 16}
 
 
 class Restriction:
@@ -30,17 +31,23 @@ class Restriction:
             )
         self.frames = frames.reshape(*frames.shape[:2], -1).to(program.device).double().transpose(0, 1).contiguous()
         self._sizes = self.frames.abs().amax(0)
+        self._zeros = (self._sizes * 2.0**-50).to(program.dtype)
         self._entries: dict[int, Values] = {}
         parts = [self._probe(span) for span in spans(len(frames), max(1, program.chunk() // (3 + _PROBES)))]
         self.tolerances = {at: RESOLUTION * torch.cat([part[at] for part in parts]) for at in program.kinks}
         """For each kink, `(owners, units)`."""
+        self.output_tolerance = RESOLUTION * torch.cat([part[len(program) - 1] for part in parts])
 
     def inputs(self, owners: Tensor, points: Tensor) -> Tensor:
         """Real inputs, in the model's precision and shape."""
-        exact = _interpolate(self.frames, owners, points)
-        # Rounding to the model's precision removes our own rounding everywhere but at zero.
-        is_zero = exact.abs() < (self._sizes * 2.0**-50).index_select(0, owners)
-        return exact.to(self.program.dtype).masked_fill_(is_zero, 0.0).reshape(-1, *self.program.input_shape)
+        inputs = self.frames.new_empty(len(owners), self.frames.shape[2], dtype=self.program.dtype)
+        for span in spans(
+            len(owners), max(1, _INPUT_VALUES.get(inputs.device.type, inputs.numel()) // inputs.shape[1])
+        ):
+            inputs[span] = _interpolate(self.frames, owners[span], points[span])
+            # Rounding to the model's precision removes our own rounding everywhere but at zero.
+            inputs[span] *= inputs[span].abs().gt_(self._zeros.index_select(0, owners[span]))
+        return inputs.reshape(-1, *self.program.input_shape)
 
     def entry(self, stop: int) -> tuple[int, Values]:
         """The narrowest place up to `stop` before which all is affine, and the values of the frames there."""
@@ -74,23 +81,27 @@ class Restriction:
         return self.program.chunk(self.entry(stop)[0])
 
     def _probe(self, span: slice) -> Values:
-        """The size of the numbers that meet in each unit.
+        """The size of the numbers that meet in each unit, and of each output.
 
-        On the frame they may cancel, so inputs with random signs join in. A unit that is off at all of these may be on
-        elsewhere, so each passes on a little of how much it varies.
+        On the frame they may cancel, so inputs with random signs join in, and each unit's value for those is shaken.
+        A unit that is off at all of them may be on elsewhere, so each also passes on a little of how much it varies.
         """
         self.tick()
         sizes: Values = {}
+        generator = torch.Generator().manual_seed(0)
+
+        def shares(width: int) -> Tensor:
+            return (torch.rand(_PROBES, 1, width, generator=generator) * 2 - 1).to(self.frames)
 
         def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
             sizes[position] = kink.size(operands).amax(0)
-            leak = 0.1 * (operands[0] - operands[0][0]) if isinstance(kink, Bend) else 0.0
-            return kink.value(operands) + leak
+            value = kink.value(operands) + (0.1 * (operands[0] - operands[0][0]) if isinstance(kink, Bend) else 0.0)
+            value[-_PROBES:] *= 1 + 0.1 * shares(kink.width)
+            return value
 
-        signs = torch.rand(_PROBES, 1, self.frames.shape[2], generator=torch.Generator().manual_seed(0)) * 2 - 1
-        probes = torch.cat([self.frames[:, span], signs.to(self.frames) * self._sizes[span]])
-        outputs = self.program.finish({0: probes}, 1, at_kink=at_kink)
-        if not all(size.isfinite().all() for size in (outputs, *sizes.values())):
+        probes = torch.cat([self.frames[:, span], shares(self.frames.shape[2]) * self._sizes[span]])
+        sizes[len(self.program) - 1] = self.program.finish({0: probes}, 1, at_kink=at_kink).abs().amax(0)
+        if not all(size.isfinite().all() for size in sizes.values()):
             raise RepairError("The model gives NaN or infinity on these polytopes. Mend its weights or the inputs.")
         return sizes
 

@@ -17,6 +17,8 @@ Guard = Callable[[int, int], None]
 
 _SAME_CUT = 2.0**-43
 _ROUNDING = 2.0**-48
+_ROUND_VALUES = {"cpu": 1 << 17}  # functions that one round tests; more wait their turn
+_DEVICE_ROUND_VALUES = 1 << 22
 
 
 def split(pieces: Pieces, contest: Tensor, tolerance: Tensor, guard: Guard) -> Pieces:
@@ -97,17 +99,25 @@ def _split_polygons(pieces: Pieces, piece: Tensor, functions: Tensor, tolerance:
 
     `functions` is `(pairs, 3, k)`, one for each pair of a piece and a unit. `piece` stays sorted.
     """
-    k, before = functions.shape[2], len(pieces)
-    tolerance = tolerance + _ROUNDING * functions.abs().amax(1).amin(1)
+    k, more = functions.shape[2], 0
+    most = _ROUND_VALUES.get(piece.device.type, _DEVICE_ROUND_VALUES) // k
     done: list[Pieces] = []
-    while True:
-        guard(sum(map(len, done)) + len(pieces) - before, len(piece) * (pieces.corners.shape[1] + 3) * (k + 3))
+    stack = [(pieces, piece, functions, tolerance + _ROUNDING * functions.abs().amax(1).amin(1))]
+    while stack:
+        pieces, piece, functions, tolerance = stack.pop()
+        if len(piece) > most and len(pieces) > 1:
+            half = len(pieces) // 2
+            at = int(torch.searchsorted(piece, half))
+            stack.append((pieces.take(slice(half)), piece[:at], functions[:at], tolerance[:at]))
+            stack.append((pieces.take(slice(half, None)), piece[at:] - half, functions[at:], tolerance[at:]))
+            continue
+        guard(more, len(piece) * (pieces.corners.shape[1] + 3) * (k + 3))
         border, crossed = _border(weights_at(pieces.corners).index_select(0, piece) @ functions, tolerance)
         pairs = crossed.nonzero()[:, 0]
         pending = torch.bincount(piece[pairs], minlength=len(pieces))
         done.append(pieces.take((pending == 0).nonzero()[:, 0]))
         if not len(pairs):
-            return Pieces.join(done)
+            continue
         active = pending.nonzero()[:, 0]
         pieces, pending = pieces.take(active), pending[active]
         middle = pending.cumsum(0) - 1 - pending // 2  # so that a row of parallel borders is halved, not peeled
@@ -117,7 +127,9 @@ def _split_polygons(pieces: Pieces, piece: Tensor, functions: Tensor, tolerance:
             left = torch.ones_like(pairs, dtype=torch.bool).index_fill_(0, middle, False).nonzero()[:, 0]
             piece, pairs = piece[left], pairs[left]
         piece, pairs = torch.cat([piece, piece + len(pending)]), pairs.repeat(2)
-        functions, tolerance = functions.index_select(0, pairs), tolerance[pairs]
+        stack.append((pieces, piece, functions.index_select(0, pairs), tolerance[pairs]))
+        more += len(pending)
+    return Pieces.join(done)
 
 
 def _border(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:

@@ -44,6 +44,10 @@ class Kink(Step):
     def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
         """The pattern that forward-mode autodiff takes, with values within `tolerance` counted as equal."""
 
+    def any_pattern(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
+        """A pattern that gives the right value, whichever way it settles ties."""
+        return self.pattern(operands, tolerance)
+
     @abstractmethod
     def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
         """On how many borders each unit lies."""
@@ -65,11 +69,12 @@ class Kink(Step):
 class Bend(Kink):
     """`slope·x + (1 - slope)·other`, where the slope is `below`, `on` or `above` as `x` compares with `other`.
 
-    `other` is the second operand, or zero. `on` is one of the other slopes or halfway between them.
+    `other` is the second operand, or zero. A pattern is 0 for the slope below, 2 for that above, and 1 for their mean.
     """
 
     below: float
-    on: float
+    on: Callable[[], float]
+    """Asked only when it matters, because loading forward-mode autodiff takes longer than most cuts."""
     above: float
     at_zero: bool = False
     """Compare `x` with zero even though there is a second operand."""
@@ -86,20 +91,21 @@ class Bend(Kink):
         return self._gap(operands)[..., None]
 
     def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
-        gap = self._gap(operands)
-        if self.on == self.below:
-            return (gap > tolerance).view(torch.int8)
+        gap, on = self._gap(operands), round(2 * (self.on() - self.below) / (self.above - self.below))
+        if on == 0:
+            return (gap > tolerance).view(torch.int8) * 2
         reached = (gap >= -tolerance).view(torch.int8)
-        return reached if self.on == self.above else reached + (gap > tolerance)
+        return reached * 2 if on == 2 else reached + (gap > tolerance)
+
+    def any_pattern(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
+        return (self._gap(operands) > tolerance).view(torch.int8) * 2
 
     def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
         return self._gap(operands).abs() <= tolerance
 
     def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
-        slope = pattern.to(operands[0].dtype)
-        rise = (self.above - self.below) / (1 if self.on in (self.below, self.above) else 2)
-        if (self.below, rise) != (0, 1):
-            slope = slope * rise + self.below
+        slope = pattern.to(operands[0].dtype) * ((self.above - self.below) / 2)
+        slope = slope + self.below if self.below else slope
         return operands[0] * slope if len(operands) == 1 else operands[0] * slope + operands[1] * (1 - slope)
 
     def size(self, operands: Sequence[Tensor]) -> Tensor:

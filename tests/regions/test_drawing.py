@@ -6,7 +6,7 @@ from matplotlib.path import Path
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.core.drawing import plot_polygon, plot_segment
+from lightning_repair import plot_polygon, plot_segment
 
 from .networks import around, polygon, square
 from .test_repairs import lead

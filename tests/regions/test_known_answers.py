@@ -31,7 +31,7 @@ def digits(data_dir):
         (10, "fc2", "l1+linf", 0.024920),
         (100, "fc3", "l1", 25.397041),
         (100, "fc2", "l1", 18.987363),
-        (100, "fc2", "l1+linf", 0.052253),
+        pytest.param(100, "fc2", "l1+linf", 0.052253, marks=pytest.mark.slow),
     ],
 )
 def test_fog_lines(digits, lines, layer, norm, optimum):
@@ -96,4 +96,4 @@ def test_acas_xu_meets_phi8_on_ten_slices(layer):
         assert result.objective == pytest.approx(3.39e-4, rel=1e-2)
         report = lr.verify(model, lr.Polygons(slices, lr.AnyLabel(acas.ALLOWED, margin=0)))
         assert list(report.failing) == list(range(10))
-        assert acas.violates(model, torch.stack(report.counterexamples)).sum() == 10
+        assert acas.violates(model, report.counterexamples).sum() == 10

@@ -166,4 +166,4 @@ def test_habits_of_forward_leave_the_regions_alone(wrap):
 @pytest.mark.parametrize("convert", [torch.fx.symbolic_trace, torch.jit.script])
 def test_converted_modules(convert):
     model, part = around(nn.ReLU()), lr.Polygons(square()[None], ANYTHING)
-    assert lr.count_regions(convert(model), part) == lr.count_regions(model, part)
+    assert Polytopes(convert(model), part).regions == lr.count_regions(model, part)

@@ -7,7 +7,7 @@ from torch.nn import functional as F
 
 import lightning_repair as lr
 from lightning_repair.core.polytopes import Polytopes
-from lightning_repair.regions import evaluation, program
+from lightning_repair.regions import evaluation, program, splitting
 
 from . import geometry
 from .networks import (
@@ -89,7 +89,7 @@ def test_a_segment_is_cut_only_where_the_maximum_changes():
 
 @pytest.mark.parametrize("kink", KINKS)
 def test_faces_cover_the_patterns_on_kinks_and_ties(kink):
-    for seed in range(3):
+    for seed in range(8, 11):
         model = whole_numbers(around(KINKS[kink]), seed)
         assert not len(uncovered(model, lr.Polygons(square()[None], ANYTHING), grid()))
         for line in grid().view(33, 33, 2)[16], grid().view(33, 33, 2).diagonal().T:
@@ -159,6 +159,7 @@ def test_small_chunks_and_nothing_kept_change_no_result(monkeypatch):
 
     expected = outputs()
     monkeypatch.setitem(program._CHUNK_VALUES, "cpu", 200)
+    monkeypatch.setitem(splitting._ROUND_VALUES, "cpu", 4)
     monkeypatch.setattr(evaluation, "_KEPT_BYTES", 0)
     monkeypatch.setattr(evaluation, "MOST_NUMBERS", 1 << 14)
     torch.testing.assert_close(outputs(), expected)

@@ -93,6 +93,15 @@ def test_verify_finds_a_spike_that_sampling_misses():
     assert model(report.counterexamples[0][None]) > 0.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bound_of_zero_that_is_met_exactly_holds(seed):
+    model = nn.Sequential(*around(nn.ReLU(), seed=seed)[:4])
+    decoupled = lr.DecoupledModel(model, {"2.bias": torch.rand(5)})
+    assert lr.verify(decoupled, lr.Polygons(square()[None], lr.Bounds(lower=0))).holds
+    box = (square() + 2) * torch.rand(2)
+    assert lr.verify(nn.Identity(), lr.Polygons(box[None], lr.Bounds(0, box.amax(0)))).holds
+
+
 def test_any_label_is_judged_inside_a_region_and_as_written():
     """Class 0 wins at one end and class 1 at the other. Class 2 is level, and can win in the middle."""
     part = interval(-1.0, 1.0, lr.AnyLabel([0, 1], margin=0.0))
