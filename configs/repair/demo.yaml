@@ -4,3 +4,4 @@ defaults:
 
 norm: l1
 solver: cbc
+plain: false

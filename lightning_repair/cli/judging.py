@@ -1,6 +1,6 @@
 """Which examples a model gets right. The margin plays no part: a label only has to win strictly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -29,6 +29,7 @@ class Judge:
     settings: Settings
     example: Tensor
     patch: Patch | None = None
+    _known: dict[Examples, Verdicts] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
@@ -39,11 +40,18 @@ class Judge:
     def uses_onnxruntime(self) -> bool:
         return isinstance(self.file, OnnxFile) and self.patch is None
 
+    @property
+    def output_count(self) -> int:
+        return self.outputs(self.example).shape[1] if self.uses_onnxruntime else self.network.outputs
+
     def verdicts(self, examples: Examples) -> Verdicts:
         """Exact for segments and polygons too."""
-        if examples.kind == "points":
-            return self._on_points(examples)
-        examples.check_labels(self.network.outputs)
+        if examples not in self._known:
+            judge = self._on_points if examples.kind == "points" else self._on_polytopes
+            self._known[examples] = judge(examples)
+        return self._known[examples]
+
+    def _on_polytopes(self, examples: Examples) -> Verdicts:
         scores = self.network.scores()
         served = scores if self.patch is None else self.patch.apply(scores)
         right = self.sampled(examples) if self.uses_onnxruntime else torch.ones(len(examples), dtype=torch.bool)
@@ -67,7 +75,6 @@ class Judge:
 
     def _on_points(self, examples: Examples) -> Verdicts:
         scores = self.outputs(examples.inputs).double()
-        examples.check_labels(scores.shape[1])
         if scores.shape[1] == 1:  # class 1 is above the threshold, and class 0 at or below it
             source = self.file if isinstance(self.file, OnnxFile) else self.network
             threshold = 0.5 if source.ends_in_sigmoid else 0.0

@@ -25,26 +25,34 @@ from .exits import Exit
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    codes = [Exit.SUCCESS]
+    """Run the command, and return its exit code; for a sweep, the largest of its runs'."""
+    codes = [0]
 
     @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
     def application(config: DictConfig) -> None:
-        if HydraConfig.get().mode is RunMode.MULTIRUN:
-            config.output = str(Path(config.output).expanduser() / str(HydraConfig.get().job.num))
-        codes.append(_run(config))
+        with _errors_as_lines(codes):  # here as well, or Hydra would add a line and stop a sweep
+            if HydraConfig.get().mode is RunMode.MULTIRUN:
+                config.output = str(Path(config.output).expanduser() / str(HydraConfig.get().job.num))
+            codes.append(_run(config))
 
     try:
-        with _as_a_command(overrides(sys.argv[1:] if arguments is None else arguments)):
+        with _errors_as_lines(codes), _as_a_command(overrides(sys.argv[1:] if arguments is None else arguments)):
             application()
-    except RepairError as error:
-        return _fail(str(error), Exit.BAD_INPUT)
-    except (HydraException, OmegaConfBaseException) as error:
-        return _fail(_config_problem(error), Exit.BAD_INPUT)
-    except OSError as error:
-        return _fail(f"{summarise(error)}. Nothing was written.", Exit.ERROR)
     except KeyboardInterrupt:
         return _fail("Interrupted. Nothing was written.", 128 + signal.SIGINT)
     return int(max(codes))
+
+
+@contextmanager
+def _errors_as_lines(codes: list[int]) -> Iterator[None]:
+    try:
+        yield
+    except RepairError as error:
+        codes.append(_fail(str(error), Exit.BAD_INPUT))
+    except (HydraException, OmegaConfBaseException) as error:
+        codes.append(_fail(_config_problem(error), Exit.BAD_INPUT))
+    except OSError as error:
+        codes.append(_fail(f"{summarise(error)}. Nothing was written.", Exit.ERROR))
 
 
 def _run(config: DictConfig) -> Exit:
@@ -70,7 +78,8 @@ def _as_a_command(arguments: list[str]) -> Iterator[None]:
             mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
             warnings.catch_warnings(),
         ):
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            # The summary repeats what the plugin warns of.
+            warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_repair\.plugin")
             yield
     finally:
         logging.disable(logging.NOTSET)

@@ -60,6 +60,13 @@ class Network:
     def specification(self, parts: Sequence[Examples], margin: float) -> list[Points | Segments | Polygons]:
         return [part.specification(margin, extra_rivals=int(self._has_zero_rival)) for part in parts]
 
+    def usual_lead(self, inputs: Tensor) -> float:
+        """The median gap between the best score and the next, which says what a margin is worth."""
+        with ordinary_mode():
+            scores = Runner(private_copy(self.scores()), inputs).outputs(inputs, scores=True)
+        leads = scores.abs() if scores.shape[1] == 1 else -scores.topk(2).values.diff()
+        return float(leads.median())
+
     def deployed(self, patch: Patch) -> nn.Module:
         """The repaired model, with the original's outputs."""
         if patch.is_plain or not self.ends_in_relu:

@@ -1,5 +1,6 @@
 """Repair a model from files."""
 
+import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,7 @@ from .settings import Settings, make_loggers, make_trainer
 from .verifying import exceeds_drawdown, read_patch
 
 _DOUBTFUL_ACCURACY = 0.5
+_SAMPLE = 16
 
 
 def run(settings: Settings) -> Exit:
@@ -37,12 +39,8 @@ def run(settings: Settings) -> Exit:
         layer = _check_before_work(original, sets, earlier)
     with watch.stage("repairing"):
         result = _contradiction(sets) or _solve(original, sets, layer)
-    repaired = replace(original, patch=result.patch) if result.patch else None
     with watch.stage("measuring"):
-        scored = [
-            Scored(role, part, original.verdicts(part), repaired.verdicts(part) if repaired else None)
-            for role, part in sets.scored
-        ]
+        scored = [Scored(role, part, original.verdicts(part), None) for role, part in sets.scored]
     summary = Summary(
         title="",
         succeeded=False,
@@ -58,14 +56,12 @@ def run(settings: Settings) -> Exit:
     summary = replace(summary, notes=[*sets.notes, *_notes(summary, original, sets)])
 
     with staged(settings.output) as folder:
-        if repaired is None:
-            outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
-        elif excess := exceeds_drawdown(summary, settings):
-            way_out = "No model was written. Try repair.layer=auto, more ordinary data or a smaller margin."
-            outcome, summary = Outcome.REJECTED, replace(summary, message=f"{excess} {way_out}")
-        else:
-            with watch.stage("exporting"):
-                outcome, summary = _export(folder, summary, original, repaired, sets)
+        outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
+        if result.patch is not None:
+            outcome, summary = _export(folder, summary, replace(original, patch=result.patch), original, sets, watch)
+        if outcome is not Outcome.REPAIRED:
+            for entry in folder.iterdir():
+                entry.unlink()
         title, code = ENDINGS[outcome]
         summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS)
         metrics = {"repair/status": int(outcome), **measurements(summary)}
@@ -79,8 +75,7 @@ def run(settings: Settings) -> Exit:
 def _check_before_work(original: Judge, sets: Sets, earlier: Patch | None) -> str | None:
     """Raise what can be known to be wrong now, and return the layer under the module's name for it."""
     settings, network = original.settings, original.network
-    for _, part in sets.scored:
-        part.check_labels(network.outputs)
+    sets.check_labels(network.outputs)
     if earlier is not None and not earlier.fits(network.module):
         raise RepairError(
             f"'{settings.patch}' is a patch for other weights than those of {original.file.name}. "
@@ -115,6 +110,7 @@ def _solve(original: Judge, sets: Sets, layer: str | None) -> Result:
         solver=options.solver,
         reference=sets.reference.inputs if sets.reference else None,
         max_change=options.max_change,
+        progress=sys.stderr.isatty(),
     )
     plain = str(options.plain).lower()
     result = attempt(plain=plain != "false", time_limit=options.time_limit)
@@ -127,15 +123,22 @@ def _solve(original: Judge, sets: Sets, layer: str | None) -> Result:
     return replace(decoupled, message=f"{decoupled.message} Plain weights were tried first, and not found.")
 
 
-def _export(folder: Path, summary: Summary, original: Judge, repaired: Judge, sets: Sets) -> tuple[Outcome, Summary]:
+def _export(
+    folder: Path, summary: Summary, repaired: Judge, original: Judge, sets: Sets, watch: Stopwatch
+) -> tuple[Outcome, Summary]:
+    """Write the model, and measure the file that was written."""
     try:
-        claims = deliver(folder, original, repaired, sets)
+        with watch.stage("exporting"):
+            delivery = deliver(folder, original, repaired, sets)
     except ExportFailed as failure:
-        for entry in folder.iterdir():
-            entry.unlink()
         return Outcome.GAVE_UP, replace(summary, message=f"A repair was found, but {failure}", proved=())
+    with watch.stage("measuring"):
+        summary = replace(summary, sets=[replace(s, after=delivery.verdicts(s.examples)) for s in summary.sets])
+    if excess := exceeds_drawdown(summary, original.settings):
+        way_out = "No model was written. Try repair.layer=auto, more ordinary data or a smaller margin."
+        return Outcome.REJECTED, replace(summary, message=f"{excess} {way_out}")
     notes = [note for note in (*summary.notes, sets.save_repair_set(folder)) if note]
-    return Outcome.REPAIRED, replace(summary, proved=[*summary.proved, *claims], notes=notes)
+    return Outcome.REPAIRED, replace(summary, proved=[*summary.proved, *delivery.claims], notes=notes)
 
 
 def _with_names(result: Result, sets: Sets) -> str:
@@ -153,6 +156,12 @@ def _notes(summary: Summary, original: Judge, sets: Sets) -> list[str]:
         notes.append(
             f"The original model gets only {ordinary.before / ordinary.total:.0%} of the ordinary data right. "
             "Check the preprocessing, the class numbers and model.winner."
+        )
+    margin = original.settings.repair.margin
+    if sets.reference and 0 < (lead := original.network.usual_lead(sets.reference.inputs[:_SAMPLE])) < margin:
+        notes.append(
+            f"The model usually wins by only {lead:.2g}, less than the margin of {margin:g}. "
+            "A smaller repair.margin would disturb it less."
         )
     if sets.reference:
         notes.append(f"{len(sets.reference):,} reference inputs shaped the repair, and are in none of the figures.")

@@ -26,13 +26,14 @@ class Sets:
     notes: Sequence[str]
 
     @property
-    def sample_shape(self) -> tuple[int, ...]:
-        return tuple(self.repair[0].corners.shape[2:])
-
-    @property
     def scored(self) -> list[tuple[str, Examples]]:
         unseen = (("generalization", self.generalization), ("drawdown", self.drawdown))
         return [("repair", part) for part in self.repair] + [(role, part) for role, part in unseen if part]
+
+    def check_labels(self, outputs: int) -> None:
+        self.classes.check_count(outputs)
+        for _, part in self.scored:
+            part.check_labels(outputs)
 
     def contradiction(self) -> tuple[int, int] | None:
         """Two members of the repair set, counted through its files, that share an input and allow no common class."""

@@ -27,6 +27,8 @@ def run(settings: Settings) -> Exit:
         baseline = replace(judge, patch=None) if patch else None
         if settings.baseline:
             baseline = replace(judge, file=open_model(settings.baseline, settings.model_options), patch=None)
+        for each in filter(None, (judge, baseline)):
+            sets.check_labels(each.output_count)
     with watch.stage("measuring"):
         scored = [
             Scored(role, part, baseline.verdicts(part) if baseline else None, judge.verdicts(part))

@@ -20,12 +20,13 @@ class Classes:
 
     indices: Mapping[str, int] = field(default_factory=dict)
     ambiguous: frozenset[str] = frozenset()  # names given to more than one output
+    listed: int | None = None  # the length of the list, when names were numbered by their places in one
 
     @classmethod
-    def from_pairs(cls, pairs: Sequence[tuple[str, int]]) -> "Classes":
+    def from_pairs(cls, pairs: Sequence[tuple[str, int]], *, listed: int | None = None) -> "Classes":
         indices: dict[str, int] = {}
         ambiguous = {fold(name) for name, index in pairs if indices.setdefault(name, index) != index}
-        return cls(indices, frozenset(ambiguous))
+        return cls(indices, frozenset(ambiguous), listed)
 
     def index(self, label: str, where: str) -> int:
         """The output that `label` names, in any letter case. Unless names are numbers, a number is an index."""
@@ -44,6 +45,14 @@ class Classes:
             f"{where}: which output is the class '{label}'? {known}Give classes=FILE with one name a line, "
             "in the order of the model's outputs, or use each output's index as its name."
         )
+
+    def check_count(self, outputs: int) -> None:
+        """A list with a title, or with only some of the classes, would shift every name."""
+        if self.listed not in (None, max(outputs, 2)):
+            raise RepairError(
+                f"classes= lists {self.listed} names, and the model has {outputs} outputs. "
+                "List them all and nothing else, or give each name its index, as in classes={cat:281,dog:207}."
+            )
 
     def name(self, index: int) -> str:
         return self._names.get(index, str(index))
@@ -86,18 +95,19 @@ def read_classes(source: str | Path | Sequence[object] | Mapping[str, object], e
         )
     pairs = [(name, index) for index, name in enumerate(names)]
     synsets = [(name.split()[0], index) for name, index in pairs if re.match(r"n\d{8}\s", name)]
-    return Classes.from_pairs(pairs + synsets)
+    return Classes.from_pairs(pairs + synsets, listed=len(names))
 
 
 def _from_table(path: Path, encoding: str | None) -> Classes:
     table = read_table(path, encoding)
+    names, indices = table.column("name", "class", "label"), table.column("index", "output", "id")
+    if names is not None and indices is not None:
+        return Classes.from_pairs([_pair(row.cells[names], row.cells[indices], f"'{path}'") for row in table.rows[1:]])
     if len(table.rows[0].cells) != 2:
         raise RepairError(f"'{path}' should have two columns, name and index. For a plain list, use a .txt file.")
     has_header = all(as_index(cell) is None for cell in table.rows[0].cells)
     rows = table.rows[has_header:]
-    column = table.column("index", "output") if has_header else None
-    if column is None:
-        column = int(all(as_index(row.cells[1]) is not None for row in rows))
+    column = int(all(as_index(row.cells[1]) is not None for row in rows)) if indices is None else indices
     return Classes.from_pairs([_pair(row.cells[1 - column], row.cells[column], f"'{path}'") for row in rows])
 
 
@@ -108,7 +118,7 @@ def _from_collection(source: object, where: str) -> Classes:
         listed = {index: names if isinstance(names, list) else [names] for index, names in source.items()}
         return Classes.from_pairs([_pair(name, index, where) for index in listed for name in reversed(listed[index])])
     if isinstance(source, Sequence) and not isinstance(source, str):
-        return Classes.from_pairs([(str(name), index) for index, name in enumerate(source)])
+        return Classes.from_pairs([(str(name), index) for index, name in enumerate(source)], listed=len(source))
     raise RepairError(f"{where} should be a list of names, or map names to indices.")
 
 

@@ -55,14 +55,18 @@ class DataReader:
     options: DataOptions = field(default_factory=DataOptions)
     notes: list[str] = field(default_factory=list)
     """How the files were understood, where another reading was possible."""
-    _first: Examples | None = None
+    _shape: tuple[int, ...] | None = None
+    _features: Sequence[str] = ()
 
     def read(self, path: str | Path, *, labelled: bool = True) -> Examples:
         examples = self._parse(Path(path).expanduser())
         if labelled and examples.labels is None:
             raise RepairError(f"'{path}' has no array 'labels'. Add one; only reference= may be unlabelled.")
-        if self._first is not None:
-            examples = in_order(examples, self._first.features)
+        examples = in_order(examples, self._features)
+        if examples.features and not self._features:
+            self._features = examples.features
+            shown = ", ".join(examples.features[:12]) + ", …" * (len(examples.features) > 12)
+            self._note(f"The features go into the model in this order: {shown}.")
         if not examples.prepared:
             _check_finite(examples)
             examples = self._reshaped(self._scaled(examples))
@@ -70,7 +74,7 @@ class DataReader:
             self._note(note)
         examples = self._typed(self._reshaped(examples))
         _check_finite(examples)
-        self._first = self._first or examples
+        self._shape = tuple(examples.corners.shape[2:])
         return replace(examples, prepared=True)
 
     def _parse(self, path: Path) -> Examples:
@@ -145,7 +149,7 @@ class DataReader:
 
     def _reshaped(self, examples: Examples) -> Examples:
         given = tuple(examples.corners.shape[2:])
-        wanted = self.model.sample_shape if self._first is None else tuple(self._first.corners.shape[2:])
+        wanted = self._shape or self.model.sample_shape
         if wanted is None:
             return examples
         shape = _fitting_shape(given, wanted)

@@ -8,8 +8,7 @@ import torch
 from ..errors import RepairError
 from .classes import Classes
 from .examples import Examples
-from .images import LABEL_COLUMNS
-from .tables import Table, fold, is_number, read_numbers
+from .tables import LABEL_COLUMNS, Table, fold, is_number, read_numbers
 
 _NAME_COLUMNS = ("", "id", "unnamed: 0")  # an identifier, or the index that pandas writes
 
@@ -31,6 +30,8 @@ def read_features(table: Table, classes: Classes, *, label_name: str | None, dec
     rows = tuple(row for row in table.rows if not (has_header and row.cells == first.cells))
     naming = [column for column, cell in enumerate(first.cells) if has_header and fold(cell) in _NAME_COLUMNS]
     columns = [column for column in range(len(first.cells)) if column != label and column not in naming]
+    if has_header:  # a column with no number in it is a remark
+        columns = [column for column in columns if len(rows) < 2 or any(_has_digit(row.cells[column]) for row in rows)]
     if not rows or not columns:
         raise RepairError(f"'{table.path}' has no rows of features and a label. Check that it is the right file.")
 
@@ -39,6 +40,10 @@ def read_features(table: Table, classes: Classes, *, label_name: str | None, dec
     names = [row.cells[naming[-1]] if naming else f"{table.path.name}, line {row.line}" for row in rows]
     features = [fold(first.cells[column]) for column in columns] if has_header else []
     return Examples(table.path, "points", values[:, None], labels, names, features=features)
+
+
+def _has_digit(cell: str) -> bool:
+    return any(letter.isdigit() for letter in cell)
 
 
 def in_order(examples: Examples, features: Sequence[str]) -> Examples:

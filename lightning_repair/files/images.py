@@ -15,10 +15,9 @@ from ..errors import RepairError
 from .classes import Classes
 from .limits import MAX_ARRAY_BYTES, MAX_IMAGE_PIXELS, check_size
 from .opening import existing_file, explained
-from .tables import Row, Table, fold, read_table
+from .tables import LABEL_COLUMNS, Row, Table, fold, read_table
 
 IMAGE_SUFFIXES = (".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
-LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")
 _PATH_COLUMNS = ("path", "file", "filename", "file_name", "filepath", "file_path", "image", "image_path")
 _FORMATS = ("AVIF", "BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # none of these starts another program
 _UNREADABLE_SUFFIXES = (".heic", ".heif", ".dcm", ".dng", ".jxl", ".jp2", ".psd", ".svg")

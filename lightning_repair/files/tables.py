@@ -11,6 +11,7 @@ from pathlib import Path
 from ..errors import RepairError
 from .opening import explained, read_text
 
+LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it also occurs inside numbers
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -63,6 +64,7 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
         raise RepairError(f"'{path}' has no rows. Check that it is the right file.")
 
     width = _usual_width(rows)
+    del rows[: next((number for number, row in enumerate(rows[:10]) if _is_header(row, width)), 0)]
     while len(rows) > 1 and width > 1 and _is_title(rows[0], width):
         del rows[0]
     width = max(width, len(rows[0].cells))
@@ -102,11 +104,21 @@ def _regularity(text: str, delimiter: str) -> int:
     return sum(len(row.cells) == width for row in rows) if width > 1 else 0
 
 
+def _is_header(row: Row, width: int) -> bool:
+    """Whether the row is surely the header, so that everything above it is a title."""
+    names_labels = any(fold(cell) in LABEL_COLUMNS for cell in row.cells)
+    return names_labels and len(row.cells) == width and not any(map(_is_data, row.cells))
+
+
+def _is_data(cell: str) -> bool:
+    return is_number(cell) or bool(re.search(r"\S\.[a-z]{3,4}$", cell, re.IGNORECASE))  # or a file's name
+
+
 def _is_title(row: Row, width: int) -> bool:
     """A title is words that fill one cell or under half of the row. A short row of data is an error, not a title."""
     filled = [cell for cell in row.cells if cell]
     is_short = len(filled) < width / 2 or (len(filled) == 1 and len(row.cells) < width)
-    return is_short and not is_number(filled[0]) and not re.search(r"\.(jpe?g|png)$", filled[0], re.IGNORECASE)
+    return is_short and not _is_data(filled[0])
 
 
 def is_number(cell: str) -> bool:

@@ -1,7 +1,6 @@
 """`report.html`: one file, with no script and nothing to fetch."""
 
 from dataclasses import dataclass
-from importlib import resources
 
 import jinja2
 
@@ -11,6 +10,13 @@ from .summary import SET_TITLES, Summary
 
 _CASES_SHOWN = 24
 _CLASSES_SHOWN = 20
+_PAGES = jinja2.Environment(
+    loader=jinja2.PackageLoader("lightning_repair", "report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 
 @dataclass(frozen=True)
@@ -25,12 +31,8 @@ class _Movement:
 
 
 def render_page(summary: Summary) -> str:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     everything, repair_set = summary.cases(*SET_TITLES), summary.cases("repair")
-    return template.render(
+    return _PAGES.get_template("page.html").render(
         summary=summary,
         titles=SET_TITLES,
         tallies=summary.tallies(),

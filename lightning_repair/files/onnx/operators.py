@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from onnx import NodeProto, TensorProto, defs, helper, numpy_helper
-from onnx2torch.node_converters import get_converter
-from onnx2torch.onnx_graph import OnnxGraph
+from onnx import GraphProto, NodeProto, TensorProto, defs, helper, numpy_helper
 from torch import Tensor, nn
 
 # Later operator sets turned these attributes into inputs. Turning constant ones back keeps tensors out of control
@@ -88,9 +86,7 @@ def convert_node(
         [],
         [numpy_helper.from_array(constants[name].numpy(), name) for name in inputs if name in constants],
     )
-    graph = OnnxGraph(alone)
-    module, mapping = _nearest_converter(node.op_type, version)(next(iter(graph.nodes.values())), graph)
-    return module, tuple(mapping.inputs)
+    return _by_onnx2torch(alone, version)
 
 
 def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) -> nn.Module | None:
@@ -123,11 +119,21 @@ def _same_padding(mode: bytes, sizes: Sequence[int], kernel: Sequence[int], attr
     return less + more if mode == b"SAME_UPPER" else more + less
 
 
-def _nearest_converter(operator: str, version: int) -> Any:
-    """Most revisions of an operator only add types. The comparison with onnxruntime catches the others."""
+def _by_onnx2torch(alone: GraphProto, version: int) -> tuple[nn.Module, tuple[str, ...]]:
+    """Convert a graph of one node with the converter for the nearest version of its operator.
+
+    Most revisions of an operator only add types. The comparison with onnxruntime catches the others.
+    """
+    from onnx2torch.node_converters import get_converter  # takes seconds, so only readers of ONNX wait for it
+    from onnx2torch.onnx_graph import OnnxGraph
+
+    graph = OnnxGraph(alone)
+    (node,) = graph.nodes.values()
     for candidate in [*range(version, 0, -1), *range(version + 1, defs.onnx_opset_version() + 1)]:
         try:
-            return get_converter(operation_type=operator, version=candidate)
+            converter = get_converter(operation_type=node.operation_type, version=candidate)
         except NotImplementedError:
             continue
+        module, mapping = converter(node, graph)
+        return module, tuple(mapping.inputs)
     raise NotImplementedError("onnx2torch has no converter for it")

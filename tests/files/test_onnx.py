@@ -1,0 +1,192 @@
+"""Conversion, write-back and export, each judged by onnxruntime."""
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from onnx import TensorProto, numpy_helper
+from torch import nn
+
+import lightning_repair as lr
+from lightning_repair import files
+from lightning_repair.files.onnx.exporting import export_module
+from lightning_repair.files.onnx.file import OnnxFile, save_onnx
+
+from .helpers import changed_tensors, node, run_onnx, save_graph, save_mlp, weights
+
+W, B, SQUARE, KERNEL = weights(4, 3), weights(3), weights(4, 4), weights(2, 1, 3, 3)
+
+
+def ints(*values):
+    return np.array(values, np.int64)
+
+
+def constant(name, value):
+    return node("Constant", [], [name], value=numpy_helper.from_array(value))
+
+
+# For each: nodes, initializers, input shape, output shape, options, and the tensors that a repair of `head` changes.
+GRAPHS = {
+    "gemm, scaled and not transposed": (
+        [node("Gemm", ["x", "w", "b"], ["y"], "head", alpha=0.5, beta=2.0)],
+        *({"w": W, "b": B[None]}, ["n", 4], ["n", 3], {}, {"w", "b"}),
+    ),
+    "gemm with a scalar for a bias": (
+        [node("Gemm", ["x", "w", "b"], ["y"], "head", transB=1)],
+        *({"w": W.T, "b": np.float32(1)}, ["n", 4], ["n", 3], {}, {"w"}),
+    ),
+    "opset 6": (
+        [node("Gemm", ["x", "w", "b"], ["a"], "head", broadcast=1), node("Softmax", ["a"], ["y"])],
+        *({"w": W, "b": B}, [1, 4], [1, 3], {"opset": 6}, {"w", "b"}),
+    ),
+    "constants, with the bias first": (
+        [constant("w", W), constant("b", B), node("MatMul", ["x", "w"], ["a"], "head"), node("Add", ["b", "a"], ["y"])],
+        *({}, [1, 4], [1, 3], {}, {"w", "b"}),
+    ),
+    "a transposed weight": (
+        [node("Transpose", ["head.weight"], ["w"]), node("MatMul", ["x", "w"], ["y"])],
+        *({"head.weight": W.T}, ["n", 4], ["n", 3], {}, {"head.weight"}),
+    ),
+    "a shared weight in an old file": (
+        [node("MatMul", ["x", "w"], ["a"]), node("Relu", ["a"], ["b"]), node("MatMul", ["b", "w"], ["y"], "head")],
+        *({"w": SQUARE}, [1, 4], [1, 4], {"opset": 8}, {"w_repaired"}),
+    ),
+    "a reshape to a batch of 1": (
+        [node("Reshape", ["x", "s"], ["a"], allowzero=1), node("Gemm", ["a", "w", "b"], ["y"], "head")],
+        *({"s": ints(1, 4), "w": W, "b": B}, [1, 2, 2], [1, 3], {"opset": 20}, {"w", "b"}),
+    ),
+    "a computed shape": (
+        [
+            node("Shape", ["x"], ["s"]),
+            node("Gather", ["s", "zero"], ["n"]),
+            node("Concat", ["n", "rest"], ["t"], axis=0),
+            node("Reshape", ["x", "t"], ["a"]),
+            node("MatMul", ["a", "w"], ["y"], "head"),
+        ],
+        *({"zero": ints(0), "rest": ints(-1), "w": W}, ["n", 2, 2], ["n", 3], {}, {"w"}),
+    ),
+    "uneven padding and a mean": (
+        [
+            node("Conv", ["x", "k"], ["a"], "head", auto_pad="SAME_UPPER", strides=[2, 2]),
+            node("Clip", ["a", "low"], ["b"]),
+            node("ReduceMean", ["b", "axes"], ["y"], keepdims=0),
+        ],
+        *({"k": KERNEL, "low": np.float32(0), "axes": ints(2, 3)}, ["n", 1, 6, 6], ["n", 2], {"opset": 18}, {"k"}),
+    ),
+    "a graph that mixes the batch": (
+        [node("MatMul", ["x", "w"], ["a"], "head"), node("ReduceMax", ["a"], ["m"]), node("Div", ["a", "m"], ["y"])],
+        *({"w": W}, [1, 4], [1, 3], {}, {"w"}),
+    ),
+    "float64": (
+        [node("Gemm", ["x", "w"], ["y"], "head")],
+        *({"w": W.astype(float)}, ["n", 4], ["n", 3], {"kind": TensorProto.DOUBLE}, {"w"}),
+    ),
+    "bytes in": (
+        [node("Cast", ["x"], ["a"], to=TensorProto.FLOAT), node("MatMul", ["a", "w"], ["y"], "head")],
+        *({"w": W}, ["n", 4], ["n", 3], {"input_kind": TensorProto.UINT8}, {"w"}),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_graph_converts_and_takes_new_weights(tmp_path, name):
+    nodes, tensors, input_shape, output_shape, options, expected_changes = GRAPHS[name]
+    path = save_graph(tmp_path / "net.onnx", nodes, tensors, input_shape, output_shape, **options)
+    file = OnnxFile(path)
+    module = files.load_model(path).requires_grad_(False)
+    inputs = torch.from_numpy(3 * np.abs(weights(7, *input_shape[1:]))).to(file.dtype)
+    judge = run_onnx if options.get("opset", 13) > 6 else lambda path, x: OnnxFile(path).run(torch.from_numpy(x))
+    np.testing.assert_allclose(module(inputs), judge(path, inputs.numpy()), rtol=1e-5, atol=1e-5)
+    assert module.one_at_a_time == (name == "a graph that mixes the batch")
+
+    for parameter in module.head.parameters():
+        parameter += torch.from_numpy(weights(*parameter.shape, seed=1))
+    written = file.write(tmp_path, dict(module.head.named_parameters("head"))).path
+    np.testing.assert_allclose(module(inputs), judge(written, inputs.numpy()), rtol=1e-5, atol=1e-5)
+    assert changed_tensors(path, written) == expected_changes
+    onnx.checker.check_model(written)
+
+
+def test_matmul_and_add_make_a_plain_last_layer_that_segments_can_cross(tmp_path):
+    module = files.load_model(save_mlp(tmp_path / "net.onnx", batch=1, tail="Softmax"))
+    assert lr.layers(module) == {"hidden": 120, "head": 75}
+    assert isinstance(module.head, nn.Linear)
+    result = lr.repair(module, lr.Segments(torch.zeros(1, 4), torch.ones(1, 4), lr.Labels(0)), norm="l2")
+    assert result.patch.is_plain
+    assert (result.model(torch.linspace(0, 1, 50)[:, None].expand(-1, 4)).argmax(1) == 0).all()
+
+
+def test_a_vector_with_no_batch_axis_and_the_matrix_on_the_left(tmp_path):
+    nodes = [node("MatMul", ["w", "x"], ["a"]), node("Add", ["a", "b"], ["y"])]
+    module = files.load_model(save_graph(tmp_path / "net.onnx", nodes, {"w": W.T, "b": B}, [4], [3]))
+    np.testing.assert_allclose(module(torch.from_numpy(SQUARE)).detach(), SQUARE @ W + B, atol=1e-5)
+
+
+def test_awkward_node_names_become_usable_layer_names(tmp_path):
+    names = ["forward", 'a"b', "/net/fc.1/MatMul", "", "", "net/fc.1.deeper"]
+    values = ["x", *map(str, range(len(names) - 1)), "y"]
+    nodes = [node("MatMul", [values[n], "w"], [values[n + 1]], name) for n, name in enumerate(names)]
+    module = files.load_model(save_graph(tmp_path / "net.onnx", nodes, {"w": SQUARE}, [1, 4], [1, 4]))
+    assert set(lr.layers(module)) == {"forward_2", "a_b", "net/fc.1", "MatMul", "MatMul_2", "net/fc.1_.deeper"}
+
+
+def save_with_external_data(folder, location="weights.bin"):
+    folder.mkdir()
+    model = onnx.load(save_mlp(folder / "net.onnx"))
+    onnx.save(model, folder / "net.onnx", save_as_external_data=True, location="weights.bin", size_threshold=0)
+    for tensor in model.graph.initializer:
+        next(entry for entry in tensor.external_data if entry.key == "location").value = location
+    (folder / "net.onnx").write_bytes(model.SerializeToString())
+    return folder / "net.onnx"
+
+
+def test_external_data_is_read_and_the_result_is_one_file(tmp_path):
+    path = save_with_external_data(tmp_path / "model")
+    written = OnnxFile(path).write(tmp_path, {}).path
+    np.testing.assert_array_equal(run_onnx(written, SQUARE), run_onnx(path, SQUARE))
+
+
+@pytest.mark.parametrize("how", ["relative", "absolute", "link"])
+def test_external_data_outside_the_folder_is_refused(tmp_path, how):
+    outside = tmp_path / "weights.bin"
+    location = {"relative": "../weights.bin", "absolute": str(outside), "link": "weights.bin"}[how]
+    path = save_with_external_data(tmp_path / "model", location)
+    (path.parent / "weights.bin").rename(outside)
+    (path.parent / "weights.bin").symlink_to(outside)
+    with pytest.raises(lr.RepairError, match="outside its own folder"):
+        files.load_model(path)
+
+
+def test_an_unsupported_operator_is_named(tmp_path):
+    nodes = [node("MatMul", ["x", "w"], ["a"]), node("Hardmax", ["a"], ["y"])]
+    with pytest.raises(lr.RepairError, match="operator Hardmax"):
+        files.load_model(save_graph(tmp_path / "net.onnx", nodes, {"w": W}, [1, 4], [1, 3]))
+
+
+def test_a_wrong_conversion_is_caught(tmp_path, monkeypatch):
+    monkeypatch.setattr(nn.ReLU, "forward", lambda self, x: x.abs())
+    with pytest.raises(lr.RepairError, match="differ from onnxruntime"):
+        files.load_model(save_mlp(tmp_path / "net.onnx"))
+
+
+def test_a_decoupled_network_exports_for_any_batch_size(tmp_path):
+    torch.manual_seed(0)
+    steps = nn.Conv2d(1, 2, 3), nn.SiLU(), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(8, 3), nn.Softmax(1)
+    model = lr.DecoupledModel(nn.Sequential(*steps), {"0.weight": torch.randn(2, 1, 3, 3)})
+    inputs = torch.randn(5, 1, 6, 6)
+    file = save_onnx(export_module(model, inputs), tmp_path)
+    np.testing.assert_allclose(file.run(inputs), model(inputs).detach(), atol=1e-5)
+    np.testing.assert_allclose(run_onnx(file.path, inputs.numpy()), model(inputs).detach(), atol=1e-5)
+    assert {entry.domain for entry in file.proto.graph.node} == {""}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["resnet18", "mobilenet_v3_small", "efficientnet_b0", "shufflenet_v2_x0_5"])
+def test_what_pytorch_exports_today_loads(tmp_path, name):
+    import torchvision
+
+    model, inputs = torchvision.models.get_model(name, num_classes=5).eval(), torch.randn(3, 3, 64, 64)
+    torch.onnx.export(model, (inputs[:1],), tmp_path / "net.onnx")
+    module = files.load_model(tmp_path / "net.onnx")
+    torch.testing.assert_close(module(inputs), model(inputs), atol=1e-4, rtol=1e-3)
+    assert not module.one_at_a_time

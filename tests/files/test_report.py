@@ -1,0 +1,72 @@
+"""The report, in a real browser."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+from .helpers import node, run_onnx, save_graph, weights
+
+CLASSES = ["<img src=x>&amp;", "=1+1", "plain"]
+FILE_NAME = '"><b id=name>{{ 1 }}.png'
+
+
+@pytest.fixture
+def reported(command):
+    """A repair of images, in which files and classes have names that look like markup and formulas."""
+    nodes = [node("Flatten", ["x"], ["a"]), node("MatMul", ["a", "w"], ["y"])]
+    centred = weights(16, 3) - weights(16, 3).mean(0)
+    save_graph("net.onnx", nodes, {"w": centred}, [1, 1, 4, 4], [1, 3])
+    pixels = np.random.default_rng(0).integers(0, 256, (80, 1, 4, 4), dtype=np.uint8)
+    ranks = run_onnx("net.onnx", pixels.astype(np.float32) / 255).argsort(1)
+    np.savez("ok.npz", inputs=pixels[3:] / 255, labels=ranks[3:, -1])
+    for image, label in zip(pixels[:3], ranks[:3, 0], strict=True):
+        folder = Path("bad", CLASSES[label], str(image.sum()))
+        folder.mkdir(parents=True)
+        Image.fromarray(image[0]).save(folder / FILE_NAME)
+    Path("classes.txt").write_text("\n".join(CLASSES))
+    run = command("model=net.onnx failures=bad ordinary=ok.npz classes=classes.txt output=out")
+    assert run.code == 0
+    return run.metrics()
+
+
+def test_the_page_is_complete_self_contained_and_shows_names_as_text(reported):
+    if (chromium := shutil.which("chromium") or shutil.which("google-chrome")) is None:
+        pytest.skip("Chromium is not installed")
+    address, requests, complaints = Path("out/report.html").resolve().as_uri(), [], []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"]).new_page()
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: complaints.append(message.text))
+        page.goto(address)
+
+        assert page.inner_text("h1") == "Repaired: net.onnx"
+        assert "3 inputs" in page.inner_text("#proved")
+        assert "onnxruntime" in page.inner_text("#proved")
+        assert "rawdown" not in page.inner_text("#proved")
+        assert f"{reported['repair/drawdown']:.2%}" in page.inner_text("#measured #drawdown")
+        broken = round(reported["repair/regressions"] * reported["repair/drawdown_size"])
+        assert page.locator("#broken figure").count() == broken > 0
+        assert page.locator("#fixed figure img").count() == 3
+        assert page.locator("#weights img").count() == 1
+        assert "Solver" in page.inner_text("#timings")
+
+        assert FILE_NAME in page.inner_text("#fixed")
+        assert all(name in page.inner_text("#classes") for name in CLASSES)
+        assert page.locator("script, #name, img[src=x]").count() == 0
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        page.set_viewport_size({"width": 375, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert [url for url in requests if not url.startswith("data:")] == [address]
+    assert not complaints
+
+
+def test_no_cell_of_the_csv_is_a_formula(reported):
+    with open("out/predictions.csv", encoding="utf-8-sig") as file:
+        cells = {cell for row in csv.reader(file) for cell in row}
+    assert {"'=1+1", CLASSES[0]} <= cells
+    assert not any(cell.startswith("=") for cell in cells)

@@ -1,0 +1,107 @@
+import pytest
+import torch
+
+from lightning_repair import RepairError
+from lightning_repair.files import Classes
+from lightning_repair.files.classes import read_classes
+from lightning_repair.files.features import in_order, read_features
+from lightning_repair.files.tables import read_table
+
+CLEAN = "größe,speed,label\n1.5,-20,café\n0.25,3e2,dog\n"
+CLASSES = Classes({"dog": 7, "café": 2})
+
+
+def read(tmp_path, content, encoding=None, **options):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_features(read_table(path, encoding), CLASSES, **{"label_name": None, "decimal": None, **options})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        CLEAN.replace("1.5", '"1,5"').replace("0.25", '"0,25"'),
+        "Failures of March\n\n" + CLEAN,
+        "Failures, March\n" + CLEAN,
+        "Failures,,\n,,\n" + CLEAN.replace("\n0", "\n\n,,\n0") + ",,\n",
+        CLEAN.upper(),
+        CLEAN.replace(",", " , ").replace("\n", ",\n").replace("-", "−").replace("é", "e\u0301"),
+        "1.5,-20,2\n0.25,300,7.0",
+        ",label,a,b\n0,2,1.5,-20\n1,7,0.25,300\n",
+    ],
+)
+def test_every_spelling_gives_the_same_table(tmp_path, content):
+    examples = read(tmp_path, content)
+    assert examples.inputs.tolist() == [[1.5, -20], [0.25, 300]]
+    assert examples.labels.tolist() == [2, 7]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (CLEAN.encode("cp1252"), "line 1, is not utf-8.*data.encoding"),
+        (CLEAN.replace("3e2", ""), "line 3: column 2 is empty"),
+        (CLEAN.replace("3e2", "nan"), "line 3: column 2 holds 'nan'"),
+        (CLEAN.replace("3e2", '"3,5"'), "line 3: column 2 holds '3,5'"),
+        (CLEAN + "1,2,3,dog\n", "line 4, has 4 cells"),
+        (CLEAN.replace("dog", "wolf"), "line 3: which output is the class 'wolf'"),
+        (CLEAN.replace("label", "kind"), "data.label_column"),
+        ("a;label\n1,234;2\n", "'1,234' could have.*data.decimal"),
+        ("x,y,kind\n1,2,3\n", "'y' could be a label"),
+        ("a,b,label\n", "no rows"),
+        ("1,2\n1,2,2\n1,2,7\n", "line 1"),
+        (b"\x89PNG\0\0\xff", "not a text file"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_cause(tmp_path, content, cause):
+    with pytest.raises(RepairError, match=cause):
+        read(tmp_path, content)
+
+
+def test_options_settle_what_a_table_leaves_open(tmp_path):
+    assert read(tmp_path, CLEAN.encode("cp1252"), "cp1252").labels.tolist() == [2, 7]
+    assert read(tmp_path, "a;label\n1,234;2\n", decimal=",").inputs.item() == 1.234
+    assert read(tmp_path, "a;label\n1,234;2\n", decimal=".").inputs.item() == 1234
+    assert read(tmp_path, "a;label\n1.234;2\n1.234,5;2\n").inputs.tolist() == [[1234], [1234.5]]
+    assert read(tmp_path, "Kind,a\n7,1\n", label_name="kind").labels.tolist() == [7]
+
+
+def test_columns_are_matched_by_name_between_files(tmp_path):
+    first, second = read(tmp_path, "a,b,label\n1,2,0\n"), read(tmp_path, "B,label,A\n2,0,1\n")
+    assert torch.equal(in_order(second, first.features).inputs, first.inputs)
+    with pytest.raises(RepairError, match="b, c differ"):
+        in_order(read(tmp_path, "a,c,label\n1,2,0\n"), first.features)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("classes.txt", "\ufeffant\r\nbig, black bear\r\nCat\r\n\r\n"),
+        ("classes.csv", "index;name\n2;Cat\n0;ant\n"),
+        ("classes.csv", "Index,count,Name\n2,10,Cat\n0,5,ant\n"),
+        ("classes.csv", "Cat,2\nant,0\n"),
+        ("classes.json", '["ant", "bear", "Cat"]'),
+        ("classes.json", '{"Cat": 2, "ant": 0}'),
+        ("classes.json", '{"0": ["n01", "ant"], "2": ["n03", "Cat"]}'),
+    ],
+)
+def test_class_files(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content.encode())
+    classes = read_classes(tmp_path / name)
+    assert [classes.index(label, "") for label in ("cat", "ANT", "1")] == [2, 0, 1]
+    assert classes.name(2) == "Cat"
+
+
+def test_class_names_are_never_guessed():
+    assert read_classes([1, 2, 3]).index("1", "") == 0
+    with pytest.raises(RepairError, match="which output"):
+        read_classes([1, 2, 3]).index("0", "")
+    with pytest.raises(RepairError, match="more than one output"):
+        read_classes(["crane", "dog", "crane"]).index("crane", "")
