@@ -118,17 +118,19 @@ class _Cells:
         return cells[doubts[cells] - inherited[cells] > needed]
 
     def points_near(self, dimension: _Dimension, cells: Tensor, trials: int) -> tuple[Tensor, Tensor]:
-        """Each cell's anchor, then random points on it or a few roundings into a region that it touches."""
+        """Each cell's anchor, then random points on it or a few roundings into a cell that it touches."""
         cells, regions = cells.repeat_interleave(trials), self._regions
         pick, along, inward = torch.rand(3, len(cells), 1, generator=self._generator).to(regions.corners)
         corner = self._corners[self._firsts[cells] + (pick[:, 0] * self._touches[cells]).long()]
         points = regions.corners[corner]
+        following, inside = regions.corners[self._next[corner]], regions.anchors[regions.face_of_corner[corner]]
         if dimension.extent:
-            points = points.lerp(regions.corners[self._next[corner]], along)
-        if dimension.borders:
-            # Mostly at the scale of float32's rounding, and else at that of float64's.
+            points = points.lerp(following, along)
+        else:
+            inside = torch.where(along < 0.5, following, inside)
+        if dimension.borders:  # mostly at the scale of float32's rounding, and else at that of float64's
             inward = 10 ** torch.where(inward < 0.8, -4.5 - 6 * inward, -13 - 15 * (inward - 0.8))
-        points = points.lerp(regions.anchors[regions.face_of_corner[corner]], inward)
+        points = points.lerp(inside, inward)
         points[::trials] = self.faces.anchors[cells[::trials]]
         return cells, points
 

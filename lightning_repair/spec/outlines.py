@@ -10,6 +10,7 @@ from ..errors import RepairError
 
 ROUNDINGS = 32
 """How many roundings a coordinate may be away from an exactly planar, convex polygon."""
+HALF_ROUNDINGS = 4
 
 
 def outline(polygon: Tensor, name: str) -> tuple[list[int], Tensor]:
@@ -28,7 +29,7 @@ def outline(polygon: Tensor, name: str) -> tuple[list[int], Tensor]:
 
     # A small coordinate may be the difference of larger numbers, and then carries their rounding.
     offsets = (points - points[spanning[0]]) / np.maximum(sizes, min(sizes.max(), 1.0))
-    slack = ROUNDINGS * epsilon
+    slack = (ROUNDINGS if polygon.dtype.itemsize > 2 else HALF_ROUNDINGS) * epsilon
     if polygon.dtype == torch.float64:  # which is often float32, widened
         slack += min(ROUNDINGS * torch.finfo(torch.float32).eps, 1e-4 * np.abs(offsets).max())
     axes, skew = np.linalg.qr(offsets[spanning[1:]].T)

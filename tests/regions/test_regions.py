@@ -111,6 +111,15 @@ def test_faces_cover_the_patterns_that_rounding_makes_where_kinks_coincide(seed)
     assert not len(uncovered(model, part, neighbours(place, 8)[:, None], slack=1e-6))
 
 
+@pytest.mark.parametrize("kink", ["relu", "abs", "maximum", "max-pool"])
+def test_faces_cover_kinks_that_coincide_only_before_rounding(kink):
+    for seed in 4, 10:
+        model = whole_numbers(around(KINKS[kink]), seed)
+        for parameter, factor in (model[0].weight, 0.3), (model[0].bias, 0.3), (model[2].weight, 0.7):
+            parameter.mul_(factor)
+        assert not len(uncovered(model, lr.Polygons(square(1.7)[None], ANYTHING), grid(1.7, 34), slack=1e-6))
+
+
 def test_faces_cover_a_unit_that_is_zero_but_for_rounding():
     model = from_weights(([[3, 7]], [-21.0]), ([[1]], None))
     ends = torch.tensor([[7.0, 0.0], [0.0, 3.0]])
