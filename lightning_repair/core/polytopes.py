@@ -50,6 +50,12 @@ class Polytopes:
     ) -> None:
         if not isinstance(max_regions, int) or max_regions < 1:
             raise RepairError(f"max_regions is {max_regions!r}. Give a whole number from 1 up.")
+        for name, module in model.named_modules():
+            if isinstance(module, DecoupledModel):
+                raise RepairError(
+                    f"{type(part).__name__} cannot be followed through the decoupled model '{name}' inside "
+                    f"{type(model).__name__}. Pass that module itself, or repair with plain=True."
+                )
         self._part, self._max_regions, self._tick = part, max_regions, tick
         frames = part.frames
         self._examples = _examples(frames)
@@ -91,9 +97,10 @@ class Polytopes:
         evaluation = self._evaluation(changed)
         faces, exact = evaluation.faces, self._exactly(evaluation, serving, constraints)
         trial = Trial(Runner(served, self._examples), constraints, self.restriction, faces)
-        shared, _ = (
-            faces.vertices if constraints.allowed is None else same_points(faces.owners[exact.face], exact.points)
-        )
+        if constraints.allowed is None:
+            shared = faces.vertices[0]
+        else:
+            shared = same_points(faces.owners[exact.face], exact.points)[0]
         face, points = exact.face[shared], exact.points[shared]
         if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
             face = torch.cat([face, torch.arange(len(faces), device=face.device)])

@@ -71,6 +71,12 @@ def test_a_trailing_softmax_is_an_obstacle_only_without_labels():
         lr.verify(model, lr.Polygons(SQUARE.vertices, lr.Bounds(upper=0.9)))
 
 
+def test_a_decoupled_model_inside_another_is_pointed_out():
+    inner = lr.DecoupledModel(around(nn.ReLU()), {"0.bias": torch.ones(6)})
+    with pytest.raises(lr.RepairError, match="decoupled model '1' inside Sequential"):
+        lr.verify(nn.Sequential(nn.Linear(2, 2), inner), SQUARE)
+
+
 def test_weights_that_are_not_finite():
     model = around(nn.ReLU())
     model[2].weight[0, 0] = torch.nan
