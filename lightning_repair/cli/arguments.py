@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -29,6 +29,8 @@ def overrides(arguments: Sequence[str]) -> list[str]:
     lists: dict[str, list[str]] = {}
     for argument in settings:
         key, _, value = argument.partition("=")
+        if key.lstrip("+") in ("model", *_PATHS, *_REPEATABLE):
+            key = key.lstrip("+")
         if key == "model" and _is_model_file(
             value, has_own_configs=any(f.startswith(("-c", "--config")) for f in flags)
         ):
@@ -58,7 +60,15 @@ def overrides(arguments: Sequence[str]) -> list[str]:
     return [*flags, *groups, *rewritten]
 
 
+def check_known(keys: Iterable[str]) -> None:
+    """Hydra lets `+name=value` add anything, and nothing would read it."""
+    if unknown := set(keys) - set(_top_level()):
+        raise unknown_setting(min(unknown))
+
+
 def unknown_setting(key: str) -> RepairError:
+    if key.startswith("trainer."):
+        return RepairError(f"No setting '{key}' yet. To pass another argument to the Trainer, write +{key}=VALUE.")
     known = sorted(set(_settings()))
     if key in known:
         return RepairError(f"The setting '{key}' does not apply here. The demo and model=FILE each have their own.")
@@ -96,9 +106,13 @@ def _quoted(value: str) -> str:
     return QuotedString(value, Quote.single).with_quotes()
 
 
-def _settings() -> Iterator[str]:
+def _top_level() -> Iterator[str]:
     yield from _GROUPS
     yield from (str(key) for key in OmegaConf.load(CONFIGS / "config.yaml") if key not in ("defaults", "hydra"))
+
+
+def _settings() -> Iterator[str]:
+    yield from _top_level()
     for group in _GROUPS:
         for path in (CONFIGS / group).glob("*.yaml"):
             yield from (f"{group}.{key!s}" for key in OmegaConf.load(path) if key != "defaults")

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from decimal import ROUND_FLOOR, Context
 
 from ..core.result import Result, Status
 from ..files.examples import Examples
@@ -30,7 +31,8 @@ def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[
         kind = "change" if result.patch.is_plain else "decoupled change"
         has_choice = any(part.labels is not None and part.labels.ndim == 2 for part in parts)
         does = "makes the same allowed classes win" if has_choice else "does this"
-        claims.append(f"No {kind} to '{result.layer}' that {does} has a {norm} norm under {result.lower_bound:.4g}.")
+        bound = Context(prec=4, rounding=ROUND_FLOOR).create_decimal(result.lower_bound or 0)
+        claims.append(f"Every {kind} to '{result.layer}' that {does} has {norm} norm at least {bound:g}.")
     return claims
 
 

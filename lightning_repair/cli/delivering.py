@@ -44,7 +44,8 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
         claims.append(_check(judges[-1], repaired, sets, exactly=True))
     if not patch.is_plain or (original.settings.export_onnx and not isinstance(source, OnnxFile)):
         like = source.proto if isinstance(source, OnnxFile) else None
-        written = save_onnx(export_module(deployed, original.example.to(source.dtype), like=like), folder)
+        graph = export_module(deployed, original.example.to(source.dtype), like=like)
+        written = save_onnx(graph, folder, decoupled=not patch.is_plain)
         judges.append(replace(original, file=written))
         claims.append(_check(judges[-1], repaired, sets, exactly=False))
 

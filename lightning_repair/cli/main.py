@@ -20,7 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import RepairError
 from ..files.opening import summarise
-from .arguments import CONFIGS, overrides, unknown_setting
+from .arguments import CONFIGS, check_known, overrides, unknown_setting
 from .exits import Exit
 
 
@@ -56,6 +56,7 @@ def _errors_as_lines(codes: list[int]) -> Iterator[None]:
 
 
 def _run(config: DictConfig) -> Exit:
+    check_known(map(str, config))
     # Imported here so that --help and a mistyped setting do not wait for Lightning.
     from . import demo, repairing, verifying
     from .settings import read_settings
@@ -80,6 +81,7 @@ def _as_a_command(arguments: list[str]) -> Iterator[None]:
         ):
             # The summary repeats what the plugin warns of.
             warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_repair\.plugin")
+            warnings.filterwarnings("ignore", module="onnx2torch")
             yield
     finally:
         logging.disable(logging.NOTSET)

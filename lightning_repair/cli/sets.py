@@ -121,7 +121,7 @@ def _unseen(examples: Examples | None, shaping: set[bytes], notes: list[str]) ->
     if len(unseen) == len(examples):
         return examples
     notes.append(
-        f"{len(examples) - len(unseen)} inputs in '{examples.source.name}' are also in the repair or reference set, "
-        "and were left out of the measurements."
+        f"Left out of the measurements, as they are also in the repair or reference set: "
+        f"{len(examples) - len(unseen):,} of the inputs in '{examples.source.name}'."
     )
     return examples.take(unseen) or None

@@ -118,7 +118,7 @@ def typed(kind: type[T], values: Any, group: str) -> T:
         return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), values)))
     except OmegaConfBaseException as error:
         name = f"{group}.{error.full_key}" if error.full_key else group
-        raise RepairError(f"{name}: {str(error).splitlines()[0]}. See --help.") from error
+        raise RepairError(f"{name}: {str(error).splitlines()[0].rstrip('.')}. See --help.") from error
 
 
 def output_folder(config: DictConfig) -> Path:
@@ -139,7 +139,10 @@ def make_loggers(config: DictConfig, folder: Path) -> list[Any]:
 
 def make_trainer(config: DictConfig, loggers: Sequence[Any] = (), callbacks: Sequence[Callback] = ()) -> Trainer:
     with explained("The trainer cannot be set up", "Check the trainer.* settings."):
-        return instantiate(config.trainer, _partial_=True)(logger=list(loggers) or False, callbacks=list(callbacks))
+        trainer = instantiate(config.trainer, _partial_=True)(logger=list(loggers) or False, callbacks=list(callbacks))
+    if trainer.world_size > 1:
+        raise RepairError("The command runs in one process, which writes the results. Set trainer.devices=1.")
+    return trainer
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:

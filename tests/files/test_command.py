@@ -84,6 +84,8 @@ def test_a_hidden_layer_behind_a_dead_relu(command, plain):
     assert (new.node == old.node) == (plain == "true") == lr.Patch.load("out/patch.safetensors").is_plain
     assert command("mode=verify model=out/repaired.onnx failures=bad.npz").code == 0
     assert command("mode=verify model=net.onnx patch=out/patch.safetensors").code == 0
+    again = command("model=out/repaired.onnx keep=out output=again")
+    assert again.code == 0 if plain == "true" else "as patch=" in again.err
 
 
 @pytest.mark.parametrize(("tail", "threshold"), [("Sigmoid", 0.5), ("Relu", 0), (None, 0)])
@@ -209,6 +211,8 @@ def test_bad_files_get_one_line(refused, command, failures):
     ("setting", "cause"),
     [
         ("layer=head", "Did you mean repair.layer?"),
+        ("+margin=1", "Did you mean repair.margin?"),
+        ("trainer.devices=2", "one process"),
         ("repair.layer=tail", "hidden, head"),
         ("repair.norm=l3", "l1+linf"),
         ("repair.margin=wide", "repair.margin"),

@@ -55,6 +55,10 @@ GRAPHS = {
         [node("Reshape", ["x", "s"], ["a"], allowzero=1), node("Gemm", ["a", "w", "b"], ["y"], "head")],
         *({"s": ints(1, 4), "w": W, "b": B}, [1, 2, 2], [1, 3], {"opset": 20}, {"w", "b"}),
     ),
+    "a free batch size that a reshape fixes": (
+        [node("Reshape", ["x", "s"], ["a"]), node("MatMul", ["a", "w"], ["y"], "head")],
+        *({"s": ints(1, 4), "w": W}, ["n", 2, 2], ["n", 3], {}, {"w"}),
+    ),
     "a computed shape": (
         [
             node("Shape", ["x"], ["s"]),
@@ -97,7 +101,7 @@ def test_graph_converts_and_takes_new_weights(tmp_path, name):
     inputs = torch.from_numpy(3 * np.abs(weights(7, *input_shape[1:]))).to(file.dtype)
     judge = run_onnx if options.get("opset", 13) > 6 else lambda path, x: OnnxFile(path).run(torch.from_numpy(x))
     np.testing.assert_allclose(module(inputs), judge(path, inputs.numpy()), rtol=1e-5, atol=1e-5)
-    assert module.one_at_a_time == (name == "a graph that mixes the batch")
+    assert bool(module.unbatched_steps) == (name == "a graph that mixes the batch")
 
     for parameter in module.head.parameters():
         parameter += torch.from_numpy(weights(*parameter.shape, seed=1))
@@ -114,6 +118,13 @@ def test_matmul_and_add_make_a_plain_last_layer_that_segments_can_cross(tmp_path
     result = lr.repair(module, lr.Segments(torch.zeros(1, 4), torch.ones(1, 4), lr.Labels(0)), norm="l2")
     assert result.patch.is_plain
     assert (result.model(torch.linspace(0, 1, 50)[:, None].expand(-1, 4)).argmax(1) == 0).all()
+
+
+def test_the_last_layer_stays_plain_when_earlier_steps_need_a_batch_of_1(tmp_path):
+    mixing = [node("ReduceMax", ["x"], ["m"]), node("Sub", ["x", "m"], ["a"])]
+    nodes = [*mixing, node("Gemm", ["a", "w", "b"], ["c"]), node("Softmax", ["c"], ["y"])]
+    module = files.load_model(save_graph(tmp_path / "net.onnx", nodes, {"w": W, "b": B}, [1, 4], [1, 3]))
+    assert lr.repair(module, lr.Points(SQUARE, lr.Labels([0, 1, 2, 0])), norm="l2").patch.is_plain
 
 
 def test_a_vector_with_no_batch_axis_and_the_matrix_on_the_left(tmp_path):
@@ -189,4 +200,4 @@ def test_what_pytorch_exports_today_loads(tmp_path, name):
     torch.onnx.export(model, (inputs[:1],), tmp_path / "net.onnx")
     module = files.load_model(tmp_path / "net.onnx")
     torch.testing.assert_close(module(inputs), model(inputs), atol=1e-4, rtol=1e-3)
-    assert not module.one_at_a_time
+    assert not module.unbatched_steps

@@ -28,7 +28,7 @@ def test_onnx_file_agrees_with_onnxruntime_and_is_repaired(command, path):
     expected = run_onnx(path, inputs)
     actual = file.module()(torch.from_numpy(inputs)).detach().numpy()
     np.testing.assert_allclose(actual, expected, atol=1e-4 * np.abs(expected).max())
-    assert not file.module().one_at_a_time
+    assert not file.module().unbatched_steps
     assert not wins(expected, labels).any()
 
     assert command([f"model={path}"], "failures=bad.npz output=out").code == 0

@@ -36,7 +36,6 @@ class Conversion:
     module: OnnxModule
     origins: Mapping[str, Origin]  # by parameter name
     aliases: Mapping[str, str]  # from node names to layer names
-    disagreement: float  # with onnxruntime
 
 
 @dataclass(frozen=True)
@@ -49,26 +48,33 @@ class _Converted:
 
 def convert(proto: ModelProto, signature: Signature, sample_shape: Sequence[int], path: str | Path) -> Conversion:
     """Convert `proto` for inputs of `sample_shape`, in batches of any size, and check it against onnxruntime."""
-    fixed = signature.batch
-    check_size(f"A batch for '{path}'", 8 * (fixed or 3) * math.prod(sample_shape), MAX_ARRAY_BYTES)
-    probes = [_random_inputs(signature, (size, *sample_shape)) for size in ([fixed] if fixed else [2, 3])]
+    check_size(f"A batch for '{path}'", 8 * (signature.batch or 5) * math.prod(sample_shape), MAX_ARRAY_BYTES)
     trial = _random_inputs(signature, (5, *sample_shape))
-    with explained(f"onnxruntime cannot run '{path}' on inputs of shape {tuple(sample_shape)}", "Check the export."):
-        expected = Runtime(proto, signature)(trial)
+    way_out = (
+        "Check the data's shape, or give model.input_shape." if None in signature.sample_shape else "Export again."
+    )
+    with explained(f"onnxruntime cannot run '{path}' on inputs of shape {tuple(sample_shape)}", way_out):
+        runtime = Runtime(proto, signature)
+        expected = runtime(trial)
+    sizes = [runtime.batch] if runtime.batch else [2, 3]
+    probes = [_random_inputs(signature, (size, *sample_shape)) for size in sizes]
 
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
         with explained(f"'{path}' cannot be converted", "Repair the PyTorch model that it was exported from."):
             module, origins, aliases = _Converter(runnable(proto), signature, probes, path).assemble()
         is_half = any(tensor.data_type == TensorProto.FLOAT16 for tensor in proto.graph.initializer)
         tolerance = 2e-2 if is_half else 1e-3
-        for module.one_at_a_time in (False, True):
+        # Where batches fail, the last layer and a softmax after it may still take them, which keeps that layer plain.
+        layers = [number for number, step in enumerate(module.steps) if f"{step.module}.weight" in origins]
+        for unbatched in (0, *layers[-1:], len(module.steps)):
+            module.unbatched_steps = unbatched
             try:
                 difference = disagreement(module(trial), expected)
                 cause = f"its outputs differ from onnxruntime's by {difference:.2g} of their size"
             except (RuntimeError, IndexError, ValueError) as error:
                 difference, cause = math.inf, summarise(error)
             if difference <= tolerance:
-                return Conversion(module, origins, aliases, difference)
+                return Conversion(module, origins, aliases)
     raise RepairError(f"'{path}' does not convert faithfully ({cause}). Repair the PyTorch model behind it instead.")
 
 
@@ -93,6 +99,7 @@ class _Converter:
         self.samples = [{signature.input: probe} for probe in probes]
         self.uses = Counter(name for node in proto.graph.node for name in node.input)
         self.uses.update(value.name for value in proto.graph.output)
+        self.nodes = {name: node for node in proto.graph.node for name in node.output}
         self.sources: dict[str, str] = {}  # for a constant computed from a weight, that weight's name
         self.converted: dict[str, _Converted] = {}  # by first output, in order
 
@@ -250,10 +257,11 @@ class _Converter:
     def _layer_name(self, converted: _Converted) -> str:
         """The name that the layer had in PyTorch, where the file shows it; else its node's."""
         node = converted.node
-        weight = node.input[converted.origins["weight"].slot]
-        for name in (weight, self.sources.get(weight, "")):
-            if name.endswith(".weight"):
-                return name.removesuffix(".weight")
+        for kind, origin in converted.origins.items():
+            value = self.nodes[origin.node].input[origin.slot]
+            for name in (value, self.sources.get(value, "")):
+                if name.endswith(f".{kind}") and self.uses[name] == 1:
+                    return name.removesuffix(f".{kind}")
         return re.sub(f"[/_]{node.op_type}$", "", node.name).strip("/") or node.op_type
 
 

@@ -9,6 +9,7 @@ import torch
 from onnx import ModelProto
 from torch import Tensor, nn
 
+from ...errors import RepairError
 from ..model_file import ModelFile
 from ..opening import explained
 from .converting import Conversion, convert
@@ -16,6 +17,7 @@ from .reading import read_proto, signature_of
 from .runtime import Runtime
 from .writing import with_weights
 
+_DECOUPLED_MARK = "lightning_repair.decoupled"
 _KEEPS_VALUES = ("Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
 
 
@@ -36,8 +38,15 @@ class OnnxFile(ModelFile):
 
     def conversion(self, sample_shape: Sequence[int] | None = None) -> Conversion:
         """Free sizes default to those of the last call, and at first to a usual image or sequence."""
-        usual = 224 if len(self.signature.sample_shape) == 3 else 16
-        shape = tuple(sample_shape or self._converted_for or (size or usual for size in self.signature.sample_shape))
+        if self.is_decoupled:
+            raise RepairError(
+                f"'{self.path}' is a decoupled repair, which can be verified on points but not taken apart again. "
+                "Give the original as model=, with the patch.safetensors of that repair as patch=."
+            )
+        stated = self.sample_shape or ()
+        shape = tuple(
+            sample_shape or self._converted_for or (size or (224 if len(stated) == 3 else 16) for size in stated)
+        )
         if self._conversion is None or shape != self._converted_for:
             self._conversion, self._converted_for = convert(self.proto, self.signature, shape, self.path), shape
         return self._conversion
@@ -59,6 +68,10 @@ class OnnxFile(ModelFile):
         return Runtime(self.proto, self.signature)
 
     @property
+    def is_decoupled(self) -> bool:
+        return any(entry.key == _DECOUPLED_MARK for entry in self.proto.metadata_props)
+
+    @property
     def ends_in_sigmoid(self) -> bool:
         producers = {name: node for node in self.proto.graph.node for name in node.output}
         node = producers.pop(self.signature.output, None)
@@ -67,7 +80,9 @@ class OnnxFile(ModelFile):
         return node is not None and node.op_type == "Sigmoid"
 
 
-def save_onnx(proto: ModelProto, folder: Path) -> OnnxFile:
+def save_onnx(proto: ModelProto, folder: Path, *, decoupled: bool = False) -> OnnxFile:
+    if decoupled:
+        proto.metadata_props.add(key=_DECOUPLED_MARK, value="true")
     path = folder / "repaired.onnx"
     path.write_bytes(proto.SerializeToString())
     return OnnxFile(path)

@@ -5,6 +5,8 @@ It walks a list of steps. onnx2torch's own container generates Python source fro
 
 import inspect
 import re
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,25 +31,26 @@ class OnnxModule(nn.Module):
         self.operators = nn.ModuleList()
         self.constants = nn.Module()
         self.constant_names: dict[str, str] = {}
-        self.one_at_a_time = False  # for a graph that only makes sense with a batch of 1
+        self.unbatched_steps = 0  # how many of the first steps only make sense for a batch of 1
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if self.one_at_a_time:
-            return torch.cat([self._run(single) for single in inputs.split(1)])
-        return self._run(inputs)
-
-    def _run(self, inputs: Tensor) -> Tensor:
-        values = {name: getattr(self.constants, buffer) for name, buffer in self.constant_names.items()}
-        values[self.input_name] = inputs
-        last_use = {name: step for step in self.steps for name in step.inputs if name != self.output_name}
-        for step in self.steps:
-            values |= run_step(self.get_submodule(step.module), step, values)
-            for name in step.inputs:
-                if last_use.get(name) is step:
-                    values.pop(name, None)
-        output = values[self.output_name]
+        values, split = {self.input_name: inputs}, self.unbatched_steps
+        if split:
+            singles = [self._run({self.input_name: single}, 0, split) for single in inputs.split(1)]
+            values = {name: torch.cat([torch.atleast_1d(own[name]) for own in singles]) for name in singles[0]}
+        output = self._run(values, split, len(self.steps))[self.output_name]
         has_batch_axis = output.dim() > 1 and output.shape[0] == inputs.shape[0]
         return output if has_batch_axis else output.reshape(inputs.shape[0], -1)
+
+    def _run(self, values: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
+        """Run some of the steps, and return the values that are still needed afterwards."""
+        constants = {name: getattr(self.constants, buffer) for name, buffer in self.constant_names.items()}
+        last_use = {name: number for number, step in enumerate(self.steps) for name in step.inputs}
+        last_use[self.output_name] = len(self.steps)
+        for number, step in enumerate(self.steps[start:stop], start):
+            values = values | run_step(self.get_submodule(step.module), step, ChainMap(values, constants))
+            values = {name: value for name, value in values.items() if last_use.get(name, -1) > number}
+        return values
 
     def add_constant(self, name: str, value: Tensor) -> None:
         if name not in self.constant_names:
@@ -82,7 +85,7 @@ class _Folder(nn.Module):
     """Holds the layers whose names share a prefix."""
 
 
-def run_step(module: nn.Module, step: Step, values: dict[str, Any]) -> dict[str, Any]:
+def run_step(module: nn.Module, step: Step, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values that `step` adds."""
     if all(step.inputs):
         result = module(*(values[name] for name in step.inputs))

@@ -21,15 +21,21 @@ class Runtime:
         self.session = onnxruntime.InferenceSession(
             runnable(proto).SerializeToString(), options, providers=["CPUExecutionProvider"]
         )
-        self.signature = signature
+        self.signature, self.batch = signature, signature.batch
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        size = self.signature.batch or max(1, _NUMBERS_AT_ONCE // inputs[0].numel())
-        return torch.cat([self._run(chunk) for chunk in inputs.split(size)])
+        size = self.batch or max(2, _NUMBERS_AT_ONCE // inputs[0].numel())
+        try:
+            return torch.cat([self._run(chunk) for chunk in inputs.split(size)])
+        except Exception:  # onnxruntime's errors share no narrower base
+            if self.batch is not None:
+                raise
+        self.batch = 1  # an export may declare a free batch size, and still have a 1 written into a reshape
+        return self(inputs)
 
     def _run(self, chunk: Tensor) -> Tensor:
         batch = chunk.numpy(force=True).astype(self.signature.dtype)
-        size = self.signature.batch or len(batch)
+        size = self.batch or len(batch)
         batch = np.resize(batch, (size, *batch.shape[1:]))  # repeats inputs to fill a fixed batch
         feed = batch if self.signature.has_batch_axis else batch[0]
         (scores,) = self.session.run([self.signature.output], {self.signature.input: feed})
