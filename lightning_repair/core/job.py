@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.jit import ScriptModule
 
 from ..decoupling.copying import private_copy, uncompiled
-from ..decoupling.layers import choose_layer, owner
+from ..decoupling.layers import candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..decoupling.reference import weighting
 from ..errors import RepairError
@@ -71,9 +71,8 @@ class Job:
         runner.check_independent()
         used = list(dict.fromkeys(name for part in self.stated for name in part.runner.trace.parameters_used()))
         self.layer = choose_layer(self.runners.model, layer, used)
-        floats = [name for name in reversed(used) if self.runners.model.get_parameter(name).is_floating_point()]
-        self.candidates = list(dict.fromkeys(owner(self.runners.model, name) for name in floats))
-        """The layers that reach the output, latest first."""
+        self.candidates = candidates(self.runners.model, used)
+        self._used = set(used)
         self.norm = Norm.named(options.norm, size_of(self.layer.shapes))
         self.dtype = runner.dtype
         self.counts = dict.fromkeys(("key_points", "regions", "rows", "columns", "rounds"), 0)
@@ -119,6 +118,12 @@ class Job:
 
     def search(self, problem: Problem, origin: Tensor | None = None) -> Search:
         """The lazy solver for `problem`. `origin` is a change already made, which counts towards `max_change`."""
+        hidden = self._used.intersection(self.layer.parameters) - problem.reached
+        if hidden and not problem.holds:
+            raise RepairError(
+                f"No gradient gets back to {', '.join(sorted(hidden))}: forward hides it with detach, .data or "
+                "inference_mode. Remove that, or choose another layer."
+            )
         size = math.inf if self.options.max_change is None else float(self.options.max_change)
         return Search(
             problem.violated,

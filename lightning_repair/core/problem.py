@@ -83,6 +83,7 @@ class Problem:
         self._firsts = [sum(len(part.part) for part in parts[:place]) for place in range(len(parts))]
         self.holds = all(block.holds for block in self._blocks)
         """Whether the model needs no change."""
+        self.reached = set().union(*(block.linearisation.reached for block in self._blocks))
         self.key_points = sum(len(block.owners) for block in self._blocks)
         self.inputs = torch.zeros(0, dtype=torch.long)
         """For each row given so far, its input's place in the specification."""

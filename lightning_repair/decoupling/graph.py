@@ -30,6 +30,7 @@ class Graph:
         reached = _leaves_reached(self.output)
         self._untapped = [name for name, leaf in self._leaves.items() if id(leaf) in reached]
         self._taps = [tap for tap in self._taps if id(tap.mark) in reached]
+        self.reached = {*self._untapped, *(name for tap in self._taps for name in tap.matrix.names)}
 
     @property
     def row_bytes(self) -> int:

@@ -5,11 +5,13 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
 
 # Forward-mode levels and the kernel switches below are global to the process.
 _LOCK = threading.RLock()
@@ -33,6 +35,13 @@ def differentiable_kernels(*, recurrent: bool = False) -> Iterator[None]:
             torch._C._set_cudnn_enabled(bool(saved[2]))
 
 
+class KeepGradients(TorchFunctionMode):
+    """Overrule a `no_grad` inside the model, as forward mode does, so that both modes see one Jacobian."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        return None if func is torch._C._set_grad_enabled else func(*args, **(kwargs or {}))
+
+
 @contextmanager
 def recording() -> Iterator[list[int]]:
     """Gradients on, with copies saved for the backward pass; yields their sizes in bytes.
@@ -52,7 +61,11 @@ def recording() -> Iterator[list[int]]:
         return copies[key][1]
 
     try:
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(save, lambda tensor: tensor):
+        with (
+            torch.enable_grad(),
+            torch.autograd.graph.saved_tensors_hooks(save, lambda tensor: tensor),
+            KeepGradients(),
+        ):
             yield sizes
     finally:
         copies.clear()

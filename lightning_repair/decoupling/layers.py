@@ -62,10 +62,9 @@ def layers(model: nn.Module) -> dict[str, int]:
     """The layers that can be repaired, with the number of weights in each."""
     sizes: dict[str, int] = {}
     model = uncompiled(model)
-    for name, parameter in model.named_parameters(remove_duplicate=False):
-        if parameter.is_floating_point():
-            layer = owner(model, plain_name(name))
-            sizes[layer] = sizes.get(layer, 0) + parameter.numel()
+    for name, parameter in _repairable(model).items():
+        layer = owner(model, plain_name(name))
+        sizes[layer] = sizes.get(layer, 0) + parameter.numel()
     return sizes
 
 
@@ -77,14 +76,27 @@ def owner(model: nn.Module, parameter: str) -> str:
     return parameter if not path and any(model.children()) else path
 
 
+def candidates(model: nn.Module, used: list[str]) -> list[str]:
+    """The layers of the parameters in `used`, latest first."""
+    every = _repairable(model)
+    found = list(dict.fromkeys(owner(model, name) for name in reversed(used) if name in every))
+    # A loose parameter, such as a temperature, is not what anyone means by the last layer.
+    return sorted(found, key=lambda name: name in every)
+
+
+def _repairable(model: nn.Module) -> dict[str, nn.Parameter]:
+    """A copy of a TorchScript part holds bare tensors, which cannot be swapped."""
+    every = model.named_parameters(remove_duplicate=False)
+    return {n: p for n, p in every if isinstance(p, nn.Parameter) and p.is_floating_point() and p.numel()}
+
+
 def choose_layer(model: nn.Module, name: str | None, used: list[str]) -> Layer:
     """The named module or parameter, or the last layer in `used`, the parameters that reach the output."""
-    every = {n: p for n, p in model.named_parameters(remove_duplicate=False) if p.is_floating_point() and p.numel()}
+    every, live = _repairable(model), candidates(model, used)
     if name is None:
-        if not (candidates := [n for n in used if n in every]):
+        if not live:
             raise RepairError(f"The output of {type(model).__name__} depends on no parameter, so none can be repaired.")
-        # A loose parameter, such as a temperature, is not what anyone means by the last layer.
-        name = owner(model, ([n for n in candidates if owner(model, n) != n] or candidates)[-1])
+        name = live[0]
     if not isinstance(name, str):
         raise RepairError(f"The layer is a {type(name).__name__}. Give its name. {_choices(model, '')}")
     name = plain_name(name)
@@ -96,9 +108,10 @@ def choose_layer(model: nn.Module, name: str | None, used: list[str]) -> Layer:
     # A tied parameter goes by its first name.
     parameters = {n: p for n, p in model.named_parameters() if any(p is other for other in chosen)}
     if not parameters.keys() & set(used):
-        live = ", ".join(list(dict.fromkeys(owner(model, n) for n in used))[-_LISTED:])
+        choices = ", ".join(reversed(live[:_LISTED]))
         raise RepairError(
-            f"The output of {type(model).__name__} does not depend on layer '{name}' in eval mode. Choose from: {live}."
+            f"The output of {type(model).__name__} does not depend on layer '{name}' in eval mode. "
+            f"Choose from: {choices}."
         )
     return Layer(name, _as_matrices(parameters))
 

@@ -14,7 +14,7 @@ from ..rows import Block, Dense, Rows
 from ..samples import Samples
 from ..spec.batches import Batch, map_tensors, spans, take, tensors
 from .graph import Graph, compact, pull_back
-from .jvp import jvp, recording
+from .jvp import KeepGradients, jvp, recording
 from .layers import Layer, Matrix
 
 _DENSE_NUMBERS = 1 << 26
@@ -32,11 +32,14 @@ class Linearisation:
     def __init__(self, samples: Samples, layer: Layer, allowance: Allowance, tick: Callable[[], None]) -> None:
         self._samples, self._layer, self._tick = samples, layer, tick
         self._graphs: list[Graph | None] = []
+        self.reached: set[str] = set()
+        """The parameters that a gradient gets back to."""
         outputs = []
         for _, batch in samples.chunks():
             tick()
             graph = Graph(samples, batch, layer)
             outputs.append(graph.output.detach())
+            self.reached |= graph.reached
             self.row_bytes = graph.row_bytes
             fits = graph.bytes <= allowance.bytes
             allowance.bytes -= graph.bytes * fits
@@ -111,7 +114,8 @@ def _dense_rows(
     def value(parameters: dict[str, Tensor], leaves: list[Tensor], normal: Tensor) -> Tensor:
         supply = iter(leaves)
         one = map_tensors(lambda _: next(supply)[None], chosen)
-        return samples.run({**samples.parameters, **parameters}, one)[0] @ normal
+        with KeepGradients():
+            return samples.run({**samples.parameters, **parameters}, one)[0] @ normal
 
     at_once = max(1, min(samples.chunk, _DENSE_NUMBERS // sum(p.numel() for p in moving.values())))
     try:

@@ -13,7 +13,7 @@ from ..spec.batches import tensors
 # ATen operators by the groups of arguments in which they are jointly affine. Anything else counts as nonlinear,
 # which costs a plain repair at worst.
 _IN_ALL = "add sub rsub neg cat stack copy"
-_IN_FIRST = """alias detach clone _to_copy view _unsafe_view _reshape_alias reshape t transpose permute squeeze
+_IN_FIRST = """alias clone _to_copy view _unsafe_view _reshape_alias reshape t transpose permute squeeze
     unsqueeze expand select slice narrow split split_with_sizes unbind as_strided index index_select gather flip roll
     repeat unfold im2col col2im constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d
     replication_pad2d pixel_shuffle sum mean cumsum div masked_fill avg_pool2d avg_pool3d _adaptive_avg_pool2d

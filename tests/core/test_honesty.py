@@ -78,6 +78,38 @@ def test_no_change_allowed(norm):
     )
 
 
+class Frozen(nn.Module):
+    def __init__(self, run):
+        super().__init__()
+        self.body, self.norm, self.head, self.run = nn.Linear(4, 9), nn.LayerNorm(9), nn.Linear(9, 3), run
+
+    def forward(self, x):
+        return self.run(self, x)
+
+
+@pytest.mark.parametrize("layer", ["body", "norm", "head"])
+def test_no_grad_inside_forward_hides_nothing(layer):
+    _, inputs, labels = make("mlp", 2, dtype=torch.float32)
+    model = Frozen(lambda m, x: m.head(m.norm(m.body(x)).tanh()))
+    expected = lr.repair(model, lr.Points(inputs, lr.Labels(labels)), layer).objective
+    model.run = torch.no_grad()(model.run)
+    assert lr.repair(model, lr.Points(inputs, lr.Labels(labels)), layer).objective == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda m, x: m.head(m.body(x).detach()),
+        lambda m, x: m.head(x @ m.body.weight.data.T + m.body.bias),
+        torch.inference_mode()(lambda m, x: m.head(m.body(x))),
+    ],
+)
+def test_a_blocked_gradient_is_an_error_not_a_proof(run):
+    _, inputs, labels = make("mlp", dtype=torch.float32)
+    with pytest.raises(lr.RepairError, match=r"No gradient gets back to .*body\.weight"):
+        lr.repair(Frozen(run), lr.Points(inputs, lr.Labels(labels)), "body")
+
+
 def test_an_infeasible_choice_of_class_proves_nothing():
     model, inputs, _ = make("mlp", 1)
     first, second, _ = model(inputs)[0].argsort(descending=True).tolist()

@@ -146,10 +146,12 @@ class Closing(nn.Module):
         return self.head(self.features(x)) / self.temperature
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
 @pytest.mark.parametrize(
     ("build", "hidden", "last"),
     [
         (Closing, "body", "head"),
+        (lambda: nn.Sequential(torch.jit.script(mlp(4, 5, 9)), mlp(9, 9, 3)), "1.0", "1.2"),
         (lambda: nn.Sequential(mlp(4, 9), nn.utils.parametrizations.weight_norm(nn.Linear(9, 3))), "0.0", "1"),
     ],
 )
