@@ -186,9 +186,11 @@ class RepairCallback(Callback):
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         captured = self._watch(trainer).finish()
-        if captured is not None and self._due:
+        if captured is None:
+            return
+        if self._due:
             self._repair(trainer, captured, moved_on=False)
-        elif captured is not None:
+        if self.settings.when == "fit_end":
             self._for_fit_end = captured, trainer.global_step
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
@@ -199,7 +201,10 @@ class RepairCallback(Callback):
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._for_fit_end is not None:
             captured, step = self._for_fit_end
-            self._repair(trainer, captured, moved_on=step != trainer.global_step)
+            if step != trainer.global_step or not self._due:
+                self._repair(trainer, captured, moved_on=step != trainer.global_step)
+        elif self.settings.when == "fit_end":
+            reporting.warn(trainer, f"{self._prefix}: no validation ran before fit ended, so nothing was repaired.")
         if self._applied and not self._files.save_again(trainer, training_is_over=True):
             reporting.warn(trainer, f"{self._prefix}: no checkpoint holds the repair. Call trainer.save_checkpoint.")
         for name in self._monitors.never_fed():
@@ -255,6 +260,7 @@ class RepairCallback(Callback):
         if self.settings.apply:
             write_in_place(subject.model, result.model, result.patch)
             self._applied = True
+        result.model.cpu()  # the device's memory is training's
         if isinstance(subject.owner, RepairableModule) and subject.model is subject.owner.model:
             subject.owner.patch = None if self.settings.apply else result.patch
 

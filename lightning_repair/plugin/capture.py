@@ -1,6 +1,6 @@
 """Sort one validation's samples into bounded sets."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -100,20 +100,20 @@ class Capture:
         indices = self._positions[loader].advance(len(labels))
         keys = self._keys(observation.as_read, inputs)
         counted = task.labelled(labels).cpu() & torch.tensor([index is not None for index in indices])
-        finite = _finite(inputs)
-        self.captured.seen["non_finite", loader] += int((counted & ~finite).sum())
+        usable = counted & _finite(inputs)
+        self.captured.seen["non_finite", loader] += int((counted ^ usable).sum())
         self.captured.batch_size = max(self.captured.batch_size, len(labels))
         if not self._positions[loader].is_shared_out:
             self.captured.checksums[loader] += sum(keys.tolist())
-        rows = (counted & finite).nonzero()[:, 0]
+        rows = usable.nonzero()[:, 0]
         if not len(rows):
             return
         if self.example is None:
             self.example = take(inputs, rows[:2]), labels[rows[:2]].cpu()
         failed = torch.zeros(len(labels), dtype=torch.bool)
         failed[rows] = task.failing(outputs[rows], labels[rows], self._hooks)
-        masks = self.captured.split.assign(loader, keys, failed)
-        self._store(loader, indices, keys, inputs, labels, {name: m & counted & finite for name, m in masks.items()})
+        masks = {name: mask & usable for name, mask in self.captured.split.assign(loader, keys, failed).items()}
+        self._store(loader, indices, keys, inputs, labels, masks)
 
     def _record(self, loader: int) -> Recording:
         """After a loader's first batch, only the model and the parts that the step called are tapped."""
@@ -142,22 +142,24 @@ class Capture:
     def _store(
         self, loader: int, indices: list[Any], keys: Tensor, inputs: Batch, labels: Tensor, masks: dict[str, Tensor]
     ) -> None:
-        size = sum(tensor[0].nbytes for tensor in tensors((inputs, labels)))
-        key_list, made = keys.tolist(), dict[int, Sample]()
+        size, key_list = sum(tensor[0].nbytes for tensor in tensors((inputs, labels))), keys.tolist()
+        wanted: dict[int, list[Pool]] = defaultdict(list)
         for name, mask in masks.items():
-            pool, rows = self.captured.pools[name], mask.nonzero()[:, 0].tolist()
+            pool, rows = self.captured.pools[name], [row for row, is_in in enumerate(mask.tolist()) if is_in]
             self.captured.seen[name, loader] += len(rows)
             for row in rows:
                 if pool.wants(order_of(key_list[row], loader, indices[row]), size):
-                    if row not in made:
-                        made[row] = Sample(loader, indices[row], key_list[row], size, *_row((inputs, labels), row))
-                    pool.extend([made[row]])
+                    wanted[row].append(pool)
+        with torch.inference_mode(False):
+            for row, pools in wanted.items():
+                sample = Sample(loader, indices[row], key_list[row], size, _row(inputs, row), _row(labels, row))
+                for pool in pools:
+                    pool.extend([sample])
 
 
 def _row(batch: Any, row: int) -> Any:
-    """An ordinary (not inference) copy on the CPU, which keeps no more of the batch alive."""
-    with torch.inference_mode(False):
-        return map_tensors(lambda tensor: tensor[row : row + 1].detach().to("cpu", copy=True), batch)
+    """A copy on the CPU, which keeps no more of the batch alive."""
+    return map_tensors(lambda tensor: tensor[row : row + 1].to("cpu", copy=True), batch)
 
 
 def _finite(inputs: Batch) -> Tensor:

@@ -1,12 +1,13 @@
 """Repair as many failures as can be repaired together. The standing specification is never given up."""
 
-import time
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..core.result import Result
+from ..watch import Watch
 from .judging import Judge
 from .pools import Sample
 from .tapping import same
@@ -14,57 +15,93 @@ from .tapping import same
 _CAREFUL_ATTEMPTS = 20
 """After this many attempts each drops twice as many as the last, so that the loop ends."""
 
+_MOST_RETRIED = 128
+_RETRY_SECONDS = 3.0
+"""Up to so many dropped samples are tried again one by one, for this long or as long as the dropping took."""
+
 Solve = Callable[[list[Any], float | None], Result]
 
 
 @dataclass(frozen=True)
-class Settled:
+class Attempt:
+    """One strict repair. `conflicts` and `culprits` are those of the result that are captured samples."""
+
     result: Result
-    dropped: list[Sample]
+    conflicts: list[Sample]
+    culprits: list[Sample]
+    dropped: Sequence[Sample] = ()
 
 
-def repair_most(
-    solve: Solve,
-    standing: Sequence[Any],
-    samples: Sequence[Sample],
-    judge: Judge,
-    *,
-    earlier: Collection[Any],
-    time_limit: float | None,
-) -> Settled:
+class Dropper:
     """`solve(spec, seconds)` is strict. Samples whose claims are in `earlier` go only if no other can."""
-    start, offset = time.monotonic(), sum(map(len, standing))
-    dropped = _outvoted(samples, judge, earlier)
-    seconds: Counter[str] = Counter()
-    for attempt in range(len(samples) + 1):
-        gone = set(dropped)
-        ordered, parts = judge.points([sample for sample in samples if sample not in gone])
-        left = None if time_limit is None else max(time_limit - (time.monotonic() - start), 1e-3)
-        result = solve([*standing, *parts], left)
-        seconds.update(result.timings)
-        if result.model is not None or result.timed_out or not result.conflicts:
-            break
-        culprits, conflicts = (
-            [ordered[i - offset] for i in found if i >= offset] for found in (result.culprits, result.conflicts)
-        )
-        blamed = _blamed(culprits, conflicts, earlier, at_least=2 ** max(0, attempt - _CAREFUL_ATTEMPTS))
-        if not blamed or (len(blamed) == len(ordered) and not standing):
-            break
-        dropped += blamed
-    result = replace(result, timings=dict(seconds))
-    if result.model is None:
-        return Settled(result, [])
-    # The repair may happen to mend a dropped failure, which then was in no conflict.
-    return Settled(result, sorted(judge.failing(result.model, dropped), key=lambda s: (s.loader, s.index)))
+
+    def __init__(
+        self, solve: Solve, standing: Sequence[Any], judge: Judge, *, earlier: Collection[Any], time_limit: float | None
+    ) -> None:
+        self._solve, self._standing, self._judge, self._earlier = solve, standing, judge, earlier
+        self._clock = Watch(time_limit)
+        self._seconds: Counter[str] = Counter()
+
+    def repair_most(self, samples: Sequence[Sample]) -> Attempt:
+        """The best attempt, with the timings of all."""
+        outvoted = _outvoted(samples, self._judge, self._earlier)
+        candidates = _without(samples, outvoted)
+        best, kept = self._drop_until_feasible(candidates)
+        blamed = _without(candidates, kept)
+        if len(blamed) > 1:
+            best = self._take_back(best, kept, blamed)
+        model = best.result.model
+        # A sample that the repair mends was in no conflict, whatever it was blamed for.
+        dropped = [] if model is None else self._judge.failing(model, outvoted + blamed)
+        dropped.sort(key=lambda sample: (sample.loader, sample.index))
+        return replace(best, result=replace(best.result, timings=dict(self._seconds)), dropped=dropped)
+
+    def _drop_until_feasible(self, samples: list[Sample]) -> tuple[Attempt, list[Sample]]:
+        first = latest = self._attempt(samples)
+        kept, count = samples, 0
+        while latest.result.model is None and latest.conflicts and not latest.result.timed_out:
+            count += 1
+            kept = _without(kept, _blamed(latest, self._earlier, at_least=2 ** max(0, count - _CAREFUL_ATTEMPTS)))
+            if not kept and not self._standing:
+                return first, []
+            latest = self._attempt(kept)
+        return latest, samples if latest.result.model is None else kept
+
+    def _take_back(self, best: Attempt, kept: list[Sample], blamed: list[Sample]) -> Attempt:
+        """Culprits are enough to end a conflict, but not each of them need go."""
+        deadline = self._clock.elapsed + max(_RETRY_SECONDS, self._clock.elapsed)
+        if best.result.model is not None:
+            failing = self._judge.failing(best.result.model, blamed)
+            kept, blamed = kept + _without(blamed, failing), failing
+        if len(blamed) > _MOST_RETRIED:
+            return best
+        for sample in sorted(blamed, key=lambda sample: sample.claim not in self._earlier):
+            if self._clock.elapsed > deadline or self._clock.remaining <= 0:
+                break
+            if (attempt := self._attempt([*kept, sample])).result.model is not None:
+                best, kept = attempt, [*kept, sample]
+        return best
+
+    def _attempt(self, samples: list[Sample]) -> Attempt:
+        ordered, parts = self._judge.points(samples)
+        left = max(self._clock.remaining, 0.0)
+        result = self._solve([*self._standing, *parts], left if left < math.inf else None)
+        self._seconds.update(result.timings)
+        offset = sum(map(len, self._standing))
+        conflicts = [ordered[index - offset] for index in result.conflicts if index >= offset]
+        return Attempt(result, conflicts, [ordered[index - offset] for index in result.culprits if index >= offset])
 
 
-def _blamed(
-    culprits: list[Sample], conflicts: list[Sample], earlier: Collection[Any], *, at_least: int
-) -> list[Sample]:
+def _without(samples: Sequence[Sample], gone: Sequence[Sample]) -> list[Sample]:
+    unwanted = set(gone)
+    return [sample for sample in samples if sample not in unwanted]
+
+
+def _blamed(attempt: Attempt, earlier: Collection[Any], *, at_least: int) -> list[Sample]:
     """The culprits; or, if those are earlier fixes or in the standing specification, another of the conflicts."""
-    suspects = list(dict.fromkeys(culprits + conflicts))
+    suspects = list(dict.fromkeys(attempt.culprits + attempt.conflicts))
     suspects = [sample for sample in suspects if sample.claim not in earlier] or suspects
-    return suspects[: max(at_least, len(set(suspects) & set(culprits)))]
+    return suspects[: max(at_least, len(set(suspects) & set(attempt.culprits)))]
 
 
 def _outvoted(samples: Sequence[Sample], judge: Judge, earlier: Collection[Any]) -> list[Sample]:

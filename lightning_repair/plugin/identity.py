@@ -1,29 +1,35 @@
-"""A 64-bit key for each sample, from its content alone: not its place, batch, process, precision or padding.
+"""A 64-bit key for each sample, from its content alone: not its place, batch, process or padding.
 
 The keys decide the hold-out split and are stored in checkpoints, so the function must not change.
 """
 
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..spec.batches import tensors
 
-# SplitMix64's constants, as signed integers.
-_STEP, _FIRST, _SECOND = -7046029254386353131, -4658895280553007687, -7723592293110705685
+Words = NDArray[np.uint64]
+
+# SplitMix64's constants.
+_STEP, _FIRST, _SECOND = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _CHUNK_VALUES = 1 << 20
 
 
 def content_keys(inputs: Any) -> Tensor:
-    """`(n,)` keys, on the CPU. Trailing zeros on any axis do not count, nor do tokens that a named mask hides."""
+    """`(n,)` keys, on the CPU. Floats count as float32. Trailing zeros and masked tokens do not count."""
     parts = tensors(_unpadded(inputs))
-    keys = torch.zeros(len(parts[0]), dtype=torch.int64)
+    keys = np.zeros(len(parts[0]), np.uint64)
     for part in parts:
-        rows = max(1, _CHUNK_VALUES // max(1, part[:1].numel()))
-        keys = _mix(keys + _STEP + torch.cat([_fold(chunk) for chunk in part.split(rows)]).cpu())
-    return keys
+        rows = max(1, _CHUNK_VALUES // max(1, math.prod(part.shape[1:])))
+        keys = _mix(keys + _STEP + np.concatenate([_fold(chunk) for chunk in part.detach().split(rows)]))
+    return torch.from_numpy(keys.view(np.int64))
 
 
 def share_of(keys: Tensor) -> Tensor:
@@ -36,23 +42,32 @@ def priority_of(key: int) -> int:
     return key & 0xFFFFFFFF
 
 
-def _fold(values: Tensor) -> Tensor:
+def _fold(values: Tensor) -> Words:
     """Weigh each position and sum, one axis at a time. Zero stays zero, which is why padding does not count."""
     if values.is_complex():
         values = torch.view_as_real(values)
     if values.is_floating_point():
         values = (values.float() + 0.0).view(torch.int32)  # adding zero turns -0.0 into 0.0
-    folded = values.to(torch.int64, copy=True)
+    whole = values.to(torch.int64, copy=True)
+    if whole.ndim == 1:
+        return whole.cpu().numpy().view(np.uint64)
+    # The first sum, which is most of the work, is made where the values are.
+    weights = torch.from_numpy(_weights(whole.shape[-1], whole.ndim).view(np.int64)).to(whole.device)
+    folded = _mix(whole.mul_(weights).sum(-1).cpu().numpy().view(np.uint64))
     while folded.ndim > 1:
-        places = torch.arange(1, folded.shape[-1] + 1, device=folded.device)
-        folded = _mix(folded.mul_(_mix(places * _STEP + folded.ndim) | 1).sum(-1))
+        folded = _mix(folded @ _weights(folded.shape[-1], folded.ndim))
     return folded
 
 
-def _mix(values: Tensor) -> Tensor:
-    for shift, factor in ((30, _FIRST), (27, _SECOND), (31, 1)):
-        values = (values ^ ((values >> shift) & ((1 << 64 - shift) - 1))) * factor
-    return values
+@functools.lru_cache(maxsize=16)
+def _weights(count: int, axis: int) -> Words:
+    return _mix(np.arange(1, count + 1, dtype=np.uint64) * _STEP + np.uint64(axis)) | np.uint64(1)
+
+
+def _mix(values: Words) -> Words:
+    values = (values ^ (values >> np.uint64(30))) * _FIRST
+    values = (values ^ (values >> np.uint64(27))) * _SECOND
+    return values ^ (values >> np.uint64(31))
 
 
 def _unpadded(inputs: Any) -> Any:

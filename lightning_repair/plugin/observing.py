@@ -6,7 +6,6 @@
 3. Otherwise `forward` is run on the inputs as they were read.
 """
 
-import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -21,7 +20,7 @@ from ..decoupling.tail import TailTracker
 from ..errors import RepairError
 from ..spec.batches import Batch, batch_size, map_tensors, take, tensors
 from .identity import content_keys
-from .reading import READER_HINT, is_batch, read, unreadable
+from .reading import READER_HINT, by_name, is_batch, read, signature_of, unreadable
 from .settings import Hooks
 from .tapping import Call, Recording, copied, same, tapped
 
@@ -36,14 +35,15 @@ class Observation:
     def __init__(self, batch: Any, model: nn.Module, hooks: Hooks, record: Callable[[], Recording]) -> None:
         self._model, self._hooks, self._batch = model, hooks, batch
         inputs, self._live_labels = read(batch, uncompiled(model), hooks.read_batch)
-        self.as_read: Batch = map_tensors(torch.clone, inputs)
+        self.as_read: Batch = map_tensors(lambda tensor: tensor.detach().clone(), inputs)
+        self._input_names = by_name(uncompiled(model), inputs).keys()
         self._copy_labels()
         self._recording = record()
         self._recording.on_first_call.append(self._copy_labels)
 
     def _copy_labels(self) -> None:
         """Labels count as they are when the model is first called: after preprocessing, before any reuse."""
-        self.labels = self._live_labels.clone()
+        self.labels = self._live_labels.detach().clone()
 
     @property
     def called(self) -> list[nn.Module]:
@@ -64,16 +64,16 @@ class Observation:
         return inputs, output_of(self._run(inputs), len(self.labels), self._hooks) if output is None else output
 
     def _from_forward(self) -> tuple[Batch, Any] | None:
-        made = [(self._as_inputs(made), made.result) for made in self._recording.calls if made.module is self._model]
-        usable = [(inputs, result) for inputs, result in made if inputs is not None]
+        calls = [made for made in self._recording.calls if made.module is self._model]
+        usable = [(inputs, made.result) for made in calls if (inputs := self._as_inputs(made)) is not None]
         for inputs, result in usable:
             if same(self._bound(self._model, *arguments(self._model, inputs)), self._bound_as_read()):
                 return inputs, result
-        if self._hooks.read_batch is not None or not made:
+        if self._hooks.read_batch is not None or not calls:
             return None
         if usable and not self._reordered(usable[0][0]):
             return usable[0]
-        if not all(self._only_rows_as_read(made) for made in self._recording.calls if made.module is self._model):
+        if not all(map(self._only_rows_as_read, calls)):
             self._warn_of_mismatch()
         return self.as_read, None
 
@@ -131,7 +131,7 @@ class Observation:
     def _bound(self, module: nn.Module, args: Any, kwargs: Any) -> dict[str, Any] | None:
         """A call's arguments by name, without defaults and labels. None if they do not fit the module."""
         try:
-            signature = inspect.signature(uncompiled(module).forward)
+            signature = signature_of(uncompiled(module))
             given = signature.bind(*args, **kwargs).arguments
         except (TypeError, ValueError):
             return None
@@ -144,11 +144,7 @@ class Observation:
                 named |= {str(place): item for place, item in enumerate(value)}
             elif isinstance(value, Mapping):
                 named[name] = self._without_extras(value)
-            elif (
-                parameter.default is parameter.empty
-                or not named
-                or (not same(value, parameter.default) and not same(value, self.labels))
-            ):
+            elif parameter.default is parameter.empty or not self._is_spare(name, value, parameter.default):
                 named[name] = value
         return named
 
@@ -159,8 +155,12 @@ class Observation:
         return {
             name: value
             for name, value in items.items()
-            if (tensors(value) or isinstance(value, bool | int | float | str)) and not same(value, self.labels)
+            if (tensors(value) or isinstance(value, bool | int | float | str)) and not self._is_spare(name, value)
         }
+
+    def _is_spare(self, name: str, value: Any, default: Any = None) -> bool:
+        """An input that the batch names is never taken for the labels, even if it happens to equal them."""
+        return same(value, default) or (name not in self._input_names and same(value, self.labels))
 
     def _as_inputs(self, made: Call) -> Batch | None:
         """A call's arguments as inputs of the model's `forward`, if they can be that."""

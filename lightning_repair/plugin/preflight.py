@@ -13,12 +13,21 @@ from ..spec.batches import Batch, map_tensors
 from ..spec.points import Points
 from ..watch import Watch
 from .distributed import check_strategy
+from .flavours import is_a
+from .reporting import warn
 from .settings import Settings
 from .subject import Subject
+from .wording import explain_not_plain
 
 
 def check_trainer(trainer: Any, callbacks: Sequence[Settings]) -> None:
     check_strategy(trainer.strategy)
+    if is_a(trainer.strategy.launcher, "_MultiProcessingLauncher"):
+        warn(
+            trainer,
+            "This strategy runs RepairCallback in child processes, so the callback in the main process gets no result. "
+            "Resume it from a checkpoint, or use strategy='ddp'.",
+        )
     if sum(settings.apply for settings in callbacks) > 1:
         raise RepairError(
             "Two RepairCallbacks have apply=True, and the second would undo the first one's proof. Set it on one."
@@ -41,7 +50,4 @@ def check_first_batch(subject: Subject, example: tuple[Batch, Tensor], settings:
         layer = None if settings.layer == "auto" else settings.layer
         job = Job(subject.working_copy(), [*settings.spec, points], layer, Options(plain=settings.plain), Watch())
         if settings.apply and not job.is_affine and not job.must_iterate:
-            raise RepairError(
-                f"apply=True writes ordinary weights, but a repair of layer '{job.layer.name}' is a decoupled model. "
-                "Pass plain=True, repair the last layer, or leave apply out and serve result.model."
-            )
+            raise RepairError(explain_not_plain(job.layer.name))

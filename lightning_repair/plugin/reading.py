@@ -1,7 +1,9 @@
 """Take a loader's batch apart into the inputs of `forward` and the labels."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
+from types import MethodType
 from typing import Any
 
 import torch
@@ -16,12 +18,22 @@ READER_HINT = "Pass read_batch=, a function from a batch to (inputs of forward, 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
-def parameters_of(model: nn.Module) -> Mapping[str, inspect.Parameter]:
-    """The parameters of the model's `forward`; none if it has no signature."""
+def signature_of(model: nn.Module) -> inspect.Signature:
+    """That of the model's `forward`, or one that takes anything if it has none."""
+    forward = inspect.unwrap(model.forward, stop=inspect.ismethod)
     try:
-        return inspect.signature(model.forward).parameters
+        return _method_signature(forward.__func__) if inspect.ismethod(forward) else inspect.signature(forward)
     except ValueError:
-        return {}
+        return inspect.signature(lambda *args, **kwargs: None)
+
+
+@functools.lru_cache(maxsize=64)
+def _method_signature(function: Callable[..., Any]) -> inspect.Signature:
+    return inspect.signature(MethodType(function, object()))
+
+
+def parameters_of(model: nn.Module) -> Mapping[str, inspect.Parameter]:
+    return signature_of(model).parameters
 
 
 def read(batch: Any, model: nn.Module, reader: Callable[[Any], Any] | None) -> tuple[Batch, Tensor]:

@@ -16,8 +16,9 @@ from ..core.result import Result, Status
 from ..core.streams import unlabelled
 from ..core.verify import verify
 from ..decoupling.calling import first_float
+from ..errors import RepairError
 from .capture import Captured
-from .dropping import Settled, repair_most
+from .dropping import Attempt, Dropper
 from .identity import content_keys
 from .judging import Judge
 from .outcome import Dropped, Measured, Outcome, Round
@@ -25,7 +26,7 @@ from .pools import Pool, Sample, stacked
 from .settings import Settings
 from .state import Memory
 from .subject import Subject
-from .wording import explain_failure, explain_nothing, explain_rejection, explain_success
+from .wording import explain_failure, explain_not_plain, explain_nothing, explain_rejection, explain_success
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +49,8 @@ def run_round(
 
 
 class _Work:
+    """The steps of a round, and the metrics that they gather."""
+
     def __init__(
         self, subject: Subject, captured: Captured, memory: Memory, settings: Settings, given: Circumstances
     ) -> None:
@@ -82,12 +85,9 @@ class _Work:
         claims = {sample.claim for sample in failures + marginal}
         required = failures + marginal + [fix for fix in memory.fixes if fix.claim not in claims]
         reference = self._reference(passing)
-        shaped = memory.shaped | {sample.key for sample in required + reference}
-        foreign = self._foreign_keys(required)
-        selection = _unseen(
-            self.captured.samples("selection"), {sample.key for sample in required + reference}, foreign
-        )
-        shaped |= {sample.key for sample in selection}
+        used, foreign = {sample.key for sample in required + reference}, self._foreign_keys(required)
+        selection = _unseen(self.captured.samples("selection"), used, foreign)
+        shaped = memory.shaped | used | {sample.key for sample in selection}
         self.metrics |= {"repair_size": len(failures), "reference_size": len(reference)}
         self.metrics |= {"earlier_fixes": len(memory.fixes)} if memory.fixes else {}
         self.metrics |= {"selection_size": len(selection)} if settings.selects else {}
@@ -95,7 +95,9 @@ class _Work:
         settled = self._solve(original, required, reference, selection, memory)
         result = settled.result
         if result.model is None:
-            return self._unsolved(result, len(failures))
+            return self._unsolved(settled, len(failures))
+        if settings.apply and not cast(Patch, result.patch).is_plain:
+            raise RepairError(explain_not_plain(result.layer))
         if (refusal := self._too_costly(original, result.model, selection)) is not None:
             withheld = replace(result, status=Status.UNKNOWN, message=refusal, model=None, patch=None)
             return Round(Outcome.REJECTED, refusal, withheld, self.metrics), self.memory
@@ -103,7 +105,7 @@ class _Work:
         sets = self._measure(original, result.model, failures, shaped, foreign)
         self._describe(settled, sets, failures + marginal)
         dropped = tuple(Dropped(sample.loader, sample.index) for sample in settled.dropped)
-        message = explain_success(result, self.metrics, dropped, self.given.autocast, applied=settings.apply)
+        message = explain_success(result, self.metrics, settled.dropped, self.given.autocast, applied=settings.apply)
         fixes = Pool(settings.max_samples, self.captured.pools["failures"].max_bytes)
         fixes.extend(set(required) - set(settled.dropped))
         after = Memory(tuple(fixes.samples), frozenset(shaped), None if settings.apply else result.patch)
@@ -149,7 +151,7 @@ class _Work:
         reference: list[Sample],
         selection: list[Sample],
         memory: Memory,
-    ) -> Settled:
+    ) -> Attempt:
         settings = self.settings
         options = {name: getattr(settings, name) for name in ("norm", "solver", "plain", "max_change", "keep")}
         own_reference = None if isinstance(settings.reference, bool) else settings.reference
@@ -161,27 +163,21 @@ class _Work:
             return repair(original, spec, settings.layer, time_limit=seconds, progress=self.given.progress, **options)
 
         earlier = {fix.claim for fix in memory.fixes}
-        settled = repair_most(
-            solve, settings.spec, required, self.judge, earlier=earlier, time_limit=settings.time_limit
-        )
+        dropper = Dropper(solve, settings.spec, self.judge, earlier=earlier, time_limit=settings.time_limit)
+        settled = dropper.repair_most(required)
         self.metrics |= {
             f"seconds_{phase}": settled.result.timings[phase] for phase in ("regions", "jacobians", "solver")
         }
         return settled
 
     def _too_costly(self, original: nn.Module, repaired: nn.Module, selection: list[Sample]) -> str | None:
-        if self.settings.max_drawdown is None:
+        if (limit := self.settings.max_drawdown) is None:
             return None
         if not selection:
-            return explain_rejection(None, 0, self.settings.max_drawdown)
-        lost = self.metrics["selection_drawdown"] = self.judge.measure(
-            original, repaired, selection, failures=False
-        ).lost
-        return (
-            explain_rejection(lost, len(selection), self.settings.max_drawdown)
-            if lost > self.settings.max_drawdown
-            else None
-        )
+            return explain_rejection(None, 0, limit)
+        lost = self.judge.measure(original, repaired, selection, failures=False).lost
+        self.metrics["selection_drawdown"] = lost
+        return explain_rejection(lost, len(selection), limit) if lost > limit else None
 
     def _measure(
         self, original: nn.Module, repaired: nn.Module, failures: list[Sample], shaped: Iterable[int], foreign: set[int]
@@ -203,7 +199,7 @@ class _Work:
             if samples
         }
 
-    def _describe(self, settled: Settled, sets: dict[str, Measured], repaired: list[Sample]) -> None:
+    def _describe(self, settled: Attempt, sets: dict[str, Measured], repaired: list[Sample]) -> None:
         result, metrics = settled.result, self.metrics
         model, patch = cast(nn.Module, result.model), cast(Patch, result.patch)
         if "repair" in sets:
@@ -225,11 +221,12 @@ class _Work:
         outcome = Outcome.TOO_FEW_FAILURES if failures else Outcome.NO_FAILURES
         return Round(outcome, message, metrics=self.metrics), self.memory
 
-    def _unsolved(self, result: Result, failures: int) -> tuple[Round, Memory]:
+    def _unsolved(self, settled: Attempt, failures: int) -> tuple[Round, Memory]:
+        result = settled.result
         outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
         if outcome is Outcome.INFEASIBLE and failures:
             self.metrics["efficacy"] = 0.0
-        return Round(outcome, explain_failure(result), result, self.metrics), self.memory
+        return Round(outcome, explain_failure(result, settled.conflicts), result, self.metrics), self.memory
 
 
 def _unseen(samples: Sequence[Sample], shaped: set[int], foreign: set[int]) -> list[Sample]:

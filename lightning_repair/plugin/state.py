@@ -75,7 +75,7 @@ class State:
             and result.patch is not None
             and result.patch.fits(subject.model)
         ):
-            self.result = replace(result, model=result.patch.apply(subject.working_copy()))
+            self.result = replace(result, model=result.patch.apply(subject.working_copy()).cpu())
             if self.round is not None and self.round.result is not None:
                 self.round = replace(self.round, result=self.result)
 

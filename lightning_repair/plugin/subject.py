@@ -74,4 +74,4 @@ def _read_output(read_output: Any, module: nn.Module, args: Any, result: Any) ->
 def _has_no_forward(model: nn.Module) -> bool:
     definer = next(base for base in type(uncompiled(model)).__mro__ if "forward" in vars(base))
     is_default = definer.__module__.split(".")[0] in ("pytorch_lightning", "lightning") or definer is nn.Module
-    return (is_default or definer.__module__.endswith("plugin.flavours")) and "forward" not in vars(model)
+    return is_default and "forward" not in vars(model)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from ..core.result import Result
-from .outcome import Dropped
+from .pools import Sample
 
 _LISTED = 10
 
@@ -13,7 +13,7 @@ _LISTED = 10
 def explain_success(
     result: Result,
     metrics: Mapping[str, float],
-    dropped: Sequence[Dropped],
+    dropped: Sequence[Sample],
     autocast: torch.dtype | None,
     *,
     applied: bool,
@@ -35,9 +35,7 @@ def explain_success(
     if metrics["left_out"]:
         sentences.append(f"{int(metrics['left_out'])} more did not fit max_failures or max_bytes.")
     if dropped:
-        listed = ", ".join(f"({loader}, {index})" for loader, index in dropped[:_LISTED])
-        rest = " and the rest of .round.dropped" if len(dropped) > _LISTED else ""
-        sentences.append(f"Dropped {len(dropped)} that conflict with others, as (loader, index): {listed}{rest}.")
+        sentences.append(f"Dropped {len(dropped)} that conflict with others: {_listed(dropped)}.")
     if autocast is not None:
         sentences.append(f"The proof is for {result.precision} with autocast off.")
     if metrics.get("autocast_only"):
@@ -57,8 +55,16 @@ def explain_nothing(failures: int, min_failures: int, held_out: int, left_out: i
     return "No failures to repair." + (f" {held_out} are kept apart for measuring." if held_out else "")
 
 
-def explain_failure(result: Result) -> str:
-    return f"No repair ({result.status.name.lower()}). {result.message}"
+def explain_failure(result: Result, conflicts: Sequence[Sample]) -> str:
+    where = f" The captured inputs among them: {_listed(conflicts)}." if conflicts else ""
+    return f"No repair ({result.status.value}). {result.message}{where}"
+
+
+def explain_not_plain(layer: str) -> str:
+    return (
+        f"apply=True writes ordinary weights, but a repair of layer '{layer}' is a decoupled model. "
+        "Pass plain=True, repair the last layer, or leave apply out and serve result.model."
+    )
 
 
 def explain_rejection(lost: float | None, size: int, max_drawdown: float) -> str:
@@ -71,3 +77,8 @@ def explain_rejection(lost: float | None, size: int, max_drawdown: float) -> str
         f"The repair was rejected: it loses {lost:.1%} of {size} selection samples, over max_drawdown={max_drawdown}. "
         "Try another layer, a smaller margin or norm='l2'."
     )
+
+
+def _listed(samples: Sequence[Sample]) -> str:
+    pairs = ", ".join(f"({sample.loader}, {sample.index})" for sample in samples[:_LISTED])
+    return f"(loader, index) = {pairs}" + (f" and {len(samples) - _LISTED} more" if len(samples) > _LISTED else "")

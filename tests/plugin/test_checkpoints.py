@@ -30,8 +30,8 @@ def _run(folder, *others, ckpt_path=None):
     return module, callback, spy
 
 
-def test_a_killed_run_resumes_to_the_same_end(tmp_path):
-    killed = torch.multiprocessing.get_context("spawn").Process(target=_run, args=(tmp_path / "killed", Killer()))
+def test_a_killed_run_resumes_to_the_same_end(tmp_path, processes):
+    killed = processes.Process(target=_run, args=(tmp_path / "killed", Killer()))
     killed.start()
     whole, whole_callback, _ = _run(tmp_path / "whole")
     killed.join(300)

@@ -129,11 +129,11 @@ def work(rank, port, folder):
     torch.save(dict(scenarios(rank, folder)), folder / f"{rank}.pt")
 
 
-def test_two_processes(tmp_path, subtests):
+def test_two_processes(tmp_path, subtests, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    torch.multiprocessing.spawn(work, (port, tmp_path), nprocs=2)
+    torch.multiprocessing.start_processes(work, (port, tmp_path), nprocs=2, start_method=processes.get_start_method())
     first, second = ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
 
     alone = {

@@ -1,6 +1,7 @@
 """The wrapper."""
 
 import functools
+import inspect
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import lightning.pytorch as unified
 import pytest
 import pytorch_lightning as pl
 import torch
+from lightning_utilities import is_overridden
 from torch import nn
 
 import lightning_repair as lr
@@ -41,6 +43,15 @@ def test_trains_validates_tests_and_predicts_with_either_model(package):
         for data in (loader(X, Y), loader(X), torch.utils.data.DataLoader(X, batch_size=32)):
             torch.testing.assert_close(torch.cat(trainer.predict(module, data)), model(X))
         torch.testing.assert_close(module(X), model(X))
+
+
+@pytest.mark.parametrize("package", [pl, unified])
+def test_no_hook_looks_overridden_that_is_not(package):
+    module = lr.RepairableModule(trained())
+    module.trainer = make_trainer(package=package)
+    hooks = [name for name, _ in inspect.getmembers(package.LightningModule, inspect.isfunction) if name[0] != "_"]
+    overridden = {name for name in hooks if is_overridden(name, module, package.LightningModule)}
+    assert overridden - {"load_from_checkpoint"} <= vars(lr.RepairableModule).keys()
 
 
 def test_a_stale_or_missing_patch_is_not_served_but_does_not_stop_fit():

@@ -51,6 +51,19 @@ def test_few_are_dropped_when_the_layer_cannot_fit_all(seed):
     assert fewest <= len(unfixed) <= fewest + 2
 
 
+@pytest.mark.parametrize("options", [{"layer": "model.4.bias"}, {"max_change": 0.05}])
+def test_no_dropped_failure_could_have_been_kept(options, monkeypatch):
+    monkeypatch.setattr("lightning_repair.plugin.dropping._RETRY_SECONDS", 600)
+    callback, module = lr.RepairCallback(holdout=0, reference=False, solver="highs", **options), Lit()
+    validate(callback, module, loader(X[:32], Y[:32]))
+    dropped = [index for _, index in callback.round.dropped]
+    kept = sorted(set(indices(callback, "repair")) - set(dropped))
+    assert len(dropped) > 1
+    for index in dropped:
+        spec = lr.Points(X[[*kept, index]], lr.Labels(Y[[*kept, index]]))
+        assert lr.repair(module, spec, solver="highs", **options).status is lr.Status.INFEASIBLE
+
+
 def test_the_standing_specification_wins_over_a_failure():
     standing = lr.Points(X[[FIRST]], lr.Labels(third_class(FIRST)))
     callback = lr.RepairCallback(holdout=0, spec=standing)
@@ -82,7 +95,9 @@ def test_a_standing_specification_is_repaired_with_no_failures():
 
 
 @pytest.mark.parametrize(
-    "options", [{"spec": lr.Points(X[[0, 0]], lr.Labels([0, 1]))}, {"max_change": 1e-7}], ids=["standing", "limit"]
+    "options",
+    [{"spec": lr.Points(X[[0, 0]], lr.Labels([0, 1]))}, {"max_change": 1e-7, "max_failures": 3}],
+    ids=["standing", "limit"],
 )
 def test_an_infeasible_repair_is_explained_and_training_goes_on(options):
     callback, spy = lr.RepairCallback(**options), Spy()
@@ -224,6 +239,17 @@ def test_an_earlier_best_checkpoint_is_not_overwritten(tmp_path):
     with pytest.warns(UserWarning, match="no checkpoint holds"):
         fit([saver, lr.RepairCallback(apply=True, when="fit_end")], Lit(), enable_checkpointing=True)
     assert torch.load(saver.best_model_path)["global_step"] == 4
+
+
+def test_only_one_callback_may_apply():
+    with pytest.raises(lr.RepairError, match="Set it on one"):
+        fit([lr.RepairCallback(apply=True), lr.RepairCallback(apply=True, name="other")], Lit())
+
+
+def test_a_decoupled_repair_is_not_applied_when_the_first_batch_shows_nothing():
+    labels = torch.cat([torch.full((32,), -100), Y[32:]])
+    with pytest.raises(lr.RepairError, match="plain=True"):
+        validate(lr.RepairCallback("model.2", apply=True, norm="l2"), Lit(), loader(X, labels))
 
 
 def test_max_drawdown_rejects_on_a_split_of_its_own():

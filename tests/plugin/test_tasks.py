@@ -74,6 +74,16 @@ FORMS = {
         lambda self, x, flip=True: self.model(-x if flip else x),
         lambda self, b: self(b[0], flip=False),
     ),
+    "an input that equals the labels": (
+        lambda x, y: (x + y[:, None], y.clone(), y),
+        lambda self, x, shift=None: self.model(x if shift is None else x - shift[:, None]),
+        lambda self, b: self(*b[:2]),
+    ),
+    "labels among any keywords": (
+        lambda x, y: {"values": x, "labels": y},
+        lambda self, **inputs: like_transformers(self, **inputs),
+        lambda self, b: self(**b).loss,
+    ),
     "loss returned": (lambda x, y: (x, y), loss_if_labelled, lambda self, b: self(*b).item()),
     "tuple output": (lambda x, y: (x, y.tolist()), lambda self, x: (self.model(x), x), lambda self, b: self(b[0])),
     "column of labels": (lambda x, y: (x, y[:, None].byte()), Lit.forward, lambda self, b: self(b[0])),

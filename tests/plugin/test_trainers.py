@@ -225,6 +225,14 @@ def test_only_at_the_end_of_fit_on_the_final_weights(options):
     assert_mended(callback, module)
 
 
+def test_a_request_does_not_replace_the_repair_at_the_end_of_fit():
+    module, callback, spy = Lit(), lr.RepairCallback(when="fit_end", holdout=0, norm="l2"), Spy()
+    callback.request()
+    fit([callback, spy], module, max_steps=3, val_check_interval=2)
+    assert spy.statuses == [0]
+    assert_mended(callback, module)
+
+
 def test_above_a_number_of_failures():
     failures = int((~right(trained(), X, Y)).sum())
     for least, outcome in ((failures, Outcome.REPAIRED), (failures + 1, Outcome.TOO_FEW_FAILURES)):
