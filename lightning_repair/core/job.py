@@ -23,8 +23,9 @@ from ..solving.norms import Norm
 from ..solving.search import Search
 from ..watch import Watch
 from .keeping import kept_points
-from .parts import MAX_REGIONS, BoundPart, Part, Runners, inputs_of
+from .parts import BoundPart, Part, Runners, inputs_of
 from .patch import with_change
+from .polytopes import MAX_REGIONS
 from .problem import Problem
 from .streams import unlabelled
 

@@ -1,29 +1,26 @@
 """A specification bound to one model: each part with its constraints, its key points and its check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..decoupling.copying import private_copy
 from ..decoupling.model import DecoupledModel
 from ..decoupling.running import Runner
 from ..errors import RepairError
-from ..samples import Samples
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..watch import Watch
 from .checking import Verdict, judge_points
-from .polytopes import Polytopes
+from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
 Part: TypeAlias = Points | Segments | Polygons
 Specification: TypeAlias = Part | Sequence[Part]
-
-MAX_REGIONS = 2_000_000
 
 
 def parts_of(spec: Any) -> list[Part]:
@@ -63,16 +60,6 @@ class Runners:
         return runners
 
 
-@dataclass(frozen=True)
-class Keys:
-    """The finite set of points that stands for a part."""
-
-    samples: Samples
-    owners: Tensor
-    """The input, segment or polygon that each comes from."""
-    winners: Tensor | None = None
-
-
 class BoundPart:
     def __init__(self, part: Part, runners: Runners, watch: Watch, max_regions: int = MAX_REGIONS) -> None:
         self.part, self._watch, self._max_regions = part, watch, max_regions
@@ -93,16 +80,15 @@ class BoundPart:
             base = model.base if isinstance(model, DecoupledModel) else model
             return Polytopes(base, self.part, max_regions=self._max_regions, tick=self._watch.tick)
 
-    def keys(self, parameters: tuple[str, ...], *, affine: bool, exact: bool) -> Keys:
+    def key_points(self, parameters: tuple[str, ...], *, exact: bool = False) -> KeyPoints:
         """With `exact`, points are differentiated in float64, as the key points of polytopes always are."""
         if isinstance(self.part, Points):
             runner = self.runner.serving(private_copy(self.runner.model, torch.float64)) if exact else self.runner
             samples = runner.samples(self.part.inputs, parameters, scores=self.on_scores)
-            return Keys(samples, torch.arange(len(self.part)))
+            return KeyPoints(samples, torch.arange(len(self.part)), None)
         polytopes = self._polytopes
         with self._watch.phase("regions"):
-            found = polytopes.key_points(parameters, self.constraints, affine=affine)
-        return Keys(found.samples, found.owners.cpu(), found.winners)
+            return polytopes.key_points(parameters, self.constraints)
 
     def check(self, served: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> Verdict:
         """Judge a model with the same linear regions as this part's: itself, decoupled, or with a new final layer."""

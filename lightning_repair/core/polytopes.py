@@ -28,11 +28,11 @@ MAX_REGIONS = 2_000_000
 
 @dataclass(frozen=True)
 class KeyPoints:
-    """A change meets the requirement on the polytopes exactly when it does on these samples."""
+    """A change meets the requirement on a part of the specification exactly when it does on these samples."""
 
     samples: Samples
     owners: Tensor
-    """The polytope of each key point."""
+    """The input, segment or polygon of each key point."""
     winners: Tensor | None
     """Where the requirement leaves a choice: the class that must win at each key point."""
 
@@ -69,7 +69,7 @@ class Polytopes:
     def regions(self) -> int:
         return len(self.faces)
 
-    def key_points(self, parameters: Sequence[str], constraints: Constraints, *, affine: bool = False) -> KeyPoints:
+    def key_points(self, parameters: Sequence[str], constraints: Constraints) -> KeyPoints:
         """The corners of every face, under that face's pattern. If no kink follows the parameters, faces share them."""
         evaluation = self._evaluation(parameters)
         faces, winners = evaluation.faces, None

@@ -13,7 +13,8 @@ from ..errors import RepairError
 from ..solving.search import Cuts
 from ..spec.constraints import relative_tolerance
 from ..watch import Watch
-from .parts import BoundPart, Keys
+from .parts import BoundPart
+from .polytopes import KeyPoints
 
 _LABEL_CUSHION = 1 / 16  # of the tolerance: enough to win strictly however the sums are ordered
 _IGNORED = 1 / 64
@@ -25,7 +26,7 @@ _GROUPS = 64
 class _Block:
     """One part's key points, linearised."""
 
-    def __init__(self, part: BoundPart, keys: Keys, layer: Layer, allowance: Allowance, watch: Watch) -> None:
+    def __init__(self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: Allowance, watch: Watch) -> None:
         self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
         self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
         written = part.constraints.take(keys.owners)
@@ -74,7 +75,7 @@ class _Block:
 
 
 class Problem:
-    def __init__(self, parts: Sequence[BoundPart], keys: Sequence[Keys], layer: Layer, watch: Watch) -> None:
+    def __init__(self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints], layer: Layer, watch: Watch) -> None:
         self._layer, self._watch = layer, watch
         allowance = Allowance()
         watch.say("linearising")

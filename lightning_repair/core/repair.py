@@ -14,8 +14,9 @@ from ..spec.points import Points
 from ..watch import Progress, Watch
 from . import outcomes
 from .job import Job, Options
-from .parts import MAX_REGIONS, Specification, parts_of
+from .parts import Specification, parts_of
 from .plain import repair_plainly
+from .polytopes import MAX_REGIONS
 from .problem import Problem
 from .result import Result, Status
 from .selection import repair_best_layer
@@ -85,7 +86,7 @@ def repair(
 
 def _repair(job: Job, *, exact: bool) -> Result:
     # Algorithm 2: a polytope meets the requirement if the vertices of its linear regions do. A point is its own key.
-    keys = [part.keys(job.layer.parameters, affine=job.is_affine, exact=exact) for part in job.parts]
+    keys = [part.key_points(job.layer.parameters, exact=exact) for part in job.parts]
 
     # Algorithm 1: the decoupled network is N(x) + J(x)Δ, so the requirement at each key point is linear in Δ...
     problem = Problem(job.parts, keys, job.layer, job.watch)

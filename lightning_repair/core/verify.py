@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from ..decoupling.copying import private_copy
 from ..spec.batches import tensors
 from ..watch import Watch
-from .parts import MAX_REGIONS, BoundPart, Part, Runners, Specification, inputs_of, parts_of
+from .parts import BoundPart, Part, Runners, Specification, inputs_of, parts_of
+from .polytopes import MAX_REGIONS
 from .streams import undisturbed
 
 
