@@ -60,9 +60,12 @@ class Linearisation:
                     raise
                 except RuntimeError:  # an operator with no second derivative
                     self._graphs[place] = None
-            with _explained(self._layer):
-                products.append(jvp(lambda p, b=batch: self._samples.run(p, b), self._samples.parameters, deltas)[1])
+            products.append(self._forward_product(batch, deltas))
         return torch.cat(products)
+
+    def _forward_product(self, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
+        with _explained(self._layer):
+            return jvp(lambda moved: self._samples.run(moved, batch), self._samples.parameters, deltas)[1]
 
     def rows(self, index: Tensor, normals: Tensor) -> Rows:
         """The rows `normals[r] · J(sample index[r])`, for a sorted `index`."""

@@ -85,7 +85,8 @@ class Trace(TorchDispatchMode):
 
     def parameters_used(self) -> list[str]:
         """The parameters that the output is computed from, in the order of their last use."""
-        needed, latest_first = {self._ends[False]}, {}
+        needed = {self._ends[False]}
+        latest_first: dict[int, None] = {}
         for step in reversed(self._steps):
             if needed.intersection(step.writes):
                 for _, storage in step.reads:

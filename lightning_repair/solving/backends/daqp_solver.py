@@ -1,5 +1,7 @@
 """The shortest vector that meets some inequalities, from their Gram matrix, by DAQP's dual active-set method."""
 
+from functools import partial
+
 import daqp
 import numpy as np
 from scipy.linalg import lapack
@@ -25,9 +27,7 @@ def shortest(gram: Vector, rhs: Vector, start: Vector, watch: Watch) -> Vector |
     for warm in [{"dual_start": -start}, {}] if start.any() else [{}]:
         options = {"primal_tol": 1e-10, "sing_tol": 1e-13, "iter_limit": 1000 + 50 * len(rhs), **warm}
         options["time_limit"] = min(max(0.0, watch.remaining) + 0.1, _UNBOUNDED)
-        _, _, flag, info = wait_for(
-            lambda o=options: daqp.solve(None, None, factor, upper, rhs, kinds.copy(), **o), watch
-        )
+        _, _, flag, info = wait_for(partial(daqp.solve, None, None, factor, upper, rhs, kinds.copy(), **options), watch)
         if flag == 1:
             return np.maximum(-info["lam"], 0.0)
         watch.tick()
