@@ -15,11 +15,16 @@ from lightning_repair import RepairError
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """Limits are in percent. Of several `layers`, the one with the fewest regressions on the tuning sets is used."""
+    """Limits are in percent.
+
+    Of several `layers`, the one with the fewest regressions on the tuning sets is used. `tuning` has more overrides for
+    those runs.
+    """
 
     work: str
     experiment: str
     layers: Sequence[str]
+    tuning: Sequence[str] = ()
     folds: int = 1
     cost: str
     most: float
@@ -40,7 +45,7 @@ TARGETS = {
     ),
     "squeezenet": Target(
         work="SqueezeNet, 752 photos", experiment="imagenet_points",
-        layers=["conv10", "fire9.squeeze", "fire9", "fire8.squeeze"], cost="regressions", most=0.5,
+        layers=["conv10", "fire9.squeeze", "fire8.squeeze"], tuning=["size=200"], cost="regressions", most=0.5,
     ),
 }  # fmt: skip
 
@@ -52,7 +57,7 @@ def measure_target(target: Target, output: Path, overrides: Sequence[str] = ()) 
         return Row([run_cell(compose(output, *chosen, *fold), in_sweep=True) for fold in folds], {})
 
     def tuning_regressions(layer: str) -> float:
-        return max(run(layer, "tuning=true").values("repair/regressions"), default=1.0)
+        return max(run(layer, "tuning=true", *target.tuning).values("repair/regressions"), default=1.0)
 
     row = run(min(target.layers, key=tuning_regressions) if len(target.layers) > 1 else target.layers[0])
     goal = f"{target.cost} ≤ {target.most}"
@@ -83,7 +88,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="overrides for every run")
     options = parser.parse_args(arguments)
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("experiments").setLevel(logging.INFO)
     try:
         print(markdown([measure_target(TARGETS[name], options.output, options.set) for name in options.only]))
     except RepairError as error:

@@ -54,7 +54,7 @@ def _cells(line: Line) -> list[str]:
         line.work,
         f"{ours.seconds:.3g}",
         "" if ours.baseline_seconds is None else f"{ours.baseline_seconds:.3g}",
-        line.ratio + (f" ({ours.status})" if not line.holds and ours.status not in line.ratio else ""),
+        line.ratio + (f" ({ours.status})" if ours.status not in ("", "optimal", "same", line.ratio) else ""),
         line.target,
         "yes" if line.met else "no",
         "" if ours.peak_mib is None else f"{ours.peak_mib:,.0f}",

@@ -53,10 +53,14 @@ def acas_slices(options: Options) -> Problem:
     return acas.network(), lr.Polygons(acas.slices(), lr.AnyLabel(acas.ALLOWED, margin=1e-4))
 
 
-def field_failures(options: Options, name: str, count: int | None = None) -> Problem:
-    model = images.resnet(name)
-    inputs, labels = failures(model, images.imagenet("field", options.photos))
-    return model, lr.Points(inputs[:count], lr.Labels(labels[:count]))
+def field_failures(name: str, options: Options) -> list[int]:
+    inputs, labels = images.imagenet("field", options.photos)
+    return (predictions(images.resnet(name), inputs) != labels).nonzero()[:, 0].tolist()
+
+
+def field_photos(options: Options, name: str, chosen: list[int]) -> Problem:
+    inputs, labels = images.imagenet("field", options.photos)
+    return images.resnet(name), lr.Points(inputs[chosen], lr.Labels(labels[chosen]))
 
 
 def squeezenet_photos(options: Options) -> Problem:
@@ -158,10 +162,10 @@ def idle_callback(options: Options) -> Measurement:
         trainer = pl.Trainer(accelerator="cpu", callbacks=callbacks, **quiet)
         return timed(partial(trainer.validate, module, loader, verbose=False), 1)[0]
 
-    logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="pytorch_lightning")
     loader = DataLoader(TensorDataset(*images.imagenet("field", options.photos or 256)), batch_size=16)
     module = Classifier()
+    logging.disable(logging.INFO)
+    warnings.filterwarnings("ignore", module="pytorch_lightning")
     memory = Memory()
     validate([])
     # In turns, so that a drift in the machine's speed falls on both.

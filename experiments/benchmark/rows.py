@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from experiments.benchmark import jobs
 from experiments.benchmark.measuring import Measurement
 
-Job = Callable[[jobs.Options], Measurement]
-Run = Callable[[Job], Measurement]
+Run = Callable[[Callable[[jobs.Options], Any]], Any]
 """Runs a job in a process of its own, once however many rows ask for it."""
 
 MEMORY_LIMIT_MIB = 4 * 1024
@@ -32,8 +32,7 @@ class Line:
 _LITERAL_LINES = partial(jobs.literal, jobs.fog_lines)
 _LITERAL_SLICES = partial(jobs.literal, jobs.acas_slices)
 _LINES = partial(jobs.repair, jobs.fog_lines, "fc3", norm="l1", solver="highs")
-_RESNET_18 = partial(jobs.field_failures, name="resnet18.a1_in1k")
-_RESNET_50 = partial(jobs.field_failures, name="resnet50.a1_in1k")
+_FAILURES = {depth: partial(jobs.field_failures, f"resnet{depth}.a1_in1k") for depth in (18, 50)}
 
 
 def _lines_last(run: Run) -> Iterator[Line]:
@@ -80,6 +79,11 @@ def _passes(
         target=f"≤ {most}",
         holds=ours.status == "optimal" and ratio <= most,
     )
+
+
+def _resnet(depth: int, layer: str, norm: str, most: int, run: Run, count: int | None = None) -> Iterator[Line]:
+    problem = partial(jobs.field_photos, name=f"resnet{depth}.a1_in1k", chosen=run(_FAILURES[depth])[:count])
+    return _passes(f"ResNet-{depth}", problem, layer, norm, most, run)
 
 
 def _jacobian(run: Run) -> Iterator[Line]:
@@ -138,11 +142,11 @@ ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {
     "lines-last": _lines_last,
     "lines-hidden": _lines_hidden,
     "acas": _acas,
-    "resnet18-l2": partial(_passes, "ResNet-18", _RESNET_18, "fc", "l2", 3),
-    "resnet50-l2": partial(_passes, "ResNet-50", _RESNET_50, "fc", "l2", 3),
-    "resnet18-l1": partial(_passes, "ResNet-18", _RESNET_18, "fc", "l1", 10),
+    "resnet18-l2": partial(_resnet, 18, "fc", "l2", 3),
+    "resnet50-l2": partial(_resnet, 50, "fc", "l2", 3),
+    "resnet18-l1": partial(_resnet, 18, "fc", "l1", 10),
     "squeezenet-l1": partial(_passes, "SqueezeNet", jobs.squeezenet_photos, "conv10", "l1", 10),
-    "resnet18-conv": partial(_passes, "ResNet-18", partial(_RESNET_18, count=50), "layer4.1.conv2", "l2", 30),
+    "resnet18-conv": partial(_resnet, 18, "layer4.1.conv2", "l2", 30, count=50),
     "jacobian": _jacobian,
     "more-points": partial(_scaling, "points of which 100 fail", jobs.mostly_right_points, 1_000),
     "more-lines": partial(_scaling, "fog lines", jobs.fog_lines, 10),
