@@ -13,5 +13,6 @@ task:
 sgd:  # the paper gives one setting; the second is ten times slower
   first: {learning_rate: 0.001, batch_size: 16, momentum: 0.9}
   second: {learning_rate: 0.0001, batch_size: 16, momentum: 0.9}
-  tuned: {learning_rate: 1.0e-6, batch_size: 256, momentum: 0.9, temperature: 0.001}
-  replay: {learning_rate: 1.0e-6, batch_size: 256, momentum: 0.9, temperature: 0.001}
+  # Tuned over learning_rate=1e-5,1e-6,1e-7, by the share of advisories changed.
+  tuned: {learning_rate: 1.0e-5, batch_size: 256, momentum: 0.9, temperature: 0.001}
+  replay: {learning_rate: 1.0e-7, batch_size: 256, momentum: 0.9, temperature: 0.001}

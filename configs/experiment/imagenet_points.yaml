@@ -16,5 +16,6 @@ task:
 sgd:
   first: {learning_rate: 1.0e-4, batch_size: 2}
   second: {learning_rate: 1.0e-4, batch_size: 16}
+  # Tuned at size=100 over learning_rate=0.001,0.0003,0.0001.
   tuned: {learning_rate: 1.0e-4, batch_size: 16, momentum: 0.9}
-  replay: {learning_rate: 1.0e-4, batch_size: 16, momentum: 0.9}
+  replay: {learning_rate: 3.0e-4, batch_size: 16, momentum: 0.9}

@@ -12,5 +12,5 @@ task:
 sgd:
   first: {learning_rate: 0.05, batch_size: 16, momentum: 0.9}
   second: {learning_rate: 0.01, batch_size: 16, momentum: 0.9}
-  tuned: {learning_rate: 0.0001, batch_size: 16, momentum: 0.9}
-  replay: {learning_rate: 0.0001, batch_size: 16, momentum: 0.9}
+  tuned: {learning_rate: 3.0e-5, batch_size: 16, momentum: 0.9}
+  replay: {learning_rate: 3.0e-5, batch_size: 16, momentum: 0.9}

@@ -10,4 +10,4 @@ hydra:
   sweeper:
     params:
       method: ft_tuned,replay
-      learning_rate: 0.03,0.01,0.003,0.001,0.0003,0.0001
+      learning_rate: 0.01,0.003,0.001,0.0003,0.0001,0.00003
