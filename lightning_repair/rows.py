@@ -14,6 +14,7 @@ from torch import Tensor
 Shape = tuple[int, int]
 
 _SLAB = 1 << 24  # numbers expanded at a time
+_TILE = 1 << 21
 _MERGE_BYTES = 1 << 26
 
 
@@ -193,6 +194,21 @@ class Rows:
                 found[:, here] = torch.cat([band[place].entries(local // width, local % width) for band in self.bands])
         return found.cpu()
 
+    def column_sums(self, groups: Tensor, signs: Tensor, count: int, tick: Callable[[], None]) -> Tensor:
+        """For each of `count` groups, the sum of `signs[j] · A[:, j]` over its columns."""
+        groups, signs = groups.to(self.device), signs.to(self.device)
+        sums = torch.zeros(len(self), count, dtype=torch.float64, device=self.device)
+        for rows, columns, tile in self._tiles(tick):
+            sums[rows].scatter_add_(1, groups[columns].expand_as(tile), tile * signs[columns])
+        return sums.cpu()
+
+    def column_squares(self, scales: Tensor, tick: Callable[[], None]) -> Tensor:
+        """The squared length of each column, with each row multiplied by its scale."""
+        scales, squares = scales.to(self.device), torch.zeros(self.size, dtype=torch.float64, device=self.device)
+        for rows, columns, tile in self._tiles(tick):
+            squares[columns] += scales[rows].square() @ tile.square()
+        return squares.cpu()
+
     def profile(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each row: its ℓ2 norm, and the column and value of its largest entry."""
         squares, columns, values = [], [], []
@@ -233,9 +249,21 @@ class Rows:
             entry = slab.abs().argmax(1, keepdim=True)
             yield slab.square().sum(1), start + units.start * width + entry[:, 0], slab.gather(1, entry)[:, 0]
 
-    def _slabs(self, place: int, rows: int) -> list[slice]:
+    def _tiles(self, tick: Callable[[], None]) -> Iterator[tuple[slice, slice, Tensor]]:
+        """All of `A`, dense, a piece at a time."""
+        for band, end in zip(self.bands, accumulate(map(_count, self.bands)), strict=True):
+            for place, block in enumerate(band):
+                for units in self._slabs(place, _count(band), _TILE):
+                    tick()
+                    tile, first = (
+                        block.slab(units).flatten(1),
+                        self._starts[place] + units.start * self.shapes[place][1],
+                    )
+                    yield slice(end - len(tile), end), slice(first, first + tile.shape[1]), tile
+
+    def _slabs(self, place: int, rows: int, numbers: int = _SLAB) -> list[slice]:
         out, width = self.shapes[place]
-        step = max(1, _SLAB // (rows * width))
+        step = max(1, numbers // (rows * width))
         return [slice(first, first + step) for first in range(0, out, step)]
 
     def _append(self, band: Sequence[Block]) -> None:

@@ -108,9 +108,9 @@ def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int
 
 
 def compact(factors: Factored) -> Block:
-    """The smaller of the two forms."""
+    """Each use of factors costs a product for each position, so they stay only if they save half the room."""
     (_, positions, out), width = factors.g.shape, factors.h.shape[2]
-    return factors if positions == 1 or positions * (out + width) < out * width else Dense(factors.g.mT @ factors.h)
+    return factors if positions == 1 or 2 * positions * (out + width) < out * width else Dense(factors.g.mT @ factors.h)
 
 
 def _by_sample(gradients: Tensor, axis: int, count: int) -> Tensor:

@@ -26,6 +26,11 @@ class Columns:
         self._noise = _NOISE if drop_noise else 0.0
 
     @property
+    def counts(self) -> np.ndarray:
+        """How many weights each column moves."""
+        return np.ones(len(self.keys))
+
+    @property
     def weights(self) -> Tensor:
         return self.keys // 2
 
@@ -51,9 +56,6 @@ class Columns:
         self.matrix = sparse.hstack([self.matrix, self._entries(rows, self.lengths, keys)], format="csc")
         self.keys = torch.cat([self.keys, keys])
 
-    def keep(self, mask: np.ndarray) -> None:
-        self.matrix, self.keys = self.matrix[:, mask], self.keys[torch.from_numpy(mask)]
-
     def missing(self, prices: Tensor, threshold: Tensor | float) -> Tensor:
         """The keys not yet here whose price in `Aᵀy` is above the threshold."""
         weights = (prices.abs() > threshold).nonzero()[:, 0]
@@ -72,8 +74,12 @@ class Columns:
             starts = torch.searchsorted(column.contiguous(), torch.arange(len(some) + 1))
             arrays = dense[column, row].numpy(), row.int().numpy(), starts.int().numpy()
             pieces.append(sparse.csc_array(arrays, shape=(len(rows), len(some))))
-            if (nonzeros := nonzeros + len(row)) > _MOST_NONZEROS:
-                raise SolverFailure(
-                    f"the linear program outgrew {_MOST_NONZEROS:,} entries; norm='l2' or 'l1' suits a layer this large"
-                )
+            check_entries(nonzeros := nonzeros + len(row))
         return sparse.hstack(pieces, format="csc")
+
+
+def check_entries(count: int) -> None:
+    if count > _MOST_NONZEROS:
+        raise SolverFailure(
+            f"the linear program outgrew {_MOST_NONZEROS:,} entries; norm='l2' suits a problem this large"
+        )

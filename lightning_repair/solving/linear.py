@@ -8,6 +8,7 @@ last ratio found.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from ..rows import Rows
 from ..watch import Watch
+from .bundles import Bundles
 from .columns import Columns
 from .norms import Norm
 from .program import Backend, LinearProgram, SolverFailure, Step, Vector
@@ -23,13 +25,19 @@ from .program import Backend, LinearProgram, SolverFailure, Step, Vector
 _GAP = 1e-7
 _SLACK = 1e-8
 _MOST_PENALTY = 1e13
+_MOST_STALLS = 4
+# Weights are bundled when a column for each would make a program both this large and this wide.
+_BUNDLE_NONZEROS = 1_000_000
+_BUNDLE_COLUMNS_A_ROW = 15
 
 
 class LinearMaster:
     def __init__(self, norm: Norm, limit: float, backend: Backend, watch: Watch) -> None:
         self._norm, self._limit, self._backend, self._watch = norm, limit, backend, watch
-        self._columns = Columns(drop_noise=True)
+        self._columns: Columns | Bundles = Columns(drop_noise=True)
         self._penalty = 10.0 if norm.largest else 1e4
+        self._cost = float(norm.name != "linf")  # of moving one weight
+        self._stalls = 0
         self._targets = torch.zeros(0, dtype=torch.float64)
         self._ratio = 0.0  # λ, in the units of Δ
         self._best = math.inf  # the least ratio on the present rows and penalty
@@ -69,12 +77,38 @@ class LinearMaster:
         weights = torch.from_numpy(duals) / columns.lengths
         prices = rows.combined(weights)
         bound = norm.lower_bound(prices, float(weights @ targets), self._limit)
-        gap = 1 - bound / max(norm(change), 1e-300) if feasible else 1.0
-        wanted = columns.missing(prices, (norm.name != "linf") + _GAP)
-        settled = (feasible and gap <= _GAP) or (stalled and not len(wanted))
-        if not settled:
-            columns.add(rows, self._strongest(wanted, prices, rows))
-        return Step(change, weights, prices, gap, bool(feasible), settled)
+        step = Step(change, weights, prices, self._gap(change, bound, feasible), bool(feasible), stalled)
+        if isinstance(columns, Bundles):
+            return self._regroup(columns, rows, step)
+        wanted = columns.missing(prices, self._cost + _GAP)
+        if (feasible and step.gap <= _GAP) or (stalled and not len(wanted)):
+            return replace(step, settled=True)
+        width = len(columns.keys) + len(wanted)
+        nonzeros = width * columns.matrix.nnz / len(columns.keys)
+        if norm.largest and nonzeros > _BUNDLE_NONZEROS and width > _BUNDLE_COLUMNS_A_ROW * len(rows):
+            self._columns = Bundles(norm, self._limit, rows.size, self._watch.tick)
+            self._columns.extend(rows)
+            return self._regroup(self._columns, rows, replace(step, settled=False))
+        columns.add(rows, self._strongest(wanted, prices, rows))
+        return replace(step, settled=False)
+
+    def _gap(self, change: Tensor, bound: float, feasible: bool) -> float:
+        return 1 - bound / max(self._norm(change), 1e-300) if feasible else 1.0
+
+    def _regroup(self, bundles: Bundles, rows: Rows, step: Step) -> Step:
+        """`step.settled` comes in as whether the ratio has stopped falling. The program's own prices then lead."""
+        self._stalls = self._stalls + 1 if step.settled else 0
+        prices, cutoff = step.prices, self._cost
+        if (best := bundles.steadied(step.duals, step.prices, self._targets)) is not None:
+            if not self._stalls:
+                prices, cutoff = best.prices, best.cutoff
+            if step.feasible:
+                step = replace(step, duals=best.duals, prices=best.prices, gap=self._gap(step.change, best.bound, True))
+        if step.gap <= _GAP or self._stalls >= _MOST_STALLS:
+            self._stalls = 0
+            return replace(step, settled=True)
+        bundles.regroup(rows, step.change, prices, cutoff)
+        return replace(step, settled=False)
 
     def _strongest(self, keys: Tensor, prices: Tensor, rows: Rows) -> Tensor:
         """ℓ1 moves about one weight for each row; the other norms move a large share of them all."""
@@ -87,9 +121,9 @@ class LinearMaster:
         return values[len(rhs) :], values[: len(rhs)], duals
 
     def _solve_ratio(self, rhs: Vector, unit: float, size: int) -> tuple[Vector, Vector, Vector, bool]:
-        """One step of Dinkelbach's iteration. The costs are scaled by `size`, so that a column costs 1 or 0."""
-        count, each = len(rhs), self._norm.total * size
-        base = elastic_program(self._columns.matrix, self._columns.keys, rhs, each, 1.0, self._penalty * size)
+        """One step of Dinkelbach's iteration. The costs are scaled by `size`, so that a weight costs 1 or 0."""
+        count, costs = len(rhs), self._cost * self._columns.counts
+        base = elastic_program(self._columns.matrix, self._columns.keys, rhs, costs, 1.0, self._penalty * size)
         matrix = sparse.hstack([base.matrix, sparse.csc_array(-rhs[:, None])], format="csc")
         least = min(unit / self._limit, 1e12) if self._limit else 1e12
         ratio = self._ratio / unit or 1.0
@@ -121,12 +155,12 @@ class LinearMaster:
 
 
 def elastic_program(
-    matrix: sparse.csc_array, keys: Tensor, rhs: Vector, cost: float, limit: Vector | float, penalty: float
+    matrix: sparse.csc_array, keys: Tensor, rhs: Vector, cost: Vector | float, limit: Vector | float, penalty: float
 ) -> LinearProgram:
     """`matrix @ x + slack ≥ rhs` with `0 ≤ x ≤ limit`. The slacks are the first variables."""
     rows, columns = matrix.shape
     return LinearProgram(
-        np.concatenate([np.full(rows, penalty), np.full(columns, cost)]),
+        np.concatenate([np.full(rows, penalty), np.broadcast_to(cost, columns)]),
         sparse.hstack([sparse.eye_array(rows, format="csc"), matrix], format="csc"),
         rhs,
         np.zeros(rows + columns),

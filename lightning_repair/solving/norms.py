@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,15 +46,20 @@ class Norm:
             return needed / float(sizes.norm())
         if self.name == "l1" and needed <= limit * float(sizes.max()):
             return needed / float(sizes.max())
+        return self.cheapest(row, needed, limit)[0]
+
+    def cheapest(self, row: Tensor, needed: float, limit: float) -> tuple[float, float]:
+        """For a linear norm and `needed > 0`: that least norm, and the smallest entry of `row` whose weight moves."""
         # The best change moves the k weights with the largest entries by one amount, or the last by less at the limit.
-        sizes = sizes[sizes > 0].sort(descending=True).values
+        sizes = torch.from_numpy(np.sort(row[row != 0].abs().numpy())).flip(0)
         sums = sizes.cumsum(0)
         costs = needed / sums * (self.total * torch.arange(1, len(sums) + 1, dtype=torch.float64) + self.largest)
         first = int((needed / sums > limit).sum())
         if first == len(sums):
-            return math.inf
-        best = float(costs[first:].min())
+            return math.inf, 0.0
+        last = first + int(costs[first:].argmin())
+        best = float(costs[last]), float(sizes[last]) if self.total else 0.0
         if first == 0:
             return best
         moved = first + (needed / limit - float(sums[first - 1])) / float(sizes[first])
-        return min(best, limit * (self.total * moved + self.largest))
+        return min(best, (limit * (self.total * moved + self.largest), float(sizes[first]) if self.total else 0.0))

@@ -1,0 +1,115 @@
+"""Columns that each move many weights together, for the norms with an ℓ∞ term on a large layer.
+
+Such an optimum leaves all but about one weight a row either at rest or at the largest change. So weights whose prices
+are far from the cut-off between those two share a column, and only the close calls get their own. The bundles are
+made again after each solve, always so that the last solution can still be expressed: the norm never rises.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.nn import functional
+
+from ..rows import Rows
+from .columns import check_entries
+from .norms import Norm
+
+_BLENDS = [1.0, 0.5, 0.2]
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """Multipliers `y` with `y · targets = 1`, and what `Norm.cheapest` makes of their prices `Aᵀy`."""
+
+    duals: Tensor
+    prices: Tensor
+    bound: float
+    cutoff: float
+
+
+class Bundles:
+    """Stands in for `Columns`. A column's key is that of its first weight, which is enough for a warm start."""
+
+    def __init__(self, norm: Norm, limit: float, size: int, tick: Callable[[], None]) -> None:
+        self._norm, self._limit, self._tick = norm, limit, tick
+        self.keys = torch.zeros(0, dtype=torch.long)
+        self.matrix = sparse.csc_array((0, 0))
+        self.lengths = torch.zeros(0, dtype=torch.float64)
+        self.counts = np.zeros(0)
+        """How many weights each column moves."""
+        self._squares = torch.zeros(size, dtype=torch.float64)
+        self._bundle = torch.zeros(size, dtype=torch.long)
+        self._signs = torch.zeros(size, dtype=torch.float64)
+        self._reversible = torch.zeros(1, dtype=torch.bool)
+        self._best: Pricing | None = None
+
+    def extend(self, rows: Rows) -> bool:
+        """Take in the rows that are new. Say whether there were any."""
+        old = len(self.lengths)
+        if old == len(rows):
+            return False
+        new = rows.select(torch.arange(len(rows)) >= old)
+        lengths = new.profile()[0]
+        lengths = torch.where(lengths > 0, lengths, 1.0)
+        self.lengths = torch.cat([self.lengths, lengths])
+        self._squares += new.column_squares(1 / lengths, self._tick)
+        if old:
+            self.matrix = sparse.vstack([self.matrix, self._entries(new, lengths)], format="csc")
+        return True
+
+    def change(self, values: np.ndarray, size: int) -> Tensor:
+        forward, backward = torch.from_numpy(values).clone().tensor_split([len(self._reversible)])
+        forward[self._reversible] -= backward
+        return self._signs * forward[self._bundle]
+
+    def steadied(self, duals: Tensor, prices: Tensor, targets: Tensor) -> Pricing | None:
+        """The blend of these multipliers and the best so far with the highest bound. A program's own swing widely."""
+        if (needed := float(duals @ targets)) <= 0:
+            return None
+        new = duals / needed, prices / needed
+        old, blends = new, [1.0]
+        if self._best is not None:
+            earlier = functional.pad(self._best.duals, (0, len(duals) - len(self._best.duals)))
+            if (needed := float(earlier @ targets)) > 0:
+                old, blends = (earlier / needed, self._best.prices / needed), _BLENDS
+        pairs = ((old[0].lerp(new[0], share), old[1].lerp(new[1], share)) for share in blends)
+        found = (Pricing(y, row, *self._norm.cheapest(row, 1.0, self._limit)) for y, row in pairs)
+        self._best = max(found, key=lambda pricing: pricing.bound)
+        return self._best
+
+    def regroup(self, rows: Rows, change: Tensor, prices: Tensor, cutoff: float) -> None:
+        """Bundle weights that now move alike, that the prices would move alike, and that are as close a call."""
+        live = self._squares > 0
+        self._signs = torch.where(change != 0, change.sign(), 1.0 - 2.0 * (prices < 0)) * live
+        wanted = (self._signs * prices).sign().long() * (prices.abs() > cutoff)
+        closeness = torch.where(live, (prices.abs() - cutoff).abs() / self._squares.sqrt(), torch.inf)
+        levels, level = change.abs().unique(return_inverse=True)
+        at_an_end = (change == 0) | (level == len(levels) - 1)
+        bins = _bins(closeness, 2 * max(len(rows), math.isqrt(rows.size))) * at_an_end
+        names, self._bundle = ((bins * len(levels) + level) * 2 + (wanted > 0)).unique(return_inverse=True)
+
+        self._reversible = torch.zeros(len(names), dtype=torch.bool)
+        self._reversible[self._bundle[(wanted < 0) | (self._norm.total == 0)]] = True
+        own = 2 * torch.arange(len(change)) + (self._signs < 0)
+        keys = torch.zeros_like(names).scatter_reduce_(0, self._bundle, own, "amin", include_self=False)
+        counts = self._bundle.bincount(self._signs.abs())
+        self.keys = torch.cat([keys, keys[self._reversible] ^ 1])
+        self.counts = torch.cat([counts, counts[self._reversible]]).numpy()
+        self.matrix = self._entries(rows, self.lengths)
+
+    def _entries(self, rows: Rows, lengths: Tensor) -> sparse.csc_array:
+        check_entries(len(self.lengths) * len(self.keys))
+        sums = rows.column_sums(self._bundle, self._signs, len(self._reversible), self._tick) / lengths[:, None]
+        return sparse.csc_array(torch.cat([sums, -sums[:, self._reversible]], 1).numpy())
+
+
+def _bins(closeness: Tensor, singles: int) -> Tensor:
+    """A bin each for the `singles` closest calls, and as many again, ever wider, for all the rest."""
+    ranks = torch.empty_like(closeness)
+    ranks[closeness.argsort()] = torch.arange(len(closeness), dtype=closeness.dtype)
+    return torch.where(ranks < singles, ranks, singles * (2 - (singles / ranks).sqrt())).long()
