@@ -1,5 +1,7 @@
 """Bundling weights changes no optimum and no verdict. The layers here are small, so the tests force it."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -45,11 +47,14 @@ def test_the_optimum_is_that_of_a_column_for_each_weight(kind, solver, norm, sha
 @pytest.mark.parametrize("norm", NORMS)
 def test_with_reference_inputs_and_a_limit(monkeypatch, norm):
     model, inputs, labels = wide("linear")
-    limit = 1.5 * whole_optimum(*label_rows(model, inputs, labels, "2"), "linf")
-    options = {"norm": norm, "solver": "highs", "reference": torch.randn(50, 5), "max_change": limit}
-    bundled = lr.repair(model, lr.Points(inputs, lr.Labels(labels)), "2", **options)
+    spec = lr.Points(inputs, lr.Labels(labels))
+    repair = partial(lr.repair, model, spec, "2", norm=norm, solver="highs", reference=torch.randn(50, 5))
+    free = repair()
+    limit = 0.7 * float(flat(model, "2", free.patch.deltas).abs().max())
+    bundled = repair(max_change=limit)
     monkeypatch.undo()
-    assert_matches(bundled, lr.repair(model, lr.Points(inputs, lr.Labels(labels)), "2", **options).objective)
+    assert_matches(bundled, repair(max_change=limit).objective)
+    assert bundled.objective > free.objective
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -14,7 +14,7 @@ from lightning_repair.decoupling.copying import ordinary_mode, private_copy
 from lightning_repair.decoupling.layers import choose_layer
 from lightning_repair.decoupling.linearisation import Allowance, Linearisation
 from lightning_repair.decoupling.running import Runner
-from lightning_repair.rows import Factored
+from lightning_repair.rows import Dense, Factored
 
 from .models import CASES, make, mlp
 from .oracles import dense_jacobian, flat, margins, names_of
@@ -76,7 +76,7 @@ def test_rows_come_from_the_one_forward_pass(name, layer):
         rows = linearisation.rows(torch.arange(5), torch.randn(5, 3))
         linearisation.product(chosen.deltas(torch.randn(rows.size)))
     assert not calls
-    assert isinstance(rows.bands[0][0], Factored)
+    assert isinstance(rows.bands[0][0], Dense if name == "twice" else Factored)  # there, factors would save little
 
 
 def test_the_decoupled_model_is_an_ordinary_module():
