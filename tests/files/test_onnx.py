@@ -191,6 +191,31 @@ def test_a_decoupled_network_exports_for_any_batch_size(tmp_path):
     assert {entry.domain for entry in file.proto.graph.node} == {""}
 
 
+class ReadsSizes(nn.Module):
+    """Converted graphs hold their sizes in tensors."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = nn.Linear(4, 6), nn.Linear(3, 3)
+
+    def forward(self, x):
+        sizes = torch.tensor(x.shape)
+        return self.last(self.first(x).tanh().reshape(int(sizes[0]), 2, 3).sum(1) / sizes[1].sqrt())
+
+
+class Branches(ReadsSizes):
+    def forward(self, x):
+        return super().forward(x if x.sum() > 0 else -x)
+
+
+def test_sizes_held_in_tensors_are_exported_and_control_flow_is_refused(tmp_path):
+    model, inputs = lr.DecoupledModel(ReadsSizes(), {"first.weight": torch.randn(6, 4)}), torch.randn(5, 4)
+    file = save_onnx(export_module(model, inputs), tmp_path)
+    np.testing.assert_allclose(file.run(inputs), model(inputs).detach(), atol=1e-5)
+    with pytest.raises(lr.RepairError, match="depend on the values in its input"):
+        export_module(Branches(), inputs)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["resnet18", "mobilenet_v3_small", "efficientnet_b0", "shufflenet_v2_x0_5"])
 def test_what_pytorch_exports_today_loads(tmp_path, name):

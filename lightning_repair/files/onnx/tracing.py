@@ -21,15 +21,30 @@ def trace_fixed(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.Grap
     """The graph for exactly this shape."""
     # ONNX has none of PyTorch's operators for derivatives.
     derivatives: dict[Any, Any] = {op: rule for op, rule in decomposition_table.items() if "_backward" in str(op)}
-    traced = make_fx(function, decomposition_table=derivatives)(inputs)
+    traced = make_fx(function, decomposition_table=derivatives, _error_on_data_dependent_ops=False)(inputs)
+    _refuse_control_flow(traced.graph)
     for node in traced.graph.nodes:
         if node.target is aten._efficientzerotensor.default:
             node.target = aten.zeros.default
-    for node in reversed(traced.graph.nodes):  # forward mode works out some shapes on the meta device
-        if node.op == "call_function" and not node.users and not node.is_impure():
+    for node in reversed(traced.graph.nodes):  # what only worked out shapes, which the trace holds as numbers
+        if not node.users and (_reads_a_value(node) or not node.is_impure()):
             traced.graph.erase_node(node)
     traced.recompile()
     return traced.eval()
+
+
+def _reads_a_value(node: fx.Node) -> bool:
+    return torch.Tag.data_dependent_output in getattr(node.target, "tags", ())
+
+
+def _refuse_control_flow(graph: fx.Graph) -> None:
+    """A number that Python reads from a tensor is fixed in the trace. That is right for sizes, and wrong for data."""
+    varying: set[fx.Node] = set()
+    for node in graph.nodes:
+        if node.op == "placeholder" or varying.intersection(node.all_input_nodes):
+            if _reads_a_value(node):
+                raise ValueError("its steps depend on the values in its input")
+            varying.add(node)
 
 
 def trace_batched(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.GraphModule:
@@ -53,4 +68,6 @@ def trace_batched(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.Gr
             (leaves, layout), others = pytree.tree_flatten(node.args), pytree.tree_leaves(twin.args)
             node.args = pytree.tree_unflatten([general(*pair) for pair in zip(leaves, others, strict=True)], layout)
     traced.recompile()
+    if not torch.allclose(traced(inputs[[0] * 3]), other(inputs[[0] * 3]), equal_nan=True):
+        raise ValueError("its values depend on the batch size")
     return traced
