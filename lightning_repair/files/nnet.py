@@ -15,6 +15,8 @@ from .examples import Examples
 from .model_file import ModelFile
 from .opening import read_text
 
+_KEEP_BYTES = "surrogateescape"  # only the comments can be in a code page, and they are written back as they were
+
 _LARGEST_NORMALISED = 5.0
 
 
@@ -92,13 +94,13 @@ class NNetFile(ModelFile):
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "NNetFile":
         path = folder / "repaired.nnet"
-        path.write_text(self.network.text_with(weights), encoding="utf-8")
+        path.write_text(self.network.text_with(weights), encoding="utf-8", errors=_KEEP_BYTES)
         return NNetFile(path, self.units)
 
 
 def read_nnet(path: str | Path) -> NNet:
     """Read a `.nnet` file."""
-    lines = tuple(read_text(path).split("\n"))
+    lines = tuple(read_text(path, errors=_KEEP_BYTES).split("\n"))
     rows = _Rows(path, lines)
     depth = rows.sizes("the number of layers", None)[0]
     sizes = rows.sizes("the layer sizes", depth + 1)

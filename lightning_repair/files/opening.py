@@ -47,14 +47,14 @@ def explained(problem: str, way_out: str) -> Iterator[None]:
         raise RepairError(f"{problem} ({summarise(error)}). {way_out}") from error
 
 
-def read_text(path: str | Path, encoding: str | None = None) -> str:
+def read_text(path: str | Path, encoding: str | None = None, errors: str = "strict") -> str:
     """The text of a file, by its byte-order mark, else by `encoding`, else as UTF-8 or unmarked UTF-16."""
     path = existing_file(path)
     check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
     raw = path.read_bytes()
     codec = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding or _unmarked_encoding(raw))
     try:
-        text = raw.decode(codec)
+        text = raw.decode(codec, errors)
     except LookupError:
         raise RepairError(f"No text encoding is called '{codec}'. Try cp1252, latin-1 or shift_jis.") from None
     except UnicodeDecodeError as error:

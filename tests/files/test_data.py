@@ -162,6 +162,13 @@ def test_nnet_agrees_with_its_definition(tmp_path, encoding):
     np.testing.assert_allclose(outputs.detach(), run_nnet(NNET, RAW))
 
 
+def test_nnet_keeps_a_comment_in_a_code_page(tmp_path):
+    comment = "// réseau\n".encode("cp1252")
+    (tmp_path / "net.nnet").write_bytes(comment + NNET.encode())
+    NNetFile(tmp_path / "net.nnet", "raw").write(tmp_path, {})
+    assert (tmp_path / "repaired.nnet").read_bytes() == comment + NNET.encode()
+
+
 def test_nnet_data_may_be_raw_or_normalised(tmp_path):
     (tmp_path / "net.nnet").write_text(NNET)
     normalised = np.array([[-0.25, 0.25], [0.45, -0.15], [0.5, 0.0]])
