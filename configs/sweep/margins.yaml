@@ -8,6 +8,7 @@ hydra:
   sweeper:
     params:
       method: best
-      layer: fc2,fc3
-      margin: 0.05,0.25,0.5,1,2
+      layer: fc1,fc2,fc3
+      plain: false,true
+      margin: 0.05,0.5,1,2
       fold: 0,1,2,3,4
