@@ -6,13 +6,17 @@ import types
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from ..errors import RepairError
 from ..spec.batches import tensors
+
+_STOOD_DOWN = object()
 
 
 @contextmanager
@@ -42,7 +46,7 @@ def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Modul
     with ordinary_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            duplicate = copy.deepcopy(model, memo := _stand_ins(model))
+            duplicate, memo = _deep_copy(model)
         except (TypeError, RuntimeError, copy.Error) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
@@ -52,6 +56,7 @@ def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Modul
             ) from error
         _drop_compilation(duplicate)
         for module in duplicate.modules():
+            _drop_stood_down_hooks(module)
             _rebind_closures(module, memo)
         return (duplicate if dtype is None else duplicate.to(dtype)).eval()
 
@@ -93,10 +98,42 @@ def _rebind_closures(module: nn.Module, memo: dict[int, Any]) -> None:
                     holder[key].__kwdefaults__ = old.__kwdefaults__
 
 
+def _deep_copy(model: nn.Module) -> tuple[nn.Module, dict[int, Any]]:
+    """The copy, and the memo that made it. Open files, locks and the like are shared with the original."""
+    with suppress(TypeError):
+        return copy.deepcopy(model, memo := _stand_ins(model)), memo
+    own = {id(part): part for part in chain(model.modules(), model.parameters(), model.buffers())}
+    memo, machinery = _stand_ins(model), vars(nn.Module()).keys()
+    for module in model.modules():
+        for value in (value for name, value in vars(module).items() if name not in machinery):
+            if not own.keys() & map(id, pytree.tree_leaves(value)) and not _can_copy(value, own | memo):
+                memo[id(value)] = value
+    return copy.deepcopy(model, memo), memo
+
+
+def _can_copy(value: Any, memo: dict[int, Any]) -> bool:
+    try:
+        copy.deepcopy(value, memo)
+    except torch.OutOfMemoryError:
+        raise
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def _drop_stood_down_hooks(module: nn.Module) -> None:
+    for hooks in (module._forward_pre_hooks, module._forward_hooks):
+        for key in [key for key, hook in hooks.items() if hook is _STOOD_DOWN]:
+            del hooks[key]
+
+
 def _stand_ins(model: nn.Module) -> dict[int, Any]:
-    """A `deepcopy` memo for what it would refuse: results that a module kept from a pass with gradients."""
+    """A `deepcopy` memo for what it would refuse: results kept from a pass with gradients, and a profiler's hooks."""
     memo: dict[int, Any] = {}
     for module in model.modules():
+        for hook in (*module._forward_pre_hooks.values(), *module._forward_hooks.values()):
+            if getattr(getattr(hook, "func", None), "__qualname__", "").startswith("RegisterRecordFunction."):
+                memo[id(hook)] = _STOOD_DOWN
         for tensor in tensors(list(vars(module).values())):
             if isinstance(tensor, Tensor) and not tensor.is_leaf:
                 memo[id(tensor)] = tensor.detach().clone()

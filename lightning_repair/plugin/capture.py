@@ -30,6 +30,8 @@ class Captured:
     pools: dict[str, Pool]
     task: Task | None = None
     batch_size: int = 1
+    witness: tuple[Batch, Tensor] | None = None
+    """Two inputs and the outputs that validation got for them, on the CPU."""
     seen: Counter[tuple[str, int]] = field(default_factory=Counter)
     """How many samples each (set, loader) was offered. "non_finite" counts inputs that nothing can be proved of."""
     checksums: Counter[int] = field(default_factory=Counter)
@@ -110,6 +112,7 @@ class Capture:
             return
         if self.example is None:
             self.example = take(inputs, rows[:2]), labels[rows[:2]].cpu()
+            self.captured.witness = map_tensors(Tensor.cpu, (self.example[0], outputs[rows[:2]]))
         failed = torch.zeros(len(labels), dtype=torch.bool)
         failed[rows] = task.failing(outputs[rows], labels[rows], self._hooks)
         masks = {name: mask & usable for name, mask in self.captured.split.assign(loader, keys, failed).items()}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..decoupling.calling import call, to_model
-from ..spec.batches import take
+from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
 from .observing import output_of
 from .outcome import Measured
@@ -45,6 +45,14 @@ class Judge:
             torch.tensor([after[sample][1] for sample in samples]),
             self.task,
         )
+
+    def reproduces(self, model: nn.Module, inputs: Batch, expected: Tensor) -> bool:
+        """Whether the model gives these outputs, allowing for any device's rounding."""
+        own = to_model(model, map_tensors(torch.clone, inputs))
+        outputs = output_of(call(model, own), len(expected), self.hooks).to(expected)
+        size = float(expected.abs().nan_to_num(posinf=0.0).max())
+        slack = size * max(1e-2, 8 * torch.finfo(expected.dtype).eps)
+        return torch.allclose(outputs, expected, rtol=0, atol=slack, equal_nan=True)
 
     def points(self, samples: Sequence[Sample]) -> tuple[list[Sample], list[Points]]:
         """A specification for the samples, and the samples in its order."""

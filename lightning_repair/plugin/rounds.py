@@ -1,6 +1,7 @@
 """One round, in one process: from a validation's captured samples to a repair and honest figures for it."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -26,7 +27,14 @@ from .pools import Pool, Sample, stacked
 from .settings import Settings
 from .state import Memory
 from .subject import Subject
-from .wording import explain_failure, explain_not_plain, explain_nothing, explain_rejection, explain_success
+from .wording import (
+    NOT_REPRODUCED,
+    explain_failure,
+    explain_not_plain,
+    explain_nothing,
+    explain_rejection,
+    explain_success,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +81,10 @@ class _Work:
         if not (caught or applied_fixes or settings.spec or self._may_judge_differently):
             return self._nothing_to_do()
 
-        original = self.subject.working_copy()
+        original, witness = self.subject.working_copy(), self.captured.witness
+        if witness and not self._may_judge_differently and not self.judge.reproduces(original, *witness):
+            warnings.warn(NOT_REPRODUCED, stacklevel=2)
+            self.given = replace(self.given, moved_on=True)
         failures, marginal, passing = self._judge_again(original)
         must_hold = self.judge.failing(original, applied_fixes) or (
             settings.spec and not verify(original, settings.spec).holds

@@ -5,12 +5,16 @@ from functools import partial
 from typing import Any, Self
 
 from torch import nn
+from torchmetrics import Metric
 
 from ..decoupling.copying import plain_name, private_copy, uncompiled
 from ..errors import RepairError
 from .module import RepairableModule
 from .settings import Hooks
 from .tasks import Task
+
+# What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
+_RUN_STATE = {"_current_fx_name", "_metric_attributes"}
 
 
 @dataclass
@@ -60,8 +64,13 @@ class Subject:
         return [self.parameter_names, shapes]
 
     def working_copy(self) -> nn.Module:
-        """A private copy whose output is the one that `read_output` picks."""
+        """A private copy, with nothing left in it of this run, whose output is the one that `read_output` picks."""
         copy = private_copy(self.model)
+        for name in vars(copy).keys() & _RUN_STATE:
+            setattr(copy, name, None)
+        for module in copy.modules():
+            if isinstance(module, Metric):
+                module.reset()
         if self.hooks.read_output is not None:
             copy.register_forward_hook(partial(_read_output, self.hooks.read_output))
         return copy

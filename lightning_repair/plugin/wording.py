@@ -9,6 +9,12 @@ from .pools import Sample
 
 _LISTED = 10
 
+NOT_REPRODUCED = (
+    "A copy of the module gives other outputs than validation saw, and the repair is proved for that copy. "
+    "If forward reads the Trainer, as current_epoch does, keep that value in a buffer. If another callback swaps "
+    "the weights for validation, list RepairCallback before it."
+)
+
 
 def explain_success(
     result: Result,

@@ -1,6 +1,7 @@
 """The callback under the Trainers that people already have."""
 
 import random
+import threading
 
 import lightning.pytorch as unified
 import numpy as np
@@ -10,11 +11,13 @@ import torch
 from pytorch_lightning.strategies import ModelParallelStrategy
 from torch import nn
 from torch.nn import functional as F
+from torchmetrics import Accuracy
 
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 
 from .kit import (
+    CLASSES,
     Lit,
     Spy,
     Steps,
@@ -27,6 +30,7 @@ from .kit import (
     right,
     same_weights,
     trained,
+    untrained,
     validate,
     weights,
 )
@@ -257,3 +261,56 @@ def test_on_a_gpu():
     module, callback = Lit(), lr.RepairCallback(holdout=0)
     fit([callback], module, accelerator="gpu")
     assert_mended(callback, module)
+
+
+class WithMetric(Lit):
+    def __init__(self):
+        super().__init__()
+        self.accuracy = Accuracy("multiclass", num_classes=CLASSES)
+
+    def validation_step(self, batch, batch_idx):
+        self.accuracy(self(batch[0]), batch[1])
+        self.log("accuracy", self.accuracy)
+
+
+def test_the_repaired_module_can_go_into_another_trainer():
+    callback, data = lr.RepairCallback(holdout=0), loader(*noisy(20))
+    before = validate(callback, WithMetric(), data).callback_metrics["accuracy"]
+    (after,) = make_trainer().validate(callback.result.model, data, verbose=False)
+    assert before < after["accuracy"] == pytest.approx(float(right(callback.result.model, *noisy(20)).float().mean()))
+
+
+def test_the_pytorch_profiler_stays_out_of_the_repaired_module(tmp_path):
+    callback = lr.RepairCallback()
+    fit([callback], Lit(), profiler="pytorch", default_root_dir=tmp_path)
+    assert callback.round.outcome is Outcome.REPAIRED
+    assert not any(part._forward_hooks or part._forward_pre_hooks for part in callback.result.model.modules())
+
+
+def test_a_module_may_hold_what_cannot_be_copied(tmp_path):
+    callback, module = lr.RepairCallback(), Lit()
+    with open(tmp_path / "notes.txt", "w") as module.notes:
+        module.model.tools, module.history = {"lock": threading.Lock(), "library": F}, [1]
+        fit([callback], module)
+    assert callback.metrics["repair/efficacy"] == 1
+    assert callback.result.model.notes is module.notes
+    assert callback.result.model.history is not module.history
+
+
+class Annealed(Lit):
+    def forward(self, x):
+        return self.model(x) * (1 + self.current_epoch)
+
+
+def test_a_forward_that_reads_the_trainer_is_warned_of():
+    with pytest.warns(UserWarning, match="other outputs than validation saw"):
+        fit([lr.RepairCallback()], Annealed())
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_listed_before_weight_averaging_the_callback_repairs_the_average(first, recwarn):
+    callback, averaging = lr.RepairCallback(), pl.callbacks.WeightAveraging()
+    module = Lit(untrained())
+    fit([callback, averaging] if first else [averaging, callback], module, max_epochs=4)
+    assert callback.result.patch.fits(module) == first  # fit ends by putting the average into the module
+    assert any("other outputs" in str(warning.message) for warning in recwarn) != first
