@@ -131,6 +131,7 @@ class Job:
             self.layer.shapes,
             norm=self.norm,
             limits=Limits(size, origin if size < math.inf else None),
+            rounding=problem.rounding,
             weighting=None if problem.holds else self.weighting,
             backend=backend_maker(self.options.solver),
             watch=self.watch,

@@ -85,6 +85,8 @@ class Problem:
         self.holds = all(block.holds for block in self._blocks)
         """Whether the model needs no change."""
         self.reached = set().union(*(block.linearisation.reached for block in self._blocks))
+        exact = all(block.linearisation.outputs.dtype == torch.float64 for block in self._blocks)
+        self.rounding = torch.finfo(torch.float64 if exact else torch.float32).eps  # half precision sums in float32
         self.key_points = sum(len(block.owners) for block in self._blocks)
         self.inputs = torch.zeros(0, dtype=torch.long)
         """For each row given so far, its input's place in the specification."""

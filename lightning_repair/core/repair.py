@@ -22,8 +22,9 @@ from .result import Result, Status
 from .selection import repair_best_layer
 from .streams import undisturbed
 
-# How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss.
-_RETRIES = (0.25, 1.0, 4.0, 16.0)
+# How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss. The last
+# steps are for float32 models that round more coarsely inside, as with TF32 or their own autocast.
+_RETRIES = (0.25, 1.0, 4.0, 16.0, 128.0, 1024.0, 8192.0)
 
 
 def repair(

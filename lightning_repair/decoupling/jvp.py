@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.autograd.graph import saved_tensors_hooks
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
@@ -42,6 +43,18 @@ class KeepGradients(TorchFunctionMode):
         return None if func is torch._C._set_grad_enabled else func(*args, **(kwargs or {}))
 
 
+class _Saving(KeepGradients):
+    """Put our hooks inside those of activation checkpointing, which would run the model again with other weights."""
+
+    def __init__(self, hooks: saved_tensors_hooks) -> None:
+        super().__init__()
+        self._hooks = hooks
+
+    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        with self._hooks:
+            return super().__torch_function__(func, types, args, kwargs)
+
+
 @contextmanager
 def recording() -> Iterator[list[int]]:
     """Gradients on, with copies saved for the backward pass; yields their sizes in bytes.
@@ -57,15 +70,12 @@ def recording() -> Iterator[list[int]]:
         key = id(tensor), tensor._version
         if key not in copies:
             copies[key] = tensor, tensor.detach().clone()
-            sizes.append(tensor.nbytes)
+            sizes.append(tensor.nbytes if tensor.layout == torch.strided else 0)
         return copies[key][1]
 
+    hooks = saved_tensors_hooks(save, lambda tensor: tensor)
     try:
-        with (
-            torch.enable_grad(),
-            torch.autograd.graph.saved_tensors_hooks(save, lambda tensor: tensor),
-            KeepGradients(),
-        ):
+        with torch.enable_grad(), hooks, _Saving(hooks):
             yield sizes
     finally:
         copies.clear()

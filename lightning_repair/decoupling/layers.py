@@ -98,7 +98,9 @@ def choose_layer(model: nn.Module, name: str | None, used: list[str]) -> Layer:
             raise RepairError(f"The output of {type(model).__name__} depends on no parameter, so none can be repaired.")
         name = live[0]
     if not isinstance(name, str):
-        raise RepairError(f"The layer is a {type(name).__name__}. Give its name. {_choices(model, '')}")
+        raise RepairError(
+            f"The layer is of type {type(name).__name__}. Give its name, as a string. {_choices(model, '')}"
+        )
     name = plain_name(name)
     chosen = [p for n, p in every.items() if name in (n, "") or n.startswith(f"{name}.")]
     if not chosen:

@@ -100,7 +100,9 @@ def chunk_rows(
 def _explained(layer: Layer) -> Iterator[None]:
     try:
         yield
-    except (NotImplementedError, CheckpointError) as error:
+    except RuntimeError as error:
+        if not isinstance(error, NotImplementedError | CheckpointError) and "use_reentrant" not in str(error):
+            raise
         raise RepairError(
             f"The model cannot be differentiated in layer '{layer.name}': {str(error).splitlines()[0].rstrip('.')}. "
             "Choose a layer after that operator."

@@ -18,6 +18,7 @@ from .quadratic import QuadraticMaster
 
 _ROUGH_GAP = 0.1  # new rows are sought once the columns are this close to right
 _OPTIMAL_GAP = 1e-4
+_MOST_ROUNDING = 0.02  # of what the change does to the binding rows
 _MOST_ROW_BYTES = 3 << 30
 _MOST_ROWS = 20_000
 _MOST_STEPS = 200  # without a new row
@@ -50,7 +51,7 @@ class Master(Protocol):
 class Search:
     """`violated(Δ)` gives rows that Δ violates and that it has not given before, or None when there are none.
 
-    With a `weighting`, the norm is that of `Z`, while the limits stay on Δ.
+    With a `weighting`, the norm is that of `Z`, while the limits stay on Δ. `rounding` is the rows' epsilon.
     """
 
     def __init__(
@@ -60,12 +61,13 @@ class Search:
         *,
         norm: Norm,
         limits: Limits,
+        rounding: float,
         weighting: Weighting | None,
         backend: Callable[[], Backend],
         watch: Watch,
     ) -> None:
         self._violated, self._norm, self._limits, self._weighting = violated, norm, limits, weighting
-        self._backend, self._watch = backend, watch
+        self._rounding, self._backend, self._watch = rounding, backend, watch
         # Limits are a program's own bounds where they can be, and otherwise more rows that join when violated.
         as_bounds = norm.name != "l2" and weighting is None and limits.origin is None and limits.size > 0
         self._bound = limits.size if as_bounds else math.inf
@@ -113,6 +115,10 @@ class Search:
                 if self._add_rows():
                     idle = 0
                     continue
+                if self._rests_on_rounding(step):
+                    if (obstacle := self._obstacle()) is not None and obstacle.proved:
+                        return obstacle
+                    raise IllConditioned("the only change found is so large that rounding decides the outputs")
                 self.fallback = step.change
                 if step.settled:
                     return None
@@ -122,6 +128,16 @@ class Search:
         """Aim this many tolerances inside every row that has room for it."""
         self._push = torch.where(self._push < 0, self._push, self._push.maximum(self._given.tolerance * tolerances))
         self.fallback = None
+
+    def _rests_on_rounding(self, step: Step) -> bool:
+        """Rows that contradict each other but for their rounding are met by a huge change, which may pass by luck."""
+        terms = self._rows.combined(step.duals, magnitudes=True) @ step.change.abs()
+        return bool(step.prices.any() and terms * self._rounding > _MOST_ROUNDING * (step.prices @ step.change))
+
+    def _obstacle(self) -> Obstacle | None:
+        given = self._given
+        targets, weakest = given.rhs + self._push, given.rhs - given.tolerance
+        return find_obstacle(given.rows, targets, weakest, self._limits, self._backend(), self._watch)
 
     def _step(self) -> Step:
         targets = self._rhs.clone()
@@ -148,10 +164,7 @@ class Search:
         weakest, ray = given.rhs - given.tolerance, step.duals[self._is_given]
         if self._limits.size < math.inf and refutes(ray, given.rows, weakest, self._limits):
             return Obstacle(ray, ray > 0, True)
-        obstacle = find_obstacle(
-            given.rows, given.rhs + self._push, weakest, self._limits, self._backend(), self._watch
-        )
-        if obstacle is None:
+        if (obstacle := self._obstacle()) is None:
             if step.settled and not self.master.insist():
                 raise IllConditioned("the problem is too ill-conditioned for the solver")
             return None

@@ -5,6 +5,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
 
 
 def mlp(*sizes, activation=nn.ReLU):
@@ -80,6 +81,13 @@ class Folded(nn.Module):
         return self.head(steps.view(x.shape[1], len(x), 6).sum(0))
 
 
+class Checkpointed(Residual):
+    def forward(self, x):
+        return self.head(
+            checkpoint(lambda h: self.inner(self.norm(h).tanh()).tanh(), self.stem(x), use_reentrant=False)
+        )
+
+
 def volumes():
     return nn.Sequential(
         nn.Conv3d(1, 2, 2), nn.SiLU(), nn.Flatten(2), nn.Conv1d(2, 3, 3, 2), nn.Flatten(), nn.Linear(9, 3)
@@ -89,6 +97,7 @@ def volumes():
 ZOO = {
     "mlp": (lambda: mlp(4, 12, 12, 3), (4,), ["0", "2", "4", "2.weight", "2.bias"]),
     "residual": (Residual, (4,), ["stem", "norm", "inner"]),
+    "checkpointed": (Checkpointed, (4,), ["stem", "norm", "inner"]),
     "twice": (Twice, (4,), ["shared"]),
     "convolutional": (Convolutional, (2, 7, 6), ["first", "norm", "grouped", "wide"]),
     "attention": (Attention, (5, 3), ["embed", "block.linear1", "block.self_attn", "block"]),

@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
+from lightning_repair.core.job import Job
 
 from .models import make, mlp, paper_network
 from .oracles import margins
@@ -290,3 +291,33 @@ def test_cbc_works_when_the_temporary_folder_has_a_space(tmp_path, monkeypatch):
     model, inputs, labels = make("mlp")
     result = lr.repair(model, lr.Points(inputs, lr.Labels(labels)), solver="cbc")
     assert (result.status, result.solver) == (lr.Status.OPTIMAL, "cbc")
+
+
+class Coarse(nn.Module):
+    """Float32 outside and bfloat16 inside, so it rounds by far more than the tolerance."""
+
+    def __init__(self):
+        super().__init__()
+        self.body = mlp(4, 32, 3)
+
+    def forward(self, x):
+        with torch.autocast("cpu", torch.bfloat16):
+            return self.body(x).float()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_that_rounds_coarsely_is_repaired_with_room_to_spare(seed):
+    torch.manual_seed(seed)
+    inputs, labels = torch.randn(8, 4), torch.randint(3, (8,))
+    result = lr.repair(Coarse(), lr.Points(inputs, lr.Labels(labels)))
+    assert result.model is not None, result.message
+    assert margins(result.model(inputs), labels).min() >= 0.05 - 1e-5
+
+
+def test_a_contradiction_is_not_left_for_the_check_to_catch(monkeypatch):
+    """In float32, twins in different rows of a batch get Jacobians that differ by rounding."""
+    monkeypatch.setattr(Job, "shortfall", lambda *_: None)
+    for seed in range(12):
+        model, inputs, labels = make("mlp", 4, seed, dtype=torch.float32)
+        spec = [lr.Points(inputs, lr.Labels(labels)), lr.Points(inputs[2:3], lr.Labels((labels[2] + 1) % 3))]
+        assert lr.repair(model, spec, "2", solver="highs").status is lr.Status.INFEASIBLE

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import lightning_repair as lr
@@ -209,3 +210,25 @@ def test_long_work_shows_a_line(capfd, monkeypatch):
     result = lr.repair(model, lr.Points(inputs, lr.Labels(labels)))
     assert "repair: " in capfd.readouterr().err
     assert result.timings.keys() == {"regions", "jacobians", "solver", "other", "total"}
+
+
+class Mixing(torch.nn.Module):
+    def __init__(self, mix):
+        super().__init__()
+        self.first, self.last, self.mix = torch.nn.Linear(4, 8), torch.nn.Linear(8, 3), mix
+
+    def forward(self, x):
+        return self.last(self.mix(self.first(x)))
+
+
+def test_a_sparse_product_is_repaired_through():
+    spec, sparse = lr.Points(torch.eye(4), lr.Labels([0, 1, 2, 0])), torch.eye(8).flip(0).to_sparse()
+    result = lr.repair(Mixing(lambda h: torch.sparse.mm(sparse, h.T).T.tanh()), spec, "first")
+    assert result.model(spec.inputs).argmax(1).tolist() == [0, 1, 2, 0]
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs")
+def test_reentrant_checkpointing_is_refused_with_the_way_out():
+    model = Mixing(lambda h: checkpoint(torch.tanh, h, use_reentrant=True))
+    with pytest.raises(lr.RepairError, match="use_reentrant=False"):
+        lr.repair(model, lr.Points(torch.eye(4), lr.Labels([0, 1, 2, 0], margin=5)), "first")
