@@ -58,6 +58,8 @@ def by_margin(rows: Sequence[Row]) -> Figure:
             margin = f"{row.variant['task.margin']:g}"
             axes.annotate(margin, (x, y), (5, -9), textcoords="offset points", fontsize=8, color=drawn.get_color())
     axes.set(xlabel="drawdown (points)", ylabel="generalization (points)", title="Each dot is marked with its margin")
+    axes.set_xscale("symlog", linthresh=1, linscale=2)
+    axes.set_xticks([0, 0.25, 0.5, 1, 2, 5], ["0", "0.25", "0.5", "1", "2", "5"])
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
     return figure

@@ -55,7 +55,7 @@ class Row:
         values = [scale * value for value in self.values(metric)]
         if not values:
             return ""
-        mean, least, most = (format(value, form) for value in (fmean(values), min(values), max(values)))
+        mean, least, most = (format(value, f"z{form}") for value in (fmean(values), min(values), max(values)))
         return mean if least == most else f"{mean} ({least} to {most})"
 
 

@@ -15,16 +15,11 @@ from lightning_repair import RepairError
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """Limits are in percent.
-
-    Of several `layers`, the one with the fewest regressions on the tuning sets is used. `tuning` has more overrides for
-    those runs.
-    """
+    """Limits are in percent. Of several `layers`, the one with the fewest regressions on the tuning sets is used."""
 
     work: str
     experiment: str
     layers: Sequence[str]
-    tuning: Sequence[str] = ()
     folds: int = 1
     cost: str
     most: float
@@ -45,7 +40,7 @@ TARGETS = {
     ),
     "squeezenet": Target(
         work="SqueezeNet, 752 photos", experiment="imagenet_points",
-        layers=["conv10", "fire9.squeeze", "fire8.squeeze"], tuning=["size=200"], cost="regressions", most=0.5,
+        layers=["conv10", "fire9.squeeze", "fire8.squeeze"], cost="regressions", most=0.5,
     ),
 }  # fmt: skip
 
@@ -57,7 +52,7 @@ def measure_target(target: Target, output: Path, overrides: Sequence[str] = ()) 
         return Row([run_cell(compose(output, *chosen, *fold), in_sweep=True) for fold in folds], {})
 
     def tuning_regressions(layer: str) -> float:
-        return max(run(layer, "tuning=true", *target.tuning).values("repair/regressions"), default=1.0)
+        return max(run(layer, "tuning=true").values("repair/regressions"), default=1.0)
 
     row = run(min(target.layers, key=tuning_regressions) if len(target.layers) > 1 else target.layers[0])
     goal = f"{target.cost} ≤ {target.most}"
