@@ -96,7 +96,9 @@ def _best_layers(rows: Sequence[Row]) -> str:
             "layers with a result": f"{len(ended)} of {len(tried)}",
         }
         if ended:
-            ended.sort(key=lambda row: [row.mean(name) for name in ("repair/drawdown", "repair/regressions", "time/total")])
+            ended.sort(
+                key=lambda row: [row.mean(name) for name in ("repair/drawdown", "repair/regressions", "time/total")]
+            )
             seconds = [row.mean("time/total") or 0.0 for row in ended]
             line |= {name: value for name, value in _measured(ended[0]).items() if name in ("layer", "E", "D", "R")}
             line |= {

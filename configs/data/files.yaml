@@ -1,5 +1,5 @@
 holdout: 0.5        # the share of `ordinary` that measures drawdown; the rest is the reference set
-batch_size: 32
+batch_size: null
 
 # Images become (pixel / divide_by - mean) / std. A timm or torchvision model brings its own recipe.
 size: null          # [height, width]; by default, the model's

@@ -29,19 +29,17 @@ class Solution:
 
 
 def solve_literally(model: nn.Sequential, spec: lr.Segments | lr.Polygons, *, cap: float) -> Solution:
-    """Minimise the ℓ1 norm of the change, as `Σ t` with `-t ≤ Δ ≤ t`."""
+    """Minimise the ℓ1 norm of the change, as `Σ (up + down)` with `Δ = up - down`."""
     matrix, limits = _constraints(model, spec)
     rows, weights = matrix.shape
-    identity = sparse.eye_array(weights)
-    whole = sparse.block_array([[matrix, None], [identity, -identity], [-identity, -identity]], format="csr")
-    upper = np.concatenate([limits, np.zeros(2 * weights)])
+    whole = sparse.hstack([matrix, -matrix], format="csr")
 
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("time_limit", float(cap))
-    solver.addVars(2 * weights, np.repeat([-np.inf, 0.0], weights), np.full(2 * weights, np.inf))
-    solver.changeColsCost(weights, np.arange(weights, 2 * weights, dtype=np.int32), np.ones(weights))
-    solver.addRows(len(upper), np.full_like(upper, -np.inf), upper, whole.nnz, whole.indptr, whole.indices, whole.data)
+    solver.addVars(2 * weights, np.zeros(2 * weights), np.full(2 * weights, np.inf))
+    solver.changeColsCost(2 * weights, np.arange(2 * weights, dtype=np.int32), np.ones(2 * weights))
+    solver.addRows(rows, np.full(rows, -np.inf), limits, whole.nnz, whole.indptr, whole.indices, whole.data)
     started = time.perf_counter()
     solver.run()
     seconds = time.perf_counter() - started

@@ -19,6 +19,8 @@ from .network import Network
 from .settings import Settings, make_trainer
 
 _POINTS_INSIDE = 8  # of each segment or polygon, for onnxruntime
+_BATCH_VALUES = 1_250_000  # eight photos: a CPU is fastest on small activations
+_LARGEST_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,8 @@ class Judge:
         serve = "original" if self.patch is None else "repaired"
         wrapper = RepairableModule(self.network.body, patch=self.patch, serve=serve)
         dataset = TensorDataset(inputs.to(self.file.dtype), torch.zeros(len(inputs), dtype=torch.long))
-        results = make_trainer(self.settings.config).predict(wrapper, DataLoader(dataset, self.settings.batch_size))
+        size = self.settings.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_VALUES // inputs[0].numel()))
+        results = make_trainer(self.settings.config).predict(wrapper, DataLoader(dataset, size))
         outputs = torch.cat([main_output(result).reshape(-1, self.network.outputs) for result in results or ()])
         return outputs.relu() if self.network.ends_in_relu else outputs
 

@@ -67,7 +67,7 @@ class Settings:
     classes: Any
     data: DataOptions
     holdout: float
-    batch_size: int
+    batch_size: int | None
     repair: RepairSettings
 
 
@@ -81,7 +81,7 @@ def read_settings(config: DictConfig) -> Settings:
     holdout, batch_size = data.pop("holdout", None), data.pop("batch_size")
     if not isinstance(holdout, int | float) or not 0 <= holdout <= 1:
         raise RepairError(f"data.holdout is {holdout}. Give a fraction from 0 to 1, with data=files.")
-    if not isinstance(batch_size, int) or batch_size < 1:
+    if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
         raise RepairError(f"data.batch_size is {batch_size}. Give a whole number from 1 up.")
     if config.mode != "layers" and not (values["failures"] or values["keep"] or values["patch"]):
         raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE.")
