@@ -255,10 +255,8 @@ class Rows:
             for place, block in enumerate(band):
                 for units in self._slabs(place, _count(band), _TILE):
                     tick()
-                    tile, first = (
-                        block.slab(units).flatten(1),
-                        self._starts[place] + units.start * self.shapes[place][1],
-                    )
+                    tile = block.slab(units).flatten(1)
+                    first = self._starts[place] + units.start * self.shapes[place][1]
                     yield slice(end - len(tile), end), slice(first, first + tile.shape[1]), tile
 
     def _slabs(self, place: int, rows: int, numbers: int = _SLAB) -> list[slice]:

@@ -40,7 +40,8 @@ class Graph:
             out, width = matrix.shape
             positions = sum(tap.mark.numel() for tap in self._taps_of(matrix)) // (out * len(self.output))
             tapped = not set(matrix.names) & set(self._untapped)
-            total += min(out * width, max(1, positions) * (out + width)) if tapped else out * width
+            positions = max(1, positions)
+            total += positions * (out + width) if tapped and _stays_factored(positions, out, width) else out * width
         return total * self.output.element_size()
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
@@ -108,9 +109,13 @@ def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int
 
 
 def compact(factors: Factored) -> Block:
-    """Each use of factors costs a product for each position, so they stay only if they save half the room."""
     (_, positions, out), width = factors.g.shape, factors.h.shape[2]
-    return factors if positions == 1 or 2 * positions * (out + width) < out * width else Dense(factors.g.mT @ factors.h)
+    return factors if _stays_factored(positions, out, width) else Dense(factors.g.mT @ factors.h)
+
+
+def _stays_factored(positions: int, out: int, width: int) -> bool:
+    """Each use of factors costs a product for each position, so they stay only if they save half the room."""
+    return positions == 1 or 2 * positions * (out + width) < out * width
 
 
 def _by_sample(gradients: Tensor, axis: int, count: int) -> Tensor:

@@ -77,9 +77,9 @@ class LinearMaster:
         weights = torch.from_numpy(duals) / columns.lengths
         prices = rows.combined(weights)
         bound = norm.lower_bound(prices, float(weights @ targets), self._limit)
-        step = Step(change, weights, prices, self._gap(change, bound, feasible), bool(feasible), stalled)
+        step = Step(change, weights, prices, self._gap(change, bound, feasible), bool(feasible), settled=False)
         if isinstance(columns, Bundles):
-            return self._regroup(columns, rows, step)
+            return self._regroup(columns, rows, step, stalled=stalled)
         wanted = columns.missing(prices, self._cost + _GAP)
         if (feasible and step.gap <= _GAP) or (stalled and not len(wanted)):
             return replace(step, settled=True)
@@ -88,19 +88,19 @@ class LinearMaster:
         if norm.largest and nonzeros > _BUNDLE_NONZEROS and width > _BUNDLE_COLUMNS_A_ROW * len(rows):
             self._columns = Bundles(norm, self._limit, rows.size, self._watch.tick)
             self._columns.extend(rows)
-            return self._regroup(self._columns, rows, replace(step, settled=False))
+            return self._regroup(self._columns, rows, step, stalled=False)
         columns.add(rows, self._strongest(wanted, prices, rows))
-        return replace(step, settled=False)
+        return step
 
     def _gap(self, change: Tensor, bound: float, feasible: bool) -> float:
         return 1 - bound / max(self._norm(change), 1e-300) if feasible else 1.0
 
-    def _regroup(self, bundles: Bundles, rows: Rows, step: Step) -> Step:
-        """`step.settled` comes in as whether the ratio has stopped falling. The program's own prices then lead."""
-        self._stalls = self._stalls + 1 if step.settled else 0
+    def _regroup(self, bundles: Bundles, rows: Rows, step: Step, *, stalled: bool) -> Step:
+        """Bundle by the steadied prices or, once the ratio has stopped falling, by the program's own."""
+        self._stalls = self._stalls + 1 if stalled else 0
         prices, cutoff = step.prices, self._cost
         if (best := bundles.steadied(step.duals, step.prices, self._targets)) is not None:
-            if not self._stalls:
+            if not stalled:
                 prices, cutoff = best.prices, best.cutoff
             if step.feasible:
                 step = replace(step, duals=best.duals, prices=best.prices, gap=self._gap(step.change, best.bound, True))
@@ -108,7 +108,7 @@ class LinearMaster:
             self._stalls = 0
             return replace(step, settled=True)
         bundles.regroup(rows, step.change, prices, cutoff)
-        return replace(step, settled=False)
+        return step
 
     def _strongest(self, keys: Tensor, prices: Tensor, rows: Rows) -> Tensor:
         """ℓ1 moves about one weight for each row; the other norms move a large share of them all."""
