@@ -1,9 +1,9 @@
 """Mend a trained network's known failures, with a proof, by the smallest change to one layer."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .core.comparison import Comparison, compare_layers
-from .core.drawing import plot_polygon, plot_segment
 from .core.metrics import Metrics, Share, evaluate
 from .core.patch import Patch
 from .core.polytopes import count_regions
@@ -19,6 +19,7 @@ from .spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel
 
 if TYPE_CHECKING:
     from .plugin import RepairableModule, RepairCallback
+    from .report.drawing import plot_polygon, plot_segment
 
 __all__ = [
     "AnyLabel",
@@ -50,11 +51,20 @@ __all__ = [
     "verify",
 ]
 
+# Lightning and the pictures' libraries take seconds to import, so these names load on first use.
+_LAZY = {
+    "RepairCallback": ".plugin",
+    "RepairableModule": ".plugin",
+    "plot_polygon": ".report.drawing",
+    "plot_segment": ".report.drawing",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """Lightning takes seconds to import, so the plugin loads on first use."""
-    if name in ("RepairCallback", "RepairableModule"):
-        from . import plugin
-
-        return getattr(plugin, name)
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

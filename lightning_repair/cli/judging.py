@@ -9,10 +9,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from ..core.patch import Patch
 from ..core.verify import verify
-from ..decoupling.calling import main_output
 from ..files.examples import Examples
 from ..files.model_file import ModelFile
 from ..files.onnx.file import OnnxFile
+from ..models.calling import main_output
 from ..plugin.module import RepairableModule
 from ..report.summary import NO_WINNER, Verdicts
 from .network import Network

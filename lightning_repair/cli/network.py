@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ..core.patch import Patch
-from ..decoupling.calling import call, main_output, to_model
-from ..decoupling.copying import ordinary_mode, private_copy
-from ..decoupling.running import Runner
 from ..files.examples import Examples
+from ..models.calling import call, main_output, to_model
+from ..models.copying import ordinary_mode, private_copy
+from ..models.running import Runner
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 

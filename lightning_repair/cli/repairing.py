@@ -8,11 +8,11 @@ from pathlib import Path
 from ..core.patch import Patch
 from ..core.repair import repair
 from ..core.result import Result, Status
-from ..decoupling.copying import private_copy
 from ..decoupling.layers import choose_layer
 from ..errors import RepairError
 from ..files.models import open_model
 from ..files.output import staged
+from ..models.copying import private_copy
 from ..plugin.outcome import Outcome
 from ..report import Scored, Summary
 from .claims import proved_by, some_names

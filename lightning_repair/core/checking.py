@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..decoupling.running import Runner
+from ..models.running import Runner
 from ..spec.batches import Batch, batch_size, spans, take
 from ..spec.constraints import Constraints, Ranking
 

@@ -10,11 +10,11 @@ from typing import Any
 from torch import Tensor, nn
 from torch.jit import ScriptModule
 
-from ..decoupling.copying import private_copy, uncompiled
 from ..decoupling.layers import candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..decoupling.reference import weighting
 from ..errors import RepairError
+from ..models.copying import private_copy, uncompiled
 from ..rows import Weighting, size_of
 from ..samples import Samples
 from ..solving.backends import backend_maker

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from ..decoupling.copying import private_copy
+from ..models.copying import private_copy
 from ..watch import Watch
 from .parts import BoundPart, Part, Runners
 from .streams import labelled, undisturbed

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import torch
 from torch import nn
 
-from ..decoupling.copying import private_copy
 from ..decoupling.model import DecoupledModel
-from ..decoupling.running import Runner
 from ..errors import RepairError
+from ..models.copying import private_copy
+from ..models.running import Runner
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments

@@ -14,9 +14,9 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.copying import ordinary_mode, plain_name, private_copy
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
+from ..models.copying import ordinary_mode, plain_name, private_copy
 
 FORMAT = "lightning-repair-patch"
 FORMAT_VERSION = 1

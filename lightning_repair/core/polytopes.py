@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.copying import ordinary_mode, private_copy
 from ..decoupling.jvp import jvp
 from ..decoupling.model import DecoupledModel
-from ..decoupling.running import Runner
 from ..errors import RepairError
+from ..models.copying import ordinary_mode, private_copy
+from ..models.running import Runner
 from ..regions.choices import Corners, corners
 from ..regions.cutting import Budget, linear_regions
 from ..regions.evaluation import Evaluation, Serving

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from ..decoupling.copying import ordinary_mode
 from ..errors import RepairError
+from ..models.copying import ordinary_mode
 from ..spec.batches import Batch, as_batch, batch_size
 from ..spec.points import Points
 from ..spec.requirements import Labels, MultiLabel

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.copying import private_copy
+from ..models.copying import private_copy
 from ..spec.batches import tensors
 from ..watch import Watch
 from .parts import BoundPart, Part, Runners, Specification, inputs_of, parts_of

@@ -1,7 +1,6 @@
 """Jacobian-vector products that work on any differentiable module."""
 
 import functools
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,29 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.autograd.graph import saved_tensors_hooks
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-# Forward-mode levels and the kernel switches below are global to the process.
-_LOCK = threading.RLock()
-
-
-@contextmanager
-def differentiable_kernels(*, recurrent: bool = False) -> Iterator[None]:
-    """Avoid the fused attention and recurrent kernels, which have no forward-mode or second derivative."""
-    with _LOCK, sdpa_kernel(SDPBackend.MATH):
-        backends = torch.backends
-        saved = backends.mha.get_fastpath_enabled(), backends.mkldnn.enabled, backends.cudnn.enabled
-        backends.mha.set_fastpath_enabled(False)
-        if recurrent:
-            torch._C._set_mkldnn_enabled(False)
-            torch._C._set_cudnn_enabled(False)
-        try:
-            yield
-        finally:
-            backends.mha.set_fastpath_enabled(saved[0])
-            torch._C._set_mkldnn_enabled(bool(saved[1]))
-            torch._C._set_cudnn_enabled(bool(saved[2]))
+from ..models.kernels import LOCK
 
 
 class KeepGradients(TorchFunctionMode):
@@ -81,10 +60,6 @@ def recording() -> Iterator[list[int]]:
         copies.clear()
 
 
-def is_recurrent(model: nn.Module) -> bool:
-    return any(isinstance(module, nn.RNNBase | nn.RNNCellBase) for module in model.modules())
-
-
 def jvp(
     function: Callable[[Mapping[str, Tensor]], Tensor], parameters: Mapping[str, Tensor], tangents: Mapping[str, Tensor]
 ) -> tuple[Tensor, Tensor]:
@@ -102,7 +77,7 @@ def jvp_of_several(
     fixed = {name: value.detach() for name, value in parameters.items()}
     tangents = {name: tangent.to(fixed[name]) for name, tangent in tangents.items()}
     try:
-        with _LOCK, forward_ad.dual_level():
+        with LOCK, forward_ad.dual_level():
             _load_forward_formulas()
             duals = {name: forward_ad.make_dual(fixed[name], tangent) for name, tangent in tangents.items()}
             pairs = [forward_ad.unpack_dual(result) for result in function(fixed | duals)]

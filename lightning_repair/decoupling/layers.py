@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
+from ..models.copying import plain_name, uncompiled
 from ..rows import Shape, matrices
-from .copying import plain_name, uncompiled
 
 _LISTED = 40
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from .jvp import differentiable_kernels, is_recurrent, jvp_of_several
-from .tail import TailTracker
+from ..models.kernels import differentiable_kernels, is_recurrent
+from ..models.tail import TailTracker
+from .jvp import jvp_of_several
 
 
 class DecoupledModel(nn.Module):

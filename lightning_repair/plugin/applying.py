@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from ..core.patch import Patch
-from ..decoupling.copying import ordinary_mode, plain_name, uncompiled
+from ..models.copying import ordinary_mode, plain_name, uncompiled
 from .flavours import is_a
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.copying import uncompiled
 from ..errors import RepairError
+from ..models.copying import uncompiled
 from ..spec.batches import Batch, map_tensors, take, tensors
 from .identity import content_keys
 from .observing import Observation, find_tail

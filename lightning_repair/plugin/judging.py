@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.calling import call, to_model
+from ..models.calling import call, to_model
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
 from .observing import output_of

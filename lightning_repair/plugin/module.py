@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..core.patch import Patch
-from ..decoupling.calling import call
-from ..decoupling.copying import ordinary_mode, uncompiled
 from ..errors import RepairError
+from ..models.calling import call
+from ..models.copying import ordinary_mode, uncompiled
 from .flavours import LightningModule
 from .observing import find_tail, output_of
 from .reading import inputs_only, read

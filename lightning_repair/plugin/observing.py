@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.calling import arguments, call, main_output
-from ..decoupling.copying import uncompiled
-from ..decoupling.tail import TailTracker
 from ..errors import RepairError
+from ..models.calling import arguments, call, main_output
+from ..models.copying import uncompiled
+from ..models.tail import TailTracker
 from ..spec.batches import Batch, batch_size, map_tensors, take, tensors
 from .identity import content_keys
 from .reading import READER_HINT, by_name, is_batch, read, signature_of, unreadable

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from ..core.job import Job, Options
-from ..decoupling.copying import ordinary_mode, plain_name, private_copy
 from ..decoupling.layers import choose_layer
 from ..errors import RepairError
+from ..models.copying import ordinary_mode, plain_name, private_copy
 from ..spec.batches import Batch, map_tensors
 from ..spec.points import Points
 from ..watch import Watch

@@ -16,8 +16,8 @@ from ..core.repair import repair
 from ..core.result import Result, Status
 from ..core.streams import unlabelled
 from ..core.verify import verify
-from ..decoupling.calling import first_float
 from ..errors import RepairError
+from ..models.calling import first_float
 from .capture import Captured
 from .dropping import Attempt, Dropper
 from .identity import content_keys

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.result import Result, Status
-from ..decoupling.copying import ordinary_mode
+from ..models.copying import ordinary_mode
 from .capture import Captured
 from .distributed import from_first, merge
 from .faults import Fault, agreed_fault

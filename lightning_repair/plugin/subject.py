@@ -7,8 +7,8 @@ from typing import Any, Self
 from torch import nn
 from torchmetrics import Metric
 
-from ..decoupling.copying import plain_name, private_copy, uncompiled
 from ..errors import RepairError
+from ..models.copying import plain_name, private_copy, uncompiled
 from .module import RepairableModule
 from .settings import Hooks
 from .tasks import Task

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ..decoupling.copying import uncompiled
+from ..models.copying import uncompiled
 from ..spec.batches import map_tensors
 
 _METHODS = ("forward", "_call_impl")

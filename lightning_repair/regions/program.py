@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.calling import call, first_float, main_output, to_model
-from ..decoupling.tail import TailTracker
 from ..errors import RepairError
+from ..models.calling import call, first_float, main_output, to_model
+from ..models.tail import TailTracker
 from .lowering import lower, objections
 from .recording import Graph, Node, finite, record
 from .steps import Kink

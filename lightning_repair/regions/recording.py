@@ -13,8 +13,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..decoupling.calling import call, main_output
-from ..decoupling.tail import TailTracker
+from ..models.calling import call, main_output
+from ..models.tail import TailTracker
 
 _READ_ONLY_THE_SHAPE = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "zero"),

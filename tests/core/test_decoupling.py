@@ -10,10 +10,10 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.decoupling.copying import ordinary_mode, private_copy
 from lightning_repair.decoupling.layers import choose_layer
 from lightning_repair.decoupling.linearisation import Allowance, Linearisation
-from lightning_repair.decoupling.running import Runner
+from lightning_repair.models.copying import ordinary_mode, private_copy
+from lightning_repair.models.running import Runner
 from lightning_repair.rows import Dense, Factored
 
 from .models import CASES, make, mlp

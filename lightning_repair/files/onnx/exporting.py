@@ -10,9 +10,9 @@ import torch
 from onnx import ModelProto
 from torch import Tensor, nn
 
-from ...decoupling.calling import main_output
-from ...decoupling.copying import private_copy
 from ...errors import RepairError
+from ...models.calling import main_output
+from ...models.copying import private_copy
 from ..opening import explained
 from .reading import signature_of
 from .tracing import trace_batched, trace_fixed

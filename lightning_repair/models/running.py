@@ -11,8 +11,7 @@ from ..errors import RepairError
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, spans, take, tensors
 from .calling import call, first_float, main_output, to_model
-from .jvp import differentiable_kernels, is_recurrent
-from .model import DecoupledModel
+from .kernels import differentiable_kernels, is_recurrent
 from .tail import TailTracker
 from .trace import Trace
 
@@ -27,9 +26,7 @@ class Runner:
 
     def __init__(self, model: nn.Module, example: Batch) -> None:
         self.model = model
-        if isinstance(model, DecoupledModel):
-            model = model.base
-        self._probed = model
+        self._probed = model = getattr(model, "_described_by", model)  # a decoupled model's base
         self._recurrent = is_recurrent(model)
         self._example = take(example, slice(2))
         count = batch_size(self._example)

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.copying import ordinary_mode, private_copy
+from ..core.polytopes import MAX_REGIONS, Polytopes
 from ..decoupling.model import DecoupledModel
-from ..decoupling.running import Runner
 from ..errors import RepairError
+from ..models.copying import ordinary_mode, private_copy
+from ..models.running import Runner
 from ..regions.choices import corners
 from ..regions.cutting import Budget
 from ..regions.evaluation import Block
@@ -20,7 +21,6 @@ from ..regions.restriction import RESOLUTION
 from ..regions.splitting import split_by_leader
 from ..spec.constraints import Constraints
 from ..spec.polytopes import Polygons, Segments
-from .polytopes import MAX_REGIONS, Polytopes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""Copy, call and probe a user's module."""

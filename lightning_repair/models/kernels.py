@@ -1,0 +1,34 @@
+"""The process-wide switches that choose torch's kernels."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+# Forward-mode levels and the kernel switches below are global to the process.
+LOCK = threading.RLock()
+
+
+@contextmanager
+def differentiable_kernels(*, recurrent: bool = False) -> Iterator[None]:
+    """Avoid the fused attention and recurrent kernels, which have no forward-mode or second derivative."""
+    with LOCK, sdpa_kernel(SDPBackend.MATH):
+        backends = torch.backends
+        saved = backends.mha.get_fastpath_enabled(), backends.mkldnn.enabled, backends.cudnn.enabled
+        backends.mha.set_fastpath_enabled(False)
+        if recurrent:
+            torch._C._set_mkldnn_enabled(False)
+            torch._C._set_cudnn_enabled(False)
+        try:
+            yield
+        finally:
+            backends.mha.set_fastpath_enabled(saved[0])
+            torch._C._set_mkldnn_enabled(bool(saved[1]))
+            torch._C._set_cudnn_enabled(bool(saved[2]))
+
+
+def is_recurrent(model: nn.Module) -> bool:
+    return any(isinstance(module, nn.RNNBase | nn.RNNCellBase) for module in model.modules())
