@@ -10,8 +10,9 @@ import psutil
 import torch
 
 from experiments.benchmark.jobs import Options
+from experiments.benchmark.lines import Line
 from experiments.benchmark.measuring import in_new_process
-from experiments.benchmark.rows import ROWS, Line
+from experiments.benchmark.rows import ROWS
 
 _COLUMNS = (
     "work", "seconds", "baseline seconds", "result", "target", "met", "peak MiB",

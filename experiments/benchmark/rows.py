@@ -2,33 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from experiments.benchmark import jobs
+from experiments.benchmark.lines import Line, Run
 from experiments.benchmark.measuring import Measurement
 
-Run = Callable[[Callable[[jobs.Options], Any]], Any]
-"""Runs a job in a process of its own, once however many rows ask for it."""
-
-MEMORY_LIMIT_MIB = 4 * 1024
 _LINES_FC2_OPTIMUM = 0.052253  # from an independent float64 solve, on the images in `mnist-fog/`
-
-
-@dataclass(frozen=True, kw_only=True)
-class Line:
-    work: str
-    ours: Measurement
-    ratio: str = ""
-    target: str = ""
-    holds: bool = True
-
-    @property
-    def met(self) -> bool:
-        return self.holds and (self.ours.peak_mib or 0) < MEMORY_LIMIT_MIB
-
-
 _LITERAL_LINES = partial(jobs.literal, jobs.fog_lines)
 _LITERAL_SLICES = partial(jobs.literal, jobs.acas_slices)
 _LINES = partial(jobs.repair, jobs.fog_lines, "fc3", norm="l1", solver="highs")
