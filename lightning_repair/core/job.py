@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.jit import ScriptModule
 
-from ..decoupling.layers import candidates, choose_layer
+from ..decoupling.layers import LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..decoupling.reference import weighting
 from ..errors import RepairError
@@ -61,7 +61,7 @@ class Options:
 class Job:
     """Making one raises every error about the model, the layer and the specification that needs no long work."""
 
-    def __init__(self, model: nn.Module, parts: list[Part], layer: str | None, options: Options, watch: Watch) -> None:
+    def __init__(self, model: nn.Module, parts: list[Part], layer: LayerChoice, options: Options, watch: Watch) -> None:
         for kind, refusal in _REFUSED.items():
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)
@@ -104,7 +104,7 @@ class Job:
     def must_iterate(self) -> bool:
         """No one decoupled model is linear both before a softmax, for labels, and after it, for bounds."""
         split = any(part.on_scores and part.runner.has_tail for part in self.stated) and not self.before_tail
-        return not self.is_affine and (self.options.plain or split)
+        return self.layer.several or (not self.is_affine and (self.options.plain or split))
 
     @cached_property
     def weighting(self) -> Weighting | None:

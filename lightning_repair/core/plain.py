@@ -13,6 +13,7 @@ from .problem import Problem
 from .result import Result
 
 _ROUNDS = 60
+_DAMPED = 3
 _OVERSHOOT = 0.1
 _SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)
 
@@ -46,7 +47,7 @@ def repair_plainly(job: Job) -> Result:
             job.record(trial.parts, problem, search)
         if obstacle is not None:
             return outcomes.blocked(job, problem, obstacle)
-        trial = _advance(job, trial, search.coordinates, search.change(search.coordinates), tolerances)
+        trial = _advance(job, trial, search.coordinates, search.change(search.coordinates), tolerances, done)
     if trial.shortfall is not None:
         way_out = "Try plain=False, the last layer, or reference inputs with norm='l2'."
         return outcomes.gave_up(job, f"plain weights did not settle in {_ROUNDS} rounds", way_out)
@@ -55,10 +56,12 @@ def repair_plainly(job: Job) -> Result:
     return outcomes.repaired(job, trial.served, deltas, objective=size, bound=0.0, optimal=False, why=why)
 
 
-def _advance(job: Job, start: _Trial, coordinates: Tensor, change: Tensor, tolerances: list[float]) -> _Trial:
+def _advance(
+    job: Job, start: _Trial, coordinates: Tensor, change: Tensor, tolerances: list[float], done: int
+) -> _Trial:
     """Take the whole step, or less where the real network is too curved for that to help."""
     assert start.shortfall is not None
-    for share in _SHARES:
+    for share in _SHARES[job.layer.several and done < _DAMPED :]:
         trial = _try(job, start.coordinates + share * coordinates, start.change + share * change, tolerances)
         if trial.shortfall is None or trial.shortfall <= start.shortfall * (1 - share / 4):
             break

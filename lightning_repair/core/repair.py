@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..decoupling.layers import LayerChoice
 from ..errors import OutOfTime
 from ..solving.program import IllConditioned, SolverFailure
 from ..solving.search import Search
@@ -30,7 +31,7 @@ _RETRIES = (0.25, 1.0, 4.0, 16.0, 128.0, 1024.0, 8192.0)
 def repair(
     model: nn.Module,
     spec: Specification,
-    layer: str | None = None,
+    layer: LayerChoice = None,
     *,
     norm: str = "l1",
     solver: Any = "auto",
@@ -49,6 +50,7 @@ def repair(
         model: Any module. It is judged in eval mode, in its own precision.
         spec: `Points`, `Segments` or `Polygons`, or a list of them.
         layer: A module's or a parameter's name; None for the last layer that runs; "auto" to try several.
+            A list of names, or "all", changes those layers together, as plain weights and with no claim of an optimum.
         norm: "l1", "linf", "l1+linf" (the mean plus the largest absolute change) or "l2".
         solver: "auto", "cbc", "highs" or a PuLP solver object. "l2" has a back end of its own.
         reference: Ordinary inputs, as a batch or a loader. A change is then weighed by its effect on them.

@@ -1,7 +1,9 @@
 """Which parameters a layer name stands for, and how their change is laid out as matrices."""
 
 import difflib
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +11,9 @@ from torch import Tensor, nn
 from ..errors import RepairError
 from ..models.copying import plain_name, uncompiled
 from ..rows import Shape, matrices
+
+LayerChoice: TypeAlias = str | Sequence[str] | None
+ALL = "all"
 
 _LISTED = 40
 
@@ -39,6 +44,8 @@ class Matrix:
 class Layer:
     name: str
     matrices: tuple[Matrix, ...]
+    several: bool = False
+    """Whether it was asked for as a list or as "all", which is always repaired as plain weights."""
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -90,32 +97,51 @@ def _repairable(model: nn.Module) -> dict[str, nn.Parameter]:
     return {n: p for n, p in every if isinstance(p, nn.Parameter) and p.is_floating_point() and p.numel()}
 
 
-def choose_layer(model: nn.Module, name: str | None, used: list[str]) -> Layer:
-    """The named module or parameter, or the last layer in `used`, the parameters that reach the output."""
-    every, live = _repairable(model), candidates(model, used)
-    if name is None:
+def is_several(model: nn.Module, choice: LayerChoice) -> bool:
+    """Whether `choice` is a list of layers or "all". A module that is really called `all` keeps priority."""
+    return isinstance(choice, list | tuple) or (choice == ALL and not _named(model, ALL))
+
+
+def choose_layer(model: nn.Module, choice: LayerChoice, used: list[str]) -> Layer:
+    """The named modules or parameters, or the last layer in `used`, the parameters that reach the output."""
+    several, live = is_several(model, choice), candidates(model, used)
+    if choice is None or (several and choice == ALL):
         if not live:
             raise RepairError(f"The output of {type(model).__name__} depends on no parameter, so none can be repaired.")
-        name = live[0]
+        names = live if several else live[:1]
+    else:
+        names = list(choice) if several else [choice]  # type: ignore[list-item]
+    if not names:
+        raise RepairError(f"The list of layers is empty. Name at least one, or pass 'all'. {_choices(model, '')}")
+    chosen = {id(parameter) for name in names for parameter in _checked(model, name, used)}
+    # A tied parameter goes by its first name.
+    parameters = {n: p for n, p in model.named_parameters() if id(p) in chosen and (n in used or not several)}
+    name = ALL if choice == ALL else ", ".join(dict.fromkeys(map(plain_name, names)))
+    return Layer(name, _as_matrices(parameters), several)
+
+
+def _named(model: nn.Module, name: str) -> list[nn.Parameter]:
+    return [p for n, p in _repairable(model).items() if name in (n, "") or n.startswith(f"{name}.")]
+
+
+def _checked(model: nn.Module, name: str, used: list[str]) -> list[nn.Parameter]:
+    """The parameters of one module, or the one parameter, of this name."""
     if not isinstance(name, str):
         raise RepairError(
             f"The layer is of type {type(name).__name__}. Give its name, as a string. {_choices(model, '')}"
         )
     name = plain_name(name)
-    chosen = [p for n, p in every.items() if name in (n, "") or n.startswith(f"{name}.")]
-    if not chosen:
+    if not (chosen := _named(model, name)):
         known = name in dict(model.named_modules(remove_duplicate=False))
         problem = f"Layer '{name}' has no weights" if known else f"No layer '{name}'"
         raise RepairError(f"{problem} in {type(model).__name__}. {_choices(model, name)}")
-    # A tied parameter goes by its first name.
-    parameters = {n: p for n, p in model.named_parameters() if any(p is other for other in chosen)}
-    if not parameters.keys() & set(used):
-        choices = ", ".join(reversed(live[:_LISTED]))
+    if set(map(id, chosen)).isdisjoint(id(p) for n, p in model.named_parameters() if n in used):
+        choices = ", ".join(reversed(candidates(model, used)[:_LISTED]))
         raise RepairError(
             f"The output of {type(model).__name__} does not depend on layer '{name}' in eval mode. "
             f"Choose from: {choices}."
         )
-    return Layer(name, _as_matrices(parameters))
+    return chosen
 
 
 def _as_matrices(parameters: dict[str, nn.Parameter]) -> tuple[Matrix, ...]:
