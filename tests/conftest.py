@@ -1,6 +1,8 @@
 import os
+import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -8,6 +10,28 @@ import torch
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LIGHTNING_REPAIR_OFFLINE", "1")  # no test downloads a data set
 torch.set_num_threads(1)
+
+
+def _seed():
+    random.seed(0)
+    np.random.seed(0)
+    torch.manual_seed(0)
+
+
+def pytest_collectstart():
+    _seed()  # for values that a test file draws as it is imported
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_fixture_setup(fixturedef):
+    if fixturedef.scope != "function":
+        _seed()  # a shared fixture is the same whichever test asks for it first
+    return (yield)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    _seed()
 
 
 @pytest.fixture(scope="session")
