@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import RepairError
 from ..spec.batches import Batch, map_tensors
+from .borrowing import guarded
 
 
 def first_float(model: nn.Module) -> Tensor:
@@ -41,9 +42,10 @@ def arguments(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str
 def call(model: nn.Module, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> Any:
     """Run the model on a batch, with `parameters` standing in for its own of the same names."""
     args, kwargs = arguments(model, batch)
-    if not parameters:
-        return model(*args, **kwargs)
-    return torch.func.functional_call(model, dict(parameters), args, kwargs)
+    with guarded(model):
+        if not parameters:
+            return model(*args, **kwargs)
+        return torch.func.functional_call(model, dict(parameters), args, kwargs)
 
 
 def main_output(result: Any) -> Tensor:

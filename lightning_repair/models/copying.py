@@ -1,8 +1,7 @@
-"""Private copies of a model, and the mode to work on them in. The user's own module is never run or touched."""
+"""Copies of a model, and the mode to work on them in. The user's own module is never run or touched."""
 
 import copy
 import sys
-import types
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,16 +14,21 @@ from torch.utils import _pytree as pytree
 
 from ..errors import RepairError
 from ..spec.batches import tensors
+from .borrowing import borrowed, note_original, own_weights
+from .closures import rebind_functions
+from .kernels import full_precision
 
 _STOOD_DOWN = object()
+_WITHOUT_FLOAT64 = {"mps"}
 
 
 @contextmanager
 def ordinary_mode() -> Iterator[None]:
-    """Leave inference mode, autocast and compilation, with gradients off."""
+    """Leave inference mode, autocast, TF32 and compilation, with gradients off."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
+        stack.enter_context(full_precision())
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
@@ -42,11 +46,30 @@ def uncompiled(model: nn.Module) -> nn.Module:
 
 def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Module:
     """A copy in eval mode that shares no tensor with `model`: uncompiled, and of ordinary (not inference) tensors."""
+    duplicate = _copy(uncompiled(model), borrow=False)
+    with ordinary_mode():
+        return duplicate if dtype is None else duplicate.to(dtype)
+
+
+def working_copy(model: nn.Module) -> nn.Module:
+    """A `private_copy`, but that its large weights stay in the storage of `model`, and move if that is trained.
+
+    Run it through `call`, and never keep it or hand it out. `own_weights` makes a weight safe to change in place.
+    Apple's MPS has no float64, so the working copy of a model there is on the CPU.
+    """
     model = uncompiled(model)
+    duplicate = _copy(model, borrow=True)
+    if any(tensor.device.type in _WITHOUT_FLOAT64 for tensor in chain(model.parameters(), model.buffers())):
+        with ordinary_mode():
+            return own_weights(duplicate.cpu())
+    return duplicate
+
+
+def _copy(model: nn.Module, *, borrow: bool) -> nn.Module:
     with ordinary_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            duplicate, memo = _deep_copy(model)
+            duplicate, memo = _deep_copy(model, borrowed(model) if borrow else {})
         except (TypeError, RuntimeError, copy.Error) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
@@ -54,11 +77,18 @@ def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Modul
                 f"{type(model).__name__} cannot be copied ({error}), and the original is never changed. "
                 "Leave that attribute out in the module's __getstate__."
             ) from error
+        own = {id(weight) for weight in model.parameters()}
+        if shared := [name for name, weight in duplicate.named_parameters() if id(weight) in own]:
+            raise RepairError(
+                f"A copy of {type(model).__name__} shares '{shared[0]}' with the original, which is never changed. "
+                "Let the module's __deepcopy__ copy its parameters."
+            )
         _drop_compilation(duplicate)
         for module in duplicate.modules():
             _drop_stood_down_hooks(module)
-            _rebind_closures(module, memo)
-        return (duplicate if dtype is None else duplicate.to(dtype)).eval()
+        rebind_functions(memo)
+        note_original(duplicate, model)
+        return duplicate.eval()
 
 
 def plain_name(name: str) -> str:
@@ -79,31 +109,12 @@ def _drop_compilation(module: nn.Module) -> None:
         _drop_compilation(uncompiled(child))
 
 
-def _rebind_closures(module: nn.Module, memo: dict[int, Any]) -> None:
-    """`deepcopy` shares functions, so a lambda or hook that closes over a submodule would still run the original."""
-
-    def cell(old: types.CellType) -> types.CellType:
-        with suppress(ValueError):  # an empty cell
-            if isinstance(new := memo.get(id(old.cell_contents)), nn.Module | nn.Parameter):
-                return types.CellType(new)
-        return old
-
-    holders: list[Any] = [vars(module), module._forward_pre_hooks, module._forward_hooks]
-    for holder in holders:
-        for key, old in list(holder.items()):
-            if isinstance(old, types.FunctionType) and old.__closure__:
-                cells = tuple(map(cell, old.__closure__))
-                if any(new is not was for new, was in zip(cells, old.__closure__, strict=True)):
-                    holder[key] = types.FunctionType(old.__code__, old.__globals__, None, old.__defaults__, cells)
-                    holder[key].__kwdefaults__ = old.__kwdefaults__
-
-
-def _deep_copy(model: nn.Module) -> tuple[nn.Module, dict[int, Any]]:
+def _deep_copy(model: nn.Module, twins: dict[int, Any]) -> tuple[nn.Module, dict[int, Any]]:
     """The copy, and the memo that made it. Open files, locks and the like are shared with the original."""
     with suppress(TypeError):
-        return copy.deepcopy(model, memo := _stand_ins(model)), memo
+        return copy.deepcopy(model, memo := _stand_ins(model) | twins), memo
     own = {id(part): part for part in chain(model.modules(), model.parameters(), model.buffers())}
-    memo, machinery = _stand_ins(model), vars(nn.Module()).keys()
+    memo, machinery = _stand_ins(model) | twins, vars(nn.Module()).keys()
     for module in model.modules():
         for value in (value for name, value in vars(module).items() if name not in machinery):
             if not own.keys() & map(id, pytree.tree_leaves(value)) and not _can_copy(value, own | memo):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..errors import RepairError
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, spans, take, tensors
+from .borrowing import guarded
 from .calling import call, first_float, main_output, to_model
 from .kernels import differentiable_kernels, is_recurrent
 from .tail import TailTracker
@@ -32,7 +33,7 @@ class Runner:
         count = batch_size(self._example)
         batch, self.trace = to_model(model, self._example), Trace()
         try:
-            with TailTracker() as tracker, self.trace:
+            with guarded(model, probing=True), TailTracker() as tracker, self.trace:
                 result = call(model, batch)
         except (RuntimeError, TypeError, ValueError, IndexError, KeyError, AssertionError) as error:
             if isinstance(error, torch.OutOfMemoryError | RepairError):

@@ -1,0 +1,112 @@
+"""Weights that a copy borrows from its original, and the guard that keeps a forward pass away from that original."""
+
+import weakref
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..errors import RepairError
+
+_LEAST_BYTES = 64 << 10  # below this, guarding a weight costs more than copying it
+
+_LENDERS = WeakIdKeyDictionary()  # a borrowed parameter -> the storage that it was lent
+_ORIGINALS = WeakIdKeyDictionary()  # a copy -> the names of, and weak references to, the tensors it was copied from
+
+
+def borrowed(model: nn.Module) -> dict[int, Any]:
+    """A `deepcopy` memo in which each large, ordinary parameter has a twin on the same storage."""
+    memo = {}
+    for weight in model.parameters():
+        ordinary = type(weight) is nn.Parameter and weight.layout == torch.strided and not weight.is_inference()
+        if ordinary and _LEAST_BYTES <= weight.nbytes == weight.untyped_storage().nbytes():
+            twin = memo[id(weight)] = nn.Parameter(weight.data, weight.requires_grad)
+            _LENDERS[twin] = weight.untyped_storage()
+    return memo
+
+
+def own_weights(model: nn.Module, names: Iterable[str] | None = None) -> nn.Module:
+    """Give a working copy its own storage for these parameters, or for all, so that they may be changed in place."""
+    with torch.inference_mode(False):
+        for weight in model.parameters() if names is None else map(model.get_parameter, names):
+            if (lender := _LENDERS.pop(weight, None)) is not None and _storage(weight) == lender._cdata:
+                weight.data = weight.data.clone()
+    return model
+
+
+def note_original(duplicate: nn.Module, model: nn.Module) -> None:
+    """Remember what `duplicate` was copied from, for `guarded`."""
+    own = [(name, weakref.ref(tensor)) for name, tensor in chain(model.named_parameters(), model.named_buffers())]
+    _ORIGINALS[duplicate] = own + _originals(model)
+
+
+def guarded(model: nn.Module, *, probing: bool = False) -> AbstractContextManager[Any]:
+    """Run a copy inside this: a borrowed weight is copied before anything writes to it.
+
+    While `probing`, an operator on a tensor of the original itself is refused before it runs.
+    """
+    lent = {_LENDERS[w]._cdata: w for w in model.parameters() if w in _LENDERS} if _LENDERS else {}
+    originals = [(name, t) for name, ref in _originals(model) if (t := ref()) is not None] if probing else []
+    return _Guard(lent, originals) if lent or originals else nullcontext()
+
+
+def _originals(model: nn.Module) -> list[tuple[str, "weakref.ref[Tensor]"]]:
+    return [pair for module in model.modules() for pair in _ORIGINALS.get(module, ())]
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
+
+
+@cache
+def _written(operator: Any) -> list[tuple[int, str]]:
+    """The position and name of each argument that an operator may write to."""
+    arguments = enumerate(operator._schema.arguments)
+    return [(place, a.name) for place, a in arguments if a.alias_info is not None and a.alias_info.is_write]
+
+
+class _Guard(TorchDispatchMode):
+    def __init__(self, lent: dict[int, Tensor], originals: list[tuple[str, Tensor]]) -> None:
+        super().__init__()
+        self._lent = lent
+        self._moved = {key for key, weight in lent.items() if _storage(weight) != key}
+        self._names = {id(t): name for name, t in originals}
+        self._names |= {_storage(t): name for name, t in originals if _storage(t) not in lent}
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # spares a second's import of the compiler
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self._names:
+            tree_map_only(Tensor, self._refuse_original, (args, kwargs))
+        for place, name in _written(func):
+            for target in tree_leaves(args[place] if place < len(args) else kwargs.get(name)):
+                if isinstance(target, Tensor) and (key := _storage(target)) in self._lent.keys() - self._moved:
+                    self._lent[key].data = self._lent[key].data.clone()
+                    self._moved.add(key)
+        if self._moved:
+            args, kwargs = tree_map_only(Tensor, self._followed, (args, kwargs))
+        return func(*args, **kwargs)
+
+    def _followed(self, tensor: Tensor) -> Tensor:
+        """A view taken before its weight was copied, as the same view of the copy."""
+        if (key := _storage(tensor)) not in self._moved:
+            return tensor
+        storage = self._lent[key].untyped_storage()
+        return tensor.new_empty(0).set_(storage, tensor.storage_offset(), tensor.shape, tensor.stride())
+
+    def _refuse_original(self, tensor: Tensor) -> None:
+        if name := self._names.get(id(tensor)) or self._names.get(_storage(tensor)):
+            raise RepairError(
+                f"A copy of the model still uses '{name}' of the original, through a global, a closure or an object "
+                "that copies share. The original is never run or changed. Reach that part through self instead."
+            )
