@@ -8,22 +8,22 @@ from torch import Tensor
 from ..core.parts import parts_of
 from ..core.result import Result
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
-from . import reporting
-from .applying import SavedFiles, write_in_place
-from .capture import Captured
-from .distributed import from_all
-from .faults import Fault
-from .flavours import Callback
+from .capture.batches import Captured
+from .capture.subject import Subject
 from .module import RepairableModule
-from .monitors import Monitors
 from .outcome import METRICS, Round
-from .preflight import check_layer_name, check_trainer
 from .settings import Hooks, Settings
-from .sharing import failed_round, shared_round
-from .state import State
-from .subject import Subject
 from .tasks import Task
-from .watching import Watcher, same_random_state
+from .trainer import reporting
+from .trainer.checkpoints import SavedFiles, write_in_place
+from .trainer.faults import Fault
+from .trainer.flavours import Callback
+from .trainer.monitors import Monitors
+from .trainer.preflight import check_layer_name, check_trainer
+from .trainer.ranks import from_all
+from .trainer.sharing import failed_round, shared_round
+from .trainer.state import State
+from .trainer.watching import Watcher, same_random_state
 
 _HOOKS = ("read_batch", "read_output", "requirement", "is_failure", "identify")
 

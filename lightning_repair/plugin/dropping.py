@@ -8,9 +8,9 @@ from typing import Any
 
 from ..core.result import Result
 from ..watch import Watch
+from .capture.tapping import same
 from .judging import Judge
 from .pools import Sample
-from .tapping import same
 
 _CAREFUL_ATTEMPTS = 20
 """After this many attempts each drops twice as many as the last, so that the loop ends."""

@@ -11,12 +11,12 @@ from ..core.patch import Patch
 from ..errors import RepairError
 from ..models.calling import call
 from ..models.copying import ordinary_mode, uncompiled
-from .flavours import LightningModule
-from .observing import find_tail, output_of
-from .reading import inputs_only, read
+from .capture.observing import find_tail, output_of
+from .capture.reading import inputs_only, read
 from .settings import Hooks, check_choice
 from .tasks import Task
-from .versions import check_version
+from .trainer.flavours import LightningModule
+from .trainer.versions import check_version
 
 VERSION = 1
 CHECKPOINT_KEY = "lightning_repair"

@@ -18,15 +18,15 @@ from ..core.streams import unlabelled
 from ..core.verify import verify
 from ..errors import RepairError
 from ..models.calling import first_float
-from .capture import Captured
+from .capture.batches import Captured
+from .capture.subject import Subject
 from .dropping import Attempt, Dropper
 from .identity import content_keys
 from .judging import Judge
 from .outcome import Dropped, Measured, Outcome, Round
 from .pools import Pool, Sample, stacked
 from .settings import Settings
-from .state import Memory
-from .subject import Subject
+from .trainer.state import Memory
 from .wording import (
     NOT_REPRODUCED,
     explain_failure,

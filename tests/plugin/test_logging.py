@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.plugin import reporting
 from lightning_repair.plugin.outcome import METRICS
+from lightning_repair.plugin.trainer import reporting
 
 from .kit import Lit, Spy, fit, loader, make_trainer, noisy, trained, validate
 

@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.result import Result, Status
-from ..models.copying import ordinary_mode
-from .capture import Captured
-from .distributed import from_first, merge
+from ...core.result import Result, Status
+from ...models.copying import ordinary_mode
+from ..capture.batches import Captured
+from ..capture.subject import Subject
+from ..outcome import Outcome, Round
+from ..rounds import Circumstances, run_round
+from ..settings import Settings
 from .faults import Fault, agreed_fault
-from .outcome import Outcome, Round
+from .ranks import from_first, merge
 from .reporting import progress_lines
-from .rounds import Circumstances, run_round
-from .settings import Settings
 from .state import Memory, load_result, load_round, save_result, save_round
-from .subject import Subject
 
 _AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from pytorch_lightning.utilities.seed import isolate_rng
 
-from .capture import Capture, Captured
+from ..capture.batches import Capture, Captured
+from ..capture.indices import validation_loaders
+from ..capture.subject import Subject
+from ..settings import Settings
 from .faults import Fault, agreed_fault
-from .positions import validation_loaders
 from .preflight import check_first_batch
-from .settings import Settings
-from .subject import Subject
 
 
 class Watcher:

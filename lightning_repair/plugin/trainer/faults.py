@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ..errors import RepairError
-from .distributed import from_all
+from ...errors import RepairError
+from .ranks import from_all
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from ..core.patch import Patch
-from ..models.copying import ordinary_mode, plain_name, uncompiled
+from ...core.patch import Patch
+from ...models.copying import ordinary_mode, plain_name, uncompiled
 from .flavours import is_a
 
 

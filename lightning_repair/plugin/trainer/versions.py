@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import RepairError
+from ...errors import RepairError
 
 
 def check_version(saved: Mapping[str, Any], known: int, name: str) -> None:

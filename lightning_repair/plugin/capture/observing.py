@@ -14,14 +14,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..models.calling import arguments, call, main_output
-from ..models.copying import uncompiled
-from ..models.tail import TailTracker
-from ..spec.batches import Batch, batch_size, map_tensors, take, tensors
-from .identity import content_keys
+from ...errors import RepairError
+from ...models.calling import arguments, call, main_output
+from ...models.copying import uncompiled
+from ...models.tail import TailTracker
+from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
+from ..identity import content_keys
+from ..settings import Hooks
 from .reading import READER_HINT, by_name, is_batch, read, signature_of, unreadable
-from .settings import Hooks
 from .tapping import Call, Recording, copied, same, tapped
 
 

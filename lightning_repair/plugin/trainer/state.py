@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import torch
 
-from ..core.patch import Patch
-from ..core.result import Result, Status
-from ..spec.batches import map_tensors
-from .outcome import Dropped, Outcome, Round
-from .pools import Sample
-from .subject import Subject
+from ...core.patch import Patch
+from ...core.result import Result, Status
+from ...spec.batches import map_tensors
+from ..capture.subject import Subject
+from ..outcome import Dropped, Outcome, Round
+from ..pools import Sample
 from .versions import check_version
 
 VERSION = 1

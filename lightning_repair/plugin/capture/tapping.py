@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ..models.copying import uncompiled
-from ..spec.batches import map_tensors
+from ...models.copying import uncompiled
+from ...spec.batches import map_tensors
 
 _METHODS = ("forward", "_call_impl")
 _ABSENT = object()

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from ..errors import RepairError
-from .capture import Captured
+from ...errors import RepairError
+from ..capture.batches import Captured
+from ..pools import Pool, Sample
 from .flavours import is_a
-from .pools import Pool, Sample
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from pytorch_lightning.utilities import rank_zero_info
 
+from ..outcome import Outcome, Round
 from .flavours import is_a
-from .outcome import Outcome, Round
 
 _PROGRESS_SECONDS = 15.0
 

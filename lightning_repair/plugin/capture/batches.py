@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..models.copying import uncompiled
-from ..spec.batches import Batch, map_tensors, take, tensors
-from .identity import content_keys
+from ...errors import RepairError
+from ...models.copying import uncompiled
+from ...spec.batches import Batch, map_tensors, take, tensors
+from ..identity import content_keys
+from ..pools import Pool, Sample, order_of
+from ..settings import Settings
+from ..split import Split
+from ..tasks import Task
+from .indices import Positions
 from .observing import Observation, find_tail
-from .pools import Pool, Sample, order_of
-from .positions import Positions
 from .reading import by_name, is_batch
-from .settings import Settings
-from .split import Split
 from .subject import Subject
 from .tapping import Recording, compiles_whole_methods, tappable
-from .tasks import Task
 
 
 @dataclass

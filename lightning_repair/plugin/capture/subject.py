@@ -7,11 +7,11 @@ from typing import Any, Self
 from torch import nn
 from torchmetrics import Metric
 
-from ..errors import RepairError
-from ..models.copying import plain_name, private_copy, uncompiled
-from .module import RepairableModule
-from .settings import Hooks
-from .tasks import Task
+from ...errors import RepairError
+from ...models.copying import plain_name, private_copy, uncompiled
+from ..module import RepairableModule
+from ..settings import Hooks
+from ..tasks import Task
 
 # What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
 _RUN_STATE = {"_current_fx_name", "_metric_attributes"}

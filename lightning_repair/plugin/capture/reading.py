@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..spec.batches import Batch, map_tensors, tensors
+from ...errors import RepairError
+from ...spec.batches import Batch, map_tensors, tensors
 
 LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 READER_HINT = "Pass read_batch=, a function from a batch to (inputs of forward, labels), or override that method."

@@ -1,0 +1,1 @@
+"""A validation step in; its inputs, labels and scores out."""
