@@ -7,13 +7,14 @@ from torch import Tensor
 
 from ..core.parts import parts_of
 from ..core.result import Result
+from ..rounds.captured import Captured
+from ..rounds.hooks import Hooks
+from ..rounds.tasks import Task
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
-from .capture.batches import Captured
 from .capture.subject import Subject
 from .module import RepairableModule
 from .outcome import METRICS, Round
-from .settings import Hooks, Settings
-from .tasks import Task
+from .settings import Settings
 from .trainer import reporting
 from .trainer.checkpoints import SavedFiles, write_in_place
 from .trainer.faults import Fault

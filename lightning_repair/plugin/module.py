@@ -11,10 +11,11 @@ from ..core.patch import Patch
 from ..errors import RepairError
 from ..models.calling import call
 from ..models.copying import ordinary_mode, uncompiled
-from .capture.observing import find_tail, output_of
+from ..rounds.hooks import Hooks, output_of
+from ..rounds.plan import check_choice
+from ..rounds.tasks import Task
+from .capture.observing import find_tail
 from .capture.reading import inputs_only, read
-from .settings import Hooks, check_choice
-from .tasks import Task
 from .trainer.flavours import LightningModule
 from .trainer.versions import check_version
 

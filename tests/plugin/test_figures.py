@@ -6,7 +6,7 @@ from torch import nn
 
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
-from lightning_repair.plugin.identity import content_keys, share_of
+from lightning_repair.rounds.identity import content_keys, share_of
 
 from .kit import Lit, blobs, fit, indices, loader, noisy, right, same_weights, validate, weights
 

@@ -53,7 +53,7 @@ def test_few_are_dropped_when_the_layer_cannot_fit_all(seed):
 
 @pytest.mark.parametrize("options", [{"layer": "model.4.bias"}, {"max_change": 0.05}])
 def test_no_dropped_failure_could_have_been_kept(options, monkeypatch):
-    monkeypatch.setattr("lightning_repair.plugin.dropping._RETRY_SECONDS", 600)
+    monkeypatch.setattr("lightning_repair.rounds.dropping._RETRY_SECONDS", 600)
     callback, module = lr.RepairCallback(holdout=0, reference=False, solver="highs", **options), Lit()
     validate(callback, module, loader(X[:32], Y[:32]))
     dropped = [index for _, index in callback.round.dropped]
@@ -123,13 +123,13 @@ def out_of_memory(*args, **kwargs):
     [
         ({"solver": Broken(msg=False)}, None, Outcome.GAVE_UP, "Gave up"),
         ({"time_limit": 0}, None, Outcome.GAVE_UP, "time limit"),
-        ({}, "rounds.repair", Outcome.ERROR, "out of memory"),
-        ({}, "capture._row", Outcome.ERROR, "out of memory"),
+        ({}, "rounds.round.repair", Outcome.ERROR, "out of memory"),
+        ({}, "rounds.captured._row", Outcome.ERROR, "out of memory"),
     ],
 )
 def test_trouble_during_fit_warns_and_training_goes_on(options, patched, outcome, says, monkeypatch):
     if patched:
-        monkeypatch.setattr(f"lightning_repair.plugin.{patched}", out_of_memory)
+        monkeypatch.setattr(f"lightning_repair.{patched}", out_of_memory)
     callback, spy, module, plain = lr.RepairCallback(**options), Spy(), Lit(), Lit()
     with pytest.warns(UserWarning, match=says):
         fit([callback, spy], module)

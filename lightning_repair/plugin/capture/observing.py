@@ -15,12 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import RepairError
-from ...models.calling import arguments, call, main_output
+from ...models.calling import arguments, call
 from ...models.copying import uncompiled
 from ...models.tail import TailTracker
+from ...rounds.hooks import Hooks, output_of
+from ...rounds.identity import content_keys
 from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
-from ..identity import content_keys
-from ..settings import Hooks
 from .reading import READER_HINT, by_name, is_batch, read, signature_of, unreadable
 from .tapping import Call, Recording, copied, same, tapped
 
@@ -201,22 +201,6 @@ class Observation:
             f"forward on the batch's inputs as they are. If it needs them preprocessed: {READER_HINT}",
             stacklevel=2,
         )
-
-
-def output_of(result: Any, count: int, hooks: Hooks) -> Tensor:
-    """The tensor that the labels are about, batch first."""
-    try:
-        output = main_output(result if hooks.read_output is None else hooks.read_output(result))
-    except RepairError as error:
-        raise RepairError(f"{error} Or pass read_output=, a function from that result to the tensor.") from None
-    if count == 1 and output.shape[:1] != (1,):
-        output = output[None]
-    if output.shape[:1] != (count,) or not output.is_floating_point():
-        raise RepairError(
-            f"For {count} samples forward returned {output.dtype} of shape {tuple(output.shape)}. "
-            "Return floating-point scores, batch first, or pick them out with read_output=."
-        )
-    return output
 
 
 def find_tail(model: nn.Module, inputs: Batch, hooks: Hooks) -> str | None:

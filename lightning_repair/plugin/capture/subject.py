@@ -9,9 +9,9 @@ from torchmetrics import Metric
 
 from ...errors import RepairError
 from ...models.copying import plain_name, private_copy, uncompiled
+from ...rounds.hooks import Hooks
+from ...rounds.tasks import Task
 from ..module import RepairableModule
-from ..settings import Hooks
-from ..tasks import Task
 
 # What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
 _RUN_STATE = {"_current_fx_name", "_metric_attributes"}

@@ -9,12 +9,12 @@ from ...core.job import Job, Options
 from ...decoupling.layers import choose_layer
 from ...errors import RepairError
 from ...models.copying import ordinary_mode, plain_name, private_copy
+from ...rounds.wording import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
 from ...watch import Watch
 from ..capture.subject import Subject
 from ..settings import Settings
-from ..wording import explain_not_plain
 from .flavours import is_a
 from .ranks import check_strategy
 from .reporting import warn

@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from ...core.result import Result, Status
 from ...models.copying import ordinary_mode
-from ..capture.batches import Captured
+from ...rounds.captured import Captured
+from ...rounds.outcome import Memory
+from ...rounds.round import Circumstances, run_round
 from ..capture.subject import Subject
 from ..outcome import Outcome, Round
-from ..rounds import Circumstances, run_round
 from ..settings import Settings
 from .faults import Fault, agreed_fault
 from .ranks import from_first, merge
 from .reporting import progress_lines
-from .state import Memory, load_result, load_round, save_result, save_round
+from .state import load_result, load_round, save_result, save_round
 
 _AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 
@@ -44,7 +45,8 @@ def shared_round(
     if trainer.is_global_zero:
         try:
             with precision(), ordinary_mode():
-                latest, after = run_round(subject, captured, memory, settings, given)
+                account, after = run_round(subject.working_copy, captured, memory, settings, subject.hooks, given)
+                latest = Round.of(account)
                 news = _as_news(latest, subject.model) if trainer.world_size > 1 else None
         except Exception as error:
             fault = Fault.caught(error, trainer)

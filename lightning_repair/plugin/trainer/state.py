@@ -8,10 +8,11 @@ import torch
 
 from ...core.patch import Patch
 from ...core.result import Result, Status
+from ...rounds.outcome import Memory
+from ...rounds.pools import Sample
 from ...spec.batches import map_tensors
 from ..capture.subject import Subject
 from ..outcome import Dropped, Outcome, Round
-from ..pools import Sample
 from .versions import check_version
 
 VERSION = 1
@@ -20,17 +21,6 @@ _RESULT_FIELDS = (
     *("message", "objective", "lower_bound", "layer", "norm", "solver", "precision"),
     *("conflicts", "culprits", "timings", "counts", "timed_out"),
 )
-
-
-@dataclass(frozen=True)
-class Memory:
-    """What the accepted repairs so far rest on."""
-
-    fixes: tuple[Sample, ...] = ()
-    shaped: frozenset[int] = frozenset()
-    """The keys of every sample that has shaped them."""
-    patch: Patch | None = None
-    """The patch that holds the fixes; None when they were written into the live weights."""
 
 
 @dataclass
@@ -49,7 +39,7 @@ class State:
             "version": VERSION,
             "validations": self.validations,
             "requested": self.requested,
-            "fixes": [dict(vars(sample)) for sample in memory.fixes],
+            "fixes": [sample.state() for sample in memory.fixes],
             "shaped": torch.tensor(sorted(memory.shaped), dtype=torch.int64),
             "result": None if self.result is None else save_result(self.result),
             "round": None if self.round is None else save_round(self.round),

@@ -6,7 +6,8 @@ from typing import Any
 
 from pytorch_lightning.utilities.seed import isolate_rng
 
-from ..capture.batches import Capture, Captured
+from ...rounds.captured import Captured
+from ..capture.batches import Capture
 from ..capture.indices import validation_loaders
 from ..capture.subject import Subject
 from ..settings import Settings
@@ -45,12 +46,12 @@ class Watcher:
         if self._capture is None or not self._capture.is_watching:
             return
         with self._guarded(), self._trainer.precision_plugin.forward_context():
-            had_example = self._capture.example is not None
+            had_example = self._capture.captured.example is not None
             self._capture.end(loader)
             # `validate` soon finds out by repairing. `fit` must not find out after days, nor `apply` after solving.
             worth_checking = self._checking and (self._trainer.state.fn == "fit" or self._settings.apply)
-            if worth_checking and not had_example and self._capture.example is not None:
-                check_first_batch(self.subject, self._capture.example, self._settings)
+            if worth_checking and not had_example and self._capture.captured.example is not None:
+                check_first_batch(self.subject, self._capture.captured.example, self._settings)
 
     def finish(self) -> Captured | Fault | None:
         """This process's capture, or what went wrong in any process; None if no capture was wanted."""

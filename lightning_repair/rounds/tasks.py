@@ -12,7 +12,8 @@ from torch.nn import functional as F
 from ..errors import RepairError
 from ..spec.points import check_requirement
 from ..spec.requirements import DEFAULT_MARGIN, Bounds, Labels, MultiLabel, Requirement
-from .settings import Hooks, check_choice
+from .hooks import Hooks
+from .plan import check_choice
 
 KINDS = ("auto", "multiclass", "binary", "multilabel", "regression")
 

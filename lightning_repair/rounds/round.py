@@ -18,15 +18,15 @@ from ..core.streams import unlabelled
 from ..core.verify import verify
 from ..errors import RepairError
 from ..models.calling import first_float
-from .capture.batches import Captured
-from .capture.subject import Subject
+from .captured import Captured
 from .dropping import Attempt, Dropper
+from .hooks import Hooks
 from .identity import content_keys
 from .judging import Judge
-from .outcome import Dropped, Measured, Outcome, Round
+from .outcome import Account, Dropped, Measured, Memory, Outcome
+from .plan import Plan
 from .pools import Pool, Sample, stacked
-from .settings import Settings
-from .trainer.state import Memory
+from .tasks import Task
 from .wording import (
     NOT_REPRODUCED,
     explain_failure,
@@ -47,11 +47,16 @@ class Circumstances:
 
 
 def run_round(
-    subject: Subject, captured: Captured, memory: Memory, settings: Settings, given: Circumstances
-) -> tuple[Round, Memory]:
+    working_copy: Callable[[], nn.Module],
+    captured: Captured,
+    memory: Memory,
+    plan: Plan,
+    hooks: Hooks,
+    given: Circumstances,
+) -> tuple[Account, Memory]:
     """Call this inside `ordinary_mode`. The memory comes back unchanged unless a repair is accepted."""
     start = time.monotonic()
-    latest, after = _Work(subject, captured, memory, settings, given).run()
+    latest, after = _Work(working_copy, captured, memory, plan, hooks, given).run()
     metrics = {"status": latest.outcome, **latest.metrics, "seconds": time.monotonic() - start}
     return replace(latest, metrics={name: float(value) for name, value in metrics.items()}), after
 
@@ -60,11 +65,17 @@ class _Work:
     """The steps of a round, and the metrics that they gather."""
 
     def __init__(
-        self, subject: Subject, captured: Captured, memory: Memory, settings: Settings, given: Circumstances
+        self,
+        working_copy: Callable[[], nn.Module],
+        captured: Captured,
+        memory: Memory,
+        plan: Plan,
+        hooks: Hooks,
+        given: Circumstances,
     ) -> None:
-        self.subject, self.captured, self.memory = subject, captured, memory
-        self.settings, self.given = settings, given
-        self.judge = Judge(captured.task or subject.task, replace(subject.hooks, read_output=None), captured.batch_size)
+        self.working_copy, self.captured, self.memory = working_copy, captured, memory
+        self.plan, self.given = plan, given
+        self.judge = Judge(captured.task or Task(), replace(hooks, read_output=None), captured.batch_size)
         self.metrics: dict[str, float] = {
             "failures": captured.count("failures"),
             "left_out": captured.left_out("failures"),
@@ -73,23 +84,21 @@ class _Work:
         if captured.count("non_finite"):
             self.metrics["non_finite"] = captured.count("non_finite")
 
-    def run(self) -> tuple[Round, Memory]:
-        settings, caught = self.settings, self.captured.samples("failures")
-        if not self.given.moved_on and self.metrics["failures"] < settings.min_failures:
+    def run(self) -> tuple[Account, Memory]:
+        plan, caught = self.plan, self.captured.samples("failures")
+        if not self.given.moved_on and self.metrics["failures"] < plan.min_failures:
             return self._nothing_to_do()
         applied_fixes = self.memory.fixes if self.memory.patch is None else ()
-        if not (caught or applied_fixes or settings.spec or self._may_judge_differently):
+        if not (caught or applied_fixes or plan.spec or self._may_judge_differently):
             return self._nothing_to_do()
 
-        original, witness = self.subject.working_copy(), self.captured.witness
+        original, witness = self.working_copy(), self.captured.witness
         if witness and not self._may_judge_differently and not self.judge.reproduces(original, *witness):
             warnings.warn(NOT_REPRODUCED, stacklevel=2)
             self.given = replace(self.given, moved_on=True)
         failures, marginal, passing = self._judge_again(original)
-        must_hold = self.judge.failing(original, applied_fixes) or (
-            settings.spec and not verify(original, settings.spec).holds
-        )
-        if self.metrics["failures"] < settings.min_failures or not (failures or marginal or must_hold):
+        must_hold = self.judge.failing(original, applied_fixes) or (plan.spec and not verify(original, plan.spec).holds)
+        if self.metrics["failures"] < plan.min_failures or not (failures or marginal or must_hold):
             return self._nothing_to_do()
 
         memory = self.memory if self.memory.patch is None or self.memory.patch.fits(original) else Memory()
@@ -101,26 +110,26 @@ class _Work:
         shaped = memory.shaped | used | {sample.key for sample in selection}
         self.metrics |= {"repair_size": len(failures), "reference_size": len(reference)}
         self.metrics |= {"earlier_fixes": len(memory.fixes)} if memory.fixes else {}
-        self.metrics |= {"selection_size": len(selection)} if settings.selects else {}
+        self.metrics |= {"selection_size": len(selection)} if plan.selects else {}
 
         settled = self._solve(original, required, reference, selection, memory)
         result = settled.result
         if result.model is None:
             return self._unsolved(settled, len(failures))
-        if settings.apply and not cast(Patch, result.patch).is_plain:
+        if plan.apply and not cast(Patch, result.patch).is_plain:
             raise RepairError(explain_not_plain(result.layer))
         if (refusal := self._too_costly(original, result.model, selection)) is not None:
             withheld = replace(result, status=Status.UNKNOWN, message=refusal, model=None, patch=None)
-            return Round(Outcome.REJECTED, refusal, withheld, self.metrics), self.memory
+            return Account(Outcome.REJECTED, refusal, withheld, self.metrics), self.memory
 
         sets = self._measure(original, result.model, failures, shaped, foreign)
         self._describe(settled, sets, failures + marginal)
         dropped = tuple(Dropped(sample.loader, sample.index) for sample in settled.dropped)
-        message = explain_success(result, self.metrics, settled.dropped, self.given.autocast, applied=settings.apply)
-        fixes = Pool(settings.max_samples, self.captured.pools["failures"].max_bytes)
+        message = explain_success(result, self.metrics, settled.dropped, self.given.autocast, applied=plan.apply)
+        fixes = Pool(plan.max_samples, self.captured.pools["failures"].max_bytes)
         fixes.extend(set(required) - set(settled.dropped))
-        after = Memory(tuple(fixes.samples), frozenset(shaped), None if settings.apply else result.patch)
-        return Round(Outcome.REPAIRED, message, result, self.metrics, dropped, sets), after
+        after = Memory(tuple(fixes.samples), frozenset(shaped), None if plan.apply else result.patch)
+        return Account(Outcome.REPAIRED, message, result, self.metrics, dropped, sets), after
 
     @property
     def _may_judge_differently(self) -> bool:
@@ -131,7 +140,7 @@ class _Work:
         caught, passing = self.captured.samples("failures"), self.captured.samples("passing")
         failing = self.judge.failing(original, caught + passing if self._may_judge_differently else caught)
         self.metrics["failures"] += len(failing) - len(caught)
-        pool = Pool(self.settings.max_failures, self.captured.pools["failures"].max_bytes)
+        pool = Pool(self.plan.max_failures, self.captured.pools["failures"].max_bytes)
         pool.extend(failing)
         self.metrics["left_out"] += len(failing) - len(pool.samples)
         failed = set(failing)
@@ -143,15 +152,15 @@ class _Work:
         return pool.samples, cleared, passing
 
     def _reference(self, passing: list[Sample]) -> list[Sample]:
-        if self.settings.reference is not True:
+        if self.plan.reference is not True:
             return []
         return self.captured.samples("reference") if "reference" in self.captured.pools else passing
 
     def _foreign_keys(self, required: list[Sample]) -> set[int]:
         """The keys of the inputs that shape a repair but did not come from validation."""
-        standing = [inputs_of(part) for part in self.settings.spec]
+        standing = [inputs_of(part) for part in self.plan.spec]
         example = standing[0] if standing else required[0].inputs
-        given = {"kept": self.settings.keep, "reference": self.settings.reference}
+        given = {"kept": self.plan.keep, "reference": self.plan.reference}
         streams = [unlabelled(data, example, name) for name, data in given.items() if not isinstance(data, bool | None)]
         return {key for batch in chain(standing, *streams) for key in content_keys(batch).tolist()}
 
@@ -163,18 +172,18 @@ class _Work:
         selection: list[Sample],
         memory: Memory,
     ) -> Attempt:
-        settings = self.settings
-        options = {name: getattr(settings, name) for name in ("norm", "solver", "plain", "max_change", "keep")}
-        own_reference = None if isinstance(settings.reference, bool) else settings.reference
+        plan = self.plan
+        options = {name: getattr(plan, name) for name in ("norm", "solver", "plain", "max_change", "keep")}
+        own_reference = None if isinstance(plan.reference, bool) else plan.reference
         options["reference"] = self.judge.points(reference)[1] or own_reference
-        if settings.layer == "auto":
+        if plan.layer == "auto":
             options["selection"] = self.judge.points(selection)[1] or None
 
         def solve(spec: list[Any], seconds: float | None) -> Result:
-            return repair(original, spec, settings.layer, time_limit=seconds, progress=self.given.progress, **options)
+            return repair(original, spec, plan.layer, time_limit=seconds, progress=self.given.progress, **options)
 
         earlier = {fix.claim for fix in memory.fixes}
-        dropper = Dropper(solve, settings.spec, self.judge, earlier=earlier, time_limit=settings.time_limit)
+        dropper = Dropper(solve, plan.spec, self.judge, earlier=earlier, time_limit=plan.time_limit)
         settled = dropper.repair_most(required)
         self.metrics |= {
             f"seconds_{phase}": settled.result.timings[phase] for phase in ("regions", "jacobians", "solver")
@@ -182,7 +191,7 @@ class _Work:
         return settled
 
     def _too_costly(self, original: nn.Module, repaired: nn.Module, selection: list[Sample]) -> str | None:
-        if (limit := self.settings.max_drawdown) is None:
+        if (limit := self.plan.max_drawdown) is None:
             return None
         if not selection:
             return explain_rejection(None, 0, limit)
@@ -226,18 +235,18 @@ class _Work:
         metrics |= {"objective": result.objective or 0.0, "changed_weights": int(sizes.count_nonzero())}
         metrics |= {"largest_change": float(sizes.max()), "dropped": len(settled.dropped)}
 
-    def _nothing_to_do(self) -> tuple[Round, Memory]:
-        failures, least = int(self.metrics["failures"]), self.settings.min_failures
+    def _nothing_to_do(self) -> tuple[Account, Memory]:
+        failures, least = int(self.metrics["failures"]), self.plan.min_failures
         message = explain_nothing(failures, least, self.captured.count("generalization"), int(self.metrics["left_out"]))
         outcome = Outcome.TOO_FEW_FAILURES if failures else Outcome.NO_FAILURES
-        return Round(outcome, message, metrics=self.metrics), self.memory
+        return Account(outcome, message, metrics=self.metrics), self.memory
 
-    def _unsolved(self, settled: Attempt, failures: int) -> tuple[Round, Memory]:
+    def _unsolved(self, settled: Attempt, failures: int) -> tuple[Account, Memory]:
         result = settled.result
         outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
         if outcome is Outcome.INFEASIBLE and failures:
             self.metrics["efficacy"] = 0.0
-        return Round(outcome, explain_failure(result, settled.conflicts), result, self.metrics), self.memory
+        return Account(outcome, explain_failure(result, settled.conflicts), result, self.metrics), self.memory
 
 
 def _unseen(samples: Sequence[Sample], shaped: set[int], foreign: set[int]) -> list[Sample]:

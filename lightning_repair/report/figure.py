@@ -1,21 +1,17 @@
 """The before-and-after picture of a round."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..rounds.outcome import Measured
 from ..spec.batches import tensors
-
-if TYPE_CHECKING:
-    from .outcome import Measured
 
 _COLUMNS, _SHOWN, _BARS = 4, 8, 10
 
 
-def before_and_after(measured: "Measured") -> Figure:
+def before_and_after(measured: Measured) -> Figure:
     """Images are shown as they are; other inputs by the outputs that they give. pyplot's state is not touched."""
     count, task = min(len(measured), _SHOWN), measured.task
     rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)

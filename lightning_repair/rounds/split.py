@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .identity import share_of
-from .settings import Settings
+from .plan import Plan
 
 SELECTION_SHARE = 0.2
 """Of the samples that are not held out, when a selection split is needed and no loader gives one."""
@@ -21,13 +21,13 @@ class Split:
     selects: bool
 
     @classmethod
-    def of(cls, settings: Settings, names: Sequence[Any]) -> Self:
+    def of(cls, plan: Plan, names: Sequence[Any]) -> Self:
         """`names` has the dict key, or else the index, of each validation loader."""
-        roles = _roles(settings.roles, names)
-        if "repair" not in roles and not settings.spec:
+        roles = _roles(plan.roles, names)
+        if "repair" not in roles and not plan.spec:
             raise RepairError("No validation loader has the role 'repair', so there is nothing to repair. Give it one.")
         measured_elsewhere = "generalization" in roles and "drawdown" in roles
-        return cls(roles, 0.0 if measured_elsewhere else settings.holdout, settings.selects)
+        return cls(roles, 0.0 if measured_elsewhere else plan.holdout, plan.selects)
 
     @property
     def sets(self) -> list[str]:

@@ -6,9 +6,11 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+
 from ..core.result import Result
+from ..spec.batches import tensors
 from ..watch import Watch
-from .capture.tapping import same
 from .judging import Judge
 from .pools import Sample
 
@@ -113,8 +115,13 @@ def _outvoted(samples: Sequence[Sample], judge: Judge, earlier: Collection[Any])
         by_key[sample.key].append(sample)
     outvoted = []
     for group in (group for group in by_key.values() if len(group) > 1):
-        twins = {s: judge.task.describe_label(s.label) for s in group if same(s.inputs, group[0].inputs)}
+        twins = {s: judge.task.describe_label(s.label) for s in group if _same_inputs(s, group[0])}
         votes = Counter(twins.values())
         winner = max((sample.claim in earlier, votes[name], name) for sample, name in twins.items())[2]
         outvoted += [sample for sample, name in twins.items() if name != winner]
     return outvoted
+
+
+def _same_inputs(first: Sample, second: Sample) -> bool:
+    ours, theirs = tensors(first.inputs), tensors(second.inputs)
+    return len(ours) == len(theirs) and all(map(torch.equal, ours, theirs))

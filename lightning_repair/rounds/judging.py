@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from ..models.calling import call, to_model
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
-from .capture.observing import output_of
+from .hooks import Hooks, output_of
 from .outcome import Measured
 from .pools import Sample, stacked
-from .settings import Hooks
 from .tasks import Task
 
 Rule = Callable[[Tensor, Tensor], Tensor]

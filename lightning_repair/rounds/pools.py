@@ -36,6 +36,10 @@ class Sample:
         """Equal for two samples that ask the same of the same input."""
         return self.key, tuple(self.label.flatten().tolist())
 
+    def state(self) -> dict[str, Any]:
+        """The arguments that make it again, as tensors and primitives."""
+        return {name: getattr(self, name) for name in ("loader", "index", "key", "size", "inputs", "label")}
+
     def __lt__(self, other: "Sample") -> bool:
         """Reversed, so that the top of a heap is the sample to let go first."""
         return self.order > other.order

@@ -1,0 +1,1 @@
+"""Sets in; a repair and its figures out. Nothing here knows a Trainer."""

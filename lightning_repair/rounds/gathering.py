@@ -1,0 +1,69 @@
+"""Several processes' captures as one, in two exchanges: first the outlines, then only the inputs that stay."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from .captured import Captured
+from .pools import Pool, Sample
+
+
+def outline(own: Captured) -> Captured:
+    """A capture without its tensors."""
+    return replace(own, pools={name: _refilled(pool, map(_bare, pool.samples)) for name, pool in own.pools.items()})
+
+
+def agreed(outlines: list[Captured], rank: int) -> Captured:
+    """The outline of all the captures together, within the bounds of one."""
+    merged = replace(
+        outlines[rank],
+        task=next((each.task for each in outlines if each.task is not None), None),
+        batch_size=max(each.batch_size for each in outlines),
+        seen=Counter(),
+        pools={name: _refilled(pool, []) for name, pool in outlines[rank].pools.items()},
+    )
+    for name, pool in merged.pools.items():
+        pool.ceiling = min(each.pools[name].ceiling for each in outlines)
+    for place, each in enumerate(outlines):
+        copied = _copied_loaders(outlines, place)
+        merged.seen.update({(name, loader): n for (name, loader), n in each.seen.items() if loader not in copied})
+        for name, pool in merged.pools.items():
+            pool.extend(sample for sample in each.samples(name) if sample.loader not in copied)
+    return merged
+
+
+def contribution(own: Captured, merged: Captured, outlines: list[Captured], rank: int) -> dict[str, list[Sample]]:
+    """The samples of this process that `merged` has room for."""
+    copied = _copied_loaders(outlines, rank)
+    return {
+        name: [sample for sample in own.samples(name) if sample.order < pool.ceiling and sample.loader not in copied]
+        for name, pool in merged.pools.items()
+    }
+
+
+def filled(merged: Captured, contributions: Sequence[Mapping[str, list[Sample]]]) -> Captured:
+    pools = {
+        name: _refilled(pool, (sample for part in contributions for sample in part.get(name, [])))
+        for name, pool in merged.pools.items()
+    }
+    return replace(merged, pools=pools)
+
+
+def _copied_loaders(outlines: list[Captured], rank: int) -> set[int]:
+    """The loaders that gave this process just what they gave an earlier one, having no distributed sampler."""
+    return {
+        loader
+        for loader, checksum in outlines[rank].checksums.items()
+        if any(earlier.checksums.get(loader) == checksum for earlier in outlines[:rank])
+    }
+
+
+def _bare(sample: Sample) -> Sample:
+    return replace(sample, inputs=None, label=None)  # type: ignore[arg-type]
+
+
+def _refilled(pool: Pool, samples: Iterable[Sample]) -> Pool:
+    fresh = Pool(pool.max_count, pool.max_bytes)
+    fresh.ceiling = pool.ceiling
+    fresh.extend(samples)
+    return fresh
