@@ -15,6 +15,7 @@ output: null     # a new or empty folder; by default outputs/DATE-TIME, and none
 seed: 0
 
 failures: []     # what must come out right; repeat the argument for several files
+property: []     # a VNN-LIB file that must hold; repeat the argument for several
 ordinary: null   # labelled everyday data, split into reference and drawdown sets
 reference: null  # everyday inputs that only shape the repair; all of `ordinary` then measures drawdown
 similar: null    # unseen inputs like the failures, which measure generalization

@@ -3,5 +3,5 @@ defaults:
   - _self_
 
 norm: l1
-solver: cbc
+solver: auto  # CBC, or HiGHS where CBC cannot start
 plain: false

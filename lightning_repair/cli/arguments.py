@@ -1,6 +1,7 @@
 """From what a person types to Hydra's overrides, so that no path ever needs Hydra's quoting."""
 
 import difflib
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -14,9 +15,16 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 """A wheel has the configs inside the package, and a checkout beside it."""
 
-_PATHS = ("output", "ordinary", "reference", "similar", "classes", "patch", "baseline", "model.path", "model.config")
-_REPEATABLE = ("failures", "keep")
-_NAMES = ("repair.layer", "data.label_column")  # "1.10" is no number
+_PATHS = (
+    *("output", "ordinary", "reference", "similar", "classes", "patch", "baseline"),
+    *("model.path", "model.config", "model.tokenizer"),
+)
+_REPEATABLE = ("failures", "keep", "property")
+# These hold a name or a list of names, in which "1.10" is no number and "Größe (cm)" needs no quotation marks.
+_NAMES = (
+    *("repair.layer", "model.output", "model.key", "data.sheet", "data.arrays"),
+    *("data.label_column", "data.text_column", "data.features", "data.ignore_columns"),
+)
 _FILE_GROUPS = {"model": "file", "data": "files", "repair": "deploy"}
 _GROUPS = ("model", "data", "repair", "trainer", "logger")
 
@@ -39,8 +47,6 @@ def overrides(arguments: Sequence[str]) -> list[str]:
             key = "model.class"
         if key.lstrip("+").startswith("model.args."):
             key = f"++{key.lstrip('+')}"
-        is_inline = key == "classes" and value.startswith(("[", "{")) and not Path(value).exists()
-        is_text = (key in _PATHS and not is_inline) or (key in _NAMES and not is_sweep)
         if key in (*_PATHS, *_REPEATABLE) and not value:
             raise RepairError(f"{key}= has no path after it. Give one, with no space after the '='.")
         if key in _REPEATABLE:
@@ -48,16 +54,22 @@ def overrides(arguments: Sequence[str]) -> list[str]:
         elif "=" not in argument:
             rewritten.append(argument)
         else:
-            rewritten.append(f"{key}={_quoted(value) if is_text and value != 'null' else value}")
+            rewritten.append(f"{key}={_for_hydra(key, value, is_sweep=is_sweep)}")
     rewritten += [f"{key}=[{','.join(values)}]" for key, values in lists.items()]
 
     keys = [argument.partition("=")[0] for argument in rewritten]
     if repeated := [key for key in _PATHS if keys.count(key) > 1]:
-        raise RepairError(f"{repeated[0]}= is given twice. Only failures= and keep= may be repeated.")
+        raise RepairError(f"{repeated[0]}= is given twice. Only failures=, property= and keep= may be repeated.")
     if is_sweep and "output" not in keys:
         raise RepairError("A sweep needs output=FOLDER, under which each run gets a folder of its own.")
     groups = [f"{group}={name}" for group, name in _FILE_GROUPS.items() if "model.path" in keys and group not in keys]
     return [*flags, *groups, *rewritten]
+
+
+def given_output(arguments: Sequence[str]) -> Path | None:
+    """The folder after `output=`."""
+    given = [value for key, _, value in (one.partition("=") for one in arguments) if key.lstrip("+") == "output"]
+    return Path(_unquoted(given[0])).expanduser() if given else None
 
 
 def check_known(keys: Iterable[str]) -> None:
@@ -99,11 +111,25 @@ def _is_model_file(value: str, *, has_own_configs: bool) -> bool:
     return not has_own_configs and not all((CONFIGS / "model" / f"{n}.yaml").is_file() for n in value.split(","))
 
 
+def _for_hydra(key: str, value: str, *, is_sweep: bool) -> str:
+    is_inline = value.startswith(("[", "{")) and not os.path.exists(value)
+    if value == "null" or (key == "classes" and is_inline) or not (key in _PATHS or (key in _NAMES and not is_sweep)):
+        return value
+    if key in _NAMES and is_inline and value.endswith("]"):
+        names = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", value[1:-1])
+        return f"[{','.join(_quoted(name.strip()) for name in names)}]"
+    return _quoted(value)
+
+
 def _quoted(value: str) -> str:
-    if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" and not Path(value).exists():
-        value = value[1:-1]  # quoted for Hydra out of habit
-    value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)  # not an interpolation
+    value = re.sub(r"(\\*)\$\{", r"\1\1\\${", _unquoted(value))  # not an interpolation
     return QuotedString(value, Quote.single).with_quotes()
+
+
+def _unquoted(value: str) -> str:
+    """People quote for Hydra out of habit, and the Windows command prompt passes single quotation marks on."""
+    is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    return value[1:-1] if is_quoted and not os.path.exists(value) else value
 
 
 def _top_level() -> Iterator[str]:

@@ -20,7 +20,7 @@ from .exits import Exit
 from .publishing import ENDINGS, Stopwatch, announce, write_record
 from .settings import RepairSettings, make_loggers, make_trainer, output_folder, typed
 
-_FOR_FILES = ("failures", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")
+_FOR_FILES = ("failures", "property", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")
 _SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown": "clean"}
 
 

@@ -3,13 +3,13 @@
 import logging
 import os
 import re
+import secrets
 import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -20,26 +20,36 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import RepairError
 from ..files.opening import summarise
-from .arguments import CONFIGS, check_known, overrides, unknown_setting
+from .arguments import CONFIGS, check_known, given_output, overrides, unknown_setting
 from .exits import Exit
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code; for a sweep, the largest of its runs'."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     codes = [0]
+    # A launcher may run a sweep in other processes or on other machines, so each run leaves its code in a file.
+    ledger, mark = given_output(arguments), f".exit-{secrets.token_hex(4)}-"
 
     @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
     def application(config: DictConfig) -> None:
-        with _errors_as_lines(codes):  # here as well, or Hydra would add a line and stop a sweep
-            if HydraConfig.get().mode is RunMode.MULTIRUN:
-                config.output = str(Path(config.output).expanduser() / str(HydraConfig.get().job.num))
+        number = HydraConfig.get().job.num if HydraConfig.get().mode is RunMode.MULTIRUN else None
+        with _errors_as_lines(codes), _quietly():  # here as well, or Hydra would add a line and stop a sweep
+            if number is not None:
+                config.output = str(Path(config.output).expanduser() / str(number))
             codes.append(_run(config))
+        if number is not None and ledger is not None and ledger.is_dir():
+            (ledger / f"{mark}{number}-{int(codes[-1])}").touch()
 
     try:
-        with _errors_as_lines(codes), _as_a_command(overrides(sys.argv[1:] if arguments is None else arguments)):
+        with _errors_as_lines(codes), _as_a_command(overrides(arguments)):
             application()
     except KeyboardInterrupt:
         return _fail("Interrupted. Nothing was written.", 128 + signal.SIGINT)
+    finally:
+        for entry in list(ledger.glob(f"{mark}*")) if ledger is not None and os.path.isdir(ledger) else ():
+            codes.append(int(entry.name.rpartition("-")[2]))
+            entry.unlink()
     return int(max(codes))
 
 
@@ -58,11 +68,13 @@ def _errors_as_lines(codes: list[int]) -> Iterator[None]:
 def _run(config: DictConfig) -> Exit:
     check_known(map(str, config))
     # Imported here so that --help and a mistyped setting do not wait for Lightning.
-    from . import demo, repairing, verifying
+    if "path" not in config.model:
+        from . import demo
+
+        return demo.run(config)
+    from . import repairing, verifying
     from .settings import read_settings
 
-    if "path" not in config.model:
-        return demo.run(config)
     settings = read_settings(config)
     uses = {"repair": repairing.run, "verify": verifying.run, "layers": verifying.list_layers}
     return uses[settings.mode](settings)
@@ -70,22 +82,32 @@ def _run(config: DictConfig) -> Exit:
 
 @contextmanager
 def _as_a_command(arguments: list[str]) -> Iterator[None]:
-    """Hand Hydra its arguments and have it raise its errors; let `model.class` name a module in this folder."""
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
-    logging.disable(logging.INFO)  # Lightning's banners
-    try:
-        with (
-            mock.patch.multiple(sys, argv=["lightning-repair", *arguments], path=[*sys.path, os.getcwd()]),
-            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-            warnings.catch_warnings(),
-        ):
-            # The summary repeats what the plugin warns of.
-            warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_repair\.plugin")
-            warnings.filterwarnings("ignore", module="onnx2torch")
-            yield
-    finally:
-        logging.disable(logging.NOTSET)
-        signal.signal(signal.SIGTERM, previous)
+    """Hand Hydra its arguments, and have it raise its errors."""
+    with ExitStack() as undo:
+        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
+        undo.callback(signal.signal, signal.SIGTERM, previous)
+        undo.callback(setattr, sys, "argv", sys.argv)
+        sys.argv = ["lightning-repair", *arguments]
+        if (before := os.environ.get("HYDRA_FULL_ERROR")) is None:
+            undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
+        else:
+            undo.callback(os.environ.update, HYDRA_FULL_ERROR=before)
+        os.environ["HYDRA_FULL_ERROR"] = "1"
+        yield
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """For one run, in whichever process: no banners from libraries, and `model.class` may be in this folder."""
+    with ExitStack() as undo, warnings.catch_warnings():
+        undo.callback(setattr, sys, "path", sys.path)
+        sys.path = [*sys.path, os.getcwd()]
+        undo.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.INFO)
+        # The summary repeats what the plugin warns of.
+        warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_repair\.plugin")
+        warnings.filterwarnings("ignore", module="onnx2torch")
+        yield
 
 
 def _config_problem(error: Exception) -> str:

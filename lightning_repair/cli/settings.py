@@ -58,6 +58,7 @@ class Settings:
     smallest_wins: bool
     export_onnx: bool
     failures: Sequence[Path]
+    properties: Sequence[Path]
     keep: Sequence[Path]
     ordinary: Path | None
     reference: Path | None
@@ -83,7 +84,7 @@ def read_settings(config: DictConfig) -> Settings:
         raise RepairError(f"data.holdout is {holdout}. Give a fraction from 0 to 1, with data=files.")
     if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
         raise RepairError(f"data.batch_size is {batch_size}. Give a whole number from 1 up.")
-    if config.mode != "layers" and not (values["failures"] or values["keep"] or values["patch"]):
+    if config.mode != "layers" and not any(values[key] for key in ("failures", "property", "keep", "patch")):
         raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE.")
     if config.mode != "verify" and values["baseline"]:
         raise RepairError("baseline= is for mode=verify. A repair is measured against model=.")
@@ -96,6 +97,7 @@ def read_settings(config: DictConfig) -> Settings:
         smallest_wins=winner == "smallest",
         export_onnx=str(export).lower() == "true",
         failures=_paths(values["failures"]),
+        properties=_paths(values["property"]),
         keep=_paths(values["keep"]),
         ordinary=_path(values["ordinary"]),
         reference=_path(values["reference"]),

@@ -1,10 +1,11 @@
 """Labelled points, segments or polygons, with the names that a person knows them by."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -12,9 +13,12 @@ from torch import Tensor
 from ..errors import RepairError
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
-from ..spec.requirements import AnyLabel, Labels
+from ..spec.requirements import AnyLabel, Bounds, Labels, MultiLabel, Requirement
+from .classes import Classes
 
-Kind = Literal["points", "segments", "polygons"]
+Kind = Literal["points", "segments", "polygons", "boxes"]
+Meaning = Literal["classes", "one-hot", "multilabel", "tags", "regression"]
+"""What the labels state. "one-hot" is "classes" and "tags" is "multilabel", until `labels.fitted` has checked them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,38 +26,116 @@ class Examples:
     source: Path
     kind: Kind
     corners: Tensor
-    """`(n, k, *input_shape)`, where `k` is 1 for points and 2 for segments."""
+    """`(n, k, *input_shape)`, where `k` is 1 for points and 2 for segments. Of several inputs, the first."""
     labels: Tensor | None
-    """`(n,)` classes, or an `(n, classes)` mask of the classes that may win."""
+    """`(n,)` classes, or `(n, outputs)`: a mask of the classes that may win, multilabel targets or values."""
     names: Sequence[str]
     images: Sequence[Path] = ()
     features: Sequence[str] = ()
     """The header of a table of features."""
     prepared: bool = False
     """Whether the values are what the network takes, and need no scaling."""
+    _: KW_ONLY
+    named: Mapping[str, Tensor] = field(default_factory=dict)
+    """Every input, batch first, for a model that takes them by name."""
+    meaning: Meaning = "classes"
+    tolerance: Sequence[float] = ()
+    """In regression, the largest error that counts as right: one for all outputs, or one for each."""
+    facts: Sequence[str] = ()
+    """How the file was understood."""
 
     def __len__(self) -> int:
         return len(self.corners)
 
     @property
-    def inputs(self) -> Tensor:
-        """Every corner as one batch."""
-        return self.corners.flatten(0, 1)
+    def inputs(self) -> Any:
+        """Every corner as one batch: a tensor, or a dict of them by name."""
+        return dict(self.named) or self.corners.flatten(0, 1)
 
-    def take(self, index: Sequence[int]) -> "Examples":
+    def head(self, count: int) -> Any:
+        """The first `count` of the inputs."""
+        return {name: values[:count] for name, values in self.named.items()} or self.inputs[:count]
+
+    def with_named(self, named: Mapping[str, Tensor]) -> Self:
+        return replace(self, named=named, corners=next(iter(named.values()))[:, None])
+
+    def with_facts(self, *facts: str | None) -> Self:
+        return replace(self, facts=[*self.facts, *filter(None, facts)])
+
+    def take(self, index: Sequence[int]) -> Self:
         index = list(index)
         return replace(
             self,
             corners=self.corners[index],
+            named={name: values[index] for name, values in self.named.items()},
             labels=None if self.labels is None else self.labels[index],
             names=[self.names[number] for number in index],
             images=[self.images[number] for number in index] if self.images else (),
         )
 
     def digests(self) -> list[bytes]:
-        """One for each corner; the same for equal inputs, whatever file and precision they came in."""
-        rows = ((row.float() + 0.0).contiguous().numpy() for row in self.inputs)  # adding 0 turns -0 into 0
-        return [hashlib.sha256(row.data).digest() for row in rows]
+        """One for each corner; the same for equal inputs, whatever file, precision and padding they came in."""
+        if not self.named:
+            return [_digest([row.float()]) for row in self.inputs]
+        mask = self.named.get("attention_mask")
+        return [
+            _digest(
+                (values[n][mask[n] != 0] if mask is not None and values.shape == mask.shape else values[n]).double()
+                for values in self.named.values()
+            )
+            for n in range(len(self))
+        ]
+
+    def requirement(self, margin: float, *, extra_rivals: int = 0) -> Requirement:
+        """In regression, `margin` is the share of the tolerance that is left unused."""
+        assert self.labels is not None
+        if self.meaning == "regression":
+            reach, known = torch.tensor(self.tolerance, dtype=torch.float64) * (1 - margin), self.labels.isfinite()
+            return Bounds((self.labels - reach).where(known, -math.inf), (self.labels + reach).where(known, math.inf))
+        if self.meaning == "multilabel":
+            return MultiLabel(torch.nn.functional.pad(self.labels, (0, extra_rivals), value=-1), margin)
+        if self.labels.ndim == 1:
+            return Labels(self.labels, margin)
+        return AnyLabel(torch.nn.functional.pad(self.labels, (0, extra_rivals)), margin)
+
+    def specification(self, margin: float, *, extra_rivals: int = 0) -> Any:
+        requirement = self.requirement(margin, extra_rivals=extra_rivals)
+        if self.kind == "points":
+            return Points(self.inputs, requirement)
+        if self.kind == "segments":
+            return Segments(self.corners[:, 0], self.corners[:, 1], requirement)
+        return Polygons(self.corners, requirement)
+
+    def wanted(self, index: int, classes: Classes) -> str:
+        """One example's label, as a person reads it."""
+        assert self.labels is not None
+        label = self.labels[index]
+        if self.meaning in ("multilabel", "regression"):
+            return self.spell(label, classes)
+        return " or ".join(map(classes.name, label.nonzero()[:, 0].tolist() if label.ndim else [int(label)]))
+
+    def spell(self, row: Tensor, classes: Classes) -> str:
+        """A row of values or of multilabel targets, whether wanted or predicted."""
+        if self.meaning == "regression":
+            return ", ".join(f"{value:.6g}" for value in row.tolist())
+        return " and ".join(map(classes.name, (row == 1).nonzero()[:, 0].tolist())) or "none"
+
+    def group(self, index: int, classes: Classes) -> str:
+        """What one example is counted under in a table by class."""
+        return "all" if self.meaning == "regression" else self.wanted(index, classes)
+
+    def sampled(self, count: int) -> "Examples":
+        """Points as they are; of each segment or polygon, its corners and `count` random points inside."""
+        if self.kind == "points":
+            return self
+        size = self.corners.shape[1]
+        shares = -torch.rand(count, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64).log()
+        shares = torch.cat([torch.eye(size), shares / shares.sum(1, keepdim=True)]).to(self.corners.dtype)
+        points = torch.einsum("pk,nk...->np...", shares, self.corners).flatten(0, 1)
+        owners = torch.arange(len(self)).repeat_interleave(len(shares)).tolist()
+        labels = None if self.labels is None else self.labels[owners]
+        names = [self.names[owner] for owner in owners]
+        return replace(self, kind="points", corners=points[:, None], labels=labels, names=names)
 
     def check_labels(self, outputs: int) -> None:
         """Refuse labels that a model with this many outputs cannot have."""
@@ -70,29 +152,9 @@ class Examples:
                 f"but the model's classes are 0 to {max(outputs, 2) - 1}. Count from 0, or map names with classes=."
             )
 
-    def requirement(self, margin: float, *, extra_rivals: int = 0) -> Labels | AnyLabel:
-        assert self.labels is not None
-        if self.labels.ndim == 1:
-            return Labels(self.labels, margin)
-        return AnyLabel(torch.nn.functional.pad(self.labels, (0, extra_rivals)), margin)
 
-    def specification(self, margin: float, *, extra_rivals: int = 0) -> Points | Segments | Polygons:
-        requirement = self.requirement(margin, extra_rivals=extra_rivals)
-        if self.kind == "points":
-            return Points(self.inputs, requirement)
-        if self.kind == "segments":
-            return Segments(self.corners[:, 0], self.corners[:, 1], requirement)
-        return Polygons(self.corners, requirement)
-
-    def sampled(self, count: int) -> "Examples":
-        """Points as they are; of each segment or polygon, its corners and `count` random points inside."""
-        if self.kind == "points":
-            return self
-        size = self.corners.shape[1]
-        shares = -torch.rand(count, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64).log()
-        shares = torch.cat([torch.eye(size), shares / shares.sum(1, keepdim=True)]).to(self.corners.dtype)
-        points = torch.einsum("pk,nk...->np...", shares, self.corners).flatten(0, 1)
-        owners = torch.arange(len(self)).repeat_interleave(len(shares)).tolist()
-        labels = None if self.labels is None else self.labels[owners]
-        names = [self.names[owner] for owner in owners]
-        return replace(self, kind="points", corners=points[:, None], labels=labels, names=names)
+def _digest(parts: Iterable[Tensor]) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update((part + 0.0).contiguous().numpy().data)  # adding 0 turns -0 into 0
+    return digest.digest()

@@ -20,7 +20,8 @@ def check_free(folder: Path) -> None:
             raise RepairError(f"'{folder}' is not empty, and nothing is ever overwritten. Give output= a new folder.")
     elif os.path.lexists(folder):
         raise RepairError(f"'{folder}' is a file, and nothing is ever overwritten. Give output= a new folder.")
-    nearest = next(place for place in (folder.absolute(), *folder.absolute().parents) if place.exists())
+    places = (folder.absolute(), *folder.absolute().parents)
+    nearest = next((place for place in places if place.exists()), places[-1])  # a drive may be missing
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise RepairError(
             f"'{folder}' cannot be created, because '{nearest}' is not a writable folder. Choose another."
@@ -33,7 +34,8 @@ def staged(folder: Path) -> Iterator[Path]:
     check_free(folder)
     folder = folder.resolve()
     # A mount point or the working directory cannot be replaced, so there each file is moved in whole.
-    in_place = folder.is_dir() and (folder.is_mount() or folder == Path.cwd() or not os.access(folder.parent, os.W_OK))
+    is_fixed = os.path.ismount(folder) or folder == Path.cwd() or not os.access(folder.parent, os.W_OK)
+    in_place = folder.is_dir() and is_fixed
     home = folder if in_place else next(place for place in folder.parents if place.exists())
     staging = home / f"{_STAGING_MARK}{secrets.token_hex(4)}"
     staging.mkdir()
