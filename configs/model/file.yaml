@@ -1,4 +1,4 @@
-path: ???           # a file, timm/NAME or torchvision/NAME; model=PATH sets it
+path: ???           # a file, a save_pretrained folder, a hub name, timm/NAME or torchvision/NAME; model=PATH sets it
 winner: largest     # which output is the prediction: largest or smallest
 input_shape: null   # of one input, where the file does not state it
 export_onnx: false  # also write repaired.onnx for a model in another format
@@ -7,5 +7,8 @@ export_onnx: false  # also write repaired.onnx for a model in another format
 class: null         # package.module.Class, a function that returns a module, timm/NAME or torchvision/NAME
 config: null
 args: {}            # for either; they override a checkpoint's hyperparameters
+key: null           # where the deployed state dict is, if several fit
 
+output: null        # of an ONNX model with several: the one that holds the scores
+tokenizer: null     # a folder or hub name, for a text model that has none beside it
 units: auto         # of the data for a .nnet file: raw (the header's), normalised or auto

@@ -13,6 +13,7 @@ from ..files.examples import Examples
 from ..models.calling import call, main_output, to_model
 from ..models.copying import ordinary_mode, private_copy
 from ..models.running import Runner
+from ..spec.batches import Batch, take
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 
@@ -31,11 +32,12 @@ class Network:
     ends_in_sigmoid: bool
 
     @classmethod
-    def probe(cls, module: nn.Module, example: Tensor, *, smallest_wins: bool) -> "Network":
+    def probe(cls, module: nn.Module, example: Batch, *, smallest_wins: bool, keep_relu: bool = False) -> "Network":
+        """With `keep_relu` a trailing ReLU stays, for requirements on the outputs' values."""
         with ordinary_mode():
             body = private_copy(module)
             runner = Runner(body, example)
-            relu = None if smallest_wins else _trailing_relu(body, example[:2])
+            relu = None if smallest_wins or keep_relu else _trailing_relu(body, take(example, slice(2)))
         if relu is not None:
             body.set_submodule(relu, nn.Identity())
         outputs = torch.Size(runner.output_shape).numel()
@@ -60,7 +62,7 @@ class Network:
     def specification(self, parts: Sequence[Examples], margin: float) -> list[Points | Segments | Polygons]:
         return [part.specification(margin, extra_rivals=int(self._has_zero_rival)) for part in parts]
 
-    def usual_lead(self, inputs: Tensor) -> float:
+    def usual_lead(self, inputs: Batch) -> float:
         """The median gap between the best score and the next, which says what a margin is worth."""
         with ordinary_mode():
             scores = Runner(private_copy(self.scores()), inputs).outputs(inputs, scores=True)
@@ -82,7 +84,7 @@ def _append_zero(module: nn.Module, inputs: Any, result: Any) -> Tensor:
     return nn.functional.pad(main_output(result).flatten(1), (0, 1))
 
 
-def _trailing_relu(module: nn.Module, example: Tensor) -> str | None:
+def _trailing_relu(module: nn.Module, example: Batch) -> str | None:
     """The name of an `nn.ReLU` that runs once, and whose result is the output, perhaps reshaped."""
     calls: list[tuple[nn.Module, Tensor, int]] = []
     relus: dict[nn.Module, str] = {child: name for name, child in module.named_modules() if isinstance(child, nn.ReLU)}

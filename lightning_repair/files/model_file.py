@@ -2,14 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
+from typing import Any
 
 import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from ..spec.batches import Batch
 from .classes import Classes
 from .examples import Examples
+
+Tokenize = Callable[[Sequence[str], Sequence[str] | None], Batch]
+"""From texts, and the second texts of pairs, to one padded batch."""
+
+
+@dataclass(frozen=True)
+class InputSpec:
+    """One of a model's inputs. The shape is that of one sample, and `None` is a free size."""
+
+    shape: tuple[int | None, ...]
+    dtype: torch.dtype
 
 
 class ModelFile(ABC):
@@ -18,17 +33,42 @@ class ModelFile(ABC):
     """The shape of one input, as far as the file states it."""
     dtype: torch.dtype = torch.float32
     """Of the inputs."""
+    inputs: Mapping[str, InputSpec] = MappingProxyType({})
+    """For a model with several inputs, whose batches are dicts with these keys."""
+    feature_names: Sequence[str] = ()
     classes: Classes = Classes()
+    task: str | None = None
+    """`multilabel`, `regression`, `tagging` or `completions`, where the file says so."""
     preprocess: Callable[[Image.Image], Tensor] | None = None
     """The model's own, if it has one."""
+    tokenize: Tokenize | None = None
+    tokenizer: Any = None
+    """The transformers tokenizer behind `tokenize`."""
+    settings: frozenset[str] = frozenset()
+    """The fields of `ModelOptions` that have an effect on this model."""
+    has_runtime = False
+    """Whether the file is deployed in something other than PyTorch, whose word `run` gives."""
 
     @abstractmethod
-    def module(self, sample_shape: Sequence[int] | None = None) -> nn.Module:
-        """The network, in eval mode, for inputs of this shape. It is shared: do not change it."""
+    def module(self, example: Batch | None = None) -> nn.Module:
+        """The network, in eval mode, for batches like this one. It is shared: do not change it."""
 
     @abstractmethod
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "ModelFile":
-        """Write `repaired.*`, in which these parameters have new values, and read that file back."""
+        """Write `repaired*`, in which these parameters have new values, and read it back."""
+
+    def run(self, inputs: Batch) -> Tensor:
+        """The flat outputs in the file's own runtime."""
+        raise NotImplementedError(f"{self.name} has no runtime of its own")
+
+    @property
+    def ends_in_sigmoid(self) -> bool:
+        """Whether the outputs of `run` come from a sigmoid."""
+        return False
+
+    def understood(self) -> dict[str, str]:
+        """What was read from the file where another reading was possible, for the user to check."""
+        return {}
 
     def prepare(self, examples: Examples) -> tuple[Examples, str | None]:
         """The examples in the network's units, and a note on what was done."""
@@ -37,3 +77,9 @@ class ModelFile(ABC):
     def layer_called(self, name: str) -> str:
         """The module's name for a layer that the file may know by another."""
         return name
+
+
+def with_ties(module: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The new values under every name that their parameters have."""
+    values = {id(module.get_parameter(name)): value for name, value in weights.items()}
+    return {name: values[id(own)] for name, own in module.named_parameters(remove_duplicate=False) if id(own) in values}

@@ -1,22 +1,23 @@
-"""Choose the reader for a model."""
+"""Choose the reader for a model. Each reader's libraries are imported only when it is chosen."""
 
-import inspect
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import get_object, instantiate
-from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
 from ..errors import RepairError
+from .checkpoints import WEIGHT_SUFFIXES, read_checkpoint
 from .model_file import ModelFile
+from .model_limits import check_input
 from .nnet import NNetFile
-from .onnx.file import OnnxFile
-from .opening import existing_file, explained, read_text
-from .weights import WEIGHT_SUFFIXES, Architecture, Weights, WeightsFile, read_weights
-from .zoo import ZOO_PREFIXES, from_zoo, pretrained
+from .opening import existing_file
+from .weights import WeightsFile
+from .zoo import ZOO_PREFIXES, pretrained
+
+_SUFFIXES = (".onnx", ".nnet", *WEIGHT_SUFFIXES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,66 +27,84 @@ class ModelOptions:
     target: str | None = None
     args: dict[str, Any] = field(default_factory=dict)
     config: str | None = None
+    key: str | None = None
     input_shape: list[int] | None = None
+    output: str | None = None
+    tokenizer: str | None = None
     units: str = "auto"
 
 
-def load_model(path: str | Path, *, input_shape: Sequence[int] | None = None) -> nn.Module:
-    """The network in an ONNX or `.nnet` file, in eval mode. `input_shape` fixes the sizes that a file leaves free."""
-    return open_model(path, ModelOptions()).module(input_shape)
+def load_model(path: str | Path, *, input_shape: Sequence[int] | None = None, output: str | None = None) -> nn.Module:
+    """The network in an ONNX or `.nnet` file or a transformers folder, in eval mode.
+
+    `input_shape` fixes the sizes that a file leaves free, and `output` names the ONNX output that holds the scores.
+    """
+    shape = None if input_shape is None else list(input_shape)
+    return open_model(path, ModelOptions(input_shape=shape, output=output)).module()
 
 
 def open_model(source: str | Path, options: ModelOptions) -> ModelFile:
-    model = _open(str(source), options)
-    if options.input_shape and (model.sample_shape is None or None in model.sample_shape):
-        model.sample_shape = tuple(options.input_shape)
-    return model
+    return open_models([source], options)[0]
+
+
+def open_models(sources: Sequence[str | Path], options: ModelOptions) -> list[ModelFile]:
+    """Models that share their settings, such as one and its baseline. A setting that none has a use for is an error."""
+    models = [_open(str(source), options) for source in sources]
+    used = {"input_shape"}.union(*(model.settings for model in models))
+    for name in (each.name for each in fields(options) if each.name not in used):
+        if getattr(options, name) != getattr(ModelOptions(), name):
+            setting = "class" if name == "target" else name
+            raise RepairError(f"model.{setting} has no effect on {models[0].name}. Leave it out.")
+    if options.input_shape:
+        check_input("With this model.input_shape, the model", options.input_shape)
+        for model in models:
+            _fix_shape(model, tuple(options.input_shape))
+    return models
+
+
+def _fix_shape(model: ModelFile, shape: tuple[int, ...]) -> None:
+    stated = model.sample_shape
+    if model.inputs:
+        raise RepairError(f"model.input_shape has no effect on {model.name}, which has several inputs. Leave it out.")
+    if stated is None or None in stated:
+        model.sample_shape = shape
+    elif [size for size in stated if size != 1] != [size for size in shape if size != 1]:
+        raise RepairError(f"model.input_shape is {list(shape)}, but {model.name} takes {list(stated)}. Leave it out.")
 
 
 def _open(source: str, options: ModelOptions) -> ModelFile:
-    suffix = Path(source).suffix.lower()
-    if source.startswith(ZOO_PREFIXES) and suffix not in (".onnx", ".nnet", *WEIGHT_SUFFIXES):
+    path = Path(source).expanduser()
+    suffix = path.suffix.lower()
+    if source.startswith(ZOO_PREFIXES) and suffix not in _SUFFIXES and not path.exists():
         return pretrained(source)
-    path = existing_file(source)
+    if path.is_dir() and not (path / "config.json").is_file():
+        raise RepairError(
+            f"'{path}' is a folder with no config.json. Give a model's file or its save_pretrained folder."
+        )
+    if path.is_dir() or _is_hub_name(source):
+        from .hugging_face import HuggingFaceFile
+
+        return HuggingFaceFile(str(path) if path.is_dir() else source, options.tokenizer)
+    path = existing_file(path)
     if suffix == ".onnx":
+        from .onnx.file import OnnxFile
+
         return OnnxFile(path)
     if suffix == ".nnet":
         return NNetFile(path, options.units)
     if suffix not in WEIGHT_SUFFIXES:
         raise RepairError(
-            f"'{path}' is not a known kind of model. "
-            f"Give .onnx, .nnet, {', '.join(WEIGHT_SUFFIXES)}, timm/NAME or torchvision/NAME."
+            f"'{path}' is not a known kind of model. Give {', '.join(_SUFFIXES)}, a save_pretrained folder, "
+            "a hub name such as microsoft/resnet-50, timm/NAME or torchvision/NAME."
         )
-    weights = read_weights(path)
-    return WeightsFile(weights, _architecture(weights, options))
+    from .building import build
+
+    checkpoint = read_checkpoint(path)
+    architecture = build(checkpoint, target=options.target, config=options.config, args=options.args)
+    return WeightsFile(checkpoint, architecture, options.key)
 
 
-def _architecture(weights: Weights, options: ModelOptions) -> Architecture:
-    """Only the user names the code to run. A class named inside a checkpoint is never imported."""
-    if options.config:
-        with explained(f"'{options.config}' does not describe a module", "It needs a _target_ and its arguments."):
-            config = OmegaConf.create(read_text(options.config))
-            if not isinstance(config, DictConfig) or "_target_" not in config:
-                raise ValueError("it has no _target_")
-            return _checked(instantiate(config, **options.args, _convert_="all"), options.config)
-    if not options.target:
-        raise RepairError(
-            f"'{weights.name}' holds weights but no architecture. "
-            "Add model.class=package.module.Class, or model.config=FILE for a YAML file with a Hydra _target_."
-        )
-    if options.target.startswith(ZOO_PREFIXES):
-        return from_zoo(options.target, options.args)
-    with explained(f"model.class={options.target} cannot be imported", "Run from the folder that holds its module."):
-        build = get_object(options.target)
-    with explained(f"{options.target} cannot be built", "Give its arguments as model.args.NAME=VALUE."):
-        accepted = inspect.signature(build).parameters
-        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-        saved = {k: v for k, v in weights.hyperparameters.items() if k in accepted or (takes_all and k[:1] != "_")}
-        given = instantiate(OmegaConf.create(dict(options.args)), _convert_="all")
-        return _checked(build(**{**saved, **given}), options.target)
-
-
-def _checked(module: object, source: str) -> Architecture:
-    if not isinstance(module, nn.Module):
-        raise RepairError(f"'{source}' builds a {type(module).__name__}. It should build a torch.nn.Module.")
-    return Architecture(module)
+def _is_hub_name(source: str) -> bool:
+    """OWNER/NAME, unless it looks like a mistyped path, which should not be sent anywhere."""
+    is_name = re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source, re.ASCII) is not None
+    return is_name and not source.lower().endswith(_SUFFIXES) and not Path(source).parent.exists()

@@ -1,7 +1,7 @@
 """The `.nnet` text format (Julian, 2016): a fully connected ReLU network, after a header that scales its inputs."""
 
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
+from ..spec.batches import Batch
 from .examples import Examples
 from .model_file import ModelFile
 from .opening import read_text
@@ -65,6 +66,8 @@ class NNet:
 class NNetFile(ModelFile):
     """`units` says whether data is in the header's units ("raw"), is "normalised", or shows which ("auto")."""
 
+    settings = frozenset({"units"})
+
     def __init__(self, path: Path, units: str) -> None:
         if units not in ("auto", "raw", "normalised"):
             raise RepairError(f"No units '{units}'. Use model.units=raw, normalised or auto.")
@@ -72,7 +75,7 @@ class NNetFile(ModelFile):
         self.sample_shape = (len(self.network.means),)
         self._module = self.network.module()
 
-    def module(self, sample_shape: Sequence[int] | None = None) -> nn.Module:
+    def module(self, example: Batch | None = None) -> nn.Module:
         return self._module
 
     def prepare(self, examples: Examples) -> tuple[Examples, str | None]:

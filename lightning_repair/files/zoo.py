@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import RepairError
+from .checkpoints import Checkpoint
 from .classes import Classes
 from .opening import explained
-from .weights import Architecture, Weights, WeightsFile
+from .weights import Architecture, WeightsFile
 
 ZOO_PREFIXES = ("timm/", "torchvision/")
 
@@ -15,7 +16,9 @@ def pretrained(name: str) -> WeightsFile:
     """`timm/NAME` or `torchvision/NAME`, optionally with `.WEIGHTS`. Each library downloads and caches its own."""
     architecture = from_zoo(name, {}, download=True)
     suffix = ".safetensors" if name.startswith("timm/") else ".pth"
-    return WeightsFile(Weights(name, suffix, architecture.module.state_dict()), architecture)
+    file = WeightsFile(Checkpoint(name, suffix, architecture.module.state_dict()), architecture)
+    file.settings = frozenset()
+    return file
 
 
 def from_zoo(name: str, arguments: Mapping[str, Any], *, download: bool = False) -> Architecture:

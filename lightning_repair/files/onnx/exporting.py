@@ -52,6 +52,7 @@ def export_module(module: nn.Module, example: Tensor, *, like: ModelProto | None
             output_names=[signature.output if signature else "output"],
             dynamic_shapes=None if fixed else ({0: "batch"},),
             opset_version=_OPSET,
+            dynamo=True,  # not the default before torch 2.9
             verbose=False,
         )
         assert program is not None

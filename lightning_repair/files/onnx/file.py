@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +23,8 @@ _KEEPS_VALUES = ("Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze
 
 
 class OnnxFile(ModelFile):
+    has_runtime = True
+
     def __init__(self, path: str | Path) -> None:
         self.path, self.name = Path(path), Path(path).name
         self.proto = read_proto(path)
@@ -33,8 +36,8 @@ class OnnxFile(ModelFile):
         self._conversion: Conversion | None = None
         self._converted_for: tuple[int, ...] = ()
 
-    def module(self, sample_shape: Sequence[int] | None = None) -> nn.Module:
-        return self.conversion(sample_shape).module
+    def module(self, example: Any = None) -> nn.Module:
+        return self.conversion(example.shape[1:] if isinstance(example, Tensor) else example).module
 
     def conversion(self, sample_shape: Sequence[int] | None = None) -> Conversion:
         """Free sizes default to those of the last call, and at first to a usual image or sequence."""
