@@ -20,6 +20,8 @@ class Verdict:
     """The largest `a·y - b` for each input."""
     broken: Tensor
     counterexamples: list[Any] = field(default_factory=list)
+    positions: Tensor | None = None
+    """With a label for each position: `(inputs, positions)`, True where one is broken."""
 
 
 def judge_points(

@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from ..models.copying import private_copy
+from ..spec.requirements import IGNORE_INDEX
 from ..watch import Watch
 from .parts import BoundPart, Part, Runners
 from .streams import labelled, undisturbed
@@ -88,15 +89,20 @@ def evaluate(
     repair_set: Any = None,
     generalization_set: Any = None,
     drawdown_set: Any = None,
+    ignore_index: int = IGNORE_INDEX,
+    class_axis: int | None = None,
 ) -> Metrics:
     """Compare any two models. An input is right when its requirement holds, the margin aside.
 
     Each set is a specification, an `(inputs, labels)` pair or a loader of such pairs. The last two should hold
-    nothing that shaped the repair.
+    nothing that shaped the repair. With a label for each position, the figures count positions, and `ignore_index`
+    and `class_axis` are those of `Labels`, for the pairs.
     """
     sets = {"repair_set": repair_set, "generalization_set": generalization_set, "drawdown_set": drawdown_set}
     with undisturbed():
-        given = {name: labelled(data, name) for name, data in sets.items() if data is not None}
+        given = {
+            name: labelled(data, name, ignore_index, class_axis) for name, data in sets.items() if data is not None
+        }
         return Metrics(**{name: tally(original, repaired, parts, Watch()) for name, parts in given.items()})
 
 
@@ -104,7 +110,7 @@ def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Part], watch
     both = Runners(private_copy(original)), Runners(private_copy(repaired))
     total = before = after = broken = 0
     for part in parts:
-        old, new = (~BoundPart(part, each, watch).check(each.model, margin=False).broken for each in both)
-        total, before, after = total + len(part), before + int(old.sum()), after + int(new.sum())
+        old, new = (BoundPart(part, each, watch).right(each.model) for each in both)
+        total, before, after = total + len(old), before + int(old.sum()), after + int(new.sum())
         broken += int((old & ~new).sum())
     return Tally(total, before, after, broken)

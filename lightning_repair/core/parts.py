@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
@@ -15,8 +15,10 @@ from ..models.running import Runner
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
+from ..spec.positions import Positions
 from ..watch import Watch
 from .checking import Verdict, judge_points
+from .contests import WorkingSet
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
 Part: TypeAlias = Points | Segments | Polygons
@@ -66,6 +68,23 @@ class BoundPart:
         self.runner = runners(inputs_of(part))
         self.on_scores = part.requirement.on_scores
         self.constraints = part.requirement.bind(len(part), self.runner.output_shape)
+        self._contests = None
+        if isinstance(self.constraints, Positions) and isinstance(part, Points):
+            self._contests = WorkingSet(self.runner, part.inputs, self.constraints, watch.tick)
+        elif isinstance(self.constraints, Positions) and self.constraints.has_choice:
+            raise RepairError(f"{type(part).__name__} take one class for each position. Use Labels, or Points.")
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether the last check failed at something that the last key points lack, so that new ones are needed."""
+        return self._contests is not None and self._contests.outgrown
+
+    def positions(self, verdict: Verdict) -> list[tuple[int, ...]]:
+        """The positions that a check found broken, each as `(input, *position)`."""
+        if verdict.positions is None or not isinstance(self.constraints, Positions):
+            return []
+        inputs, places = verdict.positions.nonzero().T
+        return [(i, *at) for i, at in zip(inputs.tolist(), self.constraints.grid.named(places), strict=True) if at]
 
     @property
     def regions(self) -> int:
@@ -80,10 +99,15 @@ class BoundPart:
             base = model.base if isinstance(model, DecoupledModel) else model
             return Polytopes(base, self.part, max_regions=self._max_regions, tick=self._watch.tick)
 
-    def key_points(self, parameters: tuple[str, ...], *, exact: bool = False) -> KeyPoints:
-        """With `exact`, points are differentiated in float64, as the key points of polytopes always are."""
+    def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
+        """With `exact`, points are differentiated in float64, as the key points of polytopes always are.
+
+        With `iterating`, the rows only steer a search whose result is checked, and nothing is proved from them.
+        """
         if isinstance(self.part, Points):
             runner = self.runner.serving(private_copy(self.runner.model, torch.float64)) if exact else self.runner
+            if self._contests is not None:
+                return self._contests.key_points(runner, parameters, iterating=iterating)
             samples = runner.samples(self.part.inputs, parameters, scores=self.on_scores)
             return KeyPoints(samples, torch.arange(len(self.part)), None)
         polytopes = self._polytopes
@@ -98,6 +122,17 @@ class BoundPart:
         if not isinstance(self.part, Points):
             return self._polytopes.check(served, constraints, counterexamples=counterexamples)
         inputs = self.part.inputs
-        excess, broken = judge_points(self.runner.serving(served), constraints, inputs, tick=self._watch.tick)
-        failing = broken.nonzero()[:, 0].tolist() if counterexamples else []
-        return Verdict(excess, broken, [take(inputs, i) for i in failing])
+        runner = self.runner.serving(served)
+        if self._contests is not None and isinstance(constraints, Positions):
+            verdict = self._contests.check(runner, constraints)
+        else:
+            verdict = Verdict(*judge_points(runner, constraints, inputs, tick=self._watch.tick))
+        failing = verdict.broken.nonzero()[:, 0].tolist() if counterexamples else []
+        return replace(verdict, counterexamples=[take(inputs, i) for i in failing])
+
+    def right(self, served: nn.Module) -> Tensor:
+        """Whether each input, or each labelled position, meets the requirement with the margin aside."""
+        verdict = self.check(served, margin=False)
+        if verdict.positions is None or not isinstance(self.constraints, Positions):
+            return ~verdict.broken
+        return ~verdict.positions[self.constraints.judged.expand_as(verdict.positions)]

@@ -40,6 +40,8 @@ class Result:
     """Inputs that cannot all be satisfied, counted through the specification's parts in order."""
     culprits: tuple[int, ...] = ()
     """Some of the conflicts, without which the conflict that was found goes away."""
+    positions: tuple[tuple[int, ...], ...] = ()
+    """With a label for each position: where the conflicts lie, each as `(input, *position)`."""
     timed_out: bool = False
     timings: dict[str, float] = field(default_factory=dict)
     """Seconds in `regions`, `jacobians`, `solver` and `other`, and their `total`."""

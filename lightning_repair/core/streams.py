@@ -1,7 +1,9 @@
 """Read the user's ordinary data, be it a batch, a list of batches or a loader."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..errors import RepairError
 from ..models.copying import ordinary_mode
-from ..spec.batches import Batch, as_batch, batch_size
+from ..spec.batches import Batch, Index, as_batch, batch_size, take
+from ..spec.constraints import Constraints
 from ..spec.points import Points
-from ..spec.requirements import Labels, MultiLabel
+from ..spec.requirements import IGNORE_INDEX, AnyLabel, Labels, MultiLabel, Requirement
 from .parts import Part, inputs_of
 
 _DATASET_BATCH = 64
@@ -27,15 +30,79 @@ def undisturbed() -> Iterator[None]:
         yield
 
 
+@dataclass(frozen=True)
+class Ordinary:
+    """A batch of inputs that is given to be kept, or as reference."""
+
+    inputs: Batch
+    real: Tensor | None = None
+    """False where the labels or the mask that came with the inputs show padding."""
+
+    def __len__(self) -> int:
+        return batch_size(self.inputs)
+
+    def take(self, index: Index) -> "Ordinary":
+        return Ordinary(take(self.inputs, index), None if self.real is None else self.real[index])
+
+
+def ordinary(data: Any, like: Part, name: str) -> Iterator[Ordinary]:
+    """Batches with the structure of a part's inputs."""
+    return _ordinary(data, inputs_of(like), name, getattr(like.requirement, "ignore_index", IGNORE_INDEX))
+
+
 def unlabelled(data: Any, example: Batch, name: str) -> Iterator[Batch]:
-    """Batches with the structure of `example`. Labels that come with them are dropped."""
+    """Batches with the structure of `example`. Labels that come with them are dropped, and the padding they show."""
+    return (batch.inputs for batch in _ordinary(data, example, name, IGNORE_INDEX))
+
+
+def _ordinary(data: Any, example: Batch, name: str, ignore_index: int) -> Iterator[Ordinary]:
     for item in [data] if _is_one_batch(data, example) else _items(data, name):
-        batch = as_batch(_inputs(item, example, name), f"The {name} inputs", may_be_empty=True)
-        if batch_size(batch):
-            yield batch
+        if not isinstance(item, Ordinary):
+            batch = as_batch(_inputs(item, example, name), f"The {name} inputs", may_be_empty=True)
+            real = _real(item, example, ignore_index)
+            item = Ordinary(batch, real if real is not None and real.shape[:1] == (batch_size(batch),) else None)
+        if len(item):
+            yield item
 
 
-def labelled(data: Any, name: str) -> Iterator[Part]:
+def _real(item: Any, example: Batch, ignore_index: int) -> Tensor | None:
+    labels = None
+    if isinstance(item, Points) and isinstance(item.requirement, Labels):
+        labels, ignore_index = item.requirement.take(slice(None), len(item)).labels, item.requirement.ignore_index
+    elif isinstance(item, Points) and isinstance(item.requirement, AnyLabel) and item.requirement.allowed.ndim > 2:
+        allowed = item.requirement.allowed
+        return (allowed if allowed.dtype == torch.bool else allowed != item.requirement.ignore_index).any(-1)
+    elif isinstance(item, Mapping):
+        if isinstance(mask := item.get("attention_mask"), _ARRAY):  # a model may shift the labels beside it
+            return torch.as_tensor(mask).cpu() != 0
+        labels = item.get("labels")
+    elif isinstance(item, tuple | list):
+        spread = isinstance(example, tuple) and not isinstance(item[0], tuple | list)
+        labels = next(iter(item[len(example) if spread else 1 :]), None)
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iuf":
+        labels = torch.tensor(labels)
+    if not isinstance(labels, Tensor) or labels.ndim < 2 or labels.dtype == torch.bool:
+        return None
+    labels = labels.cpu().long()
+    return (labels != ignore_index) & (labels != IGNORE_INDEX)
+
+
+@dataclass(frozen=True, eq=False)
+class _Given(Requirement):
+    """Labels with several axes: a yes or no for each output if they are as many, else a class for each position."""
+
+    labels: Tensor
+    ignore_index: int
+    class_axis: int | None
+    on_scores = True
+
+    def bind(self, count: int, shape: Sequence[int]) -> Constraints:
+        if self.labels.ndim == 2 and self.class_axis is None and self.labels.shape[1] == math.prod(shape):
+            return MultiLabel(self.labels).bind(count, shape)
+        return Labels(self.labels, ignore_index=self.ignore_index, class_axis=self.class_axis).bind(count, shape)
+
+
+def labelled(data: Any, name: str, ignore_index: int = IGNORE_INDEX, class_axis: int | None = None) -> Iterator[Part]:
     """A specification, an `(inputs, labels)` pair, or a loader of either, as parts."""
     is_pair = isinstance(data, tuple | list) and len(data) == 2 and _are_labels(data[1])
     for item in [data] if is_pair or isinstance(data, Part) else _items(data, name):
@@ -46,8 +113,9 @@ def labelled(data: Any, name: str) -> Iterator[Part]:
             raise RepairError(f"The {name} has no labels. Pass (inputs, labels), a loader of such pairs, or Points.")
         labels = torch.as_tensor(item[1])
         if labels.numel():
-            several = labels.ndim == 2 and labels.shape[1] > 1
-            yield Points(item[0], MultiLabel(labels) if several else Labels(labels))
+            several = labels[0].numel() > 1 if labels.ndim > 1 else False
+            kind = _Given if several else Labels
+            yield Points(item[0], kind(labels, ignore_index=ignore_index, class_axis=class_axis))
 
 
 def _are_labels(value: Any) -> bool:
@@ -63,7 +131,7 @@ def _items(data: Any, name: str) -> Iterable[Any]:
 
 
 def _is_one_batch(data: Any, example: Batch) -> bool:
-    if isinstance(data, _ARRAY | Mapping | Part):
+    if isinstance(data, _ARRAY | Mapping | Part | Ordinary):
         return True
     if not (isinstance(data, tuple | list) and data):
         return False

@@ -1,16 +1,20 @@
 """Find the scores that a model feeds to a trailing softmax, log-softmax or sigmoid, however it spells that step."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..spec.grid import has_positions
+
 _SQUASHING = {"softmax", "log_softmax", "special_softmax", "special_log_softmax"}
 _SIGMOIDS = {"sigmoid", "sigmoid_", "special_expit", "expit"}
 _RESHAPING = {"view", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous", "clone", "float", "double", "to"}
+_PERMUTING = {"transpose", "permute", "movedim", "moveaxis", "swapaxes", "swapdims"}
 _UNDOING = {("softmax", "log"): "log_softmax", ("log_softmax", "exp"): "softmax"}
 
 Step = Callable[[Tensor], Tensor]
@@ -26,6 +30,14 @@ class Tail:
     steps: tuple[Step, ...]
     output: Tensor
     version: int
+    run: tuple[int, int] | None = None
+    """For a softmax at each position: its number of classes, and how many values lie from one class to the next."""
+
+    @property
+    def axis(self) -> int | None:
+        """The output's axis that a softmax at each position runs over, if it still is one."""
+        shape = self.output.shape
+        return next((a for a in range(1, len(shape)) if _run(shape, a) == self.run), None)
 
     def apply(self, start: Tensor) -> Tensor:
         for step in self.steps:
@@ -41,6 +53,10 @@ class TailTracker(TorchFunctionMode):
         self._tails: dict[int, Tail] = {}
 
     def tail(self, output: Tensor) -> Tail | None:
+        found = self._followed(output)
+        return found if found is not None and (found.run is None or found.axis is not None) else None
+
+    def _followed(self, output: Tensor) -> Tail | None:
         found = self._tails.get(id(output))
         return found if found is not None and found.version == _version(output) else None
 
@@ -60,23 +76,31 @@ class TailTracker(TorchFunctionMode):
         def step(tensor: Tensor) -> Tensor:
             return func(tensor, *rest, **kwargs)
 
-        before = self.tail(source)
-        if name in _SIGMOIDS or (name in _SQUASHING and _over_classes(source, rest, kwargs)):
+        before = self._followed(source)
+        dim = _class_dim(source, rest, kwargs) if name in _SQUASHING else None
+        if name in _SIGMOIDS or dim is not None:
             kind = "sigmoid" if name in _SIGMOIDS else name.removeprefix("special_")
             start = source.clone() if name == "sigmoid_" else source
             output = step(source)
             steps: tuple[Step, ...] = (torch.sigmoid if kind == "sigmoid" else step,)
-            self._tails[id(output)] = Tail(kind, start, start, steps, output, _version(output))
+            whole = dim is None or source.ndim == 1 or source.shape[dim] * len(source) == source.numel()
+            run = None if whole or dim is None else _run(source.shape, dim)
+            self._tails[id(output)] = Tail(kind, start, start, steps, output, _version(output), run)
             return output
         output = step(source)
         if before is not None and isinstance(output, Tensor) and output.is_floating_point():
             if name in _RESHAPING or (name == "__getitem__" and _same_order(source, output)):
-                kind, scores = before.kind, step(before.scores)
+                after: Tail | None = replace(before, scores=step(before.scores))
             elif (before.kind, name) in _UNDOING:
-                kind, scores = _UNDOING[before.kind, name], before.scores
+                after = replace(before, kind=_UNDOING[before.kind, name])
+            elif name in _PERMUTING or (name == "__getitem__" and _only_slices(rest[0])):
+                if (after := _rearranged(before, step, output)) is None:
+                    return output
             else:
                 return output
-            self._tails[id(output)] = Tail(kind, before.start, scores, (*before.steps, step), output, _version(output))
+            self._tails[id(output)] = replace(
+                after, steps=(*before.steps, step), output=output, version=_version(output)
+            )
         return output
 
 
@@ -84,13 +108,40 @@ def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _over_classes(source: Tensor, rest: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-    """Whether a softmax spans all of a sample's values, and so keeps their order."""
+def _class_dim(source: Tensor, rest: Sequence[Any], kwargs: dict[str, Any]) -> int | None:
+    """The axis of a softmax, if it may be one of classes: neither the batch's nor of length one."""
     dim = rest[0] if rest else kwargs.get("dim")
     if source.ndim < 2:
-        return source.ndim == 1  # a lone sample, squeezed
-    dim = (1 if dim is None else dim) % source.ndim
-    return dim > 0 and source.shape[dim] > 1 and source.shape[dim] * source.shape[0] == source.numel()
+        return 0 if source.ndim == 1 else None  # a lone sample, squeezed
+    if dim is None:
+        dim = 0 if source.ndim == 3 else 1  # PyTorch's own rule
+    dim %= source.ndim
+    return dim if dim > 0 and source.shape[dim] > 1 else None
+
+
+def _run(shape: Sequence[int], axis: int) -> tuple[int, int]:
+    return shape[axis], math.prod(shape[axis + 1 :])
+
+
+def _only_slices(index: Any) -> bool:
+    return all(item is ... or isinstance(item, slice) for item in (index if isinstance(index, tuple) else (index,)))
+
+
+def _rearranged(before: Tail, step: Step, output: Tensor) -> Tail | None:
+    """A tail with positions, after a step that reorders its axes or cuts some positions off and leaves the classes."""
+    source = before.output
+    if source.ndim < 3 or not has_positions(source.shape[1:]):
+        return None
+    if before.run is None:
+        return replace(before, scores=step(before.scores))
+    axis = next((a for a in range(source.ndim) if _run(source.shape, a) == before.run), None)
+    if axis is None:
+        return None
+    # A stand-in that strides only along the classes shows where the step takes them.
+    strides = [int(each == axis) for each in range(source.ndim)]
+    moved = step(torch.empty(source.shape[axis]).as_strided(source.shape, strides))
+    found = [a for a in range(moved.ndim) if moved.stride(a) and moved.shape[a] == source.shape[axis]]
+    return replace(before, scores=step(before.scores), run=_run(output.shape, found[0])) if found else None
 
 
 def _same_order(source: Tensor, output: Tensor) -> bool:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .batches import Index
+from .grid import Position
 
 ALL = slice(None)
 
@@ -56,6 +57,18 @@ class Constraints(ABC):
     def allowed(self) -> Tensor | None:
         """The `(n, outputs)` mask of acceptable classes when some input has a choice of them."""
         return None
+
+    @property
+    def has_choice(self) -> bool:
+        return self.allowed is not None
+
+    def chosen(self, index: Tensor, slots: Tensor) -> Tensor:
+        """Which of these slots already rest on a choice among allowed classes."""
+        return torch.zeros(len(index), dtype=torch.bool)
+
+    def positions(self, index: Tensor, slots: Tensor) -> list[Position]:
+        """The position in its input's output that each of these slots is about, where there are positions."""
+        return [()] * len(index)
 
     def choosing(self, winners: Tensor) -> Self:
         """The stronger, linear requirement that each input's given class is the one that wins."""

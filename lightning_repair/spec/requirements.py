@@ -1,20 +1,35 @@
 """What the outputs must satisfy. Each requirement takes one value for all inputs, or one for each."""
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index
 from .constraints import Box, Constraints, Inequalities, Ranking
+from .grid import Grid, axis_of, has_positions
+from .positions import FREE, Positions
+from .values import (
+    as_classes,
+    as_margin,
+    as_numbers,
+    as_tensor,
+    check_mask,
+    check_range,
+    margin_of,
+    per_input,
+    per_output,
+    rectangular,
+)
 
 DEFAULT_MARGIN = 0.05
+IGNORE_INDEX = -100  # as in PyTorch's losses
 
 
 class Requirement(ABC):
@@ -51,34 +66,48 @@ class _ScoreSubset(_Subset):
 
 @dataclass(frozen=True, eq=False)
 class Labels(Requirement):
-    """This class beats every other by the margin. With a single output, 1 means above zero and 0 below."""
+    """This class beats every other by the margin. With a single output, 1 means above zero and 0 below.
+
+    Labels with more axes give a class for each position: `(N, T)` against `(N, T, C)`, or `(N, H, W)` against
+    `(N, C, H, W)`. Nothing is asked where the label is `ignore_index`. `class_axis` is needed only where the removal
+    of more than one of the output's axes would give the labels' shape.
+    """
 
     labels: Any
     margin: Any = DEFAULT_MARGIN
+    ignore_index: int = IGNORE_INDEX
+    class_axis: int | None = None
     on_scores = True
 
     def __post_init__(self) -> None:
-        labels = _classes(self.labels, "Labels")
+        given = as_tensor(self.labels, "Labels")
+        labels = as_classes(given, "Labels")
         if labels.ndim == 2 and labels.shape[1] == 1:
             labels = labels[:, 0]
-        if labels.ndim > 1:
+        yes_or_no = labels.ndim == 2 and given.is_floating_point() and bool(((labels == 0) | (labels == 1)).all())
+        if yes_or_no and self.class_axis is None:
             raise RepairError(
-                f"Labels have shape {tuple(labels.shape)}. Give one class index for each input, or use MultiLabel."
+                f"Labels have shape {tuple(labels.shape)} and hold 0.0 and 1.0, as one-hot targets do. Give class "
+                "indices, as integers, or use MultiLabel."
             )
-        _set(self, labels=labels, margin=_margin(self.margin))
+        _set(self, labels=labels, margin=as_margin(self.margin, labels.shape))
+        _check_options(self)
 
     def check_count(self, count: int) -> None:
-        _column(self.labels, count, "labels")
-        _column(self.margin, count, "margins")
+        per_input(self.labels, count, "labels")
+        per_input(self.margin, count, "margins")
 
     def take(self, index: Index, count: int) -> "Labels":
-        margin = torch.as_tensor(self.margin, dtype=torch.float64)
-        return Labels(self.labels.expand(count)[index], margin.expand(count)[index] if margin.ndim else margin)
+        labels = self.labels.expand(count, *self.labels.shape[1:])[index]
+        return replace(self, labels=labels, margin=margin_of(self.margin, index, count))
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
-        classes = _class_count(shape, "Labels")
-        labels, margin = _column(self.labels, count, "labels"), _column(self.margin, count, "margins")
-        _check_range(labels, max(classes, 2))
+        labels, margin = per_input(self.labels, count, "labels"), per_input(self.margin, count, "margins")
+        if self.labels.ndim > 1 or has_positions(shape) or (labels == self.ignore_index).any():
+            grid = _grid(shape, self.labels.shape[1:], self.class_axis, "Labels")
+            return _positions(labels[..., None], margin, grid, self.ignore_index)
+        classes = math.prod(shape)
+        check_range(labels, max(classes, 2))
         if classes == 1:
             return _signs(labels, margin)
         winners = labels == torch.arange(classes)
@@ -90,46 +119,64 @@ class AnyLabel(Requirement):
     """One of these classes beats every class outside them by the margin.
 
     `allowed` is a list of classes, a list of such lists with one for each input, or a boolean mask over the classes.
+    For positions, it is `(N, *positions, choices)` classes, padded with `ignore_index`, or a mask of the output's
+    shape. Nothing is asked of a position with no class.
     """
 
     allowed: Any
     margin: Any = DEFAULT_MARGIN
+    ignore_index: int = IGNORE_INDEX
+    class_axis: int | None = None
     on_scores = True
 
     def __post_init__(self) -> None:
-        allowed = self.allowed
-        if isinstance(allowed, set | frozenset | range):
-            allowed = sorted(allowed)
-        if isinstance(allowed, list | tuple) and any(
-            isinstance(item, set | frozenset) or np.ndim(item) for item in allowed
-        ):
-            lists = [sorted(item) if isinstance(item, set | frozenset) else np.ravel(item).tolist() for item in allowed]
-            longest = max(map(len, lists))
-            allowed = [item + item[:1] * (longest - len(item)) for item in lists] if all(lists) else []
-        values = _tensor(allowed, "AnyLabel's classes")
+        _check_options(self)
+        values = as_tensor(rectangular(self.allowed, self.ignore_index), "AnyLabel's classes")
         is_mask = values.dtype == torch.bool
-        values = torch.atleast_1d(values if is_mask else _classes(values, "AnyLabel's classes"))
-        if values.ndim > 2 or not values.numel() or (is_mask and not values.any(-1).all()):
+        values = torch.atleast_1d(values if is_mask else as_classes(values, "AnyLabel's classes"))
+        given = values if is_mask else values != self.ignore_index
+        if not values.numel() or (values.ndim <= 2 and not given.any(-1).all()):
             raise RepairError("AnyLabel needs at least one class for every input, as a list or a list of lists.")
-        _set(self, allowed=values, margin=_margin(self.margin))
+        _set(self, allowed=values, margin=as_margin(self.margin))
 
     def check_count(self, count: int) -> None:
-        _column(torch.atleast_2d(self.allowed)[:, 0], count, "lists of classes")
-        _column(self.margin, count, "margins")
+        per_input(torch.atleast_2d(self.allowed), count, "lists of classes")
+        per_input(self.margin, count, "margins")
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         self.check_count(count)
-        classes, allowed = _class_count(shape, "AnyLabel"), torch.atleast_2d(self.allowed)
-        if classes == 1:
-            raise RepairError("AnyLabel needs several classes, but the model has one output. Use Labels.")
-        if allowed.dtype != torch.bool:
-            _check_range(allowed, classes)
-            allowed = torch.zeros(len(allowed), classes, dtype=torch.bool).scatter_(1, allowed, True)
-        if allowed.shape[1] != classes:
-            raise RepairError(
-                f"AnyLabel's mask has {allowed.shape[1]} entries. Give one for each of {classes} classes."
-            )
-        return Ranking(_column(self.margin, count, "margins"), allowed, ~allowed, count)
+        allowed, margin = torch.atleast_2d(self.allowed), per_input(self.margin, count, "margins")
+        if not has_positions(shape):
+            allowed = allowed.flatten(1)
+        is_mask = allowed.dtype == torch.bool
+        if has_positions(shape) or (~allowed.any(1) if is_mask else allowed == self.ignore_index).any():
+            grid, classes = self._by_position(allowed, shape)
+            if grid.classes > 1:
+                return _positions(classes.reshape(len(classes), grid.size, -1), margin, grid, self.ignore_index)
+        elif (width := math.prod(shape)) > 1:
+            if not is_mask:
+                check_range(allowed, width)
+                allowed = torch.zeros(len(allowed), width, dtype=torch.bool).scatter_(1, allowed, True)
+            check_mask(allowed, width)
+            return Ranking(margin, allowed, ~allowed, count)
+        raise RepairError("AnyLabel needs several classes, but the model has one output. Use Labels.")
+
+    def _by_position(self, allowed: Tensor, shape: Sequence[int]) -> tuple[Grid, Tensor]:
+        """The grid, and the allowed classes as indices on the last axis."""
+        is_mask, axis = allowed.dtype == torch.bool, self.class_axis
+        if is_mask and allowed.shape[1:] == tuple(shape) and has_positions(shape):
+            if axis is None and len(shape) > 2:
+                raise RepairError("AnyLabel's mask has the output's shape. Say which axis has the classes: class_axis.")
+            axis = -1 if axis is None else axis
+            allowed = allowed.movedim(axis_of(shape, axis) + 1, -1)
+        elif not is_mask and allowed.ndim == len(shape) and has_positions(shape):
+            allowed = allowed[..., None]
+        grid = _grid(shape, allowed.shape[1:-1], axis, "AnyLabel's lists of classes")
+        if not is_mask:
+            return grid, allowed
+        check_mask(allowed, grid.classes)
+        top = allowed.to(torch.uint8).topk(max(1, int(allowed.count_nonzero(-1).max())))
+        return grid, top.indices.masked_fill(top.values == 0, self.ignore_index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,14 +188,14 @@ class MultiLabel(Requirement):
     on_scores = True
 
     def __post_init__(self) -> None:
-        targets = _classes(self.targets, "MultiLabel's targets")
+        targets = as_classes(self.targets, "MultiLabel's targets")
         if (targets.abs() > 1).any():
             raise RepairError("MultiLabel's targets are out of range. Use 1 (present), 0 (absent) or -1 (either).")
-        _set(self, targets=targets, margin=_margin(self.margin))
+        _set(self, targets=targets, margin=as_margin(self.margin))
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
-        targets = _per_output(self.targets, count, shape, "MultiLabel's targets")
-        return _signs(targets, _column(self.margin, count, "margins"))
+        targets = per_output(self.targets, count, shape, "MultiLabel's targets")
+        return _signs(targets, per_input(self.margin, count, "margins"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,11 +210,11 @@ class Bounds(Requirement):
             raise RepairError("Bounds has neither side. Give lower, upper or both.")
         for name, free in (("lower", -math.inf), ("upper", math.inf)):
             if getattr(self, name) is not None:
-                _set(self, **{name: _numbers(getattr(self, name), f"The {name} bounds", allow=free)})
+                _set(self, **{name: as_numbers(getattr(self, name), f"The {name} bounds", allow=free)})
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         lower, upper = (
-            _per_output(torch.tensor(free, dtype=torch.float64) if side is None else side, count, shape, "The bounds")
+            per_output(torch.tensor(free, dtype=torch.float64) if side is None else side, count, shape, "The bounds")
             for side, free in ((self.lower, -math.inf), (self.upper, math.inf))
         )
         if (lower > upper).any():
@@ -185,7 +232,7 @@ class Halfspaces(Requirement):
     b: Any
 
     def __post_init__(self) -> None:
-        a, b = _numbers(self.a, "Halfspaces' coefficients a"), _numbers(self.b, "Halfspaces' limits b")
+        a, b = as_numbers(self.a, "Halfspaces' coefficients a"), as_numbers(self.b, "Halfspaces' limits b")
         if not 1 <= a.ndim <= 3 or not a.numel():
             raise RepairError(f"Halfspaces' a has shape {tuple(a.shape)}. Give (k, outputs) or (n, k, outputs).")
         _set(self, a=a, b=b)
@@ -197,7 +244,7 @@ class Halfspaces(Requirement):
                 f"Halfspaces' a has shape {tuple(self.a.shape)}, which does not fit {count} inputs with "
                 f"{math.prod(shape)} outputs each. Give (k, outputs) or (n, k, outputs)."
             )
-        return Inequalities(None, a, _per_output(self.b, count, a.shape[1:2], "Halfspaces' limits b"))
+        return Inequalities(None, a, per_output(self.b, count, a.shape[1:2], "Halfspaces' limits b"))
 
 
 def _set(requirement: Requirement, **values: Any) -> None:
@@ -205,72 +252,31 @@ def _set(requirement: Requirement, **values: Any) -> None:
         object.__setattr__(requirement, name, value)
 
 
-def _tensor(value: Any, name: str) -> Tensor:
-    try:
-        with torch.inference_mode(False):
-            # Through NumPy, Python's floats keep all their digits.
-            return value.detach().cpu().clone() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise RepairError(f"{name} are not an array of numbers. Pass a number, a list or a tensor.") from error
-
-
-def _numbers(value: Any, name: str, allow: float = 0.0) -> Tensor:
-    numbers = _tensor(value, name).double()
-    if not (numbers.isfinite() | (numbers == allow)).all():
-        raise RepairError(f"{name} hold NaN or infinity. Give finite numbers.")
-    return numbers
-
-
-def _classes(value: Any, name: str) -> Tensor:
-    numbers = _numbers(value, name)
-    if (numbers != numbers.round()).any():
-        raise RepairError(f"{name} hold fractions. Give whole class indices.")
-    return numbers.long()
-
-
-def _margin(value: Any) -> float | Tensor:
-    margin = _numbers(value, "The margins")
-    if margin.ndim > 1 or (margin < 0).any():
-        raise RepairError("The margin is negative or has several axes. Give a number from 0 up, or one for each input.")
-    return margin if margin.ndim else float(margin)
-
-
-def _column(values: float | Tensor, count: int, name: str) -> Tensor:
-    column = (values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)).reshape(-1, 1)
-    if len(column) not in (1, count):
-        raise RepairError(f"There are {len(column)} {name} for {count} inputs. Give one for all, or one for each.")
-    return column
-
-
-def _per_output(values: Tensor, count: int, shape: Sequence[int], name: str) -> Tensor:
-    """`values` as `(1 or count, outputs)`. Broadcasting decides; failing that, the first axis is the inputs."""
-    full, width = (count, *shape), math.prod(shape)
-    if values.ndim <= len(full) and all(a in (1, b) for a, b in zip(values.shape[::-1], full[::-1], strict=False)):
-        rows = len(values) if values.ndim == len(full) else 1
-        return values.expand(rows, *shape).reshape(rows, width)
-    if len(values) in (1, count) and values[0].numel() in (1, width):
-        return values.reshape(len(values), -1).expand(-1, width)
-    raise RepairError(
-        f"{name} have shape {tuple(values.shape)}, which does not fit {count} inputs. "
-        f"Give a number, shape {tuple(shape)} for all inputs, or shape {full}."
-    )
-
-
-def _class_count(shape: Sequence[int], name: str) -> int:
-    if sum(size > 1 for size in shape) > 1:
+def _grid(shape: Sequence[int], labels: Sequence[int], class_axis: int | None, name: str) -> Grid:
+    if labels:
+        return Grid.fitting(shape, labels, class_axis, name)
+    if has_positions(shape):
         raise RepairError(
-            f"{name} needs one vector of class scores for each input, but the output has shape {tuple(shape)}. "
-            "Use Bounds or Halfspaces, or select the scores in the model."
+            f"{name} give one class for each input, which needs one vector of class scores, but the output has shape "
+            f"{tuple(shape)}. Give a label for each position, or use Bounds or Halfspaces."
         )
-    return math.prod(shape)
+    shape = tuple(shape) or (1,)
+    return Grid(shape, shape.index(max(shape)))
 
 
-def _check_range(labels: Tensor, classes: int) -> None:
-    outside = labels[(labels < 0) | (labels >= classes)]
-    if len(outside):
-        raise RepairError(
-            f"The label {int(outside[0])} is out of range: the model has {classes} classes. Use 0 to {classes - 1}."
-        )
+def _positions(classes: Tensor, margin: Tensor, grid: Grid, ignore_index: int) -> Positions:
+    """`classes` is `(inputs, positions, choices)`."""
+    given = classes != ignore_index
+    check_range(classes[given], max(grid.classes, 2))
+    classes = classes.masked_fill(~given, FREE)
+    return Positions(margin, classes.where(given, classes.amax(2, keepdim=True)), grid)
+
+
+def _check_options(requirement: "Labels | AnyLabel") -> None:
+    for name in ("ignore_index", "class_axis"):
+        value = getattr(requirement, name)
+        if not isinstance(value, numbers.Integral) and (value is not None or name == "ignore_index"):
+            raise RepairError(f"{name} is {value!r}. Give a whole number.")
 
 
 def _signs(targets: Tensor, margin: Tensor) -> Box:
