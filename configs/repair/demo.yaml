@@ -3,5 +3,5 @@ defaults:
   - _self_
 
 norm: l1
-solver: auto  # CBC, or HiGHS where CBC cannot start
+solver: cbc
 plain: false

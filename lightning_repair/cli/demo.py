@@ -1,13 +1,16 @@
 """The demo: train on clean digits, validate on fogged ones with the callback, and show what it repaired."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
+import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig
 from pytorch_lightning import seed_everything
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..core.repair import repair
 from ..decoupling.layers import choose_layer
 from ..errors import RepairError
 from ..files.examples import Examples
@@ -15,6 +18,8 @@ from ..files.opening import explained
 from ..files.output import staged
 from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
 from ..report import Scored, Summary, Verdicts
+from ..spec.points import Points
+from ..spec.requirements import Labels
 from .claims import proved_by
 from .exits import Exit
 from .publishing import ENDINGS, Stopwatch, announce, write_record
@@ -28,6 +33,10 @@ def run(config: DictConfig) -> Exit:
     if given := [f"{key}=" for key in _FOR_FILES if config[key]] + [f"mode={config.mode}"] * (config.mode != "repair"):
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
     output, options, watch = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
+    if options.solver == "cbc" and not _cbc_runs():
+        print("CBC cannot run on this machine, so HiGHS takes its place.")
+        config.repair.solver = "highs"
+        options = replace(options, solver="highs")
     with explained("The demo cannot be set up", "Check the seed, model.* and data.* settings."):
         seed_everything(config.seed, verbose=False)
         data, network = instantiate(config.data), instantiate(config.model.network)
@@ -60,6 +69,14 @@ def run(config: DictConfig) -> Exit:
         write_record(folder, summary, config, callback.metrics)
     announce(summary, output)
     return code
+
+
+def _cbc_runs() -> bool:
+    """PuLP's CBC is a program for some processors only, which Apple silicon is not among."""
+    model = nn.Linear(1, 2)
+    nn.init.zeros_(model.weight)
+    nn.init.zeros_(model.bias)
+    return repair(model, Points(torch.ones(1, 1), Labels(0)), solver="cbc", progress=False).patch is not None
 
 
 def _summarise(
