@@ -11,7 +11,7 @@ from torch import Tensor
 from ..decoupling.jvp import jvp
 from . import affine
 from .recording import Graph, Node, derived, finite
-from .steps import Affine, Bend, Largest, Step
+from .steps import Affine, Bend, Curve, Largest, Step
 
 _POOLS = {
     "max_pool2d_with_indices": 2,
@@ -21,15 +21,17 @@ _POOLS = {
 }
 _REDUCTIONS = {"amax": 1, "max": 1, "amin": -1, "min": -1}
 _PAIRWISE = {"maximum": 1.0, "fmax": 1.0, "clamp_min": 1.0, "minimum": 0.0, "fmin": 0.0, "clamp_max": 0.0}
+_CURVES = {"sigmoid", "tanh"}
 _BENDS = {
     *("relu", "leaky_relu", "rrelu_with_noise", "_prelu_kernel", "abs", "threshold"),
     *("clamp", "hardtanh", "hardsigmoid", "softshrink", *_PAIRWISE),
 }
 
 
-def objections(graph: Graph) -> list[str]:
-    """Every reason why the graph is not piecewise linear, each once."""
-    found = [f"{node.place} uses {reason}" for node in graph.nodes if (reason := _objection(node))]
+def objections(graph: Graph, *, curves: bool = False) -> list[str]:
+    """Every reason why the graph is not piecewise linear, each once. With `curves`, sigmoid and tanh are none."""
+    nodes = [node for node in graph.nodes if not (curves and node.name in _CURVES)]
+    found = [f"{node.place} uses {reason}" for node in nodes if (reason := _objection(node))]
     return list(dict.fromkeys(graph.branches + found))
 
 
@@ -72,8 +74,11 @@ class _Builder:
             return self._largest(node, _pool_windows(node), sign=1, shared=False)
         if node.name in _REDUCTIONS:
             return self._reduction(node)
+        if node.name in _CURVES:
+            return self._add(Curve((self.positions[node.args[0]],), node.shape.numel(), node.name))
         operands, function = affine.batched(node)
-        return self.affine([self.positions.get(operand, operand) for operand in operands], node.shape.numel(), function)
+        keys = tuple(self.positions.get(operand, operand) for operand in operands)
+        return self._add(Affine(keys, node.shape.numel(), function, node))
 
     def affine(self, operands: Sequence[int | Node], width: int, function: Callable[..., Tensor]) -> int:
         return self._add(Affine(tuple(operands), width, function))

@@ -55,17 +55,21 @@ class Weights:
 class Program:
     """Step 0 is the flat input and the last step is the flat output."""
 
-    def __init__(self, model: nn.Module, examples: Tensor, *, scores: bool, what: str) -> None:
-        """Refuse a model that is not piecewise linear. `examples` are a few real inputs, and `what` needs it."""
+    def __init__(self, model: nn.Module, examples: Tensor, *, scores: bool, what: str, curves: bool = False) -> None:
+        """Refuse a model that is not piecewise linear, or with `curves` that has more than sigmoids and tanhs besides.
+
+        `examples` are a few real inputs, and `what` needs the program.
+        """
         like = first_float(model)
         self.device, self.dtype = like.device, like.dtype if like.numel() else examples.dtype
         self.input_shape = examples.shape[1:]
         examples = examples.to(self.device, self.dtype)
         with _following(model, what):
             graph, copies = _record(model, examples[:1], scores)
-        if found := objections(graph):
+        if found := objections(graph, curves=curves):
             listed = found[0] + ". " if len(found) == 1 else "".join(f"\n  {item}" for item in found) + "\n"
-            raise RepairError(f"{what} need a piecewise-linear model, but{' ' * (len(found) == 1)}{listed}{_WAY_OUT}")
+            kind = "a model of piecewise-linear operators, sigmoid and tanh" if curves else "a piecewise-linear model"
+            raise RepairError(f"{what} need {kind}, but{' ' * (len(found) == 1)}{listed}{_WAY_OUT}")
         self.steps = lower(graph, copies, self.device)
         self.weights = Weights(torch.float64)
         self.kinks = {position: step for position, step in enumerate(self.steps) if isinstance(step, Kink)}

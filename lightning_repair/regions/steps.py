@@ -1,4 +1,4 @@
-"""The three kinds of step in a piecewise-linear program. Values are flat: `(..., width)`."""
+"""The kinds of step in a program. Values are flat: `(..., width)`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
+from .recording import Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +27,24 @@ class Step(ABC):
 class Affine(Step):
     function: Callable[..., Tensor]
     """Takes `(batch, width)` for each operand that is a step."""
+    node: Node | None = None
+    """The recorded operator, unless the step is a part of another's lowering."""
 
     def value(self, operands: Sequence[Tensor]) -> Tensor:
         pairs = [(operand, isinstance(key, int)) for key, operand in zip(self.operands, operands, strict=True)]
         leading = next(operand.shape[:-1] for operand, is_step in pairs if is_step)
         result = self.function(*(operand.flatten(0, -2) if is_step else operand for operand, is_step in pairs))
         return result.reshape(*leading, self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Step):
+    """A sigmoid or tanh, which can be bounded but has no linear regions."""
+
+    name: str
+
+    def value(self, operands: Sequence[Tensor]) -> Tensor:
+        return getattr(torch, self.name)(operands[0])
 
 
 class Kink(Step):
