@@ -5,7 +5,6 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..solving.infeasibility import Obstacle
-from ..spec.requirements import AnyLabel
 from .job import Job
 from .patch import Patch, fingerprint
 from .problem import Problem
@@ -26,9 +25,7 @@ def repaired(
     message += ", the smallest possible." if optimal else f", not proved smallest: {why}."
     if not objective:
         message = "The model already meets the specification; nothing was changed."
-    elif any(
-        isinstance(part.part.requirement, AnyLabel) and part.constraints.allowed is not None for part in job.parts
-    ):
+    elif any(part.constraints.has_choice for part in job.parts):
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
     bound = min(bound, objective)
     proof = {
@@ -58,12 +55,11 @@ def repaired(
 def blocked(job: Job, problem: Problem, obstacle: Obstacle) -> Result:
     """The linear program has no solution. That is `INFEASIBLE` only if it is the user's problem, and is proved."""
     involved, stated = obstacle.ray > 0, sum(len(part.part) for part in job.stated)
-    inputs = problem.inputs[involved].unique().tolist()
-    conflicts, kept = [i for i in inputs if i < stated], [i - stated for i in inputs if i >= stated]
+    conflicts = [i for i in problem.inputs[involved].unique().tolist() if i < stated]
     culprits = sorted(set(conflicts) & set(problem.inputs[obstacle.unmet].tolist())) or conflicts
-    who = " and ".join(
-        f"{name} {_some(found)}" for name, found in (("inputs", conflicts), ("kept inputs", kept)) if found
-    )
+    places = sorted({(int(problem.inputs[row]), *problem.positions[row]) for row in involved.nonzero()[:, 0].tolist()})
+    own, kept = [at for at in places if at[0] < stated], [(i - stated, *at) for i, *at in places if i >= stated]
+    who = " and ".join(f"{name} {_some(found)}" for name, found in (("inputs", own), ("kept inputs", kept)) if found)
     limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
     way_out = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
     status, layer = Status.UNKNOWN, f"layer '{job.layer.name}'{limit}"
@@ -79,7 +75,8 @@ def blocked(job: Job, problem: Problem, obstacle: Obstacle) -> Result:
     else:
         status = Status.INFEASIBLE
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
-    return _result(job, status, f"{message} {way_out}", conflicts=tuple(conflicts), culprits=tuple(culprits))
+    named = {"conflicts": conflicts, "culprits": culprits, "positions": [at for at in own if at[1:]]}
+    return _result(job, status, f"{message} {way_out}", **{name: tuple(found) for name, found in named.items()})
 
 
 def gave_up(job: Job, why: str, way_out: str, *, timed_out: bool = False) -> Result:
@@ -96,6 +93,8 @@ def _precision(job: Job) -> str:
     return str(job.dtype).removeprefix("torch.")
 
 
-def _some(indices: list[int]) -> str:
-    more = f" and {len(indices) - _LISTED} more" if len(indices) > _LISTED else ""
-    return ", ".join(map(str, indices[:_LISTED])) + more
+def _some(places: list[tuple[int, ...]]) -> str:
+    """Each place is an input, and then the position in its output if it has one."""
+    more = f" and {len(places) - _LISTED} more" if len(places) > _LISTED else ""
+    said = (f"{i} (position {', '.join(map(str, at))})" if at else str(i) for i, *at in places[:_LISTED])
+    return ", ".join(said) + more

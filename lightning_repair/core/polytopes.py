@@ -35,6 +35,8 @@ class KeyPoints:
     """The input, segment or polygon of each key point."""
     winners: Tensor | None
     """Where the requirement leaves a choice: the class that must win at each key point."""
+    constraints: Constraints | None = None
+    """Those of the key points, where their outputs are not the model's own and so the part's do not fit."""
 
 
 class Polytopes:

@@ -29,7 +29,7 @@ class _Block:
     def __init__(self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: Allowance, watch: Watch) -> None:
         self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
         self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
-        written = part.constraints.take(keys.owners)
+        written = keys.constraints or part.constraints.take(keys.owners)
         self.holds = not written.broken(self._outputs, dtype=part.runner.dtype).any()
         self.constraints, self.chosen = written, torch.zeros(len(keys.owners), dtype=torch.bool)
         if (allowed := written.allowed) is not None:
@@ -92,6 +92,8 @@ class Problem:
         """For each row given so far, its input's place in the specification."""
         self.chosen = torch.zeros(0, dtype=torch.bool)
         """For each row given so far, whether it rests on a choice among allowed classes."""
+        self.positions: list[tuple[int, ...]] = []
+        """For each row given so far, its position in the output; empty where outputs have no positions."""
         self._round = 0
 
     @property
@@ -135,7 +137,9 @@ class Problem:
         for block, first, (_, holders), top, mask in zip(self._blocks, self._firsts, found, tops, masks, strict=True):
             if mask.any():
                 points, order = holders.gather(1, top.indices).flatten()[mask].sort(stable=True)
-                cuts.append(block.cuts(points, top.indices.flatten()[mask][order]))
+                slots = top.indices.flatten()[mask][order]
+                cuts.append(block.cuts(points, slots))
                 self.inputs = torch.cat([self.inputs, first + block.owners[points]])
-                self.chosen = torch.cat([self.chosen, block.chosen[points]])
+                self.chosen = torch.cat([self.chosen, block.chosen[points] | block.constraints.chosen(points, slots)])
+                self.positions += block.constraints.positions(points, slots)
         return reduce(add, cuts)

@@ -52,6 +52,7 @@ class Runner:
         tail = tracker.tail(output)
         self.trace.finish(model, tracker.scores(output), output)
         self.tail = None if tail is None else tail.kind
+        self.tail_axis = None if tail is None else tail.axis
         self.output_shape = tuple(output.shape[1:] if output.shape[:1] == (count,) else output.shape)
         self.bytes_per_sample = max(1, self.trace.bytes // count)
         budget = _CHUNK_BYTES.get(output.device.type, _DEVICE_CHUNK_BYTES)
