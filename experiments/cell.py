@@ -19,6 +19,7 @@ from experiments import CONFIGS
 from experiments.methods import Outcome
 from experiments.records import UNFINISHED, Record, cell_folder
 from experiments.tasks import Task
+from lightning_repair.rounds.figures import shares
 
 _log = logging.getLogger(__name__)
 _PRODUCTS = ("metrics.json", "patch.safetensors", "snapshots.npz")
@@ -42,8 +43,8 @@ def run_cell(config: DictConfig, *, in_sweep: bool) -> Record:
         record = _finished(folder, settings) if config.resume else None
         if record is None:
             record = _attempt(config, Record(folder=folder, settings=settings, status="interrupted"))
-    shares = {name: value for name, value in record.metrics.items() if name.startswith("repair/")}
-    _log.info("%s: %s %s", folder, record.status, " ".join(f"{name}={value:.4g}" for name, value in shares.items()))
+    figures = {name: value for name, value in record.metrics.items() if name.startswith("repair/")}
+    _log.info("%s: %s %s", folder, record.status, " ".join(f"{name}={value:.4g}" for name, value in figures.items()))
     return record
 
 
@@ -56,7 +57,8 @@ def measure(task: Task, model: nn.Module) -> dict[str, float]:
         generalization_set=task.generalization_set,
         drawdown_set=task.drawdown_set,
     )
-    metrics = dict(measured.as_dict())
+    tallies = {role: getattr(measured, f"{role}_set") for role in ("repair", "generalization", "drawdown")}
+    metrics = {f"repair/{name}": value for name, value in shares(tallies, generalization="gain").items()}
     for name in ("efficacy", "generalization", "drawdown", "regressions"):
         if (share := getattr(measured, name)) is not None:
             metrics |= {f"count/{name}": share.count, f"count/{name}_of": share.total}

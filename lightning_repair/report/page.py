@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import jinja2
 
 from ..core.metrics import Tally
-from .pictures import change_map, thumbnail
+from .pictures import address, change_map, thumbnail
+from .sections import Section
 from .summary import SET_TITLES, Summary
 
 _CASES_SHOWN = 24
 _CLASSES_SHOWN = 20
+_MAPS_SHOWN = 8
 _PAGES = jinja2.Environment(
     loader=jinja2.PackageLoader("lightning_repair", "report"),
     autoescape=True,
@@ -27,26 +29,34 @@ class _Movement:
     changed: int
     largest: float
     relative: float | None
-    picture: str
+    picture: str | None
 
 
 def render_page(summary: Summary) -> str:
     everything, repair_set = summary.cases(*SET_TITLES), summary.cases("repair")
+    conflicts = summary.result.conflicts if summary.result else ()
     return _PAGES.get_template("page.html").render(
         summary=summary,
         titles=SET_TITLES,
         tallies=summary.tallies(),
         metrics=summary.metrics(),
-        conflicts=[repair_set[index] for index in summary.result.conflicts] if summary.result else [],
+        conflicts=[repair_set[index] for index in conflicts if index < len(repair_set)],
         failing=[case for case in repair_set if case.is_right is False],
         fixed=[case for case in repair_set if case.was_right is False and case.is_right],
         broken=[case for case in everything if case.was_right and case.is_right is False],
-        by_class={role: _most_changed(summary.by_class(role)) for role in summary.tallies()},
+        by_class={role: rows for role in SET_TITLES if (rows := _most_changed(summary.by_class(role)))},
         movements=_movements(summary),
+        sections=[*_understood(summary), *summary.sections],
         thumbnail=thumbnail,
+        address=address,
         cases_shown=_CASES_SHOWN,
         classes_shown=_CLASSES_SHOWN,
     )
+
+
+def _understood(summary: Summary) -> list[Section]:
+    rows = list(summary.understood.items())
+    return [Section("What was understood", table=((), rows))] if rows else []
 
 
 def _most_changed(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
@@ -58,10 +68,11 @@ def _most_changed(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
 
 
 def _movements(summary: Summary) -> list[_Movement]:
-    if summary.result is None or summary.result.patch is None:
+    if summary.result is None or summary.result.patch is None or not summary.weights:
         return []
-    movements = []
-    for name, delta in summary.result.patch.deltas.items():
+    movements, deltas = [], summary.result.patch.deltas
+    mapped = sorted(deltas, key=lambda name: -float(deltas[name].norm()))[:_MAPS_SHOWN]
+    for name, delta in deltas.items():
         delta, size = delta.double(), float(summary.weights[name].detach().double().norm())
         movements.append(
             _Movement(
@@ -71,7 +82,7 @@ def _movements(summary: Summary) -> list[_Movement]:
                 changed=int(delta.count_nonzero()),
                 largest=float(delta.abs().max()),
                 relative=float(delta.norm()) / size if size else None,
-                picture=change_map(delta),
+                picture=change_map(delta) if name in mapped else None,
             )
         )
     return movements

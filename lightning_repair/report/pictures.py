@@ -2,31 +2,23 @@
 
 import base64
 import io
+from typing import Any
 
-import numpy as np
 import torch
-from matplotlib import colormaps
 from PIL import Image
 from torch import Tensor
 
-from ..files.images import open_image
-from .summary import Case
-
 _THUMBNAIL = 128
 _MAP_CELLS = (96, 256)
+_DOWN, _STILL, _UP = (33.0, 102.0, 172.0), (247.0, 247.0, 247.0), (178.0, 24.0, 43.0)  # ColorBrewer's RdBu
 
 
-def thumbnail(case: Case) -> str | None:
-    """The image file, or the input if it is shaped like an image. For a segment or polygon, its last corner."""
-    if case.examples.images:
-        image = open_image(case.examples.images[case.index])
-    elif (pixels := _as_pixels(case.examples.corners[case.index, -1])) is not None:
-        image = Image.fromarray(pixels)
-    else:
+def thumbnail(image: Image.Image | None) -> str | None:
+    if image is None:
         return None
     is_small = max(image.size) <= _THUMBNAIL
     image.thumbnail((_THUMBNAIL, _THUMBNAIL))
-    return _address(image, "png" if is_small else "jpeg")
+    return address(image, "png" if is_small else "jpeg")
 
 
 def change_map(delta: Tensor) -> str:
@@ -35,11 +27,13 @@ def change_map(delta: Tensor) -> str:
     cells = [min(size, most) for size, most in zip(matrix.shape[1:], _MAP_CELLS, strict=True)]
     up, down = (torch.nn.functional.adaptive_max_pool2d(side, cells)[0] for side in (matrix, -matrix))
     signed = torch.where(up >= down, up, -down)
-    shade = 0.5 + 0.5 * signed / signed.abs().max().clamp(min=1e-30)
-    return _address(Image.fromarray(colormaps["RdBu_r"](shade.numpy(), bytes=True)[..., :3]), "png")
+    shade = (signed / signed.abs().max().clamp(min=1e-30))[..., None]
+    colours = torch.tensor(_STILL).lerp(torch.where(shade > 0, torch.tensor(_UP), torch.tensor(_DOWN)), shade.abs())
+    return address(Image.fromarray(colours.byte().numpy()))
 
 
-def _as_pixels(values: Tensor) -> np.ndarray | None:
+def as_image(values: Tensor) -> Image.Image | None:
+    """One input, if it is shaped like a grey or coloured picture, or like a flattened MNIST digit."""
     values = values.squeeze().double()
     if values.ndim == 3 and len(values) == 3:
         values = values.permute(1, 2, 0)
@@ -48,10 +42,11 @@ def _as_pixels(values: Tensor) -> np.ndarray | None:
     if not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] == 3)) or min(values.shape[:2]) < 4:
         return None
     low, high = min(0.0, float(values.min())), max(1.0, float(values.max()))
-    return (255 * (values - low) / (high - low)).round().to(torch.uint8).numpy()
+    return Image.fromarray((255 * (values - low) / (high - low)).round().to(torch.uint8).numpy())
 
 
-def _address(image: Image.Image, kind: str) -> str:
+def address(picture: Any, kind: str = "png") -> str:
+    """`picture` is a PIL image or a matplotlib figure."""
     buffer = io.BytesIO()
-    image.save(buffer, kind)
+    (picture.save if isinstance(picture, Image.Image) else picture.savefig)(buffer, format=kind)
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"

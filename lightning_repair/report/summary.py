@@ -1,14 +1,21 @@
 """Everything that is reported about one run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Protocol
 
+from PIL import Image
 from torch import Tensor
 
 from ..core.metrics import Metrics, Tally
 from ..core.result import Result
-from ..files.classes import Classes
-from ..files.examples import Examples
+from .pictures import as_image
+from .sections import Section
+
+if TYPE_CHECKING:  # the readers of files load ONNX, which a callback's report has no use for
+    from ..files.classes import Classes
+    from ..files.examples import Examples
 
 NO_WINNER = -1
 SET_TITLES = {"repair": "Repair set", "generalization": "Similar, unseen", "drawdown": "Ordinary, unseen"}
@@ -20,8 +27,12 @@ class Verdicts:
 
     right: Tensor
     predictions: Tensor | None = None
+    texts: Sequence[str] | None = None
+    """The predictions in words, where they are not classes."""
 
-    def describe(self, index: int, classes: Classes) -> str:
+    def describe(self, index: int, classes: "Classes") -> str:
+        if self.texts is not None:
+            return self.texts[index]
         if self.predictions is None:
             return "holds" if self.right[index] else "fails"
         winner = int(self.predictions[index])
@@ -32,17 +43,37 @@ class Verdicts:
 class Case:
     """One example as a person reads it."""
 
-    examples: Examples
-    index: int
+    name: str
     label: str
+    group: str | None
+    """What it is counted under in the table by class."""
     before: str
     after: str
     was_right: bool | None
     is_right: bool | None
+    picture: Callable[[], Image.Image | None]
+    positions: Tally | None = None
+    """What it counts for, if it has a label at each position."""
 
     @property
-    def name(self) -> str:
-        return self.examples.names[self.index]
+    def tally(self) -> Tally:
+        broken = bool(self.was_right) and self.is_right is False
+        return self.positions or Tally(1, bool(self.was_right), bool(self.is_right), broken)
+
+
+class Listing(Protocol):
+    """Examples of one role, judged under the original model, the repaired one, or both."""
+
+    @property
+    def role(self) -> str: ...
+
+    @property
+    def before(self) -> object | None: ...
+
+    @property
+    def after(self) -> object | None: ...
+
+    def cases(self, classes: "Classes | None") -> Iterator[Case]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +81,27 @@ class Scored:
     """One file's examples under two models. With no repair there is no `after`, and with no baseline no `before`."""
 
     role: str
-    examples: Examples
+    examples: "Examples"
     before: Verdicts | None
     after: Verdicts | None
 
-    def cases(self, classes: Classes) -> Iterator[Case]:
-        assert self.examples.labels is not None
-        for index, label in enumerate(self.examples.labels):
-            allowed = label.nonzero()[:, 0].tolist() if label.ndim else [int(label)]
+    def cases(self, classes: "Classes | None") -> Iterator[Case]:
+        from ..files.classes import Classes
+
+        examples, classes = self.examples, Classes() if classes is None else classes
+        for index, name in enumerate(examples.names):
             before, after = (side.describe(index, classes) if side else "" for side in (self.before, self.after))
             was_right, is_right = (bool(side.right[index]) if side else None for side in (self.before, self.after))
-            wanted = " or ".join(map(classes.name, allowed))
-            yield Case(self.examples, index, wanted, before, after, was_right, is_right)
+            labelled = examples.labels is not None
+            label, group = (examples.wanted(index, classes), examples.group(index, classes)) if labelled else ("", None)
+            yield Case(name, label, group, before, after, was_right, is_right, partial(self._picture, index))
+
+    def _picture(self, index: int) -> Image.Image | None:
+        """The image file, or the input if it is shaped like an image. For a segment or polygon, its last corner."""
+        from ..files.images import open_image
+
+        examples = self.examples
+        return open_image(examples.images[index]) if examples.images else as_image(examples.corners[index, -1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,10 +110,16 @@ class Summary:
     succeeded: bool
     message: str
     model: str
-    sets: Sequence[Scored]
-    classes: Classes = field(default_factory=Classes)
+    sets: Sequence[Listing]
+    classes: "Classes | None" = None
     proved: Sequence[str] = ()
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    understood: Mapping[str, str] = field(default_factory=dict)
+    """How the user's files were read, by subject."""
+    sections: Sequence[Section] = ()
+    full_list: str | None = "predictions.csv"
+    """The file beside the page that lists every example."""
     result: Result | None = None
     weights: Mapping[str, Tensor] = field(default_factory=dict)
     """The repaired parameters as they were."""
@@ -89,7 +135,11 @@ class Summary:
         return all(scored.after for scored in self.sets)
 
     def cases(self, *roles: str) -> list[Case]:
-        return [case for scored in self.sets if scored.role in roles for case in scored.cases(self.classes)]
+        return [case for role, cases in self._cases if role in roles for case in cases]
+
+    @cached_property
+    def _cases(self) -> list[tuple[str, list[Case]]]:
+        return [(scored.role, list(scored.cases(self.classes))) for scored in self.sets]
 
     def tallies(self) -> dict[str, Tally]:
         """By role, for the sets that are not empty."""
@@ -103,10 +153,11 @@ class Summary:
     def by_class(self, role: str) -> dict[str, Tally]:
         groups: dict[str, list[Case]] = {}
         for case in self.cases(role):
-            groups.setdefault(case.label, []).append(case)
+            if case.group is not None:
+                groups.setdefault(case.group, []).append(case)
         return {label: _tally(cases) for label, cases in groups.items()}
 
 
 def _tally(cases: Sequence[Case]) -> Tally:
-    before, after = sum(bool(case.was_right) for case in cases), sum(bool(case.is_right) for case in cases)
-    return Tally(len(cases), before, after, sum(bool(case.was_right) and case.is_right is False for case in cases))
+    each = [case.tally for case in cases]
+    return Tally(**{name: sum(getattr(counts, name) for counts in each) for name in vars(Tally())})

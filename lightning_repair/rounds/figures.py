@@ -1,0 +1,69 @@
+"""The one definition of each figure that the callbacks, the command and the experiments report."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from torch import Tensor
+
+from ..core.metrics import Metrics, Tally
+from ..core.result import Result
+
+HARM = 0.01
+"""The accuracy lost on held-out data beyond which a repair is warned of: one point."""
+
+
+def tally(right_before: Tensor, right_after: Tensor) -> Tally:
+    broken = right_before & ~right_after
+    return Tally(right_before.numel(), int(right_before.sum()), int(right_after.sum()), int(broken.sum()))
+
+
+def shares(tallies: Mapping[str, Tally], *, generalization: Literal["gain", "fixed"]) -> dict[str, float]:
+    """The figures of the "repair", "generalization" and "drawdown" sets that are given and not empty.
+
+    The name `generalization` was released with two meanings. The caller says which of them it repeats.
+    """
+    metrics = Metrics(**{f"{role}_set": counts for role, counts in tallies.items()})
+    found = {name.removeprefix("repair/"): value for name, value in metrics.as_dict().items()}
+    similar = metrics.generalization_set
+    if similar.total:
+        found["generalization_gain"] = found.pop("generalization")
+    if failures := similar.total - similar.before:
+        found["generalization_fixed"] = (similar.after - similar.before + similar.broken) / failures
+    if f"generalization_{generalization}" in found:
+        found["generalization"] = found[f"generalization_{generalization}"]
+    return found
+
+
+def sizes(tallies: Mapping[str, Tally]) -> dict[str, float]:
+    return {f"{role}_size": counts.total for role, counts in tallies.items()}
+
+
+def effort(result: Result) -> dict[str, float]:
+    """The time that a repair took, in all and in its parts."""
+    if not result.timings:
+        return {}
+    parts = {f"seconds_{part}": result.timings[part] for part in ("regions", "jacobians", "solver")}
+    return {"seconds": result.timings["total"], **parts}
+
+
+def change(result: Result) -> dict[str, float]:
+    """The size of a repair's change, if it has one."""
+    if result.patch is None:
+        return {}
+    deltas = result.patch.deltas.values()
+    return {
+        "objective": result.objective or 0.0,
+        "changed_weights": sum(int(delta.count_nonzero()) for delta in deltas),
+        "largest_change": max(float(delta.abs().max()) for delta in deltas),
+    }
+
+
+def harm(ordinary: Tally | None, advice: str) -> str | None:
+    """The warning for a repair that costs more than `HARM` on held-out data. `advice` names what to try."""
+    if ordinary is None or ordinary.before - ordinary.after <= HARM * ordinary.total:
+        return None
+    before, after = ordinary.before / ordinary.total, ordinary.after / ordinary.total
+    return (
+        f"This repair makes the model worse: accuracy on held-out data falls from {before:.1%} to {after:.1%} "
+        f"(of {ordinary.total:,}). {advice}"
+    )
