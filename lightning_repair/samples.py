@@ -21,6 +21,8 @@ class Samples:
     parameters: Mapping[str, Tensor]
     chunk: int
     """How many samples to run at once."""
+    by_position: bool = False
+    """For reference inputs: whether each output is a direction to weigh, summed over a sample's real positions."""
 
     def __len__(self) -> int:
         return batch_size(self.inputs)

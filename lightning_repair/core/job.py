@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.jit import ScriptModule
 
@@ -23,11 +24,12 @@ from ..solving.norms import Norm
 from ..solving.search import Search
 from ..watch import Watch
 from .keeping import kept_points
-from .parts import BoundPart, Part, Runners, inputs_of
+from .ordinary import reference_samples
+from .parts import BoundPart, Part, Runners
 from .patch import with_change
 from .polytopes import MAX_REGIONS
 from .problem import Problem
-from .streams import unlabelled
+from .streams import Ordinary, ordinary
 
 _INFLATION = 4
 _REFUSED: dict[type, str] = {
@@ -174,9 +176,12 @@ class Job:
         runners = self.runners.serving(model)
         return [BoundPart(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
 
-    def _batches(self, data: Any, name: str) -> Iterator[Any]:
-        return unlabelled(data, inputs_of(self.stated[0].part), name)
+    def _batches(self, data: Any, name: str) -> Iterator[Ordinary]:
+        return ordinary(data, self.stated[0].part, name)
 
     def _reference(self) -> Iterator[Samples]:
-        for batch in self._batches(self.options.reference, "reference"):
-            yield self.runners(batch).samples(batch, self.layer.parameters, scores=self.before_tail)
+        generator = torch.Generator().manual_seed(0)
+        for data in self._batches(self.options.reference, "reference"):
+            samples = reference_samples(data, self.runners(data.inputs), self.stated, self.layer.parameters, generator)
+            if samples is not None:
+                yield samples

@@ -34,7 +34,7 @@ def repair_plainly(job: Job) -> Result:
     for done in range(_ROUNDS):
         if trial.shortfall is None:
             break
-        keys = [part.key_points(job.layer.parameters) for part in trial.parts]
+        keys = [part.key_points(job.layer.parameters, iterating=True) for part in trial.parts]
         problem = Problem(trial.parts, keys, job.layer, job.watch)
         tolerances = tolerances or problem.tolerances
         if done:  # each step falls a little short where activations flip, so aim past the target

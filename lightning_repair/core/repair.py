@@ -88,6 +88,13 @@ def repair(
 
 
 def _repair(job: Job, *, exact: bool) -> Result:
+    # Labels for positions show the solver a working set of their constraints, which grows when the check needs more.
+    while (result := _solve(job, exact=exact)) is None:
+        job.watch.tick()
+    return result
+
+
+def _solve(job: Job, *, exact: bool) -> Result | None:
     # Algorithm 2: a polytope meets the requirement if the vertices of its linear regions do. A point is its own key.
     keys = [part.key_points(job.layer.parameters, exact=exact) for part in job.parts]
 
@@ -111,6 +118,8 @@ def _repair(job: Job, *, exact: bool) -> Result:
         # The solver's word is never trusted: the model that the user will get has to pass.
         if (result := _checked(job, problem, search)) is not None:
             return result
+        if any(part.outgrown for part in job.parts):
+            return None
         if retry is not None:
             problem.tighten(retry)
             search.tighten(retry)

@@ -6,15 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..errors import OutOfTime
-from ..spec.batches import Batch, batch_size, take
 from .job import Job
 from .metrics import tally
-from .parts import inputs_of
+from .ordinary import real_outputs
 from .result import Result, Status
-from .streams import labelled, unlabelled
+from .streams import Ordinary, labelled, ordinary
 
 _CANDIDATES = 8  # without a time limit
 _SELECTION_SHARE = 4  # one reference input in this many
@@ -25,13 +24,13 @@ Cost = Callable[[nn.Module], tuple[float, float]]
 def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
     parts, options = [part.part for part in job.stated], job.options
     reference, keep = (
-        None if data is None else list(unlabelled(data, inputs_of(parts[0]), name))
+        None if data is None else list(ordinary(data, parts[0], name))
         for data, name in ((options.reference, "reference"), (options.keep, "kept"))
     )
     cost: Cost | None = None
     if selection is not None:
         cost = _drawdown(job, selection)
-    elif reference and sum(map(batch_size, reference)) >= _SELECTION_SHARE:
+    elif reference and sum(map(len, reference)) >= _SELECTION_SHARE:
         reference, held = _split(reference)
         cost = _disagreement(job, held)
     options = replace(options, reference=reference, keep=keep)
@@ -62,13 +61,13 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     )
 
 
-def _split(batches: list[Batch]) -> tuple[list[Batch], list[Batch]]:
+def _split(batches: list[Ordinary]) -> tuple[list[Ordinary], list[Ordinary]]:
     rest, held, first = [], [], 1
     for batch in batches:
-        chosen = (first + torch.arange(batch_size(batch))) % _SELECTION_SHARE == 0
+        chosen = (first + torch.arange(len(batch))) % _SELECTION_SHARE == 0
         first += len(chosen)
-        rest.append(take(batch, ~chosen))
-        held += [take(batch, chosen)] if chosen.any() else []
+        rest.append(batch.take(~chosen))
+        held += [batch.take(chosen)] if chosen.any() else []
     return rest, held
 
 
@@ -82,16 +81,19 @@ def _drawdown(job: Job, selection: Any) -> Cost:
     return cost
 
 
-def _disagreement(job: Job, batches: list[Batch]) -> Cost:
+def _disagreement(job: Job, batches: list[Ordinary]) -> Cost:
     """With no labels: how many predictions change, and then how far the outputs move."""
     scores = job.before_tail
     ranked = any(part.constraints.ranks_classes for part in job.stated)
-    before = [job.runners(batch).outputs(batch, scores=scores) for batch in batches]
+
+    def outputs(model: nn.Module) -> list[Tensor]:
+        return [real_outputs(b, job.runners(b.inputs).serving(model), job.stated, job.watch.tick) for b in batches]
+
+    before = outputs(job.runners.model)
 
     def cost(model: nn.Module) -> tuple[float, float]:
         changed = moved = 0.0
-        for batch, old in zip(batches, before, strict=True):
-            new = job.runners(batch).serving(model).outputs(batch, scores=scores, tick=job.watch.tick)
+        for old, new in zip(before, outputs(model), strict=True):
             if scores:
                 changed += int((new.argmax(1) != old.argmax(1) if ranked else (new > 0) != (old > 0)).sum())
             moved += float((new - old).double().square().nan_to_num(posinf=0.0).sum())

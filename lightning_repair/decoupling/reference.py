@@ -6,6 +6,7 @@ not outer products (convolutions, attention, norms) give `S = Σ AAᵀ` and `C =
 """
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from ..errors import RepairError
 from ..rows import Block, Factored, Weighting
 from ..samples import Samples
-from ..spec.batches import take
+from ..spec.batches import Batch, take
 from .graph import Graph
 from .layers import Layer
 from .linearisation import chunk_rows
@@ -58,6 +59,10 @@ def weighting(
         for _, batch in samples.chunks():
             graph = Graph(samples, batch, layer)
             count, outputs = graph.output.shape
+            if samples.by_position:
+                _accumulate_positions(samples, layer, graph, batch, moments)
+                chunks += 1
+                continue
             shift = (centred and outputs > 1) / outputs
             if outputs <= _EXACT_OUTPUTS:
                 directions = torch.eye(outputs).expand(count, -1, -1)
@@ -80,6 +85,26 @@ def weighting(
     if not chunks:
         raise RepairError("The reference holds no inputs. Pass some, or reference=None.")
     return Weighting(tuple((s.inverse_root(), c.inverse_root()) for s, c in moments))
+
+
+def _accumulate_positions(
+    samples: Samples, layer: Layer, graph: Graph, batch: Batch, moments: list[tuple[_Moment, _Moment]]
+) -> None:
+    """Each position that a gradient reaches counts as an input of its own. Padding gets none."""
+    count, outputs = graph.output.shape
+    for normal in torch.eye(outputs):
+        index, normals = torch.arange(count), normal.expand(count, -1)
+        blocks: list[Any] = graph.factors(index, normals)
+        if None in blocks:
+            dense = chunk_rows(samples, layer, graph, batch, index, normals)
+            blocks = [other if block is None else block for block, other in zip(blocks, dense, strict=True)]
+        for block, (s, c) in zip(blocks, moments, strict=True):
+            if isinstance(block, Factored):
+                real = block.g.any(2)
+                s.add(block.g[real])
+                c.add(block.h[real])
+            else:
+                _accumulate(block, 1, s, c)
 
 
 def _is_outer(block: Block) -> bool:
