@@ -1,6 +1,7 @@
 """Decide whether a model meets a specification."""
 
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -23,6 +24,8 @@ class Report:
     """The inputs, segments and polygons that fail, counted through the specification's parts in order."""
     counterexamples: Tensor | list[Any] = field(repr=False)
     """Inputs on which the model fails: one batch if the inputs are tensors of one shape, else a list of single ones."""
+    positions: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
+    """With a label for each position: those that fail, each as `(input, *position)`."""
 
 
 def verify(model: nn.Module, spec: Specification, *, max_regions: int = MAX_REGIONS) -> Report:
@@ -34,7 +37,10 @@ def verify(model: nn.Module, spec: Specification, *, max_regions: int = MAX_REGI
         bound[0].runner.check_independent()
         verdicts = [part.check(runners.model, counterexamples=True) for part in bound]
     broken = torch.cat([verdict.broken.cpu() for verdict in verdicts])
+    firsts = accumulate(map(len, parts), initial=0)
+    each = zip(firsts, bound, verdicts, strict=False)
     return Report(
+        positions=tuple((first + i, *at) for first, part, verdict in each for i, *at in part.positions(verdict)),
         holds=not broken.any(),
         worst=max(0.0, *(float(verdict.excess.max()) for verdict in verdicts)),
         failing=tuple(broken.nonzero()[:, 0].tolist()),
