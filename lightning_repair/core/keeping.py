@@ -9,22 +9,26 @@ from torch import Tensor
 from ..errors import RepairError
 from ..models.running import Runner
 from ..spec.batches import Batch, concatenate, spans, take
+from ..spec.completions import Completions
 from ..spec.grid import Grid
 from ..spec.points import Points
 from ..spec.requirements import IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
+from .decoding import own_completions
 from .ordinary import grid_of, real_positions
 from .parts import BoundPart, Runners
 from .streams import Ordinary
+from .texts import token_rows
 
 
 def kept_points(
-    batches: Iterable[Ordinary | Batch], stated: Sequence[BoundPart], runners: Runners, tick: Callable[[], None]
-) -> list[Points]:
-    found = []
-    for runner, group in groupby(
-        (b if isinstance(b, Ordinary) else Ordinary(b) for b in batches), lambda data: runners(data.inputs)
-    ):
+    batches: Iterable[Ordinary], stated: Sequence[BoundPart], runners: Runners, tick: Callable[[], None]
+) -> list[Points | Completions]:
+    found: list[Points | Completions] = []
+    for (runner, are_prompts), group in groupby(batches, lambda b: (runners(b.inputs), b.continued is not None)):
         alike = list(group)
+        if are_prompts:
+            found += [_unchanged_completions(runner, data, stated, tick) for data in alike]
+            continue
         batch = concatenate([data.inputs for data in alike])
         if (grid := grid_of(runner, stated)) is not None:
             real = torch.cat([real_positions(data, runner.model, grid) for data in alike])
@@ -63,6 +67,17 @@ def _unchanged_positions(
     shape = (len(real), *grid.positions)
     margins = torch.cat(leads).view(shape).double() * margin
     return Labels(torch.cat(labels).view(shape), margins, class_axis=grid.axis + 1)
+
+
+def _unchanged_completions(
+    runner: Runner, data: Ordinary, stated: Sequence[BoundPart], tick: Callable[[], None]
+) -> Completions:
+    """Where no length is given, a completion is kept for as many tokens as the longest target has."""
+    assert data.continued is not None
+    edits = [part.part for part in stated if isinstance(part.part, Completions)]
+    longest = max(len(target) for part in edits for target in part.target_tokens)
+    counts = [count or longest for count in data.continued.tolist()]
+    return own_completions(runner, edits[0], token_rows(data.inputs, edits[0], "kept"), counts, _margin(stated), tick)
 
 
 def _margin(stated: Sequence[BoundPart]) -> float:

@@ -11,17 +11,21 @@ from torch import Tensor, nn
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..models.copying import private_copy
+from ..models.language import repetition_penalty, steering
 from ..models.running import Runner
 from ..spec.batches import Batch, map_tensors, take
+from ..spec.completions import Completions
+from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.positions import Positions
 from ..watch import Watch
 from .checking import Verdict, judge_points
 from .contests import WorkingSet
+from .decoding import Decoding, check_fits
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
-Part: TypeAlias = Points | Segments | Polygons
+Part: TypeAlias = Points | Segments | Polygons | Completions
 Specification: TypeAlias = Part | Sequence[Part]
 
 
@@ -39,7 +43,7 @@ def parts_of(spec: Any) -> list[Part]:
 
 def inputs_of(part: Part) -> Batch:
     """The points, or the corners of the polytopes."""
-    return part.inputs if isinstance(part, Points) else part.corners
+    return part.inputs if isinstance(part, Points | Completions) else part.corners
 
 
 class Runners:
@@ -65,14 +69,33 @@ class Runners:
 class BoundPart:
     def __init__(self, part: Part, runners: Runners, watch: Watch, max_regions: int = MAX_REGIONS) -> None:
         self.part, self._watch, self._max_regions = part, watch, max_regions
+        if isinstance(part, Completions):
+            check_fits(runners.model, part)
         self.runner = runners(inputs_of(part))
         self.on_scores = part.requirement.on_scores
+        self._contests: WorkingSet | Decoding | None = None
+        self.constraints: Constraints
+        if isinstance(part, Completions):
+            self._contests = Decoding(self.runner, part, watch.tick)
+            self.constraints = self._contests.constraints
+            return
         self.constraints = part.requirement.bind(len(part), self.runner.output_shape)
-        self._contests = None
         if isinstance(self.constraints, Positions) and isinstance(part, Points):
             self._contests = WorkingSet(self.runner, part.inputs, self.constraints, watch.tick)
         elif isinstance(self.constraints, Positions) and self.constraints.has_choice:
             raise RepairError(f"{type(part).__name__} take one class for each position. Use Labels, or Points.")
+
+    @property
+    def needs_plain(self) -> bool:
+        """Whether the promise is about ordinary weights: a decoupled model has no `generate`."""
+        return isinstance(self.part, Completions)
+
+    def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
+        """Whether what is judged is an affine function of these parameters."""
+        model = self.runner.model
+        if isinstance(self.part, Completions) and (repetition_penalty(model) != 1 or steering(model)):
+            return False
+        return self.runner.trace.is_affine_in(parameters, scores=self.on_scores)
 
     @property
     def outgrown(self) -> bool:
@@ -92,7 +115,7 @@ class BoundPart:
 
     @cached_property
     def _polytopes(self) -> Polytopes:
-        assert not isinstance(self.part, Points)
+        assert isinstance(self.part, Segments | Polygons)
         model = self.runner.model
         self._watch.say("finding the linear regions")
         with self._watch.phase("regions"):
@@ -104,7 +127,7 @@ class BoundPart:
 
         With `iterating`, the rows only steer a search whose result is checked, and nothing is proved from them.
         """
-        if isinstance(self.part, Points):
+        if isinstance(self.part, Points | Completions):
             runner = self.runner.serving(private_copy(self.runner.model, torch.float64)) if exact else self.runner
             if self._contests is not None:
                 return self._contests.key_points(runner, parameters, iterating=iterating)
@@ -119,19 +142,26 @@ class BoundPart:
         constraints = self.constraints
         if not margin and constraints.margin is not None:
             constraints = replace(constraints, margin=torch.zeros(1, 1, dtype=torch.float64))
-        if not isinstance(self.part, Points):
+        if not isinstance(self.part, Points | Completions):
             return self._polytopes.check(served, constraints, counterexamples=counterexamples)
-        inputs = self.part.inputs
         runner = self.runner.serving(served)
         if self._contests is not None and isinstance(constraints, Positions):
             verdict = self._contests.check(runner, constraints)
         else:
-            verdict = Verdict(*judge_points(runner, constraints, inputs, tick=self._watch.tick))
-        failing = verdict.broken.nonzero()[:, 0].tolist() if counterexamples else []
-        return replace(verdict, counterexamples=[take(inputs, i) for i in failing])
+            verdict = Verdict(*judge_points(runner, constraints, self.part.inputs, tick=self._watch.tick))
+        if not counterexamples:
+            return verdict
+        if isinstance(self._contests, Decoding) and verdict.broken.any():
+            verdict = self._contests.decoded(served, verdict)
+        failing = verdict.broken.nonzero()[:, 0].tolist()
+        if isinstance(self.part, Completions):
+            return replace(verdict, counterexamples=[self.part.prompts[i] for i in failing])
+        return replace(verdict, counterexamples=[take(self.part.inputs, i) for i in failing])
 
     def right(self, served: nn.Module) -> Tensor:
         """Whether each input, or each labelled position, meets the requirement with the margin aside."""
+        if isinstance(self._contests, Decoding):
+            return torch.tensor([self._contests.first_difference(served, i) is None for i in range(len(self.part))])
         verdict = self.check(served, margin=False)
         if verdict.positions is None or not isinstance(self.constraints, Positions):
             return ~verdict.broken

@@ -13,11 +13,14 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..errors import RepairError
 from ..models.copying import ordinary_mode
+from ..models.language import context_length
 from ..spec.batches import Batch, Index, as_batch, batch_size, take
+from ..spec.completions import Completions, Tokens, padded
 from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.requirements import IGNORE_INDEX, AnyLabel, Labels, MultiLabel, Requirement
-from .parts import Part, inputs_of
+from .parts import BoundPart, Part, inputs_of
+from .texts import by_length, is_text, token_rows, windows
 
 _DATASET_BATCH = 64
 _ARRAY = Tensor | np.ndarray
@@ -37,17 +40,51 @@ class Ordinary:
     inputs: Batch
     real: Tensor | None = None
     """False where the labels or the mask that came with the inputs show padding."""
+    continued: Tensor | None = None
+    """For kept prompts: how many tokens of each one's completion to keep, or 0 where that was not said."""
 
     def __len__(self) -> int:
         return batch_size(self.inputs)
 
     def take(self, index: Index) -> "Ordinary":
-        return Ordinary(take(self.inputs, index), None if self.real is None else self.real[index])
+        notes = (None if values is None else values[index] for values in (self.real, self.continued))
+        return Ordinary(take(self.inputs, index), *notes)
 
 
-def ordinary(data: Any, like: Part, name: str) -> Iterator[Ordinary]:
-    """Batches with the structure of a part's inputs."""
-    return _ordinary(data, inputs_of(like), name, getattr(like.requirement, "ignore_index", IGNORE_INDEX))
+def ordinary(data: Any, like: BoundPart | Part, name: str) -> Iterator[Ordinary]:
+    """Batches with the structure of a part's inputs. `name` is "reference" or "kept"."""
+    part = like.part if isinstance(like, BoundPart) else like
+    if isinstance(part, Completions):
+        return _tokenized(data, part, name, context_length(like.runner.model) if isinstance(like, BoundPart) else None)
+    return _ordinary(data, inputs_of(part), name, getattr(part.requirement, "ignore_index", IGNORE_INDEX))
+
+
+def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> Iterator[Ordinary]:
+    """Texts, completions and token batches. A kept text is a prompt, whose completion is to stay."""
+    rows: list[Tokens] = []
+    prompts: dict[Tokens, int] = {}
+    is_one = is_text(data) or isinstance(data, _ARRAY | Mapping | Part | Ordinary)
+    for item in [data] if is_one else _items(data, name):
+        if isinstance(item, Ordinary):
+            yield item
+        elif isinstance(item, Completions):
+            for prompt, target in zip(item.prompt_tokens, item.target_tokens, strict=True):
+                if name == "kept":
+                    prompts[prompt] = max(len(target), prompts.get(prompt, 0))
+                else:
+                    rows.append(prompt + target[:-1])
+        elif is_text(item):
+            found = [like.encode(str(text)) for text in ([item] if isinstance(item, str) else item)]
+            if name == "kept":
+                prompts = dict.fromkeys(found, 0) | prompts
+            else:
+                rows += found
+        else:
+            rows += token_rows(inputs_of(item) if isinstance(item, Part) else item, like, name)
+    for group in by_length(rows if name == "kept" else windows(rows, limit)):
+        yield Ordinary(padded(group))
+    if said := [prompt for prompt in prompts if prompt]:
+        yield Ordinary(padded(said), continued=torch.tensor([prompts[prompt] for prompt in said]))
 
 
 def unlabelled(data: Any, example: Batch, name: str) -> Iterator[Batch]:

@@ -1,0 +1,97 @@
+"""Completions bound to a model: a label for each target token, and then the check that `generate` says them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from ..errors import RepairError
+from ..models import language
+from ..models.running import Runner
+from ..spec.batches import spans, take
+from ..spec.completions import Completions, Tokens
+from ..spec.grid import Grid
+from ..spec.positions import FREE, Positions
+from ..spec.values import check_range, per_input
+from .checking import Verdict
+from .contests import WorkingSet
+from .polytopes import KeyPoints
+
+
+def check_fits(model: nn.Module, part: Completions) -> None:
+    """Refuse a model that cannot run these completions."""
+    language.check_generates(model)
+    lengths = [len(p) + len(t) - 1 for p, t in zip(part.prompt_tokens, part.target_tokens, strict=True)]
+    if max(lengths) > (limit := language.context_length(model) or max(lengths)):
+        raise RepairError(
+            f"Prompt {lengths.index(max(lengths))} and its target need {max(lengths)} tokens, but the model takes "
+            f"{limit}. Shorten them."
+        )
+
+
+class Decoding:
+    """A `WorkingSet` whose positions are the tokens of each target. It runs the prompts in the order of length."""
+
+    def __init__(self, runner: Runner, part: Completions, tick: Callable[[], None]) -> None:
+        self._part, self._tick = part, tick
+        inputs, labels = part.inputs, part.requirement.labels.reshape(len(part), -1)
+        self._order = inputs["attention_mask"].sum(1).argsort(stable=True)
+        self._runner = language.NextTokens(runner, inputs, labels.shape[1])
+        check_range(labels[labels >= 0], runner.output_shape[-1])
+        margin = per_input(part.requirement.margin, len(part), "margins")
+        self.constraints = Positions(margin, labels.clamp(min=FREE)[..., None], Grid(self._runner.output_shape, 1))
+        last = torch.tensor([[len(prompt) - 1] for prompt in part.prompt_tokens])
+        places = last + torch.arange(labels.shape[1]) * (labels >= 0)
+        sorted_inputs = take((inputs, places), self._order)
+        self._contests = WorkingSet(self._runner, sorted_inputs, self.constraints.take(self._order), tick)
+
+    @property
+    def outgrown(self) -> bool:
+        return self._contests.outgrown
+
+    def key_points(self, runner: Runner, parameters: tuple[str, ...], *, iterating: bool) -> KeyPoints:
+        keys = self._contests.key_points(self._runner.serving(runner.model), parameters, iterating=iterating)
+        return replace(keys, owners=self._order[keys.owners])
+
+    def check(self, runner: Runner, positions: Positions) -> Verdict:
+        """Judge the scores, in batches. A verdict with nothing broken is given only once `generate` has agreed."""
+        found = self._contests.check(self._runner.serving(runner.model), positions.take(self._order))
+        back = self._order.argsort()
+        assert found.positions is not None
+        verdict = Verdict(found.excess[back], found.broken[back], positions=found.positions[back])
+        return verdict if verdict.broken.any() else self.decoded(runner.model, verdict)
+
+    def decoded(self, model: nn.Module, verdict: Verdict) -> Verdict:
+        """The verdict, with each completion that it passes broken at the first token where `generate` differs."""
+        assert verdict.positions is not None
+        failing = verdict.positions.clone()
+        for place in (~verdict.broken).nonzero()[:, 0].tolist():
+            if (step := self.first_difference(model, place)) is not None:
+                failing[place, step] = True
+        return replace(verdict, broken=failing.any(1), positions=failing)
+
+    def first_difference(self, model: nn.Module, place: int) -> int | None:
+        self._tick()
+        target = self._part.target_tokens[place]
+        said = language.generate(model, self._part.prompt_tokens[place], len(target))
+        return next((step for step in range(len(target)) if said[step : step + 1] != target[step : step + 1]), None)
+
+
+def own_completions(
+    runner: Runner, like: Completions, prompts: list[Tokens], counts: list[int], margin: float, tick: Callable[[], None]
+) -> Completions:
+    """What the model now says after each prompt. A token keeps the margin if it has that much, else only its lead."""
+    targets, limit = [], language.context_length(runner.model)
+    for prompt, count in zip(prompts, counts, strict=True):
+        tick()
+        targets.append(language.generate(runner.model, prompt, min(count, limit + 1 - len(prompt)) if limit else count))
+    inputs = like.with_tokens(prompts, targets, 0.0).inputs
+    steps = torch.arange(max(map(len, targets))).minimum(torch.tensor([[len(target) - 1] for target in targets]))
+    batch = (inputs, torch.tensor([[len(prompt) - 1] for prompt in prompts]) + steps)
+    scorer, leads = language.NextTokens(runner, inputs, steps.shape[1]), []
+    for span in spans(len(prompts), scorer.chunk):
+        tick()
+        best = scorer.both(take(batch, span))[0].unflatten(1, scorer.output_shape).topk(2).values.cpu().double()
+        leads.append(best[..., 0] - best[..., 1] >= margin)
+    return like.with_tokens(prompts, targets, (torch.cat(leads).double() * margin).squeeze(1))

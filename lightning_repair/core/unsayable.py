@@ -1,0 +1,94 @@
+"""Completions that no weights can meet, found before any solving."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import RepairError
+from ..models import language
+from ..spec.completions import Completions, Tokens
+from .job import Job
+from .parts import Part
+from .result import Result, Status
+
+_LISTED = 3
+
+
+@dataclass(frozen=True)
+class _Demand:
+    """One token of one target. `text` is the whole prompt and target."""
+
+    input: int
+    step: int
+    token: int
+    text: str
+    name: str
+
+
+def contradicted(job: Job) -> Result | None:
+    """`INFEASIBLE` if two targets ask for different texts after the same tokens."""
+    for part in job.stated:
+        if isinstance(part.part, Completions):
+            _check_allowed(job.runners.model, part.part, job.watch.tick)
+    stated = sum(len(part.part) for part in job.stated)
+    pairs = list(_contradictions([part.part for part in job.parts], stated))
+    if not pairs:
+        return None
+    listed = "; ".join(f"{first.name} and {second.name}" for first, second in pairs[:_LISTED])
+    more = f"; and {len(pairs) - _LISTED} more pairs" * (len(pairs) > _LISTED)
+    places = sorted({(demand.input, demand.step) for pair in pairs for demand in pair if demand.input < stated})
+    return Result(
+        status=Status.INFEASIBLE,
+        message=f"No model can continue the same tokens in two ways: {listed}{more}. Remove one of each pair.",
+        layer=job.layer.name,
+        norm=job.norm.name,
+        conflicts=tuple(sorted({place for place, _ in places})),
+        culprits=tuple(sorted({(second if second.input < stated else first).input for first, second in pairs})),
+        positions=tuple(places),
+        counts=dict(job.counts),
+    )
+
+
+def _contradictions(parts: Sequence[Part], stated: int) -> Iterator[tuple[_Demand, _Demand]]:
+    asked: dict[Tokens, _Demand] = {}
+    inputs = ((part, place) for part in parts for place in range(len(part)))
+    for number, (part, place) in enumerate(inputs):
+        if not isinstance(part, Completions):
+            continue
+        text = part.decode(part.prompt_tokens[place] + part.target_tokens[place])
+        who = f"input {number}" if number < stated else "the kept completion"
+        name = f"{who} ({part.prompts[place]!r} -> {part.targets[place]!r})"
+        for step, (context, token) in enumerate(part.steps(place)):
+            own = _Demand(number, step, token, text, name)
+            other = asked.setdefault(context, own)
+            if other.token != token and not (text.startswith(other.text) or other.text.startswith(text)):
+                yield other, own
+                break
+
+
+def _check_allowed(model: nn.Module, part: Completions, tick: Callable[[], None]) -> None:
+    """Refuse a target that the model's generation config rules out."""
+    ends, settings = language.end_tokens(model), language.steering(model)
+    for place, (prompt, target) in enumerate(zip(part.prompt_tokens, part.target_tokens, strict=True)):
+        said = f"Target {place}, {part.targets[place]!r},"
+        if set(ends) & set(target[:-1]):
+            raise RepairError(f"{said} goes on after a token at which generate stops. End it there.")
+        if settings:
+            tick()
+            if language.generate(model, prompt, len(target), logits_processor=[_favouring(prompt + target)]) != target:
+                raise RepairError(
+                    f"{said} is ruled out by the model's generation_config ({', '.join(settings)}). "
+                    "Change that setting, or the target."
+                )
+
+
+def _favouring(tokens: Tokens) -> Callable[[Tensor, Tensor], Tensor]:
+    """A step for `generate` that makes it follow `tokens`, unless the steps before it have banned the next one."""
+
+    def favour(so_far: Tensor, scores: Tensor) -> Tensor:
+        wanted = tokens[so_far.shape[1]]
+        return scores.index_fill(1, so_far.new_tensor([wanted]), torch.inf) if scores[0, wanted].isfinite() else scores
+
+    return favour
