@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.jit import ScriptModule
 
-from ..decoupling.layers import LayerChoice, candidates, choose_layer
+from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
-from ..decoupling.reference import weighting
+from ..decoupling.reference import Reference, weighting
 from ..errors import RepairError
 from ..models.copying import private_copy, uncompiled
 from ..rows import Weighting, size_of
@@ -110,13 +110,19 @@ class Job:
 
     @cached_property
     def weighting(self) -> Weighting | None:
-        if self.options.reference is None:
+        if (given := self.options.reference) is None:
             return None
         self.watch.say("reading the reference inputs")
         centred = all(part.constraints.ranks_classes for part in self.stated)
         with self.watch.phase("jacobians"):
             return weighting(
-                self._reference(), self.layer, centred=centred, affine=self.is_affine, tick=self.watch.tick
+                self._reference,
+                self.layer,
+                centred=centred,
+                affine=self.is_affine,
+                symmetric=self.norm.name != "l2",
+                known=given.known if isinstance(given, Reference) else {},
+                tick=self.watch.tick,
             )
 
     def search(self, problem: Problem, origin: Tensor | None = None) -> Search:
@@ -179,9 +185,9 @@ class Job:
     def _batches(self, data: Any, name: str) -> Iterator[Ordinary]:
         return ordinary(data, self.stated[0].part, name)
 
-    def _reference(self) -> Iterator[Samples]:
+    def _reference(self, layer: Layer) -> Iterator[Samples]:
         generator = torch.Generator().manual_seed(0)
         for data in self._batches(self.options.reference, "reference"):
-            samples = reference_samples(data, self.runners(data.inputs), self.stated, self.layer.parameters, generator)
+            samples = reference_samples(data, self.runners(data.inputs), self.stated, layer.parameters, generator)
             if samples is not None:
                 yield samples

@@ -1,6 +1,7 @@
 """Provable repair: Algorithms 1 and 2 of Sotoudeh and Thakur, "Provable Repair of Deep Neural Networks"."""
 
 import contextlib
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from .parts import Specification, parts_of
 from .plain import repair_plainly
 from .polytopes import MAX_REGIONS
 from .problem import Problem
+from .pruning import filled_zeros
 from .result import Result, Status
 from .selection import repair_best_layer
 from .streams import undisturbed
@@ -84,6 +86,8 @@ def repair(
                 result = _attempt(Job(model, parts, layer, options, watch))
     finally:
         watch.close()
+    if text := filled_zeros(model, result.patch):
+        warnings.warn(text, stacklevel=2)
     return replace(result, timings=watch.timings())
 
 

@@ -1,95 +1,137 @@
 """One chunk's forward pass, recorded from the repaired layer onwards. Nothing before that layer runs again."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..rows import Block, Dense, Factored
+from ..rows import Block, Dense, Factored, Gathered, Shape
 from ..samples import Samples
 from ..spec.batches import Batch
 from .jvp import Pushforward, recording
 from .layers import Layer, Matrix
-from .taps import Tap, Tapping
+from .layouts import Layout, layouts, probe
+from .tapping import Tapping
+from .taps import Lookup, Scaling, Tap
 
 _BACKWARD_BYTES = 256 << 20
-# Exact in floating point, and different for neighbouring samples.
-_SIGNATURE = (1.0, 2.0, -1.0, 4.0, -2.0, 0.5, -4.0)
 
 
 class Graph:
-    def __init__(self, samples: Samples, batch: Batch, layer: Layer) -> None:
-        self._layer = layer
+    """With `for_statistics`, an axis that alone can hold the samples is not probed, and rows keep their positions."""
+
+    def __init__(self, samples: Samples, batch: Batch, layer: Layer, *, for_statistics: bool = False) -> None:
+        self._layer, self._for_statistics = layer, for_statistics
+        self._by_position = samples.by_position
         self._leaves = {name: samples.parameters[name].detach().requires_grad_() for name in layer.parameters}
         with recording() as sizes, Tapping(layer.matrices, self._leaves) as tapping:
             self.output = samples.run({**samples.parameters, **self._leaves}, batch)
-        self._taps, saved = tapping.taps, sum(sizes)
-        self._pass_bytes = saved + self.output.nbytes + sum(tap.mark.nbytes for tap in self._taps)
-        self.bytes = saved + self._pass_bytes + sum(tap.input.nbytes for tap in self._taps)
-        reached = _leaves_reached(self.output)
+        reached, saved = _leaves_reached(self.output), sum(sizes)
         self._untapped = [name for name, leaf in self._leaves.items() if id(leaf) in reached]
-        self._taps = [tap for tap in self._taps if id(tap.mark) in reached]
-        self.reached = {*self._untapped, *(name for tap in self._taps for name in tap.matrix.names)}
+        self._taps = [tap for tap in tapping.taps if id(tap.mark) in reached]
+        self._marks = {id(tap.mark): tap.mark for tap in self._taps}
+        self._pass_bytes = saved + self.output.nbytes + sum(mark.nbytes for mark in self._marks.values())
+        self.bytes = saved + self._pass_bytes + sum(tap.input.untyped_storage().nbytes() for tap in self._taps)
+        self.reached = {*self._untapped, *(name for tap in self._taps for name in tap.names)}
 
     @property
     def row_bytes(self) -> int:
         """About what one row takes."""
         total = 0
         for matrix in self._layer.matrices:
-            out, width = matrix.shape
-            positions = sum(tap.mark.numel() for tap in self._taps_of(matrix)) // (out * len(self.output))
-            tapped = not set(matrix.names) & set(self._untapped)
+            (out, width), taps = matrix.shape, self._taps_of(matrix)
+            sides = [width if isinstance(tap, Lookup) else out for tap in taps]
+            positions = sum(tap.mark.numel() // side for tap, side in zip(taps, sides, strict=True)) // len(self.output)
+            each = width + (1 if all(isinstance(tap, Lookup) for tap in taps) else out)
+            dense = set(matrix.names) & set(self._untapped) or any(isinstance(tap, Scaling) for tap in taps)
             positions = max(1, positions)
-            total += positions * (out + width) if tapped and _stays_factored(positions, out, width) else out * width
+            total += (
+                positions * each if not dense and self._stays_factored(positions, each, matrix.shape) else out * width
+            )
         return total * self.output.element_size()
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
         """`JΔ`."""
-        changes = [tap.change(deltas) for tap in self._taps]
-        return self._pushforward(changes + [deltas[name].to(self._leaves[name]) for name in self._untapped])
+        changes: dict[int, Tensor] = {}
+        for tap in self._taps:
+            key, change = id(tap.mark), tap.change(deltas)
+            changes[key] = changes[key] + change if key in changes else change
+        return self._pushforward([*changes.values(), *(deltas[n].to(self._leaves[n]) for n in self._untapped)])
 
-    def factors(self, index: Tensor, normals: Tensor) -> list[Factored | None]:
-        """For each matrix, the rows `normals[r] · J(sample index[r])`, or None where they have no factors.
+    def factors(self, index: Tensor, normals: Tensor) -> list[Block | None]:
+        """For each matrix, the rows `normals[r] · J(sample index[r])`, or None where the taps cannot give them.
 
         `index` is sorted. One backward pass gives a row for every sample, and the passes run as a batch.
         """
-        count, device = len(self.output), self.output.device
-        index = index.to(device)
-        turn = torch.arange(len(index), device=device) - torch.searchsorted(index, index)
-        seeds = self.output.new_zeros(int(turn.max()) + 2, *self.output.shape)
+        index, placed = index.to(self.output.device), self._layouts
+        turn = torch.arange(len(index), device=index.device) - torch.searchsorted(index, index)
+        seeds = self.output.new_zeros(int(turn.max()) + 1, *self.output.shape)
         seeds[turn, index] = normals.to(seeds)
-        signature = seeds.new_tensor(_SIGNATURE).repeat(count // len(_SIGNATURE) + 1)[:count]
-        seeds[-1] = seeds[0] * signature[:, None]
-        gradients = dict(zip(map(id, self._taps), self._backward(seeds), strict=True))
+        gradients = self._backward(seeds, list(placed))
 
-        found: list[Factored | None] = []
+        def rows(tap: Tap) -> Block:
+            layout = placed[tap]
+            block = tap.rows(layout.split(gradients[id(tap.mark)], 1)[turn, index], lambda t: layout.split(t)[index])
+            return block if self._for_statistics and not self._by_position else _trimmed(block)
+
+        found: list[Block | None] = []
         for matrix in self._layer.matrices:
             taps = self._taps_of(matrix)
-            axes = [_sample_axis(tap, tap.channels_last(gradients[id(tap)]), signature) for tap in taps]
-            if set(matrix.names) & set(self._untapped) or None in axes:
+            if set(matrix.names) & set(self._untapped) or any(tap not in placed for tap in taps):
                 found.append(None)
-                continue
-            g, h = [], []
-            for tap, axis in zip(taps, axes, strict=True):
-                assert axis is not None
-                g.append(_by_sample(tap.channels_last(gradients[id(tap)]), axis, count)[turn, index])
-                h.append(tap.patches(count, axis, index))
-            if not taps:
-                g, h = ([seeds.new_zeros(len(index), 1, size)] for size in matrix.shape)
-            found.append(Factored(torch.cat(g, 1), torch.cat(h, 1)))
+            elif not taps:
+                found.append(Factored(*(seeds.new_zeros(len(index), 1, size) for size in matrix.shape)))
+            else:
+                found.append(self._summed(list(map(rows, taps)), matrix.shape))
         return found
 
     @cached_property
+    def _layouts(self) -> dict[Tap, Layout]:
+        """For each call whose output can be divided among the samples, how. A shared layer's cannot."""
+        count = len(self.output)
+        possible = {tap: found for tap in self._taps if (found := layouts(tap.mark.shape, tap.axes, count))}
+        if count == 1 or (self._for_statistics and all(len(found) == 1 for found in possible.values())):
+            return {tap: found[0] for tap, found in possible.items()}
+        gradients, explained = self._backward(probe(self.output), list(possible)), {}
+        for tap, found in possible.items():
+            if (layout := next((each for each in found if each.explains(gradients[id(tap.mark)])), None)) is not None:
+                explained[tap] = layout
+        return explained
+
+    @cached_property
     def _pushforward(self) -> Pushforward:
-        return Pushforward(self.output, [tap.mark for tap in self._taps] + [self._leaves[n] for n in self._untapped])
+        return Pushforward(self.output, [*self._marks.values(), *(self._leaves[name] for name in self._untapped)])
+
+    def _summed(self, blocks: Sequence[Block], shape: Shape) -> Block:
+        """The rows of a matrix from those of its uses, in the form that suits their size."""
+        dense = [block.values for block in blocks if isinstance(block, Dense)]
+        factors = [block for block in blocks if not isinstance(block, Dense)]
+        if any(isinstance(block, Factored) for block in factors):
+            factors = [block.factored(shape[0]) if isinstance(block, Gathered) else block for block in factors]
+        if factors:
+            columns = zip(*(block.tensors() for block in factors), strict=True)
+            whole = factors[0] if len(factors) == 1 else type(factors[0])(*(torch.cat(each, 1) for each in columns))
+            each = shape[1] + (shape[0] if isinstance(whole, Factored) else 1)
+            if not dense and self._stays_factored(whole.h.shape[1], each, shape):
+                return whole
+            dense.append(
+                whole.g.mT @ whole.h if isinstance(whole, Factored) else whole.slab(slice(0, shape[0])).to(whole.h)
+            )
+        return Dense(sum(dense[1:], dense[0]))
+
+    def _stays_factored(self, positions: int, each: int, shape: Shape) -> bool:
+        """Each use of factors costs a product for each position, so they stay only if they save half the room."""
+        return self._by_position or positions == 1 or 2 * positions * each < shape[0] * shape[1]
 
     def _taps_of(self, matrix: Matrix) -> list[Tap]:
         return [tap for tap in self._taps if tap.matrix is matrix]
 
-    def _backward(self, seeds: Tensor) -> tuple[Tensor, ...]:
-        marks = [tap.mark for tap in self._taps]
-        return pull_back(self.output, marks, seeds, max(1, _BACKWARD_BYTES // self._pass_bytes)) if marks else ()
+    def _backward(self, seeds: Tensor, taps: Sequence[Tap]) -> dict[int, Tensor]:
+        marks, at_once = {id(tap.mark): tap.mark for tap in taps}, min(len(seeds), _BACKWARD_BYTES // self._pass_bytes)
+        return (
+            dict(zip(marks, pull_back(self.output, list(marks.values()), seeds, at_once), strict=True)) if marks else {}
+        )
 
 
 def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int) -> tuple[Tensor, ...]:
@@ -108,33 +150,19 @@ def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int
     return tuple(map(torch.stack, zip(*map(backward, seeds), strict=True)))
 
 
-def compact(factors: Factored) -> Block:
-    (_, positions, out), width = factors.g.shape, factors.h.shape[2]
-    return factors if _stays_factored(positions, out, width) else Dense(factors.g.mT @ factors.h)
+def compact(block: Block) -> Block:
+    return block
 
 
-def _stays_factored(positions: int, out: int, width: int) -> bool:
-    """Each use of factors costs a product for each position, so they stay only if they save half the room."""
-    return positions == 1 or 2 * positions * (out + width) < out * width
-
-
-def _by_sample(gradients: Tensor, axis: int, count: int) -> Tensor:
-    return gradients.movedim(axis + 1, 1).reshape(len(gradients), count, -1, gradients.shape[-1])
-
-
-def _sample_axis(tap: Tap, gradients: Tensor, signature: Tensor) -> int | None:
-    """The axis of a call's output that runs over the samples, which a model may transpose or fold as it likes.
-
-    The last seed is the first times each sample's signature, so along the right axis the gradients are too.
-    """
-    count = len(signature)
-    for axis in range(min(2, gradients.ndim - 2) if tap.function is torch.nn.functional.linear else 1):
-        if gradients.shape[axis + 1] % count == 0 and gradients.numel():
-            first, last = _by_sample(gradients[[0, -1]], axis, count)
-            slack = max(1e-4, 8 * torch.finfo(first.dtype).eps) * last.abs().amax((1, 2), keepdim=True)
-            if ((first * signature[:, None, None] - last).abs() <= slack).all():
-                return axis
-    return None
+def _trimmed(block: Block) -> Block:
+    """Without the positions that no gradient reaches: padding, later tokens, or all but the one that is judged."""
+    if isinstance(block, Dense) or block.h.shape[1] == 1:
+        return block
+    live = (block.g if isinstance(block, Factored) else block.h).any(2)
+    if (most := max(1, int(live.sum(1).max()))) == live.shape[1]:
+        return block
+    each, kept = torch.arange(len(live), device=live.device)[:, None], (~live).byte().argsort(stable=True)[:, :most]
+    return type(block)(*(tensor[each, kept] for tensor in block.tensors()))
 
 
 def _leaves_reached(output: Tensor) -> set[int]:

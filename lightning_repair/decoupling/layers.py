@@ -25,6 +25,10 @@ class Matrix:
     weight: str
     bias: str | None
     weight_shape: tuple[int, ...]
+    transposed: bool = False
+    """Whether the parameter is stored as `(in, out)`."""
+    is_table: bool = False
+    """Whether its lines are looked up, as an embedding's are."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -32,12 +36,13 @@ class Matrix:
 
     @property
     def shape(self) -> Shape:
-        out = self.weight_shape[0] if len(self.weight_shape) > 1 else 1
+        out = self.weight_shape[self.transposed] if len(self.weight_shape) > 1 else 1
         return out, torch.Size(self.weight_shape).numel() // out + (self.bias is not None)
 
     def join(self, values: dict[str, Tensor]) -> Tensor:
         """Batches of per-parameter values as `(batch, out, in)`."""
-        return torch.cat([values[name].reshape(len(values[name]), self.shape[0], -1) for name in self.names], 2)
+        pieces = (values[name].mT if self.transposed and name == self.weight else values[name] for name in self.names)
+        return torch.cat([piece.reshape(len(piece), self.shape[0], -1) for piece in pieces], 2)
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,8 @@ class Layer:
         """A flat change as one tensor for each parameter."""
         deltas = {}
         for matrix, values in zip(self.matrices, matrices(change, self.shapes), strict=True):
-            deltas[matrix.weight] = (values if matrix.bias is None else values[:, :-1]).reshape(matrix.weight_shape)
+            weight = values if matrix.bias is None else values[:, :-1]
+            deltas[matrix.weight] = weight.T if matrix.transposed else weight.reshape(matrix.weight_shape)
             if matrix.bias is not None:
                 deltas[matrix.bias] = values[:, -1]
         return deltas
@@ -117,7 +123,7 @@ def choose_layer(model: nn.Module, choice: LayerChoice, used: list[str]) -> Laye
     # A tied parameter goes by its first name.
     parameters = {n: p for n, p in model.named_parameters() if id(p) in chosen and (n in used or not several)}
     name = ALL if choice == ALL else ", ".join(dict.fromkeys(map(plain_name, names)))
-    return Layer(name, _as_matrices(parameters), several)
+    return Layer(name, _as_matrices(model, parameters), several)
 
 
 def _named(model: nn.Module, name: str) -> list[nn.Parameter]:
@@ -144,13 +150,20 @@ def _checked(model: nn.Module, name: str, used: list[str]) -> list[nn.Parameter]
     return chosen
 
 
-def _as_matrices(parameters: dict[str, nn.Parameter]) -> tuple[Matrix, ...]:
-    biases = {}
+def _as_matrices(model: nn.Module, parameters: dict[str, nn.Parameter]) -> tuple[Matrix, ...]:
+    tables = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
+    found = []
     for name, parameter in parameters.items():
+        # Hugging Face's Conv1D, a linear layer with its weight transposed, calls its number of outputs `nf`.
+        outputs = getattr(model.get_submodule(name.rpartition(".")[0]), "nf", None)
+        transposed = parameter.ndim == 2 and name.endswith("weight") and outputs == parameter.shape[1]
         bias = name.removesuffix("weight") + "bias"
-        if parameter.ndim > 1 and bias in parameters and parameters[bias].shape == parameter.shape[:1]:
-            biases[name] = bias
-    return tuple(Matrix(n, biases.get(n), tuple(p.shape)) for n, p in parameters.items() if n not in biases.values())
+        joined = parameter.ndim > 1 and bias in parameters and parameters[bias].shape == (parameter.shape[transposed],)
+        found.append(
+            Matrix(name, bias if joined else None, tuple(parameter.shape), transposed, id(parameter) in tables)
+        )
+    biases = {matrix.bias for matrix in found}
+    return tuple(matrix for matrix in found if matrix.weight not in biases)
 
 
 def _choices(model: nn.Module, wanted: str) -> str:

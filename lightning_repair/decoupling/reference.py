@@ -1,110 +1,135 @@
 """Weigh a change by its effect on ordinary inputs.
 
 With `C` the second moment of a layer's inputs and `S` that of its output gradients, each scaled to a mean eigenvalue
-of 1 plus a ridge, `Δ = S^-½ Z C^-½` makes `‖Z‖₂²` approximate the squared movement of the outputs. Rows that are
-not outer products (convolutions, attention, norms) give `S = Σ AAᵀ` and `C = Σ AᵀA` over their matrices `A`.
+of 1 plus a ridge, `Δ = S^-½ Z C^-½` makes `‖Z‖₂²` approximate the squared movement of the outputs. Among several
+layers, a matrix to which the outputs are more sensitive is also dearer to move.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from ..rows import Block, Factored, Weighting
+from ..rows import Block, Factored, Root, Weighting, size_of
 from ..samples import Samples
 from ..spec.batches import Batch, take
 from .graph import Graph
-from .layers import Layer
+from .layers import Layer, Matrix
 from .linearisation import chunk_rows
+from .moments import LARGEST_FULL, Moments
 
-RIDGE = 0.1
-_LARGEST_FULL = 5000  # a longer side keeps only its diagonal
 _EXACT_OUTPUTS = 16  # with more outputs, a few random directions stand in for them
 _DIRECTIONS = 4
 _ROW_BYTES = 128 << 20
+_POWER = 1.0
+_FLOOR = 0.01
 
 
-class _Moment:
-    def __init__(self, size: int) -> None:
-        self._full = size <= _LARGEST_FULL
-        self._total: Tensor | None = None
+@dataclass(frozen=True)
+class _Statistics:
+    left: Root
+    right: Root
+    energy: float
 
-    def add(self, vectors: Tensor, others: Tensor | None = None) -> None:
-        """Add `Σ v wᵀ` over the last axis's vectors, with `w = v` unless given."""
-        dtype = torch.promote_types(vectors.dtype, torch.float32)
-        left, right = (each.flatten(0, -2).to(dtype) for each in (vectors, vectors if others is None else others))
-        term = left.T @ right if self._full else (left * right).sum(0)
-        self._total = term.double() if self._total is None else self._total.add_(term)
 
-    def inverse_root(self) -> Tensor:
-        assert self._total is not None
-        if not self._total.isfinite().all():
-            raise RepairError("The model gives NaN or infinity on the reference inputs. Remove those that cause it.")
-        values, vectors = torch.linalg.eigh(self._total) if self._full else (self._total, None)
-        values = values.clamp(min=0)
-        roots = (values / values.mean().clamp(min=1e-300) + RIDGE).rsqrt()
-        return roots if vectors is None else (vectors * roots) @ vectors.T
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Batches for `reference=` that remember their statistics, for repeated repairs of one model's same weights."""
+
+    batches: Iterable[Any]
+    known: dict[Any, _Statistics] = field(default_factory=dict, repr=False)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.batches)
 
 
 def weighting(
-    reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, tick: Callable[[], None]
+    reference: Callable[[Layer], Iterable[Samples]],
+    layer: Layer,
+    *,
+    centred: bool,
+    affine: bool,
+    symmetric: bool,
+    known: dict[Any, _Statistics],
+    tick: Callable[[], None],
 ) -> Weighting:
-    """Stream over the reference. `centred` ignores a shift of all classes together, which changes no prediction."""
-    moments = [(_Moment(out), _Moment(width)) for out, width in layer.shapes]
-    generator = torch.Generator().manual_seed(0)
-    chunks = 0
+    """Stream over the reference, for the matrices that are not `known` yet.
+
+    `centred` ignores a shift of all classes together, which changes no prediction. See `Moment.root` for `symmetric`.
+    """
+    keys = {matrix: (matrix, layer.several, centred, symmetric) for matrix in layer.matrices}
+    if missing := tuple(matrix for matrix in layer.matrices if keys[matrix] not in known):
+        rest = replace(layer, matrices=missing)
+        for matrix, own in _moments(reference(rest), rest, centred=centred, affine=affine, tick=tick).items():
+            tick()
+            left = own.s.root(symmetric=symmetric, shrunk=layer.several)
+            known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric), own.energy)
+    found = [known[key] for key in keys.values()]
+    scales = _scales([each.energy for each in found], layer) if layer.several else [1.0] * len(found)
+    return Weighting(tuple((each.left, each.right, scale) for each, scale in zip(found, scales, strict=True)))
+
+
+def _scales(energies: list[float], layer: Layer) -> list[float]:
+    mean = sum(energies) / size_of(layer.shapes)
+    shares = (
+        energy / size_of([shape]) / mean if energy else 1.0
+        for energy, shape in zip(energies, layer.shapes, strict=True)
+    )
+    return [max(share, _FLOOR) ** (-_POWER / 2) for share in shares]
+
+
+def _moments(
+    reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, tick: Callable[[], None]
+) -> dict[Matrix, Moments]:
+    moments = [Moments(matrix, diagonal_tables=layer.several) for matrix in layer.matrices]
+    generator, chunks = torch.Generator().manual_seed(0), 0
     for samples in reference:
         for _, batch in samples.chunks():
-            graph = Graph(samples, batch, layer)
-            count, outputs = graph.output.shape
-            if samples.by_position:
-                _accumulate_positions(samples, layer, graph, batch, moments)
-                chunks += 1
-                continue
+            graph = Graph(samples, batch, layer, for_statistics=True)
+            outputs, constant = graph.output.shape[1], False
             shift = (centred and outputs > 1) / outputs
-            if outputs <= _EXACT_OUTPUTS:
-                directions = torch.eye(outputs).expand(count, -1, -1)
-            else:
-                directions = torch.randn(count, _DIRECTIONS, outputs, generator=generator)
+            directions = _directions(graph.output, generator, exact=samples.by_position, single=layer.several)
             directions = directions - shift * directions.sum(2, keepdim=True)
-            each = directions.shape[1]
-            for some in torch.arange(count).split(max(1, _ROW_BYTES // (graph.row_bytes * each))):
+            for blocks, each, is_first in _rows(samples, layer, graph, batch, directions):
                 tick()
-                normals = directions[some].flatten(0, 1)
-                blocks = chunk_rows(samples, layer, graph, batch, some.repeat_interleave(each), normals)
                 # A final linear layer's gradients are the same for every input, so one input gives them exactly.
-                constant = affine and len(blocks) == 1 and _is_outer(blocks[0]) and outputs <= _LARGEST_FULL
-                for block, (s, c) in zip(blocks, moments, strict=True):
-                    _accumulate(block, each, None if constant else s, c)
+                constant = affine and len(blocks) == 1 and _is_outer(blocks[0]) and outputs <= LARGEST_FULL
+                constant &= not (samples.by_position or layer.several)
+                for block, own in zip(blocks, moments, strict=True):
+                    if samples.by_position:
+                        own.add_positions(block, each, with_c=is_first)
+                    else:
+                        own.add(block, each, with_s=not constant)
             if constant and not chunks:
                 g = _gradients_of_each_output(Graph(samples, take(batch, slice(2)), layer))
-                moments[0][0].add(g - shift * g.sum(0))
+                moments[0].s.add(g - shift * g.sum(0))
             chunks += 1
     if not chunks:
         raise RepairError("The reference holds no inputs. Pass some, or reference=None.")
-    return Weighting(tuple((s.inverse_root(), c.inverse_root()) for s, c in moments))
+    return dict(zip(layer.matrices, moments, strict=True))
 
 
-def _accumulate_positions(
-    samples: Samples, layer: Layer, graph: Graph, batch: Batch, moments: list[tuple[_Moment, _Moment]]
-) -> None:
-    """Each position that a gradient reaches counts as an input of its own. Padding gets none."""
-    count, outputs = graph.output.shape
-    for normal in torch.eye(outputs):
-        index, normals = torch.arange(count), normal.expand(count, -1)
-        blocks: list[Any] = graph.factors(index, normals)
-        if None in blocks:
-            dense = chunk_rows(samples, layer, graph, batch, index, normals)
-            blocks = [other if block is None else block for block, other in zip(blocks, dense, strict=True)]
-        for block, (s, c) in zip(blocks, moments, strict=True):
-            if isinstance(block, Factored):
-                real = block.g.any(2)
-                s.add(block.g[real])
-                c.add(block.h[real])
-            else:
-                _accumulate(block, 1, s, c)
+def _directions(outputs: Tensor, generator: torch.Generator, *, exact: bool, single: bool) -> Tensor:
+    """`(samples, directions, outputs)`. A pass back through several layers is dear, so they get a `single` one."""
+    count, width = outputs.shape
+    if width == 1 or (not single and (exact or width <= _EXACT_OUTPUTS)):
+        return torch.eye(width).expand(count, -1, -1)
+    return torch.randn(count, 1 if single else _DIRECTIONS, width, generator=generator)
+
+
+def _rows(
+    samples: Samples, layer: Layer, graph: Graph, batch: Batch, directions: Tensor
+) -> Iterator[tuple[list[Block], int, bool]]:
+    """Blocks of bounded size, with their number of directions for each sample, and whether those are its first."""
+    room = max(1, _ROW_BYTES // graph.row_bytes)
+    for place, group in enumerate(directions.split(room, 1) if samples.by_position else [directions]):
+        each = group.shape[1]
+        for some in torch.arange(len(group)).split(max(1, room // each)):
+            index, normals = some.repeat_interleave(each), group[some].flatten(0, 1)
+            yield chunk_rows(samples, layer, graph, batch, index, normals), each, not place
 
 
 def _is_outer(block: Block) -> bool:
@@ -114,24 +139,5 @@ def _is_outer(block: Block) -> bool:
 def _gradients_of_each_output(graph: Graph) -> Tensor:
     outputs = graph.output.shape[1]
     (factors,) = graph.factors(torch.zeros(outputs, dtype=torch.long), torch.eye(outputs))
-    assert factors is not None
+    assert isinstance(factors, Factored)
     return factors.g[:, 0].double()
-
-
-def _accumulate(block: Block, directions: int, s: _Moment | None, c: _Moment) -> None:
-    """`block` has `directions` rows for each sample, one after another."""
-    if not isinstance(block, Factored):
-        assert s is not None
-        s.add(block.values.mT)
-        c.add(block.values)
-        return
-    h = block.h[::directions]
-    if h.shape[1] == 1:
-        c.add(h.double())
-        if s is not None:
-            s.add(block.g)
-        return
-    assert s is not None
-    g = block.g.unflatten(0, (-1, directions))
-    s.add(g, (h @ h.mT)[:, None] @ g)
-    c.add(h, (g @ g.mT).sum(1) @ h)

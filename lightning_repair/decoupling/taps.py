@@ -1,5 +1,6 @@
-"""Catch each linear or convolution call on the repaired weights, to keep its input and mark its output."""
+"""One use of a repaired parameter in a forward pass, and the rows that it gives."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,42 +8,91 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
+from ..rows import Block, Dense, Factored, Gathered
 from .layers import Matrix
 
-_ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
-_CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
+Pick = Callable[[Tensor], Tensor]
+"""From a tensor whose leading axes are the mark's, stacks the part that belongs to each row's sample."""
 
 
-@dataclass(frozen=True)
-class Tap:
-    """One call. `mark` is a zero added to its output, so the gradient in `mark` is the gradient in that output."""
+@dataclass(frozen=True, eq=False)
+class Tap(ABC):
+    """`mark` is a zero added to a call's output, so the gradient in `mark` is the gradient in that output."""
 
     matrix: Matrix
-    function: Callable[..., Tensor]
-    options: dict[str, Any]
-    input: Tensor
     mark: Tensor
+    input: Tensor
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters that the call uses."""
+        return (self.matrix.weight,)
+
+    @property
+    def axes(self) -> Sequence[int]:
+        """The axes of the output that may run over the samples."""
+        return range(self.mark.ndim - 1)
+
+    @abstractmethod
     def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
         """How the call's output moves when its parameters do."""
-        bias = None if self.matrix.bias is None else deltas[self.matrix.bias].to(self.input)
-        return self.function(self.input, deltas[self.matrix.weight].to(self.input), bias, **self.options)
 
-    def channels_last(self, gradient: Tensor) -> Tensor:
-        """A stack of gradients in `mark`, with the output units on the last axis."""
-        return gradient if self.function is functional.linear else gradient.movedim(2, -1)
+    @abstractmethod
+    def rows(self, gradients: Tensor, pick: Pick) -> Block:
+        """`gradients` has, for each row, the part of the gradient in `mark` that belongs to the row's sample."""
 
-    def patches(self, count: int, axis: int, index: Tensor) -> Tensor:
-        """`(len(index), positions, in)`: what the weights multiply, for some of the `count` samples along `axis`."""
-        inputs = self.input.movedim(axis, 0)
-        if self.function is functional.linear:
-            found = inputs.reshape(count, -1, inputs.shape[-1])[index]
-        else:
-            windows = self._windows(inputs.unflatten(0, (count, -1))[index].flatten(0, 1))
-            found = windows.reshape(len(index), -1, torch.Size(self.matrix.weight_shape[1:]).numel())
-        return found if self.matrix.bias is None else functional.pad(found, (0, 1), value=1.0)
+    def _widened(self, h: Tensor) -> Tensor:
+        """With the bias's column, if the matrix has one."""
+        return h if self.matrix.bias is None else functional.pad(h, (0, 1), value=float(len(self.names) > 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Product(Tap):
+    has_bias: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.matrix.names if self.has_bias else (self.matrix.weight,)
+
+    def _moves(self, deltas: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
+        weight, *bias = (deltas[name].to(self.input) for name in self.names)
+        return weight, bias[0] if bias else None
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(_Product):
+    transposed: bool
+    """Whether the call takes the parameter as `(in, out)`."""
+
+    def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
+        weight, bias = self._moves(deltas)
+        return functional.linear(self.input, weight.T if self.transposed else weight, bias)
+
+    def rows(self, gradients: Tensor, pick: Pick) -> Block:
+        g, h = gradients.flatten(1, -2), pick(self.input).flatten(1, -2)
+        g, h = (g, h) if self.transposed == self.matrix.transposed else (h, g)
+        return Factored(g, self._widened(h))
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution(_Product):
+    function: Callable[..., Tensor]
+    options: dict[str, Any]
+
+    @property
+    def axes(self) -> Sequence[int]:
+        return (0,)
+
+    def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
+        return self.function(self.input, *self._moves(deltas), **self.options)
+
+    def rows(self, gradients: Tensor, pick: Pick) -> Block:
+        g, groups = gradients.movedim(2, -1).flatten(1, -2), self.options.get("groups", 1)
+        h = self._widened(self._windows(pick(self.input).flatten(0, 1)).reshape(*g.shape[:2], groups, -1))
+        if groups == 1:
+            return Factored(g, h[:, :, 0])
+        return Dense(torch.einsum("rtgo,rtgi->rgoi", g.unflatten(2, (groups, -1)), h).flatten(1, 2))
 
     def _windows(self, images: Tensor) -> Tensor:
         """`(images, *positions, channels, *kernel)`."""
@@ -60,35 +110,40 @@ class Tap:
         return images.movedim(1, 1 + len(kernel))
 
 
+@dataclass(frozen=True, eq=False)
+class Lookup(Tap):
+    """An embedding. `input` holds the line for each position of the output."""
+
+    def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
+        return deltas[self.matrix.weight].to(self.mark)[self.input]
+
+    def rows(self, gradients: Tensor, pick: Pick) -> Block:
+        return Gathered(pick(self.input).flatten(1), self._widened(gradients.flatten(1, -2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling(Tap):
+    """The output holds `input` times entries of the parameter: a norm's scale or shift, or a learnt token."""
+
+    places: Tensor
+    """Which entry of the flat parameter, with an axis of length 1 wherever it is broadcast."""
+
+    @property
+    def axes(self) -> Sequence[int]:
+        return [axis for axis, size in enumerate(self.places.shape) if size == 1]
+
+    def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
+        return (deltas[self.matrix.weight].to(self.mark).flatten()[self.places] * self.input).to(self.mark)
+
+    def rows(self, gradients: Tensor, pick: Pick) -> Block:
+        is_constant = not any(self.input.stride())
+        terms = gradients * (self.input[(0,) * self.input.ndim] if is_constant else pick(self.input))
+        sums = terms.sum_to_size(len(terms), *self.places.shape).flatten(1)
+        flat = sums.new_zeros(len(sums), torch.Size(self.matrix.weight_shape).numel())
+        flat.index_add_(1, self.places.flatten(), sums)
+        return Dense(self.matrix.join({self.matrix.weight: flat.unflatten(1, self.matrix.weight_shape or (1,))}))
+
+
 def _each(value: int | Sequence[int], count: int) -> list[int]:
     values = [value] if isinstance(value, int) else list(value)
     return values * count if len(values) == 1 else values
-
-
-class Tapping(TorchFunctionMode):
-    """Tapped calls use detached parameters, so a gradient reaches `leaves` only through uses of other kinds."""
-
-    def __init__(self, matrices: Sequence[Matrix], leaves: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self._matrices = {id(leaves[matrix.weight]): matrix for matrix in matrices}
-        self._leaves = leaves
-        self.taps: list[Tap] = []
-
-    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is not functional.linear and func not in _CONVOLUTIONS:
-            return func(*args, **kwargs)
-        options = dict(zip(_ARGUMENTS, args, strict=False)) | kwargs
-        inputs, weight, bias = (options.pop(name, None) for name in _ARGUMENTS[:3])
-        matrix = self._matrices.get(id(weight))
-        if (
-            matrix is None
-            or (matrix.bias is not None and bias is not self._leaves[matrix.bias])
-            or options.get("groups", 1) != 1
-            or min(inputs.ndim, weight.ndim) < (2 if func is functional.linear else 3 + _CONVOLUTIONS.index(func))
-        ):
-            return func(*args, **kwargs)
-        output = func(inputs, weight.detach(), bias if matrix.bias is None else bias.detach(), **options)
-        mark = output.new_zeros(()).expand(output.shape).requires_grad_()
-        self.taps.append(Tap(matrix, func, options, inputs.detach().clone(), mark))
-        return output + mark

@@ -1,119 +1,17 @@
-"""Rows of a Jacobian, stored as factors where that is smaller: what the decoupling makes and the solving uses.
-
-A change Δ is one flat vector that holds a few `(out, in)` matrices end to end, and so is a row. Rows stay on the
-device that made them; vectors go in and come out on the CPU, in float64.
-"""
+"""A stack of rows, and the products that the solvers take with it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-Shape = tuple[int, int]
+from .blocks import Block, Factored, Shape, count_of, matrices, selected, size_of, slabs
+from .gram import add_gram
+from .weighting import Weighting
 
-_SLAB = 1 << 24  # numbers expanded at a time
-_TILE = 1 << 21
+_TILE = 1 << 21  # numbers in a dense piece that stays in the cache
 _MERGE_BYTES = 1 << 26
-
-
-@dataclass(frozen=True)
-class Factored:
-    """Row `r` is `Σ_t g[r, t] ⊗ h[r, t]`: output gradient times layer input, summed over positions `t`."""
-
-    g: Tensor
-    h: Tensor
-
-    def tensors(self) -> tuple[Tensor, ...]:
-        return self.g, self.h
-
-    def slab(self, units: slice) -> Tensor:
-        return self.g[:, :, units].mT.double() @ self.h.double()
-
-    def times(self, matrix: Tensor) -> Tensor:
-        return ((self.h.double() @ matrix.T) * self.g).sum((1, 2))
-
-    def combined(self, weights: Tensor) -> Tensor:
-        return (self.g * weights[:, None, None]).flatten(0, 1).T @ self.h.flatten(0, 1).double()
-
-    def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
-        step = max(1, _SLAB // self.g.shape[:2].numel())
-        pairs = zip(units.split(step), inputs.split(step), strict=True)
-        return torch.cat([(self.g[:, :, u].double() * self.h[:, :, i]).sum(1) for u, i in pairs], 1)
-
-    def weighted(self, left: Tensor, right: Tensor) -> "Factored":
-        dtype = torch.float64 if self.g.shape[1] == 1 else self.g.dtype
-        return Factored(_times(self.g, left).to(dtype), _times(self.h, right).to(dtype))
-
-
-@dataclass(frozen=True)
-class Dense:
-    """Rows as `(rows, out, in)`."""
-
-    values: Tensor
-
-    def tensors(self) -> tuple[Tensor, ...]:
-        return (self.values,)
-
-    def slab(self, units: slice) -> Tensor:
-        return self.values[:, units].double()
-
-    def times(self, matrix: Tensor) -> Tensor:
-        return self.values.flatten(1).double() @ matrix.flatten()
-
-    def combined(self, weights: Tensor) -> Tensor:
-        return (weights @ self.values.flatten(1).double()).view(self.values.shape[1:])
-
-    def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
-        return self.values[:, units, inputs].double()
-
-    def weighted(self, left: Tensor, right: Tensor) -> "Dense":
-        return Dense(_both_sides(self.values, left, right).to(self.values.dtype))
-
-
-Block = Factored | Dense
-
-
-def _times(values: Tensor, factor: Tensor) -> Tensor:
-    """Multiply the last axis by a symmetric matrix, or by a diagonal one given as a vector."""
-    return values.double() @ factor if factor.ndim == 2 else values * factor
-
-
-def _both_sides(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    return _times(_times(values, right).mT, left).mT
-
-
-def _select(block: Block, index: Tensor) -> Block:
-    return type(block)(*(tensor[index] for tensor in block.tensors()))
-
-
-def _single(block: Block) -> tuple[Tensor, Tensor] | None:
-    """The two factors of rows that are plain outer products."""
-    if isinstance(block, Factored) and block.g.shape[1] == 1:
-        return block.g[:, 0].double(), block.h[:, 0].double()
-    return None
-
-
-def size_of(shapes: Sequence[Shape]) -> int:
-    return sum(out * width for out, width in shapes)
-
-
-def matrices(vector: Tensor, shapes: Sequence[Shape]) -> list[Tensor]:
-    pieces = vector.split([out * width for out, width in shapes])
-    return [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-
-
-@dataclass(frozen=True)
-class Weighting:
-    """The change of variables `Δ = left · Z · right`, with one symmetric pair for each matrix."""
-
-    factors: tuple[tuple[Tensor, Tensor], ...]
-
-    def change(self, z: Tensor) -> Tensor:
-        pieces = matrices(z, [(len(left), len(right)) for left, right in self.factors])
-        pairs = zip(pieces, self.factors, strict=True)
-        return torch.cat([_both_sides(piece.to(f[0].device), *f).flatten().cpu() for piece, f in pairs])
 
 
 class Rows:
@@ -158,13 +56,11 @@ class Rows:
     def select(self, mask: Tensor) -> "Rows":
         masks = mask.to(self.device).split([_count(band) for band in self.bands])
         pairs = zip(self.bands, masks, strict=True)
-        return Rows(self.shapes, [b if m.all() else [_select(x, m) for x in b] for b, m in pairs if m.any()])
+        return Rows(self.shapes, [b if m.all() else [selected(x, m) for x in b] for b, m in pairs if m.any()])
 
     def weighted(self, weighting: Weighting) -> "Rows":
         """The same rows as functions of `Z`."""
-        return Rows(
-            self.shapes, [[b.weighted(*f) for b, f in zip(band, weighting.factors, strict=True)] for band in self.bands]
-        )
+        return Rows(self.shapes, [[weighting.of_block(*each) for each in enumerate(band)] for band in self.bands])
 
     def times(self, vector: Tensor) -> Tensor:
         """`AΔ`."""
@@ -177,9 +73,9 @@ class Rows:
         total = torch.zeros(self.size, dtype=torch.float64, device=self.device)
         for band, own in zip(self.bands, weights.to(self.device).split(list(map(_count, self.bands))), strict=True):
             for block, piece in zip(band, matrices(total, self.shapes), strict=True) if own.any() else ():
-                block = _select(block, own != 0)
+                block = selected(block, own != 0)
                 block = type(block)(*(t.abs() for t in block.tensors())) if magnitudes else block
-                piece += block.combined(own[own != 0])
+                block.add_to(piece, own[own != 0])
         return total.cpu()
 
     def columns(self, index: Tensor) -> Tensor:
@@ -222,29 +118,22 @@ class Rows:
         return torch.cat(squares).sqrt().cpu(), torch.cat(columns).cpu(), torch.cat(values).cpu()
 
     def gram(self, first: int, tick: Callable[[], None] = lambda: None) -> Tensor:
-        """`A[first:] Aᵀ`. For outer products that is `(GGᵀ) ∘ (HHᵀ)`, with no row expanded."""
+        """`A[first:] Aᵀ`."""
         total = torch.zeros(len(self) - first, len(self), dtype=torch.float64, device=self.device)
-        for place in range(len(self.shapes)):
-            singles = [pair for band in self.bands if (pair := _single(band[place])) is not None]
-            if len(singles) == len(self.bands):
-                g, h = (torch.cat(each) for each in zip(*singles, strict=True))
-                total += (g[first:] @ g.T) * (h[first:] @ h.T)
-                continue
-            for units in self._slabs(place, len(self)):
-                tick()
-                slab = torch.cat([band[place].slab(units).flatten(1) for band in self.bands])
-                total.addmm_(slab[first:], slab.T)
+        for place, shape in enumerate(self.shapes):
+            add_gram(total, [band[place] for band in self.bands], shape, tick)
+        total[:, first:] = total[:, first:].tril() + total[:, first:].tril(-1).T
         return total.cpu()
 
     def _profiles(self, place: int, block: Block) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         start, width = self._starts[place], self.shapes[place][1]
-        if (pair := _single(block)) is not None:
-            g, h = pair
+        if isinstance(block, Factored) and block.g.shape[1] == 1:
+            g, h = block.g[:, 0].double(), block.h[:, 0].double()
             unit, entry = g.abs().argmax(1, keepdim=True), h.abs().argmax(1, keepdim=True)
             value = g.gather(1, unit) * h.gather(1, entry)
             yield g.square().sum(1) * h.square().sum(1), (start + unit * width + entry)[:, 0], value[:, 0]
             return
-        for units in self._slabs(place, _count([block])):
+        for units in slabs(self.shapes[place], count_of(block)):
             slab = block.slab(units).flatten(1)
             entry = slab.abs().argmax(1, keepdim=True)
             yield slab.square().sum(1), start + units.start * width + entry[:, 0], slab.gather(1, entry)[:, 0]
@@ -253,16 +142,11 @@ class Rows:
         """All of `A`, dense, a piece at a time."""
         for band, end in zip(self.bands, accumulate(map(_count, self.bands)), strict=True):
             for place, block in enumerate(band):
-                for units in self._slabs(place, _count(band), _TILE):
+                for units in slabs(self.shapes[place], _count(band), _TILE):
                     tick()
                     tile = block.slab(units).flatten(1)
                     first = self._starts[place] + units.start * self.shapes[place][1]
                     yield slice(end - len(tile), end), slice(first, first + tile.shape[1]), tile
-
-    def _slabs(self, place: int, rows: int, numbers: int = _SLAB) -> list[slice]:
-        out, width = self.shapes[place]
-        step = max(1, numbers // (rows * width))
-        return [slice(first, first + step) for first in range(0, out, step)]
 
     def _append(self, band: Sequence[Block]) -> None:
         last = self.bands[-1] if self.bands else ()
@@ -276,7 +160,7 @@ class Rows:
 
 
 def _count(band: Sequence[Block]) -> int:
-    return len(band[0].tensors()[0])
+    return count_of(band[0])
 
 
 def _bytes(band: Sequence[Block]) -> int:

@@ -1,0 +1,11 @@
+"""Rows of a Jacobian, stored as factors where that is smaller: what the decoupling makes and the solving uses.
+
+A change Δ is one flat vector that holds a few `(out, in)` matrices end to end, and so is a row. Rows stay on the
+device that made them; vectors go in and come out on the CPU, in float64.
+"""
+
+from .blocks import Block, Dense, Factored, Gathered, Shape, matrices, size_of
+from .stack import Rows
+from .weighting import Root, Weighting
+
+__all__ = ["Block", "Dense", "Factored", "Gathered", "Root", "Rows", "Shape", "Weighting", "matrices", "size_of"]

@@ -1,0 +1,116 @@
+"""The three forms in which some rows' entries for one `(out, in)` matrix are stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int, int]
+
+SLAB = 1 << 24  # numbers expanded at a time
+
+
+def size_of(shapes: Sequence[Shape]) -> int:
+    return sum(out * width for out, width in shapes)
+
+
+def matrices(vector: Tensor, shapes: Sequence[Shape]) -> list[Tensor]:
+    pieces = vector.split([out * width for out, width in shapes])
+    return [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def slabs(shape: Shape, rows: int, numbers: int = SLAB) -> list[slice]:
+    """Runs of output units that take about this many numbers when `rows` rows are expanded."""
+    out, width = shape
+    step = max(1, numbers // (rows * width))
+    return [slice(first, min(out, first + step)) for first in range(0, out, step)]
+
+
+@dataclass(frozen=True)
+class Factored:
+    """Row `r` is `Σ_t g[r, t] ⊗ h[r, t]`: output gradient times layer input, summed over positions `t`."""
+
+    g: Tensor
+    h: Tensor
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.g, self.h
+
+    def slab(self, units: slice) -> Tensor:
+        return self.g[:, :, units].mT.double() @ self.h.double()
+
+    def times(self, matrix: Tensor) -> Tensor:
+        return ((self.h.double() @ matrix.T) * self.g).sum((1, 2))
+
+    def add_to(self, total: Tensor, weights: Tensor) -> None:
+        total.addmm_((self.g * weights[:, None, None]).flatten(0, 1).T, self.h.flatten(0, 1).double())
+
+    def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
+        step = max(1, SLAB // self.g.shape[:2].numel())
+        pairs = zip(units.split(step), inputs.split(step), strict=True)
+        return torch.cat([(self.g[:, :, u].double() * self.h[:, :, i]).sum(1) for u, i in pairs], 1)
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """Row `r` adds `h[r, t]` to the matrix's line `units[r, t]`: an embedding's factors, with no one-hot vectors."""
+
+    units: Tensor
+    h: Tensor
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.units, self.h
+
+    def factored(self, out: int) -> Factored:
+        return Factored(self.h.new_zeros(*self.units.shape, out).scatter_(2, self.units[..., None], 1.0), self.h)
+
+    def slab(self, units: slice) -> Tensor:
+        row, position = ((self.units >= units.start) & (self.units < units.stop)).nonzero().T
+        slab = self.h.new_zeros(len(self.h), units.stop - units.start, self.h.shape[2], dtype=torch.float64)
+        places = row, self.units[row, position] - units.start
+        return slab.index_put_(places, self.h[row, position].double(), accumulate=True)
+
+    def times(self, matrix: Tensor) -> Tensor:
+        return (matrix[self.units] * self.h).sum((1, 2))
+
+    def add_to(self, total: Tensor, weights: Tensor) -> None:
+        total.index_add_(0, self.units.flatten(), (self.h * weights[:, None, None]).flatten(0, 1))
+
+    def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
+        step = max(1, SLAB // self.units.numel())
+        pairs = zip(units.split(step), inputs.split(step), strict=True)
+        return torch.cat([((self.units[..., None] == u) * self.h[:, :, i].double()).sum(1) for u, i in pairs], 1)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Rows as `(rows, out, in)`."""
+
+    values: Tensor
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.values,)
+
+    def slab(self, units: slice) -> Tensor:
+        return self.values[:, units].double()
+
+    def times(self, matrix: Tensor) -> Tensor:
+        return self.values.flatten(1).double() @ matrix.flatten()
+
+    def add_to(self, total: Tensor, weights: Tensor) -> None:
+        total += (weights @ self.values.flatten(1).double()).view_as(total)
+
+    def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
+        return self.values[:, units, inputs].double()
+
+
+Block = Factored | Gathered | Dense
+
+
+def count_of(block: Block) -> int:
+    return len(block.tensors()[0])
+
+
+def selected(block: Block, index: Tensor | slice) -> Block:
+    return type(block)(*(tensor[index] for tensor in block.tensors()))

@@ -1,0 +1,77 @@
+"""Inner products of rows, by whichever of three ways is cheapest for a matrix's blocks."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from .blocks import Block, Factored, Gathered, Shape, count_of, slabs
+
+_TILE = 512  # positions on the short side of one product
+_STRIPS = 4  # into which new rows are cut, so that most of the upper triangle is left out
+
+
+def add_gram(total: Tensor, blocks: Sequence[Block], shape: Shape, tick: Callable[[], None]) -> None:
+    """Add the products of the last `len(total)` rows with all rows. Entries above the diagonal are left undefined."""
+    new, count = total.shape
+    out, width = shape
+    gathered = [block for block in blocks if isinstance(block, Gathered)]
+    factored = [block for block in blocks if isinstance(block, Factored)]
+    if len(gathered) == len(blocks):
+        return _of_lookups(total, gathered, tick)
+    if len(factored) == len(blocks):
+        positions = sum(block.g.shape[:2].numel() for block in factored)
+        by_factors, pairs = (positions / count) ** 2 * (out + width), new * (count - new / 2)
+        if positions == count or pairs * by_factors < (pairs + positions) * out * width:
+            return _of_factors(total, factored, tick)
+    edges = [count - new + new * strip // _STRIPS for strip in range(_STRIPS + 1)]
+    for units in slabs(shape, count):
+        tick()
+        slab = torch.cat([block.slab(units).flatten(1) for block in blocks])
+        for start, stop in pairwise(edges):
+            total[start - edges[0] : stop - edges[0], :stop].addmm_(slab[start:stop], slab[:stop].T)
+    return None
+
+
+def _of_factors(total: Tensor, blocks: Sequence[Factored], tick: Callable[[], None]) -> None:
+    """`(GGᵀ) ∘ (HHᵀ)` over the positions, summed within each pair of rows. No row is expanded."""
+    first = total.shape[1] - len(total)
+    owners, g, h = _positions(blocks, [block.g.any(2) for block in blocks])
+    g, h = g.double(), h.double()
+    for start in range(int((owners < first).sum()), len(owners), _TILE):
+        tick()
+        tile = slice(start, start + _TILE)
+        seen = slice(int((owners <= owners[tile][-1]).sum()))
+        products = (g[seen] @ g[tile].T).mul_(h[seen] @ h[tile].T)
+        _add_by_owner(total, products, owners[seen], owners[tile] - first)
+
+
+def _of_lookups(total: Tensor, blocks: Sequence[Gathered], tick: Callable[[], None]) -> None:
+    """Only positions that look up the same line meet, and sorting brings them together."""
+    first = total.shape[1] - len(total)
+    owners, units, h = _positions(blocks, [block.h.any(2) for block in blocks])
+    # A row's repeats of one line, such as padding, become one.
+    keys, merged = (units * total.shape[1] + owners).unique(return_inverse=True)
+    h = total.new_zeros(len(keys), h.shape[1]).index_add_(0, merged, h.double())
+    units, owners = keys // total.shape[1], keys % total.shape[1]
+    new = (owners >= first).nonzero()[:, 0]
+    for tile in new.split(_TILE) if len(new) else ():
+        tick()
+        near = slice(int((units < units[tile[0]]).sum()), int((units <= units[tile[-1]]).sum()))
+        products = (h[near] @ h[tile].T).mul_(units[near, None] == units[tile])
+        _add_by_owner(total, products, owners[near], owners[tile] - first)
+
+
+def _positions(blocks: Sequence[Block], live: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """The row of each live position, in order, and its two factors."""
+    found, first = [], 0
+    for block, mask in zip(blocks, live, strict=True):
+        found.append((first + mask.nonzero()[:, 0], *(tensor[mask] for tensor in block.tensors())))
+        first += count_of(block)
+    return tuple(map(torch.cat, zip(*found, strict=True)))
+
+
+def _add_by_owner(total: Tensor, products: Tensor, columns: Tensor, rows: Tensor) -> None:
+    sums = total.new_zeros(total.shape[1], len(rows)).index_add_(0, columns, products)
+    total.index_add_(0, rows, sums.T)
