@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..models.copying import private_copy
-from ..models.language import repetition_penalty, steering
 from ..models.running import Runner
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.completions import Completions
@@ -23,6 +22,7 @@ from ..watch import Watch
 from .checking import Verdict, judge_points
 from .contests import WorkingSet
 from .decoding import Decoding, check_fits
+from .language import repetition_penalty, steering
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
 Part: TypeAlias = Points | Segments | Polygons | Completions

@@ -13,12 +13,12 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..errors import RepairError
 from ..models.copying import ordinary_mode
-from ..models.language import context_length
 from ..spec.batches import Batch, Index, as_batch, batch_size, take
 from ..spec.completions import Completions, Tokens, padded
 from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.requirements import IGNORE_INDEX, AnyLabel, Labels, MultiLabel, Requirement
+from .language import context_length
 from .parts import BoundPart, Part, inputs_of
 from .texts import by_length, is_text, token_rows, windows
 

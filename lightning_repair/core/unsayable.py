@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
-from ..models import language
 from ..spec.completions import Completions, Tokens
+from . import language
 from .job import Job
 from .parts import Part
 from .result import Result, Status

@@ -24,7 +24,7 @@ class Segments:
     requirement: Requirement
 
     def __post_init__(self) -> None:
-        starts, ends = _inputs(self.starts, "The segments' starts"), _inputs(self.ends, "The segments' ends")
+        starts, ends = real_inputs(self.starts, "The segments' starts"), real_inputs(self.ends, "The segments' ends")
         if starts.shape != ends.shape:
             raise RepairError(
                 f"The segments' starts have shape {tuple(starts.shape)} and their ends {tuple(ends.shape)}. "
@@ -96,7 +96,7 @@ class Polygons:
         return torch.cat(list(self.vertices))
 
 
-def _inputs(value: Any, name: str) -> Tensor:
+def real_inputs(value: Any, name: str) -> Tensor:
     if isinstance(value, list) and not any(isinstance(item, dict) for item in value):
         try:
             stackable = value and all(isinstance(item, Tensor) for item in value)
@@ -117,7 +117,7 @@ def _inputs(value: Any, name: str) -> Tensor:
 
 def _polygons(value: Any) -> Tensor | list[Tensor]:
     if not isinstance(value, list | tuple):
-        stacked = _inputs(value, "The polygons' vertices")
+        stacked = real_inputs(value, "The polygons' vertices")
         if stacked.ndim < 3:
             raise RepairError(
                 f"The polygons' vertices have shape {tuple(stacked.shape)}. "
@@ -126,7 +126,7 @@ def _polygons(value: Any) -> Tensor | list[Tensor]:
         return stacked
     if not value:
         raise RepairError("The list of polygons is empty. Give at least one polygon.")
-    polygons = [_inputs(item, f"The vertices of polygon {number}") for number, item in enumerate(value)]
+    polygons = [real_inputs(item, f"The vertices of polygon {number}") for number, item in enumerate(value)]
     for number, polygon in enumerate(polygons):
         if polygon.ndim < 2 or polygon.shape[1:] != polygons[0].shape[1:]:
             raise RepairError(
