@@ -13,6 +13,7 @@ from .core.verify import Report, verify
 from .decoupling.layers import layers
 from .decoupling.model import DecoupledModel
 from .errors import RepairError
+from .spec.completions import Completions
 from .spec.points import Points
 from .spec.polytopes import Polygons, Segments
 from .spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel
@@ -25,6 +26,7 @@ __all__ = [
     "AnyLabel",
     "Bounds",
     "Comparison",
+    "Completions",
     "DecoupledModel",
     "Halfspaces",
     "Labels",
