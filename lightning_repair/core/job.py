@@ -100,13 +100,14 @@ class Job:
     @cached_property
     def is_affine(self) -> bool:
         """Whether the decoupled model is just the model with changed weights, as for a final linear layer."""
-        return all(p.runner.trace.is_affine_in(self.layer.parameters, scores=p.on_scores) for p in self.stated)
+        return all(part.is_affine_in(self.layer.parameters) for part in self.stated)
 
     @property
     def must_iterate(self) -> bool:
         """No one decoupled model is linear both before a softmax, for labels, and after it, for bounds."""
         split = any(part.on_scores and part.runner.has_tail for part in self.stated) and not self.before_tail
-        return self.layer.several or (not self.is_affine and (self.options.plain or split))
+        plain = self.options.plain or any(part.needs_plain for part in self.stated)
+        return self.layer.several or (not self.is_affine and (plain or split))
 
     @cached_property
     def weighting(self) -> Weighting | None:
@@ -183,7 +184,7 @@ class Job:
         return [BoundPart(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
 
     def _batches(self, data: Any, name: str) -> Iterator[Ordinary]:
-        return ordinary(data, self.stated[0].part, name)
+        return ordinary(data, self.stated[0], name)
 
     def _reference(self, layer: Layer) -> Iterator[Samples]:
         generator = torch.Generator().manual_seed(0)

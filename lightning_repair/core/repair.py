@@ -24,6 +24,7 @@ from .pruning import filled_zeros
 from .result import Result, Status
 from .selection import repair_best_layer
 from .streams import undisturbed
+from .unsayable import contradicted
 
 # How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss. The last
 # steps are for float32 models that round more coarsely inside, as with TF32 or their own autocast.
@@ -50,7 +51,7 @@ def repair(
 
     Args:
         model: Any module. It is judged in eval mode, in its own precision.
-        spec: `Points`, `Segments` or `Polygons`, or a list of them.
+        spec: `Points`, `Segments`, `Polygons` or `Completions`, or a list of them.
         layer: A module's or a parameter's name; None for the last layer that runs; "auto" to try several.
             A list of names, or "all", changes those layers together, as plain weights and with no claim of an optimum.
         norm: "l1", "linf", "l1+linf" (the mean plus the largest absolute change) or "l2".
@@ -147,6 +148,8 @@ def _checked(job: Job, problem: Problem, search: Search, stop: Exception | None 
 def _attempt(job: Job) -> Result:
     """Repair one layer. Whatever stops the work becomes a result."""
     try:
+        if (result := contradicted(job)) is not None:
+            return result
         if job.must_iterate:
             return repair_plainly(job)
         if job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts):

@@ -24,7 +24,7 @@ Cost = Callable[[nn.Module], tuple[float, float]]
 def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
     parts, options = [part.part for part in job.stated], job.options
     reference, keep = (
-        None if data is None else list(ordinary(data, parts[0], name))
+        None if data is None else list(ordinary(data, job.stated[0], name))
         for data, name in ((options.reference, "reference"), (options.keep, "kept"))
     )
     cost: Cost | None = None
