@@ -34,7 +34,7 @@ def _lines_hidden(run: Run) -> Iterator[Line]:
 
 def _acas(run: Run) -> Iterator[Line]:
     ours = run(partial(jobs.repair, jobs.acas_slices, "fc7", norm="l1", solver="highs"))
-    yield _faster("ACAS Xu, ten slices, `fc7`, `l1`", ours, run(_LITERAL_SLICES), 10)
+    yield _faster("ACAS Xu, ten slices, `fc7`, `l1`", ours, run(_LITERAL_SLICES), 20)
 
 
 def _faster(work: str, ours: Measurement, literal: Measurement, factor: int) -> Line:
@@ -49,7 +49,7 @@ def _faster(work: str, ours: Measurement, literal: Measurement, factor: int) -> 
 
 
 def _passes(
-    work: str, problem: Callable[..., jobs.Problem], layer: str, norm: str, most: int, run: Run
+    work: str, problem: Callable[..., jobs.Problem], layer: str, norm: str, most: float, run: Run
 ) -> Iterator[Line]:
     ours = run(partial(jobs.repair, problem, layer, norm=norm))
     ratio = ours.seconds / (ours.baseline_seconds or math.nan)
@@ -62,7 +62,7 @@ def _passes(
     )
 
 
-def _resnet(depth: int, layer: str, norm: str, most: int, run: Run, count: int | None = None) -> Iterator[Line]:
+def _resnet(depth: int, layer: str, norm: str, most: float, run: Run, count: int | None = None) -> Iterator[Line]:
     problem = partial(jobs.field_photos, name=f"resnet{depth}.a1_in1k", chosen=run(_FAILURES[depth])[:count])
     return _passes(f"ResNet-{depth}", problem, layer, norm, most, run)
 
@@ -126,8 +126,8 @@ ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {
     "resnet18-l2": partial(_resnet, 18, "fc", "l2", 3),
     "resnet50-l2": partial(_resnet, 50, "fc", "l2", 3),
     "resnet18-l1": partial(_resnet, 18, "fc", "l1", 10),
-    "squeezenet-l1": partial(_passes, "SqueezeNet", jobs.squeezenet_photos, "conv10", "l1", 10),
-    "resnet18-conv": partial(_resnet, 18, "layer4.1.conv2", "l2", 30, count=50),
+    "squeezenet-l1": partial(_passes, "SqueezeNet", jobs.squeezenet_photos, "conv10", "l1", 3.5),
+    "resnet18-conv": partial(_resnet, 18, "layer4.1.conv2", "l2", 4, count=50),
     "jacobian": _jacobian,
     "more-points": partial(_scaling, "points of which 100 fail", jobs.mostly_right_points, 1_000),
     "more-lines": partial(_scaling, "fog lines", jobs.fog_lines, 10),
