@@ -1,7 +1,5 @@
 """Jacobian-vector products that work on any differentiable module."""
 
-import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,14 +10,27 @@ from torch.autograd import forward_ad
 from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
-from ..models.kernels import LOCK
+from ..models.kernels import forward_mode
+
+# A bag leaves its padding out of the forward pass too, so there a zero gradient is true.
+_TRUE_GRADIENTS: dict[Any, dict[str, Any]] = {
+    nn.functional.embedding: {"padding_idx": None, "scale_grad_by_freq": False, "sparse": False},
+    nn.functional.embedding_bag: {"scale_grad_by_freq": False, "sparse": False},
+}
 
 
 class KeepGradients(TorchFunctionMode):
-    """Overrule a `no_grad` inside the model, as forward mode does, so that both modes see one Jacobian."""
+    """Overrule what makes a gradient differ from the derivative, so that both modes see one Jacobian.
+
+    That is a `no_grad` inside the model, and an embedding's frozen padding row or scaling by frequency.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
-        return None if func is torch._C._set_grad_enabled else func(*args, **(kwargs or {}))
+        if func is torch._C._set_grad_enabled:
+            return None
+        if func is torch.embedding:
+            args, kwargs = args[:2], {name: v for name, v in (kwargs or {}).items() if name in ("weight", "indices")}
+        return func(*args, **{**(kwargs or {}), **_TRUE_GRADIENTS.get(func, {})})
 
 
 class _Saving(KeepGradients):
@@ -75,10 +86,9 @@ def jvp_of_several(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """`jvp` for a function with several results: in forward mode, or by two backward passes where that is missing."""
     fixed = {name: value.detach() for name, value in parameters.items()}
-    tangents = {name: tangent.to(fixed[name]) for name, tangent in tangents.items()}
+    tangents = {name: tangent.to(fixed[name].device).to(fixed[name].dtype) for name, tangent in tangents.items()}
     try:
-        with LOCK, forward_ad.dual_level():
-            _load_forward_formulas()
+        with forward_mode():
             duals = {name: forward_ad.make_dual(fixed[name], tangent) for name, tangent in tangents.items()}
             pairs = [forward_ad.unpack_dual(result) for result in function(fixed | duals)]
         return [p.primal for p in pairs], [
@@ -91,14 +101,6 @@ def jvp_of_several(
         values = list(function(fixed | leaves))
         products = [Pushforward(value, list(leaves.values()))(list(tangents.values())) for value in values]
     return [value.detach() for value in values], products
-
-
-@functools.cache
-def _load_forward_formulas() -> None:
-    """The first dual tensor makes torch script some formulas, and warn about its own use of TorchScript."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        forward_ad.make_dual(torch.zeros(1), torch.zeros(1))
 
 
 class Pushforward:

@@ -22,7 +22,13 @@ def first_float(model: nn.Module) -> Tensor:
 def to_model(model: nn.Module, batch: Batch) -> Batch:
     """A copy of the batch on the model's device, with floats in its precision. The model may overwrite the copy."""
     like = first_float(model)
-    return map_tensors(lambda t: t.to(like.device, like.dtype if t.is_floating_point() else None, copy=True), batch)
+
+    def moved(tensor: Tensor) -> Tensor:
+        dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
+        source = tensor.to(like.device) if dtype == torch.float64 else tensor  # its own device may have no float64
+        return source.to(like.device, dtype, copy=True)
+
+    return map_tensors(moved, batch)
 
 
 def arguments(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:

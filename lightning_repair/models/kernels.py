@@ -1,11 +1,14 @@
 """The process-wide switches that choose torch's kernels."""
 
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 # Forward-mode levels and the kernel switches below are global to the process.
@@ -70,6 +73,22 @@ def differentiable_kernels(*, recurrent: bool = False) -> Iterator[None]:
             backends.mha.set_fastpath_enabled(saved[0])
             torch._C._set_mkldnn_enabled(bool(saved[1]))
             torch._C._set_cudnn_enabled(bool(saved[2]))
+
+
+@contextmanager
+def forward_mode() -> Iterator[None]:
+    """A level of forward-mode differentiation, of which the process has only one."""
+    with LOCK, forward_ad.dual_level():
+        _load_forward_formulas()
+        yield
+
+
+@cache
+def _load_forward_formulas() -> None:
+    """The first dual tensor makes torch script some formulas, and warn about its own use of TorchScript."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        forward_ad.make_dual(torch.zeros(1), torch.zeros(1))
 
 
 def is_recurrent(model: nn.Module) -> bool:

@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from ..errors import RepairError
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, spans, take, tensors
+from .agreement import agree
 from .borrowing import guarded
 from .calling import call, first_float, main_output, to_model
 from .kernels import differentiable_kernels, is_recurrent
 from .tail import TailTracker
 from .trace import Trace
+from .widening import Widening
 
 # Bytes that one chunk's forward pass may allocate.
 _CHUNK_BYTES = {"cpu": 256 << 20}
@@ -28,10 +30,10 @@ class Runner:
     def __init__(self, model: nn.Module, example: Batch) -> None:
         self.model = model
         self._probed = model = getattr(model, "_described_by", model)  # a decoupled model's base
-        self._recurrent = is_recurrent(model)
-        self._example = take(example, slice(2))
-        count = batch_size(self._example)
-        batch, self.trace = to_model(model, self._example), Trace()
+        self._recurrent, self._widened = is_recurrent(model), False
+        self.example = take(example, slice(2))
+        count = batch_size(self.example)
+        batch, self.trace = to_model(model, self.example), Trace()
         try:
             with guarded(model, probing=True), TailTracker() as tracker, self.trace:
                 result = call(model, batch)
@@ -57,7 +59,7 @@ class Runner:
         self.bytes_per_sample = max(1, self.trace.bytes // count)
         budget = _CHUNK_BYTES.get(output.device.type, _DEVICE_CHUNK_BYTES)
         self.chunk = min(_LARGEST_CHUNK, max(3, budget // self.bytes_per_sample))
-        self._first = output.reshape(count, -1)[0]
+        self._last = output.reshape(count, -1)[-1]
 
     @property
     def has_tail(self) -> bool:
@@ -67,20 +69,20 @@ class Runner:
         """A runner for a repaired version of the model, with no new probe."""
         runner = copy.copy(self)
         runner.model = model
+        runner._widened = runner.dtype == torch.float64 != first_float(self._probed).dtype
         return runner
 
     def check_independent(self) -> None:
         """Refuse a model whose output for an input is not a function of that input alone."""
-        again = self.serving(self._probed).outputs(take(self._example, [0] * batch_size(self._example)), scores=False)[
-            0
-        ]
-        size = self._first.abs().nan_to_num(posinf=0.0).max()
-        slack = float(size) * max(1e-4, 4 * torch.finfo(again.dtype).eps)
-        if not torch.allclose(again, self._first, rtol=0, atol=slack, equal_nan=True):
+        # The last example twice: that changes both its place in the batch and its company.
+        last = take(self.example, [-1] * batch_size(self.example))
+        again = self.serving(self._probed).outputs(last, scores=False)
+        if not agree(self._last.expand_as(again), again, max(1e-4, 4 * torch.finfo(again.dtype).eps)):
             nested = any(getattr(module, "use_nested_tensor", False) for module in self._probed.modules())
             raise RepairError(
                 f"{type(self._probed).__name__} gives different outputs for the same input in eval mode, so "
-                "nothing can be proved. Turn off its randomness and any statistics taken over the batch."
+                "nothing can be proved. Turn off its randomness and any statistics taken over the batch, and make "
+                "sure that it takes the batch on the first axis."
                 + " If it pools over padding, mask that out or set enable_nested_tensor=False."
                 * nested
             )
@@ -88,7 +90,7 @@ class Runner:
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """The flat scores and the flat outputs of one chunk."""
         count, tracker = batch_size(batch), TailTracker()
-        with tracker if self.has_tail else nullcontext():
+        with tracker if self.has_tail else nullcontext(), Widening() if self._widened else nullcontext():
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
         scores = tracker.scores(output)
         if self.tail == "sigmoid" and scores is output:  # a decoupled model that linearises the sigmoid too
@@ -112,9 +114,6 @@ class Runner:
 
         for parameter in self.model.parameters():
             parameter.requires_grad_(False)
-        for module in self.model.modules():
-            if isinstance(module, nn.Embedding | nn.EmbeddingBag):
-                module.sparse = False
         return Samples(run, batch, {name: self.model.get_parameter(name).detach() for name in names}, self.chunk)
 
     @property

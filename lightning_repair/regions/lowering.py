@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from ..decoupling.jvp import jvp
+from ..models.kernels import forward_mode
 from . import affine
 from .recording import Graph, Node, derived, finite
 from .steps import Affine, Bend, Curve, Largest, Step
@@ -165,7 +166,8 @@ class _Builder:
 def _slope(operator: Any, at: float, args: Sequence[Any], device: torch.device) -> float:
     """Ask PyTorch: its slopes on kinks differ even between operators that compute the same function."""
     x = torch.tensor([at], dtype=torch.float64, device=device)
-    return float(jvp(lambda moved: operator(moved["x"], *args), {"x": x}, {"x": torch.ones_like(x)})[1])
+    with forward_mode():
+        return float(forward_ad.unpack_dual(operator(forward_ad.make_dual(x, torch.ones_like(x)), *args)).tangent)
 
 
 def _pool_windows(node: Node) -> Tensor:

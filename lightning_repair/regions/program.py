@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
+from ..models.agreement import agree
 from ..models.calling import call, first_float, main_output, to_model
 from ..models.tail import TailTracker
 from .lowering import lower, objections
@@ -175,10 +176,9 @@ def _outputs(model: nn.Module, batch: Tensor, scores: bool) -> Tensor:
 def _agree(ours: Tensor, theirs: Tensor, noise: float = 0.0) -> bool:
     if ours.shape != theirs.shape:
         return False
-    is_mask = ours.abs() >= finite(torch.inf) / 2
-    share = max(1e-4, 16 * torch.finfo(theirs.dtype).eps)
-    slack = noise + share * float(ours.masked_fill(is_mask, 0).abs().max())
-    return bool((((ours - theirs).abs() <= slack) | is_mask).all())
+    # Our masks are exact and finite. The model's have been rounded, and may be infinite.
+    ours = torch.where((ours.abs() >= finite(torch.inf) / 2) | (ours.to(theirs) == theirs), theirs, ours)
+    return agree(ours, theirs, max(1e-4, 16 * torch.finfo(theirs.dtype).eps), noise)
 
 
 def _mixer(model: nn.Module, examples: Tensor) -> str:
