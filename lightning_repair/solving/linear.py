@@ -139,7 +139,8 @@ class LinearMaster:
                 np.append(base.keys, -count - 1 - (1 << 40)),
             )
             values, duals = checked_solution(self._backend, program, self._watch)
-            if values[-1] > 1e-12:
+            # An answer with every weight short of the largest is `z = 0`, give or take the solver's tolerance.
+            if values[-1] > (1e-12 if values[count:-1].max() > 0.5 else 1e-6):
                 break
             if ratio > 0.99 * self._penalty * np.maximum(rhs, 0).sum():
                 return np.zeros(len(values) - count - 1), np.maximum(rhs, 0), duals, True
