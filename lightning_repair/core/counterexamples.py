@@ -15,6 +15,8 @@ from .checking import judge_points
 
 # How far from a key point towards the inside of its face to look. A decoupled model jumps at the key point itself.
 _INWARDS = (1e-3, 1e-2, 1e-4, 1e-5, 1e-6, 0.0, *(step / 16 for step in range(1, 17)))
+_BETWEEN = (64, 4096)  # the least and the most inputs tried between key points
+_BETWEEN_EACH = 32
 _INPUT_VALUES = 1 << 20
 
 
@@ -45,6 +47,16 @@ class Trial:
             inputs = self.restriction.inputs(owners[span], points[span])
             found.append(judge_points(self.runner, self.constraints, inputs, owners[span], self.restriction.tick))
         return Findings(face, points, *map(torch.cat, zip(*found, strict=True)))
+
+    def between(self, exact: Findings) -> tuple[Tensor, Tensor]:
+        """Faces and random points on them, round the tightest key points that pass, where rounding might not."""
+        count, generator = min(max(self.runner.chunk, _BETWEEN[0]), _BETWEEN[1]), torch.Generator().manual_seed(0)
+        excess = exact.excess.masked_fill(exact.broken, -torch.inf)
+        rows = excess.topk(min(len(excess), count // _BETWEEN_EACH)).indices.repeat_interleave(_BETWEEN_EACH)
+        face, faces = exact.face[rows], self.faces
+        pick, along = torch.rand(2, len(rows), generator=generator).to(exact.points)
+        towards = faces.corners[faces.firsts[face] + (pick * faces.counts[face]).long()]
+        return face, exact.points[rows].lerp(towards, along[:, None] ** 4)
 
     def counterexamples(self, exact: Findings, run: Findings, *, regions: int, jumps: bool) -> list[Tensor]:
         """For each polytope that fails, an input near its worst key point, if there is one that fails when run.

@@ -4,6 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..decoupling.flatness import SATURATING, SWITCHING
+from ..decoupling.layers import owner
 from ..solving.infeasibility import Obstacle
 from .job import Job
 from .patch import Patch, fingerprint
@@ -70,13 +72,33 @@ def blocked(job: Job, problem: Problem, obstacle: Obstacle) -> Result:
             f"{_CHOICE}, and no change to {layer} meets the strengthened requirement at {who}. "
             "Another choice of classes might still work, so nothing is proved."
         )
+    elif not problem.confirmed:
+        message = (
+            f"Found no change to {layer} that satisfies {who}, but the model's gradients disagree with its "
+            "derivative, as under a gradient hook or a custom backward. Nothing is proved."
+        )
+    elif flat := [] if job.is_affine else problem.flat_operators(obstacle.ray, _not_final(job)):
+        message = (
+            f"Found no change to {layer} that satisfies {who}: a saturated {' and '.join(flat)} after it has a slope "
+            "of zero there, which hides what a large change would do. Nothing is proved."
+        )
+        way_out = "State the requirement on the values before that step, or try a layer after it."
+    elif problem.is_coarse:
+        message = f"Found no change to {layer} that satisfies {who}, but half precision is too coarse for a proof."
     elif not obstacle.proved:
         message = f"Found no change to {layer} that satisfies {who}, but they conflict by too little for a proof."
     else:
         status = Status.INFEASIBLE
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
+        message += " Ordinary weights might, by switching on a unit that is off." * (not job.is_affine)
     named = {"conflicts": conflicts, "culprits": culprits, "positions": [at for at in own if at[1:]]}
     return _result(job, status, f"{message} {way_out}", **{name: tuple(found) for name, found in named.items()})
+
+
+def _not_final(job: Job) -> set[str]:
+    """The operators whose zero slope proves nothing. After a hidden layer, the decoupled model is all that counts."""
+    is_last = all(owner(job.runners.model, name) == job.candidates[0] for name in job.layer.parameters)
+    return SATURATING | SWITCHING if is_last else SATURATING
 
 
 def gave_up(job: Job, why: str, way_out: str, *, timed_out: bool = False) -> Result:

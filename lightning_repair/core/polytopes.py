@@ -1,5 +1,6 @@
 """Segments and polygons as finitely many key points (the paper's Algorithm 2), and the exact check on them."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from ..decoupling.jvp import jvp
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
-from ..models.copying import ordinary_mode, private_copy
+from ..models.copying import ordinary_mode, working_copy
 from ..models.running import Runner
 from ..regions.choices import Corners, corners
 from ..regions.cutting import Budget, linear_regions
@@ -24,6 +25,10 @@ from .checking import Verdict
 from .counterexamples import Findings, Trial
 
 MAX_REGIONS = 2_000_000
+COINCIDING = (
+    "Some kinks coincide on these polytopes. Within a few roundings of them a decoupled model can take an activation "
+    "pattern that was not tried, so nothing is proved there; plain weights have no such gap."
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class KeyPoints:
     """Where the requirement leaves a choice: the class that must win at each key point."""
     constraints: Constraints | None = None
     """Those of the key points, where their outputs are not the model's own and so the part's do not fit."""
+    are_corners: bool = False
+    """Whether the requirement must hold between them too."""
 
 
 class Polytopes:
@@ -71,6 +78,11 @@ class Polytopes:
     def regions(self) -> int:
         return len(self.faces)
 
+    @property
+    def kinks_coincide(self) -> bool:
+        """Whether the patterns after some changed layer had to be searched for."""
+        return any(evaluation.kinks_coincide for evaluation in self._evaluations.values())
+
     def key_points(self, parameters: Sequence[str], constraints: Constraints) -> KeyPoints:
         """The corners of every face, under that face's pattern. If no kink follows the parameters, faces share them."""
         evaluation = self._evaluation(parameters)
@@ -87,7 +99,8 @@ class Polytopes:
         else:
             order = (faces.owners[face] * len(faces) + face).argsort(stable=True)
         samples = evaluation.samples(face[order], points[order], self._exact(parameters))
-        return KeyPoints(samples, faces.owners[face[order]].cpu(), None if winners is None else winners[order].cpu())
+        winners = None if winners is None else winners[order].cpu()
+        return KeyPoints(samples, faces.owners[face[order]].cpu(), winners, are_corners=True)
 
     def check(self, served: nn.Module, constraints: Constraints, *, counterexamples: bool) -> Verdict:
         """Judge `served` at every key point twice: exactly, and by running it in its own precision."""
@@ -107,6 +120,8 @@ class Polytopes:
         if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
             face = torch.cat([face, torch.arange(len(faces), device=face.device)])
             points = torch.cat([points, faces.anchors])
+        if constraints.margin is None or not constraints.margin.all():  # else there is room for rounding
+            face, points = map(torch.cat, zip((face, points), trial.between(exact), strict=True))
         run = trial.run(face, points)
 
         owners = faces.owners[torch.cat([exact.face, run.face])].cpu()
@@ -115,6 +130,8 @@ class Polytopes:
         broken = torch.bincount(owners[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
         if not counterexamples:
             return Verdict(excess, broken)
+        if evaluation.kinks_coincide and not broken.any():
+            warnings.warn(COINCIDING, stacklevel=2)
         jumps = not evaluation.is_continuous
         return Verdict(excess, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
 
@@ -140,7 +157,8 @@ class Polytopes:
     def _moved(self, model: nn.Module) -> dict[str, Tensor]:
         """The model's parameters that are not the ones we cut by."""
         own = self._parameters
-        return {name: p.detach().double() for name, p in model.named_parameters() if not torch.equal(p, own[name])}
+        theirs = {name: p.detach().to(own[name].device) for name, p in model.named_parameters()}
+        return {name: p.double() for name, p in theirs.items() if not torch.equal(p, own[name])}
 
     def _change(self, served: nn.Module) -> tuple[list[str], Serving]:
         """The parameters that `served` changes, and how to get its outputs from `run(parameters)`."""
@@ -178,7 +196,7 @@ def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: i
     if not isinstance(part, Segments | Polygons):
         raise RepairError(f"Regions are counted on Segments or Polygons, not on a {type(part).__name__}.")
     with ordinary_mode():
-        base = private_copy(model.base if isinstance(model, DecoupledModel) else model)
+        base = working_copy(model.base if isinstance(model, DecoupledModel) else model)
         Runner(base, _examples(part.frames))  # refuses inputs that the model cannot take
         return Polytopes(base, part, max_regions=max_regions).regions
 

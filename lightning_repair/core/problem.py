@@ -1,12 +1,13 @@
 """The paper's linear program, `a · (N(x) + J(x)Δ) ≤ b` at every key point, seen only through its violated rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from operator import add
 
 import torch
 from torch import Tensor
 
+from ..decoupling.flatness import flat_operators
 from ..decoupling.layers import Layer
 from ..decoupling.linearisation import Allowance, Linearisation
 from ..errors import RepairError
@@ -17,6 +18,9 @@ from .parts import BoundPart
 from .polytopes import KeyPoints
 
 _LABEL_CUSHION = 1 / 16  # of the tolerance: enough to win strictly however the sums are ordered
+_BETWEEN_CUSHION = 1 / 2  # of the tolerance: over 40 roundings in float32
+_OUTLIER = 100  # times an output's own size
+_TERMS = 4  # one random sum of an output's terms is often a few times smaller than they are
 _IGNORED = 1 / 64
 _ROWS_A_ROUND = 300
 _ROUND_BYTES = 256 << 20
@@ -41,17 +45,31 @@ class _Block:
             raise RepairError(
                 f"The model gives NaN or infinity for input {int(keys.owners[unusable][0])}. Remove that input."
             )
-        # Rounding follows the larger of the old and the required output, and an output near zero is no more exact.
-        own = self.constraints.tolerance(self._outputs, dtype=part.runner.dtype)
-        own = own + relative_tolerance(part.runner.dtype) * self.rhs.clamp(min=0)
-        self.tolerance = own + own.mean(0)
-        self.cushion = self.tolerance * (0.0 if written.margin is None else _LABEL_CUSHION)
+        self.tolerance, self.cushion = self._room(part.runner.dtype, between=keys.are_corners)
         self._given = torch.zeros_like(self.rhs, dtype=torch.bool)
         # Neighbouring key points have nearly the same rows, so each group of them offers only its worst.
         count, owners = len(keys.owners), len(part.part)
         splits = max(1, _GROUPS // owners)
         self._group_count = owners * splits
         self._groups = keys.owners * splits + torch.arange(count) * self._group_count // count % splits
+
+    def _room(self, dtype: torch.dtype, *, between: bool) -> tuple[Tensor, Tensor]:
+        """Each slot's tolerance and cushion. With `between`, the model must also round well between key points."""
+        share, margin = relative_tolerance(dtype), self.constraints.margin
+        now = self.constraints.tolerance(self._outputs, dtype=dtype)
+        own = now + share * self.rhs.clamp(min=0)  # rounding follows the larger of the old and the required output
+        # An output near zero is no more exact than the others, unless theirs is a size that its own terms never have.
+        usual = own.mean(0)
+        if (usual > _OUTLIER * own).any():
+            terms = self.constraints.tolerance(_TERMS * self.linearisation.sensitivity(), dtype=dtype)
+            usual = usual.minimum(own + terms)
+        tolerance = own + usual
+        cushion = tolerance * (0.0 if margin is None else _LABEL_CUSHION)
+        if between:
+            # The check allows a share of the bound, which near zero is nothing. An output exactly on it is a constant.
+            allowed = (now - share * self.rhs.abs()).abs() if margin is None else margin
+            cushion = cushion.maximum((tolerance * _BETWEEN_CUSHION - allowed) * (self.rhs != 0))
+        return tolerance, cushion
 
     def candidates(self, deltas: Mapping[str, Tensor] | None) -> tuple[Tensor, Tensor]:
         """For each group and slot, the largest violation not yet given (or 0), and the key point that has it."""
@@ -71,7 +89,8 @@ class _Block:
         """The rows of these slots, for sorted `points`."""
         self._given[points, slots] = True
         rows = self.linearisation.rows(points, -self.constraints.normals(points, slots))
-        return Cuts(rows, *(values[points, slots] for values in (self.rhs, self.tolerance, self.cushion)))
+        rhs, tolerance, cushion = (values[points, slots] for values in (self.rhs, self.tolerance, self.cushion))
+        return Cuts(rows, rhs, tolerance, cushion, self.linearisation.confirmed)
 
 
 class Problem:
@@ -85,8 +104,10 @@ class Problem:
         self.holds = all(block.holds for block in self._blocks)
         """Whether the model needs no change."""
         self.reached = set().union(*(block.linearisation.reached for block in self._blocks))
-        exact = all(block.linearisation.outputs.dtype == torch.float64 for block in self._blocks)
-        self.rounding = torch.finfo(torch.float64 if exact else torch.float32).eps  # half precision sums in float32
+        epsilon = max(torch.finfo(block.linearisation.outputs.dtype).eps for block in self._blocks)
+        self.rounding = min(epsilon, torch.finfo(torch.float32).eps)  # half precision sums in float32
+        self.is_coarse = epsilon > self.rounding
+        """Whether the rows are in half precision, where small entries are lost."""
         self.key_points = sum(len(block.owners) for block in self._blocks)
         self.inputs = torch.zeros(0, dtype=torch.long)
         """For each row given so far, its input's place in the specification."""
@@ -94,7 +115,24 @@ class Problem:
         """For each row given so far, whether it rests on a choice among allowed classes."""
         self.positions: list[tuple[int, ...]] = []
         """For each row given so far, its position in the output; empty where outputs have no positions."""
+        self._origins = torch.zeros(0, 3, dtype=torch.long)  # each row's block, key point and slot
         self._round = 0
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether every row given so far agrees with plain autodiff."""
+        return all(block.linearisation.confirmed for block in self._blocks)
+
+    def flat_operators(self, ray: Tensor, among: Collection[str]) -> list[str]:
+        """Those of these operators on whose zero slopes the ray rests."""
+        found = []
+        for place, block in enumerate(self._blocks):
+            if (here := (self._origins[:, 0] == place) & (ray > 0)).any():
+                _, points, slots = self._origins[here].T
+                found.append(
+                    (block.linearisation.samples, points, block.constraints.normals(points, slots) * ray[here, None])
+                )
+        return flat_operators(found, among)
 
     @property
     def tolerances(self) -> list[float]:
@@ -134,12 +172,15 @@ class Problem:
         wanted[values.topk(min(room, int(values.count_nonzero()))).indices] = True
         masks = wanted.split([top.values.numel() for top in tops])
         cuts = []
-        for block, first, (_, holders), top, mask in zip(self._blocks, self._firsts, found, tops, masks, strict=True):
+        for place, (block, (_, holders), top, mask) in enumerate(zip(self._blocks, found, tops, masks, strict=True)):
             if mask.any():
                 points, order = holders.gather(1, top.indices).flatten()[mask].sort(stable=True)
                 slots = top.indices.flatten()[mask][order]
                 cuts.append(block.cuts(points, slots))
-                self.inputs = torch.cat([self.inputs, first + block.owners[points]])
+                self.inputs = torch.cat([self.inputs, self._firsts[place] + block.owners[points]])
+                self._origins = torch.cat(
+                    [self._origins, torch.stack([torch.full_like(points, place), points, slots], 1)]
+                )
                 self.chosen = torch.cat([self.chosen, block.chosen[points] | block.constraints.chosen(points, slots)])
                 self.positions += block.constraints.positions(points, slots)
         return reduce(add, cuts)

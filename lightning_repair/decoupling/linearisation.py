@@ -10,15 +10,19 @@ from torch import Tensor
 from torch.utils.checkpoint import CheckpointError
 
 from ..errors import RepairError
-from ..rows import Block, Dense, Rows
+from ..models.agreement import agree
+from ..rows import Block, Dense, Rows, size_of
 from ..samples import Samples
 from ..spec.batches import Batch, map_tensors, spans, take, tensors
-from .graph import Graph, compact, pull_back
+from .graph import Graph, pull_back
 from .jvp import KeepGradients, jvp, recording
 from .layers import Layer, Matrix
+from .probe import Probe
 
 _DENSE_NUMBERS = 1 << 26
 _GROUP = 8
+_RERUN_SHARE = 32  # one part in this many of a chunk is run again: two photos, or hundreds of small inputs
+_MIXED = 0.03  # of the outputs' size: more than the rounding of a model that uses half precision inside
 
 
 @dataclass
@@ -29,8 +33,13 @@ class Allowance:
 
 
 class Linearisation:
+    """Products come from recorded passes and rows from factors, as long as each agrees with plain autodiff.
+
+    Every row is compared with the product on a random probe, and the product with forward mode on some samples.
+    """
+
     def __init__(self, samples: Samples, layer: Layer, allowance: Allowance, tick: Callable[[], None]) -> None:
-        self._samples, self._layer, self._tick = samples, layer, tick
+        self.samples, self._layer, self._tick = samples, layer, tick
         self._graphs: list[Graph | None] = []
         self.reached: set[str] = set()
         """The parameters that a gradient gets back to."""
@@ -46,31 +55,26 @@ class Linearisation:
             self._graphs.append(graph if fits else None)
         self.outputs = torch.cat(outputs)
         """`N(x)`, as `(samples, outputs)`."""
+        self.confirmed = True
+        """Whether all rows so far agree with forward mode. If not, nothing may be proved from them."""
+        self._probe = Probe(samples, layer)
+        self._probed: dict[int, Tensor] = {}  # the probe's product on each recorded chunk
+        self._graphs_serve: bool | None = None  # for products; None until that has been tried
+        self._factors_serve = True
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
         """`J(x)Δ` for every sample."""
-        products = []
-        for place, (_, batch) in enumerate(self._samples.chunks()):
-            self._tick()
-            if (graph := self._graphs[place]) is not None:
-                try:
-                    products.append(graph.product(deltas))
-                    continue
-                except torch.OutOfMemoryError:
-                    raise
-                except RuntimeError:  # an operator with no second derivative
-                    self._graphs[place] = None
-            products.append(self._forward_product(batch, deltas))
-        return torch.cat(products)
+        chunks = zip(self.samples.chunks(), self._graphs, strict=True)
+        return torch.cat([self._product(graph, batch, deltas) for (_, batch), graph in chunks])
 
-    def _forward_product(self, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
-        with _explained(self._layer):
-            return jvp(lambda moved: self._samples.run(moved, batch), self._samples.parameters, deltas)[1]
+    def sensitivity(self) -> Tensor:
+        """About the size of the terms in each output: how far a random change as large as the weights moves it."""
+        return self.product(self._probe.deltas).abs()
 
     def rows(self, index: Tensor, normals: Tensor) -> Rows:
         """The rows `normals[r] · J(sample index[r])`, for a sorted `index`."""
         bands = []
-        for (span, batch), graph in zip(self._samples.chunks(), self._graphs, strict=True):
+        for place, ((span, batch), graph) in enumerate(zip(self.samples.chunks(), self._graphs, strict=True)):
             here = (index >= span.start) & (index < span.stop)
             if not here.any():
                 continue
@@ -79,9 +83,64 @@ class Linearisation:
             if graph is None:
                 wanted, local = local.unique(return_inverse=True)
                 batch = take(batch, wanted.repeat(2) if len(wanted) == 1 else wanted)
-                graph = Graph(self._samples, batch, self._layer)
-            bands.append(chunk_rows(self._samples, self._layer, graph, batch, local, normals[here]))
+                graph = Graph(self.samples, batch, self._layer)
+                probed = self._probed_product(graph, batch, local)
+            elif (probed := self._probed.get(place)) is None:
+                probed = self._probed[place] = self._probed_product(graph, batch, local)
+            bands.append(self._confirmed_rows(graph, batch, local, normals[here], probed))
         return Rows(self._layer.shapes, bands)
+
+    def _product(self, graph: Graph | None, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
+        self._tick()
+        if graph is not None and self._graphs_serve is not False:
+            try:
+                return graph.product(deltas)
+            except torch.OutOfMemoryError:
+                raise
+            except RuntimeError:  # an operator with no second derivative
+                self._graphs_serve = False
+        with _explained(self._layer):
+            return jvp(lambda moved: self.samples.run(moved, batch), self.samples.parameters, deltas)[1]
+
+    def _probed_product(self, graph: Graph, batch: Batch, index: Tensor) -> Tensor:
+        """The probe's `J(x)Δ`. The first time, some samples are run again, in another order and other company."""
+        product, outputs = self._product(graph, batch, self._probe.deltas), graph.output.detach()
+        if self._graphs_serve is not None:
+            return product
+        rest = torch.arange(len(outputs))
+        some = torch.cat([index.unique().flip(0), rest[~torch.isin(rest, index)]])
+        some = some[: max(2, self.samples.chunk // _RERUN_SHARE)]
+        with _explained(self._layer):
+            again, plain = self._probe.plainly(take(batch, some))
+            noise = _MIXED * float(plain.nan_to_num(0.0, 0.0, 0.0).abs().max())
+            if not agree(outputs[some], again, max(_MIXED, 32 * torch.finfo(again.dtype).eps), noise):
+                raise RepairError(
+                    "The model's output for an input changes with the rest of its batch, so nothing can be proved. "
+                    "Put the batch on the first axis, and turn off randomness and statistics taken over the batch."
+                )
+            self._graphs_serve = self._probe.confirms_product(product[some], plain, again)
+            if self._graphs_serve:
+                return product
+            # In another batch a unit may round to the other side of its kink, so only the same batch can tell.
+            plain = self._probe.plainly(batch)[1]
+        self._graphs_serve = self._probe.confirms_product(product, plain, outputs)
+        return plain
+
+    def _confirmed_rows(
+        self, graph: Graph, batch: Batch, index: Tensor, normals: Tensor, probed: Tensor
+    ) -> list[Block]:
+        def confirms(blocks: list[Block]) -> bool:
+            return self._probe.confirms_rows(blocks, normals, probed[index], graph.output.detach()[index])
+
+        if self._factors_serve:
+            if confirms(blocks := chunk_rows(self.samples, self._layer, graph, batch, index, normals)):
+                return blocks
+            self._factors_serve = False
+            self.row_bytes = size_of(self._layer.shapes) * graph.output.element_size()
+        with _explained(self._layer):
+            blocks = [*_plain_rows(self.samples, self._layer.matrices, take(batch, index), normals.to(graph.output))]
+        self.confirmed &= confirms(blocks)
+        return blocks
 
 
 def chunk_rows(
@@ -93,7 +152,7 @@ def chunk_rows(
         factors = graph.factors(index, normals)
         general = [matrix for matrix, found in zip(layer.matrices, factors, strict=True) if found is None]
         dense = iter(_dense_rows(samples, general, batch, index, normals.to(graph.output)) if general else ())
-    return [next(dense) if found is None else compact(found) for found in factors]
+    return [next(dense) if found is None else found for found in factors]
 
 
 @contextmanager
@@ -129,9 +188,16 @@ def _dense_rows(
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, IndexError, ValueError):  # recurrent kernels and data-dependent control flow defeat vmap
-        groups = [_group_gradients(samples, moving, take(chosen, s), normals[s]) for s in spans(len(index), _GROUP)]
-        gradients = {name: torch.cat([group[name] for group in groups]) for name in moving}
+        return _plain_rows(samples, general, chosen, normals)
     return [Dense(matrix.join(gradients).detach()) for matrix in general]
+
+
+def _plain_rows(samples: Samples, matrices: Sequence[Matrix], batch: Batch, normals: Tensor) -> list[Dense]:
+    """One row for each sample of the batch, by ordinary autodiff with no shortcut."""
+    moving = {name: samples.parameters[name] for matrix in matrices for name in matrix.names}
+    groups = [_group_gradients(samples, moving, take(batch, s), normals[s]) for s in spans(len(normals), _GROUP)]
+    gradients = {name: torch.cat([group[name] for group in groups]) for name in moving}
+    return [Dense(matrix.join(gradients).detach()) for matrix in matrices]
 
 
 def _group_gradients(samples: Samples, moving: dict[str, Tensor], batch: Batch, normals: Tensor) -> dict[str, Tensor]:

@@ -23,8 +23,11 @@ _TRIAL_VALUES = 1 << 23  # what more than the least may cost, in units evaluated
 _SPREAD = 0x2545F4914F6CDD1D  # mixes two integers into one key; products wrap round
 
 
-def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> tuple[Faces, Values]:
-    """The regions followed by the faces with other patterns at these kinks, and the patterns that some refer to."""
+def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> tuple[Faces, Values, bool]:
+    """The regions followed by the faces with other patterns at these kinks, and the patterns that some refer to.
+
+    The last result says whether borders coincide anywhere, so that the patterns are a search's and may not be all.
+    """
     cells, reader = _Cells(regions), _Reader(restriction, kinks)
     codes, ties, doubts = reader.read(cells.faces.owners, cells.faces.anchors)
     found, covered = [], codes[:0]
@@ -34,9 +37,10 @@ def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> 
         found.append(cells.faces.take(new))
 
     recorded: list[Values] = []
-    rows = 0
+    rows, coincide = 0, False
     for dimension in cells.dimensions:
         doubtful = cells.in_doubt(dimension, ties, doubts)
+        coincide |= len(doubtful) > 0
         trials = min(max(_TRIAL_VALUES // max(1, len(doubtful) * reader.units), _TRIALS[0]), _TRIALS[1])
         for span in spans(len(doubtful), max(1, reader.chunk // trials)):
             tried, points = cells.points_near(dimension, doubtful[span], trials)
@@ -53,7 +57,7 @@ def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> 
                     "Rounding gives the model more activation patterns on these polytopes than fit in memory. "
                     "Repair its last layer, or use a wider dtype."
                 )
-    return Faces.join(found), {at: torch.cat([part[at] for part in recorded]) for at in kinks if recorded}
+    return Faces.join(found), {at: torch.cat([part[at] for part in recorded]) for at in kinks if recorded}, coincide
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,8 @@ class Evaluation:
         moved = self._program.moved_by(parameters)
         self._start = min(moved, default=len(self._program) - 1)
         self._kinks = [position for position in moved if position in self._program.kinks]
-        self.faces, self._recorded = with_borders(restriction, regions, self._kinks) if self._kinks else (regions, {})
+        found = with_borders(restriction, regions, self._kinks) if self._kinks else (regions, {}, False)
+        self.faces, self._recorded, self.kinks_coincide = found
         self._chunk = restriction.chunk(self._start)
 
     @property

@@ -33,10 +33,13 @@ class Cuts:
     rhs: Tensor
     tolerance: Tensor
     cushion: Tensor
+    confirmed: bool = True
+    """Whether the rows are known to be the problem's. No bound is taken from any that are not."""
 
     def __add__(self, other: "Cuts") -> "Cuts":
         pairs = (self.rhs, other.rhs), (self.tolerance, other.tolerance), (self.cushion, other.cushion)
-        return Cuts(self.rows + other.rows, *map(torch.cat, pairs))
+        rhs, tolerance, cushion = map(torch.cat, pairs)
+        return Cuts(self.rows + other.rows, rhs, tolerance, cushion, self.confirmed and other.confirmed)
 
 
 class Master(Protocol):
@@ -145,7 +148,7 @@ class Search:
         if (targets <= 0).all():
             return Step.empty(self._rows, feasible=True)
         step = self.master.step(self._rows, targets)
-        if step.feasible:
+        if step.feasible and self._given.confirmed:
             needed = float(step.duals @ self._rhs)
             spare = float(step.duals[self._is_given] @ self._push.minimum(self._given.tolerance))
             bound, with_cushion = (self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, spare))

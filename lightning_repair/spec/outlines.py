@@ -22,7 +22,7 @@ def outline(polygon: Tensor, name: str) -> tuple[list[int], Tensor]:
     epsilon = torch.finfo(polygon.dtype).eps
     # Each coordinate is measured against its own size, so that one in metres does not hide one in radians.
     sizes = np.maximum(np.abs(points).max(0), np.finfo(np.float64).tiny)
-    spanning = _spanning(points / sizes, min(epsilon, torch.finfo(torch.float32).eps))
+    spanning = _spanning(points / sizes)
     rank = len(set(spanning)) - 1
     if rank < 2:
         return spanning, torch.tensor([[0.0, 0.0], [1.0, 0.0]][: rank + 1], dtype=torch.float64)
@@ -47,7 +47,7 @@ def outline(polygon: Tensor, name: str) -> tuple[list[int], Tensor]:
     return spanning, torch.from_numpy(coordinates[hull])
 
 
-def _spanning(points: np.ndarray, epsilon: float) -> list[int]:
+def _spanning(points: np.ndarray) -> list[int]:
     """Three vertices that lie far apart. The first is repeated where the polygon has no such extent."""
     first = int(np.linalg.norm(points - points[0], axis=1).argmax())
     offsets = points - points[first]
@@ -57,7 +57,7 @@ def _spanning(points: np.ndarray, epsilon: float) -> list[int]:
         return [first] * 3
     direction = offsets[second] / length
     across = offsets - np.outer(offsets @ direction, direction)
-    if np.abs(across).max() <= 2 * epsilon:
+    if np.abs(across).max() <= 2 * np.finfo(np.float64).eps:  # any wider sliver may hold inputs of its own
         return [first, second, first]
     return [first, second, int(np.linalg.norm(across, axis=1).argmax())]
 
