@@ -113,6 +113,10 @@ class BoundPart:
     def regions(self) -> int:
         return self._polytopes.regions if "_polytopes" in vars(self) else 0
 
+    @property
+    def kinks_coincide(self) -> bool:
+        return "_polytopes" in vars(self) and self._polytopes.kinks_coincide
+
     @cached_property
     def _polytopes(self) -> Polytopes:
         assert isinstance(self.part, Segments | Polygons)

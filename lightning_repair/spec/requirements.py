@@ -29,6 +29,7 @@ from .values import (
 )
 
 DEFAULT_MARGIN = 0.05
+_SPREAD = 16  # times their median, beyond which a pinned value is an outlier
 IGNORE_INDEX = -100  # as in PyTorch's losses
 
 
@@ -220,8 +221,10 @@ class Bounds(Requirement):
         if (lower > upper).any():
             raise RepairError("A lower bound is above its upper bound, so nothing can meet them. Swap or mend them.")
         pinned = lower == upper
-        largest = torch.where(pinned, lower.abs(), 0.0).amax(0, keepdim=True)
-        return Box(None, lower, upper, pinned * torch.where(largest > 0, largest, 1.0))
+        sizes = torch.where(pinned, lower.abs(), torch.nan)
+        largest, middle = sizes.nan_to_num().amax(0, keepdim=True), sizes.nanmedian(0, keepdim=True).values
+        usual = _SPREAD * torch.where(middle > 0, middle, 1.0)  # so that one huge value does not loosen the rest
+        return Box(None, lower, upper, pinned * torch.where(largest > 0, largest.minimum(usual), 1.0))
 
 
 @dataclass(frozen=True, eq=False)
