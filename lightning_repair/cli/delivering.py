@@ -3,19 +3,20 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import torch
+from torch import nn
 
+from ..files.comparing import disagreement
 from ..files.examples import Examples
-from ..files.onnx.exporting import export_module
-from ..files.onnx.file import OnnxFile, save_onnx
-from ..files.onnx.runtime import disagreement
+from ..files.model_file import ModelFile
+from ..models.calling import call, main_output, to_model
+from ..models.copying import ordinary_mode
 from ..report import Verdicts
 from .claims import some_names
 from .judging import Judge
 from .sets import Sets
 
 _EXPORT_TOLERANCE = 2e-2  # as a share of the largest output; loose enough for float16
-_ORDINARY_TRIED = 16
+_TRIED = 4  # inputs of a set, on which a graph is compared with the module that it was written from
 
 
 class ExportFailed(Exception):
@@ -34,22 +35,21 @@ class Delivery:
 
 
 def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Delivery:
-    """Write the model's files and the patch into `folder`."""
-    source, patch = original.file, repaired.patch
+    """Write the model's files and the patch into `folder`. Each file runs once on the repair set."""
+    source, patch, network = original.file, repaired.patch, original.network
     assert patch is not None
-    deployed, judges, claims = original.network.deployed(patch), [], []
+    deployed, judges, claims = network.deployed(patch), [], []
     if patch.is_plain:
         written = source.write(folder, {name: deployed.get_parameter(name).detach() for name in patch.deltas})
         judges.append(replace(original, file=written))
-        claims.append(_check(judges[-1], repaired, sets, exactly=True))
-    if not patch.is_plain or (original.settings.export_onnx and not isinstance(source, OnnxFile)):
-        like = source.proto if isinstance(source, OnnxFile) else None
-        graph = export_module(deployed, original.example.to(source.dtype), like=like)
-        written = save_onnx(graph, folder, decoupled=not patch.is_plain)
-        judges.append(replace(original, file=written))
-        claims.append(_check(judges[-1], repaired, sets, exactly=False))
+        claims.append(_check(judges[-1], deployed, sets, exactly=True))
+    if not patch.is_plain or (original.settings.export_onnx and not source.has_runtime):
+        from ..files.onnx.exporting import export
 
-    network = original.network
+        written = export(source, deployed, original.example, folder, decoupled=not patch.is_plain)
+        judges.append(replace(original, file=written))
+        claims += [_check(judges[-1], deployed, sets, exactly=False), *_units(source, written)]
+
     terms = {
         "margin": original.settings.repair.margin,
         "winner": "smallest" if network.smallest_wins else "largest",
@@ -59,24 +59,32 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
     return Delivery(judges[0], judges[0] if patch.is_plain else repaired, claims)
 
 
-def _check(written: Judge, repaired: Judge, sets: Sets, *, exactly: bool) -> str:
+def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) -> str:
     """What can be said of a written file. Unless `exactly`, segments and polygons are only sampled."""
-    name, runner = written.file.name, "in onnxruntime" if written.uses_onnxruntime else "when read back"
+    name, runner = written.file.name, "in onnxruntime" if written.file.has_runtime else "when read back"
     for part in sets.repair:
         right = written.verdicts(part).right if exactly or part.kind == "points" else written.sampled(part)
         if not right.all():
             names = some_names([part.names[index] for index in (~right).nonzero()[:, 0].tolist()])
             raise ExportFailed(f"{runner}, {name} gets {names} wrong. Raise repair.margin to absorb rounding.")
-    inputs = _trial_inputs(sets.repair[0], sets.drawdown or sets.reference).to(repaired.file.dtype)
-    if (difference := disagreement(written.outputs(inputs), repaired.outputs(inputs))) > _EXPORT_TOLERANCE:
+    if written.file.has_runtime and (difference := _difference(written.file, deployed, sets)) > _EXPORT_TOLERANCE:
         raise ExportFailed(f"{runner}, {name} differs from the repaired model by {difference:.2g} of its outputs.")
+    answer = "values within the tolerance" if sets.repair[0].meaning == "regression" else "the right label"
     if all(part.kind == "points" for part in sets.repair):
-        return f"The file {name} gives the right label on the whole repair set {runner}."
+        return f"The file {name} gives {answer} on the whole repair set {runner}."
     if exactly:
-        sampled = ", and at the corners and sampled points in onnxruntime" * written.uses_onnxruntime
-        return f"The file {name} gives the right label on the whole repair set when read back{sampled}."
-    return f"The file {name} gives the right label at the corners and at sampled points of the repair set {runner}."
+        sampled = ", and at the corners and sampled points in onnxruntime" * written.file.has_runtime
+        return f"The file {name} gives {answer} on the whole repair set when read back{sampled}."
+    return f"The file {name} gives {answer} at the corners and at sampled points of the repair set {runner}."
 
 
-def _trial_inputs(*parts: Examples | None) -> torch.Tensor:
-    return torch.cat([part.inputs[:_ORDINARY_TRIED].double() for part in parts if part])
+def _difference(graph: ModelFile, deployed: nn.Module, sets: Sets) -> float:
+    """Weights that are read back run in the same code as before, and a graph does not."""
+    trials = [part.head(_TRIED) for part in (sets.repair[0], sets.drawdown or sets.reference) if part]
+    with ordinary_mode():
+        expected = [main_output(call(deployed, to_model(deployed, inputs))) for inputs in trials]
+    return max(disagreement(graph.run(inputs), outputs) for inputs, outputs in zip(trials, expected, strict=True))
+
+
+def _units(source: ModelFile, graph: ModelFile) -> list[str]:
+    return [f"The file {graph.name} {source.export_units}."] if source.export_units else []

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..core.patch import Patch
 from ..files.examples import Examples
 from ..models.calling import call, main_output, to_model
-from ..models.copying import ordinary_mode, private_copy
+from ..models.copying import ordinary_mode, private_copy, working_copy
 from ..models.running import Runner
 from ..spec.batches import Batch, take
 from ..spec.points import Points
@@ -35,13 +35,14 @@ class Network:
     def probe(cls, module: nn.Module, example: Batch, *, smallest_wins: bool, keep_relu: bool = False) -> "Network":
         """With `keep_relu` a trailing ReLU stays, for requirements on the outputs' values."""
         with ordinary_mode():
-            body = private_copy(module)
-            runner = Runner(body, example)
-            relu = None if smallest_wins or keep_relu else _trailing_relu(body, take(example, slice(2)))
+            runner = Runner(working_copy(module), example)
+            relu = None if smallest_wins or keep_relu else _trailing_relu(runner.model, take(example, slice(2)))
+        body = module
         if relu is not None:
+            body = private_copy(module)
             body.set_submodule(relu, nn.Identity())
         outputs = torch.Size(runner.output_shape).numel()
-        return cls(module, module if relu is None else body, outputs, smallest_wins, runner.tail == "sigmoid")
+        return cls(module, body, outputs, smallest_wins, runner.tail == "sigmoid")
 
     @property
     def ends_in_relu(self) -> bool:
@@ -65,7 +66,7 @@ class Network:
     def usual_lead(self, inputs: Batch) -> float:
         """The median gap between the best score and the next, which says what a margin is worth."""
         with ordinary_mode():
-            scores = Runner(private_copy(self.scores()), inputs).outputs(inputs, scores=True)
+            scores = Runner(working_copy(self.scores()), inputs).outputs(inputs, scores=True)
         leads = scores.abs() if scores.shape[1] == 1 else -scores.topk(2).values.diff()
         return float(leads.median())
 

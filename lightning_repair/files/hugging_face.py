@@ -1,9 +1,7 @@
 """A transformers model from a `save_pretrained` folder or the hub, with its own preprocessing and class names."""
 
 import json
-import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +16,7 @@ from .limits import MAX_WEIGHTS_BYTES, check_size
 from .model_file import InputSpec, ModelFile, with_ties
 from .model_limits import check_input
 from .opening import explained, read_text
-
-try:
-    import transformers
-except ImportError as error:
-    raise RepairError("A Hugging Face model needs transformers. Install it with: pip install transformers") from error
+from .tokenizing import NO_CODE, Tokens, quietly, read_tokenizer, transformers
 
 # By the end of the class name in config.json: the class that loads it, and what it takes or does.
 _KINDS = {
@@ -34,7 +28,6 @@ _KINDS = {
     "LMHeadModel": ("AutoModelForCausalLM", "completions"),
 }
 _PROBLEMS = {"multi_label_classification": "multilabel", "regression": "regression"}
-_NO_CODE: dict[str, Any] = {"trust_remote_code": False}
 _PADDING_TOLERANCE = 1e-3  # of the largest score, as for a converted ONNX graph
 
 
@@ -44,7 +37,7 @@ class HuggingFaceFile(ModelFile):
     def __init__(self, source: str, tokenizer: str | None = None) -> None:
         self.name = Path(source).resolve().name if Path(source).is_dir() else source
         self._facts: dict[str, str] = {}
-        with _quiet():
+        with quietly():
             config = _read_config(source)
             loader, kind = _kind(config, source)
             if "16" in (stored := str(getattr(config, "dtype", None))):
@@ -68,14 +61,14 @@ class HuggingFaceFile(ModelFile):
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "HuggingFaceFile":
         changes = with_ties(self._module, {name: value.detach().cpu() for name, value in weights.items()})
         path = folder / "repaired"
-        with _quiet():
+        with quietly():
             self._module.save_pretrained(path, state_dict=self._module.state_dict() | changes)
             self._preprocessor.save_pretrained(path)
         return HuggingFaceFile(str(path))
 
     def _read_processor(self, source: str) -> None:
         with explained(f"'{source}' has no image processor", "Save the processor's save_pretrained() there too."):
-            processor = self._preprocessor = transformers.AutoImageProcessor.from_pretrained(source, **_NO_CODE)
+            processor = self._preprocessor = transformers.AutoImageProcessor.from_pretrained(source, **NO_CODE)
         stated = processor.to_dict()
         for key in ("size", "crop_size", "pad_size"):
             sides = dict(stated[key]).values() if isinstance(stated.get(key), Mapping) else [stated.get(key)]
@@ -95,18 +88,19 @@ class HuggingFaceFile(ModelFile):
         self.settings = frozenset({"tokenizer"})
         self.tokenizer = self._preprocessor = read_tokenizer(source)
         config = self._module.config
-        tokenize = self.tokenize = Tokens(self.tokenizer, _longest_text(self._module, self.tokenizer))
+        tokenize = self.tokenize = Tokens(
+            self.tokenizer, _positions(self._module), getattr(config, "pad_token_id", None) if pools else None
+        )
         self._facts["Tokenizer"] = tokenize.description
         if pools:  # a decoder is judged at its last token that is not padding, and needs to know which that is
-            if getattr(config, "pad_token_id", None) is None:
-                config.pad_token_id = tokenize.padding
-                self._facts["Padding"] = f"the model names no padding token, so it gets token {tokenize.padding}"
-            tokenize.padding = config.pad_token_id
+            if tokenize.padding is None:
+                config.pad_token_id = tokenize.padding_token
+                self._facts["Padding"] = f"the model names no padding token, so it gets token {config.pad_token_id}"
             self._check_padding(tokenize)
         self.dtype = torch.int64
         self.inputs = {name: InputSpec((None,), torch.int64) for name in tokenize(["a"], None)}
 
-    def _check_padding(self, tokenize: "Tokens") -> None:
+    def _check_padding(self, tokenize: Tokens) -> None:
         """The repair sees padded batches, and the deployed model may see one text at a time."""
         texts = ["a text", "a text that is a good deal longer than the one before it"]
         problem = f"'{self.name}' cannot run on its tokenizer's output"
@@ -119,55 +113,12 @@ class HuggingFaceFile(ModelFile):
             )
 
 
-class Tokens:
-    """Texts as one batch. It is padded on the right, where no token's position moves, and the tokenizer stays as is."""
-
-    def __init__(self, tokenizer: Any, longest: int | None) -> None:
-        self.tokenizer, self.longest = tokenizer, longest
-        self.padding = next((n for n in (tokenizer.pad_token_id, tokenizer.eos_token_id) if n is not None), 0)
-
-    @property
-    def description(self) -> str:
-        return type(self.tokenizer).__name__ + (f", cutting texts at {self.longest:,} tokens" if self.longest else "")
-
-    def __call__(self, texts: Sequence[str], pairs: Sequence[str] | None) -> dict[str, Tensor]:
-        encoded = self.tokenizer(
-            list(texts),
-            None if pairs is None else list(pairs),
-            truncation=self.longest is not None,
-            max_length=self.longest,
-            return_attention_mask=True,
-        )
-        return {
-            name: nn.utils.rnn.pad_sequence(
-                [torch.tensor(row, dtype=torch.int64) for row in rows],
-                batch_first=True,
-                padding_value=self.padding if name == "input_ids" else 0,
-            )
-            for name, rows in encoded.items()
-        }
-
-
-def read_tokenizer(source: str) -> Any:
-    way_out = "Save the tokenizer's save_pretrained() there too, or give model.tokenizer=FOLDER or its hub name."
-    with explained(f"'{source}' has no tokenizer", way_out), _quiet():
-        tokenizer = transformers.AutoTokenizer.from_pretrained(source, **_NO_CODE)
-        if len(tokenizer) <= len(tokenizer.all_special_ids):  # with no files, some releases make an empty one
-            raise ValueError("it has no vocabulary")
-    return tokenizer
-
-
-def stated_length(tokenizer: Any) -> int | None:
-    """A tokenizer with no limit holds 1e30."""
-    return int(tokenizer.model_max_length) if tokenizer.model_max_length < 2**31 else None
-
-
-def _longest_text(module: nn.Module, tokenizer: Any) -> int | None:
+def _positions(module: Any) -> int:
     positions = getattr(module.config, "max_position_embeddings", None) or 0
     table = getattr(getattr(module.base_model, "embeddings", None), "position_embeddings", None)
     if getattr(table, "padding_idx", None) is not None:  # RoBERTa's family counts from after its padding token
         positions -= table.padding_idx + 1  # type: ignore[union-attr]
-    return min((size for size in (stated_length(tokenizer), positions) if size and size > 0), default=None)
+    return positions
 
 
 def _read_config(source: str) -> Any:
@@ -180,7 +131,7 @@ def _read_config(source: str) -> Any:
     else:
         problem, way_out = f"'{source}' does not exist, here or on the hub", "Check the name and the connection."
     with explained(problem, way_out):
-        config = transformers.AutoConfig.from_pretrained(source, **_NO_CODE)
+        config = transformers.AutoConfig.from_pretrained(source, **NO_CODE)
     if getattr(config, "quantization_config", None):
         raise RepairError(f"'{source}' is quantised. Repair the floating-point model, and quantise that again.")
     return config
@@ -200,10 +151,10 @@ def _kind(config: Any, source: str) -> tuple[str, str]:
 def _read_model(loader: Any, source: str, config: Any) -> Any:
     with explained(f"The weights of '{source}' cannot be loaded", "Save or copy the model again."):
         with torch.device("meta"):  # a small config can describe a model of any size
-            size = sum(weight.numel() for weight in loader.from_config(config, **_NO_CODE).parameters())
+            size = sum(weight.numel() for weight in loader.from_config(config, **NO_CODE).parameters())
         check_size(f"'{source}'", 4 * size, MAX_WEIGHTS_BYTES)
         module, found = loader.from_pretrained(
-            source, config=config, dtype=torch.float32, weights_only=True, output_loading_info=True, **_NO_CODE
+            source, config=config, dtype=torch.float32, weights_only=True, output_loading_info=True, **NO_CODE
         )
     if missing := sorted(found["missing_keys"]):
         raise RepairError(
@@ -224,18 +175,3 @@ def _classes(config: Any) -> Classes:
 
         short += [(synset, index) for index, synset in enumerate(timm.data.ImageNetInfo().label_names())]
     return Classes.from_pairs(names + short)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """transformers draws progress bars, and reports what is refused here in words of our own."""
-    logs = transformers.utils.logging
-    level, has_bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
-    logs.set_verbosity(logging.ERROR)
-    logs.disable_progress_bar()
-    try:
-        yield
-    finally:
-        logs.set_verbosity(level)
-        if has_bars:
-            logs.enable_progress_bar()

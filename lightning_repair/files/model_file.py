@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..spec.batches import Batch
 from .classes import Classes
 from .examples import Examples
+from .scaling import Scaling
 
 Tokenize = Callable[[Sequence[str], Sequence[str] | None], Batch]
 """From texts, and the second texts of pairs, to one padded batch."""
@@ -48,6 +49,10 @@ class ModelFile(ABC):
     """The fields of `ModelOptions` that have an effect on this model."""
     has_runtime = False
     """Whether the file is deployed in something other than PyTorch, whose word `run` gives."""
+    scaling: Scaling | None = None
+    """From the data's units to the network's, where `prepare` has found that they differ."""
+    export_units: str | None = None
+    """Where there is a choice: what an ONNX export takes, as a phrase."""
 
     @abstractmethod
     def module(self, example: Batch | None = None) -> nn.Module:

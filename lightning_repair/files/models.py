@@ -89,7 +89,7 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
     if suffix == ".onnx":
         from .onnx.file import OnnxFile
 
-        return OnnxFile(path)
+        return OnnxFile(path, options.output, options.tokenizer)
     if suffix == ".nnet":
         return NNetFile(path, options.units)
     if suffix not in WEIGHT_SUFFIXES:

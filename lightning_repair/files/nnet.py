@@ -15,6 +15,7 @@ from ..spec.batches import Batch
 from .examples import Examples
 from .model_file import ModelFile
 from .opening import read_text
+from .scaling import Scaling
 
 _KEEP_BYTES = "surrogateescape"  # only the comments can be in a code page, and they are written back as they were
 
@@ -32,6 +33,8 @@ class NNet:
     weights: Mapping[str, Tensor]
     lines: tuple[str, ...]
     line_numbers: Mapping[str, list[int]]  # for each parameter, the line that holds each of its rows
+    output_mean: float = 0.0
+    output_range: float = 1.0
 
     def module(self, dtype: torch.dtype = torch.float32) -> nn.Sequential:
         """The network `fc1, relu1, fc2, …`. It takes normalised inputs and leaves its outputs unscaled."""
@@ -74,6 +77,8 @@ class NNetFile(ModelFile):
         self.name, self.units, self.network = path.name, units, read_nnet(path)
         self.sample_shape = (len(self.network.means),)
         self._module = self.network.module()
+        self._is_settled = False
+        self._settle(raw=units == "raw", values=False)
 
     def module(self, example: Batch | None = None) -> nn.Module:
         return self._module
@@ -84,7 +89,11 @@ class NNetFile(ModelFile):
         inside = ((values >= network.minimums - slack) & (values <= network.maximums + slack)).all(-1)
         is_scaled = bool((network.means != 0).any() or (network.ranges != 1).any())
         looks_normalised = is_scaled and not inside.any() and values.abs().max() <= _LARGEST_NORMALISED
-        if self.units == "normalised" or (self.units == "auto" and looks_normalised):
+        is_raw = self.units == "raw" or (self.units == "auto" and not looks_normalised)
+        if not self._is_settled:
+            self._is_settled = True
+            self._settle(raw=is_raw, values=examples.meaning == "regression")
+        if not is_raw:
             return examples, f"'{examples.source.name}' was read as already normalised (model.units=normalised)."
         if examples.kind != "points" and not inside.all():
             name = examples.names[int(inside.all(1).int().argmin())]
@@ -93,7 +102,26 @@ class NNetFile(ModelFile):
         if examples.kind != "points" and examples.corners.dtype == torch.float32:
             corners = corners.float()  # it is planar to no more than this precision
         note = f"'{examples.source.name}' was read in the header's units, clipped and normalised (model.units=raw)."
-        return replace(examples, corners=corners), note
+        return self._with_unscaled_targets(replace(examples, corners=corners)), note
+
+    def _with_unscaled_targets(self, examples: Examples) -> Examples:
+        mean, size = self.network.output_mean, self.network.output_range
+        if examples.meaning != "regression" or examples.labels is None or (mean, size) == (0, 1):
+            return examples
+        if size == 0:
+            raise RepairError(f"The outputs' range in the header of '{self.name}' is 0. Use 1 for unscaled outputs.")
+        tolerance = [each / abs(size) for each in examples.tolerance]
+        fact = f"Its targets are in the header's units, and are shown as (target - {mean:g}) / {size:g}."
+        return replace(examples, labels=(examples.labels - mean) / size, tolerance=tolerance).with_facts(fact)
+
+    def _settle(self, *, raw: bool, values: bool) -> None:
+        """An export is in the units of the first data, which are the failures. Scores of classes stay unscaled."""
+        own = self.network
+        vectors = [vector.tolist() for vector in (own.minimums, own.maximums, own.means, own.ranges)]
+        self.scaling = Scaling(*vectors, *[own.output_mean, own.output_range] * values) if raw else None
+        self.export_units = (
+            f"takes inputs in the units of the header of {self.name}" if raw else "takes normalised inputs"
+        )
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "NNetFile":
         path = folder / "repaired.nnet"
@@ -109,7 +137,9 @@ def read_nnet(path: str | Path) -> NNet:
     sizes = rows.sizes("the layer sizes", depth + 1)
     rows.numbers("the unused flag", None)
     minimums, maximums = (rows.numbers(what, sizes[0], finite=False) for what in ("the minimums", "the maximums"))
-    means, ranges = (rows.numbers(what, sizes[0], spare=1)[: sizes[0]] for what in ("the means", "the ranges"))
+    means, ranges = (rows.numbers(what, sizes[0], spare=1) for what in ("the means", "the ranges"))
+    outputs_unit = (float(means[-1]), float(ranges[-1])) if len(means) == len(ranges) > sizes[0] else (0.0, 1.0)
+    means, ranges = means[: sizes[0]], ranges[: sizes[0]]
     if (ranges == 0).any():
         raise RepairError(f"'{path}', line {rows.line + 1}: an input's range is 0. Use 1 for an unscaled input.")
 
@@ -121,7 +151,7 @@ def read_nnet(path: str | Path) -> NNet:
             weights[name] = matrix if name.endswith("weight") else matrix[:, 0]
             line_numbers[name] = [line for _, line in block]
     rows.expect_end()
-    return NNet(minimums, maximums, means, ranges, weights, lines, line_numbers)
+    return NNet(minimums, maximums, means, ranges, weights, lines, line_numbers, *outputs_unit)
 
 
 def _cells(line: str) -> list[str]:

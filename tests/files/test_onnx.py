@@ -177,7 +177,10 @@ def test_an_unsupported_operator_is_named(tmp_path):
 def test_a_wrong_conversion_is_caught(tmp_path, monkeypatch):
     monkeypatch.setattr(nn.ReLU, "forward", lambda self, x: x.abs())
     with pytest.raises(lr.RepairError, match="differ from onnxruntime"):
-        files.load_model(save_mlp(tmp_path / "net.onnx"))
+        files.load_model(save_mlp(tmp_path / "net.onnx", tail="Relu"))
+    module = files.load_model(save_mlp(tmp_path / "net.onnx"))  # onnxruntime takes over before the last layer
+    assert list(lr.layers(module)) == ["head"]
+    np.testing.assert_allclose(module(torch.from_numpy(SQUARE)).detach(), run_onnx(tmp_path / "net.onnx", SQUARE), 1e-4)
 
 
 def test_a_decoupled_network_exports_for_any_batch_size(tmp_path):

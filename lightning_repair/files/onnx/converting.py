@@ -1,34 +1,37 @@
-"""Turn an ONNX graph into a module whose layers can be repaired, and remember where each weight came from."""
+"""Turn an ONNX graph into a module whose layers can be repaired, and check it against onnxruntime.
+
+As much as possible becomes PyTorch, since segments, polygons and boxes have to see every operator. Where that fails,
+the graph is cut before a layer, and the front stays in onnxruntime.
+"""
 
 import math
-import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from onnx import ModelProto, NodeProto, TensorProto, numpy_helper
-from torch import Tensor, nn
+from onnx import ModelProto, TensorProto
+from torch import Tensor
 
 from ...errors import RepairError
-from ..limits import MAX_ARRAY_BYTES, check_size
+from ...spec.batches import Batch, batch_size, concatenate, take
+from ..comparing import disagreement
 from ..opening import explained, summarise
-from .module import OnnxModule, Step, run_step
-from .operators import Reshape, attributes_of, convert_node
-from .reading import Signature, opset, runnable
-from .runtime import Runtime, disagreement
+from .converter import Converter, Unconvertible
+from .front import Cut, cuts
+from .graph import needed_for
+from .module import OnnxModule, Origin
+from .reading import check_declared_sizes, runnable
+from .runtime import Runtime, as_tensor, in_order
+from .signature import Input, Signature
 
+_TRIED = 5  # inputs that the conversion is checked on
+_TOLERANCE, _HALF_TOLERANCE = 1e-3, 2e-2  # as shares of the largest output
 
-@dataclass(frozen=True)
-class Origin:
-    """A parameter is `scale` times input number `slot` of the node that computes the value `node`."""
-
-    node: str
-    slot: int
-    transposed: bool = False
-    scale: float = 1.0
+Trial = tuple[Batch, Tensor]
+"""Inputs, and onnxruntime's outputs for them."""
 
 
 @dataclass(frozen=True)
@@ -36,239 +39,104 @@ class Conversion:
     module: OnnxModule
     origins: Mapping[str, Origin]  # by parameter name
     aliases: Mapping[str, str]  # from node names to layer names
+    obstacle: str | None = None
+    """Why the front of the graph runs in onnxruntime, if it does."""
 
 
-@dataclass(frozen=True)
-class _Converted:
-    node: NodeProto
-    module: nn.Module
-    step: Step
-    origins: Mapping[str, Origin] = field(default_factory=dict)
-
-
-def convert(proto: ModelProto, signature: Signature, sample_shape: Sequence[int], path: str | Path) -> Conversion:
-    """Convert `proto` for inputs of `sample_shape`, in batches of any size, and check it against onnxruntime."""
-    check_size(f"A batch for '{path}'", 8 * (signature.batch or 5) * math.prod(sample_shape), MAX_ARRAY_BYTES)
-    trial = _random_inputs(signature, (5, *sample_shape))
-    way_out = (
-        "Check the data's shape, or give model.input_shape." if None in signature.sample_shape else "Export again."
+def convert(
+    proto: ModelProto, signature: Signature, shapes: Sequence[Sequence[int]], example: Batch | None, path: str | Path
+) -> Conversion:
+    """Convert `proto` for batches of any size, given the shape of each input and perhaps some real ones."""
+    check_declared_sizes(
+        proto, {entry.name: shape for entry, shape in zip(signature.inputs, shapes, strict=True)}, path
     )
-    with explained(f"onnxruntime cannot run '{path}' on inputs of shape {tuple(sample_shape)}", way_out):
-        runtime = Runtime(proto, signature)
-        expected = runtime(trial)
+    has_free = signature.has_free_sizes
+    way_out = "Check the data's shape, or give model.input_shape." if has_free else "Export it again."
+    described = ", ".join(str(tuple(shape)) for shape in shapes)
+    with explained(f"onnxruntime cannot run '{path}' on inputs of shape {described}", way_out):
+        proto = runnable(proto)
+        runtime = Runtime(proto, signature.inputs, [signature.scores])
+        trials = _trials(runtime, shapes, example)
     sizes = [runtime.batch] if runtime.batch else [2, 3]
-    probes = [_random_inputs(signature, (size, *sample_shape)) for size in sizes]
+    del runtime
+    probes = [take(trials[0][0], [number % _TRIED for number in range(size)]) for size in sizes]
 
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        with explained(f"'{path}' cannot be converted", "Repair the PyTorch model that it was exported from."):
-            module, origins, aliases = _Converter(runnable(proto), signature, probes, path).assemble()
-        is_half = any(tensor.data_type == TensorProto.FLOAT16 for tensor in proto.graph.initializer)
-        tolerance = 2e-2 if is_half else 1e-3
-        # Where batches fail, the last layer and a softmax after it may still take them, which keeps that layer plain.
-        layers = [number for number, step in enumerate(module.steps) if f"{step.module}.weight" in origins]
-        for unbatched in (0, *layers[-1:], len(module.steps)):
-            module.unbatched_steps = unbatched
-            try:
-                difference = disagreement(module(trial), expected)
-                cause = f"its outputs differ from onnxruntime's by {difference:.2g} of their size"
-            except (RuntimeError, IndexError, ValueError) as error:
-                difference, cause = math.inf, summarise(error)
-            if difference <= tolerance:
-                return Conversion(module, origins, aliases)
-    raise RepairError(f"'{path}' does not convert faithfully ({cause}). Repair the PyTorch model behind it instead.")
-
-
-def _random_inputs(signature: Signature, shape: tuple[int, ...]) -> Tensor:
-    values = np.random.default_rng(0).random(shape)
-    if signature.dtype.kind != "f":
-        values = values * (256 if signature.dtype == np.uint8 else 2)  # 0 and 1 are valid in any table of tokens
-    return _tensor(values.astype(signature.dtype))
+    cut: Cut | None = None
+    remaining: list[Cut] | None = None
+    obstacles: list[Unconvertible] = []
+    while True:
+        try:
+            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                conversion = Conversion(*Converter(proto, signature, probes, cut).assemble())
+                _check(conversion, trials, _HALF_TOLERANCE if _has_half(proto) else _TOLERANCE)
+            return replace(conversion, obstacle=obstacles[0].subject if obstacles else None)
+        except Unconvertible as obstacle:
+            obstacles.append(obstacle.with_traceback(None))
+        if remaining is None:
+            remaining = cuts(needed_for(proto.graph.node, [signature.scores]), signature.inputs)
+        if not remaining:
+            raise RepairError(f"'{path}' {obstacles[-1]}. Repair the floating-point model that it was made from.")
+        # The earliest cut that leaves out what has failed; when no operator is to blame, halfway to the last.
+        failed = {each.operator for each in obstacles}
+        clear = next((n for n, each in enumerate(remaining) if not each.has(failed)), len(remaining) - 1)
+        cut, *remaining = remaining[clear if obstacles[-1].operator else max(clear, len(remaining) // 2) :]
 
 
-def _tensor(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.array(array, dtype=np.float32 if array.dtype == np.float16 else array.dtype))
-
-
-class _Converter:
-    """Converts the nodes in order, running each on the probes, so that every shape is known."""
-
-    def __init__(self, proto: ModelProto, signature: Signature, probes: list[Tensor], path: str | Path) -> None:
-        self.signature, self.version, self.path = signature, opset(proto), path
-        self.constants = {tensor.name: _tensor(numpy_helper.to_array(tensor)) for tensor in proto.graph.initializer}
-        self.dtype = torch.float64 if signature.dtype == np.float64 else torch.float32
-        self.samples = [{signature.input: probe} for probe in probes]
-        self.uses = Counter(name for node in proto.graph.node for name in node.input)
-        self.uses.update(value.name for value in proto.graph.output)
-        self.nodes = {name: node for node in proto.graph.node for name in node.output}
-        self.sources: dict[str, str] = {}  # for a constant computed from a weight, that weight's name
-        self.converted: dict[str, _Converted] = {}  # by first output, in order
-
-        wanted, nodes = {signature.output}, []
-        for node in reversed(proto.graph.node):
-            if wanted.intersection(node.output):
-                wanted.update(name for name in node.input if name)
-                nodes.append(node)
-        for node in reversed(nodes):
-            with explained(
-                f"'{path}' uses the operator {node.op_type}{f' in {node.name!r}' if node.name else ''}, "
-                "which is not supported here",
-                "Repair the PyTorch model that it was exported from.",
-            ):
-                self._add(node)
-
-    def _add(self, node: NodeProto) -> None:
-        if node.op_type == "Constant":
-            (value,) = attributes_of(node).values()
-            is_tensor = isinstance(value, TensorProto)
-            self.constants[node.output[0]] = _tensor(numpy_helper.to_array(value)) if is_tensor else torch.tensor(value)
+def _check(conversion: Conversion, trials: Sequence[Trial], tolerance: float) -> None:
+    """Where batches fail, the last layer and a softmax after it may still take them, which keeps that layer plain."""
+    module = conversion.module
+    layers = [number for number, step in enumerate(module.steps) if f"{step.module}.weight" in conversion.origins]
+    for unbatched in (0, *layers[-1:], len(module.steps)):
+        module.unbatched_steps = unbatched
+        try:
+            difference = max(disagreement(module(inputs), expected) for inputs, expected in trials)
+            cause = f"its outputs differ from onnxruntime's by {difference:.2g} of their size"
+        except Exception as error:  # onnx2torch's modules and onnxruntime raise every kind
+            difference, cause = math.inf, summarise(error)
+        if difference <= tolerance:
             return
-        if self._add_bias(node):
-            return
-        varies = any(name and name not in self.constants for name in node.input)
-        converted = (self._linear(node) if varies else None) or self._general(node)
-        if not varies:
-            self.constants |= run_step(converted.module, converted.step, self.constants)
-            self.sources[node.output[0]] = self.sources.get(node.input[0], node.input[0])
-            return
-        self._run(converted)
-        if any(name and self.uses[name] and name not in self.samples[0] for name in node.output):
-            raise NotImplementedError("only its first output is")
-        if node.op_type == "Reshape":
-            converted = self._with_known_shape(converted)
-        self.converted[node.output[0]] = converted
-
-    def _run(self, converted: _Converted) -> None:
-        for values in self.samples:
-            values |= run_step(converted.module, converted.step, self.constants | values)
-
-    def _general(self, node: NodeProto) -> _Converted:
-        module, inputs = convert_node(node, self.version, self.constants, self.samples[0], self.dtype)
-        if isinstance(module, nn.Sequential) and list(module.parameters()):  # uneven padding, then a convolution
-            padding = _Converted(node, module[0], Step("", inputs, (f"{node.output[0]} padded",)))
-            self._run(padding)
-            self.converted[padding.step.outputs[0]] = padding
-            module, inputs = module[1], padding.step.outputs
-        origins = {}
-        for slot, name in enumerate(("weight", "bias"), start=1):
-            if isinstance(getattr(module, name, None), nn.Parameter):
-                if slot < len(node.input) and node.input[slot]:
-                    origins[name] = Origin(node.output[0], slot)
-                else:
-                    setattr(module, name, None)  # the file has no place for it
-        return _Converted(node, module.eval(), Step("", inputs, tuple(node.output)), origins)
-
-    def _linear(self, node: NodeProto) -> _Converted | None:
-        """A product with a constant matrix, as an `nn.Linear`."""
-        attributes = attributes_of(node)
-        if node.op_type not in ("Gemm", "MatMul") or attributes.get("transA"):
-            return None
-        slot = 0 if node.input[0] in self.constants and not self.signature.has_batch_axis else 1
-        matrix = self.constants.get(node.input[slot])
-        if matrix is None or matrix.dim() != 2 or not matrix.is_floating_point():
-            return None
-        origin = Origin(node.output[0], slot, slot == 1 and not attributes.get("transB"), attributes.get("alpha", 1.0))
-        weight = (matrix.T if origin.transposed else matrix) * origin.scale
-        layer = nn.Linear(weight.shape[1], weight.shape[0], bias=False, device="meta")
-        layer.weight = nn.Parameter(weight.contiguous())
-        origins = {"weight": origin}
-        if len(node.input) > 2 and node.input[2] and attributes.get("beta", 1.0) != 0:
-            if not self._is_bias(node.input[2], layer):
-                return self._split_gemm(node)
-            origins["bias"] = Origin(node.output[0], 2, scale=attributes.get("beta", 1.0))
-            layer.bias = nn.Parameter(self.constants[node.input[2]].flatten() * origins["bias"].scale)
-        return _Converted(node, layer, Step("", (node.input[1 - slot],), (node.output[0],)), origins)
-
-    def _split_gemm(self, node: NodeProto) -> _Converted:
-        """Split a Gemm whose third input is no bias into a layer and a sum."""
-        product = NodeProto()
-        product.CopyFrom(node)
-        del product.input[2]
-        layer = self._linear(product)
-        assert layer is not None
-        step = Step("", layer.step.inputs, (f"{node.output[0]} product",))
-        self.converted[step.outputs[0]] = _Converted(node, layer.module, step, layer.origins)
-        self._run(self.converted[step.outputs[0]])
-        total = Step("", (step.outputs[0], node.input[2]), (node.output[0],))
-        return _Converted(node, _AddScaled(attributes_of(node).get("beta", 1.0)), total)
-
-    def _is_bias(self, name: str, layer: nn.Linear) -> bool:
-        value = self.constants.get(name)
-        return value is not None and value.numel() == layer.out_features == (value.shape or [1])[-1]
-
-    def _add_bias(self, node: NodeProto) -> bool:
-        """Fold an `Add` into the linear layer before it, if it is that layer's bias."""
-        if node.op_type != "Add":
-            return False
-        slot = int(node.input[1] in self.constants)
-        product, bias = node.input[1 - slot], node.input[slot]
-        before = self.converted.get(product)
-        if before is None or not isinstance(before.module, nn.Linear) or "bias" in before.origins:
-            return False
-        if self.uses[product] > 1 or not self._is_bias(bias, before.module):
-            return False
-        if self.constants[bias].dim() > self.samples[0][product].dim():
-            return False
-        before.module.bias = nn.Parameter(self.constants[bias].flatten().clone())
-        step = Step("", before.step.inputs, (node.output[0],))
-        origins = {**before.origins, "bias": Origin(node.output[0], slot)}
-        del self.converted[product]
-        self.converted[node.output[0]] = _Converted(before.node, before.module, step, origins)
-        self._run(self.converted[node.output[0]])
-        return True
-
-    def _with_known_shape(self, reshape: _Converted) -> _Converted:
-        """Replace a target shape, which may be computed or hold a fixed batch size, by one with a free batch axis."""
-        source, target = reshape.node.input[0], reshape.node.output[0]
-        step = Step("", (source,), (target,))
-        if source in self.constants or not self.samples[0][target].is_floating_point():
-            return reshape
-        if all(values[source].shape == values[target].shape for values in self.samples):
-            return _Converted(reshape.node, nn.Identity(), step)
-        first, last = self.samples[0][target].shape, self.samples[-1][target].shape
-        shape = [size if size == other else -1 for size, other in zip(first, last, strict=True)]
-        if len(self.samples) == 1:
-            shape[:1] = [-1]
-        return _Converted(reshape.node, Reshape(shape), step) if shape.count(-1) == 1 else reshape
-
-    def assemble(self) -> tuple[OnnxModule, dict[str, Origin], dict[str, str]]:
-        """The module of the steps that the output still needs, its weights' origins, and its layers' other names."""
-        wanted, needed = {self.signature.output}, []
-        for converted in reversed(self.converted.values()):
-            if wanted.intersection(converted.step.outputs):
-                wanted.update(converted.step.inputs)
-                needed.append(converted)
-
-        module = OnnxModule(self.signature.input, self.signature.output)
-        origins: dict[str, Origin] = {}
-        aliases = {}
-        for converted in reversed(needed):
-            if converted.origins:
-                name = module.add_layer(self._layer_name(converted), converted.module)
-                origins |= {f"{name}.{parameter}": origin for parameter, origin in converted.origins.items()}
-                aliases[converted.node.name or name] = name
-            else:
-                name = module.add_operator(converted.module)
-            for value in converted.step.inputs:
-                if value in self.constants:
-                    module.add_constant(value, self.constants[value])
-            module.steps.append(Step(name, converted.step.inputs, converted.step.outputs))
-        return module.eval(), origins, aliases
-
-    def _layer_name(self, converted: _Converted) -> str:
-        """The name that the layer had in PyTorch, where the file shows it; else its node's."""
-        node = converted.node
-        for kind, origin in converted.origins.items():
-            value = self.nodes[origin.node].input[origin.slot]
-            for name in (value, self.sources.get(value, "")):
-                if name.endswith(f".{kind}") and self.uses[name] == 1:
-                    return name.removesuffix(f".{kind}")
-        return re.sub(f"[/_]{node.op_type}$", "", node.name).strip("/") or node.op_type
+    raise Unconvertible(None, cause)
 
 
-class _AddScaled(nn.Module):
-    def __init__(self, scale: float) -> None:
-        super().__init__()
-        self.scale = scale
+def _trials(runtime: Runtime, shapes: Sequence[Sequence[int]], example: Batch | None) -> list[Trial]:
+    """Real inputs with random ones, unless the graph refuses those. Several inputs are tried at other sizes too."""
 
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return x + self.scale * y
+    def trial(batch: Batch) -> Trial:
+        named = batch if len(runtime.inputs) > 1 else in_order(runtime.inputs, batch)[0]
+        return named, as_tensor(runtime(batch)[0])
+
+    generator = np.random.default_rng(0)
+    inputs = list(zip(runtime.inputs, shapes, strict=True))
+    random = {entry.name: _random(generator, entry, (_TRIED, *shape)) for entry, shape in inputs}
+    if example is None:
+        trials = [trial(random)]
+    else:
+        given = zip(runtime.inputs, in_order(runtime.inputs, example), strict=True)
+        real = {entry.name: tensor.to("cpu", entry.torch_dtype) for entry, tensor in given}
+        repeated = take(real, [number % batch_size(real) for number in range(_TRIED)])
+        try:
+            trials = [trial(concatenate([take(repeated, slice(2)), take(random, slice(2, None))]))]
+        except Exception:  # such as an encoder that meets an unknown category
+            trials = [trial(repeated)]
+    if isinstance(first := trials[0][0], dict) and any(None in entry.sample_shape for entry in runtime.inputs):
+        with suppress(Exception):  # the graph itself may not take other sizes
+            trials.append(trial({entry.name: _shortened(entry, first[entry.name]) for entry in runtime.inputs}))
+    return trials
+
+
+def _shortened(entry: Input, batch: Tensor) -> Tensor:
+    return batch[(slice(None), *(slice(None if size else -1) for size in entry.sample_shape))]
+
+
+def _random(generator: np.random.Generator, entry: Input, shape: tuple[int, ...]) -> Tensor:
+    values = generator.random(shape, np.float32)
+    if entry.dtype.kind != "f":
+        values = np.floor(values * (256 if entry.dtype == np.uint8 else 2))  # 0 and 1 are valid in any table of tokens
+    return as_tensor(values.astype(entry.dtype))
+
+
+def _has_half(proto: ModelProto) -> bool:
+    attributes = [attribute for node in proto.graph.node for attribute in node.attribute]
+    stored = (*proto.graph.initializer, *(attribute.t for attribute in attributes))
+    casts = (attribute.i for attribute in attributes if attribute.name == "to")
+    return TensorProto.FLOAT16 in {*(tensor.data_type for tensor in stored), *casts}

@@ -3,8 +3,10 @@
 import io
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
 
 import torch
 from onnx import ModelProto
@@ -13,27 +15,51 @@ from torch import Tensor, nn
 from ...errors import RepairError
 from ...models.calling import main_output
 from ...models.copying import private_copy
+from ...spec.batches import Batch, tensors
+from ..model_file import ModelFile
 from ..opening import explained
-from .reading import signature_of
+from .file import OnnxFile, ScaledOnnxFile, save_onnx
 from .tracing import trace_batched, trace_fixed
 
 _OPSET = 18  # the oldest that PyTorch's exporter writes directly
+_STAY_PLAIN = "Use repair.plain=true, or the last layer."
 
 
-def export_module(module: nn.Module, example: Tensor, *, like: ModelProto | None = None) -> ModelProto:
+def export(source: ModelFile, repaired: nn.Module, example: Batch, folder: Path, *, decoupled: bool) -> OnnxFile:
+    """Write `repaired.onnx`, which takes what the user's data holds, and read it back."""
+    if isinstance(example, Mapping):
+        if decoupled:
+            raise RepairError(f"A decoupled repair cannot be written for a model with several inputs. {_STAY_PLAIN}")
+        return save_onnx(_export_named(repaired, example), folder)
+    inputs = tensors(example)[0].to(source.dtype)
+    if isinstance(source, OnnxFile):
+        if source.conversion().obstacle:
+            raise RepairError(f"A decoupled repair cannot be written for a graph that converts in part. {_STAY_PLAIN}")
+        return save_onnx(export_module(repaired, inputs, like=source), folder, decoupled=decoupled)
+    if source.scaling is None:
+        return save_onnx(export_module(repaired, inputs), folder, decoupled=decoupled)
+    graph = export_module(source.scaling.around(repaired), source.scaling.raw_inputs(inputs).to(source.dtype))
+    return ScaledOnnxFile(save_onnx(graph, folder, decoupled=decoupled).path, source.scaling)
+
+
+def export_module(module: nn.Module, example: Tensor, *, like: OnnxFile | None = None) -> ModelProto:
     """`module` with the input and output of `like`; by default they are `input` and `output`, for any batch size."""
     module = private_copy(module).cpu().requires_grad_(False)
-    signature = None if like is None else signature_of(like, "the model")
-    if like is not None and signature is not None and (len(like.graph.output) > 1 or None in signature.sample_shape):
+    signature = like.signature if like else None
+    if like and (
+        len(like.proto.graph.output) > 1
+        or like.signature.output != like.signature.scores
+        or like.signature.has_free_sizes
+    ):
         raise RepairError(
-            "A decoupled repair cannot be written for a graph with several outputs or free sizes besides the batch. "
-            "Use repair.plain=true, or the last layer."
+            "A decoupled repair cannot be written for a graph with outputs besides the scores, or free sizes besides "
+            f"the batch. {_STAY_PLAIN}"
         )
     fixed = signature.batch if signature else None
     sample = example[[0] * (fixed or 2)]
     unbatched = signature is not None and not signature.has_batch_axis
-    output_shape = _declared_shape(like) if like is not None else None
-    is_half = signature is not None and signature.dtype.name == "float16"
+    output_shape = _declared_shape(like.proto) if like else None
+    is_half = signature is not None and signature.inputs[0].dtype.name == "float16"
 
     def forward(inputs: Tensor) -> Tensor:
         inputs = inputs.float() if is_half else inputs
@@ -43,24 +69,47 @@ def export_module(module: nn.Module, example: Tensor, *, like: ModelProto | None
 
     sample = sample[0] if unbatched else sample
     sample = sample.half() if is_half else sample
-    with explained("The repaired model cannot be exported to ONNX", "Use a plain repair, or the last layer."), _quiet():
+    with _exporting():
         graph = trace_fixed(forward, sample) if fixed else trace_batched(forward, sample)
-        program = torch.onnx.export(
-            graph,
-            (sample,),
-            input_names=[signature.input if signature else "input"],
-            output_names=[signature.output if signature else "output"],
-            dynamic_shapes=None if fixed else ({0: "batch"},),
-            opset_version=_OPSET,
-            dynamo=True,  # not the default before torch 2.9
-            verbose=False,
-        )
-        assert program is not None
-        proto = program.model_proto
+        names = (signature.inputs[0].name, signature.output) if signature else ("input", "output")
+        proto = _to_onnx(graph, {names[0]: sample}, names[1], None if fixed else ({0: "batch"},))
+    if like:
+        _declare_like(proto, like.proto)
+    return proto
+
+
+def _export_named(module: nn.Module, example: Mapping[str, Tensor]) -> ModelProto:
+    """For texts: any batch size, and any length."""
+    sample = {name: values[[0, 0]] for name, values in example.items()}
+    axes = tuple(dict(enumerate(("batch", "length")[: values.ndim])) for values in sample.values())
+    with _exporting():
+        return _to_onnx(_ByName(private_copy(module).cpu(), list(sample)).eval(), sample, "output", (axes,))
+
+
+class _ByName(nn.Module):
+    def __init__(self, model: nn.Module, names: list[str]) -> None:
+        super().__init__()
+        self.model, self.names = model, names
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return main_output(self.model(**dict(zip(self.names, inputs, strict=True))))
+
+
+def _to_onnx(module: nn.Module, inputs: Mapping[str, Tensor], output: str, free_axes: Any) -> ModelProto:
+    program = torch.onnx.export(
+        module,
+        tuple(inputs.values()),
+        input_names=list(inputs),
+        output_names=[output],
+        dynamic_shapes=free_axes,
+        opset_version=_OPSET,
+        dynamo=True,  # not the default before torch 2.9
+        verbose=False,
+    )
+    assert program is not None
+    proto = program.model_proto
     for node in proto.graph.node:
         del node.metadata_props[:]  # stack traces, with this machine's paths
-    if like is not None:
-        _declare_like(proto, like)
     return proto
 
 
@@ -78,12 +127,18 @@ def _declare_like(proto: ModelProto, like: ModelProto) -> None:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def _exporting() -> Iterator[None]:
     """The exporter reports its progress, and dumps whole graphs when it fails."""
     level = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), torch.no_grad():
+        with (
+            explained("The repaired model cannot be exported to ONNX", "Use a plain repair, or the last layer."),
+            warnings.catch_warnings(),
+            redirect_stdout(io.StringIO()),
+            redirect_stderr(io.StringIO()),
+            torch.no_grad(),
+        ):
             warnings.simplefilter("ignore")
             yield
     finally:

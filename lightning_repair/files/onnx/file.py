@@ -3,72 +3,142 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 from onnx import ModelProto
 from torch import Tensor, nn
 
 from ...errors import RepairError
-from ..model_file import ModelFile
+from ...spec.batches import Batch, tensors
+from ..classes import Classes
+from ..model_file import InputSpec, ModelFile
 from ..opening import explained
+from ..scaling import Scaling
 from .converting import Conversion, convert
-from .reading import read_proto, signature_of
-from .runtime import Runtime
+from .graph import before, producers
+from .reading import read_proto
+from .runtime import Runtime, as_tensor, in_order
+from .signature import KEEP_VALUES, as_names, signature_of
 from .writing import with_weights
 
 _DECOUPLED_MARK = "lightning_repair.decoupled"
-_KEEPS_VALUES = ("Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
+_USUAL_SIDE, _USUAL_LENGTH = 224, 16  # for a free size, when there is no data: of an image, and of a sequence
 
 
 class OnnxFile(ModelFile):
-    has_runtime = True
+    """`output` names the output that holds the scores, and `tokenizer` a folder or hub name for reading texts."""
 
-    def __init__(self, path: str | Path) -> None:
+    has_runtime = True
+    settings = frozenset({"output", "tokenizer"})
+
+    def __init__(self, path: str | Path, output: str | None = None, tokenizer: str | None = None) -> None:
         self.path, self.name = Path(path), Path(path).name
         self.proto = read_proto(path)
-        self.signature = signature_of(self.proto, path)
-        self.sample_shape = self.signature.sample_shape
-        with explained(f"'{path}' takes inputs of type {self.signature.dtype}", "Only numbers are supported."):
-            dtype = torch.from_numpy(np.zeros(0, self.signature.dtype)).dtype
-        self.dtype = torch.float32 if dtype == torch.float16 else dtype
+        signature = self.signature = signature_of(self.proto, path, output)
+        inputs = {entry.name: InputSpec(entry.sample_shape, entry.torch_dtype) for entry in signature.inputs}
+        self.dtype = signature.inputs[0].torch_dtype
+        if len(inputs) > 1:
+            self.inputs = inputs
+        else:
+            self.sample_shape = signature.inputs[0].sample_shape
+        if signature.classes:
+            self.classes = Classes.from_pairs(
+                [(name, n) for n, name in enumerate(signature.classes)], listed=len(signature.classes)
+            )
+        elif self.proto.producer_name == "skl2onnx" and signature.output == "variable":  # its name for a regressor's
+            self.task = "regression"
+        self._facts: dict[str, str] = {}
+        if tokenizer is not None:
+            from ..tokenizing import Tokens
+
+            tokens = self.tokenize = Tokens.for_inputs(tokenizer, inputs, self.name)
+            self._facts["Tokenizer"] = tokens.description
         self._conversion: Conversion | None = None
-        self._converted_for: tuple[int, ...] = ()
+        self._converted_for: list[tuple[int, ...]] = []
 
-    def module(self, example: Any = None) -> nn.Module:
-        return self.conversion(example.shape[1:] if isinstance(example, Tensor) else example).module
+    def module(self, example: Batch | None = None) -> nn.Module:
+        return self.conversion(example).module
 
-    def conversion(self, sample_shape: Sequence[int] | None = None) -> Conversion:
-        """Free sizes default to those of the last call, and at first to a usual image or sequence."""
+    def conversion(self, example: Batch | None = None) -> Conversion:
+        """With no example: the last conversion, or at first one for a usual image or sequence."""
         if self.is_decoupled:
             raise RepairError(
                 f"'{self.path}' is a decoupled repair, which can be verified on points but not taken apart again. "
                 "Give the original as model=, with the patch.safetensors of that repair as patch=."
             )
-        stated = self.sample_shape or ()
-        shape = tuple(
-            sample_shape or self._converted_for or (size or (224 if len(stated) == 3 else 16) for size in stated)
-        )
-        if self._conversion is None or shape != self._converted_for:
-            self._conversion, self._converted_for = convert(self.proto, self.signature, shape, self.path), shape
+        if isinstance(example, tuple) and not tensors(example):  # SHAPE
+            shapes, example = [tuple(example)], None
+        elif example is not None:
+            shapes = [tuple(tensor.shape[1:]) for tensor in in_order(self.signature.inputs, example)]
+        else:
+            stated = [spec.shape for spec in self.inputs.values()] or [self.sample_shape or ()]
+            shapes = self._converted_for or [_filled(shape) for shape in stated]
+        if self._conversion is None or (shapes != self._converted_for and not self.inputs):
+            self._conversion, self._converted_for = (
+                convert(self.proto, self.signature, shapes, example, self.path),
+                shapes,
+            )
         return self._conversion
 
+    def understood(self) -> dict[str, str]:
+        signature = self.signature
+        others = [
+            value.name for value in self.proto.graph.output if value.name not in (signature.output, signature.label)
+        ]
+        facts = {
+            "Output": signature.output
+            + f", which decides {signature.label}" * (signature.label not in (None, signature.output))
+        }
+        if others:
+            facts["Other outputs"] = f"{', '.join(others)}: not checked, and a repair may change them"
+        if self._conversion is not None and self._conversion.obstacle:
+            facts["In onnxruntime"] = self._front()
+        return facts | self._facts
+
     def layer_called(self, name: str) -> str:
-        layers = self.conversion().aliases
-        return name if name in layers.values() else layers.get(name, name)
+        conversion = self.conversion()
+        layers = conversion.aliases
+        if name in layers or name in layers.values():
+            return name if name in layers.values() else layers[name]
+        is_node = any(name in (node.name, node.name.rpartition("/")[0].strip("/")) for node in self.proto.graph.node)
+        if conversion.obstacle and (is_node or any(t.name == f"{name}.weight" for t in self.proto.graph.initializer)):
+            raise RepairError(f"'{name}' cannot be repaired: onnxruntime runs {self._front()}. Choose a later layer.")
+        return name
+
+    def _front(self) -> str:
+        conversion = self.conversion()
+        first = next(iter(conversion.aliases.values()), "the output")
+        return f"all before '{first}', as {conversion.obstacle} does not convert to PyTorch"
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "OnnxFile":
-        return save_onnx(with_weights(self.proto, self.conversion().origins, weights), folder)
+        proto = with_weights(self.proto, self.conversion().origins, weights)
+        written = save_onnx(proto, folder, output=self.signature.output)
+        written.tokenize = self.tokenize
+        return written
 
-    def run(self, inputs: Tensor) -> Tensor:
-        """The flat outputs that onnxruntime gives."""
-        with explained(f"onnxruntime cannot run '{self.path}' on shape {tuple(inputs.shape[1:])}", "Check the data."):
-            return self._runtime(inputs)
+    def run(self, inputs: Batch) -> Tensor:
+        """The flat scores that onnxruntime gives. An output that names the winner has to agree with them."""
+        shapes = ", ".join(str(tuple(tensor.shape[1:])) for tensor in tensors(inputs))
+        with explained(f"onnxruntime cannot run '{self.path}' on shape {shapes}", "Check the data."):
+            scores, *labels = (value.reshape(len(value), -1) for value in self._runtime(inputs))
+        if labels and labels[0].shape[1] == 1:
+            self._check_labels(scores, as_names(labels[0][:, 0].tolist()))
+        return as_tensor(scores)
+
+    def _check_labels(self, scores: np.ndarray, labels: Sequence[str]) -> None:
+        classes = self.signature.classes or as_names(range(scores.shape[1]))
+        if len(classes) == scores.shape[1]:
+            is_clear = (scores == scores.max(1, keepdims=True)).sum(1) == 1
+            if any(labels[row] != classes[scores[row].argmax()] for row in is_clear.nonzero()[0]):
+                raise RepairError(
+                    f"In '{self.path}', '{self.signature.label}' is not the class with the largest score in "
+                    f"'{self.signature.output}', so those scores prove nothing about it. Export the scores behind it."
+                )
 
     @cached_property
     def _runtime(self) -> Runtime:
-        return Runtime(self.proto, self.signature)
+        signature = self.signature
+        return Runtime(self.proto, signature.inputs, [signature.scores, *filter(None, [signature.label])])
 
     @property
     def is_decoupled(self) -> bool:
@@ -76,16 +146,35 @@ class OnnxFile(ModelFile):
 
     @property
     def ends_in_sigmoid(self) -> bool:
-        producers = {name: node for node in self.proto.graph.node for name in node.output}
-        node = producers.pop(self.signature.output, None)
-        while node is not None and node.op_type in _KEEPS_VALUES:
-            node = producers.pop(node.input[0], None)
+        made_by = producers(self.proto.graph)
+        node = made_by.get(before(made_by, self.signature.scores, KEEP_VALUES))
         return node is not None and node.op_type == "Sigmoid"
 
 
-def save_onnx(proto: ModelProto, folder: Path, *, decoupled: bool = False) -> OnnxFile:
+def _filled(shape: Sequence[int | None]) -> tuple[int, ...]:
+    """A free size that can only be an image's channels is 3."""
+    if len(shape) != 3:
+        return tuple(size or _USUAL_LENGTH for size in shape)
+    channels = shape[0] or (_USUAL_SIDE if shape[2] in (1, 3) else 3)
+    return (channels, *(size or _USUAL_SIDE for size in shape[1:]))
+
+
+class ScaledOnnxFile(OnnxFile):
+    """An export in the data's units, run on examples that were prepared for the network inside it."""
+
+    scaling: Scaling
+
+    def __init__(self, path: Path, scaling: Scaling) -> None:
+        super().__init__(path)
+        self.scaling = scaling
+
+    def run(self, inputs: Batch) -> Tensor:
+        return self.scaling.network_outputs(super().run(self.scaling.raw_inputs(tensors(inputs)[0])))
+
+
+def save_onnx(proto: ModelProto, folder: Path, *, decoupled: bool = False, output: str | None = None) -> OnnxFile:
     if decoupled:
         proto.metadata_props.add(key=_DECOUPLED_MARK, value="true")
     path = folder / "repaired.onnx"
     path.write_bytes(proto.SerializeToString())
-    return OnnxFile(path)
+    return OnnxFile(path, output)

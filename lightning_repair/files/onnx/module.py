@@ -6,11 +6,12 @@ It walks a list of steps. onnx2torch's own container generates Python source fro
 import inspect
 import re
 from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from onnx import NodeProto
 from torch import Tensor, nn
 
 
@@ -21,26 +22,53 @@ class Step:
     outputs: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Origin:
+    """A parameter is `scale` times the input with the number `slot`, or the attribute of that name, of a node."""
+
+    node: str  # its first output
+    slot: int | str
+    transposed: bool = False
+    scale: float = 1.0
+    mirrored: bool = False  # the file holds its negative, and then the parameter itself
+
+
+@dataclass(frozen=True)
+class Converted:
+    """A node, or a part of one, as a module and the step that calls it."""
+
+    node: NodeProto
+    module: nn.Module
+    step: Step
+    origins: Mapping[str, Origin] = field(default_factory=dict)
+
+
 class OnnxModule(nn.Module):
     """Layers with weights keep the file's names; the other steps are under `operators`."""
 
-    def __init__(self, input_name: str, output_name: str) -> None:
+    def __init__(self, input_names: Sequence[str], output_name: str) -> None:
         super().__init__()
-        self.input_name, self.output_name = input_name, output_name
+        self.input_names, self.output_name = tuple(input_names), output_name
         self.steps: list[Step] = []
         self.operators = nn.ModuleList()
         self.constants = nn.Module()
         self.constant_names: dict[str, str] = {}
         self.unbatched_steps = 0  # how many of the first steps only make sense for a batch of 1
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        values, split = {self.input_name: inputs}, self.unbatched_steps
+    def forward(self, /, *inputs: Any, **named: Tensor) -> Tensor:
+        """Takes the graph's inputs in their order, by their names, or as one dict."""
+        is_dict = len(inputs) == 1 and isinstance(inputs[0], Mapping)
+        values = dict(inputs[0]) if is_dict else dict(zip(self.input_names, inputs, strict=False)) | named
+        if values.keys() != set(self.input_names):
+            raise TypeError(f"the graph takes {', '.join(self.input_names)}")
+        count, split = len(values[self.input_names[0]]), self.unbatched_steps
         if split:
-            singles = [self._run({self.input_name: single}, 0, split) for single in inputs.split(1)]
+            rows = zip(*(value.split(1) for value in values.values()), strict=True)
+            singles = [self._run(dict(zip(values, row, strict=True)), 0, split) for row in rows]
             values = {name: torch.cat([torch.atleast_1d(own[name]) for own in singles]) for name in singles[0]}
         output = self._run(values, split, len(self.steps))[self.output_name]
-        has_batch_axis = output.dim() > 1 and output.shape[0] == inputs.shape[0]
-        return output if has_batch_axis else output.reshape(inputs.shape[0], -1)
+        has_batch_axis = output.dim() > 1 and output.shape[0] == count
+        return output if has_batch_axis else output.reshape(count, -1)
 
     def _run(self, values: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
         """Run some of the steps, and return the values that are still needed afterwards."""

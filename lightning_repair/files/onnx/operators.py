@@ -8,6 +8,9 @@ import torch
 from onnx import GraphProto, NodeProto, TensorProto, defs, helper, numpy_helper
 from torch import Tensor, nn
 
+from .graph import attributes_of
+from .signature import FLOATS
+
 # Later operator sets turned these attributes into inputs. Turning constant ones back keeps tensors out of control
 # flow, so that the module can be traced. For each operator: the version with attributes, and their names.
 _FORMER_ATTRIBUTES: dict[str, tuple[int, tuple[str, ...]]] = {
@@ -18,7 +21,6 @@ _FORMER_ATTRIBUTES: dict[str, tuple[int, tuple[str, ...]]] = {
     "Unsqueeze": (11, ("axes",)),
     **{f"Reduce{kind}": (11, ("axes",)) for kind in ("L1", "L2", "LogSumExp", "Max", "Mean", "Min", "Prod", "Sum")},
 }
-_FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
 
 
 class Reshape(nn.Module):
@@ -49,8 +51,43 @@ class GlobalMaxPool(nn.Module):
         return pool(x, x.shape[2:])
 
 
-def attributes_of(node: NodeProto) -> dict[str, Any]:
-    return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
+class AddScaled(nn.Module):
+    def __init__(self, scale: float) -> None:
+        super().__init__()
+        self.scale = scale
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return x + self.scale * y
+
+
+class Slices(nn.Module):
+    def __init__(self, slices: Sequence[slice]) -> None:
+        super().__init__()
+        self.slices = tuple(slices)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x[self.slices]
+
+
+class PaddedPool(nn.Module):
+    """A pool with any padding on each side. PyTorch's own pad both sides alike, by at most half the window."""
+
+    def __init__(self, node: NodeProto, attributes: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.is_maximum, self.counts_padding = node.op_type == "MaxPool", bool(attributes.get("count_include_pad"))
+        self.kernel, pads = attributes["kernel_shape"], attributes["pads"]
+        self.strides = attributes.get("strides", [1] * len(self.kernel))
+        self.pads = [pad for axis in reversed(range(len(self.kernel))) for pad in pads[axis :: len(self.kernel)]]
+
+    def forward(self, x: Tensor) -> Tensor:
+        pool = getattr(nn.functional, f"{'max' if self.is_maximum else 'avg'}_pool{len(self.kernel)}d")
+        # A window's maximum stays the same when its edge is repeated.
+        pooled = pool(
+            nn.functional.pad(x, self.pads, "replicate" if self.is_maximum else "constant"), self.kernel, self.strides
+        )
+        if self.is_maximum or self.counts_padding:
+            return pooled
+        return pooled / pool(nn.functional.pad(x.new_ones(1, 1, *x.shape[2:]), self.pads), self.kernel, self.strides)
 
 
 def convert_node(
@@ -77,6 +114,8 @@ def convert_node(
     if first is not None and attributes.get("auto_pad", b"").startswith(b"SAME") and node.op_type != "ConvTranspose":
         kernel = attributes.get("kernel_shape") or constants[inputs[1]].shape[2:]
         attributes["pads"] = _same_padding(attributes.pop("auto_pad"), first.shape[2:], kernel, attributes)
+    if node.op_type in ("AveragePool", "MaxPool") and _needs_own_padding(attributes):
+        return PaddedPool(node, attributes), (node.input[0],)
 
     attributes = {key: value for key, value in attributes.items() if value != []}
     alone = helper.make_graph(
@@ -94,7 +133,7 @@ def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) ->
     match node.op_type:
         case "Identity" | "Dropout":
             return nn.Identity()
-        case "Cast" if attributes["to"] in _FLOATS:
+        case "Cast" if attributes["to"] in FLOATS:
             return nn.Identity() if x.is_floating_point() else ToFloat(dtype)
         case "Gelu":
             return nn.GELU(attributes.get("approximate", b"none").decode())
@@ -102,11 +141,23 @@ def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) ->
             return nn.Mish()
         case "GlobalMaxPool":
             return GlobalMaxPool()
+        case "Slice" if version < 10:
+            axes = attributes.get("axes", range(len(attributes["starts"])))
+            spans = zip(axes, attributes["starts"], attributes["ends"], strict=True)
+            slices = {axis % x.dim(): slice(start, end) for axis, start, end in spans}
+            return Slices([slices.get(axis, slice(None)) for axis in range(x.dim())])
         case "Softmax" | "LogSoftmax" if version < 13:
             axis = attributes.get("axis", 1) % x.dim()
             if math.prod(x.shape[axis + 1 :]) == 1:  # nothing to flatten, so it can be recognised as a last step
                 return getattr(nn, node.op_type)(axis)
     return None
+
+
+def _needs_own_padding(attributes: Mapping[str, Any]) -> bool:
+    kernel, pads = attributes["kernel_shape"], attributes.get("pads") or []
+    is_plain = not attributes.get("ceil_mode") and set(attributes.get("dilations", [1])) == {1}
+    is_wide = any(2 * pad > size for pad, size in zip(pads, kernel, strict=False))
+    return is_plain and (is_wide or pads[: len(kernel)] != pads[len(kernel) :])
 
 
 def _same_padding(mode: bytes, sizes: Sequence[int], kernel: Sequence[int], attributes: dict[str, Any]) -> list[int]:

@@ -1,43 +1,21 @@
-"""Load an ONNX file, and describe the input and output that a repair concerns."""
+"""Load an ONNX file, within limits on its size and on that of what it computes."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import onnx
 from google.protobuf.message import Message
-from onnx import ModelProto, TensorProto, ValueInfoProto, external_data_helper, version_converter
+from onnx import ModelProto, TensorProto, checker, external_data_helper, helper, shape_inference, version_converter
 
 from ...errors import RepairError
 from ..limits import MAX_ONNX_BYTES, check_size
+from ..model_limits import check_input
 from ..opening import existing_file, explained
 
-_FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
+_LONGEST_SHAPE = 64  # a constant with more numbers is no shape, so inferring shapes does not need its values
 _OLDEST_RUNNABLE_OPSET = 7
-
-
-@dataclass(frozen=True)
-class Signature:
-    """The graph's input, and the first of its outputs that holds scores. `None` is a free dimension."""
-
-    input: str
-    output: str
-    dtype: np.dtype
-    dimensions: tuple[int | None, ...]
-
-    @property
-    def has_batch_axis(self) -> bool:
-        return len(self.dimensions) > 1 or self.dimensions[0] is None
-
-    @property
-    def batch(self) -> int | None:
-        """How many inputs the graph takes at once, when that is fixed."""
-        return self.dimensions[0] if self.has_batch_axis else 1
-
-    @property
-    def sample_shape(self) -> tuple[int | None, ...]:
-        return self.dimensions[1:] if self.has_batch_axis else self.dimensions
 
 
 def read_proto(path: str | Path) -> ModelProto:
@@ -46,30 +24,31 @@ def read_proto(path: str | Path) -> ModelProto:
     check_size(f"'{path}'", path.stat().st_size, MAX_ONNX_BYTES)
     with explained(f"'{path}' is not a whole ONNX model", "Export or copy it again."):
         proto = onnx.load_model(path, format="protobuf", load_external_data=False)
-        if not (proto.graph.node and proto.graph.output and opset(proto)):
+        if not (proto.graph.node and proto.graph.output and proto.opset_import):
             raise ValueError("it has no graph or no operator set")
     _load_external_data(proto, path)
     return proto
 
 
-def signature_of(proto: ModelProto, path: str | Path) -> Signature:
-    weights = {tensor.name for tensor in proto.graph.initializer}
-    inputs = [value for value in proto.graph.input if value.name not in weights]
-    if len(inputs) != 1:
-        names = ", ".join(value.name for value in inputs)
-        raise RepairError(f"'{path}' has {len(inputs)} inputs ({names}), not one. Repair it from Python instead.")
-    scores = [value for value in proto.graph.output if value.type.tensor_type.elem_type in _FLOATS]
-    if not scores:
-        raise RepairError(f"'{path}' has no output of floating-point scores. Export it without ArgMax or ZipMap.")
-    if not dimensions_of(inputs[0]):
-        raise RepairError(f"'{path}' does not state the shape of its input '{inputs[0].name}'. Export it with one.")
-    with explained(f"'{path}' has an input of an unknown type", "Export it again."):
-        dtype = onnx.helper.tensor_dtype_to_np_dtype(inputs[0].type.tensor_type.elem_type)
-    return Signature(inputs[0].name, scores[0].name, dtype, dimensions_of(inputs[0]))
-
-
-def dimensions_of(value: ValueInfoProto) -> tuple[int | None, ...]:
-    return tuple(size.dim_value if size.dim_value > 0 else None for size in value.type.tensor_type.shape.dim)
+def check_declared_sizes(proto: ModelProto, sample_shapes: Mapping[str, Sequence[int]], path: str | Path) -> None:
+    """Refuse a graph that would make a huge tensor for one input, as far as shapes can be told without running it."""
+    outline = ModelProto(ir_version=proto.ir_version, opset_import=proto.opset_import)
+    outline.graph.node.extend(proto.graph.node)
+    for value in (value for value in proto.graph.input if value.name in sample_shapes):
+        stated, shape = value.type.tensor_type, list(sample_shapes[value.name])
+        batch = [size.dim_value or 1 for size in stated.shape.dim][: len(stated.shape.dim) - len(shape)]
+        check_input(f"'{path}'", batch + shape)
+        outline.graph.input.append(helper.make_tensor_value_info(value.name, stated.elem_type, batch + shape))
+    for tensor in proto.graph.initializer:
+        if math.prod(tensor.dims) <= _LONGEST_SHAPE:
+            outline.graph.initializer.append(tensor)
+        else:
+            outline.graph.input.append(helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims))
+    with suppress(shape_inference.InferenceError, checker.ValidationError):  # onnxruntime says what is wrong
+        outline = shape_inference.infer_shapes(outline, data_prop=True)
+    shapes = [[size.dim_value or 1 for size in value.type.tensor_type.shape.dim] for value in outline.graph.value_info]
+    shapes += [list(tensor.dims) for tensor in proto.graph.sparse_initializer]
+    check_size(f"One step of '{path}'", 4 * max(map(math.prod, shapes), default=0), MAX_ONNX_BYTES)
 
 
 def opset(proto: ModelProto) -> int:
@@ -79,7 +58,11 @@ def opset(proto: ModelProto) -> int:
 
 def runnable(proto: ModelProto) -> ModelProto:
     """`proto`, upgraded if its operators are older than any that onnxruntime knows."""
-    return proto if opset(proto) >= _OLDEST_RUNNABLE_OPSET else version_converter.convert_version(proto, 9)
+    if not 0 < opset(proto) < _OLDEST_RUNNABLE_OPSET:
+        return proto
+    if all(node.domain == "ai.onnx.ml" for node in proto.graph.node):  # they are the same in every standard set
+        return proto
+    return version_converter.convert_version(proto, 9)
 
 
 def _load_external_data(proto: ModelProto, path: Path) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper, shape_inference
 from torch import Tensor
 
-from .converting import Origin
-from .operators import attributes_of
+from .graph import attributes_of, producers, reads
+from .module import Origin
 
 
 def with_weights(proto: ModelProto, origins: Mapping[str, Origin], weights: Mapping[str, Tensor]) -> ModelProto:
@@ -17,17 +17,21 @@ def with_weights(proto: ModelProto, origins: Mapping[str, Origin], weights: Mapp
     for name, weight in weights.items():
         origin = origins[name]
         values = weight.numpy(force=True) / origin.scale
+        values = np.concatenate([-values, values]) if origin.mirrored else values
         _store(changed, origin, values.T if origin.transposed else values)
     return changed
 
 
 def _store(proto: ModelProto, origin: Origin, values: np.ndarray) -> None:
     graph = proto.graph
-    producers = {name: node for node in graph.node for name in node.output}
-    node = producers[origin.node]
+    made_by = producers(graph)
+    node = made_by[origin.node]
+    if isinstance(origin.slot, str):
+        next(attribute for attribute in node.attribute if attribute.name == origin.slot).floats[:] = values.ravel()
+        return
     name, stored = node.input[origin.slot], values
     while _uses(graph, name) == 1:
-        producer = producers.get(name)
+        producer = made_by.get(name)
         if producer is None or (producer.op_type == "Constant" and producer.attribute[0].HasField("t")):
             tensor = producer.attribute[0].t if producer else next(t for t in graph.initializer if t.name == name)
             dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
@@ -62,5 +66,4 @@ def _element_type(proto: ModelProto, name: str) -> int:
 
 
 def _uses(graph: GraphProto, name: str) -> int:
-    direct = sum(list(node.input).count(name) for node in graph.node) + sum(out.name == name for out in graph.output)
-    return direct + sum(_uses(a.g, name) for node in graph.node for a in node.attribute if a.HasField("g"))
+    return sum(reads(node).count(name) for node in graph.node) + sum(out.name == name for out in graph.output)

@@ -1,0 +1,226 @@
+"""Convert the nodes of an ONNX graph one by one, and remember where each weight came from."""
+
+import re
+from collections import ChainMap, Counter
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
+from torch import nn
+
+from ...spec.batches import Batch
+from ..opening import summarise
+from .classical import both_probabilities, convert_classical
+from .front import Cut, Front
+from .graph import attributes_of, needed_for, producers, reads
+from .module import Converted, OnnxModule, Origin, Step, run_step
+from .operators import AddScaled, Reshape, convert_node
+from .reading import opset
+from .runtime import as_tensor, in_order, open_session
+from .signature import Signature
+
+
+class Unconvertible(Exception):
+    """The fault of one node, or else of the graph as a whole. The text follows the file's name."""
+
+    def __init__(self, node: NodeProto | None, cause: str) -> None:
+        self.operator = node and node.op_type
+        self.subject = f"the operator {self.operator}" if node else "some step"
+        if node is None:
+            super().__init__(f"does not convert faithfully ({cause})")
+        else:
+            place = f" in {node.name!r}" * bool(node.name)
+            super().__init__(f"uses {self.subject}{place}, which is only supported before a layer of weights ({cause})")
+
+
+class Converter:
+    """Converts the nodes in order, running each on the probes, so that every shape is known."""
+
+    def __init__(self, proto: ModelProto, signature: Signature, probes: Sequence[Batch], cut: Cut | None) -> None:
+        graph, names = proto.graph, tuple(entry.name for entry in signature.inputs)
+        nodes = cut.nodes if cut else needed_for(graph.node, [signature.scores])
+        self.proto, self.signature, self.version = proto, signature, opset(proto)
+        self.wanted = {signature.scores, *(name for node in nodes for name in reads(node))}
+        self.dtype = torch.float64 if any(entry.dtype == np.float64 for entry in signature.inputs) else torch.float32
+        self.samples = [dict(zip(names, in_order(signature.inputs, probe), strict=True)) for probe in probes]
+        self.uses = Counter(name for node in graph.node for name in reads(node))
+        self.uses.update(value.name for value in graph.output)
+        self.nodes = producers(graph)
+        self.sources: dict[str, str] = {}  # for a constant computed from a weight, that weight's name
+        self.converted: dict[str, Converted] = {}  # by first output, in order
+        # PyTorch has no tensor of strings, so a node that takes one fails.
+        stored = [t for t in graph.initializer if t.name in self.wanted and t.data_type != TensorProto.STRING]
+        node = None
+        try:
+            self.constants = {tensor.name: as_tensor(numpy_helper.to_array(tensor)) for tensor in stored}
+            if cut:
+                front = Front(proto, signature.inputs, cut.crossing, self.dtype)
+                self._record(Converted(cut.layer, front, Step("", names, cut.crossing)))
+            for node in nodes:
+                self._add(node)
+        except Exception as error:  # onnx2torch raises every kind
+            raise Unconvertible(node, summarise(error)) from None
+
+    def _add(self, node: NodeProto) -> None:
+        if node.op_type == "Constant":
+            (value,) = attributes_of(node).values()
+            is_tensor = isinstance(value, TensorProto)
+            self.constants[node.output[0]] = (
+                as_tensor(numpy_helper.to_array(value)) if is_tensor else torch.tensor(value)
+            )
+        elif all(name in self.constants for name in reads(node)):
+            self._fold(node)
+        elif node.domain == "ai.onnx.ml":
+            self._record(*convert_classical(node, self.constants, self.converted))
+        elif not self._add_bias(node):
+            pair = both_probabilities(node, self.constants, self.converted, self.samples[0])
+            self._record(pair or self._linear(node) or self._general(node))
+            if node.op_type == "Reshape":
+                self.converted[node.output[0]] = self._with_known_shape(self.converted[node.output[0]])
+        if any(
+            name in self.wanted and name not in self.samples[0] and name not in self.constants for name in node.output
+        ):
+            raise NotImplementedError("not all of its outputs convert")
+
+    def _record(self, *steps: Converted) -> None:
+        for converted in steps:
+            for values in self.samples:
+                values |= run_step(converted.module, converted.step, ChainMap(values, self.constants))
+            self.converted[converted.step.outputs[0]] = converted
+
+    def _fold(self, node: NodeProto) -> None:
+        """Compute a node whose inputs are all constant."""
+        if node.op_type.startswith("Random"):
+            raise NotImplementedError("it is random")
+        try:
+            converted = self._general(node)
+            self.constants |= run_step(converted.module, converted.step, self.constants)
+        except NotImplementedError:  # such as DequantizeLinear
+            given = [numpy_helper.from_array(self.constants[name].numpy(), name) for name in set(reads(node))]
+            graph, outputs = helper.make_graph([node], "node", [], [], given), list(filter(None, node.output))
+            alone = helper.make_model(graph, opset_imports=self.proto.opset_import, ir_version=self.proto.ir_version)
+            self.constants |= zip(outputs, map(as_tensor, open_session(alone, outputs).run(outputs, {})), strict=True)
+        self.sources[node.output[0]] = self.sources.get(node.input[0], node.input[0])
+
+    def _general(self, node: NodeProto) -> Converted:
+        module, inputs = convert_node(node, self.version, self.constants, self.samples[0], self.dtype)
+        if isinstance(module, nn.Sequential) and list(module.parameters()):  # uneven padding, then a convolution
+            padding = Converted(node, module[0], Step("", inputs, (f"{node.output[0]} padded",)))
+            self._record(padding)
+            module, inputs = module[1], padding.step.outputs
+        origins = {}
+        for slot, name in enumerate(("weight", "bias"), start=1):
+            if isinstance(getattr(module, name, None), nn.Parameter):
+                if slot < len(node.input) and node.input[slot]:
+                    origins[name] = Origin(node.output[0], slot)
+                else:
+                    setattr(module, name, None)  # the file has no place for it
+        return Converted(node, module.eval(), Step("", inputs, tuple(node.output)), origins)
+
+    def _linear(self, node: NodeProto) -> Converted | None:
+        """A product with a constant matrix, as an `nn.Linear`."""
+        attributes = attributes_of(node)
+        if node.op_type not in ("Gemm", "MatMul") or attributes.get("transA"):
+            return None
+        slot = 0 if node.input[0] in self.constants and not self.signature.has_batch_axis else 1
+        matrix = self.constants.get(node.input[slot])
+        if matrix is None or matrix.dim() != 2 or not matrix.is_floating_point():
+            return None
+        origin = Origin(node.output[0], slot, slot == 1 and not attributes.get("transB"), attributes.get("alpha", 1.0))
+        weight = (matrix.T if origin.transposed else matrix) * origin.scale
+        layer = nn.Linear(weight.shape[1], weight.shape[0], bias=False, device="meta")
+        layer.weight = nn.Parameter(weight.contiguous())
+        origins = {"weight": origin}
+        if len(node.input) > 2 and node.input[2] and attributes.get("beta", 1.0) != 0:
+            if not self._is_bias(node.input[2], layer):
+                return self._split_gemm(node)
+            origins["bias"] = Origin(node.output[0], 2, scale=attributes.get("beta", 1.0))
+            layer.bias = nn.Parameter(self.constants[node.input[2]].flatten() * origins["bias"].scale)
+        return Converted(node, layer, Step("", (node.input[1 - slot],), (node.output[0],)), origins)
+
+    def _split_gemm(self, node: NodeProto) -> Converted:
+        """Split a Gemm whose third input is no bias into a layer and a sum."""
+        product = NodeProto()
+        product.CopyFrom(node)
+        del product.input[2]
+        layer = self._linear(product)
+        assert layer is not None
+        step = Step("", layer.step.inputs, (f"{node.output[0]} product",))
+        self._record(Converted(node, layer.module, step, layer.origins))
+        total = Step("", (step.outputs[0], node.input[2]), (node.output[0],))
+        return Converted(node, AddScaled(attributes_of(node).get("beta", 1.0)), total)
+
+    def _is_bias(self, name: str, layer: nn.Linear) -> bool:
+        value = self.constants.get(name)
+        return value is not None and value.numel() == layer.out_features == (value.shape or [1])[-1]
+
+    def _add_bias(self, node: NodeProto) -> bool:
+        """Fold an `Add` into the linear layer before it, if it is that layer's bias."""
+        if node.op_type != "Add":
+            return False
+        slot = int(node.input[1] in self.constants)
+        product, bias = node.input[1 - slot], node.input[slot]
+        before = self.converted.get(product)
+        if before is None or not isinstance(before.module, nn.Linear) or "bias" in before.origins:
+            return False
+        if self.uses[product] > 1 or not self._is_bias(bias, before.module):
+            return False
+        if self.constants[bias].dim() > self.samples[0][product].dim():
+            return False
+        before.module.bias = nn.Parameter(self.constants[bias].flatten().clone())
+        step = Step("", before.step.inputs, (node.output[0],))
+        origins = {**before.origins, "bias": Origin(node.output[0], slot)}
+        del self.converted[product]
+        self._record(Converted(before.node, before.module, step, origins))
+        return True
+
+    def _with_known_shape(self, reshape: Converted) -> Converted:
+        """Replace a target shape, which may be computed or hold a fixed batch size, by one with a free batch axis."""
+        source, target = reshape.node.input[0], reshape.node.output[0]
+        step = Step("", (source,), (target,))
+        if source in self.constants or not self.samples[0][target].is_floating_point():
+            return reshape
+        if len(self.signature.inputs) > 1 and self.signature.has_free_sizes:  # texts, whose lengths vary
+            return reshape
+        if all(values[source].shape == values[target].shape for values in self.samples):
+            return Converted(reshape.node, nn.Identity(), step)
+        first, last = self.samples[0][target].shape, self.samples[-1][target].shape
+        shape = [size if size == other else -1 for size, other in zip(first, last, strict=True)]
+        if len(self.samples) == 1:
+            shape[:1] = [-1]
+        return Converted(reshape.node, Reshape(shape), step) if shape.count(-1) == 1 else reshape
+
+    def assemble(self) -> tuple[OnnxModule, dict[str, Origin], dict[str, str]]:
+        """The module of the steps that the output still needs, its weights' origins, and its layers' other names."""
+        wanted, needed = {self.signature.scores}, []
+        for converted in reversed(self.converted.values()):
+            if wanted.intersection(converted.step.outputs):
+                wanted.update(converted.step.inputs)
+                needed.append(converted)
+
+        module = OnnxModule([entry.name for entry in self.signature.inputs], self.signature.scores)
+        origins: dict[str, Origin] = {}
+        aliases = {}
+        for converted in reversed(needed):
+            if converted.origins:
+                name = module.add_layer(self._layer_name(converted), converted.module)
+                origins |= {f"{name}.{parameter}": origin for parameter, origin in converted.origins.items()}
+                aliases[converted.node.name or name] = name
+            else:
+                name = module.add_operator(converted.module)
+            for value in converted.step.inputs:
+                if value in self.constants:
+                    module.add_constant(value, self.constants[value])
+            module.steps.append(Step(name, converted.step.inputs, converted.step.outputs))
+        return module.eval(), origins, aliases
+
+    def _layer_name(self, converted: Converted) -> str:
+        """The name that the layer had in PyTorch, where the file shows it; else its node's."""
+        node = converted.node
+        for kind, origin in converted.origins.items():
+            value = self.nodes[origin.node].input[origin.slot] if isinstance(origin.slot, int) else ""
+            for name in (value, self.sources.get(value, "")):
+                if name.endswith(f".{kind}") and self.uses[name] == 1:
+                    return name.removesuffix(f".{kind}")
+        return re.sub(f"[/_]{node.op_type}$", "", node.name).strip("/") or node.op_type

@@ -1,0 +1,58 @@
+"""Which values of an ONNX graph depend on which."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from onnx import GraphProto, NodeProto, helper, numpy_helper
+
+
+def attributes_of(node: NodeProto) -> dict[str, Any]:
+    return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
+
+
+def reads(node: NodeProto) -> list[str]:
+    """The node's inputs, and all that its branches and loop bodies take from around them."""
+    bodies = [attribute.g for attribute in node.attribute if attribute.HasField("g")]
+    inner = [name for body in bodies for step in body.node for name in reads(step)]
+    return [name for name in (*node.input, *inner, *(value.name for body in bodies for value in body.output)) if name]
+
+
+def producers(graph: GraphProto) -> dict[str, NodeProto]:
+    return {name: node for node in graph.node for name in node.output if name}
+
+
+def needed_for(nodes: Sequence[NodeProto], outputs: Iterable[str]) -> list[NodeProto]:
+    """The nodes that these values are computed by, in their order."""
+    wanted, found = set(outputs), []
+    for node in reversed(nodes):
+        if wanted.intersection(node.output):
+            wanted.update(reads(node))
+            found.append(node)
+    return found[::-1]
+
+
+def depending_on(nodes: Sequence[NodeProto], sources: Iterable[str]) -> set[str]:
+    """These values, and all that are computed from them."""
+    found = set(sources)
+    for node in nodes:
+        if found.intersection(reads(node)):
+            found.update(filter(None, node.output))
+    return found
+
+
+def before(made_by: dict[str, NodeProto], name: str, operators: Collection[str]) -> str:
+    """The value that `name` comes from through a chain of these operators."""
+    seen = set()  # a damaged graph may run in a circle
+    while name not in seen and (node := made_by.get(name)) and node.op_type in operators and node.input:
+        seen.add(name)
+        name = node.input[0]
+    return name
+
+
+def constant(graph: GraphProto, name: str) -> np.ndarray | None:
+    """The value of an initializer or of a `Constant` node."""
+    stored = [tensor for tensor in graph.initializer if tensor.name == name]
+    written = [node for node in graph.node if node.op_type == "Constant" and name in node.output]
+    stored += [attribute.t for node in written for attribute in node.attribute if attribute.HasField("t")]
+    return numpy_helper.to_array(stored[0]) if stored else None
