@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..rounds.outcome import Measured
 from ..spec.batches import tensors
+from .positions import masks
 
 _COLUMNS, _SHOWN, _BARS = 4, 8, 10
 
@@ -20,6 +21,11 @@ def before_and_after(measured: Measured) -> Figure:
     for place in range(count):
         sample, (before, after) = measured.samples[place], measured.outputs[place]
         axes = figure.add_subplot(rows, columns, place + 1)
+        if task.has_positions:
+            axes.imshow(masks(sample.label, before, after, task), aspect="auto", interpolation="nearest")
+            axes.set_axis_off()
+            axes.set_title("label, before, after", fontsize=9)
+            continue
         if (image := _as_image(tensors(sample.inputs)[0][0])) is not None:
             axes.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set_axis_off()

@@ -118,6 +118,8 @@ class Summary:
     understood: Mapping[str, str] = field(default_factory=dict)
     """How the user's files were read, by subject."""
     sections: Sequence[Section] = ()
+    counted: str = "Count"
+    """The heading over the sizes of the sets."""
     full_list: str | None = "predictions.csv"
     """The file beside the page that lists every example."""
     result: Result | None = None

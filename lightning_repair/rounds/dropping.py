@@ -1,18 +1,17 @@
 """Repair as many failures as can be repaired together. The standing specification is never given up."""
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ..core.result import Result
 from ..spec.batches import tensors
 from ..watch import Watch
 from .judging import Judge
 from .pools import Sample
+from .solver import Attempt, Solver
 
 _CAREFUL_ATTEMPTS = 20
 """After this many attempts each drops twice as many as the last, so that the loop ends."""
@@ -21,31 +20,20 @@ _MOST_RETRIED = 128
 _RETRY_SECONDS = 3.0
 """Up to so many dropped samples are tried again one by one, for this long or as long as the dropping took."""
 
-Solve = Callable[[list[Any], float | None], Result]
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """One strict repair. `conflicts` and `culprits` are those of the result that are captured samples."""
-
-    result: Result
-    conflicts: list[Sample]
-    culprits: list[Sample]
-    dropped: Sequence[Sample] = ()
-
 
 class Dropper:
-    """`solve(spec, seconds)` is strict. Samples whose claims are in `earlier` go only if no other can."""
+    """The `earlier` fixes are asked for too, and go only if nothing else can."""
 
-    def __init__(
-        self, solve: Solve, standing: Sequence[Any], judge: Judge, *, earlier: Collection[Any], time_limit: float | None
-    ) -> None:
-        self._solve, self._standing, self._judge, self._earlier = solve, standing, judge, earlier
+    def __init__(self, solver: Solver, *, earlier: Sequence[Sample] = (), time_limit: float | None) -> None:
+        self._solver, self._judge, self._fixes = solver, solver.judge, earlier
+        self._earlier = {fix.claim for fix in earlier}
         self._clock = Watch(time_limit)
         self._seconds: Counter[str] = Counter()
 
     def repair_most(self, samples: Sequence[Sample]) -> Attempt:
         """The best attempt, with the timings of all."""
+        claims = {sample.claim for sample in samples} if self._fixes else set()
+        samples = [*samples, *(fix for fix in self._fixes if fix.claim not in claims)]
         outvoted = _outvoted(samples, self._judge, self._earlier)
         candidates = _without(samples, outvoted)
         best, kept = self._drop_until_feasible(candidates)
@@ -56,7 +44,8 @@ class Dropper:
         # A sample that the repair mends was in no conflict, whatever it was blamed for.
         dropped = [] if model is None else self._judge.failing(model, outvoted + blamed)
         dropped.sort(key=lambda sample: (sample.loader, sample.index))
-        return replace(best, result=replace(best.result, timings=dict(self._seconds)), dropped=dropped)
+        result = replace(best.result, timings=dict(self._seconds))
+        return replace(best, result=result, dropped=dropped, fixes=_without(samples, dropped))
 
     def _drop_until_feasible(self, samples: list[Sample]) -> tuple[Attempt, list[Sample]]:
         first = latest = self._attempt(samples)
@@ -64,7 +53,7 @@ class Dropper:
         while latest.result.model is None and latest.conflicts and not latest.result.timed_out:
             count += 1
             kept = _without(kept, _blamed(latest, self._earlier, at_least=2 ** max(0, count - _CAREFUL_ATTEMPTS)))
-            if not kept and not self._standing:
+            if not kept and not self._solver.plan.spec:
                 return first, []
             latest = self._attempt(kept)
         return latest, samples if latest.result.model is None else kept
@@ -85,13 +74,9 @@ class Dropper:
         return best
 
     def _attempt(self, samples: list[Sample]) -> Attempt:
-        ordered, parts = self._judge.points(samples)
-        left = max(self._clock.remaining, 0.0)
-        result = self._solve([*self._standing, *parts], left if left < math.inf else None)
-        self._seconds.update(result.timings)
-        offset = sum(map(len, self._standing))
-        conflicts = [ordered[index - offset] for index in result.conflicts if index >= offset]
-        return Attempt(result, conflicts, [ordered[index - offset] for index in result.culprits if index >= offset])
+        attempt = self._solver.attempt(samples, self._clock.remaining)
+        self._seconds.update(attempt.result.timings)
+        return attempt
 
 
 def _without(samples: Sequence[Sample], gone: Sequence[Sample]) -> list[Sample]:
@@ -108,7 +93,7 @@ def _blamed(attempt: Attempt, earlier: Collection[Any], *, at_least: int) -> lis
 
 def _outvoted(samples: Sequence[Sample], judge: Judge, earlier: Collection[Any]) -> list[Sample]:
     """Where one input has several classes, all but an earlier fix or else the commonest. That needs no solver."""
-    if judge.hooks.requirement is not None or judge.task.kind not in ("multiclass", "binary"):
+    if judge.hooks.requirement or judge.task.has_positions or judge.task.kind not in ("multiclass", "binary"):
         return []
     by_key: dict[int, list[Sample]] = defaultdict(list)
     for sample in samples:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 from .captured import Captured
 from .pools import Pool, Sample
@@ -35,8 +36,10 @@ def agreed(outlines: list[Captured], rank: int) -> Captured:
 def contribution(own: Captured, merged: Captured, outlines: list[Captured], rank: int) -> dict[str, list[Sample]]:
     """The samples of this process that `merged` has room for."""
     copied = _copied_loaders(outlines, rank)
+    # The buffers of another process may differ from the first one's, so what it computed is not sent.
+    sent = cache(lambda sample: replace(sample, scores=None, features=None) if rank else sample)
     return {
-        name: [sample for sample in own.samples(name) if sample.order < pool.ceiling and sample.loader not in copied]
+        name: [sent(each) for each in own.samples(name) if each.order < pool.ceiling and each.loader not in copied]
         for name, pool in merged.pools.items()
     }
 
@@ -59,7 +62,7 @@ def _copied_loaders(outlines: list[Captured], rank: int) -> set[int]:
 
 
 def _bare(sample: Sample) -> Sample:
-    return replace(sample, inputs=None, label=None)  # type: ignore[arg-type]
+    return replace(sample, inputs=None, label=None, scores=None, features=None)  # type: ignore[arg-type]
 
 
 def _refilled(pool: Pool, samples: Iterable[Sample]) -> Pool:

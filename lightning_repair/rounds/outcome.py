@@ -8,14 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.metrics import Tally
 from ..core.patch import Patch
 from ..core.result import Result
-from ..spec.batches import Batch, concatenate
-from .pools import Sample, stacked
+from ..spec.batches import Batch
+from .figures import shares, tally
+from .pools import Sample, alike, joined_inputs, joined_labels
 from .tasks import Task
 
 METRICS = (
     *("status", "efficacy", "generalization", "drawdown", "regressions", "selection_drawdown", "efficacy_autocast"),
+    *("generalization_fixed", "generalization_gain"),
     *("failures", "left_out", "left_out_others", "non_finite", "autocast_only", "dropped", "earlier_fixes"),
     *("repair_size", "generalization_size", "drawdown_size", "reference_size", "selection_size"),
     *("objective", "changed_weights", "largest_change"),
@@ -37,7 +40,7 @@ class Outcome(IntEnum):
 
 
 class Dropped(NamedTuple):
-    """A failure that was left out because it conflicts with others."""
+    """A failure that was left out on purpose, and still fails."""
 
     loader: int
     index: int  # type: ignore[assignment]
@@ -49,10 +52,13 @@ class Measured:
 
     samples: tuple[Sample, ...]
     outputs: tuple[tuple[Tensor, Tensor], ...]
-    """For each sample, its output before and after."""
+    """For each sample, its output before and after; with a label for each position, only its predictions."""
     right_before: Tensor
     right_after: Tensor
+    """For each place that counts, through the samples in order."""
     task: Task
+    places: tuple[int, ...]
+    """How many of those each sample has."""
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -60,12 +66,11 @@ class Measured:
     @property
     def inputs(self) -> Batch | list[Batch]:
         """One batch, or a list of batches of one when the samples differ in shape."""
-        rows = [sample.inputs for sample in self.samples]
-        return concatenate(rows) if len(list(stacked(self.samples))) == 1 else rows
+        return joined_inputs(self.samples) if len(alike(self.samples)) == 1 else [s.inputs for s in self.samples]
 
     @property
     def labels(self) -> Tensor:
-        return torch.cat([sample.label for sample in self.samples])
+        return joined_labels(self.samples)
 
     @property
     def before(self) -> Tensor:
@@ -76,21 +81,25 @@ class Measured:
         return torch.stack([after for _, after in self.outputs])
 
     @property
+    def tally(self) -> Tally:
+        return tally(self.right_before, self.right_after)
+
+    @property
     def accuracy_before(self) -> float:
-        return int(self.right_before.sum()) / len(self)
+        return self.tally.before / self.tally.total
 
     @property
     def accuracy_after(self) -> float:
-        return int(self.right_after.sum()) / len(self)
+        return self.tally.after / self.tally.total
 
     @property
     def lost(self) -> float:
         """The accuracy lost, which is negative for a gain."""
-        return (int(self.right_before.sum()) - int(self.right_after.sum())) / len(self)
+        return shares({"drawdown": self.tally}, generalization="fixed")["drawdown"]
 
     @property
     def regressions(self) -> float:
-        return int((self.right_before & ~self.right_after).sum()) / len(self)
+        return shares({"drawdown": self.tally}, generalization="fixed")["regressions"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +113,10 @@ class Account:
     dropped: tuple[Dropped, ...] = ()
     sets: Mapping[str, Measured] = field(default_factory=dict)
     """The "repair", "generalization" and "drawdown" sets that are not empty. Only rank 0 has them."""
+    warnings: tuple[str, ...] = ()
+    """Harm that the repair may do. Only rank 0 has them."""
+    claim: str = ""
+    """What is proved, and of which failures."""
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ class Plan:
     max_bytes: int = 2**30
     apply: bool = False
     max_drawdown: float | None = None
+    gradual: bool = False
+    """Choose the layers and the failures, and stop before harm, as `ModelRepair` does."""
 
     def __post_init__(self) -> None:
         Options(norm=self.norm, solver=self.solver, max_change=self.max_change, time_limit=self.time_limit)
@@ -59,7 +61,7 @@ class Plan:
     @property
     def selects(self) -> bool:
         """Whether anything is decided on a selection split."""
-        return self.max_drawdown is not None or self.layer == "auto"
+        return self.gradual or self.max_drawdown is not None or self.layer == "auto"
 
 
 def check_count(name: str, value: Any, least: int) -> None:

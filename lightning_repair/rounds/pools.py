@@ -3,8 +3,8 @@
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import torch
@@ -26,15 +26,36 @@ class Sample:
     size: int
     inputs: Any
     label: Tensor
+    _: KW_ONLY
+    wrong: int = 0
+    """At how many places it failed when it was captured."""
+    scores: Tensor | None = None
+    features: Tensor | None = None
+    """The outputs that validation got, and the input of the last linear layer, where there was room to keep them."""
+    place: int | None = None
+    whole: "Sample | None" = None
+    """If this stands for one position only: its flat index, and the sample that it is in."""
+
+    @property
+    def origin(self) -> "Sample":
+        return self.whole or self
+
+    def bare(self) -> "Sample":
+        """Without what one validation computed for it."""
+        return Sample(**self.state())
+
+    def at(self, place: int) -> "Sample":
+        return replace(self, place=place, whole=self)
 
     @property
     def order(self) -> Order:
         return order_of(self.key, self.loader, self.index)
 
     @property
-    def claim(self) -> tuple[int, tuple[float, ...]]:
+    def claim(self) -> tuple[int, int | None, tuple[float, ...]]:
         """Equal for two samples that ask the same of the same input."""
-        return self.key, tuple(self.label.flatten().tolist())
+        labels = self.label.flatten()
+        return self.key, self.place, tuple((labels if self.place is None else labels[self.place, None]).tolist())
 
     def state(self) -> dict[str, Any]:
         """The arguments that make it again, as tensors and primitives."""
@@ -78,10 +99,17 @@ class Pool:
         return sorted(self._heap, key=lambda sample: (sample.loader, sample.index))
 
 
-def stacked(samples: Iterable[Sample]) -> Iterator[tuple[list[Sample], Batch, Tensor]]:
-    """Groups of samples of one shape, each with its inputs and labels as a batch."""
+def alike(samples: Iterable[Sample]) -> list[list[Sample]]:
+    """Groups of samples of one shape."""
     groups: dict[str, list[Sample]] = defaultdict(list)
     for sample in samples:
         groups[repr(map_tensors(lambda t: (t.shape, t.dtype), (sample.inputs, sample.label)))].append(sample)
-    for group in groups.values():
-        yield group, concatenate([sample.inputs for sample in group]), torch.cat([sample.label for sample in group])
+    return list(groups.values())
+
+
+def joined_inputs(group: Iterable[Sample]) -> Batch:
+    return concatenate([sample.inputs for sample in group])
+
+
+def joined_labels(group: Iterable[Sample]) -> Tensor:
+    return torch.cat([sample.label for sample in group])

@@ -1,49 +1,32 @@
 """One round, in one process: from a validation's captured samples to a repair and honest figures for it."""
 
 import time
-import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
 
-import torch
 from torch import nn
 
-from ..core.parts import inputs_of
 from ..core.patch import Patch
-from ..core.repair import repair
+from ..core.pruning import filled_zeros
 from ..core.result import Result, Status
-from ..core.streams import unlabelled
 from ..core.verify import verify
 from ..errors import RepairError
-from ..models.calling import first_float
+from . import figures, measuring, wording
+from .bench import Bench, Circumstances, Material
 from .captured import Captured
-from .dropping import Attempt, Dropper
+from .dropping import Dropper
+from .head import Disagreement, Head
 from .hooks import Hooks
-from .identity import content_keys
-from .judging import Judge
-from .outcome import Account, Dropped, Measured, Memory, Outcome
+from .outcome import Account, Dropped, Memory, Outcome
 from .plan import Plan
-from .pools import Pool, Sample, stacked
-from .tasks import Task
-from .wording import (
-    NOT_REPRODUCED,
-    explain_failure,
-    explain_not_plain,
-    explain_nothing,
-    explain_rejection,
-    explain_success,
-)
+from .pools import Pool, Sample
+from .solver import Attempt, Solver, as_whole_model
 
+__all__ = ["Circumstances", "run_round"]
 
-@dataclass(frozen=True, kw_only=True)
-class Circumstances:
-    autocast: torch.dtype | None = None
-    """The precision that validation ran in, if lower than the weights'."""
-    moved_on: bool = False
-    """Whether the weights may have changed since the capture."""
-    progress: Callable[[str], None] | bool = False
+_CHECKED = 4  # held-out samples on which the whole repaired model is compared with its head
 
 
 def run_round(
@@ -54,204 +37,164 @@ def run_round(
     hooks: Hooks,
     given: Circumstances,
 ) -> tuple[Account, Memory]:
-    """Call this inside `ordinary_mode`. The memory comes back unchanged unless a repair is accepted."""
-    start = time.monotonic()
-    latest, after = _Work(working_copy, captured, memory, plan, hooks, given).run()
-    metrics = {"status": latest.outcome, **latest.metrics, "seconds": time.monotonic() - start}
-    return replace(latest, metrics={name: float(value) for name, value in metrics.items()}), after
+    """Call this inside `ordinary_mode`. The memory comes back unchanged unless a repair is accepted.
+
+    `working_copy` makes a model that gives the captured scores on the captured inputs.
+    """
+    start, ending = time.monotonic(), None
+    with suppress(Disagreement):
+        ending = _Work(captured, memory, plan, given).run(working_copy, hooks, shortcut=True)
+    account, after = ending or _Work(captured, memory, plan, given).run(working_copy, hooks, shortcut=False)
+    metrics = {"status": account.outcome, **account.metrics, "seconds": time.monotonic() - start}
+    return replace(account, metrics={name: float(value) for name, value in metrics.items()}), after
 
 
 class _Work:
     """The steps of a round, and the metrics that they gather."""
 
-    def __init__(
-        self,
-        working_copy: Callable[[], nn.Module],
-        captured: Captured,
-        memory: Memory,
-        plan: Plan,
-        hooks: Hooks,
-        given: Circumstances,
-    ) -> None:
-        self.working_copy, self.captured, self.memory = working_copy, captured, memory
-        self.plan, self.given = plan, given
-        self.judge = Judge(captured.task or Task(), replace(hooks, read_output=None), captured.batch_size)
+    def __init__(self, captured: Captured, memory: Memory, plan: Plan, given: Circumstances) -> None:
+        self.captured, self.memory, self.plan, self.given = captured, memory, plan, given
         self.metrics: dict[str, float] = {
-            "failures": captured.count("failures"),
-            "left_out": captured.left_out("failures"),
+            "failures": captured.count("wrong"),
+            "left_out": captured.count("wrong") - sum(sample.wrong for sample in captured.samples("failures")),
             "left_out_others": sum(captured.left_out(name) for name in captured.pools if name != "failures"),
         }
         if captured.count("non_finite"):
             self.metrics["non_finite"] = captured.count("non_finite")
 
-    def run(self) -> tuple[Account, Memory]:
-        plan, caught = self.plan, self.captured.samples("failures")
-        if not self.given.moved_on and self.metrics["failures"] < plan.min_failures:
-            return self._nothing_to_do()
+    def run(self, working_copy: Callable[[], nn.Module], hooks: Hooks, *, shortcut: bool) -> tuple[Account, Memory]:
+        plan, given, captured = self.plan, self.given, self.captured
         applied_fixes = self.memory.fixes if self.memory.patch is None else ()
-        if not (caught or applied_fixes or plan.spec or self._may_judge_differently):
+        if not given.moved_on and self.metrics["failures"] < plan.min_failures:
+            return self._nothing_to_do()
+        if not (captured.samples("failures") or applied_fixes or plan.spec or given.stale):
             return self._nothing_to_do()
 
-        original, witness = self.working_copy(), self.captured.witness
-        if witness and not self._may_judge_differently and not self.judge.reproduces(original, *witness):
-            warnings.warn(NOT_REPRODUCED, stacklevel=2)
-            self.given = replace(self.given, moved_on=True)
-        failures, marginal, passing = self._judge_again(original)
-        must_hold = self.judge.failing(original, applied_fixes) or (plan.spec and not verify(original, plan.spec).holds)
-        if self.metrics["failures"] < plan.min_failures or not (failures or marginal or must_hold):
+        bench = Bench.of(working_copy(), captured, plan, hooks, given, shortcut=shortcut)
+        judge, material = bench.judge, self._judge_again(bench)
+        must_hold = judge.failing(bench.model, applied_fixes) or (
+            plan.spec and not verify(judge.original, plan.spec).holds
+        )
+        if self.metrics["failures"] < plan.min_failures or not (material.failures or material.marginal or must_hold):
             return self._nothing_to_do()
 
-        memory = self.memory if self.memory.patch is None or self.memory.patch.fits(original) else Memory()
-        claims = {sample.claim for sample in failures + marginal}
-        required = failures + marginal + [fix for fix in memory.fixes if fix.claim not in claims]
-        reference = self._reference(passing)
-        used, foreign = {sample.key for sample in required + reference}, self._foreign_keys(required)
-        selection = _unseen(self.captured.samples("selection"), used, foreign)
-        shaped = memory.shaped | used | {sample.key for sample in selection}
-        self.metrics |= {"repair_size": len(failures), "reference_size": len(reference)}
-        self.metrics |= {"earlier_fixes": len(memory.fixes)} if memory.fixes else {}
-        self.metrics |= {"selection_size": len(selection)} if plan.selects else {}
+        memory = self.memory if self.memory.patch is None or self.memory.patch.fits(judge.original) else Memory()
+        required = [*material.failures, *material.marginal, *memory.fixes]
+        used = {sample.key for sample in required + material.reference}
+        foreign = measuring.foreign_keys(plan, required)
+        material = replace(material, selection=measuring.unseen(material.selection, used, foreign))
+        shaped = memory.shaped | used | {sample.key for sample in material.selection}
 
-        settled = self._solve(original, required, reference, selection, memory)
+        settled = self._solve(bench, material, memory)
         result = settled.result
         if result.model is None:
-            return self._unsolved(settled, len(failures))
+            return self._unsolved(settled), self.memory
         if plan.apply and not cast(Patch, result.patch).is_plain:
-            raise RepairError(explain_not_plain(result.layer))
-        if (refusal := self._too_costly(original, result.model, selection)) is not None:
+            raise RepairError(wording.explain_not_plain(result.layer))
+        if (refusal := self._too_costly(bench, result.model, material.selection)) is not None:
             withheld = replace(result, status=Status.UNKNOWN, message=refusal, model=None, patch=None)
             return Account(Outcome.REJECTED, refusal, withheld, self.metrics), self.memory
 
-        sets = self._measure(original, result.model, failures, shaped, foreign)
-        self._describe(settled, sets, failures + marginal)
-        dropped = tuple(Dropped(sample.loader, sample.index) for sample in settled.dropped)
-        message = explain_success(result, self.metrics, settled.dropped, self.given.autocast, applied=plan.apply)
-        fixes = Pool(plan.max_samples, self.captured.pools["failures"].max_bytes)
-        fixes.extend(set(required) - set(settled.dropped))
-        after = Memory(tuple(fixes.samples), frozenset(shaped), None if plan.apply else result.patch)
-        return Account(Outcome.REPAIRED, message, result, self.metrics, dropped, sets), after
+        held = measuring.held_out(captured, shaped, foreign, stale=given.stale)
+        account = self._accepted(bench, settled, material, held)
+        fixes = Pool(plan.max_samples, captured.pools["failures"].max_bytes)
+        fixes.extend(fix.bare() for fix in judge.joined(settled.fixes))
+        patch = None if plan.apply else cast(Result, account.result).patch
+        return account, Memory(tuple(fixes.samples), frozenset(shaped), patch)
 
-    @property
-    def _may_judge_differently(self) -> bool:
-        return self.given.moved_on or self.given.autocast is not None
-
-    def _judge_again(self, original: nn.Module) -> tuple[list[Sample], list[Sample], list[Sample]]:
-        """The failures of the model that is repaired, those that fail only under autocast, and the passing samples."""
-        caught, passing = self.captured.samples("failures"), self.captured.samples("passing")
-        failing = self.judge.failing(original, caught + passing if self._may_judge_differently else caught)
-        self.metrics["failures"] += len(failing) - len(caught)
-        pool = Pool(self.plan.max_failures, self.captured.pools["failures"].max_bytes)
+    def _judge_again(self, bench: Bench) -> Material:
+        """Sort the samples by how the model that is repaired judges them."""
+        judge, model, given, captured = bench.judge, bench.model, self.given, self.captured
+        caught, passing = captured.samples("failures"), captured.samples("passing")
+        if not given.stale:
+            bench.check_scores(caught)
+        failing = judge.failing(model, caught + passing if given.stale else caught)
+        pool = Pool(self.plan.max_failures, captured.pools["failures"].max_bytes)
         pool.extend(failing)
-        self.metrics["left_out"] += len(failing) - len(pool.samples)
-        failed = set(failing)
+        now = sum(judge.wrong(model, failing))
+        self.metrics["failures"] += now - sum(sample.wrong for sample in caught)
+        self.metrics["left_out"] += now - sum(judge.wrong(model, pool.samples))
+
+        failed, marginal = set(failing), []
         cleared = [sample for sample in caught if sample not in failed]
-        passing = [sample for sample in passing if sample not in failed]
-        if self.given.autocast is None or self.given.moved_on:
-            return pool.samples, [], passing + cleared
-        self.metrics["autocast_only"] = len(cleared)
-        return pool.samples, cleared, passing
+        if given.autocast is not None and not (given.moved_on or self.plan.gradual or judge.task.has_positions):
+            self.metrics["autocast_only"], marginal, cleared = len(cleared), cleared, []
+        passing = [sample for sample in passing if sample not in failed] + cleared
+        # A sample that fails at some positions is ordinary at all the others.
+        ordinary = passing + pool.samples if judge.task.has_positions else passing
+        reference = captured.samples("reference") if "reference" in captured.pools else ordinary
+        return Material(
+            failures=pool.samples,
+            marginal=marginal,
+            passing=passing,
+            reference=reference if self.plan.reference is True else [],
+            selection=captured.samples("selection"),
+        )
 
-    def _reference(self, passing: list[Sample]) -> list[Sample]:
-        if self.plan.reference is not True:
-            return []
-        return self.captured.samples("reference") if "reference" in self.captured.pools else passing
-
-    def _foreign_keys(self, required: list[Sample]) -> set[int]:
-        """The keys of the inputs that shape a repair but did not come from validation."""
-        standing = [inputs_of(part) for part in self.plan.spec]
-        example = standing[0] if standing else required[0].inputs
-        given = {"kept": self.plan.keep, "reference": self.plan.reference}
-        streams = [unlabelled(data, example, name) for name, data in given.items() if not isinstance(data, bool | None)]
-        return {key for batch in chain(standing, *streams) for key in content_keys(batch).tolist()}
-
-    def _solve(
-        self,
-        original: nn.Module,
-        required: list[Sample],
-        reference: list[Sample],
-        selection: list[Sample],
-        memory: Memory,
-    ) -> Attempt:
-        plan = self.plan
-        options = {name: getattr(plan, name) for name in ("norm", "solver", "plain", "max_change", "keep")}
-        own_reference = None if isinstance(plan.reference, bool) else plan.reference
-        options["reference"] = self.judge.points(reference)[1] or own_reference
-        if plan.layer == "auto":
-            options["selection"] = self.judge.points(selection)[1] or None
-
-        def solve(spec: list[Any], seconds: float | None) -> Result:
-            return repair(original, spec, plan.layer, time_limit=seconds, progress=self.given.progress, **options)
-
-        earlier = {fix.claim for fix in memory.fixes}
-        dropper = Dropper(solve, plan.spec, self.judge, earlier=earlier, time_limit=plan.time_limit)
-        settled = dropper.repair_most(required)
-        self.metrics |= {
-            f"seconds_{phase}": settled.result.timings[phase] for phase in ("regions", "jacobians", "solver")
-        }
+    def _solve(self, bench: Bench, material: Material, memory: Memory) -> Attempt:
+        plan, judge, metrics = self.plan, bench.judge, self.metrics
+        metrics["repair_size"] = sum(judge.wrong(bench.model, material.failures))
+        metrics["reference_size"] = len(material.reference)
+        metrics |= {"selection_size": len(material.selection)} if plan.selects else {}
+        solver = Solver(judge=judge, plan=plan, model=bench.model, layer=plan.layer, progress=self.given.progress)
+        chosen, earlier = material.failures, judge.places(memory.fixes)
+        if judge.task.has_positions:
+            chosen = judge.nearest(bench.model, chosen, plan.max_failures)
+            metrics["left_out"] += metrics["repair_size"] - len(chosen)
+        metrics |= {"earlier_fixes": len(earlier)} if earlier else {}
+        solver = solver.weighing(material.reference, material.selection)
+        dropper = Dropper(solver, earlier=earlier, time_limit=plan.time_limit)
+        settled = dropper.repair_most(chosen + material.marginal)
+        metrics |= figures.effort(settled.result)
         return settled
 
-    def _too_costly(self, original: nn.Module, repaired: nn.Module, selection: list[Sample]) -> str | None:
+    def _too_costly(self, bench: Bench, repaired: nn.Module, selection: list[Sample]) -> str | None:
         if (limit := self.plan.max_drawdown) is None:
             return None
         if not selection:
-            return explain_rejection(None, 0, limit)
-        lost = self.judge.measure(original, repaired, selection, failures=False).lost
+            return wording.explain_rejection(None, 0, limit)
+        lost = bench.judge.measure(bench.model, repaired, selection, failures=False).lost
         self.metrics["selection_drawdown"] = lost
-        return explain_rejection(lost, len(selection), limit) if lost > limit else None
+        return wording.explain_rejection(lost, len(selection), limit) if lost > limit else None
 
-    def _measure(
-        self, original: nn.Module, repaired: nn.Module, failures: list[Sample], shaped: Iterable[int], foreign: set[int]
-    ) -> dict[str, Measured]:
-        captured, seen = self.captured, set(shaped)
-        ordinary, similar = captured.samples("drawdown"), captured.samples("generalization")
-        one_source = not {"generalization", "drawdown"} & set(captured.split.roles)
-        if self._may_judge_differently and one_source and not captured.left_out("drawdown"):
-            similar = ordinary  # which holds every held-out failure, even one that passed in validation
-        chosen = {
-            "repair": failures,
-            "generalization": self.judge.failing(original, _unseen(similar, seen, foreign)),
-            "drawdown": _unseen(ordinary, seen, foreign),
-        }
-        self.metrics |= {f"{name}_size": len(samples) for name, samples in chosen.items()}
-        return {
-            name: self.judge.measure(original, repaired, samples, failures=name != "drawdown")
-            for name, samples in chosen.items()
-            if samples
-        }
-
-    def _describe(self, settled: Attempt, sets: dict[str, Measured], repaired: list[Sample]) -> None:
-        result, metrics = settled.result, self.metrics
+    def _accepted(self, bench: Bench, settled: Attempt, material: Material, held: dict[str, list[Sample]]) -> Account:
+        plan, judge, metrics, autocast = self.plan, bench.judge, self.metrics, self.given.autocast
+        sets, shares = measuring.measure(bench, cast(nn.Module, settled.result.model), material.failures, held)
+        result = as_whole_model(settled, material.failures, held["drawdown"][:_CHECKED])
         model, patch = cast(nn.Module, result.model), cast(Patch, result.patch)
-        if "repair" in sets:
-            metrics["efficacy"] = sets["repair"].accuracy_after
-        if "generalization" in sets:
-            metrics["generalization"] = sets["generalization"].accuracy_after
-        if "drawdown" in sets:
-            metrics |= {"drawdown": sets["drawdown"].lost, "regressions": sets["drawdown"].regressions}
-        if self.given.autocast is not None and repaired and patch.is_plain:
-            with torch.autocast(first_float(model).device.type, self.given.autocast):
-                metrics["efficacy_autocast"] = 1 - len(self.judge.failing(model, repaired)) / len(repaired)
-        sizes = torch.cat([delta.flatten().abs() for delta in patch.deltas.values()])
-        metrics |= {"objective": result.objective or 0.0, "changed_weights": int(sizes.count_nonzero())}
-        metrics |= {"largest_change": float(sizes.max()), "dropped": len(settled.dropped)}
+        metrics |= shares | figures.change(result) | {"dropped": len(settled.dropped)}
+        if autocast is not None and patch.is_plain and (asked := material.failures + material.marginal):
+            metrics["efficacy_autocast"] = measuring.under_autocast(bench, model, asked, autocast)
+
+        unit, ordinary = judge.task.unit, sets["drawdown"].tally if "drawdown" in sets else None
+        claim = wording.claim(result, metrics, unit)
+        if plan.gradual:
+            message = wording.explain_gradual(claim, metrics, ordinary, settled, unit, applied=plan.apply)
+        else:
+            message = wording.explain_success(result, metrics, settled.dropped, autocast, applied=plan.apply, unit=unit)
+        advice = wording.GRADUAL_ADVICE if plan.gradual else wording.ADVICE
+        harms = tuple(filter(None, [figures.harm(ordinary, advice), filled_zeros(judge.original, patch)]))
+        return Account(Outcome.REPAIRED, message, result, metrics, _named(settled.dropped), sets, harms, claim)
 
     def _nothing_to_do(self) -> tuple[Account, Memory]:
-        failures, least = int(self.metrics["failures"]), self.plan.min_failures
-        message = explain_nothing(failures, least, self.captured.count("generalization"), int(self.metrics["left_out"]))
+        failures, least, left_out = int(self.metrics["failures"]), self.plan.min_failures, int(self.metrics["left_out"])
+        message = wording.explain_nothing(failures, least, self.captured.count("generalization"), left_out)
         outcome = Outcome.TOO_FEW_FAILURES if failures else Outcome.NO_FAILURES
         return Account(outcome, message, metrics=self.metrics), self.memory
 
-    def _unsolved(self, settled: Attempt, failures: int) -> tuple[Account, Memory]:
-        result = settled.result
+    def _unsolved(self, settled: Attempt) -> Account:
+        result, metrics = settled.result, self.metrics
+        if self.plan.gradual:
+            metrics |= {"efficacy": 0.0, "dropped": len(settled.dropped)}
+            outcome = Outcome.GAVE_UP if result.timed_out else Outcome.REJECTED
+            return Account(outcome, wording.explain_none(settled), result, metrics, _named(settled.dropped))
+        if isinstance(settled.solver.model, Head) and not result.timed_out:
+            raise Disagreement  # that there is no repair is only ever said of the whole model
         outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
-        if outcome is Outcome.INFEASIBLE and failures:
-            self.metrics["efficacy"] = 0.0
-        return Account(outcome, explain_failure(result, settled.conflicts), result, self.metrics), self.memory
+        if outcome is Outcome.INFEASIBLE and metrics["repair_size"]:
+            metrics["efficacy"] = 0.0
+        return Account(outcome, wording.explain_failure(result, settled.conflicts), result, metrics)
 
 
-def _unseen(samples: Sequence[Sample], shaped: set[int], foreign: set[int]) -> list[Sample]:
-    """The samples that had no part in the repair, under this name or as a copy in another loader."""
-    known: set[Sample] = set()
-    for group, inputs, _ in stacked(samples) if foreign else ():
-        known.update(sample for sample, key in zip(group, content_keys(inputs).tolist(), strict=True) if key in foreign)
-    return [sample for sample in samples if sample.key not in shaped and sample not in known]
+def _named(samples: Sequence[Sample]) -> tuple[Dropped, ...]:
+    return tuple(dict.fromkeys(Dropped(sample.loader, sample.index) for sample in samples))

@@ -30,6 +30,11 @@ class Split:
         return cls(roles, 0.0 if measured_elsewhere else plan.holdout, plan.selects)
 
     @property
+    def has_one_source(self) -> bool:
+        """Whether the samples that are like the repair set are also the ordinary ones."""
+        return not {"generalization", "drawdown"} & set(self.roles)
+
+    @property
     def sets(self) -> list[str]:
         """The names of the sets that can get samples."""
         wanted = {
@@ -37,6 +42,7 @@ class Split:
             "passing": True,
             "generalization": self.holdout > 0 or "generalization" in self.roles,
             "drawdown": self.holdout > 0 or "drawdown" in self.roles,
+            "similar": not self.has_one_source and (self.holdout > 0 or "generalization" in self.roles),
             "reference": "reference" in self.roles,
             "selection": self.selects,
         }
@@ -48,14 +54,18 @@ class Split:
     def assign(self, loader: int, keys: Tensor, failed: Tensor) -> dict[str, Tensor]:
         """A mask over the batch for each set that it feeds."""
         role, share = self.roles[loader], share_of(keys)
+        if role == "generalization":
+            return {role: failed, "similar": share >= 0}
         if role != "repair":
-            return {role: failed if role == "generalization" else share >= 0}
+            return {role: share >= 0}
         held = share < self.holdout
         masks = {"generalization": held & failed, "drawdown": held} if self.holdout else {}
         if self.selects and "selection" not in self.roles:
             masks["selection"] = share >= 1 - SELECTION_SHARE * (1 - self.holdout)
         free = ~held & ~masks.get("selection", held)
         masks = {name: mask for name, mask in masks.items() if name not in self.roles}
+        if "generalization" in masks and not self.has_one_source:
+            masks["similar"] = held
         return masks | {"failures": free & failed, "passing": free & ~failed}
 
 

@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..errors import RepairError
+from ..spec.grid import Grid, has_positions
 from ..spec.points import check_requirement
-from ..spec.requirements import DEFAULT_MARGIN, Bounds, Labels, MultiLabel, Requirement
+from ..spec.requirements import DEFAULT_MARGIN, IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
+from ..spec.values import check_range
 from .hooks import Hooks
 from .plan import check_choice
 
@@ -20,14 +22,21 @@ KINDS = ("auto", "multiclass", "binary", "multilabel", "regression")
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """Methods take outputs as the model returns them, batch first, and labels as the loader gives them."""
+    """Methods take outputs as the model returns them, batch first, and labels as the loader gives them.
+
+    A *place* is what is right or wrong as a whole: each position where labels have them, else the sample.
+    """
 
     kind: str = "auto"
     margin: float = DEFAULT_MARGIN
     tolerance: float | None = None
-    ignore_index: int | None = -100
+    ignore_index: int | None = IGNORE_INDEX
     tail: str | None = None
     """The softmax, log-softmax or sigmoid that the model ends in, where that matters."""
+    class_axis: int | None = None
+    """The outputs' axis of classes, if there is a class for each position."""
+    dense: bool = False
+    """Whether there is a yes or no for each pixel or voxel."""
 
     def __post_init__(self) -> None:
         check_choice("task", self.kind, KINDS)
@@ -43,12 +52,24 @@ class Task:
                 "margin under 1: in regression it is the share of the tolerance that a repair leaves unused."
             )
 
+    @property
+    def has_positions(self) -> bool:
+        return self.class_axis is not None or self.dense
+
     def settled(self, outputs: Tensor, labels: Tensor) -> Self:
-        """This task, with "auto" replaced by what a batch shows."""
-        if self.kind != "auto":
-            return self
+        """This task, with its kind and its positions as a batch shows them."""
+        task = self._with_kind(outputs, labels) if self.kind == "auto" else self
+        if task.kind == "multiclass" and task.class_axis is None and _has_class_for_each_position(outputs, labels):
+            return replace(task, class_axis=Grid.fitting(outputs.shape[1:], labels.shape[1:], None, "Labels").axis + 1)
+        if task.kind in ("binary", "multilabel") and has_positions(labels.shape[1:]):
+            return replace(task, kind="multilabel", dense=True)
+        return task
+
+    def _with_kind(self, outputs: Tensor, labels: Tensor) -> Self:
         if self.tolerance is not None:
             return replace(self, kind="regression")
+        if self.class_axis is not None or _has_class_for_each_position(outputs, labels):
+            return replace(self, kind="multiclass")
         rows, width = _rows(labels), _rows(outputs).shape[1]
         ignored = self._ignored(rows)
         if rows.shape[1] == 1 and width > 1 and (rows == rows.long()).all():
@@ -62,57 +83,94 @@ class Task:
             "'multilabel', or task='regression' with a tolerance."
         )
 
+    def judged(self, labels: Tensor) -> Tensor:
+        """`(samples, places)`: where there is a label that counts."""
+        rows = _rows(labels)
+        counted = rows.isfinite() if self.kind == "regression" else ~self._ignored(rows)
+        return counted if self.has_positions else counted.any(1, keepdim=True)
+
     def labelled(self, labels: Tensor) -> Tensor:
         """Which samples have a label that counts."""
-        rows = _rows(labels)
-        if self.kind == "regression":
-            return rows.isfinite().any(1)
-        return ~self._ignored(rows).all(1)
+        return self.judged(labels).any(1)
 
-    def requirement(self, labels: Tensor, hooks: Hooks, *, with_margin: bool = True) -> Requirement:
+    def only(self, labels: Tensor, places: Tensor) -> Tensor:
+        """Labels for positions, with nothing asked outside the mask `places`."""
+        return torch.where(places.reshape(labels.shape), labels.long(), self._free)
+
+    def requirement(self, labels: Tensor, hooks: Hooks, margins: Tensor | float | None = None) -> Requirement:
+        """`margins`, one for all or `(samples, places)`, stand in for the task's."""
         if hooks.requirement is not None:
             own = hooks.requirement(labels)
             check_requirement(own, len(labels))
             return own
-        rows = _rows(labels)
+        rows, margin = _rows(labels), torch.as_tensor(self.margin if margins is None else margins, dtype=torch.float64)
+        if self.class_axis is not None:
+            margin = margin.reshape(labels.shape) if margin.ndim else margin
+            return Labels(labels.long(), margin, self._free, self.class_axis)
+        margin = margin.where(self.judged(labels).cpu(), torch.inf).amin(1) if margin.ndim else margin
         if self.kind == "multiclass":
-            return Labels(self._classes(rows), self.margin)
+            return Labels(self._classes(rows), margin)
         if self.kind == "binary":
-            return Labels(rows, self.margin)
+            return Labels(rows, margin)
         if self.kind == "multilabel":
-            return MultiLabel(torch.where(self._ignored(rows), -1, rows.double()), self.margin)
+            return MultiLabel(torch.where(self._ignored(rows), -1, rows.double()), margin)
         if self.tolerance is None:
             raise RepairError("task='regression' has no tolerance. Pass the largest error that counts as right.")
-        rows, reach = rows.double(), self.tolerance * (1 - self.margin * with_margin)
+        rows, reach = rows.cpu().double(), self.tolerance * (1 - margin.reshape(-1, 1))
         known = rows.isfinite()
         return Bounds(torch.where(known, rows - reach, -torch.inf), torch.where(known, rows + reach, torch.inf))
 
-    def right(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> Tensor:
-        """Which outputs meet the requirement, with no margin."""
-        requirement = self.requirement(labels, hooks, with_margin=False)
-        rows = _rows(outputs).to(torch.promote_types(outputs.dtype, torch.float32))
+    def assess(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> tuple[Tensor, Tensor]:
+        """For each place, on the CPU: whether it is right with no margin, and its gap, which is positive if not.
+
+        A gap is how far the label's score falls short, before any tail; in regression, the error beyond the
+        tolerance, in tolerances. A place with no label is right, and its gap is -inf.
+        """
+        scores = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+        if self.has_positions:
+            gaps = self._gaps_of_positions(self._before_tail(scores), labels.to(scores.device)).cpu()
+            return gaps < 0, gaps
+        requirement, rows = self.requirement(labels, hooks, 0.0), _rows(scores)
         if hooks.requirement is None:
             self._check_widths(rows.shape[1], _rows(labels).shape[1])
-        if requirement.on_scores and self.tail == "sigmoid":
-            rows = rows - 0.5
         shape = outputs.shape[1:] if hooks.requirement or self.kind == "multiclass" else rows.shape[1:]
-        return requirement.bind(len(labels), shape).right(rows).expand(len(labels))
+        constraints = requirement.bind(len(labels), shape)
+        right = constraints.right(rows - 0.5 if requirement.on_scores and self.tail == "sigmoid" else rows)
+        gaps = constraints.excess(self._before_tail(rows) if requirement.on_scores else rows).amax(1, keepdim=True)
+        return right.expand(len(labels))[:, None], gaps.float() / (self.tolerance or 1.0)
+
+    def right(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> Tensor:
+        """Which samples are right at every place."""
+        return self.assess(outputs, labels, hooks)[0].all(1)
 
     def failing(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> Tensor:
-        """Which outputs are failures: by the user's rule, or else those that are not right."""
+        """`(samples, places)`: the failures, by the user's rule, or else what is not right."""
         if hooks.is_failure is None:
-            return ~self.right(outputs, labels, hooks)
-        failed = torch.as_tensor(hooks.is_failure(outputs, labels))
-        if failed.dtype != torch.bool or failed.numel() != len(labels):
+            return ~self.assess(outputs, labels, hooks)[0]
+        failed, judged = torch.as_tensor(hooks.is_failure(outputs, labels)), self.judged(labels).cpu()
+        if failed.dtype != torch.bool or failed.numel() != judged.numel():
             raise RepairError(
-                f"is_failure returned {failed.dtype} of shape {tuple(failed.shape)} for {len(labels)} samples. "
-                "Return one boolean for each."
+                f"is_failure returned {failed.dtype} of shape {tuple(failed.shape)} for {judged.numel()} "
+                f"{self.unit}s. Return one boolean for each."
             )
-        return failed.reshape(-1).cpu()
+        return failed.reshape(judged.shape).cpu() & judged
+
+    @property
+    def unit(self) -> str:
+        """What the figures count."""
+        return "position" if self.has_positions else "sample"
+
+    def predictions(self, outputs: Tensor) -> Tensor:
+        """The class, or the yes or no, at each position."""
+        if self.class_axis is None or outputs.shape[self.class_axis] == 1:
+            return self._before_tail(outputs) > 0
+        return outputs.argmax(self.class_axis).int()
 
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """The usual loss for this kind of task, over the labels that count."""
         scores, rows = _rows(outputs).to(torch.promote_types(outputs.dtype, torch.float32)), _rows(labels)
+        if self.class_axis is not None:
+            scores, rows = scores.view_as(outputs).movedim(self.class_axis, -1).flatten(0, -2), labels.reshape(-1, 1)
         self._check_widths(scores.shape[1], rows.shape[1])
         counted = rows.isfinite() if self.kind == "regression" else ~self._ignored(rows)
         if self.tail in ("sigmoid", "softmax"):
@@ -142,9 +200,35 @@ class Task:
         values = (row == 1).nonzero()[:, 0] if self.kind == "multilabel" else row
         return (" ".join(f"{value:.3g}" for value in values[:3].tolist()) or "none") + "…" * (len(values) > 3)
 
+    @property
+    def _free(self) -> int:
+        return IGNORE_INDEX if self.ignore_index is None else self.ignore_index
+
+    def _before_tail(self, outputs: Tensor) -> Tensor:
+        if self.tail not in ("sigmoid", "softmax"):
+            return outputs
+        tiny = torch.finfo(outputs.dtype).tiny
+        scores = outputs.clamp_min(tiny).log()
+        return scores - (1 - outputs).clamp_min(tiny).log() if self.tail == "sigmoid" else scores
+
+    def _gaps_of_positions(self, scores: Tensor, labels: Tensor) -> Tensor:
+        judged, rows = self.judged(labels), _rows(labels)
+        if self.class_axis is None:
+            self._check_widths(_rows(scores).shape[1], rows.shape[1])
+            gaps = torch.where(rows == 1, -_rows(scores), _rows(scores))
+        else:
+            grid = Grid.fitting(scores.shape[1:], labels.shape[1:], self.class_axis, "Labels")
+            scores, classes = grid.scores(scores), rows.long().where(judged, 0)[..., None]
+            check_range(classes, scores.shape[2])
+            top = scores.topk(2)
+            rival = torch.where(top.indices[..., :1] == classes, top.values[..., 1:], top.values[..., :1])
+            gaps = (rival - scores.gather(2, classes))[..., 0]
+        return gaps.nan_to_num(nan=torch.inf, posinf=torch.inf).where(judged, -torch.inf)
+
     def _ignored(self, rows: Tensor) -> Tensor:
         # Compared in float64, since -100 wraps round to 156 in uint8.
-        return rows.cpu().double().eq(math.nan if self.ignore_index is None else self.ignore_index).to(rows.device)
+        free = math.nan if self.ignore_index is None and not self.has_positions else self._free
+        return rows.cpu().double().eq(free).to(rows.device)
 
     def _classes(self, rows: Tensor) -> Tensor:
         return rows[:, 0] if rows.shape[1] == 1 else rows.double().argmax(1)
@@ -160,3 +244,8 @@ class Task:
 
 def _rows(values: Tensor) -> Tensor:
     return values.reshape(len(values), -1)
+
+
+def _has_class_for_each_position(outputs: Tensor, labels: Tensor) -> bool:
+    fewer = labels.ndim > 1 and labels.numel() < outputs.numel()
+    return fewer and has_positions(outputs.shape[1:]) and bool((labels == labels.long()).all())

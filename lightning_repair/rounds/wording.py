@@ -4,15 +4,23 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
+from ..core.metrics import Tally
 from ..core.result import Result
 from .pools import Sample
+from .solver import Attempt
 
 _LISTED = 10
+_FAILURES = {"sample": "failures", "position": "wrong positions"}
 
 NOT_REPRODUCED = (
-    "A copy of the module gives other outputs than validation saw, and the repair is proved for that copy. "
+    "A copy of the module gives other outputs than validation saw, so no figure would be true of validation. "
     "If forward reads the Trainer, as current_epoch does, keep that value in a buffer. If another callback swaps "
-    "the weights for validation, list RepairCallback before it."
+    "the weights for validation, list the repair callback before it."
+)
+GRADUAL_ADVICE = "Judge it on your test set before you use it, or validate on more data."
+ADVICE = (
+    "Try lr.ModelRepair(), which stops before it does harm; or layer='all' with norm='l2'; or set max_drawdown. "
+    "Check the failures for wrong labels too."
 )
 
 
@@ -23,10 +31,11 @@ def explain_success(
     autocast: torch.dtype | None,
     *,
     applied: bool,
+    unit: str,
 ) -> str:
     size = int(metrics["repair_size"])
     figures = [
-        f"{name} {metrics[name]:.1%} of {int(metrics[f'{source}_size'])}"
+        f"{'gain' if metrics[name] < 0 else name} {abs(metrics[name]):.1%} of {int(metrics[f'{source}_size'])}"
         for name, source in (
             ("generalization", "generalization"),
             ("drawdown", "drawdown"),
@@ -35,13 +44,15 @@ def explain_success(
         if name in metrics
     ]
     sentences = [
-        f"Fixed {round(metrics.get('efficacy', 0) * size)} of {size} failures in layer '{result.layer}'"
+        f"Fixed {round(metrics.get('efficacy', 0) * size)} of {size} {_FAILURES[unit]} in {where(result)}"
         + (f"; {', '.join(figures)}." if figures else ".")
     ]
+    if held := int(metrics.get("generalization_size", 0)):
+        sentences.append(f"Another {held} were held out to measure it, and are not proved fixed.")
     if metrics["left_out"]:
-        sentences.append(f"{int(metrics['left_out'])} more did not fit max_failures or max_bytes.")
+        sentences.append(f"{int(metrics['left_out'])} did not fit max_failures or max_bytes.")
     if dropped:
-        sentences.append(f"Dropped {len(dropped)} that conflict with others: {_listed(dropped)}.")
+        sentences.append(f"Dropped {len(dropped)} that conflict with others: {listed(dropped)}.")
     if autocast is not None:
         sentences.append(f"The proof is for {result.precision} with autocast off.")
     if metrics.get("autocast_only"):
@@ -62,7 +73,7 @@ def explain_nothing(failures: int, min_failures: int, held_out: int, left_out: i
 
 
 def explain_failure(result: Result, conflicts: Sequence[Sample]) -> str:
-    where = f" The captured inputs among them: {_listed(conflicts)}." if conflicts else ""
+    where = f" The captured inputs among them: {listed(conflicts)}." if conflicts else ""
     return f"No repair ({result.status.value}). {result.message}{where}"
 
 
@@ -85,6 +96,45 @@ def explain_rejection(lost: float | None, size: int, max_drawdown: float) -> str
     )
 
 
-def _listed(samples: Sequence[Sample]) -> str:
-    pairs = ", ".join(f"({sample.loader}, {sample.index})" for sample in samples[:_LISTED])
-    return f"(loader, index) = {pairs}" + (f" and {len(samples) - _LISTED} more" if len(samples) > _LISTED else "")
+def listed(samples: Sequence[Sample]) -> str:
+    pairs = list(dict.fromkeys(f"({sample.loader}, {sample.index})" for sample in samples))
+    more = f" and {len(pairs) - _LISTED} more" if len(pairs) > _LISTED else ""
+    return f"(loader, index) = {', '.join(pairs[:_LISTED])}{more}"
+
+
+def where(result: Result) -> str:
+    several = ", " in result.layer
+    return "all layers" if result.layer == "all" else f"layer{'s' * several} '{result.layer}'"
+
+
+def claim(result: Result, metrics: Mapping[str, float], unit: str) -> str:
+    size = int(metrics["repair_size"])
+    return (
+        f"{round(metrics.get('efficacy', 0) * size):,} of the {size:,} {_FAILURES[unit]} open to repair are fixed, by "
+        f"a change to {where(result)}. The repaired model was run on them in {result.precision} to check it."
+    )
+
+
+def explain_gradual(
+    claim: str, metrics: Mapping[str, float], ordinary: Tally | None, settled: Attempt, unit: str, *, applied: bool
+) -> str:
+    """A line each for what is proved, what is measured and what is left."""
+    lines = [f"Proved: {claim}"]
+    if ordinary is None:
+        lines.append("Nothing was held out, so accuracy on unseen data is unknown.")
+    else:
+        lines.append(
+            f"Accuracy on {ordinary.total:,} unseen {unit}s: {ordinary.before / ordinary.total:.2%} before, "
+            f"{ordinary.after / ordinary.total:.2%} after. Failures among them were not open to repair."
+        )
+    if metrics["left_out"]:
+        lines.append(f"{int(metrics['left_out']):,} more {_FAILURES[unit]} did not fit the bounds on what is captured.")
+    return "\n".join([*lines, *settled.notes, *_left(settled), *["The module now holds the repair."] * applied])
+
+
+def explain_none(settled: Attempt) -> str:
+    return "\n".join([settled.result.message, *settled.notes, *_left(settled)])
+
+
+def _left(settled: Attempt) -> list[str]:
+    return [f"Left unfixed, the worst first; check their labels: {listed(settled.dropped)}."] * bool(settled.dropped)
