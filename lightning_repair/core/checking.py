@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..models.running import Runner
 from ..spec.batches import Batch, batch_size, spans, take
+from ..spec.clauses import Outside
 from ..spec.constraints import Constraints, Ranking
 
 
@@ -22,6 +23,8 @@ class Verdict:
     counterexamples: list[Any] = field(default_factory=list)
     positions: Tensor | None = None
     """With a label for each position: `(inputs, positions)`, True where one is broken."""
+    undecided: Tensor | None = None
+    """The boxes that are neither proved nor refuted. They count as `broken`."""
 
 
 def judge_points(
@@ -37,7 +40,7 @@ def judge_points(
         tick()
         own = constraints.take(span if index is None else index.cpu()[span])
         scores, outputs = runner.both(take(batch, span))
-        judged = outputs if own.margin is None else scores
+        judged = outputs if own.margin is None or isinstance(own, Outside) else scores
         excess.append(own.excess(judged).amax(1))
         broken.append(own.broken(judged))
         if runner.has_tail and isinstance(own, Ranking):  # a saturated sigmoid can turn a win into a tie

@@ -13,19 +13,21 @@ from ..errors import RepairError
 from ..models.copying import private_copy
 from ..models.running import Runner
 from ..spec.batches import Batch, map_tensors, take
+from ..spec.boxes import Boxes
 from ..spec.completions import Completions
 from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.positions import Positions
 from ..watch import Watch
+from .boxes.proving import Prover
 from .checking import Verdict, judge_points
 from .contests import WorkingSet
 from .decoding import Decoding, check_fits
 from .language import repetition_penalty, steering
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
-Part: TypeAlias = Points | Segments | Polygons | Completions
+Part: TypeAlias = Points | Segments | Polygons | Boxes | Completions
 Specification: TypeAlias = Part | Sequence[Part]
 
 
@@ -34,15 +36,16 @@ def parts_of(spec: Any) -> list[Part]:
         return [spec]
     if not isinstance(spec, list | tuple):
         raise RepairError(
-            f"The specification holds a {type(spec).__name__}. Pass Points, Segments or Polygons, or a list of them."
+            f"The specification holds a {type(spec).__name__}. "
+            "Pass Points, Segments, Polygons, Boxes or Completions, or a list of them."
         )
     if not spec:
-        raise RepairError("The specification is empty. Give at least one Points, Segments or Polygons.")
+        raise RepairError("The specification is empty. Give at least one Points, Segments, Polygons or Boxes.")
     return [part for item in spec for part in parts_of(item)]
 
 
 def inputs_of(part: Part) -> Batch:
-    """The points, or the corners of the polytopes."""
+    """The points, or the corners of the polytopes or boxes."""
     return part.inputs if isinstance(part, Points | Completions) else part.corners
 
 
@@ -82,13 +85,13 @@ class BoundPart:
         self.constraints = part.requirement.bind(len(part), self.runner.output_shape)
         if isinstance(self.constraints, Positions) and isinstance(part, Points):
             self._contests = WorkingSet(self.runner, part.inputs, self.constraints, watch.tick)
-        elif isinstance(self.constraints, Positions) and self.constraints.has_choice:
+        elif isinstance(self.constraints, Positions) and self.constraints.has_choice and not isinstance(part, Boxes):
             raise RepairError(f"{type(part).__name__} take one class for each position. Use Labels, or Points.")
 
     @property
     def needs_plain(self) -> bool:
-        """Whether the promise is about ordinary weights: a decoupled model has no `generate`."""
-        return isinstance(self.part, Completions)
+        """Whether the promise is about ordinary weights: a decoupled model has no `generate`, and no bounds."""
+        return isinstance(self.part, Completions | Boxes)
 
     def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
         """Whether what is judged is an affine function of these parameters."""
@@ -146,6 +149,8 @@ class BoundPart:
         constraints = self.constraints
         if not margin and constraints.margin is not None:
             constraints = replace(constraints, margin=torch.zeros(1, 1, dtype=torch.float64))
+        if isinstance(self.part, Boxes):
+            return Prover(self.runner.serving(served), self.part, constraints, self._watch).verdict()
         if not isinstance(self.part, Points | Completions):
             return self._polytopes.check(served, constraints, counterexamples=counterexamples)
         runner = self.runner.serving(served)

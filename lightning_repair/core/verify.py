@@ -1,5 +1,8 @@
 """Decide whether a model meets a specification."""
 
+import math
+import numbers
+from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
@@ -7,9 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..errors import OutOfTime, RepairError
 from ..models.copying import private_copy
 from ..spec.batches import tensors
-from ..watch import Watch
+from ..spec.boxes import Boxes
+from ..watch import Progress, Watch
+from .checking import Verdict
 from .parts import BoundPart, Part, Runners, Specification, inputs_of, parts_of
 from .polytopes import MAX_REGIONS
 from .streams import undisturbed
@@ -18,34 +24,71 @@ from .streams import undisturbed
 @dataclass(frozen=True, kw_only=True)
 class Report:
     holds: bool
+    """Whether all is proved: nothing fails, and nothing is undecided."""
     worst: float
-    """The largest violation, margin included; 0 if there is none."""
+    """The largest violation, margin included; 0 if there is none. For a box, that of its counterexample."""
     failing: tuple[int, ...]
-    """The inputs, segments and polygons that fail, counted through the specification's parts in order."""
+    """The inputs, segments, polygons and boxes that fail, counted through the specification's parts in order."""
     counterexamples: Tensor | list[Any] = field(repr=False)
     """Inputs on which the model fails: one batch if the inputs are tensors of one shape, else a list of single ones."""
+    undecided: tuple[int, ...] = ()
+    """Those that are neither proved nor refuted, counted in the same way."""
     positions: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     """With a label for each position: those that fail, each as `(input, *position)`."""
 
 
-def verify(model: nn.Module, spec: Specification, *, max_regions: int = MAX_REGIONS) -> Report:
-    """Judge `model`, in eval mode and its own precision, at every point that the specification covers."""
+def verify(
+    model: nn.Module,
+    spec: Specification,
+    *,
+    time_limit: float | None = None,
+    max_regions: int = MAX_REGIONS,
+    progress: Progress = True,
+) -> Report:
+    """Judge `model`, in eval mode and its own precision, at every point that the specification covers.
+
+    Args:
+        model: Any module.
+        spec: `Points`, `Segments`, `Polygons` or `Boxes`, or a list of them.
+        time_limit: Seconds for the whole call. With none, the search of boxes stops after a fixed amount of work.
+        max_regions: Refuse segments and polygons with more linear regions than this.
+        progress: Whether a long search of boxes shows a line on stderr, or a function to call with that line.
+    """
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
+        raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
     parts = parts_of(spec)
-    with undisturbed():
+    boxes = [place for place, part in enumerate(parts) if isinstance(part, Boxes)]
+    watch, found = Watch(time_limit, progress if boxes else False), {}
+    with undisturbed(), closing(watch):
         runners = Runners(private_copy(model))
-        bound = [BoundPart(part, runners, Watch(), max_regions) for part in parts]
+        bound = [BoundPart(part, runners, watch, max_regions) for part in parts]
         bound[0].runner.check_independent()
-        verdicts = [part.check(runners.model, counterexamples=True) for part in bound]
+        for place in sorted(range(len(parts)), key=boxes.__contains__):
+            # Boxes go last, and each part of them leaves the later ones their share of the time.
+            later = sum(other > place for other in boxes) if place in boxes and watch.remaining < math.inf else 0
+            with watch.reserving(watch.remaining * later / (later + 1) if later else 0.0):
+                found[place] = _verdict(bound[place], runners.model)
+    verdicts = [found[place] for place in range(len(parts))]
     broken = torch.cat([verdict.broken.cpu() for verdict in verdicts])
+    undecided = torch.cat([torch.zeros(len(v.broken)).bool() if v.undecided is None else v.undecided for v in verdicts])
     firsts = accumulate(map(len, parts), initial=0)
     each = zip(firsts, bound, verdicts, strict=False)
     return Report(
         positions=tuple((first + i, *at) for first, part, verdict in each for i, *at in part.positions(verdict)),
         holds=not broken.any(),
         worst=max(0.0, *(float(verdict.excess.max()) for verdict in verdicts)),
-        failing=tuple(broken.nonzero()[:, 0].tolist()),
+        failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
+        undecided=tuple(undecided.nonzero()[:, 0].tolist()),
         counterexamples=_gathered([found for verdict in verdicts for found in verdict.counterexamples], parts),
     )
+
+
+def _verdict(part: BoundPart, model: nn.Module) -> Verdict:
+    try:
+        return part.check(model, counterexamples=True)
+    except OutOfTime:
+        every = torch.ones(len(part.part), dtype=torch.bool)
+        return Verdict(torch.zeros(len(every)), every, undecided=every)
 
 
 def _gathered(found: list[Any], parts: list[Part]) -> Tensor | list[Any]:

@@ -1,0 +1,182 @@
+"""Linear bounds by back-substitution (CROWN; Zhang et al., 2018), on a batch of pieces of the input space."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .network import Network
+from .nodes import Lines, Range, Sum
+
+_ROW_VALUES = {"cpu": 1 << 18}  # in the widest node of a chunk of rows; small enough to stay in the cache
+_DEVICE_ROW_VALUES = 1 << 24
+_FEWEST_ROWS = 32
+_KEPT_VALUES = 1 << 24  # beyond this, a gradient computes each chunk again
+
+
+class Plane(NamedTuple):
+    """For each row, `slopes · x + shift` lies over the bounded value on the row's piece, and is at most `top` there."""
+
+    slopes: Tensor
+    shift: Tensor
+    top: Tensor
+
+
+class Enclosure:
+    """The range of every node on each piece, and the lines around every activation.
+
+    `known` holds ranges of the activations' inputs, side by side, that hold on these pieces already. With `tighten`,
+    the range of each loose unit is then bounded from the input. With `sway`, that also shows which axes move it.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        box: Range,
+        known: Range | None = None,
+        *,
+        tighten: bool = True,
+        sway: bool = False,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.network, self._tick, rounding = network, tick, network.rounding
+        self.centre = (box.lower + box.upper) / 2
+        self.radius = (box.upper - box.lower) / 2 + box.size * rounding.own
+        self.ranges = [box]
+        self.inputs: dict[int, Range] = {}
+        """The range of each activation's input."""
+        self.lines: dict[int, Lines] = {}
+        self.sway: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        """For each activation: the pieces and the units that were tightened, and each axis's share in their range."""
+        self.noise: dict[int, Tensor] = {}
+        earlier = (
+            {} if known is None else dict(zip(network.activations, map(Range, *map(self.apart, known)), strict=True))
+        )
+        for at, node in enumerate(network.nodes[1:], 1):
+            if isinstance(node, Sum):
+                found, self.noise[at] = node.range(self.ranges, rounding)
+            else:
+                inputs = self.ranges[node.source].within(earlier[at]) if earlier else self.ranges[node.source]
+                if tighten and (sway or not network.is_shallow(node.source)):
+                    inputs = self._tightened(at, inputs, sway)
+                self.inputs[at] = self.ranges[node.source] = inputs
+                self.lines[at], found = node.lines(inputs, rounding), node.range(inputs, rounding)
+            self.ranges.append(found)
+
+    @property
+    def known(self) -> Range:
+        none = self.centre[:, :0]
+        return Range(*(torch.cat([none, *(each[side] for each in self.inputs.values())], 1) for side in (0, 1)))
+
+    def apart(self, units: Tensor) -> tuple[Tensor, ...]:
+        """Values for the units of all activations, side by side, as one tensor for each activation."""
+        widths = [self.network.widths[at] for at in self.network.activations]
+        return units.split(widths, 1) if widths else ()
+
+    def leaning(self, lean: float) -> dict[int, Lines]:
+        """Other lines, which are as valid."""
+        nodes, rounding = self.network.activations, self.network.rounding
+        return {at: nodes[at].lines(inputs, rounding, lean) for at, inputs in self.inputs.items()}
+
+    def interval_top(self, normals: Tensor, pieces: Tensor) -> Tensor:
+        """The most that `normals · output` can be, by the output's interval alone."""
+        lower, upper = (side[pieces] for side in self.ranges[self.network.output])
+        terms = normals * upper.where(normals > 0, lower)
+        return terms.sum(1) + terms.abs().sum(1) * self.network.rounding.own
+
+    def plane(
+        self,
+        normals: Tensor,
+        pieces: Tensor,
+        *,
+        start: int | None = None,
+        lines: Mapping[int, Lines] | None = None,
+        pulls: Mapping[int, Tensor] | None = None,
+        trail: dict[int, Tensor] | None = None,
+    ) -> Plane:
+        """Bound `normals · value` from above, where `value` is the output or node `start`, on each row's piece.
+
+        `pulls` are Lagrange multipliers, one for each row and unit, for the ends of the activations' input ranges.
+        `trail` receives the coefficients of each node.
+        """
+        start, lines = self.network.output if start is None else start, lines or self.lines
+        pending, shift = {start: normals}, normals.new_zeros(len(normals))
+        for at in range(start, 0, -1):
+            if (a := pending.pop(at, None)) is None:
+                continue
+            node = self.network.nodes[at]
+            if trail is not None:
+                trail[at] = a
+            if isinstance(node, Sum):
+                shift = shift + a @ node.bias + _dots(a.abs(), self.noise[at].index_select(0, pieces))
+                steps = [(source, linear.transposed(a)) for source, linear in node.terms]
+            else:
+                under_slope, under_shift, over_slope, over_shift = (t.index_select(0, pieces) for t in lines[at])
+                up, down = a.clamp(min=0), a.clamp(max=0)
+                shift = shift + torch.addcmul(up * over_shift, down, under_shift).sum(1)
+                a = torch.addcmul(up * over_slope, down, under_slope)
+                if pulls is not None:
+                    pull, inputs = pulls[at], Range(*(side[pieces] for side in self.inputs[at]))
+                    slack = pull.abs() * inputs.size * self.network.rounding.own
+                    a, shift = a + pull, shift + (slack - pull * inputs.lower.where(pull > 0, inputs.upper)).sum(1)
+                steps = [(node.source, a)]
+            for source, step in steps:
+                pending[source] = pending[source] + step if source in pending else step
+        slopes = pending[0]
+        top = shift + _dots(slopes, self.centre[pieces]) + _dots(slopes.abs(), self.radius[pieces])
+        return Plane(slopes, shift, top)
+
+    def planes(self, normals: Tensor, pieces: Tensor, lines: Mapping[int, Lines] | None = None) -> Plane:
+        """`plane` for any number of rows."""
+        chunks = zip(normals.split(self._rows), pieces.split(self._rows), strict=True)
+        found = [self._tick() or self.plane(some, own, lines=lines) for some, own in chunks]
+        return Plane(*map(torch.cat, zip(*found, strict=True)))
+
+    def slack(self, trail: Mapping[int, Tensor], pieces: Tensor) -> dict[int, Tensor]:
+        """For each activation, row and unit: how much the gap between the unit's lines can add to the row's bound."""
+        found = {}
+        for at, (under_slope, under_shift, over_slope, over_shift) in self.lines.items():
+            cut = self.network.activations[at].cut(self.inputs[at])
+            gap = ((over_slope - under_slope) * cut + over_shift - under_shift)[pieces]
+            found[at] = trail[at].abs() * gap if at in trail else torch.zeros_like(gap)
+        return found
+
+    def rounded(self, trail: Mapping[int, Tensor], pieces: Tensor) -> Tensor:
+        """How much of each row's bound is for rounding."""
+        terms = [_dots(a.abs(), self.noise[at][pieces]) for at, a in trail.items() if at in self.noise]
+        return sum(terms, self.centre.new_zeros(len(pieces)))
+
+    @property
+    def _rows(self) -> int:
+        values = _ROW_VALUES.get(self.centre.device.type, _DEVICE_ROW_VALUES)
+        return max(_FEWEST_ROWS, values // max(self.network.widths))
+
+    def _tightened(self, at: int, inputs: Range, sway: bool) -> Range:
+        node, width = self.network.activations[at], self.network.widths[at]
+        pieces, units = node.is_loose(inputs).nonzero().unbind(1)
+        if not len(pieces):
+            return inputs
+
+        def bound(own: Tensor, some: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            self._tick()
+            normals = self.centre.new_zeros(len(some), width).scatter_(1, some[:, None], 1.0)
+            plane = self.plane(torch.cat([-normals, normals]), own.repeat(2), start=node.source)
+            below, above = plane.top.chunk(2)
+            return -below, above, torch.add(*plane.slopes.abs().chunk(2)) if sway else below[:, None]
+
+        is_large = torch.is_grad_enabled() and len(pieces) * sum(self.network.widths[:at]) > _KEPT_VALUES // 8
+        chunks = zip(pieces.split(self._rows // 2), units.split(self._rows // 2), strict=True)
+        found = [checkpoint(bound, *chunk, use_reentrant=False) if is_large else bound(*chunk) for chunk in chunks]
+        lower, upper, slopes = map(torch.cat, zip(*found, strict=True))
+        if sway:
+            moves = slopes * self.radius[pieces]
+            self.sway[at] = pieces, units, moves / moves.sum(1, keepdim=True).clamp(min=1e-300)
+        return inputs.within(
+            Range(inputs.lower.index_put((pieces, units), lower), inputs.upper.index_put((pieces, units), upper))
+        )
+
+
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1)

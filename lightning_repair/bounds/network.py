@@ -1,0 +1,185 @@
+"""A recorded program as sums and activations, for one set of weights."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import RepairError
+from ..regions.program import Program, Weights
+from ..regions.steps import Affine, Bend, Curve, Largest
+from .maps import Function, Map, Matrix, Operator, Pick, pulled_back, pushed_forward
+from .nodes import Activation, Extreme, Hinge, Move, Squash, Sum
+from .rounding import Rounding
+
+_PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "convolution", "_convolution"}
+_SUMS = ("avg_pool", "sum", "mean", "trace", "col2im", "index_add", "scatter_add", "index_put")
+_INTERPOLATIONS = ("linear", "cubic", "grid_sampler", "lerp")
+_SMALL_MATRIX = 1 << 18  # entries up to which a written-out matrix is quicker than its operator
+_LARGEST_MATRIX = 1 << 26
+
+
+class Network:
+    """Node 0 is the flat input. With `parameters`, those weights replace the program's, and gradients reach them."""
+
+    def __init__(self, program: Program, parameters: Mapping[str, Tensor] | None = None) -> None:
+        self._program = program
+        self._weights = program.weights.replacing(parameters) if parameters else program.weights
+        recorded = [step.node.dtype for step in program.steps if isinstance(step, Affine) and step.node]
+        dtype = max([program.dtype, *recorded], key=lambda each: torch.finfo(each).eps)
+        self._rounded = Weights(dtype)
+        self.nodes: list[Sum | Activation] = [Sum(terms=(), bias=self._zeros(program.steps[0].width))]
+        self.widths = [program.steps[0].width]
+        self._places = [0]
+        for step in program.steps[1:]:
+            if isinstance(step, Affine):
+                self._places.append(self._affine(step))
+            elif isinstance(step, Curve):
+                shape = (1.0, 0.0) if step.name == "tanh" else (0.5, 0.5)
+                self._places.append(self._add(Squash(self._places[step.operands[0]], *shape), step.width))
+            else:
+                assert isinstance(step, Bend | Largest)
+                self._places.append(self._bend(step) if isinstance(step, Bend) else self._largest(step))
+        self.output = self._places[-1]
+        self.rounding = Rounding.of(dtype, program.device, sum(self.widths))
+        self.activations = {at: node for at, node in enumerate(self.nodes) if isinstance(node, Activation)}
+
+    def is_shallow(self, at: int) -> bool:
+        """Whether a node's interval is exact already: a single matrix, and scalings, lie between it and the input."""
+        mixed = 0
+        while at:
+            node = self.nodes[at]
+            if not isinstance(node, Sum) or len(node.terms) != 1:
+                return False
+            at, linear = node.terms[0]
+            mixed += not isinstance(linear, Pick)
+        return mixed <= 1
+
+    def _add(self, node: Sum | Activation, width: int) -> int:
+        self.nodes.append(node)
+        self.widths.append(width)
+        return len(self.nodes) - 1
+
+    def _zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=torch.float64, device=self._program.device)
+
+    def _affine(self, step: Affine) -> int:
+        operands = [
+            self._zeros(1, self._program.steps[key].width) if isinstance(key, int) else self._weights[key]
+            for key in step.operands
+        ]
+        name, bias = step.node.name if step.node else "", step.value(operands)[0]
+        varying = [place for place, key in enumerate(step.operands) if isinstance(key, int)]
+        terms = tuple((self._places[step.operands[place]], self._map(step, operands, place)) for place in varying)
+        if any(part in name for part in _INTERPOLATIONS):
+            return self._add(Sum(terms=terms, bias=bias, interpolates=True), step.width)
+        if "batch_norm" in name:  # the mean may be taken off before the scaling or after
+            _, gain, shift = step.operands
+            scaled_mean = (self._weights[shift.args[0]][:, None] * self._weights[gain]).abs()
+            hidden = step.value([operands[0], operands[1], 2 * scaled_mean])[0]
+            return self._add(Sum(terms=terms, bias=bias, hidden=hidden), step.width)
+        fixed = [key for key in step.operands if not isinstance(key, int)]
+        (source, linear), drift = terms[0], max(map(self._drift, fixed), default=0.0)
+        if len(terms) == 1 and isinstance(linear, Pick) and not (bias.any() or drift or _is_learnt(fixed)):
+            if linear.index is None and linear.scale is None:
+                return source
+            if not fixed and (linear.scale is None or (linear.scale == linear.scale.sign()).all()):
+                return self._add(Move(terms=terms, bias=bias), step.width)
+        return self._add(Sum(terms=terms, bias=bias, drift=drift), step.width)
+
+    def _drift(self, node: object) -> float:
+        """Twice the relative error of a weight that the model computes from others, as under weight normalisation."""
+        exact, rounded = self._program.weights[node], self._rounded[node]  # type: ignore[index]
+        if not exact.is_floating_point() or not exact.numel() or not _is_learnt([node]):
+            return 0.0
+        return 2 * float(((rounded - exact) / exact).abs().nan_to_num(nan=0.0).max())
+
+    def _map(self, step: Affine, operands: list[Tensor], place: int) -> Map:
+        node, inputs = step.node, operands[place].shape[1]
+        name, function = node.name if node else "", _in_one(step, operands, place)
+        if node and name in ("addmm", "mm") and place == 0 and _is_linear_layer(step, inputs):
+            return Matrix(operands[1])
+        if name not in _PRODUCTS and (pick := _pick(function, operands[place], step.width)) is not None:
+            return pick
+        assert node is not None
+        has_signed_rows = name in _PRODUCTS or any(part in name for part in _SUMS)
+        if inputs * step.width <= (_SMALL_MATRIX if has_signed_rows else _LARGEST_MATRIX):
+            return Matrix(pulled_back(function, inputs, torch.eye(step.width).to(operands[place])))
+        if not has_signed_rows:
+            raise RepairError(
+                f"Boxes cannot be bounded through {name} at this size, which {node.place} uses. "
+                "Repair sampled Points instead."
+            )
+        if name not in _PRODUCTS:
+            kernel = node.named.get("kernel_size") if name.startswith("avg_pool") else None
+            return Operator(inputs, function, function, max(kernel) ** int(name[-2]) if kernel else inputs)
+        unsigned = _in_one(step, [each.abs() for each in operands], place)
+        if "convolution" in name:
+            kernel = node.args[1].shape
+            return Operator(inputs, function, unsigned, math.prod(kernel[2:]) * kernel[not node.named["transposed"]])
+        return Operator(inputs, function, unsigned, node.args[-2].shape[-1])
+
+    def _bend(self, step: Bend) -> int:
+        x, width = self._places[step.operands[0]], step.width
+        if len(step.operands) == 1:
+            return self._add(Hinge(x, float(step.below)), width)
+        other = step.operands[1]
+        if step.at_zero:  # a PReLU, whose second operand is the first times its slopes
+            return self._add(Hinge(x, self._weights[self._program.steps[other].operands[1]]), width)
+        if not isinstance(other, int):
+            return self._add(Hinge(x, float(step.below), float(step.above), self._weights[other]), width)
+        return self._extreme((x, Pick(width)), (self._places[other], Pick(width)), width, larger=bool(step.above))
+
+    def _largest(self, step: Largest) -> int:
+        """A knockout between the entries of each window."""
+        at, windows = self._places[step.operands[0]], step.windows
+        while (count := windows.shape[1]) > 1:
+            half, inputs = (count + 1) // 2, self.widths[at]
+            x, y = (Pick(inputs, side.flatten()) for side in (windows[:, :half], windows[:, -half:]))
+            at = self._extreme((at, x), (at, y), step.width * half, larger=True)
+            windows = torch.arange(step.width * half, device=windows.device).view(-1, half)
+        return at
+
+    def _extreme(self, x: tuple[int, Pick], y: tuple[int, Pick], width: int, *, larger: bool) -> int:
+        zero, minus = self._zeros(width), self._zeros(width) - 1
+        gap = self._add(Sum(terms=(x, (y[0], Pick(y[1].inputs, y[1].index, minus))), bias=zero, rounds=False), width)
+        lead = self._add(Hinge(gap), width)
+        terms = (y, (lead, Pick(width))) if larger else (x, (lead, Pick(width, None, minus)))
+        return self._add(Extreme(terms=terms, bias=zero, rivals=(x, y), larger=larger), width)
+
+
+def _is_learnt(nodes: Sequence[object]) -> bool:
+    return any(getattr(node, "parameters", None) for node in nodes)
+
+
+def _is_linear_layer(step: Affine, inputs: int) -> bool:
+    """Whether the step is `F.linear` on one vector, so that its second operand is its matrix."""
+    assert step.node is not None
+    matrix, weight = step.node.args[-1], step.operands[1]
+    return matrix.name == "t" and weight is matrix.args[0] and weight.shape == (step.width, inputs)
+
+
+def _in_one(step: Affine, operands: list[Tensor], place: int) -> Function:
+    """The step as a function of one operand, with the others that vary at zero."""
+
+    def function(x: Tensor) -> Tensor:
+        pairs = zip(step.operands, operands, strict=True)
+        given = [each.expand(len(x), -1) if isinstance(key, int) else each for key, each in pairs]
+        return step.value([*given[:place], x, *given[place + 1 :]])
+
+    return function
+
+
+def _pick(function: Function, zero: Tensor, outputs: int) -> Pick | None:
+    """The function's linear part, if each output has just one input. A random vector confirms it."""
+    inputs = zero.shape[1]
+    places = torch.arange(inputs).to(zero)
+    random = torch.rand(inputs, generator=torch.Generator().manual_seed(0), dtype=torch.float64).to(zero) + 1
+    scale, moment, image = pushed_forward(function, outputs, torch.stack([torch.ones_like(places), places, random]))
+    index = (moment / scale).detach().nan_to_num(0.0, 0.0, 0.0).round().long().clamp(0, inputs - 1)
+    if not torch.allclose(image, random[index] * scale, rtol=1e-14, atol=0):
+        return None
+    is_in_place = inputs == outputs and bool(((index == places) | (scale == 0)).all())
+    is_unscaled = bool((scale == 1).all()) and not scale.requires_grad
+    return Pick(inputs, None if is_in_place else index, None if is_unscaled else scale)

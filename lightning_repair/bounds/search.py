@@ -1,0 +1,111 @@
+"""Branch and bound: split boxes until each piece is proved, shows an input that fails, or cannot be decided."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..watch import Watch
+from .attack import Attack
+from .axes import look_along_axes
+from .network import Network
+from .nodes import Range
+from .pieces import Look, Pieces
+from .units import look_at_units
+
+_BATCH_VALUES = {"cpu": 1 << 19}  # of all nodes, in the pieces that are bounded together
+_DEVICE_BATCH_VALUES = 1 << 24
+_MOST_VALUES = 1 << 26  # in the pieces that wait; half a GiB
+
+
+class Search:
+    """Depth first, so that the pieces that wait are at most one batch for each level of splitting.
+
+    `found(points, owners, excess)` gets the worst input of each piece that has one with an excess above its box's
+    `alarm`, and returns the boxes that need no more work. Such a piece is not split further.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        box: Range,
+        attack: Attack,
+        watch: Watch,
+        found: Callable[[Tensor, Tensor, Tensor], Tensor],
+        alarm: Tensor | None = None,
+    ) -> None:
+        self._network, self._box, self._attack, self._watch, self._found = network, box, attack, watch, found
+        count, device = len(box.lower), box.lower.device
+        self._alarm = torch.zeros(count, device=device) if alarm is None else alarm
+        self._units = sum(network.widths[at] for at in network.activations)
+        values = sum(network.widths) + attack.clauses.limits[0].numel() * attack.clauses.outputs // 8
+        self._batch = max(1, _BATCH_VALUES.get(device.type, _DEVICE_BATCH_VALUES) // values)
+        self.proved = torch.zeros(count, dtype=torch.bool, device=device)
+        self.closed = torch.zeros_like(self.proved)
+        self.cut_short = torch.zeros_like(self.proved)
+        """The boxes whose last search ran out of its budget."""
+        self.rounded = torch.zeros(count, dtype=torch.float64, device=device)
+        """For each box, the largest allowance for rounding that kept a piece from being decided."""
+        self.shares = torch.zeros_like(self.rounded)
+        """Of each box's volume, how much is proved."""
+        self.pieces = 0
+
+    def run(self, boxes: Tensor, budget: float, *, along_axes: bool) -> None:
+        """Search these boxes afresh, with at most about `budget` pieces for each."""
+        look = look_along_axes if along_axes else look_at_units
+        for some in boxes.split(max(1, self._batch // (1 if along_axes else 8))):
+            self._search(some, budget, look)
+
+    def _search(self, boxes: Tensor, budget: float, look_at: Callable[..., Look | None]) -> None:
+        lost, closed = torch.zeros_like(self.proved), self.closed
+        spent, stack = torch.zeros_like(self.rounded), [self._roots(boxes)]
+        self.shares[boxes], self.cut_short[boxes] = 0.0, False
+        while stack:
+            pieces = self._popped(stack)
+            over = spent[pieces.owners] >= budget
+            self.cut_short[pieces.owners[over]] = True
+            if len(pieces := pieces[~(over | closed[pieces.owners])]):
+                self.pieces += len(pieces)
+                spent.index_add_(0, pieces.owners, torch.ones_like(pieces.shares))
+                look = look_at(self._network, self._attack.clauses, pieces, self._watch.tick)
+                self.shares.index_add_(0, pieces.owners, pieces.shares)
+                if look is not None:
+                    self.shares.index_add_(0, look.pieces.owners, -look.pieces.shares)
+                    stack += self._children(look, lost)
+            if sum(map(len, stack)) * (5 * self._units + 2 * self._box.lower.shape[1]) > _MOST_VALUES:
+                lost[stack.pop(0).owners] = True
+            share = math.floor(1e4 * float(self.shares.mean()) + 1e-6) / 1e4
+            waiting = torch.cat([boxes[:0], *(each.owners for each in stack)])
+            self.proved[boxes] = ~((lost | closed | self.cut_short)[boxes] | torch.isin(boxes, waiting))
+            self._watch.say(f"{share:.2%} of the volume proved, in {self.pieces:,} pieces")
+
+    def _roots(self, boxes: Tensor) -> Pieces:
+        limits = self._attack.clauses.take(boxes).limits.expand(len(boxes), -1, -1)
+        endless = limits.new_full((len(boxes), self._units), torch.inf)
+        lower, upper, is_used = self._box.lower[boxes], self._box.upper[boxes], (limits < torch.inf).all(2)
+        return Pieces(boxes, limits.new_ones(len(boxes)), lower, upper, is_used, -endless, endless, endless[:, :0])
+
+    def _popped(self, stack: list[Pieces]) -> Pieces:
+        taken: list[Pieces] = []
+        while stack and (room := self._batch - sum(map(len, taken))):
+            if len(top := stack.pop()) > room:
+                stack.append(top[torch.arange(len(top) - room, device=top.owners.device)])
+            taken.append(top[-room:])
+        return Pieces.join(taken)
+
+    def _children(self, look: Look, lost: Tensor) -> list[Pieces]:
+        """Run the model at the suspects, and split the pieces that are worth it, the most doubtful last."""
+        owners, (count, tries, _) = look.pieces.owners, look.suspects.shape
+        points = self._attack.inside(look.suspects.flatten(0, 1), each := owners.repeat_interleave(tries))
+        excess, worst = self._attack.excess(points, each).view(count, tries).max(1)
+        points = points[torch.arange(count, device=worst.device) * tries + worst]
+        if (fails := excess > self._alarm[owners]).any():
+            self.closed[self._found(points[fails], owners[fails], excess[fails])] = True
+        # Once the bound is within rounding of a value that the model really takes, no split can lower it.
+        is_stuck = (excess > -look.rounded) & (look.misses - excess <= 2 * look.rounded) | ~look.divisible
+        self.rounded.scatter_reduce_(0, owners[is_stuck], look.rounded[is_stuck], "amax")
+        lost[owners[fails | is_stuck]] = True
+        order = excess.argsort()
+        order = order[~(fails | is_stuck | self.closed[owners])[order]]
+        return [look.split(order)] if len(order) else []

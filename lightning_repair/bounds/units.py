@@ -1,0 +1,123 @@
+"""With many inputs: tune each piece's bound, and split the range of one unit (β-CROWN; Wang et al., 2021).
+
+A piece here has one open clause. Its box stays whole, and it holds those inputs whose units lie in its known ranges.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..spec.clauses import Clauses
+from .enclosure import Enclosure
+from .network import Network
+from .pieces import Look, Pieces
+
+_STEPS = 16
+_RATE = 0.25
+_DECAY = 0.85
+_SMALL = 256  # units up to which each piece's ranges are worth bounding from the input again
+
+
+def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Callable[[], None]) -> Look | None:
+    is_root, units = not pieces.multipliers.shape[1], pieces.floors.shape[1]
+    enclosure = Enclosure(network, pieces.box, pieces.known, tighten=is_root or units <= _SMALL, tick=tick)
+    known = enclosure.known
+    piece, clause = (pieces.open & ~(known.lower > known.upper).any(1, keepdim=True)).nonzero().unbind(1)
+    if is_root and len(piece):
+        keep = ~(plain_misses(enclosure, clauses, pieces.owners[piece], clause, piece).amin(1) <= 0)
+        piece, clause = piece[keep], clause[keep]
+    if not len(piece):
+        return None
+    normals, limits = clauses.rows(pieces.owners[piece], clause)
+    only = torch.zeros_like(pieces.open[piece]).scatter_(1, clause[:, None], True)
+    shares = (pieces.shares / pieces.open.sum(1))[piece]
+    pieces = replace(pieces[piece], shares=shares, open=only, floors=known.lower[piece], ceilings=known.upper[piece])
+    if is_root:
+        lean = (pieces.ceilings > -pieces.floors).to(limits)
+        pieces = replace(pieces, multipliers=torch.cat([lean, 0 * lean, 0 * lean, torch.zeros_like(limits)], 1))
+    enclosure = Enclosure(network, pieces.box, pieces.known, tighten=False)
+    bound = _Bound(enclosure, normals, limits)
+    best = bound.tuned(pieces.multipliers, tick)
+    trail: dict[int, Tensor] = {}
+    misses, slopes = bound(best, trail)
+    left = (~(misses <= 0)).nonzero()[:, 0]
+    if not len(left):
+        return None
+
+    trail, activations = {at: a[left] for at, a in trail.items()}, network.activations
+    pieces, none = replace(pieces, multipliers=best)[left], misses.new_zeros(len(left), 1)
+    slack, inputs = enclosure.slack(trail, left), enclosure.inputs
+    # Only a unit whose upper line is in use has slack that no tuning removes.
+    blame = [
+        (slack[at] * (1e-3 + (trail.get(at, none) > 0))).nan_to_num(0.0).where(node.is_loose(inputs[at])[left], -1)
+        for at, node in activations.items()
+    ]
+    worth, unit = torch.cat([*blame, none - 1], 1).max(1)
+    cuts = [node.cut(inputs[at]).expand_as(inputs[at].lower)[left] for at, node in activations.items()]
+    cut = torch.cat([*cuts, none], 1).gather(1, unit[:, None])[:, 0]
+
+    def split(some: Tensor) -> Pieces:
+        halves, first = pieces[some.repeat_interleave(2)], 2 * torch.arange(len(some)).to(some)
+        halves.ceilings[first, unit[some]], halves.floors[first + 1, unit[some]] = cut[some], cut[some]
+        halves.multipliers[first, 2 * units + unit[some]] = halves.multipliers[first + 1, 2 * units + unit[some]] = 1
+        return replace(halves, shares=halves.shares / 2)
+
+    suspects = pieces.upper.where(slopes[left] > 0, pieces.lower)[:, None]
+    return Look(pieces, misses[left].nan_to_num(torch.inf), enclosure.rounded(trail, left), suspects, worth >= 0, split)
+
+
+def plain_misses(enclosure: Enclosure, clauses: Clauses, owners: Tensor, clause: Tensor, pieces: Tensor) -> Tensor:
+    """By how much the bound misses each option of these clauses, with nothing tuned."""
+    normals, limits = clauses.rows(owners, clause)
+    flat, own = normals.flatten(0, 1), pieces.repeat_interleave(limits.shape[1])
+    return enclosure.planes(flat, own).top.minimum(enclosure.interval_top(flat, own)).view_as(limits) - limits
+
+
+class _Bound:
+    """A bound on a mean of each piece's options. It is valid for any multipliers, which are, side by side: the lean
+    of each unit's line, the pull on its range, whether that may be used, and the options' log-weights.
+    """
+
+    def __init__(self, enclosure: Enclosure, normals: Tensor, limits: Tensor) -> None:
+        self._enclosure, self._normals, self._limits = enclosure, normals, limits
+        self._each = torch.arange(len(limits), device=limits.device)
+        self._units = enclosure.known.lower.shape[1]
+        network, trail = enclosure.network, dict[int, Tensor]()
+        sizes = (normals.abs().sum(1) * enclosure.ranges[network.output].size).sum(1)
+        self._slack = network.rounding.own * (sizes + limits.nan_to_num(neginf=0.0).abs().sum(1))
+        # A pull is measured against the coefficients of its activation, so that one step size suits them all.
+        enclosure.plane(normals.mean(1), self._each, trail=trail)
+        self._scales = {at: 2 * a.square().mean(1, keepdim=True).sqrt() for at, a in trail.items()}
+
+    def __call__(self, multipliers: Tensor, trail: dict[int, Tensor] | None = None) -> tuple[Tensor, Tensor]:
+        enclosure, network = self._enclosure, self._enclosure.network
+        lean, pull, is_split, choice = multipliers.split([self._units] * 3 + [self._limits.shape[1]], 1)
+        lines, pulls = {}, {}
+        each = zip(network.activations.items(), *map(enclosure.apart, (lean, pull * is_split.detach())), strict=True)
+        for (at, node), own_lean, own_pull in each:
+            lines[at] = node.lines(enclosure.inputs[at], network.rounding, own_lean)
+            pulls[at] = own_pull * self._scales.get(at, 0.0)
+        weights = (4 * choice).masked_fill(self._limits == -torch.inf, -torch.inf).softmax(1)
+        normal = (weights[..., None] * self._normals).sum(1)
+        plane = enclosure.plane(normal, self._each, lines=lines, pulls=pulls, trail=trail)
+        return plane.top - (weights * self._limits.nan_to_num(neginf=0.0)).sum(1) + self._slack, plane.slopes
+
+    def tuned(self, start: Tensor, tick: Callable[[], None]) -> Tensor:
+        """The best multipliers on a short path of Adam's steps."""
+        best, lowest, now = start, torch.full_like(self._slack, torch.inf), start
+        mean, square = torch.zeros_like(start), torch.zeros_like(start)
+        for step in range(1, _STEPS + 1):
+            tick()
+            with torch.enable_grad():
+                misses = self(now := now.detach().requires_grad_())[0]
+                gradient = torch.autograd.grad(misses.sum(), now)[0].nan_to_num(0.0, 0.0, 0.0)
+            best, lowest = now.detach().where((misses < lowest)[:, None], best), lowest.fmin(misses.detach())
+            if (lowest <= 0).all():
+                break
+            mean, square = mean.lerp(gradient, 0.4), square.lerp(gradient.square(), 0.1)
+            direction = mean / (1 - 0.6**step) / (square / (1 - 0.9**step)).sqrt().clamp(min=1e-300)
+            now = now.detach() - _RATE * _DECAY ** (step - 1) * direction
+            now[:, : self._units].clamp_(0, 1)
+        return best

@@ -1,0 +1,1 @@
+"""Prove and repair whole boxes."""

@@ -1,0 +1,171 @@
+"""Decide some boxes on one model: attack them, then bound and split them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...bounds.attack import Attack
+from ...bounds.network import Network
+from ...bounds.nodes import Range
+from ...bounds.rounding import inwards, outwards
+from ...bounds.search import Search
+from ...decoupling.model import DecoupledModel
+from ...errors import OutOfTime, RepairError
+from ...models.running import Runner
+from ...regions.program import Program
+from ...spec.boxes import Boxes
+from ...spec.clauses import Clauses
+from ...spec.constraints import Constraints
+from ...watch import Watch
+from ..checking import Verdict, judge_points
+
+FEW_AXES = 8
+"""Up to this many free inputs, splitting axes was never the slower way on random networks."""
+_SOME_AXES = 32  # up to here, both ways are tried
+_FIRST_BUDGET = 64  # pieces for each box; it grows until all are decided, so that a hard box starves no other
+_GROWTH = 8
+# With no time limit, the search stops after about this many values of nodes: some minutes of one core.
+_AXES_WORK = 4e9
+_UNITS_WORK = 4e7
+_SAMPLE_VALUES = 1 << 24  # of nodes, in the samples of one attack
+_MOST_SAMPLES = 16384
+_CLIMBERS = 64  # one sample in this many is climbed from
+
+
+class Prover:
+    """Making one refuses a model that cannot be bounded. Use it inside `ordinary_mode`."""
+
+    def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, watch: Watch) -> None:
+        if any(isinstance(module, DecoupledModel) for module in runner.model.modules()):
+            raise RepairError(
+                "Boxes cannot be bounded on a decoupled model. Repair with plain=True, or with the boxes in the "
+                "specification."
+            )
+        self.runner, self.part, self.constraints, self._watch = runner, part, constraints, watch
+        on_scores, shape = part.requirement.on_scores, part.lower.shape[1:]
+        examples = torch.stack([part.lower[0], part.upper[-1], part.lower[0].lerp(part.upper[0], 0.4)])
+        self.program = program = Program(runner.model, examples, scores=on_scores, what="Boxes", curves=True)
+        self.network = Network(program)
+        lower, upper = (side.reshape(len(part), -1).to(program.device) for side in (part.lower, part.upper))
+        self.box, self.free = Range(*outwards(lower, upper, program.dtype)), (upper > lower).sum(1)
+        self.clauses = Clauses.of(constraints, program.steps[-1].width).to(program.device)
+        """The requirement as it was stated. The attack's clauses are those that a proof needs."""
+        needed = Clauses.of(constraints, self.clauses.outputs).lenient(constraints, program.dtype)
+        if runner.has_tail and constraints.ranks_classes:
+            needed = _without_ties(needed, program.dtype, sigmoid=runner.tail == "sigmoid")
+
+        def run(points: Tensor) -> Tensor:
+            return runner.both(points.reshape(-1, *shape))[0 if on_scores else 1]
+
+        inner = inwards(lower, upper, program.dtype)
+        self.attack = Attack(run, runner.chunk, needed.to(program.device), *inner, watch.tick)
+        self.every = torch.arange(len(part), device=program.device)
+
+    def verdict(self) -> Verdict:
+        """Whatever is still open when the time is up is undecided."""
+        excess = torch.full((len(self.part),), -torch.inf, dtype=torch.float64)
+        failures: dict[int, Tensor] = {}
+
+        def confirm(points: Tensor, owners: Tensor, found: Tensor) -> Tensor:
+            for row in worst_of_each(found, owners, 1).tolist():
+                if (owner := int(owners[row])) not in failures:
+                    excess[owner], is_broken = self._judge(
+                        example := points[row].view(self.part.lower.shape[1:]), owner
+                    )
+                    failures.update({owner: example.clone()} if is_broken else {})
+            return self.every[list(failures)]
+
+        search = self.search(confirm)
+        with contextlib.suppress(OutOfTime):
+            points, owners, found = self.suspects(self.every, torch.Generator().manual_seed(0))
+            refuted = confirm(points[found > 0], owners[found > 0], found[found > 0])
+            self.prove(search, self.every[~torch.isin(self.every, refuted)])
+        broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
+        found = [failures[owner] for owner in sorted(failures)]
+        return Verdict(excess.masked_fill(~refuted, -torch.inf), broken | refuted, found, undecided=broken & ~refuted)
+
+    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], alarm: Tensor | None = None) -> Search:
+        return Search(self.network, self.box, self.attack, self._watch, found, alarm)
+
+    def prove(self, search: Search, boxes: Tensor, effort: float | None = None) -> None:
+        """Search with growing budgets. `effort` is a share of the work that a search with no time limit may do."""
+        effort = effort or (1.0 if self._watch.remaining == math.inf else math.inf)
+        ways = {True: self.free <= _SOME_AXES, False: self.free > FEW_AXES}
+        for budget in _budgets():
+            waiting = torch.zeros_like(search.proved)
+            for along_axes, suited in ways.items():
+                some = boxes[suited[boxes] & ~search.proved[boxes] & ~search.closed[boxes]]
+                if not len(some):
+                    continue
+                work = effort * (_AXES_WORK if along_axes else _UNITS_WORK)
+                most = max(_FIRST_BUDGET, work / sum(self.network.widths) / len(some))
+                is_alone = len(boxes) == 1 and not ways[not along_axes][boxes].any()
+                search.run(some, most if is_alone else min(budget, most), along_axes=along_axes)
+                if budget < most and not is_alone:
+                    waiting[some] |= search.cut_short[some]
+                else:
+                    suited[some] = False
+            if not len(boxes := self.every[waiting & ~search.proved & ~search.closed]):
+                return
+
+    def samples(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Random inputs, box by box, and their owners."""
+        count = min(_MOST_SAMPLES, _SAMPLE_VALUES // sum(self.network.widths))
+        count = (
+            count if self.free[boxes].min() <= _SOME_AXES else count // _CLIMBERS
+        )  # all are alike in many dimensions
+        owners = boxes.repeat_interleave(max(4, count // len(boxes)))
+        return self.attack.sample(owners, generator), owners
+
+    def suspects(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """The worst inputs that sampling and climbing find, their owners and their excess."""
+        self._watch.say("attacking the boxes")
+        points, owners = self.samples(boxes, generator)
+        each = max(4, len(points) // len(boxes) // _CLIMBERS)
+        starts = worst_of_each(self.attack.excess(points, owners), owners, each)
+        points, excess = self.attack.climb(points[starts], owners[starts])
+        return points, owners[starts], excess
+
+    def _judge(self, example: Tensor, owner: int) -> tuple[float, bool]:
+        """Run the model on one input, alone: rounding differs with the size of the batch."""
+        index = torch.tensor([owner, owner])
+        try:
+            excess, broken = judge_points(self.runner, self.constraints, example[None], index[:1])
+        except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
+            excess, broken = judge_points(self.runner, self.constraints, torch.stack([example, example]), index)
+        return float(excess[0]), bool(broken[0])
+
+
+def worst_of_each(excess: Tensor, owners: Tensor, count: int) -> Tensor:
+    """The places of each owner's `count` largest values."""
+    order = excess.argsort(descending=True, stable=True)
+    order = order[owners[order].argsort(stable=True)]
+    grouped = owners[order]
+    return order[torch.arange(len(order), device=order.device) - torch.searchsorted(grouped, grouped) < count]
+
+
+def _budgets() -> Iterator[float]:
+    budget = float(_FIRST_BUDGET)
+    while True:
+        yield budget
+        budget *= _GROWTH
+
+
+def _without_ties(contests: Clauses, dtype: torch.dtype, *, sigmoid: bool) -> Clauses:
+    """Contests between scores, such that the winner is still ahead after a softmax or sigmoid has rounded them."""
+    numbers = torch.finfo(dtype)
+    least = 16 * numbers.eps
+    is_used = contests.limits < torch.inf
+    limits = contests.limits.where(~is_used, contests.limits.clamp(max=-least * (64 if sigmoid else 1)))
+    if not sigmoid:
+        return replace(contests, limits=limits)
+    # A sigmoid's slope at a high score `s` is about `exp(-s)`, and at a very low one its value underflows.
+    highest, lowest = (-limits.clamp(min=-1) / least).log(), torch.full_like(limits, -math.log(numbers.tiny) - 4)
+    places, weights = contests.places.repeat(1, 3, 1, 1), contests.weights
+    weights = torch.cat([weights, weights.clamp(min=0), weights.clamp(max=0)], 1)
+    limits = torch.cat([limits, highest.where(is_used, torch.inf), lowest.where(is_used, torch.inf)], 1)
+    return Clauses(places, weights, limits, contests.outputs)
