@@ -13,9 +13,10 @@ from torch.jit import ScriptModule
 
 from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
+from ..decoupling.probe import Probe
 from ..decoupling.reference import Reference, weighting
 from ..errors import RepairError
-from ..models.copying import private_copy, uncompiled
+from ..models.copying import private_copy, uncompiled, working_copy
 from ..rows import Weighting, size_of
 from ..samples import Samples
 from ..solving.backends import backend_maker
@@ -68,7 +69,7 @@ class Job:
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)
         self.model, self.options, self.watch = model, options, watch
-        self.runners = Runners(private_copy(model))
+        self.runners = Runners(working_copy(model))
         self.stated = [BoundPart(part, self.runners, watch, options.max_regions) for part in parts]
         runner = self.stated[0].runner
         runner.check_independent()
@@ -100,7 +101,12 @@ class Job:
     @cached_property
     def is_affine(self) -> bool:
         """Whether the decoupled model is just the model with changed weights, as for a final linear layer."""
-        return all(part.is_affine_in(self.layer.parameters) for part in self.stated)
+        names = self.layer.parameters
+        if not all(part.is_affine_in(names) for part in self.stated):
+            return False
+        distinct = {(id(part.runner), part.on_scores): part for part in self.stated}.values()
+        samples = (part.runner.samples(part.runner.example, names, scores=part.on_scores) for part in distinct)
+        return all(Probe(each, self.layer).confirms_affine() for each in samples)
 
     @property
     def must_iterate(self) -> bool:
@@ -156,12 +162,9 @@ class Job:
         """A flat change in the parameters' own precision, still within `max_change` after rounding."""
         deltas = {}
         for name, exact in self.layer.deltas(change).items():
-            delta = exact.to(self.runners.model.get_parameter(name), copy=True).contiguous()
-            if (size := self.options.max_change) is not None:
-                limit = delta.new_tensor(size)
-                limit = limit.nextafter(limit.new_zeros(())) if float(limit) > size else limit
-                delta = delta.clamp(-limit, limit)
-            deltas[name] = delta
+            weight = self.runners.model.get_parameter(name)
+            delta = exact.to(weight, copy=True).contiguous()
+            deltas[name] = delta if (size := self.options.max_change) is None else _within(size, weight, delta)
         return deltas
 
     def served(self, deltas: dict[str, Tensor], *, plain: bool) -> nn.Module:
@@ -192,3 +195,16 @@ class Job:
             samples = reference_samples(data, self.runners(data.inputs), self.stated, layer.parameters, generator)
             if samples is not None:
                 yield samples
+
+
+def _within(size: float, weight: Tensor, delta: Tensor) -> Tensor:
+    """`delta`, cut down until neither it nor the rounded sum with `weight` moves a weight by more than `size`."""
+    delta, zero = delta.clamp(-size, size), torch.zeros_like(delta)
+    while True:
+        moved = weight + delta
+        too_far = (moved.double() - weight.double()).abs() > size
+        if not (too_far | (delta.double().abs() > size)).any():
+            return delta
+        shorter, stepped_back = delta.nextafter(zero), moved.nextafter(weight) - weight
+        delta = torch.where(delta.double().abs() > size, shorter, delta)
+        delta = torch.where(too_far, torch.where(stepped_back.abs() < shorter.abs(), stepped_back, shorter), delta)

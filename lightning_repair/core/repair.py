@@ -1,6 +1,5 @@
 """Provable repair: Algorithms 1 and 2 of Sotoudeh and Thakur, "Provable Repair of Deep Neural Networks"."""
 
-import contextlib
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -29,6 +28,7 @@ from .unsayable import contradicted
 # How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss. The last
 # steps are for float32 models that round more coarsely inside, as with TF32 or their own autocast.
 _RETRIES = (0.25, 1.0, 4.0, 16.0, 128.0, 1024.0, 8192.0)
+_ANOTHER_WAY = "Try another solver, norm or layer."
 
 
 def repair(
@@ -145,6 +145,21 @@ def _checked(job: Job, problem: Problem, search: Search, stop: Exception | None 
     return outcomes.repaired(job, served, deltas, objective=size, bound=bound, optimal=optimal, why=why)
 
 
+def _in_two_precisions(job: Job) -> Result:
+    """Rounding in the Jacobian can hide a contradiction, or feign a way round it, so UNKNOWN is tried in float64."""
+    try:
+        first = _repair(job, exact=False)
+    except IllConditioned as failure:
+        first = outcomes.gave_up(job, str(failure), _ANOTHER_WAY)
+    if first.status is not Status.UNKNOWN:
+        return first
+    try:
+        second = _repair(job, exact=True)
+    except (RuntimeError, TypeError, SolverFailure):  # such as an operator with no float64 kernel
+        return first
+    return first if second.status is Status.UNKNOWN and first.conflicts else second
+
+
 def _attempt(job: Job) -> Result:
     """Repair one layer. Whatever stops the work becomes a result."""
     try:
@@ -153,14 +168,10 @@ def _attempt(job: Job) -> Result:
         if job.must_iterate:
             return repair_plainly(job)
         if job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts):
-            with contextlib.suppress(IllConditioned):
-                if (result := _repair(job, exact=False)).status is not Status.UNKNOWN:
-                    return result
-            # Rounding in the Jacobian can hide a contradiction, or feign a way round it.
-            return _repair(job, exact=True)
+            return _in_two_precisions(job)
         return _repair(job, exact=False)
     except OutOfTime:
         why = f"the time limit of {job.options.time_limit:g} s passed"
         return outcomes.gave_up(job, why, "Raise time_limit, or try a later layer or norm='l2'.", timed_out=True)
     except SolverFailure as failure:
-        return outcomes.gave_up(job, str(failure), "Try another solver, norm or layer.")
+        return outcomes.gave_up(job, str(failure), _ANOTHER_WAY)

@@ -150,10 +150,6 @@ def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int
     return tuple(map(torch.stack, zip(*map(backward, seeds), strict=True)))
 
 
-def compact(block: Block) -> Block:
-    return block
-
-
 def _trimmed(block: Block) -> Block:
     """Without the positions that no gradient reaches: padding, later tokens, or all but the one that is judged."""
     if isinstance(block, Dense) or block.h.shape[1] == 1:
