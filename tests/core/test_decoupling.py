@@ -69,13 +69,13 @@ def test_products_and_rows_match_the_dense_jacobian(name, layer_name, allowance)
 def test_rows_come_from_the_one_forward_pass(name, layer):
     model, inputs, _ = make(name)
     calls = []
-    model.register_forward_pre_hook(lambda *_: calls.append(1))
+    model.register_forward_pre_hook(lambda _, args: calls.append(len(args[0])))
     with ordinary_mode():
         chosen, linearisation = linearise(model, inputs, layer)
         calls.clear()
         rows = linearisation.rows(torch.arange(5), torch.randn(5, 3))
         linearisation.product(chosen.deltas(torch.randn(rows.size)))
-    assert not calls
+    assert calls == [2]  # the probe's, on two samples
     assert isinstance(rows.bands[0][0], Dense if name == "twice" else Factored)  # there, factors would save little
 
 
