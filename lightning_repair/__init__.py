@@ -13,6 +13,7 @@ from .core.verify import Report, verify
 from .decoupling.layers import layers
 from .decoupling.model import DecoupledModel
 from .errors import RepairError
+from .spec.boxes import Boxes
 from .spec.completions import Completions
 from .spec.points import Points
 from .spec.polytopes import Polygons, Segments
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AnyLabel",
     "Bounds",
+    "Boxes",
     "Comparison",
     "Completions",
     "DecoupledModel",
