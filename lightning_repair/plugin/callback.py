@@ -1,36 +1,46 @@
-"""The callback: thin hooks that call named steps."""
+"""The callback. Its hooks capture a validation, choose whether to repair, have a round repair and judge, and log."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..core.parts import parts_of
 from ..core.result import Result
-from ..rounds.captured import Captured
+from ..decoupling.layers import LayerChoice
 from ..rounds.hooks import Hooks
+from ..rounds.outcome import Memory
 from ..rounds.tasks import Task
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from .capture.subject import Subject
-from .module import RepairableModule
-from .outcome import METRICS, Round
+from .outcome import Round
 from .settings import Settings
-from .trainer import reporting
-from .trainer.checkpoints import SavedFiles, write_in_place
-from .trainer.faults import Fault
+from .trainer.custody import Custody
 from .trainer.flavours import Callback
-from .trainer.monitors import Monitors
-from .trainer.preflight import check_layer_name, check_trainer
+from .trainer.patches import check_folder, save_patch
+from .trainer.preflight import check_layer_names, check_trainer
 from .trainer.ranks import from_all
-from .trainer.sharing import failed_round, shared_round
+from .trainer.reporter import NOT_ON_TEST, Reporter
+from .trainer.shared_round import failed_round, shared_round
 from .trainer.state import State
-from .trainer.watching import Watcher, same_random_state
+from .trainer.validations import Validations, same_random_state
+from .trainer.weights import after_every_train_end, as_validated
 
-_HOOKS = ("read_batch", "read_output", "requirement", "is_failure", "identify")
+
+class _Run(NamedTuple):
+    """What lasts for one call of `fit`, `validate` or `test`."""
+
+    validations: Validations
+    custody: Custody
+    reporter: Reporter
 
 
 class RepairCallback(Callback):
-    """Captures the validation inputs that fail, repairs one layer when validation ends, and logs what that cost.
+    """Captures the validation inputs that fail, repairs them when validation ends, and logs what that cost.
 
     The outcome is in `result`. The module being trained is never changed, unless `apply` is set.
     docs/callback.md describes each argument.
@@ -48,12 +58,13 @@ class RepairCallback(Callback):
         max_failures, max_samples, max_bytes: Bounds on what is captured.
         apply: Write each accepted repair into the live module.
         max_drawdown: Reject a repair that loses more than this share of a selection split.
+        dirpath: A folder to save the latest patch in.
         name: The prefix of the logged names.
     """
 
     def __init__(
         self,
-        layer: str | None = None,
+        layer: LayerChoice = None,
         *,
         norm: str = "l1",
         solver: Any = "auto",
@@ -83,42 +94,20 @@ class RepairCallback(Callback):
         max_bytes: int = 2**30,
         apply: bool = False,
         max_drawdown: float | None = None,
+        dirpath: str | os.PathLike[str] | None = None,
         name: str = "repair",
     ) -> None:
-        self.settings = Settings(
-            layer=layer,
-            norm=norm,
-            solver=solver,
-            plain=plain,
-            max_change=max_change,
-            time_limit=time_limit,
-            reference=reference,
-            keep=keep,
-            spec=() if spec is None else tuple(parts_of(spec)),
-            submodule=submodule,
-            holdout=holdout,
-            roles=roles,
-            when=when,
-            every_n_validations=every_n_validations,
-            min_failures=min_failures,
-            max_failures=max_failures,
-            max_samples=max_samples,
-            max_bytes=max_bytes,
-            apply=apply,
-            max_drawdown=max_drawdown,
-            name=name,
-        )
-        given: dict[str, Any] = dict(
-            zip(_HOOKS, (read_batch, read_output, requirement, is_failure, identify), strict=True)
-        )
-        self._hooks = Hooks(**{hook: getattr(self, hook, None) if own is None else own for hook, own in given.items()})
+        given = locals() | {"spec": () if spec is None else tuple(parts_of(spec))}
+        self.settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if each.name in given})
+        hooks = {each.name: given[each.name] for each in fields(Hooks)}
+        self._hooks = Hooks(**{hook: getattr(self, hook, None) if own is None else own for hook, own in hooks.items()})
         self._task = Task(kind=task, margin=margin, tolerance=tolerance, ignore_index=ignore_index)
-        self._state = State()
-        self._prefix = name
-        self._monitors, self._files = Monitors(), SavedFiles()
-        self._watcher: Watcher | None = None
-        self._for_fit_end: tuple[Captured | Fault, int] | None = None
-        self._due = self._applied = False
+        self.patch_path: Path | None = None
+        """The latest patch that was saved in `dirpath`."""
+        self._state, self._prefix, self._stage = State(), name, "fit"
+        self._due = self._has_met_test = False
+        self._own_file: Path | None = None
+        self._run: _Run | None = None
 
     @property
     def result(self) -> Result | None:
@@ -139,143 +128,168 @@ class RepairCallback(Callback):
         """Repair at the end of the next validation to start, whatever the schedule. One process's request is enough."""
         self._state.requested = True
 
+    # Capture
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._end_run()
+        self._stage, self._own_file = stage, None
+        if stage in ("fit", "validate"):
+            peers = [callback for callback in trainer.callbacks if isinstance(callback, RepairCallback)]
+            check_trainer(trainer, type(self).__name__, [peer.settings for peer in peers])
+            check_folder(None if self.settings.dirpath is None else self._folder(trainer))
+            place = [peer for peer in peers if peer.settings.name == self.settings.name].index(self)
+            self._prefix = f"{self.settings.name}_{place + 1}" if place else self.settings.name
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        self._current(trainer)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        reporter = self._current(trainer).reporter
+        reporter.withdraw()
+        if not trainer.enable_validation or not sum(trainer.num_val_batches):
+            reporter.warn("this run has no validation, so nothing will be repaired.")
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        validations, custody, _ = self._current(trainer)
+        self._due = not trainer.sanity_checking and self._choose(trainer)
+        validations.start(wanted=self._due or (custody.is_owed and not trainer.sanity_checking))
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._current(trainer).validations.begin_batch(batch, dataloader_idx)
+
+    def on_validation_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._current(trainer).validations.end_batch()
+
+    def on_test_start(self, trainer: Any, pl_module: Any) -> None:
+        reporter = self._current(trainer).reporter
+        if not self._has_met_test:
+            reporter.warn(NOT_ON_TEST)
+        self._has_met_test = True
+
+    # Choose
+
+    def _choose(self, trainer: Any) -> bool:
+        """Whether to repair when this validation ends."""
+        _, custody, reporter = self._current(trainer)
+        reporter.withdraw()
+        self._state.validations += 1
+        requested, self._state.requested = any(from_all(trainer, self._state.requested)), False
+        return (requested or self._is_due(trainer)) and not custody.puts_off()
+
+    def _is_due(self, trainer: Any) -> bool:
+        return self.settings.when == "validation" and self._state.validations % self.settings.every_n_validations == 0
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        validations, custody, _ = self._current(trainer)
+        validations.finish()
+        if self._due:
+            with as_validated(trainer, self):
+                self._repair(trainer, moved_on=False)
+        if not custody.is_owed and not self.settings.apply:
+            validations.captured = None
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        """Hooks that come after this one may want the result, or may replace the weights once more."""
+        if self._current(trainer).custody.averager is None:
+            self._repair_final_weights(trainer)
+        after_every_train_end(trainer, partial(self._end_training, trainer))
+
+    def _repair_final_weights(self, trainer: Any) -> None:
+        validations, custody, _ = self._current(trainer)
+        if validations.captured is not None and custody.wants_final_repair():
+            self._repair(trainer, moved_on=custody.differ_from(validations.validated))
+
+    # Repair, judge and log
+
+    def _repair(self, trainer: Any, *, moved_on: bool) -> None:
+        (validations, custody, _), state = self._current(trainer), self._state
+        assert validations.captured is not None
+        with same_random_state(trainer):
+            latest, state.memory = shared_round(
+                trainer, validations.subject, validations.captured, state.memory, self.settings, moved_on=moved_on
+            )
+            state.round, state.result = latest, latest.result or state.result
+            custody.receive(latest)
+            if (patch := latest.result and latest.result.patch) and (folder := self._folder(trainer)):
+                self.patch_path = self._own_file = save_patch(trainer, patch, folder, self._prefix, self._own_file)
+            self._publish(trainer, latest)
+
+    def _folder(self, trainer: Any) -> Path | None:
+        return None if self.settings.dirpath is None else Path(self.settings.dirpath).expanduser()
+
+    def _publish(self, trainer: Any, latest: Round) -> None:
+        self._current(trainer).reporter.publish(latest)
+
+    # Never lose a repair in silence
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        self._current(trainer).custody.end_validation()
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        self._retract(trainer, self._current(trainer).custody.check_before_training())
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._current(trainer).custody.files.note_step(trainer)
+
+    def _end_training(self, trainer: Any) -> None:
+        validations, custody, reporter = self._current(trainer)
+        self._repair_final_weights(trainer)
+        if custody.is_owed and validations.captured is None:
+            reporter.warn("no validation ran before fit ended, so nothing was repaired.")
+        self._retract(trainer, custody.check_checkpoints())
+        reporter.end_training()
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if self._run is not None:
+            self._retract(trainer, self._run.custody.check_final_weights())
+        self._end_run()
+
+    def _retract(self, trainer: Any, cause: str | None) -> None:
+        if cause is not None:
+            latest, reporter = failed_round(cause), self._current(trainer).reporter
+            self._state.round, self._state.result, self._state.memory = latest, latest.result, Memory()
+            reporter.withdraw()
+            reporter.warn(cause)
+
+    # State
+
     @property
     def state_key(self) -> str:
-        settings = self.settings
-        return f"RepairCallback{ {name: getattr(settings, name) for name in ('name', 'layer', 'norm', 'when')} }"
+        identity = {name: getattr(self.settings, name) for name in ("name", "layer", "norm", "when")}
+        return f"{self._kind}{identity}"
+
+    @property
+    def _kind(self) -> str:
+        """The library's own class: a user's subclass shares its checkpoints."""
+        return next(base.__name__ for base in type(self).__mro__ if base.__module__.startswith(__package__))
 
     def state_dict(self) -> dict[str, Any]:
         return self._state.save()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._state = State.load(state_dict)
-
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._end_run()
-        if stage in ("fit", "validate"):
-            peers = [callback for callback in trainer.callbacks if isinstance(callback, RepairCallback)]
-            check_trainer(trainer, [peer.settings for peer in peers])
-            place = [peer for peer in peers if peer.settings.name == self.settings.name].index(self)
-            self._prefix = f"{self.settings.name}_{place + 1}" if place else self.settings.name
-
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        self._watch(trainer)
-
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if not trainer.enable_validation or not sum(trainer.num_val_batches):
-            reporting.warn(trainer, f"{self._prefix}: this run has no validation, so nothing will be repaired.")
-        self._withdraw_metrics(trainer)
-
-    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self._files.note_step(trainer)
-
-    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
-        self._for_fit_end = None
-        self._due = not trainer.sanity_checking and self._count_validation(trainer)
-        may_be_last = self.settings.when == "fit_end" and trainer.state.fn == "fit" and not trainer.sanity_checking
-        self._watch(trainer).start(wanted=self._due or may_be_last)
-
-    def on_validation_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self._watch(trainer).begin_batch(batch, dataloader_idx)
-
-    def on_validation_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self._watch(trainer).end_batch(dataloader_idx)
-
-    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        captured = self._watch(trainer).finish()
-        if captured is None:
-            return
-        if self._due:
-            self._repair(trainer, captured, moved_on=False)
-        if self.settings.when == "fit_end":
-            self._for_fit_end = captured, trainer.global_step
-
-    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._applied and trainer.state.fn == "fit":
-            self._files.save_again(trainer, training_is_over=False)
-        self._applied = False
-
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._for_fit_end is not None:
-            captured, step = self._for_fit_end
-            if step != trainer.global_step or not self._due:
-                self._repair(trainer, captured, moved_on=step != trainer.global_step)
-        elif self.settings.when == "fit_end":
-            reporting.warn(trainer, f"{self._prefix}: no validation ran before fit ended, so nothing was repaired.")
-        if self._applied and not self._files.save_again(trainer, training_is_over=True):
-            reporting.warn(trainer, f"{self._prefix}: no checkpoint holds the repair. Call trainer.save_checkpoint.")
-        for name in self._monitors.never_fed():
-            reporting.warn(trainer, f"{name} is monitored, but had no value after any validation.")
+        earlier, self._state = self._state, State.load(state_dict)
+        if self._stage != "fit":
+            self._state.keep_repair_of(earlier)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._end_run()
 
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._end_run()
-
-    def _watch(self, trainer: Any) -> Watcher:
-        """The watcher of this run. It is made when the model is complete and any checkpoint has been loaded."""
-        if self._watcher is None:
-            subject = Subject.of(trainer.lightning_module, self.settings.submodule, self._hooks, self._task)
-            check_layer_name(subject, self.settings.layer)
+    def _current(self, trainer: Any) -> _Run:
+        """The present run. It starts when the model is complete and any checkpoint has been loaded."""
+        if self._run is None:
+            reporter, settings = Reporter(trainer, self._prefix), self.settings
+            subject = Subject.of(trainer.lightning_module, settings.submodule, self._hooks, self._task, reporter.warn)
+            check_layer_names(subject, settings.layer)
             self._state.meet(subject)
-            self._watcher = Watcher(trainer, subject, self.settings)
-        return self._watcher
+            self._run = _Run(Validations(trainer, subject, settings), Custody(trainer, subject, settings), reporter)
+        return self._run
 
     def _end_run(self) -> None:
-        if self._watcher is not None:
-            self._watcher.stop()
-        self._monitors.resume()
-        self._monitors, self._files = Monitors(), SavedFiles()
-        self._watcher, self._for_fit_end, self._applied = None, None, False
-
-    def _count_validation(self, trainer: Any) -> bool:
-        """Returns whether a repair is due when this validation ends."""
-        state, settings = self._state, self.settings
-        state.validations += 1
-        requested, state.requested = any(from_all(trainer, state.requested)), False
-        self._withdraw_metrics(trainer)
-        return requested or (settings.when == "validation" and state.validations % settings.every_n_validations == 0)
-
-    def _repair(self, trainer: Any, captured: Captured | Fault, *, moved_on: bool) -> None:
-        subject, state = self._watch(trainer).subject, self._state
-        with same_random_state(trainer):
-            if isinstance(captured, Fault):
-                latest = failed_round(captured)
-            else:
-                latest, state.memory = shared_round(
-                    trainer, subject, captured, state.memory, self.settings, moved_on=moved_on
-                )
-            state.round, state.result = latest, latest.result or state.result
-            if latest.result is not None:
-                self._deliver(latest.result, subject)
-            self._publish(trainer, latest)
-
-    def _deliver(self, result: Result, subject: Subject) -> None:
-        if result.model is None or result.patch is None:
-            return
-        if self.settings.apply:
-            write_in_place(subject.model, result.model, result.patch)
-            self._applied = True
-        result.model.cpu()  # the device's memory is training's
-        if isinstance(subject.owner, RepairableModule) and subject.model is subject.owner.model:
-            subject.owner.patch = None if self.settings.apply else result.patch
-
-    def _withdraw_metrics(self, trainer: Any) -> None:
-        reporting.forget_metrics(trainer, self._names(METRICS))
-        self._monitors.pause(trainer, missing=self._names(METRICS))
-
-    def _publish(self, trainer: Any, latest: Round) -> None:
-        self._withdraw_metrics(trainer)
-        reporting.log_metrics(trainer, self.metrics)
-        if trainer.validating:
-            self._monitors.pause(trainer, missing=self._names(set(METRICS) - latest.metrics.keys()))
-        reporting.log_picture(trainer, self._prefix, latest)
-        reporting.announce(trainer, self._prefix, latest)
-
-    def _names(self, metrics: Iterable[str]) -> list[str]:
-        return [f"{self._prefix}/{metric}" for metric in metrics]
+        if self._run is not None:
+            self._run.validations.stop()
+            self._run.reporter.monitors.resume()
+        self._run = None

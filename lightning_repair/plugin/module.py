@@ -14,8 +14,8 @@ from ..models.copying import ordinary_mode, uncompiled
 from ..rounds.hooks import Hooks, output_of
 from ..rounds.plan import check_choice
 from ..rounds.tasks import Task
-from .capture.observing import find_tail
-from .capture.reading import inputs_only, read
+from .capture.conventions import inputs_only, read
+from .capture.probes import find_tail
 from .trainer.flavours import LightningModule
 from .trainer.versions import check_version
 
@@ -135,6 +135,11 @@ class RepairableModule(LightningModule):
         if saved["patch"] is not None:
             self.patch = Patch.from_state(saved["patch"])
             self.serve = "repaired" if "repaired" in (self._serve, saved["serve"]) else "original"
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        """Every move and cast comes through here. The repaired copy would stay behind, on the old device."""
+        self._repaired = None
+        return super()._apply(*args, **kwargs)
 
     @torch.compiler.disable
     def _served(self) -> nn.Module:

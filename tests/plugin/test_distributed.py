@@ -111,7 +111,7 @@ def scenarios(rank, folder):
     yield "applied at the end", applied(folder / "end", when="fit_end")
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
     yield "late error", statuses(lr.RepairCallback(read_batch=reader_that_fails(1)))
-    with mock.patch("lightning_repair.rounds.round.repair", side_effect=MemoryError("no room")) as solver:
+    with mock.patch("lightning_repair.rounds.solver.repair", side_effect=MemoryError("no room")) as solver:
         yield "memory in fit", statuses(lr.RepairCallback())
         yield "memory in validate", error_of(lambda: validated(loader(X, Y), two()))
         yield "solves", solver.call_count

@@ -13,7 +13,7 @@ from torch import nn
 
 import lightning_repair as lr
 from lightning_repair.plugin.outcome import METRICS
-from lightning_repair.plugin.trainer import reporting
+from lightning_repair.plugin.trainer import reporter
 
 from .kit import Lit, Spy, fit, loader, make_trainer, noisy, trained, validate
 
@@ -89,7 +89,7 @@ def test_a_misspelt_monitor_is_still_an_error():
 
 @pytest.mark.parametrize("bar", [TQDMProgressBar, RichProgressBar])
 def test_progress_and_summary_are_whole_lines_beside_the_bar(bar, capsys, monkeypatch):
-    monkeypatch.setattr(reporting, "_PROGRESS_SECONDS", 0.0)
+    monkeypatch.setattr(reporter, "_PROGRESS_SECONDS", 0.0)
     callback = lr.RepairCallback(norm="l2")
     fit([bar(), callback], Lit(), enable_progress_bar=True, max_epochs=1)
     lines = [line.replace("\x1b[A", "").strip() for line in capsys.readouterr().out.splitlines()]

@@ -123,7 +123,7 @@ def out_of_memory(*args, **kwargs):
     [
         ({"solver": Broken(msg=False)}, None, Outcome.GAVE_UP, "Gave up"),
         ({"time_limit": 0}, None, Outcome.GAVE_UP, "time limit"),
-        ({}, "rounds.round.repair", Outcome.ERROR, "out of memory"),
+        ({}, "rounds.solver.repair", Outcome.ERROR, "out of memory"),
         ({}, "rounds.captured._row", Outcome.ERROR, "out of memory"),
     ],
 )

@@ -128,7 +128,7 @@ def test_an_error_in_the_step_leaves_nothing_on_the_module():
     assert not any("forward" in vars(part) for part in module.modules())
 
 
-def test_a_module_without_forward_is_told_to_name_a_submodule():
+def test_a_part_named_as_the_submodule():
     class Bare(pl.LightningModule):
         def __init__(self):
             super().__init__()
@@ -137,8 +137,6 @@ def test_a_module_without_forward_is_told_to_name_a_submodule():
         def validation_step(self, batch, batch_idx):
             self.net(restore(batch[0]))
 
-    with pytest.raises(lr.RepairError, match="submodule="):
-        validate(lr.RepairCallback(), Bare(), loader(SHIFTED, Y))
     module, callback = Bare(), lr.RepairCallback("4", submodule="net", holdout=0)
     validate(callback, module, loader(SHIFTED, Y))
     assert right(callback.result.patch.apply(module.net), X, Y)[~right(module.net, X, Y)].all()

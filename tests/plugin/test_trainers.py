@@ -308,9 +308,8 @@ def test_a_forward_that_reads_the_trainer_is_warned_of():
 
 
 @pytest.mark.parametrize("first", [True, False])
-def test_listed_before_weight_averaging_the_callback_repairs_the_average(first, recwarn):
+def test_under_weight_averaging_the_callback_repairs_the_average(first):
     callback, averaging = lr.RepairCallback(), pl.callbacks.WeightAveraging()
     module = Lit(untrained())
     fit([callback, averaging] if first else [averaging, callback], module, max_epochs=4)
-    assert callback.result.patch.fits(module) == first  # fit ends by putting the average into the module
-    assert any("other outputs" in str(warning.message) for warning in recwarn) != first
+    assert callback.result.patch.fits(module)  # fit ends by putting the average into the module

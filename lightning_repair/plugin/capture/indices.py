@@ -17,7 +17,7 @@ def validation_loaders(trainer: Any) -> dict[Any, Any]:
     return dict(zip(given if named else range(len(loaders)), loaders, strict=True))
 
 
-class Positions:
+class Indices:
     """Make one when a loader has begun to yield."""
 
     def __init__(self, loader: Any) -> None:
@@ -26,14 +26,16 @@ class Positions:
         sampler = getattr(loader, "sampler", None) if batcher is None else getattr(batcher, "sampler", None)
         self._indices = _dealt(sampler) if batcher is None or isinstance(batcher, BatchSampler) else None
         self._samples = self._batches = 0
+        self._full = getattr(batcher, "batch_size", 0)
 
     @property
     def is_shared_out(self) -> bool:
         """Whether each process is known to get its own samples."""
         return self._indices is not None
 
-    def advance(self, count: int) -> list[int | None]:
-        """The indices of the next batch's samples, with None for padding."""
+    def advance(self, count: int | None) -> list[int | None]:
+        """The indices of the next batch's samples, with None for padding. With no count, a batch is a full one."""
+        count = self._full if count is None else count
         places, batch = range(self._samples, self._samples + count), self._batches
         self._samples, self._batches = places.stop, batch + 1
         if self._indices is None:

@@ -1,17 +1,22 @@
 """The model that a callback repairs within a LightningModule, and how to read its data."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
 from torch import nn
 from torchmetrics import Metric
 
+from ...core.patch import Patch
 from ...errors import RepairError
-from ...models.copying import plain_name, private_copy, uncompiled
+from ...models.copying import plain_name, uncompiled, working_copy
 from ...rounds.hooks import Hooks
 from ...rounds.tasks import Task
+from ...spec.batches import Batch
 from ..module import RepairableModule
+from ..settings import Settings
+from .route import Route, Trial
 
 # What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
 _RUN_STATE = {"_current_fx_name", "_metric_attributes"}
@@ -19,17 +24,25 @@ _RUN_STATE = {"_current_fx_name", "_metric_attributes"}
 
 @dataclass
 class Subject:
-    owner: nn.Module
+    owner: Any
     """The LightningModule."""
     model: nn.Module
     """The live module that layer names and patches refer to."""
     hooks: Hooks
     task: Task
-    is_settled: bool = False
-    """Whether `task` has been completed from a first batch."""
+    """As the user gave it."""
+    warn: Callable[[str], None]
+    settled: Task = field(default_factory=Task)
+    """The task as the latest validation judged it."""
+    route: Route = field(default_factory=Route)
+    """The way to the scores that it judged."""
+    guessed: Task | None = None
+    """The task as told from a first batch with no loss or metric."""
+    _routes: dict[Any, Route | None] = field(default_factory=dict)
+    _said: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(cls, pl_module: nn.Module, submodule: str | None, hooks: Hooks, task: Task) -> Self:
+    def of(cls, pl_module: nn.Module, submodule: str | None, hooks: Hooks, task: Task, warn: Any) -> Self:
         """A `RepairableModule` stands for the model in it, and supplies what the callback was not told."""
         model = pl_module
         if isinstance(pl_module, RepairableModule):
@@ -47,12 +60,21 @@ class Subject:
                 children = ", ".join(name for name, _ in uncompiled(model).named_children())
                 raise RepairError(f"No submodule {submodule!r} in {type(model).__name__}. Its parts are: {children}.")
             model = parts[submodule]
-        if _has_no_forward(model):
-            raise RepairError(
-                f"{type(model).__name__} has no forward, so there is no model to repair. Define one, or name the "
-                "part that maps inputs to outputs with submodule=."
-            )
-        return cls(pl_module, model, hooks, task)
+        return cls(pl_module, model, hooks, task, warn)
+
+    @property
+    def is_wrapped(self) -> bool:
+        """Whether the step is `RepairableModule`'s, which judges the model as the callback does."""
+        is_ours = type(self.owner).validation_step is RepairableModule.validation_step
+        return is_ours and self.model is self.owner.model
+
+    @property
+    def has_forward(self) -> bool:
+        definer = next(base for base in type(uncompiled(self.model)).__mro__ if "forward" in vars(base))
+        is_default = definer is nn.Module or (
+            definer.__name__ == "LightningModule" and "lightning" in definer.__module__
+        )
+        return not is_default or "forward" in vars(self.model)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -63,9 +85,33 @@ class Subject:
         shapes = [None if nn.parameter.is_lazy(p) else p.shape for p in self.model.parameters()]
         return [self.parameter_names, shapes]
 
-    def working_copy(self) -> nn.Module:
-        """A private copy, with nothing left in it of this run, whose output is the one that `read_output` picks."""
-        copy = private_copy(self.model)
+    def warn_once(self, text: str, **details: Any) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self.warn(text.format(**details))
+
+    def route_for(self, trial: Trial, offers: Mapping[str, Batch]) -> Route | None:
+        """Steps that make the same calls share one trial."""
+        key = trial.program.outline, trial.class_axis, trial.threshold, *offers
+        if key not in self._routes:
+            self._routes[key] = trial.find(self.copy(), offers)
+        route = self._routes[key]
+        return route if route is None or route.program is None else replace(route, program=trial.program)
+
+    def hand_over(self, patch: Patch | None) -> None:
+        if isinstance(self.owner, RepairableModule) and self.model is self.owner.model:
+            self.owner.patch = patch
+
+    def plan(self, settings: Settings) -> Settings:
+        return replace(settings, plain=True) if self.route.needs_plain else settings
+
+    def scoring_copy(self) -> nn.Module:
+        """A working copy that returns the scores that validation judged."""
+        return self.route.dress(self.copy())
+
+    def copy(self) -> nn.Module:
+        """A working copy with nothing left in it of this run, whose output is the one that `read_output` picks."""
+        copy = working_copy(self.model)
         for name in vars(copy).keys() & _RUN_STATE:
             setattr(copy, name, None)
         for module in copy.modules():
@@ -78,9 +124,3 @@ class Subject:
 
 def _read_output(read_output: Any, module: nn.Module, args: Any, result: Any) -> Any:
     return read_output(result)
-
-
-def _has_no_forward(model: nn.Module) -> bool:
-    definer = next(base for base in type(uncompiled(model)).__mro__ if "forward" in vars(base))
-    is_default = definer.__module__.split(".")[0] in ("pytorch_lightning", "lightning") or definer is nn.Module
-    return is_default and "forward" not in vars(model)

@@ -1,21 +1,11 @@
-"""Write a plain repair into the live module, and into the checkpoints that were saved a moment too early."""
+"""Write an applied repair into the checkpoints that were saved a moment too early."""
 
 import os
 from typing import Any
 
-from torch import nn
-
-from ...core.patch import Patch
-from ...models.copying import ordinary_mode, plain_name, uncompiled
 from .flavours import is_a
-
-
-def write_in_place(model: nn.Module, repaired: nn.Module, patch: Patch) -> None:
-    """Copy the weights that were checked. The parameters stay the objects that the optimizer holds."""
-    live = {plain_name(name): parameter for name, parameter in uncompiled(model).named_parameters()}
-    with ordinary_mode():
-        for name in patch.deltas:
-            live[name].copy_(repaired.get_parameter(name))
+from .ranks import from_all
+from .weights import stamp
 
 
 class SavedFiles:
@@ -45,6 +35,13 @@ class SavedFiles:
                 trainer.save_checkpoint(path, saver.save_weights_only)
                 written = True
         return written
+
+
+def saves_other_weights(trainer: Any) -> bool:
+    """Whether some hook puts other weights than the module's into a checkpoint."""
+    saved = stamp(trainer._checkpoint_connector.dump_checkpoint(False).get("state_dict", {}))
+    live = stamp(trainer.lightning_module.state_dict())
+    return any(from_all(trainer, any(live.get(name, value) != value for name, value in saved.items())))
 
 
 def _savers(trainer: Any) -> list[Any]:

@@ -38,6 +38,9 @@ def _switches(trainer: Any) -> Iterator[tuple[Any, str, Any]]:
     for callback in trainer.callbacks:
         if is_a(callback, "ModelCheckpoint"):
             yield callback, "save_top_k", 0
+            if callback.save_last == "link" and callback.best_model_path:
+                # With no top k it would write the weights through the link, over the best checkpoint.
+                yield callback, "save_last", False
         elif is_a(callback, "EarlyStopping"):
             yield callback, "strict", False
     for scheduler in trainer.lr_scheduler_configs:

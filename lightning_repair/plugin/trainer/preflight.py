@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from ...core.job import Job, Options
-from ...decoupling.layers import choose_layer
+from ...decoupling.layers import LayerChoice, choose_layer
 from ...errors import RepairError
-from ...models.copying import ordinary_mode, plain_name, private_copy
+from ...models.copying import ordinary_mode, plain_name
 from ...rounds.wording import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
@@ -17,37 +17,38 @@ from ..capture.subject import Subject
 from ..settings import Settings
 from .flavours import is_a
 from .ranks import check_strategy
-from .reporting import warn
+from .reporter import warn
 
 
-def check_trainer(trainer: Any, callbacks: Sequence[Settings]) -> None:
-    check_strategy(trainer.strategy)
+def check_trainer(trainer: Any, name: str, callbacks: Sequence[Settings]) -> None:
+    check_strategy(trainer.strategy, name)
     if is_a(trainer.strategy.launcher, "_MultiProcessingLauncher"):
         warn(
             trainer,
-            "This strategy runs RepairCallback in child processes, so the callback in the main process gets no result. "
+            f"This strategy runs {name} in child processes, so the callback in the main process gets no result. "
             "Resume it from a checkpoint, or use strategy='ddp'.",
         )
     if sum(settings.apply for settings in callbacks) > 1:
         raise RepairError(
-            "Two RepairCallbacks have apply=True, and the second would undo the first one's proof. Set it on one."
+            "Two callbacks have apply=True, and the second would undo the first one's proof. Set it on one."
         )
 
 
-def check_layer_name(subject: Subject, layer: str | None) -> None:
-    if layer in (None, "auto", ""):
-        return
+def check_layer_names(subject: Subject, choice: LayerChoice) -> None:
     names = subject.parameter_names
-    if not isinstance(layer, str) or not any(f"{name}.".startswith(f"{plain_name(layer)}.") for name in names):
-        choose_layer(private_copy(subject.model), layer, names)
+    for layer in choice if isinstance(choice, list | tuple) else [choice]:
+        if layer in (None, "auto", "all", ""):
+            continue
+        if not isinstance(layer, str) or not any(f"{name}.".startswith(f"{plain_name(layer)}.") for name in names):
+            choose_layer(subject.copy(), layer, names)
 
 
 def check_first_batch(subject: Subject, example: tuple[Batch, Tensor], settings: Settings) -> None:
     """Prepare a repair of two samples, and solve nothing."""
     with ordinary_mode():
         inputs, labels = map_tensors(Tensor.clone, example)
-        points = Points(inputs, subject.task.requirement(labels, subject.hooks))
-        layer = None if settings.layer == "auto" else settings.layer
-        job = Job(subject.working_copy(), [*settings.spec, points], layer, Options(plain=settings.plain), Watch())
-        if settings.apply and not job.is_affine and not job.must_iterate:
+        points, plan = Points(inputs, subject.settled.requirement(labels, subject.hooks)), subject.plan(settings)
+        layer = None if plan.layer == "auto" else plan.layer
+        job = Job(subject.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Watch())
+        if plan.apply and not job.is_affine and not job.must_iterate:
             raise RepairError(explain_not_plain(job.layer.name))

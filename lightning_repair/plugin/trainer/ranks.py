@@ -13,13 +13,13 @@ from .flavours import is_a
 T = TypeVar("T")
 
 
-def check_strategy(strategy: Any) -> None:
+def check_strategy(strategy: Any, name: str) -> None:
     whole = is_a(strategy, "SingleDeviceStrategy", "DDPStrategy")
     if not whole or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"):
         raise RepairError(
-            f"RepairCallback needs the whole model in one process, which {type(strategy).__name__} does not give. "
+            f"{name} needs the whole model in one process, which {type(strategy).__name__} does not give. "
             "Use strategy='ddp', or train without the callback, load the consolidated checkpoint and run "
-            "Trainer(devices=1, callbacks=[RepairCallback()]).validate on it."
+            f"Trainer(devices=1, callbacks=[{name}()]).validate on it."
         )
 
 

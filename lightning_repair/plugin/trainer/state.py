@@ -54,6 +54,11 @@ class State:
         memory = Memory(fixes, frozenset(saved["shaped"].tolist()))
         return cls(saved["validations"], saved["requested"], memory, result, latest)
 
+    def keep_repair_of(self, earlier: "State") -> None:
+        """Loading a checkpoint to test or validate it does not take away the repair that the user already has."""
+        if earlier.result is not None and earlier.result.model is not None:
+            self.result, self.round = earlier.result, earlier.round
+
     def meet(self, subject: Subject) -> None:
         """Forget fixes made to another architecture, and rebuild the model of a result from a checkpoint."""
         if self.architecture not in (None, subject.architecture):
@@ -65,7 +70,7 @@ class State:
             and result.patch is not None
             and result.patch.fits(subject.model)
         ):
-            self.result = replace(result, model=result.patch.apply(subject.working_copy()).cpu())
+            self.result = replace(result, model=result.patch.apply(subject.copy()).cpu())
             if self.round is not None and self.round.result is not None:
                 self.round = replace(self.round, result=self.result)
 

@@ -12,12 +12,13 @@ from ...models.copying import ordinary_mode
 from ...rounds.captured import Captured
 from ...rounds.outcome import Memory
 from ...rounds.round import Circumstances, run_round
+from ..capture.route import undress
 from ..capture.subject import Subject
 from ..outcome import Outcome, Round
 from ..settings import Settings
 from .faults import Fault, agreed_fault
 from .ranks import from_first, merge
-from .reporting import progress_lines
+from .reporter import progress_lines
 from .state import load_result, load_round, save_result, save_round
 
 _AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
@@ -32,9 +33,11 @@ class _News:
 
 
 def shared_round(
-    trainer: Any, subject: Subject, own: Captured, memory: Memory, settings: Settings, *, moved_on: bool
+    trainer: Any, subject: Subject, own: Captured | Fault, memory: Memory, settings: Settings, *, moved_on: bool
 ) -> tuple[Round, Memory]:
     """Only rank 0's memory grows: it is the one that solves, and the one whose state is saved."""
+    if isinstance(own, Fault):
+        return failed_round(own.text), memory
     captured = merge(trainer, own)
     given = Circumstances(
         autocast=_AUTOCAST.get(trainer.precision), moved_on=moved_on, progress=progress_lines(trainer, settings.name)
@@ -45,8 +48,11 @@ def shared_round(
     if trainer.is_global_zero:
         try:
             with precision(), ordinary_mode():
-                account, after = run_round(subject.working_copy, captured, memory, settings, subject.hooks, given)
+                plan = subject.plan(settings)
+                account, after = run_round(subject.scoring_copy, captured, memory, plan, subject.hooks, given)
                 latest = Round.of(account)
+                if latest.result is not None and latest.result.model is not None:
+                    undress(latest.result.model)
                 news = _as_news(latest, subject.model) if trainer.world_size > 1 else None
         except Exception as error:
             fault = Fault.caught(error, trainer)
@@ -58,16 +64,14 @@ def shared_round(
         except Exception as error:
             fault = Fault.caught(error, trainer)
     if (fault := agreed_fault(trainer, fault)) is not None:
-        return failed_round(fault), memory
+        return failed_round(fault.text), memory
     assert latest is not None
     return latest, after
 
 
-def failed_round(fault: Fault) -> Round:
-    result = Result(status=Status.UNKNOWN, message=fault.text)
-    return Round(
-        Outcome.ERROR, f"No repair, and training goes on. {fault.text}", result, {"status": float(Outcome.ERROR)}
-    )
+def failed_round(cause: str) -> Round:
+    result = Result(status=Status.UNKNOWN, message=cause)
+    return Round(Outcome.ERROR, f"No repair. {cause}", result, {"status": float(Outcome.ERROR)})
 
 
 def _as_news(latest: Round, model: nn.Module) -> _News:
@@ -79,7 +83,7 @@ def _as_news(latest: Round, model: nn.Module) -> _News:
 def _from_news(news: _News, subject: Subject) -> Round:
     result = None if news.result is None else load_result(news.result)
     if result is not None and result.patch is not None:
-        original = subject.working_copy()
+        original = subject.copy()
         for buffer, proved_on in zip(original.buffers(), news.buffers, strict=True):
             buffer.copy_(proved_on)
         result = replace(result, model=result.patch.apply(original))

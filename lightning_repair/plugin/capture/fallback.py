@@ -1,0 +1,129 @@
+"""Read a batch by the user's reader or by convention, where no loss or metric was seen, and check that reading."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...errors import RepairError
+from ...models.calling import call, main_output
+from ...models.copying import uncompiled
+from ...rounds.hooks import Hooks, output_of
+from ...rounds.identity import content_keys
+from ...rounds.tasks import Task
+from ...spec.batches import Batch, map_tensors, tensors
+from .conventions import READER_HINT, by_name, is_batch, unreadable
+from .flow import SAME_ORDER, Node, Value
+from .probes import find_tail, untouched
+from .route import Route
+from .step import Observed, RecordedStep
+
+_UNCONFIRMED = (
+    "Validation hands its scores to no loss or metric that the callback knows, and {doubt}. So the figures are about "
+    "{scores} and the batch's labels, which may not be what validation judges. " + READER_HINT
+)
+_NO_LABELS = (
+    "validation_step computes its loss without the batch's labels, as a reconstruction or a contrastive loss does, so "
+    "no sample is right or wrong. To repair forward as a classifier all the same, pass task=."
+)
+
+
+def guess(step: RecordedStep) -> tuple[Observed, Task]:
+    if isinstance(step.reading, RepairError):
+        raise step.reading
+    subject, tape, model = step.subject, step.tape, uncompiled(step.subject.model)
+    as_read, labels = step.reading[0], tape.as_of(step.reading[1], tape.calls[0].time if tape.calls else 0)
+    uses = [node for node in (*tape.nodes, *tape.calls) if any(s.live is labels.live for s in node.sources)]
+    if not uses and id(labels.live) in step.tensors and _computes_a_loss(step):
+        raise RepairError(_NO_LABELS)
+
+    inputs, scores, route = _from_calls(step, as_read, labels) or (step.as_given(as_read), None, Route())
+    if scores is None and not subject.has_forward:
+        raise RepairError(
+            f"{type(model).__name__} has no forward, and its step shows no function from the batch's inputs to scores. "
+            "Define one, or name the part that is that with submodule=."
+        )
+    is_long = subject.hooks.read_batch is None and isinstance(step.batch, tuple | list) and len(step.batch) > 2
+    if is_long and len(tensors(inputs)) < len(tensors(as_read)):
+        raise unreadable(step.batch, "forward is not given all but the last item, so the labels are not clear")
+    if not subject.is_wrapped and subject.hooks.read_batch is None and (doubt := _doubt(step, uses, scores)):
+        subject.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if route.program is None else "the last call")
+    scores = output_of(_run(step, inputs), len(labels.live), subject.hooks) if scores is None else scores
+
+    named, used = by_name(model, step.as_given(as_read)), by_name(model, inputs)
+    keys = content_keys({name: value for name, value in named.items() if name in used} or named)
+    rows, given = torch.arange(len(scores)), labels.tensor.to(scores.device)
+    observed = Observed(inputs=inputs, labels=given, scores=scores, route=route, keys=keys, rows=rows, size=len(rows))
+    return observed, _task(step, observed)
+
+
+def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batch, Tensor | None, Route] | None:
+    """The inputs and scores of the call that the step ended on, if its rows are the batch's."""
+    tape, hooks, count = step.tape, step.subject.hooks, len(labels.live)
+    fed = {value for later in tape.calls for source in later.sources for value in source.lineage()}
+    last = [made for made in tape.calls if made.values and fed.isdisjoint(made.values)]
+    first_input = tape.as_of(tensors(as_read)[0])
+    made = next((made for made in last if first_input in made.sources), last[-1] if last else None)
+    if made is None or step.rows_of(made.values[0])[0].tolist() != list(range(count)):
+        return None
+    output = None
+    with suppress(RepairError):  # given the labels, a model may return its loss instead
+        picked = main_output(made.result if hooks.read_output is None else hooks.read_output(made.result))
+        output = next((value for value in made.values if value.live is picked), None) or tape.value(picked)
+    if made.function is not step.subject.model or any(source.weights for source in made.sources):
+        if output is None or not output.weights or (followed := step.follow(output, labels, count, None)) is None:
+            return None
+        return followed[1], followed[0].scores(output.tensor, count, None), followed[0]
+    inputs = step.call_inputs(made, labels)
+    if not is_batch(inputs, count) or (hooks.read_batch is not None and not _same(inputs, step.as_given(as_read))):
+        return None
+    with suppress(RepairError):
+        return inputs, output and output_of(output.tensor, count, Hooks()), Route()
+    return inputs, None, Route()
+
+
+def _computes_a_loss(step: RecordedStep) -> bool:
+    subject = step.subject
+    is_told = subject.task.kind != "auto" or subject.task.tolerance is not None
+    if is_told or subject.hooks.read_batch is not None or subject.hooks.requirement is not None:
+        return False
+    values = (value for node in step.tape.nodes for value in node.values)
+    return any(value.weights and not value.live.ndim and step.rows_of(value)[1] > 1 for value in values)
+
+
+def _doubt(step: RecordedStep, uses: list[Node], scores: Tensor | None) -> str | None:
+    if len(step.tape.calls) > 1:
+        return "it makes several calls of the model"
+    if scores is None:
+        return "its calls do not show what forward makes of the batch"
+    if any(node.name not in (*SAME_ORDER, "module") for node in uses):
+        return "it computes with the labels in a way of its own"
+    return None
+
+
+def _task(step: RecordedStep, observed: Observed) -> Task:
+    """Told from the first batch, with whether its scores come out of a sigmoid."""
+    subject, scores = step.subject, observed.scores
+    if subject.guessed is None:
+        own = subject.hooks.requirement is not None
+        task = subject.task if own else subject.task.settled(scores, observed.labels)
+        if (own or task.kind in ("binary", "multilabel")) and not ((scores < 0) | (scores > 1)).any():
+            task = replace(task, tail=find_tail(observed.route.dress(subject.copy()), observed.inputs, Hooks()))
+        subject.guessed = task
+    return subject.guessed
+
+
+def _run(step: RecordedStep, inputs: Batch) -> object:
+    try:
+        with untouched(step.subject.model):
+            return call(step.subject.model, map_tensors(torch.clone, inputs))
+    except (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError) as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        raise unreadable(step.batch, f"forward raised {error!r} on the inputs found in it") from error
+
+
+def _same(first: Batch | None, second: Batch) -> bool:
+    ours, theirs = tensors(first), tensors(second)
+    return len(ours) == len(theirs) and all(any(torch.equal(one, other) for other in theirs) for one in ours)

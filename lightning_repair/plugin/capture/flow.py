@@ -1,0 +1,122 @@
+"""The data flow of a validation step: values, the nodes that made them, and the kinds of operation."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from typing import Any
+
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+Path = tuple[Any, ...]
+
+SAME_ORDER = {
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze"),
+    *("contiguous", "clone", "detach", "data", "to", "type", "type_as", "cpu", "cuda"),
+    *("float", "double", "half", "bfloat16", "long", "int", "byte", "bool"),
+}
+"""Operations that change only a tensor's shape, type or device."""
+MOVING = {
+    *("__getitem__", "select", "narrow", "index_select", "masked_select", "unbind", "split", "chunk"),
+    *("permute", "transpose", "t", "T", "mT", "movedim", "moveaxis", "swapaxes"),
+}
+"""Operations that pick or move a tensor's items."""
+
+_DEPTH = 3  # of objects within objects: a graph library's batch holds a store, which holds a dict
+
+
+class Weights(IntEnum):
+    """Which of the model's weights a value depends on."""
+
+    NONE = 0
+    FROZEN = 1
+    TRAINED = 2
+
+
+@dataclass(eq=False, slots=True)
+class Value:
+    """One state of a tensor. An operation in place makes a new one."""
+
+    live: Tensor
+    time: int
+    weights: Weights
+    from_data: bool
+    node: "Node | None" = None
+    path: Path = ()
+    """Its place in the node's result."""
+    replaced: "Value | None" = None
+    kept: Tensor | None = None
+    """A copy, made when something was about to overwrite the tensor."""
+
+    @property
+    def tensor(self) -> Tensor:
+        return self.live if self.kept is None else self.kept
+
+    def lineage(self) -> list["Value"]:
+        """This value and all that it was computed from, the oldest first."""
+        found, waiting = {self: None}, [self]
+        while waiting:
+            node = waiting.pop().node
+            new = [] if node is None else [source for source in node.sources if source not in found]
+            found.update(dict.fromkeys(new))
+            waiting += new
+        return sorted(found, key=lambda value: value.time)
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A call of a torch function, of a module or of a metric."""
+
+    function: Any
+    name: str
+    leaves: list[Any]
+    """The flat arguments, with values for tensors."""
+    structure: pytree.TreeSpec
+    sources: list[Value]
+    """The arguments whose content counts: not those that lend only a shape or a type."""
+    time: int
+    result: Any = None
+    values: list[Value] = field(default_factory=list)
+
+    def arguments(self, convert: Callable[[Value], Any] = lambda value: value) -> tuple[Any, dict[str, Any]]:
+        leaves = [convert(leaf) if isinstance(leaf, Value) else leaf for leaf in self.leaves]
+        return pytree.tree_unflatten(leaves, self.structure)
+
+    def argument(self, place: int, name: str, default: Any = None) -> Any:
+        args, kwargs = self.arguments()
+        return args[place] if place < len(args) else kwargs.get(name, default)
+
+    @property
+    def rearranges(self) -> bool:
+        """Whether the result holds items of the first argument, picked in a way that no weight decides."""
+        is_listed = self.name in SAME_ORDER or self.name in MOVING
+        return is_listed and bool(self.sources) and not any(source.weights for source in self.sources[1:])
+
+
+def rearranged(value: Value, stand_in: Tensor) -> Tensor:
+    """What the step that made `value` makes of `stand_in`, given in place of its first argument."""
+    node = value.node
+    assert node is not None
+    if node.name not in MOVING:
+        return stand_in.reshape(value.live.shape)
+    args, kwargs = node.arguments(lambda other: stand_in if other is node.sources[0] else other.tensor)
+    return named_tensors(node.function(*args, **kwargs))[value.path]
+
+
+def named_tensors(thing: Any) -> dict[Path, Tensor]:
+    """The tensors in a batch or a result by their paths, also those that are an object's attributes."""
+    return {(): thing} if isinstance(thing, Tensor) else dict(_members(thing, _DEPTH))
+
+
+def _members(thing: Any, depth: int) -> Iterator[tuple[Path, Tensor]]:
+    def is_leaf(part: Any) -> bool:
+        return not isinstance(part, tuple | list) and type(part) is not dict
+
+    for keys, leaf in pytree.tree_flatten_with_path(thing, is_leaf)[0]:
+        path = tuple(getattr(key, fields(key)[0].name) for key in keys)
+        if isinstance(leaf, Tensor):
+            yield path, leaf
+        elif depth and not isinstance(leaf, nn.Module | type | str | int | float | None):
+            slots = {name: getattr(leaf, name, None) for name in getattr(leaf, "__slots__", ())}
+            inside = dict(leaf if isinstance(leaf, Mapping) else getattr(leaf, "__dict__", slots))
+            yield from ((path + rest, tensor) for rest, tensor in _members(inside, depth - 1))

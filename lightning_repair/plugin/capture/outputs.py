@@ -1,0 +1,97 @@
+"""Carry each witness's labels back to the model's own output, and rank the outputs that validation judges."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .flow import Value, Weights, rearranged
+from .witnesses import Witness, logit, numbered, scattered
+
+_SIGMOIDS = ("sigmoid", "expit", "special_expit")
+_SOFTMAXES = ("softmax", "log_softmax", "special_softmax", "special_log_softmax")
+_SCALINGS = ("mul", "__mul__", "__rmul__", "div", "__truediv__", "true_divide", "add", "__add__", "__radd__")
+
+
+def judged_outputs(witnesses: Iterable[Witness], main_outputs: Collection[int]) -> list[Witness]:
+    """One witness for each output, the likeliest to be meant first. `main_outputs` has ids of tensors."""
+    groups: dict[Value, list[Witness]] = {}
+    for witness in map(_aligned, witnesses):
+        groups.setdefault(witness.scores, []).append(witness)
+    merged = map(_merged, groups.values())
+    return sorted(merged, key=lambda w: (*standing(w), id(w.scores.live) in main_outputs), reverse=True)
+
+
+def standing(witness: Witness) -> tuple[bool, ...]:
+    """A student outranks its teacher, labels a reconstruction, and a metric an auxiliary loss."""
+    has_classes = witness.kind == "multiclass" or (witness.kind == "binary" and not witness.is_soft)
+    return witness.scores.weights is Weights.TRAINED, has_classes, witness.is_metric
+
+
+def _aligned(witness: Witness) -> Witness:
+    """The same verdicts, stated of the earliest value that already decides them."""
+    steps, thresholds = [witness.scores], [witness.threshold]
+    while (node := steps[0].node) is not None and (node.rearranges or _keeps_verdicts(steps[0], witness)):
+        if not (node.sources[0].weights and node.sources[0].live.is_floating_point()):
+            break
+        steps.insert(0, node.sources[0])
+        thresholds.insert(0, logit(thresholds[0]) if node.name in _SIGMOIDS and thresholds[0] else thresholds[0])
+    for start, scores in enumerate(steps[:-1]):
+        places = reduce(lambda places, step: rearranged(step, places), steps[start + 1 :], numbered(scores.live))
+        if (carried := _carried_back(witness, places, scores.live.shape)) is not None:
+            return replace(
+                witness, scores=scores, labels=carried[0], class_axis=carried[1], threshold=thresholds[start]
+            )
+    return witness
+
+
+def _keeps_verdicts(value: Value, witness: Witness) -> bool:
+    """Whether the step that made this value only squashes or scales the scores."""
+    node = value.node
+    if node is None or len(node.sources) != 1 or witness.kind == "regression":
+        return False
+    if witness.class_axis is None:
+        return node.name in _SIGMOIDS and 0 < witness.threshold < 1
+    if node.name in _SOFTMAXES:
+        axis = node.argument(1, "dim")
+        return value.live.shape[-1 if axis is None else axis] == witness.scores.live.shape[witness.class_axis]
+    if node.name in _SCALINGS:
+        return isinstance(number := node.argument(1, "other"), int | float) and number > 0
+    return node.name in (*_SIGMOIDS, "log", "exp")
+
+
+def _carried_back(witness: Witness, places: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
+    """The labels and the class axis in a tensor of `shape`, whose items the witness got from these `places`.
+
+    None if the witness's classes are not one whole axis of it.
+    """
+    if witness.class_axis is None:
+        return scattered(witness.labels, places, shape), None
+    classes = places.shape[witness.class_axis]
+    first, second = (places.narrow(witness.class_axis, item, 1) for item in (0, 1))
+    for axis in range(-1, -len(shape) - 1, -1):
+        stride = math.prod(shape[len(shape) + axis + 1 :])
+        if shape[axis] == classes and (second - first == stride).all() and not (first // stride % classes).any():
+            narrowed = list(shape)
+            narrowed[axis] = 1
+            return scattered(witness.labels, first // (stride * classes) * stride + first % stride, narrowed), axis
+    return None
+
+
+def _merged(group: list[Witness]) -> Witness:
+    """A metric says what is right. Positions that either the metrics or the losses pass over are padding."""
+    group = sorted(group, key=lambda w: (not w.is_metric, w.kind == "regression", w.is_soft))
+    best = group[0]
+    alike = [w for w in group if (w.kind, w.class_axis) == (best.kind, best.class_axis)]
+    metrics, losses = ([w.labels for w in alike if w.is_metric is is_metric] for is_metric in (True, False))
+    labels = reduce(_filled, metrics + losses)
+    if metrics and losses and sum(size > 1 for size in labels.shape) > 1:
+        labels = labels.masked_fill(reduce(_filled, metrics).isnan() | reduce(_filled, losses).isnan(), math.nan)
+    return replace(best, labels=labels)
+
+
+def _filled(labels: Tensor, others: Tensor) -> Tensor:
+    return torch.where(labels.isnan(), others, labels)

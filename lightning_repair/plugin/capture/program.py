@@ -1,0 +1,166 @@
+"""The part of a validation step that leads from its inputs to its scores, in a form that runs on a copy."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from ...errors import RepairError
+from .flow import Node, Path, Value, named_tensors
+from .tape import Scope
+
+NOT_INDEPENDENT = (
+    "The rows of this validation batch are not independent samples, as in a graph batch or one that is not batch "
+    "first: the scores depend on a tensor of shape {shape}, which has no row for each of {count} samples. "
+    "Only independent samples can be split, repaired and counted."
+)
+
+_RESHAPING = ("view", "reshape", "split")
+_SIZED = ("expand", "repeat", "arange", "zeros", "ones", "full", "empty", "new_zeros", "new_ones", "new_full")
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """A result of an earlier instruction. The inputs count as the result of number 0."""
+
+    instruction: int
+    path: Path
+
+
+@dataclass(frozen=True)
+class _Weight:
+    name: str
+
+
+@dataclass(frozen=True)
+class _Size:
+    """A size that grows with the batch."""
+
+    per_sample: int
+
+
+class _Instruction(NamedTuple):
+    function: Callable[..., Any] | str
+    """A torch function, or the name of a module."""
+    leaves: list[Any]
+    structure: pytree.TreeSpec
+    writes_first: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    instructions: tuple[_Instruction, ...]
+    output: _Slot
+
+    @classmethod
+    def cut(cls, scores: Value, count: int, scope: Scope, batch: Collection[int]) -> tuple[Self, list[Value]]:
+        """The program, and its inputs: the last values on the way that have a row for each sample and no weights.
+
+        So whatever the step does to prepare a batch counts as done. `batch` has the ids of the batch's tensors.
+        """
+        slots: dict[Value, Any] = {}
+        inputs: list[Value] = []
+        nodes: dict[Node, None] = {}
+        waiting, first_use = [scores], min(value.time for value in scores.lineage() if value.weights and value.node)
+        while waiting:
+            value = waiting.pop(0)
+            if value in slots:
+                continue
+            slots[value], is_data = None, value.from_data and not value.weights
+            if is_data and value.live.shape[:1] == (count,):
+                _check_origin(value, first_use, batch)
+                inputs.append(value)
+            elif value.node is not None:
+                nodes[value.node] = None
+                waiting += [leaf for leaf in value.node.leaves if isinstance(leaf, Value)]
+            elif id(value.live) in batch:
+                raise RepairError(NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
+            elif id(value.live) in scope.tensor_names:
+                slots[value] = _Weight(scope.tensor_names[id(value.live)])
+            else:
+                with torch.inference_mode(False):
+                    slots[value] = value.tensor.detach().clone()
+        inputs.sort(key=lambda value: value.lineage()[0].time)
+        order = sorted(nodes, key=lambda node: node.time)
+        slots |= {value: _Slot(number, value.path) for number, node in enumerate(order, 1) for value in node.values}
+        slots |= {value: _Slot(0, (place,)) for place, value in enumerate(inputs)}
+        return cls(tuple(_instruction(node, slots, count, scope) for node in order), slots[scores]), inputs
+
+    @property
+    def outline(self) -> tuple[Any, ...]:
+        """The modules and functions that it calls."""
+        return *(instruction.function for instruction in self.instructions), self.output
+
+    @property
+    def modules(self) -> list[str]:
+        return [instruction.function for instruction in self.instructions if isinstance(instruction.function, str)]
+
+    def does_as(self, other: Self, count: int) -> bool:
+        """Whether both make the same calls for a batch of this size."""
+        ours, theirs = (
+            [_sized(leaf, count) for step in program.instructions for leaf in step.leaves] for program in (self, other)
+        )
+        return self.outline == other.outline and len(ours) == len(theirs) and all(map(_equal, ours, theirs))
+
+    def run(self, model: nn.Module, forward: Callable[..., Any], inputs: Sequence[Tensor]) -> Tensor:
+        """`forward` is the model's own, unbound."""
+        results = [named_tensors(tuple(inputs))]
+
+        def given(leaf: Any) -> Any:
+            if isinstance(leaf, _Slot):
+                return results[leaf.instruction][leaf.path]
+            if isinstance(leaf, _Weight):
+                owner, _, name = leaf.name.rpartition(".")
+                return getattr(model.get_submodule(owner), name)
+            return leaf.to(inputs[0].device) if isinstance(leaf, Tensor) else _sized(leaf, len(inputs[0]))
+
+        for function, leaves, structure, writes_first in self.instructions:
+            args, kwargs = pytree.tree_unflatten(map(given, leaves), structure)
+            if function == "":
+                result = forward(model, *args, **kwargs)
+            else:
+                result = (model.get_submodule(function) if isinstance(function, str) else function)(*args, **kwargs)
+            results.append(named_tensors(args[0] if writes_first else result))
+        return given(self.output)
+
+
+def _instruction(node: Node, slots: dict[Value, Any], count: int, scope: Scope) -> _Instruction:
+    function, structure = node.function, node.structure
+    leaves = [slots[leaf] if isinstance(leaf, Value) else leaf for leaf in node.leaves]
+    if node.name == "module":
+        if function not in scope.module_names:
+            raise RepairError(
+                f"validation_step passes the output of the part named by submodule= through a {type(function).__name__}"
+                " outside it, and judges that. Leave submodule out, and name a layer."
+            )
+        function = scope.module_names[function]
+    elif node.name in _SIZED or (node.name in _RESHAPING and node.sources[0].from_data):
+        arguments = pytree.tree_map_only(torch.Size, tuple, pytree.tree_unflatten(leaves, structure))
+        leaves, structure = pytree.tree_flatten(arguments)
+        first = next((place for place, leaf in enumerate(leaves) if type(leaf) is int and leaf), None)
+        if first is not None and leaves[first] > 0 and leaves[first] % count == 0:
+            leaves[first] = _Size(leaves[first] // count)
+    return _Instruction(function, leaves, structure, node.name == "__setitem__")
+
+
+def _check_origin(value: Value, first_use: int, batch: Collection[int]) -> None:
+    """A tensor that turns up from nowhere once the model has run may be the model's own, left by a hook."""
+    start = value.lineage()[0]
+    if start.node is None and start.time > first_use and id(start.live) not in batch:
+        raise RepairError(
+            f"The scores that validation_step judges depend on a tensor of shape {tuple(start.live.shape)} that is "
+            "neither in the batch nor returned by a module. Compute the scores in forward."
+        )
+
+
+def _sized(leaf: Any, count: int) -> Any:
+    return leaf.per_sample * count if isinstance(leaf, _Size) else leaf
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return torch.equal(first, second)
+    return first is second or repr(first) == repr(second)

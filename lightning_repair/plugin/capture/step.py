@@ -1,0 +1,162 @@
+"""One validation step: its batch, its tape, and what can be read off the two."""
+
+import inspect
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import RepairError
+from ...models.copying import uncompiled
+from ...rounds.identity import content_keys
+from ...spec.batches import Batch, map_tensors, tensors
+from .conventions import LABEL_KEYS, by_name, is_batch, read, signature_of
+from .flow import Node, Value, named_tensors
+from .program import Program
+from .route import Route, Trial
+from .subject import Subject
+from .tape import Tape
+from .witnesses import Witness, before_rearranging
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observed:
+    """A batch as validation judged it, batch first."""
+
+    inputs: Batch
+    labels: Tensor
+    scores: Tensor
+    route: Route
+    keys: Tensor
+    rows: Tensor
+    """Which rows of the loader's batch these are: a step may sort or filter it."""
+    size: int
+    """How many rows that batch has."""
+
+
+class RecordedStep:
+    """Make one before the step runs, since the step may change its batch."""
+
+    def __init__(self, subject: Subject, tape: Tape, batch: Any) -> None:
+        self.subject, self.tape, self.batch, hooks = subject, tape, batch, subject.hooks
+        self.tensors = {id(tensor): (path, tensor) for path, tensor in named_tensors(batch).items()}
+        self.identity = (
+            None if batch is None or not hooks.identify else map_tensors(Tensor.clone, hooks.identify(batch))
+        )
+        self.reading: tuple[Batch, Tensor] | RepairError
+        """The inputs and labels by the user's reader or by convention."""
+        try:
+            self.reading = read(batch, uncompiled(subject.model), hooks.read_batch)
+        except RepairError as error:
+            self.reading = error.with_traceback(None)
+        for tensor in (*tensors(self.reading), *(tensor for _, tensor in self.tensors.values())):
+            tape.value(tensor)
+
+    def has_given(self, value: Value) -> bool:
+        return any(id(source.live) in self.tensors for source in value.lineage())
+
+    def as_given(self, inputs: Any) -> Any:
+        return map_tensors(lambda tensor: self.tape.as_of(tensor).tensor, inputs)
+
+    def call_inputs(self, call: Node, labels: Value | None) -> Batch | None:
+        """A call's arguments as inputs of `forward`, without defaults, file names and, if given, the labels."""
+        signature, (args, kwargs) = signature_of(uncompiled(self.subject.model)), call.arguments(lambda v: v.live)
+        spare = [] if labels is None else [value.live for value in before_rearranging(labels)]
+        first = next(iter(tensors((args, kwargs))), None)
+
+        def wanted(items: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                name: wanted(item) if isinstance(item, Mapping) else item
+                for name, item in items.items()
+                if (tensors(item) or isinstance(item, bool | int | float | str))
+                and not (spare and name in LABEL_KEYS)
+                and not (item is not first and any(item is tensor for tensor in spare))
+            }
+
+        with suppress(TypeError):  # they do not fit
+            named: dict[str, Any] = {}
+            for name, item in signature.bind(*args, **kwargs).arguments.items():
+                parameter = signature.parameters[name]
+                if parameter.kind is inspect.Parameter.VAR_POSITIONAL:
+                    named |= {str(place): part for place, part in enumerate(item)}
+                elif tensors(item) or parameter.default is parameter.empty or item != parameter.default:
+                    named |= item if parameter.kind is inspect.Parameter.VAR_KEYWORD else {name: item}
+            named = map_tensors(lambda tensor: self.tape.as_of(tensor, call.time).tensor, wanted(named))
+            values = tuple(named.values())
+            if list(by_name(uncompiled(self.subject.model), values)) != list(named):
+                return named
+            return values[0] if len(values) == 1 and isinstance(values[0], Tensor) else named if kwargs else values
+        return None
+
+    def rows_of(self, scores: Value) -> tuple[Tensor, int]:
+        """The rows of the batch that reached the model, in the order that they did, and the batch's size."""
+        line = [scores]
+        while (node := line[0].node) is not None and (data := [s for s in node.sources if s.from_data and s.live.ndim]):
+            line.insert(0, data[0])
+        rows = torch.arange(size := len(line[0].live) if line[0].live.ndim else 1)
+        for before, value in pairwise(line):
+            node = value.node
+            if node is not None and not value.weights and node.sources[0] is before and len(before.live) == len(rows):
+                rows = rows[_row_index(node, len(rows))]
+        return rows, size
+
+    def follow(self, scores: Value, labels: Value, count: int, like: Witness | None) -> tuple[Route, Batch] | None:
+        """The route to these scores and its inputs. `forward` comes first, where it gives them."""
+        hooks, lineage = self.subject.hooks, scores.lineage()
+        program, cut = Program.cut(scores, count, self.tape.scope, self.tensors)
+        offers: dict[str, Any] = {}
+        call = next((call for call in self.tape.calls if any(value in lineage for value in call.values)), None)
+        call = call or next((call for call in reversed(self.tape.calls) if call.time < scores.time), None)
+        # Scores that the step computes from those of `forward` are not `forward`'s, however near they come.
+        is_beyond_forward = "" in program.modules and len(program.instructions) > 1
+        if self.subject.has_forward and (hooks.read_output is not None or not is_beyond_forward):
+            if call is not None and hooks.read_batch is None and not any(value.weights for value in call.sources):
+                offers |= {"call": self.call_inputs(call, labels), "whole call": self.call_inputs(call, None)}
+            if not isinstance(self.reading, RepairError):
+                offers["batch"] = self.as_given(self.reading[0])
+        may_replace_forward = like is not None or not self.subject.has_forward or len(program.modules) > 1
+        if may_replace_forward and hooks.read_output is None and hooks.read_batch is None:
+            offers["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
+        offers = {feed: inputs for feed, inputs in offers.items() if is_batch(inputs, count)}
+        trial = Trial(
+            judged=scores.tensor,
+            count=count,
+            class_axis=None if like is None else like.class_axis,
+            threshold=like.threshold if like is not None and like.kind == "binary" else None,
+            program=program,
+        )
+        route = self.subject.route_for(trial, offers)
+        return None if route is None else (route, offers[route.feed])
+
+    def keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
+        """From the batch's own inputs, since the step's preprocessing may depend on the batch or on chance."""
+        used = [value.live for value in scores.lineage() if value.node is None and id(value.live) in self.tensors]
+        used = [tensor for tensor in used if tensor is not before_rearranging(labels)[0].live] or used
+        if not is_batch(used, size):
+            return content_keys(inputs)
+        read_as = {} if isinstance(self.reading, RepairError) else by_name(self.subject.model, self.reading[0])
+        paths = {key: path for key, (path, _) in self.tensors.items()} | {id(t): (n,) for n, t in read_as.items()}
+        groups: dict[str, dict[Any, Tensor]] = {}
+        for tensor in used:
+            *group, name = paths[id(tensor)] or ("",)
+            groups.setdefault(str(group), {})[name] = self.as_given(tensor)
+        return content_keys(groups)[rows]
+
+
+def _row_index(node: Node, count: int) -> Any:
+    """The index that a step applies to the first axis, if it picks or reorders rows."""
+    index: Any = None
+    if node.name == "__getitem__":
+        index = node.argument(1, "index")
+        index = index[0] if isinstance(index, tuple) and index else index
+    elif node.name == "index_select" and node.argument(1, "dim") == 0:
+        index = node.argument(2, "index")
+    elif node.name == "flip" and 0 in node.leaves[1:]:
+        index = list(reversed(range(count)))
+    if isinstance(index, Value) and index.live.ndim == 1:
+        return index.tensor.cpu()
+    return index if isinstance(index, slice | list) else slice(None)

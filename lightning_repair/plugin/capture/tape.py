@@ -1,0 +1,246 @@
+"""Record one validation step: the torch functions that it calls itself, and each call of a module as one node."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from itertools import chain, count
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode, _get_current_function_mode
+from torch.utils import _pytree as pytree
+
+from ...models.copying import plain_name, uncompiled
+from .conventions import LABEL_KEYS
+from .flow import Node, Value, Weights, named_tensors
+from .taps import compiles_whole_methods, tappable, tapped
+from .witnesses import is_known_metric, may_judge
+
+_FROM_PYTHON = ("tensor", "as_tensor", "asarray", "new_tensor")
+_WRITING = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__iand__", "__ior__")
+
+
+@dataclass
+class Scope:
+    """What to watch in a LightningModule, for one validation. Names are those within the model to repair."""
+
+    owner: nn.Module
+    model: nn.Module
+    called: dict[int, dict[nn.Module, bool]] = field(default_factory=dict)
+    """For each loader, the modules that its first step called, and whether it is worth looking inside each."""
+
+    def __post_init__(self) -> None:
+        model = uncompiled(self.model)
+        self.module_names = {part: plain_name(f"{name}.").rstrip(".") for name, part in self.model.named_modules()}
+        self.tensor_names = {id(t): plain_name(n) for n, t in chain(model.named_parameters(), model.named_buffers())}
+        self.metrics = [part for part in self.owner.modules() if is_known_metric(part)]
+        self.is_eager = compiles_whole_methods(self.owner)
+        self._weights: dict[nn.Module, Weights] = {}
+
+    def weights_of(self, thing: nn.Module | Tensor) -> Weights:
+        if isinstance(thing, Tensor):
+            is_weight = isinstance(thing, nn.Parameter) and id(thing) in self.tensor_names
+            return Weights(1 + thing.requires_grad) if is_weight else Weights.NONE
+        if thing not in self._weights:
+            self._weights[thing] = max(map(self.weights_of, thing.parameters()), default=Weights.NONE)
+        return self._weights[thing]
+
+
+class Tape(TorchFunctionMode):
+    """A module's insides stay on the tape only if a loss or labels come from there. Others run unwatched."""
+
+    def __init__(self, scope: Scope, loader: int, *, only_calls: bool = False) -> None:
+        super().__init__()
+        self.scope, self._loader, self._only_calls = scope, loader, only_calls
+        self.nodes: list[Node] = []
+        self.calls: list[Node] = []
+        """The outermost calls of the model or its parts."""
+        self._linear_calls: Counter[nn.Module] = Counter()
+        self._last_linear: tuple[nn.Module, Tensor] | None = None
+        self._values: dict[int, Value] = {}
+        self._clock = count(1)
+        self._known = scope.called.get(loader)
+        self._opened: set[nn.Module] = set()
+        self._inside: list[nn.Module] = []
+        self._paused = False
+        self._stance = ExitStack()
+
+    def run(self, step: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        scope = self.scope
+        with (
+            tapped(self._known or tappable(scope.owner), self._call),
+            tapped(scope.metrics, self._update, ("forward", "update")),
+            self._stance,
+        ):
+            self._stance.enter_context(torch.compiler.set_stance("force_eager"))  # or the tape itself is compiled
+            with nullcontext() if self._only_calls else self:
+                result = step(*args, **kwargs)
+        if self._known is None and self.calls:
+            called = [scope.model, *self._opened, *(node.function for node in self.nodes if node.name == "module")]
+            called += self._last_linear[:1] if self._last_linear else ()
+            scope.called[self._loader] = {module: module in self._opened for module in called}
+        return result
+
+    @property
+    def features(self) -> tuple[str, Tensor] | None:
+        """The name and the input of the last linear layer that ran, if it ran once."""
+        if self._last_linear is None or self._linear_calls[self._last_linear[0]] > 1:
+            return None
+        return self.scope.module_names[self._last_linear[0]], self._last_linear[1]
+
+    def value(self, tensor: Tensor) -> Value:
+        """The present state of a tensor."""
+        if id(tensor) not in self._values:
+            is_data = id(tensor) not in self.scope.tensor_names
+            self._values[id(tensor)] = Value(tensor, next(self._clock), self.scope.weights_of(tensor), is_data)
+        return self._values[id(tensor)]
+
+    def as_of(self, tensor: Tensor, time: float = 0) -> Value:
+        """The state that a tensor had at that time, or else its first."""
+        value = self.value(tensor)
+        while value.replaced is not None and value.time > time:
+            value = value.replaced
+        return value
+
+    def clear(self) -> None:
+        """Nodes and values refer to each other, and would hold a batch's tensors until a garbage collection."""
+        for node in (*self.nodes, *self.calls):
+            node.values, node.result = [], None
+        self.nodes, self.calls, self._values, self._last_linear = [], [], {}, None
+
+    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self._paused:
+            return func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        in_place = name in _WRITING or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
+        if in_place and args and isinstance(args[0], Tensor):
+            self._protect(self.value(args[0]))
+        result = func(*args, **kwargs)
+        made = args[0] if name == "__setitem__" else result
+        if isinstance(made[0] if isinstance(made, tuple | list) and made else made, Tensor):
+            name = getattr(func.__self__, "__name__", name) if name == "__get__" else name
+            self._add(self._node(func, name, args, kwargs), made, Weights.NONE)
+        return result
+
+    def _call(self, module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if type(module) is nn.Linear and method.__name__ == "forward" and args and module in self.scope.module_names:
+            self._linear_calls[module] += 1
+            self._last_linear = module, args[0]
+        if self._paused or self._inside[-1:] == [module]:
+            return method(*args, **kwargs)
+        with self.pause():
+            node, start = self._node(module, "module", args, kwargs), len(self.nodes)
+            hidden = [t for leaf in node.leaves if not isinstance(leaf, Value) for t in named_tensors(leaf).values()]
+            for value in (*node.sources, *map(self.value, hidden)):
+                if not value.weights:  # the module may overwrite its input
+                    self._protect(value)
+        names = self.scope.module_names
+        if module in names and not any(outer in names for outer in self._inside):
+            self.calls.append(node)
+        holds_model = module not in names and self.scope.weights_of(module)
+        opens = holds_model or self._opens(module, kwargs)
+        self._inside.append(module)
+        try:
+            with tapped(self._compiled_parts(module), self._call) if opens else self._stand_aside():
+                node.result = method(*args, **kwargs)
+        finally:
+            self._inside.pop()
+        with self.pause():
+            values = [self.value(tensor) for tensor in named_tensors(node.result).values()] if opens else []
+            hands_on_data = any(v.weights for v in values) and any(v.from_data and not v.weights for v in values)
+            if opens and (holds_model or hidden or hands_on_data or any(map(may_judge, self.nodes[start:]))):
+                self._opened.add(module)
+                node.values = values
+            else:
+                self._forget(start)
+                self._add(node, node.result, self.scope.weights_of(module))
+        return node.result
+
+    def _update(self, metric: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if self._paused:
+            return method(*args, **kwargs)
+        with self._stand_aside():
+            self.nodes.append(self._node(metric, "metric", args, kwargs))
+            return method(*args, **kwargs)
+
+    def _opens(self, module: nn.Module, kwargs: dict[str, Any]) -> bool:
+        if self._only_calls or type(module).forward.__module__.startswith("torch.nn."):
+            return False
+        if uncompiled(module) is not module:
+            return any(kwargs.get(name) is not None for name in LABEL_KEYS)
+        return self._known is None or self._known.get(module, True)
+
+    @staticmethod
+    def _compiled_parts(module: nn.Module) -> list[nn.Module]:
+        return [] if uncompiled(module) is module else tappable(uncompiled(module))[1:]
+
+    def _node(self, function: Any, name: str, args: Any, kwargs: Any) -> Node:
+        flat, structure = pytree.tree_flatten((tuple(args), kwargs))
+        leaves = [self.value(leaf) if isinstance(leaf, Tensor) else leaf for leaf in flat]
+        sources = [leaf for leaf in leaves if isinstance(leaf, Value)]
+        if name.endswith("_like") or name.startswith("new_"):
+            sources = []
+        elif name == "to" or name.endswith("_as"):
+            sources = sources[:1]
+        return Node(function, name, leaves, structure, sources, next(self._clock))
+
+    def _add(self, node: Node, result: Any, own: Weights) -> None:
+        weights = max([own, *(source.weights for source in node.sources)])
+        from_data = node.name in _FROM_PYTHON or any(source.from_data for source in node.sources)
+        for path, tensor in named_tensors(result).items():
+            before = self._values.get(id(tensor))
+            self._values[id(tensor)] = made = Value(tensor, node.time, weights, from_data, node, path, before)
+            node.values.append(made)
+        self.nodes.append(node)
+
+    def _forget(self, start: int) -> None:
+        """Let go of what a module computed inside."""
+        while len(self.nodes) > start:
+            node = self.nodes.pop()
+            for value in reversed(node.values):
+                if value.replaced is None:
+                    del self._values[id(value.live)]
+                else:
+                    self._values[id(value.live)] = value.replaced
+            node.values = []
+
+    def _protect(self, target: Value) -> None:
+        """Copy the values that a write to this one would change."""
+        memory = _memory(target.live)
+        for latest in self._values.values():
+            value: Value | None = latest
+            while value is not None and value.kept is None and _memory(value.live) == memory:
+                value.kept, value = value.live.detach().clone(), value.replaced
+
+    @contextmanager
+    def pause(self) -> Iterator[None]:
+        """With torch's own modes and fast paths as they would be with no tape."""
+        is_on_top, self._paused = _get_current_function_mode() is self, True
+        if is_on_top:
+            self.__exit__(None, None, None)
+        try:
+            yield
+        finally:
+            self._paused = False
+            if is_on_top:
+                self.__enter__()
+
+    @contextmanager
+    def _stand_aside(self) -> Iterator[None]:
+        """Also let compiled parts run compiled, unless the taps would be compiled with them."""
+        lifts = not self.scope.is_eager and all(uncompiled(outer) is outer for outer in self._inside[:-1])
+        with self.pause():
+            if lifts:
+                self._stance.close()
+            try:
+                yield
+            finally:
+                if lifts:
+                    self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)

@@ -1,0 +1,206 @@
+"""The calls in which a step compares scores with labels: losses, metrics, and predictions set against labels."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from .flow import Node, Value, rearranged
+
+_CLASS_LOSSES = ("cross_entropy", "nll_loss", "multi_margin_loss")
+_LOGIT_LOSSES = ("binary_cross_entropy_with_logits", "multilabel_soft_margin_loss")
+_DISTANCES = ("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss")
+_LOSSES = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", *_DISTANCES)
+_COMPARISONS = ("eq", "__eq__", "ne", "__ne__", "not_equal")
+_THRESHOLDS = ("gt", "__gt__", "greater", "ge", "__ge__", "greater_equal")
+_PRODUCTS = ("mul", "__mul__", "__rmul__", "mul_", "__imul__", "__and__", "__rand__", "logical_and", "bitwise_and")
+_METRIC_FAMILIES = ("torchmetrics.classification.", "torchmetrics.regression.", "torchmetrics.text.perplexity")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Witness:
+    """Scores, and the labels that validation holds them to."""
+
+    scores: Value
+    labels: Tensor
+    """Floats in the shape of the scores, with one item along the class axis, and NaN where nothing is judged."""
+    origin: Value
+    """Where the labels came from."""
+    kind: str
+    """One of "multiclass", "binary" (any number of scores, each with a threshold) and "regression"."""
+    class_axis: int | None = None
+    """Counted from the end."""
+    threshold: float = 0.0
+    is_metric: bool = False
+    is_soft: bool = False
+
+
+def is_known_metric(module: nn.Module) -> bool:
+    return any(base.__module__.startswith(_METRIC_FAMILIES) for base in type(module).__mro__)
+
+
+def may_judge(node: Node) -> bool:
+    if node.name in _COMPARISONS:
+        return len(node.sources) == 2 and any(map(_decision, node.sources))
+    if node.name == "gather":  # a cross-entropy written by hand
+        start = before_rearranging(node.sources[0])[0].node
+        return start is not None and start.name == "log_softmax"
+    return node.name == "metric" or node.name in _LOSSES
+
+
+def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> Iterator[Witness]:
+    """`logit_metrics` has, and gains, the binary metrics that are known to be given logits."""
+    users: dict[Value, list[Node]] = defaultdict(list)
+    for node in nodes:
+        for source in node.sources:
+            users[source].append(node)
+    logits = {before_rearranging(node.sources[0])[0] for node in nodes if node.name in _LOGIT_LOSSES}
+    for node in filter(may_judge, nodes):
+        pair = sorted(node.sources[:2], key=lambda value: not value.weights)
+        # Labels that a model made are a teacher's. Those made of nothing tell rows apart, as in a contrastive loss.
+        if len(pair) < 2 or not pair[0].weights or pair[1].weights or not pair[1].from_data:
+            continue
+        scores, origin = pair
+        labels = origin.tensor.to(scores.live.device, torch.promote_types(origin.live.dtype, torch.float32))
+        ignored = getattr(node.function, "ignore_index", None) if node.name == "metric" else None
+        if (ignored := node.arguments()[1].get("ignore_index", ignored)) is not None:
+            labels = labels.masked_fill(labels == ignored, math.nan)
+        if node.values and node.values[0].live.numel() == labels.numel():
+            labels = _without_masked(labels, node.values[0], users)
+        found = Witness(scores=scores, labels=labels, origin=origin, kind="regression")
+        if node.name in _COMPARISONS or (node.name == "metric" and _decision(scores)):
+            seen = _of_decision(found)
+        elif node.name == "metric":
+            if before_rearranging(scores)[0] in logits or ((scores.tensor < 0) | (scores.tensor > 1)).any():
+                logit_metrics.add(node.function)
+            seen = _of_metric(node.function, found, are_logits=node.function in logit_metrics)
+        else:
+            seen = _of_loss(node, found)
+        if seen is not None:
+            yield seen
+
+
+def before_rearranging(value: Value) -> list[Value]:
+    """The value that this one is a rearrangement of, and each step from there to here."""
+    steps = [value]
+    while (node := steps[0].node) is not None and node.rearranges:
+        steps.insert(0, node.sources[0])
+    return steps
+
+
+def numbered(tensor: Tensor) -> Tensor:
+    """Each item's place in the flat tensor."""
+    kind = torch.int32 if tensor.numel() < 2**31 else torch.int64
+    return torch.arange(tensor.numel(), dtype=kind, device=tensor.device).view(tensor.shape)
+
+
+def scattered(labels: Tensor, places: Tensor, shape: torch.Size | list[int]) -> Tensor:
+    flat = labels.new_full((math.prod(shape),), math.nan)
+    flat[places.flatten()] = labels.flatten()
+    return flat.view(shape)
+
+
+def _of_loss(node: Node, found: Witness) -> Witness | None:
+    if node.name == "gather":
+        return _with_classes(found, node.argument(1, "dim"))
+    if node.name in _CLASS_LOSSES:
+        return _with_classes(found, min(1, found.scores.live.ndim - 1))
+    if node.name in _DISTANCES:
+        return _item_by_item(found)
+    return _with_threshold(found, 0.0 if node.name in _LOGIT_LOSSES else 0.5)
+
+
+def _of_metric(metric: nn.Module, found: Witness, *, are_logits: bool) -> Witness | None:
+    name = next(base.__name__ for base in type(metric).__mro__ if base.__module__.startswith(_METRIC_FAMILIES))
+    if not found.scores.live.is_floating_point() or (getattr(metric, "top_k", None) or 1) > 1:
+        return None
+    if name.startswith(("Multiclass", "Perplexity")):
+        return _with_classes(replace(found, is_metric=True), -1 if name == "Perplexity" else 1)
+    if not name.startswith(("Binary", "Multilabel")):
+        return _item_by_item(found)
+    threshold = getattr(metric, "threshold", 0.5)
+    found = replace(found, is_metric=hasattr(metric, "threshold"))
+    return _with_threshold(found, logit(threshold) if are_logits else threshold)
+
+
+def _of_decision(found: Witness) -> Witness | None:
+    """The predictions are traced back to the scores that they were made from."""
+    made, *steps = before_rearranging(found.scores)
+    assert made.node is not None
+    if found.labels.numel() != found.scores.live.numel():
+        return None
+    places = numbered(made.live)
+    for step in steps:
+        places = rearranged(step, places)
+    labels = scattered(found.labels, places, made.live.shape)
+    found = replace(found, scores=made.node.sources[0], labels=labels, is_metric=True)
+    if made.node.name in _THRESHOLDS or made.node.name == "round":
+        return _with_threshold(found, float(made.node.argument(1, "other", 0.5)))
+    axis = made.node.argument(2 if made.node.name == "topk" else 1, "dim", made.node.arguments()[1].get("axis", -1))
+    return _with_classes(found, axis)
+
+
+def _decision(value: Value) -> bool:
+    """Whether the value is a class picked from scores, or a score set against a fixed threshold."""
+    made = before_rearranging(value)[0]
+    if made.node is None or not made.weights or len(made.node.sources) != 1:
+        return False
+    node, is_index = made.node, not made.live.is_floating_point()
+    picks = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(1, "k") == 1)
+    cuts = node.name in _THRESHOLDS or (node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all()))
+    return node.sources[0].live.is_floating_point() and (cuts or (picks and is_index))
+
+
+def _with_classes(found: Witness, axis: int) -> Witness | None:
+    shape, labels = list(found.scores.live.shape), found.labels
+    if not shape or shape[axis] < 2:
+        return None
+    if is_soft := labels.shape == found.scores.live.shape and labels.numel() > 0:
+        largest, labels = labels.max(axis)
+        labels = labels.to(largest.dtype).masked_fill(~(largest > 0), math.nan)
+    shape[axis] = 1
+    if labels.numel() != math.prod(shape):
+        return None
+    axis = axis % len(shape) - len(shape)
+    return replace(found, labels=labels.reshape(shape), kind="multiclass", class_axis=axis, is_soft=is_soft)
+
+
+def _with_threshold(found: Witness, threshold: float) -> Witness | None:
+    labels = found.labels.masked_fill((found.labels < 0) | (found.labels > 1), math.nan)
+    # Smoothing gives two values between 0 and 1. More are amounts, such as the pixels of a reconstruction.
+    is_soft = len(labels[(labels > 0) & (labels < 1)].unique()) > 2
+    return _item_by_item(replace(found, labels=labels.round(), kind="binary", threshold=threshold, is_soft=is_soft))
+
+
+def _item_by_item(found: Witness) -> Witness | None:
+    shape = found.scores.live.shape
+    return replace(found, labels=found.labels.reshape(shape)) if found.labels.numel() == shape.numel() else None
+
+
+def _without_masked(labels: Tensor, verdicts: Value, users: dict[Value, list[Node]]) -> Tensor:
+    """A step may take a loss or a comparison item by item, and mask the padding out of that."""
+    counted = torch.zeros(labels.numel() + 1, dtype=torch.bool, device=labels.device)  # the last is for -1
+    waiting = [(verdicts, numbered(verdicts.live))]
+    while waiting:
+        value, places = waiting.pop()
+        ends = not users[value]
+        for node in users[value]:
+            masks = [source.tensor.to(places.device) for source in node.sources if not source.weights]
+            if node.rearranges or node.name in ("neg", "__neg__"):
+                waiting += [(made, rearranged(made, places)) for made in node.values]
+            elif len(masks) == 1 and node.name in _PRODUCTS:
+                waiting.append((node.values[0], torch.where(masks[0] != 0, places, -1)))
+            elif len(masks) == 1 and node.name in ("masked_fill", "masked_fill_"):
+                waiting.append((node.values[0], places.masked_fill(masks[0], -1)))
+            else:
+                ends = True
+        if ends:
+            counted[places.flatten().to(labels.device)] = True
+    return labels.masked_fill(~counted[:-1].view(labels.shape), math.nan)
+
+
+def logit(probability: float) -> float:
+    return float(torch.tensor(probability, dtype=torch.float64).logit())

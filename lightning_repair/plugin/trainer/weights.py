@@ -1,0 +1,67 @@
+"""The live weights: telling whether they have changed, what averages them, and writing a repair into them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...core.patch import Patch
+from ...models.copying import ordinary_mode, plain_name, uncompiled
+from .flavours import is_a
+
+Stamp = dict[str, int]
+
+
+def stamp(state: Mapping[str, Any]) -> Stamp:
+    """An exact checksum of each tensor's bits, made on its own device. It is far quicker than a fingerprint."""
+
+    def checksum(tensor: Tensor) -> int:
+        dense = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
+        words = dense.contiguous().view(-1).view(torch.int16 if dense.element_size() > 1 else torch.uint8)
+        return sum(int(chunk.sum()) for chunk in words.split(1 << 22))  # a sum widens its chunk to 64 bits
+
+    return {name: checksum(value) for name, value in state.items() if isinstance(value, Tensor)}
+
+
+def known_averager(trainer: Any) -> str | None:
+    found = (each for each in trainer.callbacks if is_a(each, "WeightAveraging", "StochasticWeightAveraging"))
+    return next((type(each).__name__ for each in found), None) if trainer.state.fn == "fit" else None
+
+
+@contextmanager
+def as_validated(trainer: Any, callback: Any) -> Iterator[None]:
+    """A `WeightAveraging` that is listed before `callback` has already swapped its average out again."""
+    earlier = trainer.callbacks[: trainer.callbacks.index(callback)]
+    with ExitStack() as undo:
+        for each in earlier:
+            if is_a(each, "WeightAveraging") and each._average_model is not None:
+                each._swap_models(trainer.lightning_module)
+                undo.callback(each._swap_models, trainer.lightning_module)
+        yield
+
+
+def write_in_place(trainer: Any, model: nn.Module, repaired: nn.Module, patch: Patch) -> None:
+    """Copy the weights that were checked. The parameters stay the objects that the optimizer holds."""
+    live = {plain_name(name): parameter for name, parameter in uncompiled(model).named_parameters()}
+    with ordinary_mode():
+        for name in patch.deltas:
+            live[name].copy_(repaired.get_parameter(name))
+        for callback in trainer.callbacks:
+            # It saves its average in place of the module, which by now holds that average.
+            if is_a(callback, "WeightAveraging") and callback._average_model is not None:
+                callback._average_model.module.load_state_dict(trainer.lightning_module.state_dict())
+
+
+def after_every_train_end(trainer: Any, action: Callable[[], None]) -> None:
+    """Act once all callbacks and the module have had `on_train_end`. The strategy is told last."""
+    strategy = trainer.strategy
+    earlier, hook = vars(strategy).pop("on_train_end", None), strategy.on_train_end
+
+    def on_train_end() -> None:
+        vars(strategy).pop("on_train_end", None)
+        (earlier or hook)()
+        action()
+
+    strategy.on_train_end = on_train_end
