@@ -28,7 +28,6 @@ _KINDS = {
     "LMHeadModel": ("AutoModelForCausalLM", "completions"),
 }
 _PROBLEMS = {"multi_label_classification": "multilabel", "regression": "regression"}
-_PADDING_TOLERANCE = 1e-3  # of the largest score, as for a converted ONNX graph
 
 
 class HuggingFaceFile(ModelFile):
@@ -96,21 +95,9 @@ class HuggingFaceFile(ModelFile):
             if tokenize.padding is None:
                 config.pad_token_id = tokenize.padding_token
                 self._facts["Padding"] = f"the model names no padding token, so it gets token {config.pad_token_id}"
-            self._check_padding(tokenize)
+            tokenize.check_padding(lambda batch: self._module(**batch).logits, self.name)
         self.dtype = torch.int64
         self.inputs = {name: InputSpec((None,), torch.int64) for name in tokenize(["a"], None)}
-
-    def _check_padding(self, tokenize: Tokens) -> None:
-        """The repair sees padded batches, and the deployed model may see one text at a time."""
-        texts = ["a text", "a text that is a good deal longer than the one before it"]
-        problem = f"'{self.name}' cannot run on its tokenizer's output"
-        with explained(problem, "Check that they belong together."), torch.no_grad():
-            alone, padded = (self._module(**tokenize(some, None)).logits[0] for some in (texts[:1], texts))
-        if (alone - padded).abs().max() > _PADDING_TOLERANCE * max(1.0, float(alone.abs().max())):
-            raise RepairError(
-                f"The scores of '{self.name}' depend on how far a text is padded, so a repair would not hold for a "
-                "text by itself. Repair it from Python, on batches padded as they are when it is deployed."
-            )
 
 
 def _positions(module: Any) -> int:
@@ -138,7 +125,8 @@ def _read_config(source: str) -> Any:
 
 
 def _kind(config: Any, source: str) -> tuple[str, str]:
-    names = config.architectures or ["model of an unstated class"]
+    is_timm = config.model_type == "timm_wrapper"  # timm's own folders name no class
+    names = config.architectures or ["TimmWrapperForImageClassification" if is_timm else "model of an unstated class"]
     for ending, kind in _KINDS.items():
         if names[0].endswith(ending):
             return kind

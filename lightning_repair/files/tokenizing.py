@@ -1,7 +1,7 @@
 """Texts as a model's inputs, by a transformers tokenizer. Importing this needs transformers."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +20,7 @@ except ImportError as error:
 
 NO_CODE: dict[str, Any] = {"trust_remote_code": False}
 _NEEDED = {"input_ids", "attention_mask"}
+_ROUNDING = 2e-3  # of the largest score; two steps of float16
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,18 @@ class Tokens:
             rows = [[*row, *[filler] * (length - len(row))] for row in encoded[name]]
             batch[name] = torch.tensor(rows, dtype=self.inputs[name].dtype if self.inputs else torch.int64)
         return batch
+
+    def check_padding(self, scores_of: Callable[[dict[str, Tensor]], Tensor], model: str) -> None:
+        """The repair sees padded batches, and the deployed model may see one text at a time."""
+        texts = ["a text", "a text that is a good deal longer than the one before it"]
+        problem = f"'{model}' cannot run on its tokenizer's output"
+        with explained(problem, "Check that they belong together."), torch.no_grad():
+            alone, padded = (scores_of(self(some, None))[0] for some in (texts[:1], texts))
+        if alone.shape != padded.shape or (alone - padded).abs().max() > _ROUNDING * alone.abs().max().clamp(min=1):
+            raise RepairError(
+                f"The scores of '{model}' depend on how far a text is padded, so a repair would not hold for a "
+                "text by itself. Repair it from Python, on batches padded as they are when it is deployed."
+            )
 
 
 def read_tokenizer(source: str) -> Any:

@@ -81,6 +81,29 @@ GRAPHS = {
         [node("MatMul", ["x", "w"], ["a"], "head"), node("ReduceMax", ["a"], ["m"]), node("Div", ["a", "m"], ["y"])],
         *({"w": W}, [1, 4], [1, 3], {}, {"w"}),
     ),
+    "a slice of operator set 9": (
+        [node("Slice", ["x"], ["a"], starts=[1], ends=[-1], axes=[1]), node("MatMul", ["a", "w"], ["y"], "head")],
+        *({"w": W}, ["n", 6], ["n", 3], {"opset": 9}, {"w"}),
+    ),
+    "a slice backwards": (
+        [node("Slice", ["x", "from", "to", "axes", "by"], ["a"]), node("MatMul", ["a", "w"], ["y"], "head")],
+        {"from": ints(-2), "to": ints(-(2**63)), "axes": ints(-1), "by": ints(-2), "w": W},
+        *(["n", 9], ["n", 3], {}, {"w"}),
+    ),
+    "channels last, with pools that pad one side": (
+        [
+            node("Transpose", ["x"], ["a"], perm=[0, 3, 1, 2]),
+            node("Conv", ["a", "k"], ["b"], "head", auto_pad="VALID"),
+            node("MaxPool", ["b"], ["c"], auto_pad="SAME_LOWER", kernel_shape=[2, 2]),
+            node("AveragePool", ["c"], ["d"], auto_pad="SAME_UPPER", kernel_shape=[3, 3], strides=[2, 2]),
+            node("Flatten", ["d"], ["y"]),
+        ],
+        *({"k": KERNEL}, ["n", 6, 6, 1], ["n", 8], {}, {"k"}),
+    ),
+    "half-precision weights, in nodes out of order": (
+        [node("MatMul", ["x", "w"], ["y"], "head"), node("Cast", ["half"], ["w"], to=TensorProto.FLOAT)],
+        *({"half": W.astype(np.float16)}, ["n", 4], ["n", 3], {}, {"w_repaired"}),
+    ),
     "float64": (
         [node("Gemm", ["x", "w"], ["y"], "head")],
         *({"w": W.astype(float)}, ["n", 4], ["n", 3], {"kind": TensorProto.DOUBLE}, {"w"}),
@@ -101,6 +124,7 @@ def test_graph_converts_and_takes_new_weights(tmp_path, name):
     inputs = torch.from_numpy(3 * np.abs(weights(7, *input_shape[1:]))).to(file.dtype)
     judge = run_onnx if options.get("opset", 13) > 6 else lambda path, x: OnnxFile(path).run(torch.from_numpy(x))
     np.testing.assert_allclose(module(inputs), judge(path, inputs.numpy()), rtol=1e-5, atol=1e-5)
+    assert file.conversion().obstacle is None
     assert bool(module.unbatched_steps) == (name == "a graph that mixes the batch")
 
     for parameter in module.head.parameters():
@@ -109,6 +133,17 @@ def test_graph_converts_and_takes_new_weights(tmp_path, name):
     np.testing.assert_allclose(module(inputs), judge(written, inputs.numpy()), rtol=1e-5, atol=1e-5)
     assert changed_tensors(path, written) == expected_changes
     onnx.checker.check_model(written)
+    graph = onnx.load(written).graph
+    assert {tensor.name for tensor in graph.initializer} <= {name for each in graph.node for name in each.input}
+
+
+def test_a_layer_with_quantised_weights_gets_floats(tmp_path):
+    nodes = [node("DequantizeLinear", ["q", "scale"], ["w"]), node("MatMul", ["x", "w"], ["y"], "head")]
+    tensors = {"q": (20 * W).astype(np.int8), "scale": np.float32(0.05)}
+    file = OnnxFile(save_graph(tmp_path / "net.onnx", nodes, tensors, ["n", 4], ["n", 3]))
+    np.testing.assert_allclose(file.module().head.weight.detach().T, W, atol=0.05)
+    written = file.write(tmp_path, {"head.weight": torch.from_numpy(W.T)}).path
+    np.testing.assert_allclose(run_onnx(written, SQUARE), SQUARE @ W, atol=1e-5)
 
 
 def test_matmul_and_add_make_a_plain_last_layer_that_segments_can_cross(tmp_path):

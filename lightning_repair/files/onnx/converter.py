@@ -20,6 +20,8 @@ from .reading import opset
 from .runtime import as_tensor, in_order, open_session
 from .signature import Signature
 
+_MERGING = ("Gemm", "MatMul", "Sigmoid")  # a later node may join one of these, which then runs again
+
 
 class Unconvertible(Exception):
     """The fault of one node, or else of the graph as a whole. The text follows the file's name."""
@@ -32,6 +34,18 @@ class Unconvertible(Exception):
         else:
             place = f" in {node.name!r}" * bool(node.name)
             super().__init__(f"uses {self.subject}{place}, which is only supported before a layer of weights ({cause})")
+
+
+def _spent_after(nodes: Sequence[NodeProto]) -> list[set[str]]:
+    """For each node, the values whose samples are no longer needed after it. All at once would take gigabytes."""
+    last = {name: number for number, node in enumerate(nodes) for name in reads(node)}
+    for node in nodes:
+        if node.op_type in _MERGING:
+            last |= {name: max(last[name], last.get(node.output[0], 0)) for name in reads(node)}
+    spent: list[set[str]] = [set() for _ in nodes]
+    for name, number in last.items():
+        spent[number].add(name)
+    return spent
 
 
 class Converter:
@@ -57,8 +71,9 @@ class Converter:
             if cut:
                 front = Front(proto, signature.inputs, cut.crossing, self.dtype)
                 self._record(Converted(cut.layer, front, Step("", names, cut.crossing)))
-            for node in nodes:
+            for node, spent in zip(nodes, _spent_after(nodes), strict=True):
                 self._add(node)
+                self.samples = [{name: own[name] for name in own.keys() - spent} for own in self.samples]
         except Exception as error:  # onnx2torch raises every kind
             raise Unconvertible(node, summarise(error)) from None
 
@@ -78,9 +93,7 @@ class Converter:
             self._record(pair or self._linear(node) or self._general(node))
             if node.op_type == "Reshape":
                 self.converted[node.output[0]] = self._with_known_shape(self.converted[node.output[0]])
-        if any(
-            name in self.wanted and name not in self.samples[0] and name not in self.constants for name in node.output
-        ):
+        if self.wanted.intersection(node.output) - self.samples[0].keys() - self.constants.keys():
             raise NotImplementedError("not all of its outputs convert")
 
     def _record(self, *steps: Converted) -> None:
@@ -163,6 +176,8 @@ class Converter:
         product, bias = node.input[1 - slot], node.input[slot]
         before = self.converted.get(product)
         if before is None or not isinstance(before.module, nn.Linear) or "bias" in before.origins:
+            return False
+        if before.node.op_type not in _MERGING:
             return False
         if self.uses[product] > 1 or not self._is_bias(bias, before.module):
             return False

@@ -5,6 +5,7 @@ the graph is cut before a layer, and the front stays in onnxruntime.
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ from .runtime import Runtime, as_tensor, in_order
 from .signature import Input, Signature
 
 _TRIED = 5  # inputs that the conversion is checked on
-_TOLERANCE, _HALF_TOLERANCE = 1e-3, 2e-2  # as shares of the largest output
+_TOLERANCE, _COARSE_TOLERANCE = 1e-3, 2e-2  # as shares of the largest output
 
 Trial = tuple[Batch, Tensor]
 """Inputs, and onnxruntime's outputs for them."""
@@ -68,18 +69,27 @@ def convert(
         try:
             with torch.no_grad(), torch.random.fork_rng(devices=[]):
                 conversion = Conversion(*Converter(proto, signature, probes, cut).assemble())
-                _check(conversion, trials, _HALF_TOLERANCE if _has_half(proto) else _TOLERANCE)
+                _check(conversion, trials, _COARSE_TOLERANCE if _is_coarse(proto) else _TOLERANCE)
+            conversion.module.sample_shape = tuple(shapes[0]) if len(shapes) == 1 else None
             return replace(conversion, obstacle=obstacles[0].subject if obstacles else None)
         except Unconvertible as obstacle:
             obstacles.append(obstacle.with_traceback(None))
         if remaining is None:
             remaining = cuts(needed_for(proto.graph.node, [signature.scores]), signature.inputs)
         if not remaining:
-            raise RepairError(f"'{path}' {obstacles[-1]}. Repair the floating-point model that it was made from.")
+            raise RepairError(f"'{path}' {obstacles[-1]}. {_way_out(obstacles[-1].operator or '')}")
         # The earliest cut that leaves out what has failed; when no operator is to blame, halfway to the last.
         failed = {each.operator for each in obstacles}
         clear = next((n for n, each in enumerate(remaining) if not each.has(failed)), len(remaining) - 1)
         cut, *remaining = remaining[clear if obstacles[-1].operator else max(clear, len(remaining) // 2) :]
+
+
+def _way_out(operator: str) -> str:
+    if re.search("Quant|^Q[A-Z]|Integer|NBits", operator):
+        return "Repair the floating-point model, and quantise that again."
+    if operator.startswith(("TreeEnsemble", "SVM")):
+        return "Only linear models and neural networks can be repaired; mode=verify still checks points."
+    return "Export it without the steps after its scores, or repair the PyTorch model that it was made from."
 
 
 def _check(conversion: Conversion, trials: Sequence[Trial], tolerance: float) -> None:
@@ -135,7 +145,10 @@ def _random(generator: np.random.Generator, entry: Input, shape: tuple[int, ...]
     return as_tensor(values.astype(entry.dtype))
 
 
-def _has_half(proto: ModelProto) -> bool:
+def _is_coarse(proto: ModelProto) -> bool:
+    """Whether it has float16, or quantised weights, which onnxruntime may multiply in whole numbers."""
+    if any(node.op_type == "DequantizeLinear" for node in proto.graph.node):
+        return True
     attributes = [attribute for node in proto.graph.node for attribute in node.attribute]
     stored = (*proto.graph.initializer, *(attribute.t for attribute in attributes))
     casts = (attribute.i for attribute in attributes if attribute.name == "to")

@@ -41,17 +41,16 @@ class OnnxFile(ModelFile):
             self.inputs = inputs
         else:
             self.sample_shape = signature.inputs[0].sample_shape
-        if signature.classes:
-            self.classes = Classes.from_pairs(
-                [(name, n) for n, name in enumerate(signature.classes)], listed=len(signature.classes)
-            )
-        elif self.proto.producer_name == "skl2onnx" and signature.output == "variable":  # its name for a regressor's
-            self.task = "regression"
+        if names := signature.classes:
+            self.classes = Classes.from_pairs([(name, n) for n, name in enumerate(names)], listed=len(names))
+        if self.proto.producer_name == "skl2onnx" and signature.label is None:
+            self.task = _scikit_learn_task(self.proto, signature.output)
         self._facts: dict[str, str] = {}
         if tokenizer is not None:
             from ..tokenizing import Tokens
 
             tokens = self.tokenize = Tokens.for_inputs(tokenizer, inputs, self.name)
+            tokens.check_padding(self.run, self.name)
             self._facts["Tokenizer"] = tokens.description
         self._conversion: Conversion | None = None
         self._converted_for: list[tuple[int, ...]] = []
@@ -74,10 +73,8 @@ class OnnxFile(ModelFile):
             stated = [spec.shape for spec in self.inputs.values()] or [self.sample_shape or ()]
             shapes = self._converted_for or [_filled(shape) for shape in stated]
         if self._conversion is None or (shapes != self._converted_for and not self.inputs):
-            self._conversion, self._converted_for = (
-                convert(self.proto, self.signature, shapes, example, self.path),
-                shapes,
-            )
+            self._conversion = convert(self.proto, self.signature, shapes, example, self.path)
+            self._converted_for = shapes
         return self._conversion
 
     def understood(self) -> dict[str, str]:
@@ -85,10 +82,8 @@ class OnnxFile(ModelFile):
         others = [
             value.name for value in self.proto.graph.output if value.name not in (signature.output, signature.label)
         ]
-        facts = {
-            "Output": signature.output
-            + f", which decides {signature.label}" * (signature.label not in (None, signature.output))
-        }
+        decides = f", which decides {signature.label}" * (signature.label not in (None, signature.output))
+        facts = {"Output": signature.output + decides}
         if others:
             facts["Other outputs"] = f"{', '.join(others)}: not checked, and a repair may change them"
         if self._conversion is not None and self._conversion.obstacle:
@@ -126,6 +121,8 @@ class OnnxFile(ModelFile):
         return as_tensor(scores)
 
     def _check_labels(self, scores: np.ndarray, labels: Sequence[str]) -> None:
+        if scores.shape[1] == 1 and len(self.signature.classes) == 2:
+            scores = np.hstack([np.full_like(scores, 0.5 * self.ends_in_sigmoid), scores])
         classes = self.signature.classes or as_names(range(scores.shape[1]))
         if len(classes) == scores.shape[1]:
             is_clear = (scores == scores.max(1, keepdims=True)).sum(1) == 1
@@ -149,6 +146,15 @@ class OnnxFile(ModelFile):
         made_by = producers(self.proto.graph)
         node = made_by.get(before(made_by, self.signature.scores, KEEP_VALUES))
         return node is not None and node.op_type == "Sigmoid"
+
+
+def _scikit_learn_task(proto: ModelProto, output: str) -> str | None:
+    """skl2onnx calls a regressor's output `variable`, and cuts each of several labels at a threshold."""
+    if output == "variable":
+        return "regression"
+    made_by = producers(proto.graph)
+    last = made_by.get(before(made_by, proto.graph.output[0].name, KEEP_VALUES))
+    return "multilabel" if last is not None and last.op_type == "Binarizer" else None
 
 
 def _filled(shape: Sequence[int | None]) -> tuple[int, ...]:

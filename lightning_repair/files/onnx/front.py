@@ -65,9 +65,7 @@ class Front(nn.Module):
             [helper.make_empty_tensor_value_info(name) for name in outputs],
             [tensor for tensor in proto.graph.initializer if tensor.name in used],
         )
-        part = helper.make_model(
-            graph, opset_imports=proto.opset_import, ir_version=proto.ir_version, functions=proto.functions
-        )
+        part = helper.make_model(graph, opset_imports=proto.opset_import, ir_version=proto.ir_version)
         self._shared = _Shared(Runtime(part, inputs, outputs))
         # A patch's fingerprint covers the state dict, and so through this the weights that onnxruntime holds.
         digest = hashlib.sha256(graph.SerializeToString()).digest()

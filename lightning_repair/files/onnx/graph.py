@@ -1,6 +1,7 @@
 """Which values of an ONNX graph depend on which."""
 
 from collections.abc import Collection, Iterable, Sequence
+from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,16 @@ def reads(node: NodeProto) -> list[str]:
 
 def producers(graph: GraphProto) -> dict[str, NodeProto]:
     return {name: node for node in graph.node for name in node.output if name}
+
+
+def sort_nodes(graph: GraphProto) -> None:
+    """Put each node after those that it reads. Some converters append theirs, and onnxruntime does not mind."""
+    numbers = {name: number for number, node in enumerate(graph.node) for name in node.output if name}
+    earlier = {n: [numbers[name] for name in reads(node) if name in numbers] for n, node in enumerate(graph.node)}
+    if any(other >= number for number, others in earlier.items() for other in others):
+        nodes = [graph.node[number] for number in TopologicalSorter(earlier).static_order()]
+        graph.ClearField("node")
+        graph.node.extend(nodes)
 
 
 def needed_for(nodes: Sequence[NodeProto], outputs: Iterable[str]) -> list[NodeProto]:
@@ -43,9 +54,7 @@ def depending_on(nodes: Sequence[NodeProto], sources: Iterable[str]) -> set[str]
 
 def before(made_by: dict[str, NodeProto], name: str, operators: Collection[str]) -> str:
     """The value that `name` comes from through a chain of these operators."""
-    seen = set()  # a damaged graph may run in a circle
-    while name not in seen and (node := made_by.get(name)) and node.op_type in operators and node.input:
-        seen.add(name)
+    while (node := made_by.get(name)) and node.op_type in operators and node.input:
         name = node.input[0]
     return name
 

@@ -49,6 +49,7 @@ class OnnxModule(nn.Module):
     def __init__(self, input_names: Sequence[str], output_name: str) -> None:
         super().__init__()
         self.input_names, self.output_name = tuple(input_names), output_name
+        self.sample_shape: tuple[int, ...] | None = None  # if there is one input
         self.steps: list[Step] = []
         self.operators = nn.ModuleList()
         self.constants = nn.Module()

@@ -60,13 +60,44 @@ class AddScaled(nn.Module):
         return x + self.scale * y
 
 
-class Slices(nn.Module):
-    def __init__(self, slices: Sequence[slice]) -> None:
+class Slice(nn.Module):
+    """Bounds that are known beforehand are not read from their tensors, so that a trace sees no control flow."""
+
+    def __init__(self, known: Sequence[Sequence[int] | None] = ()) -> None:
         super().__init__()
-        self.slices = tuple(slices)
+        self.known = known
+
+    def forward(
+        self,
+        x: Tensor,
+        starts: Tensor | None = None,
+        ends: Tensor | None = None,
+        axes: Tensor | None = None,
+        steps: Tensor | None = None,
+    ) -> Tensor:
+        given = self.known or [None if each is None else list(map(int, each)) for each in (starts, ends, axes, steps)]
+        firsts, lasts, places, strides = given
+        for number, span in enumerate(zip(firsts or (), lasts or (), strict=True)):
+            axis = (places[number] if places else number) % x.dim()
+            start, end, step = slice(*span, strides[number] if strides else 1).indices(x.shape[axis])
+            if step < 0:  # PyTorch only slices forwards
+                x, start, end, step = x.flip(axis), x.shape[axis] - 1 - start, x.shape[axis] - 1 - end, -step
+            x = x[(*[slice(None)] * axis, slice(start, end, step))]
+        return x
+
+
+class ScatterND(nn.Module):
+    def forward(self, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
+        return x.index_put(indices.unbind(-1), updates)
+
+
+class Flatten(nn.Module):
+    def __init__(self, axis: int) -> None:
+        super().__init__()
+        self.axis = axis
 
     def forward(self, x: Tensor) -> Tensor:
-        return x[self.slices]
+        return x.reshape(math.prod(x.shape[: self.axis]), -1)
 
 
 class PaddedPool(nn.Module):
@@ -104,6 +135,10 @@ def convert_node(
     attributes.pop("allowzero", None)
     while inputs and not inputs[-1]:
         inputs.pop()
+    if node.op_type == "Slice":
+        return _slice(inputs[1:], attributes, constants), tuple(inputs)
+    if node.op_type == "ScatterND" and attributes.get("reduction", b"none") == b"none":
+        return ScatterND(), tuple(inputs)
     if node.op_type == "Pad" and "value" in attributes:
         attributes["constant_value"] = attributes.pop("value")
     if node.op_type in _FORMER_ATTRIBUTES:
@@ -141,16 +176,21 @@ def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) ->
             return nn.Mish()
         case "GlobalMaxPool":
             return GlobalMaxPool()
-        case "Slice" if version < 10:
-            axes = attributes.get("axes", range(len(attributes["starts"])))
-            spans = zip(axes, attributes["starts"], attributes["ends"], strict=True)
-            slices = {axis % x.dim(): slice(start, end) for axis, start, end in spans}
-            return Slices([slices.get(axis, slice(None)) for axis in range(x.dim())])
+        case "Flatten" if attributes.get("axis", 1) != 1:
+            return Flatten(attributes["axis"])
         case "Softmax" | "LogSoftmax" if version < 13:
             axis = attributes.get("axis", 1) % x.dim()
             if math.prod(x.shape[axis + 1 :]) == 1:  # nothing to flatten, so it can be recognised as a last step
                 return getattr(nn, node.op_type)(axis)
     return None
+
+
+def _slice(bounds: Sequence[str], attributes: Mapping[str, Any], constants: Mapping[str, Tensor]) -> Slice:
+    if not bounds:  # before operator set 10
+        return Slice([attributes.get(name) for name in ("starts", "ends", "axes", "steps")])
+    if any(name and name not in constants for name in bounds):
+        return Slice()
+    return Slice([constants[name].tolist() if name else None for name in (*bounds, "", "")[:4]])
 
 
 def _needs_own_padding(attributes: Mapping[str, Any]) -> bool:

@@ -7,12 +7,22 @@ from pathlib import Path
 
 import onnx
 from google.protobuf.message import Message
-from onnx import ModelProto, TensorProto, checker, external_data_helper, helper, shape_inference, version_converter
+from onnx import (
+    ModelProto,
+    TensorProto,
+    checker,
+    external_data_helper,
+    helper,
+    inliner,
+    shape_inference,
+    version_converter,
+)
 
 from ...errors import RepairError
 from ..limits import MAX_ONNX_BYTES, check_size
 from ..model_limits import check_input
 from ..opening import existing_file, explained
+from .graph import sort_nodes
 
 _LONGEST_SHAPE = 64  # a constant with more numbers is no shape, so inferring shapes does not need its values
 _OLDEST_RUNNABLE_OPSET = 7
@@ -26,8 +36,12 @@ def read_proto(path: str | Path) -> ModelProto:
         proto = onnx.load_model(path, format="protobuf", load_external_data=False)
         if not (proto.graph.node and proto.graph.output and proto.opset_import):
             raise ValueError("it has no graph or no operator set")
+        sort_nodes(proto.graph)
     _load_external_data(proto, path)
-    return proto
+    if not proto.functions:
+        return proto
+    with explained(f"The functions in '{path}' cannot be expanded", "Export it again."):
+        return inliner.inline_local_functions(proto)  # layers may be inside them
 
 
 def check_declared_sizes(proto: ModelProto, sample_shapes: Mapping[str, Sequence[int]], path: str | Path) -> None:

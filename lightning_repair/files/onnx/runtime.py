@@ -8,7 +8,9 @@ import torch
 from onnx import GraphProto, ModelProto, helper
 from torch import Tensor
 
+from ...errors import RepairError
 from ...spec.batches import Batch, batch_size, take, tensors
+from ..comparing import disagreement
 from .reading import runnable
 from .signature import Input
 
@@ -16,25 +18,56 @@ _NUMBERS_AT_ONCE = 2**21  # fourteen photos
 _TOKEN_NUMBERS = 2**9  # a whole number is taken for a token, which a model turns into about this many
 
 
+class Unbatched(RepairError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The first axis of the ONNX model's input is not a batch of separate inputs. "
+            "Export it in eval mode, with the batch first."
+        )
+
+
 class Runtime:
-    """Computes some values of a graph for a batch of any size."""
+    """Computes some values of a graph for a batch of any size. An input's values never depend on the other inputs."""
 
     def __init__(self, proto: ModelProto, inputs: Sequence[Input], outputs: Sequence[str]) -> None:
         self.session = open_session(runnable(proto), outputs)
         self.inputs, self.outputs, self.batch = inputs, list(outputs), inputs[0].batch
+        if any(node.op_type.startswith("DynamicQuantize") for node in proto.graph.node):  # one scale for a whole batch
+            self.batch = self.batch or 1
+        self._is_settled = False
 
     def __call__(self, batch: Batch) -> list[np.ndarray]:
         """Each value with the batch first. One that has no such axis is flat."""
+        if not self._is_settled:
+            self._settle(take(batch, [0, -1]))
         numbers = sum(t[0].numel() * (_TOKEN_NUMBERS if t.dtype == torch.int64 else 1) for t in tensors(batch))
         size = self.batch or max(2, _NUMBERS_AT_ONCE // numbers)
+        chunks = [self._run(take(batch, slice(n, n + size))) for n in range(0, batch_size(batch), size)]
+        return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
+
+    def _settle(self, pair: Batch) -> None:
+        """Run two inputs together and apart. Where that makes a difference, a free batch size becomes 1."""
+        if self.batch == 1:
+            return
+        apart = [np.concatenate(parts) for parts in zip(*(self._run(take(pair, [n])) for n in (0, 1)), strict=True)]
         try:
-            chunks = [self._run(take(batch, slice(n, n + size))) for n in range(0, batch_size(batch), size)]
-            return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
-        except Exception:  # onnxruntime's errors share no narrower base
-            if self.batch is not None:
-                raise
-        self.batch = 1  # an export may declare a free batch size, and still have a 1 written into a reshape
-        return self(batch)
+            together = self._run(pair)
+        except Unbatched:
+            raise
+        except Exception:  # an export may declare a free batch size, and still have a 1 written into a reshape
+            self.batch = 1
+            return
+        for one, other in zip(apart, together, strict=True):
+            if one.size != other.size:
+                raise Unbatched
+            if (
+                one.dtype.kind == "f"
+                and disagreement(as_tensor(one), as_tensor(other)) > np.finfo(one.dtype).eps ** 0.5
+            ):
+                if self.batch:
+                    raise Unbatched
+                self.batch = 1
+        self._is_settled = any(not torch.equal(*tensor) for tensor in tensors(pair))
 
     def _run(self, chunk: Batch) -> list[np.ndarray]:
         count, feed = batch_size(chunk), {}
@@ -44,6 +77,8 @@ class Runtime:
             array = np.resize(array, (size, *array.shape[1:]))  # repeats inputs to fill a fixed batch
             feed[entry.name] = array if entry.has_batch_axis else array[0]
         values = self.session.run(self.outputs, feed)
+        if any(value.size % size for value in values):
+            raise Unbatched
         return [(value if value.shape[:1] == (size,) else value.reshape(size, -1))[:count] for value in values]
 
 

@@ -1,7 +1,7 @@
 """The inputs of an ONNX model, the output that holds its scores, and the classes that it calls them by."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -81,7 +81,9 @@ def signature_of(proto: ModelProto, path: str | Path, output: str | None = None)
         raise RepairError(f"The inputs of '{path}' share no batch axis ({shapes}). Export it with the batch first.")
     with explained(f"'{path}' is not a whole ONNX model", "Export or copy it again."):
         labels = list(_labels(graph))
-        offered = dict(_scores(graph)) or {label: scores for label, scores, _ in labels}
+        offered = dict(_scores(graph))
+        if not offered or (len(labels) == 1 and _are_columns(graph, offered, labels[0][1])):
+            offered = {label: scores for label, scores, _ in labels}
         chosen = _choose(graph, offered, output, path)
         made_by = producers(graph)
         source = before(made_by, offered[chosen], _KEEP_ORDER)
@@ -130,6 +132,13 @@ def _labels(graph: GraphProto) -> Iterator[tuple[str, str, tuple[str, ...]]]:
             classes, node = as_names(table.tolist()), made_by.get(before(made_by, node.input[1], KEEP_VALUES))
         if node and node.op_type == "ArgMax" and value.type.tensor_type.elem_type not in FLOATS:
             yield value.name, node.input[0], classes
+
+
+def _are_columns(graph: GraphProto, outputs: Collection[str], scores: str) -> bool:
+    """Whether each class's score is an output of its own, as with skl2onnx's `zipmap="columns"`."""
+    made_by = producers(graph)
+    sources = {before(made_by, name, (*_KEEP_ORDER, "Slice")) for name in (*outputs, scores)}
+    return len(sources) == 1 and len({before(made_by, name, _KEEP_ORDER) for name in outputs}) > 1
 
 
 def _listed(attributes: dict[str, list[bytes | int]]) -> tuple[str, ...]:

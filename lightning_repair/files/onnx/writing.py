@@ -1,69 +1,91 @@
 """Write a plain repair into the graph that it came from, changing only the repaired numbers."""
 
+from collections import Counter
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
-from onnx import GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper, shape_inference
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper, shape_inference
 from torch import Tensor
 
-from .graph import attributes_of, producers, reads
+from .graph import attributes_of, needed_for, producers, reads
 from .module import Origin
 
 
 def with_weights(proto: ModelProto, origins: Mapping[str, Origin], weights: Mapping[str, Tensor]) -> ModelProto:
     """A copy of `proto` in which the named parameters have these values."""
-    changed = ModelProto()
-    changed.CopyFrom(proto)
+    writer = _Writer(proto)
     for name, weight in weights.items():
         origin = origins[name]
         values = weight.numpy(force=True) / origin.scale
         values = np.concatenate([-values, values]) if origin.mirrored else values
-        _store(changed, origin, values.T if origin.transposed else values)
-    return changed
+        writer.store(origin, values.T if origin.transposed else values)
+    writer.drop_replaced()
+    return writer.proto
 
 
-def _store(proto: ModelProto, origin: Origin, values: np.ndarray) -> None:
-    graph = proto.graph
-    made_by = producers(graph)
-    node = made_by[origin.node]
-    if isinstance(origin.slot, str):
-        next(attribute for attribute in node.attribute if attribute.name == origin.slot).floats[:] = values.ravel()
-        return
-    name, stored = node.input[origin.slot], values
-    while _uses(graph, name) == 1:
-        producer = made_by.get(name)
-        if producer is None or (producer.op_type == "Constant" and producer.attribute[0].HasField("t")):
-            tensor = producer.attribute[0].t if producer else next(t for t in graph.initializer if t.name == name)
-            dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
-            tensor.CopyFrom(numpy_helper.from_array(stored.astype(dtype).reshape(tensor.dims), tensor.name))
+class _Writer:
+    def __init__(self, original: ModelProto) -> None:
+        self.original, self.proto = original, ModelProto()
+        self.proto.CopyFrom(original)
+        graph = self.graph = self.proto.graph
+        self.made_by = producers(graph)
+        self.stored = {tensor.name: tensor for tensor in graph.initializer}
+        self.stored |= {
+            node.output[0]: node.attribute[0].t
+            for node in graph.node
+            if node.op_type == "Constant" and node.attribute[0].HasField("t")
+        }
+        self.uses = Counter(name for node in graph.node for name in reads(node))
+        self.uses.update(value.name for value in graph.output)
+
+    def store(self, origin: Origin, values: np.ndarray) -> None:
+        node = self.made_by[origin.node]
+        if isinstance(origin.slot, str):
+            next(each for each in node.attribute if each.name == origin.slot).floats[:] = values.ravel()
             return
-        if producer.op_type == "Transpose":
-            stored = stored.transpose(np.argsort(attributes_of(producer).get("perm", range(stored.ndim)[::-1])))
-        elif producer.op_type != "Identity":
-            break
-        name = producer.input[0]
-    _attach_own_copy(proto, node, origin.slot, values)
+        name, stored = node.input[origin.slot], values
+        while self.uses[name] == 1:
+            if (tensor := self.stored.get(name)) is not None:
+                dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
+                tensor.CopyFrom(numpy_helper.from_array(stored.astype(dtype).reshape(tensor.dims), tensor.name))
+                return
+            producer = self.made_by[name]
+            if producer.op_type == "Transpose":
+                stored = stored.transpose(np.argsort(attributes_of(producer).get("perm", range(stored.ndim)[::-1])))
+            elif producer.op_type != "Identity":
+                break
+            name = producer.input[0]
+        self._attach_own_copy(node, origin.slot, values)
 
+    def _attach_own_copy(self, node: NodeProto, slot: int, values: np.ndarray) -> None:
+        """Give the node an initializer of its own: its weight is computed, or shared with other nodes."""
+        replaced = node.input[slot]
+        name = f"{replaced}_repaired"
+        while name in self.uses or name in self.made_by or name in self.stored:
+            name += "_"
+        element = self._types.get(replaced) or self._types.get(node.output[0]) or TensorProto.FLOAT
+        tensor = numpy_helper.from_array(values.astype(helper.tensor_dtype_to_np_dtype(element)), name)
+        self.graph.initializer.append(tensor)
+        if self.proto.ir_version < 4:  # these versions list every initializer as an input too
+            self.graph.input.append(helper.make_tensor_value_info(name, element, values.shape))
+        node.input[slot], self.uses[name] = name, 1
 
-def _attach_own_copy(proto: ModelProto, node: NodeProto, slot: int, values: np.ndarray) -> None:
-    """Give the node an initializer of its own: its weight is computed, or shared with nodes that must not change."""
-    graph = proto.graph
-    taken = {tensor.name for tensor in graph.initializer} | {name for other in graph.node for name in other.output}
-    name = f"{node.input[slot]}_repaired"
-    while name in taken:
-        name += "_"
-    element = _element_type(proto, node.output[0])
-    graph.initializer.append(numpy_helper.from_array(values.astype(helper.tensor_dtype_to_np_dtype(element)), name))
-    if proto.ir_version < 4:  # these versions list every initializer as an input too
-        graph.input.append(helper.make_tensor_value_info(name, element, values.shape))
-    node.input[slot] = name
+    @cached_property
+    def _types(self) -> dict[str, int]:
+        graph = shape_inference.infer_shapes(self.original).graph
+        inferred = {value.name: value.type.tensor_type.elem_type for value in (*graph.value_info, *graph.output)}
+        return inferred | {name: tensor.data_type for name, tensor in self.stored.items()}
 
-
-def _element_type(proto: ModelProto, name: str) -> int:
-    graph = shape_inference.infer_shapes(proto).graph
-    found = [value.type.tensor_type.elem_type for value in (*graph.value_info, *graph.output) if value.name == name]
-    return found[0] if found else TensorProto.FLOAT
-
-
-def _uses(graph: GraphProto, name: str) -> int:
-    return sum(reads(node).count(name) for node in graph.node) + sum(out.name == name for out in graph.output)
+    def drop_replaced(self) -> None:
+        """Remove the weights that only served layers which now have their own, and the nodes that prepared them."""
+        graph, was_read = self.graph, {name for node in self.original.graph.node for name in reads(node)}
+        ends = [name for node in graph.node for name in node.output if name not in was_read]
+        ends += [value.name for value in graph.output]
+        kept = needed_for(graph.node, ends)
+        gone = was_read.difference(ends, *((*reads(node), *node.output) for node in kept))
+        for entries in (graph.initializer, graph.input, graph.value_info, graph.node):
+            for number in reversed(range(len(entries))):
+                entry = entries[number]
+                if gone.issuperset(entry.output if isinstance(entry, NodeProto) else [entry.name]):
+                    del entries[number]
