@@ -9,6 +9,6 @@ config: null
 args: {}            # for either; they override a checkpoint's hyperparameters
 key: null           # where the deployed state dict is, if several fit
 
-output: null        # of an ONNX model with several: the one that holds the scores
+output: null        # of several outputs, the name or position of the one that holds the scores
 tokenizer: null     # a folder or hub name, for a text model that has none beside it
 units: auto         # of the data for a .nnet file: raw (the header's), normalised or auto

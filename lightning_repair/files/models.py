@@ -77,14 +77,14 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
     suffix = path.suffix.lower()
     if source.startswith(ZOO_PREFIXES) and suffix not in _SUFFIXES and not path.exists():
         return pretrained(source)
-    if path.is_dir() and not (path / "config.json").is_file():
-        raise RepairError(
-            f"'{path}' is a folder with no config.json. Give a model's file or its save_pretrained folder."
-        )
+    if path.is_dir():
+        _check_folder(path)
     if path.is_dir() or _is_hub_name(source):
         from .hugging_face import HuggingFaceFile
 
         return HuggingFaceFile(str(path) if path.is_dir() else source, options.tokenizer)
+    if source == path.stem and not path.exists():
+        raise RepairError(f"'{path}' does not exist. Check the path; a hub name has its owner, as in OWNER/{source}.")
     path = existing_file(path)
     if suffix == ".onnx":
         from .onnx.file import OnnxFile
@@ -101,7 +101,19 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
 
     checkpoint = read_checkpoint(path)
     architecture = build(checkpoint, target=options.target, config=options.config, args=options.args)
-    return WeightsFile(checkpoint, architecture, options.key)
+    return WeightsFile(checkpoint, architecture, options.key, options.output)
+
+
+def _check_folder(folder: Path) -> None:
+    """Refuse what is not a `save_pretrained` folder of a whole model, before transformers is imported."""
+    if (folder / "adapter_config.json").is_file():
+        raise RepairError(f"'{folder}' holds an adapter. Save the model that its merge_and_unload() returns.")
+    found = sorted(path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES)
+    if not (folder / "config.json").is_file() or not any(path.suffix in (".bin", ".safetensors") for path in found):
+        example = f", such as model={found[0]}" if found else ""
+        raise RepairError(
+            f"'{folder}' is a folder without config.json and weights. Give a save_pretrained folder or a file{example}."
+        )
 
 
 def _is_hub_name(source: str) -> bool:

@@ -11,15 +11,17 @@ from PIL import Image
 from torch import Tensor, nn
 
 from ..errors import RepairError
-from ..spec.batches import Batch, tensors
+from ..spec.batches import Batch, take, tensors
 from .checkpoints import Checkpoint, Place, read_checkpoint
 from .classes import Classes
 from .examples import Examples
 from .model_file import ModelFile, with_ties
+from .module_outputs import OnlyOutput, usual_output
 from .opening import explained
 
 _WAY_OUT = "Check model.class and model.args."
 _WHOLE_FILE = "."  # as model.key
+_FOR_RESUMING = ("averaging_state", "callbacks", "current_model_state")  # where Lightning keeps copies of weights
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,13 @@ class Architecture:
 
 
 class WeightsFile(ModelFile):
-    """`key` says which state dict, where several fit the module."""
+    """`key` says which state dict, where several fit the module, and `output` which of its results has the scores."""
 
-    settings = frozenset({"target", "config", "args", "key"})
+    settings = frozenset({"target", "config", "args", "key", "output"})
 
-    def __init__(self, checkpoint: Checkpoint, architecture: Architecture, key: str | None = None) -> None:
+    def __init__(
+        self, checkpoint: Checkpoint, architecture: Architecture, key: str | None = None, output: str | None = None
+    ) -> None:
         self.name, self.checkpoint, self.architecture = checkpoint.name, checkpoint, architecture
         self.sample_shape, self.preprocess = architecture.sample_shape, architecture.preprocess
         self.classes = architecture.classes or Classes()
@@ -48,13 +52,21 @@ class WeightsFile(ModelFile):
         with explained(f"'{self.name}' does not fit {type(module).__name__}", _WAY_OUT):
             module.load_state_dict({name: state[stored] for name, stored in self._keys.items()}, strict=False)
         self.dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float32)
+        self._output, self._is_output_known = output, output is not None
+        if output is not None:
+            module.register_forward_hook(OnlyOutput(output))
 
     def module(self, example: Batch | None = None) -> nn.Module:
+        if example is not None and tensors(example) and not self._is_output_known:
+            with explained(f"{type(self._module).__name__} cannot run on the data", "Check their shape and type."):
+                self._output = usual_output(self._module, take(example, slice(2)))
+            self._is_output_known = True
         return self._module
 
     def understood(self) -> dict[str, str]:
-        facts = {"Architecture": type(self._module).__name__}
-        return facts | ({"Weights": f"those under '{_spelled(self._place)}'"} if self._place else {})
+        weights = f"those under '{_spelled(self._place)}'" if self._place else None
+        facts = {"Architecture": type(self._module).__name__, "Weights": weights, "Output": self._output}
+        return {name: fact for name, fact in facts.items() if fact}
 
     def prepare(self, examples: Examples) -> tuple[Examples, str | None]:
         has_table = any(isinstance(module, nn.Embedding | nn.EmbeddingBag) for module in self._module.modules())
@@ -85,8 +97,8 @@ def _choose(checkpoint: Checkpoint, module: nn.Module, key: str | None) -> Place
                 f"'{checkpoint.name}' has no state dict under '{key}'. Give model.key= one of: {choices}."
             )
         return places[key]
-    if "pytorch-lightning_version" in checkpoint.content and "state_dict" in places:  # what Lightning itself loads
-        return places["state_dict"]
+    if "pytorch-lightning_version" in checkpoint.content and "state_dict" in places:
+        places = {name: place for name, place in places.items() if place and place[0] not in _FOR_RESUMING}
     fitting = [name for name, place in places.items() if _fits(module, checkpoint.state(place))]
     if len(fitting) > 1:
         raise RepairError(

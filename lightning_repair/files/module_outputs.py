@@ -1,0 +1,60 @@
+"""Which of the things that a user's module returns holds its scores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import RepairError
+from ..models.calling import call, to_model
+from ..models.copying import ordinary_mode
+from ..spec.batches import Batch
+
+
+@dataclass(frozen=True)
+class OnlyOutput:
+    """A forward hook that leaves the output with this key, field name or position."""
+
+    name: str
+
+    def __call__(self, module: nn.Module, inputs: Any, result: Any) -> Tensor:
+        outputs = _outputs(result)
+        if self.name not in outputs:
+            way_out = f"Give model.output= {' or '.join(outputs)}." if outputs else "Leave out model.output."
+            raise RepairError(f"{type(module).__name__} has no output '{self.name}'. {way_out}")
+        return outputs[self.name]
+
+
+def usual_output(module: nn.Module, example: Batch) -> str | None:
+    """Of several outputs, the name of the one that is taken: `logits`, or the first if the others add no layer."""
+    with ordinary_mode(), torch.no_grad():
+        outputs = _outputs(call(module, to_model(module, example)))
+    if len(outputs) < 2 or "logits" in outputs:
+        return "logits" if len(outputs) > 1 else None
+    with ordinary_mode(), torch.enable_grad():
+        weights = {n: own.detach().requires_grad_() for n, own in module.named_parameters() if own.is_floating_point()}
+        result = call(module, to_model(module, example), weights)
+        behind = {name: _behind(output, list(weights.values())) for name, output in _outputs(result).items()}
+    first, *others = behind
+    if isinstance(result, tuple | list) and all(behind[name] <= behind[first] for name in others):
+        return first
+    raise RepairError(
+        f"{type(module).__name__} has several outputs: {', '.join(outputs)}. "
+        f"Say which output holds the scores, as in model.output={others[-1]}."
+    )
+
+
+def _outputs(result: Any) -> dict[str, Tensor]:
+    if isinstance(result, tuple | list):
+        result = dict(zip(getattr(result, "_fields", range(len(result))), result, strict=True))
+    items = result.items() if isinstance(result, Mapping) else ()
+    return {str(key): value for key, value in items if isinstance(value, Tensor) and value.is_floating_point()}
+
+
+def _behind(output: Tensor, weights: list[Tensor]) -> set[int]:
+    if not output.requires_grad:
+        return set()
+    gradients = torch.autograd.grad(output.sum(), weights, retain_graph=True, allow_unused=True)
+    return {number for number, gradient in enumerate(gradients) if gradient is not None}
