@@ -33,6 +33,8 @@ _PROBLEMS = {"multi_label_classification": "multilabel", "regression": "regressi
 class HuggingFaceFile(ModelFile):
     """The weights are held and written in float32: a change of the smallest norm is lost in half precision."""
 
+    drops_alpha = True  # as `pipeline` does
+
     def __init__(self, source: str, tokenizer: str | None = None) -> None:
         self.name = Path(source).resolve().name if Path(source).is_dir() else source
         self._facts: dict[str, str] = {}

@@ -42,6 +42,8 @@ class ModelFile(ABC):
     """`multilabel`, `regression`, `tagging` or `completions`, where the file says so."""
     preprocess: Callable[[Image.Image], Tensor] | None = None
     """The model's own, if it has one."""
+    drops_alpha = False
+    """Whether the deployed model sees the colours under an image's transparent parts, rather than white."""
     tokenize: Tokenize | None = None
     tokenizer: Any = None
     """The transformers tokenizer behind `tokenize`."""

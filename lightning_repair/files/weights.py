@@ -58,7 +58,8 @@ class WeightsFile(ModelFile):
 
     def module(self, example: Batch | None = None) -> nn.Module:
         if example is not None and tensors(example) and not self._is_output_known:
-            with explained(f"{type(self._module).__name__} cannot run on the data", "Check their shape and type."):
+            shapes = ", ".join(str(tuple(tensor.shape[1:])) for tensor in tensors(example))
+            with explained(f"{type(self._module).__name__} cannot run on inputs of shape {shapes}", "Check the data."):
                 self._output = usual_output(self._module, take(example, slice(2)))
             self._is_output_known = True
         return self._module
