@@ -90,6 +90,10 @@ GRAPHS = {
         {"from": ints(-2), "to": ints(-(2**63)), "axes": ints(-1), "by": ints(-2), "w": W},
         *(["n", 9], ["n", 3], {}, {"w"}),
     ),
+    "a running sum": (
+        [node("CumSum", ["x", "axis"], ["a"]), node("MatMul", ["a", "w"], ["y"], "head")],
+        *({"axis": np.int64(1), "w": W}, ["n", 4], ["n", 3], {}, {"w"}),
+    ),
     "channels last, with pools that pad one side": (
         [
             node("Transpose", ["x"], ["a"], perm=[0, 3, 1, 2]),

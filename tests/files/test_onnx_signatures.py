@@ -180,6 +180,12 @@ def test_inputs_that_a_graph_mixes_are_run_one_at_a_time(tmp_path):
         np.testing.assert_allclose(scores, run_onnx(file.path, X), atol=1e-5)
 
 
+def test_a_graph_that_squeezes_away_a_batch_of_1(tmp_path):
+    nodes = [node("Squeeze", ["x"], ["a"]), HEAD]
+    file = OnnxFile(save_graph(tmp_path / "net.onnx", nodes, {"w": W, "b": B}, ["n", 4, 1], ["n", 3]))
+    np.testing.assert_allclose(file.run(torch.from_numpy(X[:1, :, None])), X[:1] @ W + B, atol=1e-5)
+
+
 @pytest.mark.parametrize("steps", [6, "steps"])
 def test_a_first_axis_of_time_is_not_taken_for_the_batch(tmp_path, steps):
     nodes = [node("ReduceMean", ["x"], ["a"], axes=[0], keepdims=0), HEAD]

@@ -139,6 +139,8 @@ def convert_node(
         return _slice(inputs[1:], attributes, constants), tuple(inputs)
     if node.op_type == "ScatterND" and attributes.get("reduction", b"none") == b"none":
         return ScatterND(), tuple(inputs)
+    if node.op_type == "CumSum":
+        attributes.setdefault("reverse", 0)  # onnx2torch assumes 1
     if node.op_type == "Pad" and "value" in attributes:
         attributes["constant_value"] = attributes.pop("value")
     if node.op_type in _FORMER_ATTRIBUTES:

@@ -1,6 +1,6 @@
 """Run an ONNX model in onnxruntime: the independent judge of what was read and of what is written."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import onnxruntime
@@ -42,20 +42,20 @@ class Runtime:
             self._settle(take(batch, [0, -1]))
         numbers = sum(t[0].numel() * (_TOKEN_NUMBERS if t.dtype == torch.int64 else 1) for t in tensors(batch))
         size = self.batch or max(2, _NUMBERS_AT_ONCE // numbers)
-        chunks = [self._run(take(batch, slice(n, n + size))) for n in range(0, batch_size(batch), size)]
-        return [np.concatenate(parts) for parts in zip(*chunks, strict=True)]
+        return self._joined(take(batch, slice(n, n + size)) for n in range(0, batch_size(batch), size))
 
     def _settle(self, pair: Batch) -> None:
         """Run two inputs together and apart. Where that makes a difference, a free batch size becomes 1."""
         if self.batch == 1:
             return
-        apart = [np.concatenate(parts) for parts in zip(*(self._run(take(pair, [n])) for n in (0, 1)), strict=True)]
         try:
-            together = self._run(pair)
+            apart = self._joined(take(pair, [n]) for n in (0, 1))
+            together = [value[:2] for value in self._run(pair if self.batch else take(pair, [0, 1, 1]))]
         except Unbatched:
             raise
         except Exception:  # an export may declare a free batch size, and still have a 1 written into a reshape
-            self.batch = 1
+            self._run(take(pair, [0]), self.batch or 1)  # raises if the inputs are at fault
+            self.batch = self.batch or 1
             return
         for one, other in zip(apart, together, strict=True):
             if one.size != other.size:
@@ -69,9 +69,12 @@ class Runtime:
                 self.batch = 1
         self._is_settled = any(not torch.equal(*tensor) for tensor in tensors(pair))
 
-    def _run(self, chunk: Batch) -> list[np.ndarray]:
+    def _joined(self, chunks: Iterable[Batch]) -> list[np.ndarray]:
+        return [np.concatenate(parts) for parts in zip(*map(self._run, chunks), strict=True)]
+
+    def _run(self, chunk: Batch, size: int | None = None) -> list[np.ndarray]:
         count, feed = batch_size(chunk), {}
-        size = self.batch or count
+        size = size or self.batch or max(2, count)  # a bare `squeeze()` would take away a batch of 1
         for entry, tensor in zip(self.inputs, in_order(self.inputs, chunk), strict=True):
             array = tensor.numpy(force=True).astype(entry.dtype)
             array = np.resize(array, (size, *array.shape[1:]))  # repeats inputs to fill a fixed batch
