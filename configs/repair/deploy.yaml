@@ -1,7 +1,8 @@
-layer: null         # a name, auto, or null for the last layer
+layer: null         # a name, a list of names, all, auto, or null for the last layer
 norm: l2            # l2, l1, linf or l1+linf
 solver: auto        # auto, cbc or highs; l2 has its own
-margin: 0.05        # by which each label must win
+margin: 0.05        # by which each label must win; in regression, the share of the tolerance that is left unused
+property_margin: null  # the same for property=; by default it follows the scale of the outputs
 plain: auto         # true: ordinary weights; false: decoupled; auto: decoupled only if ordinary weights are not found
 reference: true     # weigh the change by its effect on ordinary inputs
 max_change: null    # the most that one weight may move

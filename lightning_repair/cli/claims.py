@@ -17,19 +17,28 @@ def extent(parts: Sequence[Examples]) -> str:
     return " and ".join(text if kind == "inputs" else f"every point of {text}" for kind, text in phrases.items())
 
 
+def demand(parts: Sequence[Examples]) -> str:
+    """What being right means for these examples."""
+    if any(part.meaning == "regression" for part in parts):
+        return "The outputs are within the tolerance"
+    return "Every label is right" if any(part.meaning == "multilabel" for part in parts) else "The label wins"
+
+
 def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[str]:
     if result.status is Status.INFEASIBLE:
         return [result.message]
     if result.patch is None:
         return []
+    is_regression = any(part.meaning == "regression" for part in parts)
+    room = f"with {100 * margin:g}% of it to spare" if is_regression else f"by a margin of {margin:g} in the scores"
     claims = [
-        f"The label wins on the whole repair set, {extent(parts)}, by a margin of {margin:g} in the scores. "
+        f"{demand(parts)} on the whole repair set, {extent(parts)}, {room}. "
         f"The repaired model was run in {result.precision} to check it."
     ]
     if result.status is Status.OPTIMAL and result.objective:
         norm = f"{'weighted ' * bool(result.patch.proof.get('weighted'))}{result.norm}"
         kind = "change" if result.patch.is_plain else "decoupled change"
-        has_choice = any(part.labels is not None and part.labels.ndim == 2 for part in parts)
+        has_choice = any(p.meaning == "classes" and p.labels is not None and p.labels.ndim == 2 for p in parts)
         does = "makes the same allowed classes win" if has_choice else "does this"
         bound = Context(prec=4, rounding=ROUND_FLOOR).create_decimal(result.lower_bound or 0)
         claims.append(f"Every {kind} to '{result.layer}' that {does} has {norm} norm at least {bound:g}.")

@@ -22,7 +22,8 @@ from ..spec.points import Points
 from ..spec.requirements import Labels
 from .claims import proved_by
 from .exits import Exit
-from .publishing import ENDINGS, Stopwatch, announce, write_record
+from .progress import Stopwatch
+from .publishing import ENDINGS, announce, write_record
 from .settings import RepairSettings, make_loggers, make_trainer, output_folder, typed
 
 _FOR_FILES = ("failures", "property", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")
@@ -98,6 +99,7 @@ def _summarise(
         sets=scored,
         proved=proved_by(latest.result, repair_set, margin) if latest.result else (),
         notes=["The repair set is fogged digits that the network got wrong; similar ones were held out from it."],
+        warnings=latest.warnings,
         result=latest.result if scored else None,
         weights=weights,
         seconds=seconds,

@@ -1,25 +1,27 @@
 """Which examples a model gets right. The margin plays no part: a label only has to win strictly."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, TensorDataset
+from torch import Tensor, nn
 
 from ..core.patch import Patch
 from ..core.verify import verify
+from ..files.classes import Classes
 from ..files.examples import Examples
 from ..files.model_file import ModelFile
-from ..files.onnx.file import OnnxFile
-from ..models.calling import main_output
-from ..plugin.module import RepairableModule
+from ..models.calling import call, main_output, to_model
+from ..models.copying import ordinary_mode, private_copy
 from ..report.summary import NO_WINNER, Verdicts
+from ..spec.batches import Batch, batch_size, take, tensors
 from .network import Network
-from .settings import Settings, make_trainer
+from .settings import Settings
 
 _POINTS_INSIDE = 8  # of each segment or polygon, for onnxruntime
 _BATCH_VALUES = 1_250_000  # eight photos: a CPU is fastest on small activations
+_TOKEN_VALUES = 512  # about what a model turns one token into
 _LARGEST_BATCH = 256
 
 
@@ -29,62 +31,102 @@ class Judge:
 
     file: ModelFile
     settings: Settings
-    example: Tensor
+    example: Batch
     patch: Patch | None = None
-    _known: dict[Examples, Verdicts] = field(default_factory=dict, init=False)
+    classes: Classes = field(default_factory=Classes)
+    progress: Callable[[str], object] = lambda text: None
+    known: dict[Examples, Tensor] = field(default_factory=dict, init=False)
+    """The flat outputs for each set of points that has been run."""
+    _verdicts: dict[Examples, Verdicts] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
-        module = self.file.module(self.example.shape[1:])
-        return Network.probe(module, self.example, smallest_wins=self.settings.smallest_wins)
+        return Network.probe(self.file.module(self.example), self.example, smallest_wins=self.settings.smallest_wins)
 
     @property
     def uses_onnxruntime(self) -> bool:
-        return isinstance(self.file, OnnxFile) and self.patch is None
+        return self.file.has_runtime and self.patch is None
 
     @property
     def output_count(self) -> int:
         return self.outputs(self.example).shape[1] if self.uses_onnxruntime else self.network.outputs
 
+    @property
+    def ends_in_sigmoid(self) -> bool:
+        return (self.file if self.file.has_runtime else self.network).ends_in_sigmoid
+
+    @property
+    def sums_to_one(self) -> bool:
+        """Whether the outputs for the example are those of a softmax or a log-softmax, to the last digits."""
+        outputs = self.outputs(self.example).double()
+        totals = (outputs.sum(1), outputs.exp().sum(1))
+        return not self.ends_in_sigmoid and any(bool((total - 1).abs().max() < 1e-6) for total in totals)
+
+    @cached_property
+    def model(self) -> nn.Module:
+        """A copy of the model as it is deployed, on the trainer's device and in its precision."""
+        model = private_copy(self.network.module) if self.patch is None else self.network.deployed(self.patch)
+        return self.settings.trainer.precision_plugin.convert_module(model).to(self.settings.device)
+
     def verdicts(self, examples: Examples) -> Verdicts:
         """Exact for segments and polygons too."""
-        if examples not in self._known:
+        if examples not in self._verdicts:
             judge = self._on_points if examples.kind == "points" else self._on_polytopes
-            self._known[examples] = judge(examples)
-        return self._known[examples]
-
-    def _on_polytopes(self, examples: Examples) -> Verdicts:
-        scores = self.network.scores()
-        served = scores if self.patch is None else self.patch.apply(scores)
-        right = self.sampled(examples) if self.uses_onnxruntime else torch.ones(len(examples), dtype=torch.bool)
-        right[list(verify(served, self.network.specification([examples], 0.0)).failing)] = False
-        return Verdicts(right)
+            self._verdicts[examples] = judge(examples)
+        return self._verdicts[examples]
 
     def sampled(self, examples: Examples) -> Tensor:
         """Which examples are right at their corners and at a few points inside."""
         return self._on_points(examples.sampled(_POINTS_INSIDE)).right.reshape(len(examples), -1).all(1)
 
-    def outputs(self, inputs: Tensor) -> Tensor:
+    def outputs(self, inputs: Batch, name: str = "") -> Tensor:
         """What the deployed model returns, flat."""
-        if isinstance(self.file, OnnxFile) and self.patch is None:
-            return self.file.run(inputs)
-        serve = "original" if self.patch is None else "repaired"
-        wrapper = RepairableModule(self.network.body, patch=self.patch, serve=serve)
-        dataset = TensorDataset(inputs.to(self.file.dtype), torch.zeros(len(inputs), dtype=torch.long))
-        size = self.settings.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_VALUES // inputs[0].numel()))
-        results = make_trainer(self.settings.config).predict(wrapper, DataLoader(dataset, size))
-        outputs = torch.cat([main_output(result).reshape(-1, self.network.outputs) for result in results or ()])
-        return outputs.relu() if self.network.ends_in_relu else outputs
+        return torch.cat([self._run(chunk) for chunk in self.chunks(inputs, name)])
+
+    def chunks(self, inputs: Batch, name: str) -> Iterator[Batch]:
+        values = sum(t[0].numel() * (1 if t.is_floating_point() else _TOKEN_VALUES) for t in tensors(inputs))
+        size = self.settings.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_VALUES // values))
+        for start in range(0, count := batch_size(inputs), size):
+            if name:
+                self.progress(f"'{name}', input {start + 1:,} of {count:,}")
+            chunk = take(inputs, slice(start, start + size))
+            yield chunk if self.file.tokenizer is None else _without_spare_padding(chunk)
+
+    def _run(self, chunk: Batch) -> Tensor:
+        if self.uses_onnxruntime:
+            return self.file.run(chunk)
+        model = self.model
+        with ordinary_mode(), self.settings.trainer.precision_plugin.forward_context():
+            return main_output(call(model, to_model(model, chunk))).reshape(batch_size(chunk), -1).cpu()
+
+    def _on_polytopes(self, examples: Examples) -> Verdicts:
+        self.progress(f"the {examples.kind} in '{examples.source.name}'")
+        scores = self.network.scores([examples])
+        served = scores if self.patch is None else self.patch.apply(scores)
+        right = self.sampled(examples) if self.uses_onnxruntime else torch.ones(len(examples), dtype=torch.bool)
+        right[list(verify(served, self.network.specification([examples], 0.0)).failing)] = False
+        return Verdicts(right)
 
     def _on_points(self, examples: Examples) -> Verdicts:
-        scores = self.outputs(examples.inputs).double()
-        if scores.shape[1] == 1:  # class 1 is above the threshold, and class 0 at or below it
-            source = self.file if isinstance(self.file, OnnxFile) else self.network
-            threshold = 0.5 if source.ends_in_sigmoid else 0.0
+        if examples not in self.known:
+            self.known[examples] = self.outputs(examples.inputs, examples.source.name)
+        scores = self.known[examples].double()
+        if examples.meaning == "multilabel" or (examples.meaning == "classes" and scores.shape[1] == 1):
+            threshold = 0.5 if self.ends_in_sigmoid else 0.0  # yes is above it, and no at or below it
             scores = torch.where(scores == threshold, -1.0, scores - threshold)
         scores = -scores if self.settings.smallest_wins else scores
         right = examples.requirement(0.0).bind(len(examples), scores.shape[1:]).right(scores)
-        if scores.shape[1] == 1:
-            scores = torch.cat([-scores, scores], 1)
-        best = scores.topk(2)
+        right &= ~scores.isnan().any(1)
+        if examples.meaning != "classes":
+            rows = scores if examples.meaning == "regression" else scores > 0
+            return Verdicts(right, texts=[examples.spell(row, self.classes) for row in rows])
+        best = (torch.cat([-scores, scores], 1) if scores.shape[1] == 1 else scores).topk(2)
         return Verdicts(right, torch.where(best.values[:, 0] > best.values[:, 1], best.indices[:, 0], NO_WINNER))
+
+
+def _without_spare_padding(chunk: Batch) -> Batch:
+    """A file's texts are padded to its longest, and a chunk needs only the length of its own."""
+    if not isinstance(chunk, dict) or not (mask := chunk.get("attention_mask", torch.zeros(1))).any():
+        return chunk
+    length = int(mask.nonzero()[:, -1].max()) + 1
+    return {name: values[:, :length] if values.shape == mask.shape else values for name, values in chunk.items()}

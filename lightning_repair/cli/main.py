@@ -72,12 +72,10 @@ def _run(config: DictConfig) -> Exit:
         from . import demo
 
         return demo.run(config)
-    from . import repairing, verifying
     from .settings import read_settings
+    from .uses import run
 
-    settings = read_settings(config)
-    uses = {"repair": repairing.run, "verify": verifying.run, "layers": verifying.list_layers}
-    return uses[settings.mode](settings)
+    return run(read_settings(config))
 
 
 @contextmanager

@@ -48,20 +48,20 @@ class Network:
     def ends_in_relu(self) -> bool:
         return self.body is not self.module
 
-    @property
-    def _has_zero_rival(self) -> bool:
-        return self.ends_in_relu and self.outputs > 1
+    def _has_zero_rival(self, parts: Sequence[Examples]) -> bool:
+        return self.ends_in_relu and self.outputs > 1 and all(part.meaning == "classes" for part in parts)
 
-    def scores(self) -> nn.Module:
+    def scores(self, parts: Sequence[Examples] = ()) -> nn.Module:
         """What is repaired. It has the module's own parameters under their own names, so a patch fits both."""
-        if not (self.smallest_wins or self._has_zero_rival):
+        if not (self.smallest_wins or self._has_zero_rival(parts)):
             return self.body
         scores = private_copy(self.body)
         scores.register_forward_hook(_negate if self.smallest_wins else _append_zero)
         return scores
 
     def specification(self, parts: Sequence[Examples], margin: float) -> list[Points | Segments | Polygons]:
-        return [part.specification(margin, extra_rivals=int(self._has_zero_rival)) for part in parts]
+        rivals = int(self._has_zero_rival(parts))
+        return [part.specification(margin, extra_rivals=rivals, before_relu=self.ends_in_relu) for part in parts]
 
     def usual_lead(self, inputs: Batch) -> float:
         """The median gap between the best score and the next, which says what a margin is worth."""

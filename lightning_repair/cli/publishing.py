@@ -1,19 +1,20 @@
 """The files that every run writes, and what it prints."""
 
 import json
-import sys
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
 from ..files.output import write_csv
-from ..plugin.outcome import Outcome
 from ..report import Summary, render_page, render_table
 from ..report.summary import SET_TITLES
+from ..rounds import figures
+from ..rounds.outcome import Outcome
 from .exits import Exit
+from .printing import show
 from .settings import make_loggers
 
 ENDINGS = {
@@ -27,36 +28,31 @@ ENDINGS = {
 }
 
 
-class Stopwatch:
-    """Times the stages of a run, and names the current one on a terminal."""
-
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        if sys.stderr.isatty():
-            print(f"{name.capitalize()}...", file=sys.stderr)
-        start = time.perf_counter()
-        yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
-
-
 def measurements(summary: Summary) -> dict[str, float]:
-    """The figures under the names that the callback logs."""
-    values = summary.metrics().as_dict()
-    values |= {f"repair/{role}_size": tally.total for role, tally in summary.tallies().items()}
+    """The figures under the names that the callback logs. Without both models, there is at most an efficacy."""
+    tallies = summary.tallies()
+    compared = {role: own for role, own in tallies.items() if summary.has_before or role == "repair"}
+    values = figures.shares(compared if summary.has_after else {}, generalization="gain") | figures.sizes(tallies)
     if summary.has_before:
-        values["repair/failures"] = sum(not case.was_right for case in summary.cases("repair"))
-    if (result := summary.result) is not None and result.timings:
-        values["repair/seconds"] = result.timings["total"]
-        values |= {f"repair/seconds_{part}": result.timings[part] for part in ("regions", "jacobians", "solver")}
-    if result is not None and result.patch is not None and result.objective is not None:
-        deltas = result.patch.deltas.values()
-        values["repair/objective"] = result.objective
-        values["repair/changed_weights"] = sum(int(delta.count_nonzero()) for delta in deltas)
-        values["repair/largest_change"] = max(float(delta.abs().max()) for delta in deltas)
-    return values
+        values["failures"] = sum(not case.was_right for case in summary.cases("repair"))
+    if summary.result is not None:
+        values |= figures.effort(summary.result) | figures.change(summary.result)
+    return {f"repair/{name}": value for name, value in values.items()}
+
+
+def conclude(
+    folder: Path, outcome: Outcome, summary: Summary, config: DictConfig, extra: Mapping[str, float]
+) -> tuple[Summary, Exit]:
+    """Write the record of a repair, with `extra` among its metrics. If it failed, `folder` keeps nothing else."""
+    if outcome is not Outcome.REPAIRED:
+        shutil.rmtree(folder)
+        folder.mkdir()
+    title, code = ENDINGS[outcome]
+    summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS)
+    metrics = {"repair/status": int(outcome), **measurements(summary), **extra}
+    log(config, folder, metrics)
+    write_record(folder, summary, config, metrics)
+    return summary, code
 
 
 def log(config: DictConfig, folder: Path, metrics: Mapping[str, float]) -> None:
@@ -79,14 +75,27 @@ def write_record(folder: Path, summary: Summary, config: DictConfig, metrics: Ma
         (folder / name).write_text(text, encoding="utf-8", errors="replace")
 
 
+def announce_understood(understood: Mapping[str, str]) -> None:
+    """Before the long work, so that a wrong reading can be stopped."""
+    lines = (f"  {subject}: {fact}".replace("\n", " ") for subject, fact in understood.items())
+    show("\n".join(["Understood", *lines]) + "\n")
+
+
+def announce_warnings(warnings: Sequence[str]) -> None:
+    if warnings:
+        show(_warning_lines(warnings) + "\n")
+
+
 def announce(summary: Summary, folder: Path | None) -> None:
-    parts = [render_table(summary), "\n".join(f"Note: {note}" for note in summary.notes)]
-    parts.append(
-        summary.message if summary.message.startswith(summary.title) else f"{summary.title}. {summary.message}"
+    title, message = summary.title, summary.message
+    show(
+        render_table(summary),
+        "\n".join(f"Note: {note}" for note in summary.notes),
+        _warning_lines(summary.warnings),
+        message if message.startswith(title) else f"{title}. {message}",
+        f"Wrote {', '.join(sorted(entry.name for entry in folder.iterdir()))} to {folder}" if folder else "",
     )
-    if folder is not None:
-        parts.append(f"Wrote {', '.join(sorted(entry.name for entry in folder.iterdir()))} to {folder}")
-    text = "\n\n".join(part for part in parts if part)
-    text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+
+
+def _warning_lines(warnings: Sequence[str]) -> str:
+    return "\n".join(f"Warning: {warning}" for warning in warnings)

@@ -1,46 +1,56 @@
 """Repair a model from files."""
 
-import sys
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from torch import nn
+
 from ..core.patch import Patch
+from ..core.pruning import FILLED_ZEROS, filled_zeros
 from ..core.repair import repair
 from ..core.result import Result, Status
-from ..decoupling.layers import choose_layer
+from ..decoupling.layers import ALL, LayerChoice, choose_layer, is_several
 from ..errors import RepairError
-from ..files.models import open_model
+from ..files.model_file import ModelFile
 from ..files.output import staged
 from ..models.copying import private_copy
-from ..plugin.outcome import Outcome
 from ..report import Scored, Summary
+from ..rounds.figures import harm
+from ..rounds.outcome import Outcome
 from .claims import proved_by, some_names
 from .delivering import ExportFailed, deliver
+from .doubts import doubts
 from .exits import Exit
 from .judging import Judge
-from .publishing import ENDINGS, Stopwatch, announce, log, measurements, write_record
-from .sets import Sets, read_sets
-from .settings import Settings, make_loggers, make_trainer
-from .verifying import exceeds_drawdown, read_patch
+from .kept_features import KeptFeatures
+from .progress import Stopwatch
+from .publishing import announce, announce_understood, announce_warnings, conclude
+from .reading import read_data
+from .sets import Sets
+from .settings import Settings, make_loggers
+from .understanding import understood
+from .verifying import check_patch, exceeds_drawdown, read_patch
 
-_DOUBTFUL_ACCURACY = 0.5
 _SAMPLE = 16
 
 
-def run(settings: Settings) -> Exit:
+def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
     assert settings.output is not None
-    watch = Stopwatch()
     with watch.stage("reading"):
-        file = open_model(settings.model, settings.model_options)
         earlier = read_patch(settings)
-        sets = read_sets(settings, file)
-        original = Judge(file, settings, sets.repair[0].inputs[:2])
-        layer = _check_before_work(original, sets, earlier)
-    with watch.stage("repairing"):
-        result = _contradiction(sets) or _solve(original, sets, layer)
+        sets, original = read_data(settings, file, watch)
+        layer = check_before_work(original, earlier)
+        facts = understood(original, sets)
+    announce_understood(facts)
     with watch.stage("measuring"):
+        kept = KeptFeatures.of(original, sets, layer)
         scored = [Scored(role, part, original.verdicts(part), None) for role, part in sets.scored]
+        doubted = doubts(original, sets)
+    announce_warnings(doubted)
+    with watch.stage("repairing"):
+        result = _contradiction(sets) or _solve(original, sets, layer, kept)
     summary = Summary(
         title="",
         succeeded=False,
@@ -49,44 +59,38 @@ def run(settings: Settings) -> Exit:
         sets=scored,
         classes=sets.classes,
         proved=proved_by(result, sets.repair, settings.repair.margin),
+        notes=[*sets.notes, *_notes(result, original, sets)],
+        warnings=doubted,
+        understood=facts,
         result=result,
         weights=dict(original.network.module.named_parameters()),
         seconds=watch.seconds,
     )
-    summary = replace(summary, notes=[*sets.notes, *_notes(summary, original, sets)])
 
     with staged(settings.output) as folder:
         outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
         if result.patch is not None:
-            outcome, summary = _export(folder, summary, replace(original, patch=result.patch), original, sets, watch)
-        if outcome is not Outcome.REPAIRED:
-            for entry in folder.iterdir():
-                entry.unlink()
-        title, code = ENDINGS[outcome]
-        summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS)
-        metrics = {"repair/status": int(outcome), **measurements(summary)}
-        metrics["repair/reference_size"] = len(sets.reference or ())
-        log(settings.config, folder, metrics)
-        write_record(folder, summary, settings.config, metrics)
+            outcome, summary = _export(folder, summary, original, sets, kept, watch)
+        with watch.stage("reporting"):
+            sizes = {"repair/reference_size": len(sets.reference or ())}
+            summary, code = conclude(folder, outcome, summary, settings.config, sizes)
     announce(summary, settings.output)
     return code
 
 
-def _check_before_work(original: Judge, sets: Sets, earlier: Patch | None) -> str | None:
-    """Raise what can be known to be wrong now, and return the layer under the module's name for it."""
-    settings, network = original.settings, original.network
-    sets.check_labels(network.outputs)
-    if earlier is not None and not earlier.fits(network.module):
-        raise RepairError(
-            f"'{settings.patch}' is a patch for other weights than those of {original.file.name}. "
-            "Give the model that it was made for; or, for an already repaired model, use keep=FOLDER."
-        )
+def check_before_work(original: Judge, earlier: Patch | None) -> LayerChoice:
+    """Raise what can be known to be wrong now, and return the layers under the module's names for them."""
+    settings, module = original.settings, original.network.module
+    if earlier is not None:
+        check_patch(original, earlier)
     assert settings.output is not None
     make_loggers(settings.config, settings.output)
-    layer = settings.repair.layer
+    layer, called = settings.repair.layer, original.file.layer_called
     if layer not in (None, "auto"):
-        layer = original.file.layer_called(str(layer))
-        choose_layer(network.module, layer, [name for name, _ in network.module.named_parameters()])
+        layer = list(map(called, layer)) if isinstance(layer, list) else called(layer)
+        choose_layer(module, layer, [name for name, _ in module.named_parameters()])
+    if is_several(module, layer) and str(settings.repair.plain).lower() == "false":
+        raise RepairError("Several layers are always repaired as ordinary weights. Use repair.plain=true.")
     return layer
 
 
@@ -98,23 +102,35 @@ def _contradiction(sets: Sets) -> Result | None:
     return Result(status=Status.INFEASIBLE, message=message, conflicts=pair)
 
 
-def _solve(original: Judge, sets: Sets, layer: str | None) -> Result:
-    options, network = original.settings.repair, original.network
-    device = make_trainer(original.settings.config).strategy.root_device
+def _solve(original: Judge, sets: Sets, layer: LayerChoice, kept: KeptFeatures | None) -> Result:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", FILLED_ZEROS)  # the summary has it
+        if kept is None:
+            model, device = original.network.scores(sets.repair), original.settings.device
+            return _attempts(model if device.type == "cpu" else private_copy(model).to(device), original, sets, layer)
+        reference = kept.standing_for(sets.reference) if sets.reference else None
+        features = replace(sets, repair=list(map(kept.standing_for, sets.repair)), reference=reference)
+        result = _attempts(kept.head, original, features, kept.head.layer_name)
+    return replace(result, model=None, patch=result.patch and kept.for_whole_model(result.patch))
+
+
+def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice) -> Result:
+    """Plain weights; if they are not found, and the settings allow it, a decoupled repair."""
+    options = original.settings.repair
     attempt = partial(
         repair,
-        network.scores() if device.type == "cpu" else private_copy(network.scores()).to(device),
-        network.specification(sets.repair, options.margin),
+        model,
+        original.network.specification(sets.repair, options.margin),
         layer,
         norm=options.norm,
         solver=options.solver,
         reference=sets.reference.inputs if sets.reference else None,
         max_change=options.max_change,
-        progress=sys.stderr.isatty(),
+        progress=original.progress,
     )
     plain = str(options.plain).lower()
     result = attempt(plain=plain != "false", time_limit=options.time_limit)
-    if plain != "auto" or result.status is not Status.UNKNOWN or result.timed_out:
+    if plain != "auto" or result.status is not Status.UNKNOWN or result.timed_out or is_several(model, layer):
         return result
     left = None if options.time_limit is None else max(0.0, options.time_limit - result.timings["total"])
     decoupled = attempt(plain=False, time_limit=left)
@@ -124,21 +140,45 @@ def _solve(original: Judge, sets: Sets, layer: str | None) -> Result:
 
 
 def _export(
-    folder: Path, summary: Summary, repaired: Judge, original: Judge, sets: Sets, watch: Stopwatch
+    folder: Path, summary: Summary, original: Judge, sets: Sets, kept: KeptFeatures | None, watch: Stopwatch
 ) -> tuple[Outcome, Summary]:
     """Write the model, and measure the file that was written."""
+    assert summary.result is not None
+    assert summary.result.patch is not None
+    patch = summary.result.patch
     try:
         with watch.stage("exporting"):
-            delivery = deliver(folder, original, repaired, sets)
+            delivery = deliver(folder, original, replace(original, patch=patch), sets)
     except ExportFailed as failure:
         return Outcome.GAVE_UP, replace(summary, message=f"A repair was found, but {failure}", proved=())
     with watch.stage("measuring"):
-        summary = replace(summary, sets=[replace(s, after=delivery.verdicts(s.examples)) for s in summary.sets])
+        if kept is not None and not delivery.written.uses_onnxruntime:
+            kept.inform(delivery.written, patch, [part for role, part in sets.scored if role != "repair"])
+        scored = [Scored(role, part, original.verdicts(part), delivery.verdicts(part)) for role, part in sets.scored]
+    summary, advice = replace(summary, sets=scored), what_to_try(original.settings, sets)
     if excess := exceeds_drawdown(summary, original.settings):
-        way_out = "No model was written. Try repair.layer=auto, more ordinary data or a smaller margin."
-        return Outcome.REJECTED, replace(summary, message=f"{excess} {way_out}")
-    notes = [note for note in (*summary.notes, sets.save_repair_set(folder)) if note]
-    return Outcome.REPAIRED, replace(summary, proved=[*summary.proved, *delivery.claims], notes=notes)
+        return Outcome.REJECTED, replace(summary, message=f"{excess} No model was written. {advice}")
+    harms = harm(summary.tallies().get("drawdown"), advice), filled_zeros(original.network.module, patch)
+    return Outcome.REPAIRED, replace(
+        summary,
+        proved=[*summary.proved, *delivery.claims],
+        notes=[*summary.notes, *filter(None, [sets.save_repair_set(folder)])],
+        warnings=[*summary.warnings, *filter(None, harms)],
+    )
+
+
+def what_to_try(settings: Settings, sets: Sets) -> str:
+    """The ways to lose less on held-out data that this run has not taken."""
+    options = settings.repair
+    ways = {
+        "repair.layer=all": options.layer != ALL,
+        "repair.norm=l2": options.norm != "l2",
+        "repair.reference=true": not options.reference,
+        "more ordinary data": options.reference,
+        "a larger data.tolerance" if sets.meaning == "regression" else "a smaller repair.margin": True,
+    }
+    untried = ", ".join(way for way, is_open in ways.items() if is_open)
+    return f"Try {untried}, or fewer failures: a wrong label among them costs most."
 
 
 def _with_names(result: Result, sets: Sets) -> str:
@@ -147,26 +187,21 @@ def _with_names(result: Result, sets: Sets) -> str:
     return f"{result.message} In conflict: {conflicts}." if conflicts else result.message
 
 
-def _notes(summary: Summary, original: Judge, sets: Sets) -> list[str]:
+def _notes(result: Result, original: Judge, sets: Sets) -> list[str]:
     notes = []
-    ordinary = summary.tallies().get("drawdown")
-    if ordinary is None:
+    if not sets.drawdown:
         notes.append("There is no held-out ordinary data, so drawdown is unknown. Give some with ordinary=FILE.")
-    elif ordinary.before < _DOUBTFUL_ACCURACY * ordinary.total:
-        notes.append(
-            f"The original model gets only {ordinary.before / ordinary.total:.0%} of the ordinary data right. "
-            "Check the preprocessing, the class numbers and model.winner."
-        )
     margin = original.settings.repair.margin
-    if sets.reference and 0 < (lead := original.network.usual_lead(sets.reference.inputs[:_SAMPLE])) < margin:
+    ranked = sets.reference if sets.meaning == "classes" else None
+    if ranked and 0 < (lead := original.network.usual_lead(ranked.head(_SAMPLE))) < margin:
         notes.append(
             f"The model usually wins by only {lead:.2g}, less than the margin of {margin:g}. "
             "A smaller repair.margin would disturb it less."
         )
     if sets.reference:
         notes.append(f"{len(sets.reference):,} reference inputs shaped the repair, and are in none of the figures.")
-    if summary.result and summary.result.patch and not summary.result.patch.is_plain:
+    if result.patch and not result.patch.is_plain:
         notes.append("The repair is decoupled: it adds operators, so it is written as an ONNX graph, not as weights.")
-    if original.network.ends_in_relu:
+    if original.network.ends_in_relu and sets.meaning == "classes":
         notes.append("The model ends in a ReLU. The scores before it were repaired, so that each label also beats 0.")
     return notes

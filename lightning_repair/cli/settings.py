@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -15,22 +16,30 @@ from pytorch_lightning import Callback, Trainer
 
 from ..core.job import Options
 from ..errors import RepairError
-from ..files.data import DataOptions
 from ..files.models import ModelOptions
 from ..files.opening import explained
+from ..files.options import DataOptions
 from ..files.output import check_free
 
 T = TypeVar("T")
+
+_HOLDOUT = 0.5  # as in configs/data/files.yaml
+_LISTS = (
+    *("size", "mean", "std", "input_shape", "tolerance"),
+    *("label_column", "text_column", "features", "ignore_columns", "arrays"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RepairSettings:
     """`configs/repair/deploy.yaml` describes each field."""
 
-    layer: str | None
+    layer: Any
+    """None, a name or a list of names."""
     norm: str
     solver: str
     margin: float
+    property_margin: float | None
     plain: Any
     reference: bool
     max_change: float | None
@@ -42,6 +51,13 @@ class RepairSettings:
         Options(norm=self.norm, solver=self.solver, max_change=self.max_change, time_limit=self.time_limit)
         if not 0 <= self.margin < math.inf:
             raise RepairError(f"repair.margin is {self.margin}. Give a number from 0 up.")
+        if self.property_margin is not None and not 0 <= self.property_margin < math.inf:
+            raise RepairError(f"repair.property_margin is {self.property_margin}. Give a number from 0 up.")
+        if isinstance(self.layer, dict):
+            raise RepairError("repair.layer is a mapping. Give a name, a list such as [fc1,fc2], all or auto.")
+        if self.layer is not None:  # YAML reads the layers of a Sequential as numbers
+            names = list(map(str, self.layer)) if isinstance(self.layer, list) else str(self.layer)
+            object.__setattr__(self, "layer", names)
         if self.max_drawdown is not None and not -1 <= self.max_drawdown <= 1:
             raise RepairError(f"repair.max_drawdown is {self.max_drawdown}. Give a fraction, such as 0.01 for 1%.")
 
@@ -70,6 +86,12 @@ class Settings:
     holdout: float
     batch_size: int | None
     repair: RepairSettings
+    trainer: Trainer
+    """It runs nothing, and only says on which device and in which precision PyTorch does."""
+
+    @property
+    def device(self) -> torch.device:
+        return self.trainer.strategy.root_device
 
 
 def read_settings(config: DictConfig) -> Settings:
@@ -88,6 +110,8 @@ def read_settings(config: DictConfig) -> Settings:
         raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE.")
     if config.mode != "verify" and values["baseline"]:
         raise RepairError("baseline= is for mode=verify. A repair is measured against model=.")
+    if config.mode == "repair":
+        _refuse_idle(values, holdout)
     return Settings(
         config=config,
         mode=config.mode,
@@ -109,13 +133,27 @@ def read_settings(config: DictConfig) -> Settings:
         holdout=holdout,
         batch_size=batch_size,
         repair=typed(RepairSettings, values["repair"], "repair"),
+        trainer=make_trainer(config),
     )
 
 
+def _refuse_idle(values: dict[str, Any], holdout: float) -> None:
+    """Verify is left alone, since a release gate may share its settings with the repair before it."""
+    is_split = values["ordinary"] and not values["reference"] and values["repair"]["reference"]
+    if holdout != _HOLDOUT and not is_split:
+        raise RepairError(
+            "data.holdout has no effect here: it splits ordinary= only when that also gives the reference set. "
+            "Leave it out."
+        )
+    if values["reference"] and not values["repair"]["reference"]:
+        raise RepairError("reference= has no effect with repair.reference=false. Leave one of them out.")
+    if values["repair"]["property_margin"] is not None and not values["property"]:
+        raise RepairError("repair.property_margin has no effect without property=. Use repair.margin.")
+
+
 def typed(kind: type[T], values: Any, group: str) -> T:
-    """`values` as the dataclass `kind`. A single number serves for a list of one."""
-    lists = ("size", "mean", "std", "input_shape")
-    values = {key: [v] if key in lists and isinstance(v, int | float) else v for key, v in values.items()}
+    """`values` as the dataclass `kind`. A single value serves for a list of one."""
+    values = {key: [v] if key in _LISTS and isinstance(v, int | float | str) else v for key, v in values.items()}
     try:
         return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), values)))
     except OmegaConfBaseException as error:

@@ -5,36 +5,45 @@ from dataclasses import replace
 from ..core.patch import Patch
 from ..decoupling.layers import layers
 from ..errors import RepairError
-from ..files.models import open_model
+from ..files.model_file import ModelFile
 from ..files.output import staged
 from ..report import Scored, Summary
-from .claims import extent, some_names
+from .claims import demand, extent, some_names
+from .doubts import doubts
 from .exits import Exit
 from .judging import Judge
-from .publishing import Stopwatch, announce, measurements, write_record
-from .sets import read_sets
+from .printing import show
+from .progress import Stopwatch
+from .publishing import announce, announce_understood, measurements, write_record
+from .reading import read_data
 from .settings import Settings
+from .understanding import understood
 
 
-def run(settings: Settings) -> Exit:
+def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: Stopwatch) -> Exit:
+    """`before` is the baseline."""
     if settings.repair.max_drawdown is not None and not (settings.baseline or settings.patch):
         raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=FILE, the model before.")
-    watch = Stopwatch()
     with watch.stage("reading"):
-        file, patch = open_model(settings.model, settings.model_options), read_patch(settings)
-        sets = read_sets(settings, file)
-        judge = Judge(file, settings, sets.repair[0].inputs[:2], patch)
-        baseline = replace(judge, patch=None) if patch else None
-        if settings.baseline:
-            baseline = replace(judge, file=open_model(settings.baseline, settings.model_options), patch=None)
-        for each in filter(None, (judge, baseline)):
-            sets.check_labels(each.output_count)
+        patch = read_patch(settings)
+        sets, judge = read_data(settings, file, watch, patch)
+        baseline = replace(judge, file=before or file, patch=None) if before or patch else None
+        if baseline and baseline.output_count != judge.output_count:
+            raise RepairError(
+                f"{baseline.file.name} and {file.name} differ in their number of outputs. Check baseline=."
+            )
+        if patch is not None:
+            check_patch(judge, patch)
+        facts = understood(judge, sets)
+    announce_understood(facts)
     with watch.stage("measuring"):
         scored = [
             Scored(role, part, baseline.verdicts(part) if baseline else None, judge.verdicts(part))
             for role, part in sets.scored
         ]
-    claim = f"The label wins strictly on the whole repair set, {extent(sets.repair)}."
+        warnings = doubts(baseline or judge, sets)
+    strictly = " strictly" * (sets.meaning == "classes")
+    claim = f"{demand(sets.repair)}{strictly} on the whole repair set, {extent(sets.repair)}."
     summary = Summary(
         title="Verified",
         succeeded=True,
@@ -44,6 +53,8 @@ def run(settings: Settings) -> Exit:
         classes=sets.classes,
         proved=[claim],
         notes=sets.notes,
+        warnings=warnings,
+        understood=facts,
         seconds=watch.seconds,
     )
     code, cases = Exit.SUCCESS, summary.cases("repair")
@@ -60,12 +71,11 @@ def run(settings: Settings) -> Exit:
     return code
 
 
-def list_layers(settings: Settings) -> Exit:
-    sizes = layers(open_model(settings.model, settings.model_options).module())
+def list_layers(file: ModelFile) -> Exit:
+    sizes = layers(file.module())
     width = max(map(len, ["layer", *sizes]))
-    print(f"{'layer':<{width}} {'weights':>13}")
-    for name, size in sizes.items():
-        print(f"{name:<{width}} {size:>13,}")
+    lines = (f"{name:<{width}} {size:>13,}" for name, size in sizes.items())
+    show("\n".join([f"{'layer':<{width}} {'weights':>13}", *lines]))
     return Exit.SUCCESS
 
 
@@ -73,6 +83,14 @@ def read_patch(settings: Settings) -> Patch | None:
     if settings.patch is None:
         return None
     return Patch.load(settings.patch / "patch.safetensors" if settings.patch.is_dir() else settings.patch)
+
+
+def check_patch(judge: Judge, patch: Patch) -> None:
+    if not patch.fits(judge.network.module):
+        raise RepairError(
+            f"'{judge.settings.patch}' is a patch for other weights than those of {judge.file.name}. "
+            "Give the model that it was made for; or, for an already repaired model, use keep=FOLDER."
+        )
 
 
 def exceeds_drawdown(summary: Summary, settings: Settings) -> str | None:

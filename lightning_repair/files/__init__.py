@@ -5,20 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .classes import Classes
-    from .images import Preprocessing, list_images, read_images
+    from .image_lists import list_images
+    from .images import Preprocessing, read_images
     from .models import load_model
     from .nnet import NNet, read_nnet
+    from .vnnlib import read_vnnlib
 
-__all__ = ["Classes", "NNet", "Preprocessing", "list_images", "load_model", "read_images", "read_nnet"]
+__all__ = ["Classes", "NNet", "Preprocessing", "list_images", "load_model", "read_images", "read_nnet", "read_vnnlib"]
 
 _HOMES = {
     "Classes": "classes",
     "NNet": "nnet",
     "Preprocessing": "images",
-    "list_images": "images",
+    "list_images": "image_lists",
     "load_model": "models",
     "read_images": "images",
     "read_nnet": "nnet",
+    "read_vnnlib": "vnnlib",
 }
 
 

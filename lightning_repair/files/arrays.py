@@ -1,92 +1,142 @@
 """`.npz` files of points, segments or polygons. Nothing in them is unpickled."""
 
 import math
+import re
 import zipfile
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from .classes import Classes
+from .columns import shortlist
 from .examples import Examples, Kind
+from .labels import Labelling, LabelReader
 from .limits import MAX_ARRAY_BYTES, check_size
+from .model_file import Tokenize
 from .opening import existing_file, explained
+from .options import DataOptions
 from .tables import fold
+from .texts import tokenised
 
-_ARRAYS: dict[Kind, tuple[str, ...]] = {
+CORNERS: dict[Kind, tuple[str, ...]] = {
     "points": ("inputs",),
     "segments": ("starts", "ends"),
     "polygons": ("vertices",),
 }
-_KNOWN = ("inputs", "starts", "ends", "vertices", "labels", "allowed", "prepared")
+_PART = r"(?:train|test|val|valid|validation|dev|eval|bad|wrong|fail\w*)"
+_INPUTS = r"inputs?|xs?|data|features|images?|imgs?|samples|points|pixel_values|input_ids|embeddings|texts?"
+_LABELS = r"labels?|ys?|targets?|class|y_?true"
 
 
-def read_arrays(path: str | Path, classes: Classes) -> Examples:
-    path = existing_file(path)
-    with explained(f"'{path}' is not a whole .npz file", "Save it again with numpy.savez."):
-        arrays, present = _load(path)
-    kinds = [kind for kind, names in _ARRAYS.items() if any(name in arrays for name in names)]
-    if len(kinds) != 1 or not all(name in arrays for name in _ARRAYS[kinds[0]]):
-        raise RepairError(
-            f"'{path}' holds the arrays {', '.join(present) or '(none)'}. "
-            "It needs 'labels' and just one of: 'inputs'; 'starts' and 'ends'; 'vertices'."
-        )
-    kind = kinds[0]
-    parts = [_numbers(path, name, arrays[name], 3 if kind == "polygons" else 1) for name in _ARRAYS[kind]]
-    if parts[0].shape != parts[-1].shape:
-        shapes = " and ".join(str(tuple(part.shape)) for part in parts)
-        raise RepairError(f"'{path}' has starts and ends of shapes {shapes}. Give them the same shape.")
-    if (parts[0].dtype == torch.uint8) != (parts[-1].dtype == torch.uint8):
-        raise RepairError(f"'{path}' mixes uint8 with another type in starts and ends. Save both as floats.")
-    corners = torch.stack(parts, 1) if kind == "segments" else parts[0] if kind == "polygons" else parts[0][:, None]
-    labels = _labels(path, arrays, classes)
-    if labels is not None and len(labels) != len(corners):
-        raise RepairError(
-            f"'{path}' has {len(corners)} {kind} and {len(labels)} labels. Give one label for each, batch first."
-        )
-    names = [f"{path.name}[{number}]" for number in range(len(corners))]
-    return Examples(path, kind, corners, labels, names, prepared="prepared" in arrays)
+@dataclass(frozen=True)
+class Archive:
+    """Arrays by their folded names. Each is sized up from its header before it is read."""
 
+    path: Path
+    members: dict[str, zipfile.ZipInfo]
 
-def write_arrays(path: Path, examples: Examples) -> None:
-    """Save prepared examples so that `read_arrays` gives them back."""
-    assert examples.labels is not None
-    parts = [examples.corners] if examples.kind == "polygons" else examples.corners.unbind(1)
-    arrays = {name: part.numpy() for name, part in zip(_ARRAYS[examples.kind], parts, strict=True)}
-    arrays["labels" if examples.labels.ndim == 1 else "allowed"] = examples.labels.numpy()
-    np.savez(path, prepared=True, **arrays)  # type: ignore[arg-type]
-
-
-def _load(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The arrays that mean something here, each sized up from its header first, and the names of all."""
-    arrays = {}
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            name = fold(member.filename).removesuffix(".npy")
-            if name not in _KNOWN:
-                continue
-            if name in arrays:
+    @classmethod
+    def open(cls, path: str | Path) -> "Archive":
+        path = existing_file(path)
+        with _reading(path), zipfile.ZipFile(path) as archive:
+            listed = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        members: dict[str, zipfile.ZipInfo] = {}
+        for member in listed:
+            if members.setdefault(name := fold(member.filename).removesuffix(".npy"), member) is not member:
                 raise RepairError(f"'{path}' has two arrays called '{name}'. Keep one.")
-            with archive.open(member) as stream:
-                is_first_version = np.lib.format.read_magic(stream) == (1, 0)
-                read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
-                shape, _, dtype = read(stream)
-                if dtype.hasobject:
-                    raise RepairError(
-                        f"'{name}' in '{path}' holds pickled Python objects, which are not safe to load. "
-                        "Save it as an array of numbers, or of str for class names."
-                    )
-                check_size(f"'{name}' in '{path}'", math.prod(shape) * max(dtype.itemsize, 4), MAX_ARRAY_BYTES)
-                if math.prod(shape) * dtype.itemsize > member.file_size:
-                    raise ValueError(f"'{name}' is cut short")
-                stream.seek(0)
-                arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
-        return arrays, [name.removesuffix(".npy") for name in archive.namelist()[:10]]
+        return cls(path, members)
+
+    def __contains__(self, name: str) -> bool:
+        return fold(name) in self.members
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        member = self.members[fold(name)]
+        with (
+            _reading(self.path),
+            zipfile.ZipFile(self.path) as archive,
+            archive.open(member) as stream,
+        ):
+            return _read_array(stream, f"'{name}' in '{self.path}'", member.file_size)
+
+    def header(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
+        with (
+            _reading(self.path),
+            zipfile.ZipFile(self.path) as archive,
+            archive.open(self.members[name]) as stream,
+        ):
+            return _read_header(stream)
+
+    def error(self, way_out: str) -> RepairError:
+        names = [member.filename.removesuffix(".npy") for member in self.members.values()]
+        return RepairError(f"'{self.path}' holds the arrays {shortlist(names) or '(none)'}. {way_out}")
+
+    def points(self, corners: Tensor, kind: Kind = "points") -> Examples:
+        return Examples(self.path, kind, corners, None, _names(self.path, len(corners)))
 
 
-def _numbers(path: Path, name: str, array: np.ndarray, least_axes: int) -> Tensor:
+def read_arrays(
+    archive: Archive,
+    options: DataOptions,
+    labels: LabelReader | None,
+    *,
+    input_names: Sequence[str] = (),
+    tokenize: Tokenize | None = None,
+) -> Examples:
+    """`input_names` are those of a model with several inputs."""
+    stated = [fold(name) for name in options.arrays or ()]
+    if stated and stated[0] in archive:
+        options.mark_used("arrays")
+    else:
+        stated = []
+    if missing := [name for name in stated if name not in archive]:
+        raise archive.error(f"data.arrays names '{missing[0]}', which is not among them.")
+    count = max(1, len(input_names))
+    if len(stated) > count + 1:
+        raise archive.error(f"data.arrays should name the model's {count} inputs and then the labels.")
+
+    kinds = [kind for kind, names in CORNERS.items() if any(name in archive for name in names)]
+    kind: Kind = kinds[0] if kinds and not stated else "points"
+    if (len(kinds) > 1 and not stated) or (kind == "segments" and not all(n in archive for n in CORNERS[kind])):
+        raise archive.error("It needs 'labels' and just one of: 'inputs'; 'starts' and 'ends'; 'vertices'.")
+    has_texts = tokenize is not None and not all(name in archive for name in input_names or ["input_ids"])
+    if input_names and not has_texts:
+        used = stated[:count] or [fold(name) for name in input_names]
+        if len(used) < count or not all(name in archive for name in used):
+            raise archive.error(f"The model takes {', '.join(input_names)}: give an array of each name.")
+        named = {name: as_tensor(archive.path, own, archive[own]) for name, own in zip(input_names, used, strict=True)}
+        if len({len(values) for values in named.values()}) > 1:
+            raise archive.error(f"{', '.join(used)} differ in length. Give each a row for every input.")
+        examples = archive.points(next(iter(named.values()))[:, None]).with_named(named)
+    else:
+        used = stated[:1] or (list(CORNERS[kind]) if kinds else [_inputs_name(archive)])
+        examples = _corners(archive, kind, used, tokenize)
+    if "feature_names" in archive and archive.header("feature_names")[1].kind == "U" and examples.corners.ndim == 3:
+        features = archive["feature_names"].tolist()
+        examples = replace(examples, features=features if len(features) == examples.corners.shape[2] else ())
+
+    labelling = _labelling(archive, labels, stated[len(used) :], used, len(examples)) if labels else Labelling()
+    if labelling.labels is not None and len(labelling.labels) != len(examples):
+        raise RepairError(
+            f"'{archive.path}' has {len(examples)} {kind} and {len(labelling.labels)} labels. "
+            "Give one label for each, batch first."
+        )
+    return labelling.on(examples.with_facts(f"inputs from the array{'s' * (len(used) > 1)} {', '.join(used)}"))
+
+
+def read_array(path: Path) -> Examples:
+    """An `.npy` file, which has no room for labels."""
+    with explained(f"'{path}' is not a whole .npy file", "Save it again with numpy.save."), path.open("rb") as stream:
+        inputs = as_tensor(path, "the array", _read_array(stream, f"'{path}'", path.stat().st_size))
+    return Examples(path, "points", inputs[:, None], None, _names(path, len(inputs)))
+
+
+def as_tensor(path: Path, name: str, array: np.ndarray, least_axes: int = 1) -> Tensor:
     if array.dtype.kind not in "biuf":
         raise RepairError(f"'{name}' in '{path}' has the type {array.dtype}. Save it as real numbers.")
     if array.ndim < least_axes or array.size == 0:
@@ -99,30 +149,87 @@ def _numbers(path: Path, name: str, array: np.ndarray, least_axes: int) -> Tenso
     return torch.from_numpy(np.ascontiguousarray(array[:, None] if array.ndim == 1 else array, dtype=dtype))
 
 
-def _labels(path: Path, arrays: dict[str, np.ndarray], classes: Classes) -> Tensor | None:
-    if "allowed" in arrays:
-        mask = arrays["allowed"]
-        if "labels" in arrays or mask.ndim != 2 or mask.dtype != np.bool_ or not mask.any(1).all():
+def _reading(path: Path) -> AbstractContextManager[None]:
+    return explained(f"'{path}' is not a whole .npz file", "Save it again with numpy.savez.")
+
+
+def _names(path: Path, count: int) -> list[str]:
+    return [f"{path.name}[{number}]" for number in range(count)]
+
+
+def _corners(archive: Archive, kind: Kind, names: Sequence[str], tokenize: Tokenize | None) -> Examples:
+    path, arrays = archive.path, [archive[name] for name in names]
+    if tokenize is not None and arrays[0].dtype.kind == "U" and arrays[0].ndim == 1 and arrays[0].size:
+        return tokenised(path, tokenize, _names(path, len(arrays[0])), arrays[0].tolist())
+    parts = [as_tensor(path, n, array, 3 if kind == "polygons" else 1) for n, array in zip(names, arrays, strict=True)]
+    if parts[0].shape != parts[-1].shape:
+        shapes = " and ".join(str(tuple(part.shape)) for part in parts)
+        raise RepairError(f"'{path}' has starts and ends of shapes {shapes}. Give them the same shape.")
+    if (parts[0].dtype == torch.uint8) != (parts[-1].dtype == torch.uint8):
+        raise RepairError(f"'{path}' mixes uint8 with another type in starts and ends. Save both as floats.")
+    corners = torch.stack(parts, 1) if kind == "segments" else parts[0] if kind == "polygons" else parts[0][:, None]
+    return archive.points(corners, kind)
+
+
+def _inputs_name(archive: Archive) -> str:
+    """A usual name; or else the only array that is not the labels, such as the first of `savez(path, x, y)`."""
+    found = _matching(archive, _INPUTS)
+    if not found and set(archive.members) == {"arr_0", "arr_1"}:
+        axes = {name: len(archive.header(name)[0]) for name in archive.members}
+        found = ["arr_0"] if axes["arr_0"] > 1 else ["arr_1"] if axes["arr_1"] > 1 else []
+    labels = _matching(archive, f"{_LABELS}|allowed")
+    return _one_of(archive, found or [name for name in archive.members if name not in labels], "inputs")
+
+
+def _labelling(archive: Archive, labels: LabelReader, stated: list[str], used: list[str], count: int) -> Labelling:
+    if "allowed" in archive and not stated:
+        mask = archive["allowed"]
+        if "labels" in archive or mask.ndim != 2 or mask.dtype != np.bool_ or not mask.any(1).all():
             raise RepairError(
-                f"'allowed' in '{path}' should replace 'labels' with a boolean mask of shape (count, classes) "
+                f"'allowed' in '{archive.path}' should replace 'labels' with a boolean mask of shape (count, classes) "
                 "that allows each row at least one class."
             )
-        return torch.from_numpy(mask)
-    if "labels" not in arrays:
-        return None
-    labels = np.atleast_1d(arrays["labels"])
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    if labels.ndim == 1 and labels.dtype.kind in "US":
-        names = [label.decode(errors="replace") if isinstance(label, bytes) else label for label in labels.tolist()]
-        return torch.tensor([classes.index(name.strip(), f"'{path}'") for name in names])
-    if labels.dtype.kind in "biuf":
-        labels = labels.astype(np.float64)
-        if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
-            return torch.from_numpy(labels.argmax(1))
-        if labels.ndim == 1 and ((labels >= 0) & (labels < 2**31) & (labels == labels.round())).all():
-            return torch.from_numpy(labels.astype(np.int64))
-    raise RepairError(
-        f"'labels' in '{path}' (shape {labels.shape}) are not classes. "
-        "Give each input a whole number from 0, a class name or a one-hot row."
-    )
+        return Labelling(torch.from_numpy(mask), fact="labels from the array allowed")
+    found = stated or [name for name in _matching(archive, rf"{_LABELS}|arr_[01]") if name not in used]
+    if "labels" in found and used[0] in ("inputs", "starts", "vertices"):
+        found = ["labels"]
+    if not found:
+        raise archive.error("It has no array 'labels' or 'y'. Add one, or name it with data.arrays=[INPUTS,LABELS].")
+    name = _one_of(archive, [name for name in found if archive.header(name)[0][:1] == (count,)] or found, "labels")
+    return labels.from_array(archive[name], f"'{archive.path}'")._replace(fact=f"labels from the array {name}")
+
+
+def _matching(archive: Archive, names: str) -> list[str]:
+    return [name for name in archive.members if re.fullmatch(rf"({_PART}_?)?({names})(_?{_PART})?", name)]
+
+
+def _one_of(archive: Archive, names: Sequence[str], what: str) -> str:
+    """Arrays of the same numbers, such as `data` and `images` in scikit-learn's digits, are one choice."""
+    if len(names) == 1:
+        return names[0]
+    if names and len({math.prod(archive.header(name)[0]) for name in names}) == 1:
+        first = archive[names[0]].ravel()
+        if all(np.array_equal(first, archive[name].ravel()) for name in names[1:]):
+            return names[0]
+    raise archive.error(f"Say which holds the {what} with data.arrays=[INPUTS,LABELS].")
+
+
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(stream)
+    return shape, dtype
+
+
+def _read_array(stream: IO[bytes], what: str, stored_bytes: int) -> np.ndarray:
+    shape, dtype = _read_header(stream)
+    if dtype.hasobject:
+        raise RepairError(
+            f"{what} holds pickled Python objects, which are not safe to load. "
+            "Save it with .astype(float), or .astype(str) for names."
+        )
+    check_size(what, math.prod(shape) * max(dtype.itemsize, 4), MAX_ARRAY_BYTES)
+    if math.prod(shape) * dtype.itemsize > stored_bytes:
+        raise ValueError(f"{what} is cut short")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)

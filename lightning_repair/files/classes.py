@@ -10,6 +10,7 @@ from pathlib import Path
 from ..errors import RepairError
 from .opening import explained, read_text
 from .tables import fold, read_table
+from .tables.numbers import TRUTHS, as_float, is_number
 
 _INDEX = re.compile(r"\+?(\d{1,9})(?:[.,]0*)?|(\d\.\d+e\+\d\d)", re.IGNORECASE)  # 7, 007, 7.0 and NumPy's 7.0e+00
 
@@ -30,21 +31,29 @@ class Classes:
 
     def index(self, label: str, where: str) -> int:
         """The output that `label` names, in any letter case. Unless names are numbers, a number is an index."""
-        number = as_index(label)
-        matches = self._folded.get(fold(label), set()) or self._folded.get(str(number), set())
+        matches = self._folded.get(_key(label), set())
         if label in self.indices and fold(label) not in self.ambiguous:
             return self.indices[label]
         if len(matches) > 1 or fold(label) in self.ambiguous:
             raise RepairError(f"{where}: the class '{label}' names more than one output. Use the output's index.")
         if matches:
             return next(iter(matches))
-        if number is not None and not self._renumbers:
+        if (truth := TRUTHS.get(fold(label))) is not None:
+            return self.index(str(truth), where)
+        if (number := as_index(_key(label))) is not None and not self._renumbers:
             return number
-        known = f"Known names include {', '.join(list(self.indices)[:5])}. " if self.indices else ""
+        known = f"The known classes include {', '.join(list(self.indices)[:5])}. " if self.indices else ""
         raise RepairError(
-            f"{where}: which output is the class '{label}'? {known}Give classes=FILE with one name a line, "
-            "in the order of the model's outputs, or use each output's index as its name."
+            f"{where}: which output is the class '{label}'? {known}List the classes in the order of the model's "
+            "outputs, as classes=[cat,dog] or as classes=FILE with one name a line, or label by each output's index."
         )
+
+    def has(self, label: str) -> bool:
+        return _key(label) in self._folded
+
+    def knows(self, label: str) -> bool:
+        """Whether `label` is a class's name, and no mere number."""
+        return self.has(label) and not is_number(label)
 
     def check_count(self, outputs: int) -> None:
         """A list with a title, or with only some of the classes, would shift every name."""
@@ -53,6 +62,17 @@ class Classes:
                 f"classes= lists {self.listed} names, and the model has {outputs} outputs. "
                 "List them all and nothing else, or give each name its index, as in classes={cat:281,dog:207}."
             )
+
+    def check_agrees(self, given: "Classes", model: str) -> None:
+        """Refuse a list that has the model's own class names in other places."""
+        if not self._folded.keys() >= given._folded.keys():  # it renames them
+            return
+        for name, index in given.indices.items():
+            if index not in (own := self._folded[_key(name)]):
+                raise RepairError(
+                    f"classes= makes '{name}' output {index}, but {model} says that it is output {min(own)}. "
+                    "Leave classes= out, or correct the model's own list."
+                )
 
     def name(self, index: int) -> str:
         return self._names.get(index, str(index))
@@ -65,12 +85,17 @@ class Classes:
     def _folded(self) -> dict[str, set[int]]:
         folded: dict[str, set[int]] = {}
         for name, index in self.indices.items():
-            folded.setdefault(fold(name), set()).add(index)
+            folded.setdefault(_key(name), set()).add(index)
         return folded
 
     @cached_property
     def _renumbers(self) -> bool:
-        return any(as_index(name) not in (None, index) for name, index in self.indices.items())
+        return any(is_number(key) and as_index(key) not in indices for key, indices in self._folded.items())
+
+
+def _key(label: str) -> str:
+    """One spelling for each name and number: `-1` and `-1.0` are one class."""
+    return f"{as_float(label) + 0.0:.15g}" if is_number(label) and len(label) < 30 else fold(label)
 
 
 def as_index(text: str) -> int | None:
@@ -86,7 +111,7 @@ def read_classes(source: str | Path | Sequence[object] | Mapping[str, object], e
     if path.suffix.lower() == ".json":
         with explained(f"'{path}' is not JSON", "It should hold a list of names, or map names to indices."):
             return _from_collection(json.loads(read_text(path, encoding)), f"'{path}'")
-    if path.suffix.lower() in (".csv", ".tsv"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
         return _from_table(path, encoding)
     names = [line.strip() for line in read_text(path, encoding).strip().split("\n")]
     if "" in names:

@@ -10,7 +10,6 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from ..errors import RepairError
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.requirements import AnyLabel, Bounds, Labels, MultiLabel, Requirement
@@ -38,6 +37,8 @@ class Examples:
     _: KW_ONLY
     named: Mapping[str, Tensor] = field(default_factory=dict)
     """Every input, batch first, for a model that takes them by name."""
+    texts: Sequence[str] = ()
+    """What the inputs were tokenised from."""
     meaning: Meaning = "classes"
     tolerance: Sequence[float] = ()
     """In regression, the largest error that counts as right: one for all outputs, or one for each."""
@@ -71,10 +72,13 @@ class Examples:
             labels=None if self.labels is None else self.labels[index],
             names=[self.names[number] for number in index],
             images=[self.images[number] for number in index] if self.images else (),
+            texts=[self.texts[number] for number in index] if self.texts else (),
         )
 
     def digests(self) -> list[bytes]:
         """One for each corner; the same for equal inputs, whatever file, precision and padding they came in."""
+        if self.texts and not self.named:  # no mask tells the padding
+            return [hashlib.sha256(text.encode(errors="replace")).digest() for text in self.texts]
         if not self.named:
             return [_digest([row.float()]) for row in self.inputs]
         mask = self.named.get("attention_mask")
@@ -86,25 +90,39 @@ class Examples:
             for n in range(len(self))
         ]
 
-    def requirement(self, margin: float, *, extra_rivals: int = 0) -> Requirement:
+    def requirement(self, margin: float, *, extra_rivals: int = 0, before_relu: bool = False) -> Requirement:
         """In regression, `margin` is the share of the tolerance that is left unused."""
         assert self.labels is not None
         if self.meaning == "regression":
             reach, known = torch.tensor(self.tolerance, dtype=torch.float64) * (1 - margin), self.labels.isfinite()
-            return Bounds((self.labels - reach).where(known, -math.inf), (self.labels + reach).where(known, math.inf))
+            lower, upper = self.labels - reach, self.labels + reach
+            binds = known & (lower > 0) if before_relu else known  # a ReLU meets a lower bound up to 0 by itself
+            return Bounds(lower.where(binds, -math.inf), upper.where(known, math.inf))
         if self.meaning == "multilabel":
-            return MultiLabel(torch.nn.functional.pad(self.labels, (0, extra_rivals), value=-1), margin)
+            return MultiLabel(self.labels, margin)
         if self.labels.ndim == 1:
             return Labels(self.labels, margin)
         return AnyLabel(torch.nn.functional.pad(self.labels, (0, extra_rivals)), margin)
 
-    def specification(self, margin: float, *, extra_rivals: int = 0) -> Any:
-        requirement = self.requirement(margin, extra_rivals=extra_rivals)
+    def specification(self, margin: float, *, extra_rivals: int = 0, before_relu: bool = False) -> Any:
+        requirement = self.requirement(margin, extra_rivals=extra_rivals, before_relu=before_relu)
         if self.kind == "points":
             return Points(self.inputs, requirement)
         if self.kind == "segments":
             return Segments(self.corners[:, 0], self.corners[:, 1], requirement)
         return Polygons(self.corners, requirement)
+
+    def description(self) -> str:
+        """How many there are, their shape and range as the network gets them, and how the file was read."""
+        noun = "texts" if self.texts else "images" if self.images else self.kind.replace("points", "inputs")
+        count = f"{len(self):,} {noun if len(self) > 1 else noun[:-1]}"
+        if self.texts:
+            return "; ".join([f"{count} of up to {self.corners.shape[-1]:,} tokens", *self.facts])
+        extents = []
+        for name, values in (self.named or {"": self.inputs}).items():
+            shape, low, high = " × ".join(map(str, values.shape[1:])) or "1", float(values.min()), float(values.max())
+            extents.append(f"{name} of shape {shape}, in the range {low:.4g} to {high:.4g}".strip())
+        return "; ".join([f"{count}{':' * bool(self.named)} {' and '.join(extents)}", *self.facts])
 
     def wanted(self, index: int, classes: Classes) -> str:
         """One example's label, as a person reads it."""
@@ -136,21 +154,6 @@ class Examples:
         labels = None if self.labels is None else self.labels[owners]
         names = [self.names[owner] for owner in owners]
         return replace(self, kind="points", corners=points[:, None], labels=labels, names=names)
-
-    def check_labels(self, outputs: int) -> None:
-        """Refuse labels that a model with this many outputs cannot have."""
-        if self.labels is None:
-            return
-        if self.labels.ndim == 2 and self.labels.shape[1] != outputs:
-            raise RepairError(
-                f"'{self.source}' has labels for {self.labels.shape[1]} classes, and the model has {outputs} outputs. "
-                "Give one column for each output."
-            )
-        if self.labels.ndim == 1 and self.labels.max() >= max(outputs, 2):
-            raise RepairError(
-                f"'{self.source}' gives '{self.names[int(self.labels.argmax())]}' the label {int(self.labels.max())}, "
-                f"but the model's classes are 0 to {max(outputs, 2) - 1}. Count from 0, or map names with classes=."
-            )
 
 
 def _digest(parts: Iterable[Tensor]) -> bytes:

@@ -1,60 +1,200 @@
-"""A CSV file with a row of features and a label for each input."""
+"""A table with a row of features for each input: which columns go into the model, and in what order."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 
 from ..errors import RepairError
-from .classes import Classes
+from .classes import as_index
+from .columns import Columns, key_of, shortlist
 from .examples import Examples
-from .tables import LABEL_COLUMNS, Table, fold, is_number, read_numbers
+from .labels import Labelling, LabelReader
+from .tables.numbers import as_float, is_number, read_numbers
 
-_NAME_COLUMNS = ("", "id", "unnamed: 0")  # an identifier, or the index that pandas writes
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|number|key)\W?|x|n|#|obs|case|sample|record)|.*[a-z]I[Dd]")
+_PREDICTION = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat|confidence|prob(a|ability)?|(is)?correct")
+_TELLING_ROWS = 4  # fewer may count up by chance
+_SAY_WHICH = "List the features with data.features=[...], or the others with data.ignore_columns=[...]."
 
 
-def read_features(table: Table, classes: Classes, *, label_name: str | None, decimal: str | None) -> Examples:
-    """Without a header, the label is the last column."""
-    first = table.rows[0]
-    label = table.column(*([label_name] if label_name else LABEL_COLUMNS))
-    has_header = label is not None or not any(is_number(cell) for cell in first.cells)
-    if label is None and (has_header or label_name):
-        raise table.error(
-            first,
-            f"no column is called '{label_name or 'label'}' (there are {', '.join(first.cells[-8:])})",
-            "Name the column of labels with data.label_column=.",
+@dataclass(frozen=True)
+class Expected:
+    """What is known of the model's features before a table is read."""
+
+    outputs: Callable[[int], int | None]
+    """How many outputs the model gives for this many features; None if it does not take so many."""
+    count: int | None = None
+    names: Sequence[str] = ()
+    source: str = ""
+    """Where the names are from."""
+    is_binding: bool = False
+    """Whether their order is the model's. Another table's order only has to agree."""
+
+
+def read_features(columns: Columns, expected: Expected, labels: LabelReader | None) -> Examples:
+    """Without `labels`, the table needs none, and any that it has are left out."""
+    known = _known_features(columns, expected)
+    chosen = _label_columns(columns, expected, known, needed=labels is not None)
+    features = known or _features(columns, expected, chosen)
+    if both := [column for column in chosen if column in features]:
+        raise columns.error(f"'{columns.name(both[0])}' is named as a feature and as the label", _SAY_WHICH)
+    names = [columns.name(column) for column in features] if columns.header else []
+    check_order(str(columns.table.path), [columns.name(column) for column in sorted(features) if names], expected)
+
+    values = torch.from_numpy(read_numbers(columns.table, columns.rows, features, columns.options.decimal_mark))
+    unused = [column for column in range(len(columns.rows[0].cells)) if column not in {*features, *chosen}]
+    examples = Examples(columns.table.path, "points", values[:, None], None, columns.row_names(), features=names)
+    return (
+        (labels.from_columns(columns, chosen) if labels else Labelling())
+        .on(examples)
+        .with_facts(
+            f"features in this order: {columns.listed(features)}"
+            if names
+            else f"no header; {len(features):,} features",
+            f"left out: {columns.listed(unused)}" if unused else None,
         )
-    if not label_name and label is not None and fold(first.cells[label]) == "y" and table.column("x") is not None:
-        raise table.error(first, "'y' could be a label or a coordinate", "Name the labels with data.label_column=.")
-    label = len(first.cells) - 1 if label is None else label
-    rows = tuple(row for row in table.rows if not (has_header and row.cells == first.cells))
-    naming = [column for column, cell in enumerate(first.cells) if has_header and fold(cell) in _NAME_COLUMNS]
-    columns = [column for column in range(len(first.cells)) if column != label and column not in naming]
-    if has_header:  # a column with no number in it is a remark
-        columns = [column for column in columns if len(rows) < 2 or any(_has_digit(row.cells[column]) for row in rows)]
-    if not rows or not columns:
-        raise RepairError(f"'{table.path}' has no rows of features and a label. Check that it is the right file.")
-
-    values = torch.tensor(read_numbers(table, rows, columns, decimal), dtype=torch.float64)
-    labels = torch.tensor([classes.index(row.cells[label], f"'{table.path}', line {row.line}") for row in rows])
-    names = [row.cells[naming[-1]] if naming else f"{table.path.name}, line {row.line}" for row in rows]
-    features = [fold(first.cells[column]) for column in columns] if has_header else []
-    return Examples(table.path, "points", values[:, None], labels, names, features=features)
+    )
 
 
-def _has_digit(cell: str) -> bool:
-    return any(letter.isdigit() for letter in cell)
-
-
-def in_order(examples: Examples, features: Sequence[str]) -> Examples:
-    """The table with its columns in the order of another table's header."""
-    if not features or not examples.features or list(features) == list(examples.features):
-        return examples
-    if sorted(features) != sorted(examples.features) or len(set(features)) < len(features):
-        odd = sorted(set(features) ^ set(examples.features))
+def check_order(source: str, names: Sequence[str], expected: Expected) -> None:
+    """Nothing in a model that does not name its features says which of two orders is right."""
+    keys, wanted = list(map(key_of, names)), list(map(key_of, expected.names))
+    if expected.is_binding or not names:
+        return
+    if keys != wanted and sorted(keys) == sorted(wanted):
         raise RepairError(
-            f"'{examples.source}' does not have the same features as the failures ({', '.join(odd[:5])} differ). "
-            "Give every table the same columns."
+            f"'{source}' has its features in another order ({shortlist(names)}) than {expected.source} "
+            f"({shortlist(expected.names)}). Give the model's order with data.features=[...], or name the table "
+            "that has it with data.features=FILE."
         )
-    order = [examples.features.index(name) for name in features]
-    return replace(examples, corners=examples.corners[..., order], features=features)
+    if (numbers := _numbering(names)) and numbers != sorted(numbers):
+        raise RepairError(
+            f"'{source}' has numbered features out of order ({shortlist(names)}). "
+            "Give the model's order with data.features=[...], or this one with data.features=FILE."
+        )
+
+
+def _numbering(names: Sequence[str]) -> list[int]:
+    """The numbers in names such as 0, 1, 2 or V1, V2, V3, if none is missing."""
+    parts = [re.fullmatch(r"(\D*)(\d+)]?", name) for name in names]
+    numbers = [int(part[2]) for part in parts if part]
+    is_series = len(numbers) == len(names) > 1 and len({part[1] for part in parts if part}) == 1
+    return numbers if is_series and sorted(numbers) == list(range(min(numbers), max(numbers) + 1)) else []
+
+
+def _known_features(columns: Columns, expected: Expected) -> list[int]:
+    """The columns that have the expected names, in the expected order; none if they go by their places."""
+    if not expected.names:
+        return []
+    if columns.header is None:
+        places = [columns.find(name) for name in expected.names] if columns.options.features else [None]
+        return [] if None in places else [place for place in places if place is not None]
+    by_key: dict[str, list[int]] = {}
+    for column, cell in enumerate(columns.header.cells):
+        by_key.setdefault(key_of(cell), []).append(column)
+    found = [by_key[key].pop(0) if by_key.get(key) else None for key in map(key_of, expected.names)]
+    missing = [name for name, column in zip(expected.names, found, strict=True) if column is None]
+    if twice := [name for name in expected.names if by_key.get(key_of(name))]:
+        raise columns.error(f"two columns are called '{twice[0]}'", "Rename one.")
+    if len(missing) == len(found) and not columns.options.features:
+        own = [columns.name(column) for column in columns.content[1:-1]]
+        if _numbering(own) or _numbering(expected.names):  # one side has no real names
+            return []
+    if missing:
+        cause = f"it lacks {shortlist(missing)}, of the features that {expected.source} has"
+        raise columns.error(cause, f"Its columns are {columns.listed(columns.content)}: rename them to match.")
+    return [column for column in found if column is not None]
+
+
+def _label_columns(columns: Columns, expected: Expected, known: Sequence[int], *, needed: bool) -> list[int]:
+    free = [column for column in columns.content if column not in known]
+    names = [columns.name(column) for column in free]
+    is_unnamed = columns.header is None or bool(_numbering(names)) or all(name.isdigit() for name in names)
+    if not needed:
+        lacks_stated = any(columns.find(name) is None for name in columns.options.label_column or ())
+        if known or lacks_stated or (expected.outputs(len(free)) and not columns.called(["label", "target"], free)):
+            return []
+    if chosen := columns.named_labels(known):
+        return chosen
+    if known and len(free) == 1 and is_unnamed:
+        return free
+    if is_unnamed and not known:
+        return [_label_at_an_end(columns, expected)]
+    if needed:
+        raise columns.no_labels()
+    return []
+
+
+def _label_at_an_end(columns: Columns, expected: Expected) -> int:
+    """With no name to go by, the label is the one end of the row that could be a class."""
+    free = columns.content
+    if len(free) > 2 and expected.outputs(len(free) - 2) and not expected.outputs(len(free) - 1):
+        free = free[1:] if _counts_rows(columns, free[0]) else free
+    outputs = expected.outputs(len(free) - 1)
+    if outputs is None:
+        if expected.outputs(len(free)):
+            raise columns.error(f"all its {len(free)} columns are features", "Add a column of labels.")
+        return free[-1]  # the count of features is refused next
+    if columns.options.tolerance:
+        raise columns.error("the target could be in any column", "Say which with data.label_column=first or last.")
+    first, last = (_could_be_classes(columns, column, outputs) for column in (free[0], free[-1]))
+    if first and last and len(set(columns.cells(free[-1]))) > 1:
+        first = any(as_float(cell) != 0 for column in free[:2] for cell in columns.cells(column))  # a blank border
+    if first and last:
+        way_out = "Say which with data.label_column=first or data.label_column=last."
+        raise columns.error("with no column names, the labels could be the first column or the last", way_out)
+    return free[0] if first else free[-1]
+
+
+def _could_be_classes(columns: Columns, column: int, outputs: int) -> bool:
+    """Generously: labels that count from 1, or are -1 and 1, are still labels, to be refused as such."""
+    cells, usual = set(columns.cells(column)), range(-1, max(outputs, 2) + 1)
+    if not any(map(is_number, cells)):
+        return columns.is_flag(column) or any(map(columns.classes.knows, cells)) or not columns.are_distinct(column)
+    return all(not is_number(cell) or as_float(cell) in usual or columns.classes.has(cell) for cell in cells)
+
+
+def _features(columns: Columns, expected: Expected, labels: Sequence[int]) -> list[int]:
+    """The one choice of columns that the model takes. Flags may be remarks, and some numbers are bookkeeping."""
+    free = [column for column in columns.content if column not in labels]
+    flags = {column for column in free if not columns.is_numeric(column) and columns.is_flag(column)}
+    words = [column for column in free if not columns.is_numeric(column) and column not in flags]
+    usable = [column for column in free if column not in words]
+    identifiers = {column for column in usable if _is_identifier(columns, column)}
+    guesses = {c for c in usable if columns.header and _PREDICTION.fullmatch(key_of(columns.name(c)))}
+    extras = identifiers | guesses
+    left_out: list[set[int]] = [set(), extras, identifiers, guesses, flags, extras | flags]
+    readings = dict.fromkeys(tuple(column for column in usable if column not in out) for out in left_out)
+    fitting = [reading for reading in readings if reading and expected.outputs(len(reading))]
+    if not fitting:
+        takes = f"takes {expected.count}" if expected.count else "does not run on so many (see model.input_shape)"
+        textual = f" These hold no numbers: {columns.listed(words)}." if words else ""
+        cause = f"it has {len(usable)} features ({columns.listed(usable)}), and the model {takes}"
+        raise columns.error(cause, f"{_SAY_WHICH}{textual}")
+
+    kept = fitting[0]
+    doubtful = sorted({column for reading in fitting[1:] for column in set(reading) ^ set(kept)})
+    dropped = [column for column in free if column not in kept and column not in extras]
+    if dropped and (suspects := [c for c in kept if c in extras or (c == 0 and _rises(columns, c))]):
+        doubtful += [*suspects, *dropped]  # the count would fit just as well if they changed places
+    if doubtful:
+        raise columns.error(f"it is not clear which of {columns.listed(doubtful)} are features", _SAY_WHICH)
+    return list(kept)
+
+
+def _is_identifier(columns: Columns, column: int) -> bool:
+    is_so_called = columns.header is not None and _IDENTIFIER.fullmatch(columns.name(column))
+    return columns.are_distinct(column) if is_so_called else column == 0 and _counts_rows(columns, column)
+
+
+def _counts_rows(columns: Columns, column: int) -> bool:
+    numbers = [as_index(cell) for cell in columns.cells(column)]
+    return len(numbers) >= _TELLING_ROWS and numbers in (list(range(s, s + len(numbers))) for s in (0, 1))
+
+
+def _rises(columns: Columns, column: int) -> bool:
+    values = [as_float(cell) for cell in columns.cells(column)]
+    return len(values) >= _TELLING_ROWS and all(a < b and a.is_integer() for a, b in pairwise(values))

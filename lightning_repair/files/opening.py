@@ -1,6 +1,7 @@
 """What every reader does first: find the file, decode its text, and turn a parser's failure into one clear error."""
 
 import codecs
+import gzip
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,7 +52,17 @@ def read_text(path: str | Path, encoding: str | None = None, errors: str = "stri
     """The text of a file, by its byte-order mark, else by `encoding`, else as UTF-8 or unmarked UTF-16."""
     path = existing_file(path)
     check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
-    raw = path.read_bytes()
+    if path.suffix.lower() == ".gz":
+        with explained(f"'{path}' is not a whole gzip file", "Copy it again."), gzip.open(path) as stream:
+            raw = stream.read(MAX_TEXT_BYTES + 1)
+        check_size(f"'{path}', unpacked,", len(raw), MAX_TEXT_BYTES)
+    else:
+        raw = path.read_bytes()
+    return decoded(raw, path, encoding, errors)
+
+
+def decoded(raw: bytes, path: Path, encoding: str | None = None, errors: str = "strict") -> str:
+    """The bytes of the file at `path` as `read_text` gives them."""
     codec = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding or _unmarked_encoding(raw))
     try:
         text = raw.decode(codec, errors)

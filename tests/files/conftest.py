@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from lightning_repair.cli import progress
 from lightning_repair.cli.main import main
 
 from .helpers import save_data, save_mlp
@@ -23,6 +24,7 @@ class Run:
 def command(tmp_path, monkeypatch, capfd):
     """Runs the command in an empty working directory."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", None)  # or a slow machine would add lines to stderr
 
     def run(*arguments):
         capfd.readouterr()

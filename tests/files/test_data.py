@@ -10,10 +10,12 @@ from PIL import Image
 from torchvision import transforms
 
 from lightning_repair import RepairError, files
-from lightning_repair.files.data import DataOptions, DataReader
+from lightning_repair.files.data import DataReader
 from lightning_repair.files.images import open_image
+from lightning_repair.files.labels import fitted
 from lightning_repair.files.nnet import NNetFile
 from lightning_repair.files.onnx.file import OnnxFile
+from lightning_repair.files.options import DataOptions
 
 from .helpers import NNET, node, run_nnet, save_graph, weights
 
@@ -115,7 +117,7 @@ def test_arrays_of_any_type_give_the_same_examples(tmp_path, arrays):
     np.savez_compressed(tmp_path / "data.npz", **arrays)
     examples = reader(tmp_path, 1, 2, 3, classes={"dog": 2}, divide_by=255).read(tmp_path / "data.npz")
     assert torch.equal(examples.inputs, torch.tensor(VALUES / 255, dtype=torch.float32)[:, None])
-    assert examples.labels.tolist() == [2, 0]
+    assert fitted(examples, 3, task="auto", ends_in_sigmoid=False).labels.tolist() == [2, 0]
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,7 @@ def test_arrays_of_any_type_give_the_same_examples(tmp_path, arrays):
         ({"inputs": VALUES, "labels": [0.5, 1]}, "not classes"),
         ({"inputs": VALUES, "labels": [-1, 1]}, "not classes"),
         ({"inputs": VALUES}, "no array 'labels'"),
-        ({"x": VALUES, "y": [0, 1]}, "holds the arrays x, y"),
+        ({"p": VALUES, "q": VALUES + 1, "y": [0, 1]}, "holds the arrays p, q, y.*data.arrays"),
         ({"starts": VALUES, "labels": [0, 1]}, "'starts' and 'ends'"),
         ({"inputs": VALUES[:0], "labels": []}, "not empty"),
         ({"inputs": VALUES * 1e300, "labels": [0, 1]}, r"data.npz\[0\].*too large"),

@@ -4,17 +4,31 @@ import torch
 from lightning_repair import RepairError
 from lightning_repair.files import Classes
 from lightning_repair.files.classes import read_classes
-from lightning_repair.files.features import in_order, read_features
-from lightning_repair.files.tables import read_table
+from lightning_repair.files.data import DataReader
+from lightning_repair.files.model_file import ModelFile
+from lightning_repair.files.options import DataOptions
 
 CLEAN = "größe,speed,label\n1.5,-20,café\n0.25,3e2,dog\n"
 CLASSES = Classes({"dog": 7, "café": 2})
 
 
-def read(tmp_path, content, encoding=None, **options):
+class Linear(ModelFile):
+    name = "net"
+
+    def __init__(self, features):
+        self.sample_shape, self.dtype = (features,), torch.float64
+
+    def module(self, example=None):
+        return torch.nn.Linear(self.sample_shape[0], 8).double()
+
+    def write(self, folder, weights):
+        raise AssertionError
+
+
+def read(tmp_path, content, encoding=None, count=2, **options):
     path = tmp_path / "table.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_features(read_table(path, encoding), CLASSES, **{"label_name": None, "decimal": None, **options})
+    return DataReader(Linear(count), CLASSES, DataOptions(encoding=encoding, **options)).read(path)
 
 
 @pytest.mark.parametrize(
@@ -52,11 +66,11 @@ def test_every_spelling_gives_the_same_table(tmp_path, content):
         (CLEAN.replace("3e2", '"3,5"'), "line 3: column 2 holds '3,5'"),
         (CLEAN + "1,2,3,dog\n", "line 4, has 4 cells"),
         (CLEAN.replace("dog", "wolf"), "line 3: which output is the class 'wolf'"),
-        (CLEAN.replace("label", "kind"), "data.label_column"),
-        ("a;label\n1,234;2\n", "'1,234' could have.*data.decimal"),
+        ("a,b,kind\n1.5,2.5,2\n", "data.label_column"),
+        ("a;b;label\n1,234;1;2\n", "'1,234' could have.*data.decimal"),
         ("x,y,kind\n1,2,3\n", "'y' could be a label"),
         ("a,b,label\n", "no rows"),
-        ("1,2\n1,2,2\n1,2,7\n", "line 1"),
+        ("1.5,2\n1.5,2,2\n1.5,2,7\n", "line 1"),
         (b"\x89PNG\0\0\xff", "not a text file"),
     ],
 )
@@ -67,17 +81,10 @@ def test_a_doubtful_table_is_refused_with_its_cause(tmp_path, content, cause):
 
 def test_options_settle_what_a_table_leaves_open(tmp_path):
     assert read(tmp_path, CLEAN.encode("cp1252"), "cp1252").labels.tolist() == [2, 7]
-    assert read(tmp_path, "a;label\n1,234;2\n", decimal=",").inputs.item() == 1.234
-    assert read(tmp_path, "a;label\n1,234;2\n", decimal=".").inputs.item() == 1234
-    assert read(tmp_path, "a;label\n1.234;2\n1.234,5;2\n").inputs.tolist() == [[1234], [1234.5]]
-    assert read(tmp_path, "Kind,a\n7,1\n", label_name="kind").labels.tolist() == [7]
-
-
-def test_columns_are_matched_by_name_between_files(tmp_path):
-    first, second = read(tmp_path, "a,b,label\n1,2,0\n"), read(tmp_path, "B,label,A\n2,0,1\n")
-    assert torch.equal(in_order(second, first.features).inputs, first.inputs)
-    with pytest.raises(RepairError, match="b, c differ"):
-        in_order(read(tmp_path, "a,c,label\n1,2,0\n"), first.features)
+    assert read(tmp_path, "a;label\n1,234;2\n", count=1, decimal="comma").inputs.item() == 1.234
+    assert read(tmp_path, "a;label\n1,234;2\n", count=1, decimal="point").inputs.item() == 1234
+    assert read(tmp_path, "a;label\n1.234;2\n1.234,5;2\n", count=1).inputs.tolist() == [[1234], [1234.5]]
+    assert read(tmp_path, "Kind,a\n7,1\n", count=1, label_column=["kind"]).labels.tolist() == [7]
 
 
 @pytest.mark.parametrize(

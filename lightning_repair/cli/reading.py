@@ -1,0 +1,34 @@
+"""A run's data, checked against its model."""
+
+from ..core.patch import Patch
+from ..errors import RepairError
+from ..files.model_file import ModelFile
+from .judging import Judge
+from .progress import Stopwatch
+from .sets import Sets, read_sets
+from .settings import Settings
+
+
+def read_data(settings: Settings, file: ModelFile, watch: Stopwatch, patch: Patch | None = None) -> tuple[Sets, Judge]:
+    """The sets, and a judge of the model with `patch` applied."""
+    sets = read_sets(settings, file, watch.say)
+    judge = Judge(file, settings, sets.repair[0].head(2), patch, sets.classes, watch.say)
+    return fitted_to(judge, sets), judge
+
+
+def fitted_to(judge: Judge, sets: Sets) -> Sets:
+    settings = judge.settings
+    sets = sets.fitted(judge.output_count, task=settings.data.task, ends_in_sigmoid=judge.ends_in_sigmoid)
+    if settings.smallest_wins and sets.meaning != "classes":
+        raise RepairError(f"model.winner has no effect on {sets.meaning} targets. Leave it out.")
+    if sets.meaning == "regression" and settings.repair.margin >= 1:
+        raise RepairError(
+            f"repair.margin is {settings.repair.margin:g}. In regression it is the share of data.tolerance that is "
+            "left unused, so give a number below 1."
+        )
+    if sets.meaning == "multilabel" and judge.sums_to_one:
+        raise RepairError(
+            f"{judge.file.name} ends in a softmax, which names one class, and '{sets.scored[0][1].source}' has "
+            "several labels for an input. Give one class, or in an .npz file a mask of the classes that may win."
+        )
+    return sets

@@ -1,0 +1,22 @@
+"""Open the model, and choose what to do with it."""
+
+from ..errors import RepairError
+from ..files.models import open_models
+from . import repairing, verifying
+from .exits import Exit
+from .progress import Stopwatch
+from .settings import Settings
+
+
+def run(settings: Settings) -> Exit:
+    watch = Stopwatch()
+    with watch.stage("reading"):
+        watch.say(settings.model)
+        file, *others = open_models([settings.model, *filter(None, [settings.baseline])], settings.model_options)
+    if settings.mode == "layers":
+        return verifying.list_layers(file)
+    if settings.properties:
+        raise RepairError("property= is not supported.")
+    if settings.mode == "verify":
+        return verifying.run(settings, file, next(iter(others), None), watch)
+    return repairing.run(settings, file, watch)

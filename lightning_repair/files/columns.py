@@ -1,0 +1,183 @@
+"""A table by its columns: which of them name the rows, and which hold the labels."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from ..errors import RepairError
+from .classes import Classes, as_index
+from .options import DataOptions
+from .tables import LABEL_COLUMNS, Row, Table, fold, is_text, read_table
+from .tables.header import has_header
+from .tables.numbers import FLAGS, as_float, is_number, is_quantity
+from .tables.table import TEXT_COLUMNS, is_file_name
+
+_OTHER_LABEL_COLUMNS = (
+    *("truelabel", "trueclass", "ytrue", "truth", "groundtruth", "actual", "expected", "gold", "goldlabel"),
+    *("classlabel", "classname", "classid", "labelname", "labelid", "targets", "classes", "outcome", "tags"),
+)
+_ALWAYS_NAMES = re.compile(r"|id|unnamed: \d+|\.\.\.1|__index_level_\d__|level_0")  # as pandas and R call an index
+_NAMES_IF_DISTINCT = ("index", "idx", "row", "rowid", "rownames", "rownumber", "rownum")
+_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class Columns:
+    table: Table
+    header: Row | None
+    rows: Sequence[Row]
+    options: DataOptions
+    classes: Classes
+
+    @classmethod
+    def read(cls, path: Path, options: DataOptions, classes: Classes) -> "Columns":
+        table = read_table(path, options.encoding, options.sheet)
+        if is_text(path):
+            options.mark_used("encoding")
+        if table.sheet is not None and fold(table.sheet) == fold(options.sheet or ""):
+            options.mark_used("sheet")
+        first = table.rows[0]
+        if table.has_header:
+            is_header = True
+        elif options.header is not None:
+            options.mark_used("header")
+            is_header = options.header
+        else:
+            stated = (*(options.label_column or ()), *(options.text_column or ()), *(options.features or ()))
+            names = {*LABEL_COLUMNS, *TEXT_COLUMNS, *map(fold, stated)}
+            is_header = has_header(table, names, lambda cell: classes.knows(cell) or is_file_name(cell))
+        rows = table.rows[is_header:]
+        if is_header and not all(map(is_number, first.cells)):
+            rows = tuple(row for row in rows if row.cells != first.cells)  # files joined end to end
+        if not rows:
+            raise RepairError(f"'{table.path}' has no rows below its header. Check that it is the right file.")
+        return cls(table, first if is_header else None, rows, options, classes)
+
+    def name(self, column: int) -> str:
+        return (self.header and self.header.cells[column]) or f"column {column + 1}"
+
+    def listed(self, columns: Iterable[int]) -> str:
+        return shortlist([self.name(column) for column in columns])
+
+    def cells(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.rows]
+
+    def error(self, cause: str, way_out: str) -> RepairError:
+        return RepairError(f"'{self.table.path}': {cause}. {way_out}")
+
+    def called(self, names: Collection[str], among: Iterable[int]) -> list[int]:
+        keys = set(map(key_of, names))
+        return [column for column in among if self.header and key_of(self.header.cells[column]) in keys]
+
+    def find(self, name: str) -> int | None:
+        """A column by its name, as `first` or `last`, or without a header by its number from 1."""
+        if self.header and (named := self.table.column(name)) is not None:
+            return named
+        if fold(name) in ("first", "last"):
+            return self.content[0 if fold(name) == "first" else -1]
+        number = None if self.header else as_index(name)
+        return number - 1 if number and number <= len(self.rows[0].cells) else None
+
+    def require(self, names: Sequence[str], setting: str) -> list[int]:
+        self.options.mark_used(setting)
+        found = {name: self.find(name) for name in names}
+        if missing := [name for name, column in found.items() if column is None]:
+            there = self.listed(range(len(self.rows[0].cells))) if self.header else "first, last and numbers from 1"
+            raise self.error(f"no column is called '{missing[0]}' (there are {there})", f"Check data.{setting}.")
+        return [column for column in found.values() if column is not None]
+
+    @cached_property
+    def naming(self) -> list[int]:
+        """The columns that surely only identify the rows."""
+        header = self.header.cells if self.header else ()
+        return [
+            column
+            for column, cell in enumerate(header)
+            if _ALWAYS_NAMES.fullmatch(fold(cell)) or (key_of(cell) in _NAMES_IF_DISTINCT and self.are_distinct(column))
+        ]
+
+    @cached_property
+    def content(self) -> list[int]:
+        """The columns that may be inputs or labels."""
+        ignored = {self.find(name) for name in self.options.ignore_columns or () if fold(name) not in ("first", "last")}
+        ends = {"first": 0, "last": len(self.rows[0].cells) - 1}
+        ignored |= {ends.get(fold(name)) for name in self.options.ignore_columns or ()}
+        if ignored - {None}:
+            self.options.mark_used("ignore_columns")
+        kept = [column for column in range(ends["last"] + 1) if column not in ignored and column not in self.naming]
+        if not kept:
+            raise self.error("no column is left for the inputs", "Check the file, and data.ignore_columns.")
+        return kept
+
+    def are_distinct(self, column: int) -> bool:
+        """Whether the column could be an identifier: no two cells alike, and no fractions."""
+        cells = self.cells(column)
+        return len(set(cells)) == len(cells) and all(not is_number(c) or as_float(c).is_integer() for c in cells)
+
+    def is_numeric(self, column: int) -> bool:
+        """A single number is enough, so that a fault in a feature is reported and the feature never dropped."""
+        return any(is_quantity(row.cells[column]) for row in self.rows)
+
+    def is_flag(self, column: int) -> bool:
+        return 2 * sum(cell.lower() in FLAGS for cell in self.cells(column)) > len(self.rows)
+
+    def row_names(self) -> list[str]:
+        places = (f"{self.table.path.name}, {self.table.place(row)}" for row in self.rows)
+        own = self.cells(self.naming[-1]) if self.naming else [""] * len(self.rows)
+        return [name or place for name, place in zip(own, places, strict=True)]
+
+    def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
+        """The labels' columns, if a setting, the header or the class names point them out. `inputs` cannot be."""
+        if self.options.label_column:
+            return self.require(self.options.label_column, "label_column")
+        free = [column for column in self.content if column not in inputs]
+        found = self.called(LABEL_COLUMNS, free) or self.called(_OTHER_LABEL_COLUMNS, free)
+        if self.called(["x"], free) and (heights := self.called(["y"], found)):
+            if heights == found:
+                raise self.error("'y' could be a label or a coordinate", "Name the labels with data.label_column=.")
+            found = [column for column in found if column not in heights]
+        if found:
+            return [self._one_of(found)]
+        if not self.header:
+            return []
+        if several := [c for c in free if re.fullmatch(r"(labels?|targets?|y)[_\[]?\d+]?", fold(self.name(c)))]:
+            is_coordinate = any(re.fullmatch(r"y_?\d+", fold(self.name(column))) for column in several)
+            return [] if is_coordinate else several
+        by_class = [column for column in free if self.classes.knows(self.name(column))]
+        if len(by_class) > 1 and len(by_class) == len(set(self.classes.indices.values())):
+            return by_class
+        by_name = [column for column in free if all(map(self.classes.knows, self.cells(column)))]
+        return [self._one_of(by_name)] if by_name else []
+
+    def no_labels(self) -> RepairError:
+        if self.header is None:
+            return self.error("it has no header", "Say where the labels are with data.label_column=first or last.")
+        cause = f"no column is called 'label' (there are {self.listed(self.content[-_SHOWN:])})"
+        return self.error(cause, "Name the column of labels with data.label_column=.")
+
+    def _one_of(self, found: list[int]) -> int:
+        """Columns that agree are one choice, and beside `label` words that name no class are a remark."""
+        readings = {column: tuple(map(self._class_of, self.cells(column))) for column in found}
+        if plain := self.called(["label", "labels"], found):
+            found = [c for c in found if c in plain or self.is_numeric(c) or set(readings[c]) != {None}]
+        if len(found) > 1 and (len({readings[column] for column in found}) > 1 or None in readings[found[0]]):
+            choices = " or ".join(f"data.label_column={self.name(column)}" for column in found)
+            raise self.error(f"the labels could be in any of {self.listed(found)}", f"Say which with {choices}.")
+        return next((column for column in found if self.is_numeric(column)), found[0])
+
+    def _class_of(self, cell: str) -> int | None:
+        try:
+            return self.classes.index(cell, "")
+        except RepairError:
+            return None
+
+
+def key_of(name: str) -> str:
+    """A column's name without the marks that R and exporters replace, as in `sepal.length..cm.`."""
+    return re.sub(r"(?<=\d)[\W_]+(?=\d)", ".", re.sub(r"(?<!\d)[\W_]+|[\W_]+(?![\W_]*\d)", "", fold(name)))
+
+
+def shortlist(names: Sequence[str]) -> str:
+    return ", ".join(names[:_SHOWN]) + (f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else "")

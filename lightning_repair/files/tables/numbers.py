@@ -1,0 +1,101 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from .table import Row, Stored, Table, fold
+
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 and 1.234 each have two readings
+_THOUSANDS = r"[+-]?[1-9]\d{0,2}([.,' ’]\d{3})+"
+_QUANTITY = re.compile(rf"[^\w\s]?\s?({_THOUSANDS}|[+-]?\d+)([.,]\d+)?( ?[^\w\s]{{1,2}}| \D{{1,4}})?")  # $5, 5%, 5 kg
+# As Python, R and Excel in its commonest languages write them.
+_TRUE = ("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar")
+_FALSE = ("false", "falsch", "faux", "falso", "onwaar")
+TRUTHS = dict.fromkeys(_TRUE, 1) | dict.fromkeys(_FALSE, 0)
+FLAGS = TRUTHS | {"yes": 1, "no": 0}
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_tidy(cell).replace(",", ".")))
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether the cell is meant as a number, though it may have thousands separators or a unit."""
+    return is_number(cell) or bool(_QUANTITY.fullmatch(_tidy(cell)))
+
+
+def as_float(cell: str) -> float:
+    """For weighing up what a column is: NaN for anything but a simple number."""
+    return float(_tidy(cell).replace(",", ".")) if is_number(cell) else math.nan
+
+
+def read_numbers(
+    table: Table, rows: Sequence[Row], columns: Sequence[int], decimal: str | None, *, may_be_missing: bool = False
+) -> np.ndarray:
+    """The cells as numbers. One decimal mark serves the whole table; where the cells leave it open, say so."""
+    decimal = decimal or _decimal_mark(table, rows, columns)
+    values = np.empty((len(rows), len(columns)))
+    for number, row in enumerate(rows):
+        values[number] = _plain(row, columns, decimal) or [
+            math.nan if may_be_missing and fold(row.cells[column]) in MISSING else _number(table, row, column, decimal)
+            for column in columns
+        ]
+    return values
+
+
+def _plain(row: Row, columns: Sequence[int], decimal: str) -> list[float] | None:
+    """The quick way, for a row that Python reads as it stands."""
+    cells = [row.cells[column] for column in columns]
+    if decimal != "." or "_" in "".join(cells):
+        return None
+    try:
+        values = list(map(float, cells))
+    except ValueError:
+        return None
+    return values if math.isfinite(sum(values)) else None
+
+
+def _decimal_mark(table: Table, rows: Sequence[Row], columns: Sequence[int]) -> str:
+    doubtful = None
+    for row in rows:
+        for cell in (row.cells[column] for column in columns):
+            if cell.isdigit() or isinstance(cell, Stored):
+                continue
+            marks = re.sub(r"[^.,]", "", cell := _tidy(cell))
+            if grouped := _GROUPED.fullmatch(cell):
+                if grouped[1] == "," or table.delimiter == ";":
+                    doubtful = doubtful or (row, cell)
+            elif marks and marks.count(marks[-1]) == 1:
+                return marks[-1]
+    if doubtful:
+        cause = f"'{doubtful[1]}' could have a decimal mark or a thousands separator"
+        raise table.error(doubtful[0], cause, "Say which with data.decimal=comma or data.decimal=point.")
+    return "."
+
+
+def _tidy(cell: str) -> str:
+    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
+
+
+def _number(table: Table, row: Row, column: int, decimal: str) -> float:
+    given = row.cells[column]
+    if (flag := FLAGS.get(given.lower())) is not None:
+        return flag
+    whole, mark, fraction = _tidy(given).partition("." if isinstance(given, Stored) else decimal)
+    if re.fullmatch(_THOUSANDS, whole):
+        whole = re.sub(r"[.,' ’]", "", whole)
+    cell = whole + ("." if mark else "") + fraction
+    if "." in whole or not _NUMBER.fullmatch(cell):
+        found = f"holds '{given}', which is not a number" if cell else "is empty"
+        way_out = (
+            f"Give every row a finite number with '{decimal}' as its decimal mark, "
+            "or leave the column out with data.ignore_columns=."
+        )
+        raise table.error(row, f"column {column + 1} {found}", way_out)
+    return float(cell)

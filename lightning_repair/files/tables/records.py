@@ -1,0 +1,48 @@
+"""JSON as a table: a list of records, a record on each line, or the columns by name."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ..limits import MAX_TABLE_CELLS, check_cells
+from ..opening import explained, read_text
+from .table import Table, from_columns
+
+
+def read_records(path: Path, encoding: str | None) -> Table:
+    text = read_text(path, encoding)
+    with explained(f"'{path}' is not a table in JSON", "Give a list of records, or one record on each line."):
+        if ".jsonl" in path.name.lower():
+            content = _by_line(text)
+        else:
+            try:
+                content = json.loads(text)
+            except json.JSONDecodeError:
+                content = _by_line(text)
+        if isinstance(content, dict):
+            content = _as_records(content)
+        if not content or not all(isinstance(record, dict) for record in content):
+            raise ValueError("it holds no records")
+        names = dict.fromkeys(name for record in content for name in record)
+        check_cells(f"'{path}'", len(names) * len(content), MAX_TABLE_CELLS)
+        return from_columns(path, [(name, [record.get(name) for record in content]) for name in names])
+
+
+def _by_line(text: str) -> list[Any]:
+    return [json.loads(line) for line in text.split("\n") if line.strip()]
+
+
+def _as_records(content: dict[str, Any]) -> list[Any]:
+    """The layouts of pandas' `to_json` and of a dict of lists."""
+    if {"columns", "data"} <= content.keys():
+        return [dict(zip(map(str, content["columns"]), row, strict=True)) for row in content["data"]]
+    if {"schema", "data"} <= content.keys():
+        return content["data"]
+    if all(isinstance(column, dict) for column in content.values()):
+        first = next(iter(content.values()), {})
+        if not all(key.isdigit() for key in first):
+            return list(content.values())
+        return [{name: column.get(key) for name, column in content.items()} for key in first]
+    if all(isinstance(column, list) for column in content.values()):
+        return [dict(zip(content, row, strict=True)) for row in zip(*content.values(), strict=True)]
+    return [content]

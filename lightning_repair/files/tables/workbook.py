@@ -1,0 +1,69 @@
+"""Excel workbooks, read by openpyxl once their archive shows that they fit. No formula or macro is run."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from ...errors import RepairError
+from ..limits import MAX_SHEET_CELLS, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_cells, check_size
+from ..opening import explained
+from .table import Row, Table, cell_of, fold
+from .trimming import trimmed
+
+# XML of real cells packs about tenfold. The small parts, such as styles, are parsed whole, at 50 times their size.
+_MAX_PACKING = 100
+_MAX_SMALL_PART_BYTES = 2**23
+
+
+def read_workbook(path: Path, sheet: str | None) -> Table:
+    import openpyxl  # which parses through defusedxml, so that no entity is expanded
+
+    with (
+        explained(f"'{path}' is not a whole Excel workbook", "Save it again as .xlsx, without a password."),
+        path.open("rb") as stream,
+        warnings.catch_warnings(action="ignore"),  # of styles and extensions that do not bear on the values
+    ):
+        _check_expansion(path)
+        with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)) as book:
+            chosen = _choose(path, book.worksheets, sheet)
+            return trimmed(Table(path, tuple(_rows(path, chosen)), sheet=chosen.title))
+
+
+def _check_expansion(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        parts = [part for part in archive.infolist() if "/media/" not in part.filename]
+    check_size(f"'{path}', unpacked,", sum(part.file_size for part in parts), MAX_WORKBOOK_BYTES)
+    for part in parts:
+        is_bulky = any(word in part.filename for word in ("worksheets/", "sharedStrings", "calcChain", "pivotCache"))
+        if part.file_size > max(_MAX_SMALL_PART_BYTES, is_bulky * _MAX_PACKING * part.compress_size):
+            raise RepairError(
+                f"'{path}' has a part, {part.filename}, that expands to {part.file_size / 2**20:,.0f} MiB, which is "
+                "over the limit for its kind and packed size. Save the table alone, as CSV or Parquet."
+            )
+
+
+def _choose(path: Path, sheets: list[Any], name: str | None) -> Any:
+    """The sheet of that name, or the only visible one that is not empty."""
+    if named := [sheet for sheet in sheets if name is not None and fold(sheet.title) == fold(name)]:
+        return named[0]
+    filled = [sheet for sheet in sheets if sheet.sheet_state == "visible" and next(_rows(path, sheet), None)]
+    if len(filled) > 1:
+        choices = ", ".join(f"'{sheet.title}'" for sheet in filled)
+        raise RepairError(f"'{path}' has the sheets {choices}. Say which holds the data with data.sheet=NAME.")
+    return (filled or sheets)[0]
+
+
+def _rows(path: Path, sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # programs often state them wrongly
+    cells = letters = filled = widest = 0
+    for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        cells += max(1, len(values))
+        letters += sum(len(value) for value in values if isinstance(value, str))
+        check_size(f"The text in '{path}'", letters, MAX_TEXT_BYTES)
+        if values and (row := Row.of(line, map(cell_of, values))).width:
+            filled, widest = filled + 1, max(widest, row.width)
+            yield row
+        check_cells(f"'{path}'", max(cells, filled * widest), MAX_SHEET_CELLS)
