@@ -15,16 +15,18 @@ from ...rounds.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
 from .conventions import READER_HINT, by_name, is_batch, unreadable
 from .flow import SAME_ORDER, Node, Value
+from .observation import is_confirmed
 from .probes import find_tail, untouched
 from .route import Route
 from .step import Observed, RecordedStep
 
+_KEEPING_VERDICTS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
 _UNCONFIRMED = (
     "Validation hands its scores to no loss or metric that the callback knows, and {doubt}. So the figures are about "
     "{scores} and the batch's labels, which may not be what validation judges. " + READER_HINT
 )
 _NO_LABELS = (
-    "validation_step computes its loss without the batch's labels, as a reconstruction or a contrastive loss does, so "
+    "validation_step does not hold its output to the batch's labels, as in a reconstruction or a contrastive loss, so "
     "no sample is right or wrong. To repair forward as a classifier all the same, pass task=."
 )
 
@@ -34,8 +36,11 @@ def guess(step: RecordedStep) -> tuple[Observed, Task]:
         raise step.reading
     subject, tape, model = step.subject, step.tape, uncompiled(step.subject.model)
     as_read, labels = step.reading[0], tape.as_of(step.reading[1], tape.calls[0].time if tape.calls else 0)
+    derived = [value for node in tape.nodes for value in node.values if labels in value.lineage()]
     uses = [node for node in (*tape.nodes, *tape.calls) if any(s.live is labels.live for s in node.sources)]
-    if not uses and id(labels.live) in step.tensors and _computes_a_loss(step):
+    # Labels that are compared with each other only say which samples belong together.
+    pairs = any(v.made_by("eq", "ne") and v.live.shape == (len(labels.live),) * 2 != (1, 1) for v in derived)
+    if (pairs or not uses) and id(labels.live) in step.tensors and _computes_a_loss(step):
         raise RepairError(_NO_LABELS)
 
     inputs, scores, route = _from_calls(step, as_read, labels) or (step.as_given(as_read), None, Route())
@@ -47,15 +52,17 @@ def guess(step: RecordedStep) -> tuple[Observed, Task]:
     is_long = subject.hooks.read_batch is None and isinstance(step.batch, tuple | list) and len(step.batch) > 2
     if is_long and len(tensors(inputs)) < len(tensors(as_read)):
         raise unreadable(step.batch, "forward is not given all but the last item, so the labels are not clear")
-    if not subject.is_wrapped and subject.hooks.read_batch is None and (doubt := _doubt(step, uses, scores)):
-        subject.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if route.program is None else "the last call")
+    doubt = None if subject.is_wrapped or subject.hooks.read_batch else _doubt(step, uses, scores)
     scores = output_of(_run(step, inputs), len(labels.live), subject.hooks) if scores is None else scores
 
     named, used = by_name(model, step.as_given(as_read)), by_name(model, inputs)
     keys = content_keys({name: value for name, value in named.items() if name in used} or named)
-    rows, given = torch.arange(len(scores)), labels.tensor.to(scores.device)
+    rows, given = torch.arange(len(scores)), _final_labels(step, labels, derived).tensor.to(scores.device)
     observed = Observed(inputs=inputs, labels=given, scores=scores, route=route, keys=keys, rows=rows, size=len(rows))
-    return observed, _task(step, observed)
+    task = _task(step, observed)
+    if not is_confirmed(step, observed, task) and doubt:
+        subject.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if route.program is None else "the last call")
+    return observed, task
 
 
 def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batch, Tensor | None, Route] | None:
@@ -83,6 +90,14 @@ def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batc
     return inputs, None, Route()
 
 
+def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Value:
+    """The classes that the step made of the labels and put aside, say for the end of the epoch."""
+    used = {source for node in step.tape.nodes for source in node.sources}
+    like = labels.live.shape, torch.long
+    ends = [v for v in derived if v not in used and not v.weights and (v.live.shape, v.live.dtype) == like]
+    return ends[0] if len(ends) == 1 and step.subject.hooks.read_batch is None else labels
+
+
 def _computes_a_loss(step: RecordedStep) -> bool:
     subject = step.subject
     is_told = subject.task.kind != "auto" or subject.task.tolerance is not None
@@ -99,6 +114,8 @@ def _doubt(step: RecordedStep, uses: list[Node], scores: Tensor | None) -> str |
         return "its calls do not show what forward makes of the batch"
     if any(node.name not in (*SAME_ORDER, "module") for node in uses):
         return "it computes with the labels in a way of its own"
+    if any(node.name not in _KEEPING_VERDICTS for node in step.tape.nodes if any(s.weights for s in node.sources)):
+        return "it computes with the scores in a way of its own"
     return None
 
 

@@ -17,7 +17,7 @@ SAME_ORDER = {
 }
 """Operations that change only a tensor's shape, type or device."""
 MOVING = {
-    *("__getitem__", "select", "narrow", "index_select", "masked_select", "unbind", "split", "chunk"),
+    *("getitem", "select", "narrow", "index_select", "masked_select", "unbind", "split", "chunk"),
     *("permute", "transpose", "t", "T", "mT", "movedim", "moveaxis", "swapaxes"),
 }
 """Operations that pick or move a tensor's items."""
@@ -47,10 +47,21 @@ class Value:
     replaced: "Value | None" = None
     kept: Tensor | None = None
     """A copy, made when something was about to overwrite the tensor."""
+    returned_by: "tuple[Node, Path] | None" = None
+    """The outermost call of a module that gave it, where the tape also holds that module's insides."""
 
     @property
     def tensor(self) -> Tensor:
         return self.live if self.kept is None else self.kept
+
+    @property
+    def source(self) -> "Value":
+        """The first argument of the node that made it."""
+        assert self.node is not None
+        return self.node.sources[0]
+
+    def made_by(self, *names: str) -> bool:
+        return self.node is not None and self.node.name in names and bool(self.node.sources)
 
     def lineage(self) -> list["Value"]:
         """This value and all that it was computed from, the oldest first."""
@@ -69,6 +80,7 @@ class Node:
 
     function: Any
     name: str
+    """The function's, with no underscores at its ends; or "module" or "metric"."""
     leaves: list[Any]
     """The flat arguments, with values for tensors."""
     structure: pytree.TreeSpec

@@ -3,17 +3,19 @@
 import math
 from dataclasses import replace
 
+import torch
+
 from ...errors import RepairError
 from ...rounds.tasks import Task
 from .outputs import standing
 from .step import Observed, RecordedStep
-from .witnesses import Witness
+from .witnesses import Witness, other_verdicts
 
 _NOT_REPEATED = (
     "A copy of the module, run on a few samples of a batch, gives other outputs than validation saw for them. The rows "
-    "may not be independent samples, as in a graph batch, a contrastive loss or statistics over the batch. Or the "
-    "model is random in eval mode, carries a state between batches, or reads the Trainer, as current_epoch does. "
-    "Nothing can be proved of such scores."
+    "may not be independent samples, as in a graph batch, one that is not batch first, or statistics over the batch. "
+    "Or the model is random in eval mode, carries a state between batches, or reads the Trainer, as current_epoch "
+    "does. Nothing can be proved of such scores."
 )
 _NO_CLASSES = (
     "validation_step compares the model's output with {what}, so it classifies nothing and no sample is right or "
@@ -42,6 +44,8 @@ def observe(step: RecordedStep, witnesses: list[Witness]) -> tuple[Observed, Tas
         except RepairError as error:
             refusal = refusal or error
             continue
+        if not witness.is_metric:
+            is_confirmed(step, *found)
         rivals = sum(standing(other) >= standing(witness) for other in witnesses)
         if (rivals > 1 or place) and step.subject.hooks.read_output is None:
             makers = [value.node.function for value in witness.scores.lineage() if value.node is not None]
@@ -54,10 +58,35 @@ def observe(step: RecordedStep, witnesses: list[Witness]) -> tuple[Observed, Tas
     raise refusal
 
 
+def is_confirmed(step: RecordedStep, observed: Observed, task: Task) -> bool:
+    """Whether the step's own count of right samples agrees with this reading. It is an error if it disagrees."""
+    hooks, labels = step.subject.hooks, observed.labels.flatten()
+    scores = observed.scores.reshape(len(observed.scores), -1)
+    if hooks.read_batch or hooks.read_output or hooks.requirement or hooks.is_failure:
+        return False
+    if task.kind == "multiclass" and len(labels) == len(scores):
+        ours = scores.argmax(1) == labels
+    elif task.kind in ("binary", "multilabel") and len(labels) == scores.numel():
+        ours = (scores > (0.5 if task.tail == "sigmoid" else 0)).flatten() == labels
+    else:
+        return False
+    theirs = [each.flatten().to(ours) for each in other_verdicts(step.tape.nodes) if each.numel() == len(ours)]
+    if theirs and all(((each != ours) & (labels != task.ignore_index)).any() for each in theirs):
+        raise RepairError(
+            "validation_step decides in a way of its own, not by the highest score or one fixed threshold, and counts "
+            "other samples as right. Let forward return scores that decide so, or pass requirement= and is_failure=."
+        )
+    return bool(theirs)
+
+
 def _by_witness(step: RecordedStep, witness: Witness) -> tuple[Observed, Task]:
     _check_classifies(witness, step.subject.task)
     rows, size = step.rows_of(witness.scores)
-    if (followed := step.follow(witness.scores, witness.origin, len(rows), witness)) is None:
+    followed = step.follow(witness.scores, witness.origin, len(rows), witness)
+    if followed is None and witness.scores.live.shape[:1] not in ((), rows.shape):  # the step built the batch itself
+        rows = torch.arange(size := len(witness.scores.live))
+        followed = step.follow(witness.scores, witness.origin, size, witness)
+    if followed is None:
         raise RepairError(_NOT_REPEATED)
     (route, inputs), task, axis = followed, step.subject.task, witness.class_axis
     scores = route.scores(witness.scores.tensor, len(rows), axis)

@@ -1,23 +1,30 @@
 """Carry each witness's labels back to the model's own output, and rank the outputs that validation judges."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from .flow import Value, Weights, rearranged
+from ...errors import RepairError
+from ...models.calling import main_output
+from .flow import Node, Value, Weights, rearranged
 from .witnesses import Witness, logit, numbered, scattered
 
 _SIGMOIDS = ("sigmoid", "expit", "special_expit")
 _SOFTMAXES = ("softmax", "log_softmax", "special_softmax", "special_log_softmax")
-_SCALINGS = ("mul", "__mul__", "__rmul__", "div", "__truediv__", "true_divide", "add", "__add__", "__radd__")
+_SCALINGS = ("mul", "rmul", "div", "truediv", "true_divide", "add", "radd")
 
 
-def judged_outputs(witnesses: Iterable[Witness], main_outputs: Collection[int]) -> list[Witness]:
-    """One witness for each output, the likeliest to be meant first. `main_outputs` has ids of tensors."""
+def judged_outputs(witnesses: Iterable[Witness], calls: Iterable[Node]) -> list[Witness]:
+    """One witness for each output, the likeliest to be meant first."""
+    main_outputs = set()
+    for call in calls:
+        with suppress(RepairError):
+            main_outputs.add(id(main_output(call.result)))
     groups: dict[Value, list[Witness]] = {}
     for witness in map(_aligned, witnesses):
         groups.setdefault(witness.scores, []).append(witness)
@@ -35,10 +42,12 @@ def _aligned(witness: Witness) -> Witness:
     """The same verdicts, stated of the earliest value that already decides them."""
     steps, thresholds = [witness.scores], [witness.threshold]
     while (node := steps[0].node) is not None and (node.rearranges or _keeps_verdicts(steps[0], witness)):
-        if not (node.sources[0].weights and node.sources[0].live.is_floating_point()):
+        # exp(logsigmoid(x)) is one sigmoid
+        source = steps[0].source.source if steps[0].made_by("exp") and _is_sigmoid(steps[0]) else steps[0].source
+        if not (source.weights and source.live.is_floating_point()):
             break
-        steps.insert(0, node.sources[0])
-        thresholds.insert(0, logit(thresholds[0]) if node.name in _SIGMOIDS and thresholds[0] else thresholds[0])
+        thresholds.insert(0, logit(thresholds[0]) if _is_sigmoid(steps[0]) and thresholds[0] else thresholds[0])
+        steps.insert(0, source)
     for start, scores in enumerate(steps[:-1]):
         places = reduce(lambda places, step: rearranged(step, places), steps[start + 1 :], numbered(scores.live))
         if (carried := _carried_back(witness, places, scores.live.shape)) is not None:
@@ -54,13 +63,17 @@ def _keeps_verdicts(value: Value, witness: Witness) -> bool:
     if node is None or len(node.sources) != 1 or witness.kind == "regression":
         return False
     if witness.class_axis is None:
-        return node.name in _SIGMOIDS and 0 < witness.threshold < 1
+        return _is_sigmoid(value) and 0 < witness.threshold < 1
     if node.name in _SOFTMAXES:
         axis = node.argument(1, "dim")
         return value.live.shape[-1 if axis is None else axis] == witness.scores.live.shape[witness.class_axis]
     if node.name in _SCALINGS:
         return isinstance(number := node.argument(1, "other"), int | float) and number > 0
     return node.name in (*_SIGMOIDS, "log", "exp")
+
+
+def _is_sigmoid(value: Value) -> bool:
+    return value.made_by(*_SIGMOIDS) or (value.made_by("exp") and value.source.made_by("log_sigmoid"))
 
 
 def _carried_back(witness: Witness, places: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
@@ -88,6 +101,12 @@ def _merged(group: list[Witness]) -> Witness:
     alike = [w for w in group if (w.kind, w.class_axis) == (best.kind, best.class_axis)]
     metrics, losses = ([w.labels for w in alike if w.is_metric is is_metric] for is_metric in (True, False))
     labels = reduce(_filled, metrics + losses)
+    peers = [w.labels for w in alike if (w.is_metric, w.is_soft) == (best.is_metric, best.is_soft)]
+    if best.kind != "regression" and any(((other - best.labels).abs() > 0).any() for other in peers):
+        raise RepairError(
+            "validation_step holds the same scores to two different labels, as mixup does, so it is not clear which "
+            "is right. Validate on plain samples, or name the labels with read_batch=."
+        )
     if metrics and losses and sum(size > 1 for size in labels.shape) > 1:
         labels = labels.masked_fill(reduce(_filled, metrics).isnan() | reduce(_filled, losses).isnan(), math.nan)
     return replace(best, labels=labels)

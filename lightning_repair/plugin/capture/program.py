@@ -56,15 +56,19 @@ class Program:
     output: _Slot
 
     @classmethod
-    def cut(cls, scores: Value, count: int, scope: Scope, batch: Collection[int]) -> tuple[Self, list[Value]]:
+    def cut(
+        cls, scores: Value, count: int, scope: Scope, batch: Collection[int], *, labels: Value | None
+    ) -> tuple[Self, list[Value]]:
         """The program, and its inputs: the last values on the way that have a row for each sample and no weights.
 
         So whatever the step does to prepare a batch counts as done. `batch` has the ids of the batch's tensors.
+        Given `labels`, modules are called whole, with None for those; otherwise their insides are repeated.
         """
-        slots: dict[Value, Any] = {}
+        lineage = scores.lineage()
+        slots: dict[Value, Any] = dict.fromkeys(() if labels is None else set(labels.lineage()) - set(lineage))
         inputs: list[Value] = []
-        nodes: dict[Node, None] = {}
-        waiting, first_use = [scores], min(value.time for value in scores.lineage() if value.weights and value.node)
+        makers: dict[Value, tuple[Node, Path]] = {}
+        waiting, first_use = [scores], min(value.time for value in lineage if value.weights and value.node)
         while waiting:
             value = waiting.pop(0)
             if value in slots:
@@ -74,8 +78,8 @@ class Program:
                 _check_origin(value, first_use, batch)
                 inputs.append(value)
             elif value.node is not None:
-                nodes[value.node] = None
-                waiting += [leaf for leaf in value.node.leaves if isinstance(leaf, Value)]
+                makers[value] = (labels and value.returned_by) or (value.node, value.path)
+                waiting += [leaf for leaf in makers[value][0].leaves if isinstance(leaf, Value)]
             elif id(value.live) in batch:
                 raise RepairError(NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
             elif id(value.live) in scope.tensor_names:
@@ -84,8 +88,8 @@ class Program:
                 with torch.inference_mode(False):
                     slots[value] = value.tensor.detach().clone()
         inputs.sort(key=lambda value: value.lineage()[0].time)
-        order = sorted(nodes, key=lambda node: node.time)
-        slots |= {value: _Slot(number, value.path) for number, node in enumerate(order, 1) for value in node.values}
+        order = sorted({node for node, _ in makers.values()}, key=lambda node: node.time)
+        slots |= {value: _Slot(order.index(node) + 1, path) for value, (node, path) in makers.items()}
         slots |= {value: _Slot(0, (place,)) for place, value in enumerate(inputs)}
         return cls(tuple(_instruction(node, slots, count, scope) for node in order), slots[scores]), inputs
 
@@ -97,6 +101,12 @@ class Program:
     @property
     def modules(self) -> list[str]:
         return [instruction.function for instruction in self.instructions if isinstance(instruction.function, str)]
+
+    @property
+    def only_regroups(self) -> bool:
+        """Whether it does no more than run `forward` on the batch, or on pieces of it."""
+        names = (getattr(step.function, "__name__", step.function) for step in self.instructions)
+        return all(name in ("", "cat", "split", "chunk", "__getitem__") for name in names)
 
     def does_as(self, other: Self, count: int) -> bool:
         """Whether both make the same calls for a batch of this size."""
@@ -143,7 +153,7 @@ def _instruction(node: Node, slots: dict[Value, Any], count: int, scope: Scope) 
         first = next((place for place, leaf in enumerate(leaves) if type(leaf) is int and leaf), None)
         if first is not None and leaves[first] > 0 and leaves[first] % count == 0:
             leaves[first] = _Size(leaves[first] // count)
-    return _Instruction(function, leaves, structure, node.name == "__setitem__")
+    return _Instruction(function, leaves, structure, node.name == "setitem")
 
 
 def _check_origin(value: Value, first_use: int, batch: Collection[int]) -> None:

@@ -2,13 +2,12 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any, Self
 
 from torch import nn
 
 from ...errors import RepairError
-from ...models.calling import main_output
 from ...rounds.captured import Captured
 from ...rounds.identity import content_keys
 from ...rounds.tasks import Task
@@ -25,6 +24,11 @@ from .tape import Scope, Tape
 from .taps import tapped
 from .witnesses import witnesses
 
+_SWAPS_WEIGHTS = (
+    "validation_step swaps other weights in and out, as averaging (EMA) does, and those cannot be repaired. "
+    "Use Lightning's WeightAveraging, or swap them in on_validation_start and on_validation_end."
+)
+
 
 class Recorder:
     """Call `begin` before each step and `end` after it."""
@@ -32,6 +36,7 @@ class Recorder:
     def __init__(self, subject: Subject, loaders: dict[Any, Any], settings: Settings) -> None:
         self.captured = Captured.empty(settings, list(loaders))
         self._subject, self._loaders = subject, list(loaders.values())
+        subject.routes.clear()
         self._scope = Scope(subject.owner, subject.model)
         self._fetches = "dataloader_iter" in inspect.signature(subject.owner.validation_step).parameters
         self._indices: dict[int, Indices] = {}
@@ -87,19 +92,17 @@ class Recorder:
 
     def _read(self, step: RecordedStep, loader: int) -> tuple[Observed, Task] | None:
         """None for a batch that the step passed over."""
-        subject, hooks = self._subject, self._subject.hooks
+        subject, hooks, seen = self._subject, self._subject.hooks, []
         if hooks.read_batch is None and (hooks.requirement is None or isinstance(step.reading, RepairError)):
-            main = []
-            for call in step.tape.calls:
-                with suppress(RepairError):
-                    main.append(id(main_output(call.result)))
-            seen = judged_outputs(witnesses(step.tape.nodes, self._logit_metrics), main)
+            if step.tape.swaps_weights:
+                raise RepairError(_SWAPS_WEIGHTS)
+            seen = witnesses(step.tape.nodes, self._logit_metrics)
             if len(self._steps) > 1:
                 seen = [witness for witness in seen if step.has_given(witness.origin)]
-            if (found := observe(step, fitting(seen, subject.task))) is not None:
-                self._witnessed.add(loader)
-                return found
-        return None if loader in self._witnessed else guess(step)
+            seen = fitting(judged_outputs(seen, step.tape.calls), subject.task)
+        if (found := observe(step, seen)) is not None:
+            self._witnessed.add(loader)
+        return found or (None if loader in self._witnessed else guess(step))
 
     def _add(self, step: RecordedStep, loader: int, observed: Observed, task: Task) -> None:
         subject, captured, count = self._subject, self.captured, batch_size(observed.inputs)

@@ -44,6 +44,8 @@ class Route:
     layout: str = "batch first"
     offset: float = 0.0
     """A threshold, which is taken off the scores."""
+    takes_log: bool = False
+    """For an average of probabilities, whose own gradients vanish where the model is sure."""
     tail: str | None = None
     """The sigmoid that the scores come out of, if they are to be set against one half."""
     ending: str | None = field(default=None, compare=False)
@@ -63,8 +65,7 @@ class Route:
 
     def scores(self, judged: Tensor, count: int, class_axis: int | None) -> Tensor:
         """What a dressed copy gives where the step got `judged`."""
-        scores = _ENDINGS[self.ending](self.batch_first(judged, count), class_axis or -1)
-        return scores - self.offset if self.offset else scores
+        return self._finished(_ENDINGS[self.ending](self.batch_first(judged, count), class_axis or -1))
 
     def dress(self, copy: nn.Module) -> nn.Module:
         """Make a copy return the scores. Its parameters keep their names, so that a patch fits the user's module."""
@@ -81,7 +82,11 @@ class Route:
 
     def __call__(self, module: nn.Module, args: Any, kwargs: Any, result: Any) -> Tensor:
         output = main_output(result) if self.pick is None else named_tensors(result)[self.pick]
-        scores = self.batch_first(output, len(tensors((args, kwargs))[0]))
+        return self._finished(self.batch_first(output, len(tensors((args, kwargs))[0])))
+
+    def _finished(self, scores: Tensor) -> Tensor:
+        if self.takes_log:
+            return scores.clamp_min(torch.finfo(torch.float32).tiny).log()
         return scores - self.offset if self.offset else scores
 
 
@@ -114,7 +119,7 @@ class Trial:
                 with suppress(IndexError, RuntimeError):  # a layout that does not fit
                     expected = route.scores(self.judged, self.count, self.class_axis)
                     if len(expected) == self.count and _close(route.batch_first(output, len(rows)), expected[rows]):
-                        return self._with_threshold(route, getattr(tracker.tail(output), "kind", None))
+                        return self._completed(route, getattr(tracker.tail(output), "kind", None))
         return None
 
     def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, TailTracker]:
@@ -148,7 +153,11 @@ class Trial:
         for ending, layout, pick in product(endings, _LAYOUTS, outputs):
             yield replace(start, pick=pick, layout=layout, ending=ending), outputs[pick]
 
-    def _with_threshold(self, route: Route, tail: str | None) -> Route:
+    def _completed(self, route: Route, tail: str | None) -> Route:
+        if route.program is not None and self.class_axis is not None and (self.judged > 0).any():
+            totals = self.judged.sum(self.class_axis)
+            is_whole = _close(totals, totals.mean().round().expand_as(totals))
+            return replace(route, takes_log=is_whole and bool((self.judged >= 0).all()))
         threshold = 0.5 if route.ending == "sigmoid" else self.threshold
         if self.threshold is None or not threshold:
             return route

@@ -105,32 +105,39 @@ class RecordedStep:
         return rows, size
 
     def follow(self, scores: Value, labels: Value, count: int, like: Witness | None) -> tuple[Route, Batch] | None:
-        """The route to these scores and its inputs. `forward` comes first, where it gives them."""
-        hooks, lineage = self.subject.hooks, scores.lineage()
-        program, cut = Program.cut(scores, count, self.tape.scope, self.tensors)
-        offers: dict[str, Any] = {}
-        call = next((call for call in self.tape.calls if any(value in lineage for value in call.values)), None)
-        call = call or next((call for call in reversed(self.tape.calls) if call.time < scores.time), None)
+        """The route to these scores, and its inputs. Whole modules come before their insides."""
+        has_insides = any(value.returned_by for value in scores.lineage())
+        for left_out in [labels, None] if has_insides else [None]:
+            program, cut = Program.cut(scores, count, self.tape.scope, self.tensors, labels=left_out)
+            offers = self._offers_to_forward(program, scores, labels)
+            hooks, is_needed = self.subject.hooks, like or not self.subject.has_forward or len(program.modules) > 1
+            if is_needed and hooks.read_output is None and hooks.read_batch is None:
+                offers["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
+            offers = {feed: inputs for feed, inputs in offers.items() if is_batch(inputs, count)}
+            trial = Trial(
+                judged=scores.tensor,
+                count=count,
+                class_axis=None if like is None else like.class_axis,
+                threshold=like.threshold if like is not None and like.kind == "binary" else None,
+                program=program,
+            )
+            if (route := self.subject.route_for(trial, offers)) is not None:
+                return route, offers[route.feed]
+        return None
+
+    def _offers_to_forward(self, program: Program, scores: Value, labels: Value) -> dict[str, Any]:
+        """The inputs on which `forward` may give these scores."""
+        hooks, calls, lineage = self.subject.hooks, self.tape.calls, scores.lineage()
         # Scores that the step computes from those of `forward` are not `forward`'s, however near they come.
-        is_beyond_forward = "" in program.modules and len(program.instructions) > 1
-        if self.subject.has_forward and (hooks.read_output is not None or not is_beyond_forward):
-            if call is not None and hooks.read_batch is None and not any(value.weights for value in call.sources):
-                offers |= {"call": self.call_inputs(call, labels), "whole call": self.call_inputs(call, None)}
-            if not isinstance(self.reading, RepairError):
-                offers["batch"] = self.as_given(self.reading[0])
-        may_replace_forward = like is not None or not self.subject.has_forward or len(program.modules) > 1
-        if may_replace_forward and hooks.read_output is None and hooks.read_batch is None:
-            offers["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
-        offers = {feed: inputs for feed, inputs in offers.items() if is_batch(inputs, count)}
-        trial = Trial(
-            judged=scores.tensor,
-            count=count,
-            class_axis=None if like is None else like.class_axis,
-            threshold=like.threshold if like is not None and like.kind == "binary" else None,
-            program=program,
-        )
-        route = self.subject.route_for(trial, offers)
-        return None if route is None else (route, offers[route.feed])
+        is_beyond_forward = "" in program.modules and not program.only_regroups and hooks.read_output is None
+        if is_beyond_forward or not self.subject.has_forward:
+            return {}
+        call = next((call for call in calls if any(value in lineage for value in call.values)), None)
+        call = call or next((call for call in reversed(calls) if call.time < scores.time), None)
+        offers = {}
+        if call is not None and hooks.read_batch is None and not any(value.weights for value in call.sources):
+            offers = {"call": self.call_inputs(call, labels), "whole call": self.call_inputs(call, None)}
+        return offers if isinstance(self.reading, RepairError) else offers | {"batch": self.as_given(self.reading[0])}
 
     def keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
         """From the batch's own inputs, since the step's preprocessing may depend on the batch or on chance."""
@@ -150,7 +157,7 @@ class RecordedStep:
 def _row_index(node: Node, count: int) -> Any:
     """The index that a step applies to the first axis, if it picks or reorders rows."""
     index: Any = None
-    if node.name == "__getitem__":
+    if node.name == "getitem":
         index = node.argument(1, "index")
         index = index[0] if isinstance(index, tuple) and index else index
     elif node.name == "index_select" and node.argument(1, "dim") == 0:

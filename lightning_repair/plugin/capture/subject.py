@@ -38,7 +38,8 @@ class Subject:
     """The way to the scores that it judged."""
     guessed: Task | None = None
     """The task as told from a first batch with no loss or metric."""
-    _routes: dict[Any, Route | None] = field(default_factory=dict)
+    routes: dict[Any, Route | None] = field(default_factory=dict)
+    """What the present validation's trials have found."""
     _said: set[str] = field(default_factory=set)
 
     @classmethod
@@ -93,9 +94,9 @@ class Subject:
     def route_for(self, trial: Trial, offers: Mapping[str, Batch]) -> Route | None:
         """Steps that make the same calls share one trial."""
         key = trial.program.outline, trial.class_axis, trial.threshold, *offers
-        if key not in self._routes:
-            self._routes[key] = trial.find(self.copy(), offers)
-        route = self._routes[key]
+        if key not in self.routes:
+            self.routes[key] = trial.find(self.copy(), offers)
+        route = self.routes[key]
         return route if route is None or route.program is None else replace(route, program=trial.program)
 
     def hand_over(self, patch: Patch | None) -> None:

@@ -57,6 +57,7 @@ class Tape(TorchFunctionMode):
         self.nodes: list[Node] = []
         self.calls: list[Node] = []
         """The outermost calls of the model or its parts."""
+        self.swaps_weights = False
         self._linear_calls: Counter[nn.Module] = Counter()
         self._last_linear: tuple[nn.Module, Tensor] | None = None
         self._values: dict[int, Value] = {}
@@ -116,13 +117,16 @@ class Tape(TorchFunctionMode):
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
         in_place = name in _WRITING or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
+        if name == "copy_" or (name == "__set__" and func.__self__.__name__ == "data"):
+            target = self.value(args[0])
+            self.swaps_weights |= bool(target.weights) and not target.from_data and not self._inside
         if in_place and args and isinstance(args[0], Tensor):
             self._protect(self.value(args[0]))
         result = func(*args, **kwargs)
         made = args[0] if name == "__setitem__" else result
         if isinstance(made[0] if isinstance(made, tuple | list) and made else made, Tensor):
             name = getattr(func.__self__, "__name__", name) if name == "__get__" else name
-            self._add(self._node(func, name, args, kwargs), made, Weights.NONE)
+            self._add(self._node(func, name.strip("_"), args, kwargs), made, Weights.NONE)
         return result
 
     def _call(self, module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -149,11 +153,14 @@ class Tape(TorchFunctionMode):
         finally:
             self._inside.pop()
         with self.pause():
-            values = [self.value(tensor) for tensor in named_tensors(node.result).values()] if opens else []
-            hands_on_data = any(v.weights for v in values) and any(v.from_data and not v.weights for v in values)
+            values = {path: self.value(tensor) for path, tensor in named_tensors(node.result).items() if opens}
+            made = {path: value for path, value in values.items() if value.weights and value.time > node.time}
+            hands_on_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
             if opens and (holds_model or hidden or hands_on_data or any(map(may_judge, self.nodes[start:]))):
                 self._opened.add(module)
-                node.values = values
+                node.values = list(values.values()) if node in self.calls else []
+                for path, value in made.items() if module in names and not hidden else ():
+                    value.returned_by = node, path
             else:
                 self._forget(start)
                 self._add(node, node.result, self.scope.weights_of(module))

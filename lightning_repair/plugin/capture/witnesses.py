@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,11 +13,13 @@ from .flow import Node, Value, rearranged
 _CLASS_LOSSES = ("cross_entropy", "nll_loss", "multi_margin_loss")
 _LOGIT_LOSSES = ("binary_cross_entropy_with_logits", "multilabel_soft_margin_loss")
 _DISTANCES = ("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss")
-_LOSSES = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", *_DISTANCES)
-_COMPARISONS = ("eq", "__eq__", "ne", "__ne__", "not_equal")
-_THRESHOLDS = ("gt", "__gt__", "greater", "ge", "__ge__", "greater_equal")
-_PRODUCTS = ("mul", "__mul__", "__rmul__", "mul_", "__imul__", "__and__", "__rand__", "logical_and", "bitwise_and")
-_METRIC_FAMILIES = ("torchmetrics.classification.", "torchmetrics.regression.", "torchmetrics.text.perplexity")
+_LOSSES = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", "kl_div", *_DISTANCES)
+_COMPARISONS = ("eq", "ne", "not_equal")
+_THRESHOLDS = ("gt", "greater", "ge", "greater_equal")
+_PRODUCTS = ("mul", "imul", "and", "logical_and", "bitwise_and")
+_SOFTMAXES = ("softmax", "log_softmax")
+_METRIC_FAMILIES = tuple(f"torchmetrics.{n}" for n in ("classification", "regression", "segmentation", "text.perplex"))
+_SUM_SLACK = 0.01  # how far from 1 a row of probabilities may sum: bfloat16 keeps 8 bits
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,42 +47,58 @@ def is_known_metric(module: nn.Module) -> bool:
 def may_judge(node: Node) -> bool:
     if node.name in _COMPARISONS:
         return len(node.sources) == 2 and any(map(_decision, node.sources))
+    if node.name == "add":  # the cell of a confusion matrix: label * classes + prediction
+        has_row = any(source.made_by("mul", "rmul") and not source.weights for source in node.sources)
+        return has_row and any(map(_decision, node.sources))
     if node.name == "gather":  # a cross-entropy written by hand
-        start = before_rearranging(node.sources[0])[0].node
-        return start is not None and start.name == "log_softmax"
+        return _squashed(node.sources[0]).made_by(*_SOFTMAXES)
     return node.name == "metric" or node.name in _LOSSES
 
 
-def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> Iterator[Witness]:
+def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[Witness]:
     """`logit_metrics` has, and gains, the binary metrics that are known to be given logits."""
     users: dict[Value, list[Node]] = defaultdict(list)
     for node in nodes:
         for source in node.sources:
             users[source].append(node)
     logits = {before_rearranging(node.sources[0])[0] for node in nodes if node.name in _LOGIT_LOSSES}
-    for node in filter(may_judge, nodes):
+    seen = []
+    for node, found in _pairs(filter(may_judge, nodes)):
+        if node.values and node.values[0].live.numel() == found.labels.numel():
+            found = replace(found, labels=_without_masked(found.labels, node.values[0], users))
+        if node.name in (*_COMPARISONS, "add") or (node.name == "metric" and _decision(found.scores)):
+            seen.append(_of_decision(found))
+        elif node.name == "metric":
+            scores = found.scores
+            if before_rearranging(scores)[0] in logits or ((scores.tensor < 0) | (scores.tensor > 1)).any():
+                logit_metrics.add(node.function)
+            seen.append(_of_metric(node.function, found, are_logits=node.function in logit_metrics))
+        else:
+            seen.append(_of_loss(node, found))
+    if not any(seen):  # a product may as well be a mask or a weighting, so it is the last resort
+        seen = [_of_product(found) for _, found in _pairs(node for node in nodes if node.name in _PRODUCTS)]
+    return [witness for witness in seen if witness is not None]
+
+
+def other_verdicts(nodes: list[Node]) -> list[Tensor]:
+    """Where the step found predictions equal to labels, though it is not known how the scores gave those."""
+    compared = (node for node in nodes if node.name == "eq" and not may_judge(node))
+    return [node.values[0].tensor for node, _ in _pairs(compared)]
+
+
+def _pairs(nodes: Iterable[Node]) -> Iterator[tuple[Node, Witness]]:
+    """The nodes that take something of the model's and something of the data's."""
+    for node in nodes:
         pair = sorted(node.sources[:2], key=lambda value: not value.weights)
         # Labels that a model made are a teacher's. Those made of nothing tell rows apart, as in a contrastive loss.
         if len(pair) < 2 or not pair[0].weights or pair[1].weights or not pair[1].from_data:
             continue
-        scores, origin = pair
+        scores, origin = pair[0], pair[1].source if node.name == "add" else pair[1]
         labels = origin.tensor.to(scores.live.device, torch.promote_types(origin.live.dtype, torch.float32))
         ignored = getattr(node.function, "ignore_index", None) if node.name == "metric" else None
         if (ignored := node.arguments()[1].get("ignore_index", ignored)) is not None:
             labels = labels.masked_fill(labels == ignored, math.nan)
-        if node.values and node.values[0].live.numel() == labels.numel():
-            labels = _without_masked(labels, node.values[0], users)
-        found = Witness(scores=scores, labels=labels, origin=origin, kind="regression")
-        if node.name in _COMPARISONS or (node.name == "metric" and _decision(scores)):
-            seen = _of_decision(found)
-        elif node.name == "metric":
-            if before_rearranging(scores)[0] in logits or ((scores.tensor < 0) | (scores.tensor > 1)).any():
-                logit_metrics.add(node.function)
-            seen = _of_metric(node.function, found, are_logits=node.function in logit_metrics)
-        else:
-            seen = _of_loss(node, found)
-        if seen is not None:
-            yield seen
+        yield node, Witness(scores=scores, labels=labels, origin=origin, kind="regression")
 
 
 def before_rearranging(value: Value) -> list[Value]:
@@ -106,6 +124,8 @@ def scattered(labels: Tensor, places: Tensor, shape: torch.Size | list[int]) -> 
 def _of_loss(node: Node, found: Witness) -> Witness | None:
     if node.name == "gather":
         return _with_classes(found, node.argument(1, "dim"))
+    if node.name == "kl_div":
+        return _of_product(replace(found, labels=found.labels.exp()) if node.argument(5, "log_target") else found)
     if node.name in _CLASS_LOSSES:
         return _with_classes(found, min(1, found.scores.live.ndim - 1))
     if node.name in _DISTANCES:
@@ -113,14 +133,41 @@ def _of_loss(node: Node, found: Witness) -> Witness | None:
     return _with_threshold(found, 0.0 if node.name in _LOGIT_LOSSES else 0.5)
 
 
+def _of_product(found: Witness) -> Witness | None:
+    """Probabilities or decisions times labels, as in a cross-entropy with soft targets, a Dice loss or an overlap."""
+    start, labels = _squashed(found.scores), found.labels.abs()
+    if labels.shape != found.scores.live.shape or before_rearranging(found.origin)[0] in start.lineage():
+        return None
+    found = replace(found, labels=labels)
+    if start.node is not None and start.made_by(*_SOFTMAXES):
+        classes = start.live.shape[start.node.argument(1, "dim") or -1]
+        for axis in (axis for axis, size in enumerate(labels.shape) if size == classes):
+            totals = labels.sum(axis)
+            if totals.any() and (((totals - 1).abs() < _SUM_SLACK) | (totals == 0)).all():
+                return _with_classes(found, axis)
+    elif before_rearranging(found.origin)[0].node is None and ((labels == 0) | (labels == 1)).all():
+        if start.made_by("sigmoid", "log_sigmoid") and found.scores.tensor.min() >= 0:
+            return _with_threshold(found, 0.5)
+        if start.made_by(*_THRESHOLDS) and _decision(found.scores):
+            return _of_decision(found)
+    return None
+
+
+def _squashed(value: Value) -> Value:
+    """What a value was before it was rearranged, or taken to or from logarithms."""
+    start = before_rearranging(value)[0]
+    return _squashed(start.source) if start.made_by("exp", "log") else start
+
+
 def _of_metric(metric: nn.Module, found: Witness, *, are_logits: bool) -> Witness | None:
-    name = next(base.__name__ for base in type(metric).__mro__ if base.__module__.startswith(_METRIC_FAMILIES))
+    known = next(base for base in type(metric).__mro__ if base.__module__.startswith(_METRIC_FAMILIES))
+    name = known.__name__
     if not found.scores.live.is_floating_point() or (getattr(metric, "top_k", None) or 1) > 1:
         return None
     if name.startswith(("Multiclass", "Perplexity")):
         return _with_classes(replace(found, is_metric=True), -1 if name == "Perplexity" else 1)
     if not name.startswith(("Binary", "Multilabel")):
-        return _item_by_item(found)
+        return _item_by_item(found) if "regression" in known.__module__ else None
     threshold = getattr(metric, "threshold", 0.5)
     found = replace(found, is_metric=hasattr(metric, "threshold"))
     return _with_threshold(found, logit(threshold) if are_logits else threshold)
@@ -140,7 +187,8 @@ def _of_decision(found: Witness) -> Witness | None:
     if made.node.name in _THRESHOLDS or made.node.name == "round":
         return _with_threshold(found, float(made.node.argument(1, "other", 0.5)))
     axis = made.node.argument(2 if made.node.name == "topk" else 1, "dim", made.node.arguments()[1].get("axis", -1))
-    return _with_classes(found, axis)
+    first = labels.narrow(axis, 0, 1) if made.node.name == "topk" else labels
+    return _with_classes(replace(found, labels=first), axis)
 
 
 def _decision(value: Value) -> bool:
@@ -149,7 +197,7 @@ def _decision(value: Value) -> bool:
     if made.node is None or not made.weights or len(made.node.sources) != 1:
         return False
     node, is_index = made.node, not made.live.is_floating_point()
-    picks = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(1, "k") == 1)
+    picks = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(3, "largest", True))
     cuts = node.name in _THRESHOLDS or (node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all()))
     return node.sources[0].live.is_floating_point() and (cuts or (picks and is_index))
 
@@ -189,11 +237,11 @@ def _without_masked(labels: Tensor, verdicts: Value, users: dict[Value, list[Nod
         ends = not users[value]
         for node in users[value]:
             masks = [source.tensor.to(places.device) for source in node.sources if not source.weights]
-            if node.rearranges or node.name in ("neg", "__neg__"):
+            if node.rearranges or node.name == "neg":
                 waiting += [(made, rearranged(made, places)) for made in node.values]
             elif len(masks) == 1 and node.name in _PRODUCTS:
                 waiting.append((node.values[0], torch.where(masks[0] != 0, places, -1)))
-            elif len(masks) == 1 and node.name in ("masked_fill", "masked_fill_"):
+            elif len(masks) == 1 and node.name == "masked_fill":
                 waiting.append((node.values[0], places.masked_fill(masks[0], -1)))
             else:
                 ends = True

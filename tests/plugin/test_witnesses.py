@@ -1,0 +1,409 @@
+"""Modules in the styles that people write, with no arguments: the failures are those of their own validation."""
+
+import copy
+from collections import namedtuple
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import pytest
+import pytorch_lightning as pl
+import torch
+import torchmetrics as tm
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import DataLoader
+
+import lightning_repair as lr
+
+from .kit import CLASSES, FEATURES, indices, noisy, trained, untrained, validate
+
+pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
+
+X, Y = noisy(41)  # the last batch has one sample
+ODD, TAGS = (Y % 2).float(), (X[:, :3] > 0).float()
+ce, bce = F.cross_entropy, F.binary_cross_entropy_with_logits
+Pair = namedtuple("Pair", "image digit")
+
+
+@dataclass(slots=True)
+class Slotted:
+    image: torch.Tensor
+    digit: torch.Tensor
+
+
+def build(step, forward=None, **parts):
+    """A module whose network is `net`. With no `forward`, it has none."""
+
+    def __init__(self):
+        pl.LightningModule.__init__(self)
+        for name, part in ({"net": trained()} | copy.deepcopy(parts)).items():
+            setattr(self, name, part)
+
+    members = {"__init__": __init__, "validation_step": lambda self, batch, batch_idx: step(self, batch)}
+    return type("Module", (pl.LightningModule,), members | ({"forward": forward} if forward else {}))().eval()
+
+
+def batches(make=lambda x, y: (x, y), labels=Y):
+    return DataLoader(range(len(X)), batch_size=20, collate_fn=lambda rows: make(X[rows], labels[rows]))
+
+
+def plain(self, x):
+    return self.net(x)
+
+
+def misclassified(module):
+    return module.net(X).argmax(1) != Y
+
+
+def check(module, data, wrong=misclassified, **options):
+    """The callback must name the samples that are `wrong`, and its patch must mend them in the user's own module."""
+    callback = lr.RepairCallback(holdout=0, norm="l2", **options)
+    validate(callback, module, data)
+    before = wrong(module)
+    assert before.any()
+    assert indices(callback, "repair") == before.nonzero()[:, 0].tolist()
+    assert callback.metrics["repair/efficacy"] == 1
+    for repaired in (callback.result.patch.apply(module), callback.result.model):
+        assert type(repaired) is type(module)
+        assert not wrong(repaired)[before].any()
+    return callback
+
+
+def accuracy(scores, y):
+    return (scores.argmax(1) == y).float().mean()
+
+
+def with_loss(self, x, labels=None):
+    logits = self.net(x)
+    return (None if labels is None else ce(logits, labels)), logits
+
+
+def focal(logits, y):
+    loss = ce(logits, y, reduction="none")
+    return ((1 - (-loss).exp()) ** 2 * loss).mean()
+
+
+def top_k(logits, y):
+    picked = logits.topk(3, 1, True, True)[1].t()
+    correct = picked.eq(y.view(1, -1).expand_as(picked))
+    return [correct[:k].reshape(-1).float().sum(0) for k in (1, 3)]
+
+
+def sorted_by_length(self, batch):
+    order = batch[0][:, 0].argsort(descending=True)
+    return ce(self(batch[0][order]), batch[1][order])
+
+
+def in_chunks(self, batch):
+    return ce(torch.cat([self(part) for part in batch[0].split(8)]), batch[1])
+
+
+def in_numpy(self, batch):
+    logits = self(batch[0])
+    return ce(logits, batch[1]), (logits.cpu().numpy().argmax(1) == batch[1].numpy()).mean()
+
+
+class SoftTargets(nn.Module):
+    def forward(self, logits, targets):
+        return torch.sum(-targets * F.log_softmax(logits, dim=-1), dim=-1).mean()
+
+
+MULTICLASS = {"task": "multiclass", "num_classes": CLASSES}
+STEPS = {
+    "cross-entropy": lambda s, b: ce(s(b[0]), b[1]),
+    "keywords": lambda s, b: ce(target=b[1], input=s(x=b[0])),
+    "a loss module": lambda s, b: s.criterion(s(b[0]), b[1]),
+    "a loss made in the step": lambda s, b: nn.CrossEntropyLoss(label_smoothing=0.1)(s.forward(b[0]), b[1]),
+    "log-softmax in the step": lambda s, b: F.nll_loss(s(b[0]).log_softmax(1), b[1]),
+    "a temperature": lambda s, b: ce(s(b[0]) / 2.5, b[1]),
+    "focal": lambda s, b: focal(s(b[0]), b[1]),
+    "gathered by hand": lambda s, b: -s(b[0]).log_softmax(-1).gather(-1, b[1][:, None]).mean(),
+    "soft targets by hand": lambda s, b: s.soft(s(b[0]), F.one_hot(b[1], CLASSES) * 0.9 + 0.025),
+    "kl": lambda s, b: F.kl_div(s(b[0]).log_softmax(1), F.one_hot(b[1], CLASSES).float(), reduction="batchmean"),
+    "argmax": lambda s, b: accuracy(s(b[0]), b[1]),
+    "max": lambda s, b: torch.max(s(b[0]).data, 1)[1].eq(b[1]).sum().item(),
+    "keepdim": lambda s, b: (p := s(b[0]).argmax(dim=1, keepdim=True)).eq(b[1].view_as(p)).sum(),
+    "top 1 and top 3": lambda s, b: top_k(s(b[0]), b[1]),
+    "a metric": lambda s, b: s.metric(s(b[0]), b[1]),
+    "a metric's update": lambda s, b: s.metric.update(preds=s(b[0]).softmax(-1), target=b[1]),
+    "a metric of classes": lambda s, b: s.metric(torch.argmax(s(b[0]), dim=1), b[1]),
+    "a collection": lambda s, b: s.collection(s(b[0]), b[1]),
+    "a functional metric": lambda s, b: tm.functional.accuracy(s(b[0]), b[1], **MULTICLASS),
+    "a functional f1": lambda s, b: tm.functional.f1_score(s(b[0]).argmax(1), b[1], average="macro", **MULTICLASS),
+    "a mean of the loss": lambda s, b: s.mean(ce(s(b[0]), b[1])),
+    "a penalty beside": lambda s, b: ce(z := s(b[0]), b[1]) + F.mse_loss(z, torch.zeros_like(z)),
+    "consistency beside": lambda s, b: ce(z := s(b[0]), b[1]) + F.mse_loss(s(b[0] + torch.randn_like(b[0])), z),
+    "a part": lambda s, b: ce(s.net(b[0]), b[1]),
+    "sorted rows": sorted_by_length,
+    "chunks": in_chunks,
+    "numpy": in_numpy,
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_losses_and_metrics(name):
+    parts = {
+        "criterion": nn.CrossEntropyLoss(weight=torch.rand(CLASSES)),
+        "soft": SoftTargets(),
+        "metric": tm.Accuracy(**MULTICLASS),
+        "mean": tm.MeanMetric(),
+        "collection": tm.MetricCollection([tm.Accuracy(**MULTICLASS), tm.F1Score(**MULTICLASS)]),
+    }
+    check(build(STEPS[name], plain, **parts), batches())
+
+
+FORWARDS = {
+    "none": (None, lambda s, b: ce(s.net(b[0]), b[1])),
+    "none, in pieces": (None, lambda s, b: ce(s.net[4](F.relu(s.net[2](s.net[1](s.net[0](b[0]))))), b[1])),
+    "features": (lambda s, x: s.net[:4](x), lambda s, b: ce(s.net[4](s(b[0])), b[1])),
+    "features, and a bare weight": (
+        lambda s, x: s.net[:4](x),
+        lambda s, b: ce(F.linear(s(b[0]), s.net[4].weight, s.net[4].bias), b[1]),
+    ),
+    "loss and logits": (with_loss, lambda s, b: s(b[0], labels=b[1])[0]),
+    "loss alone": (lambda s, x, y: ce(s.net(x), y), lambda s, b: s(*b)),
+    "the whole batch": (lambda s, batch: ce(s.net(batch[0]), batch[1]), lambda s, b: s(b)),
+    "features and logits": (lambda s, x: (s.net[:4](x), s.net(x)), lambda s, b: ce(s(b[0])[1], b[1])),
+    "a dict": (lambda s, x: {"aux": -s.net(x), "out": s.net(x)}, lambda s, b: ce(s(b[0])["out"], b[1])),
+    "an object": (lambda s, x: SimpleNamespace(scores=s.net(x)), lambda s, b: ce(s(b[0]).scores, b[1])),
+    "probabilities": (lambda s, x: s.net(x).softmax(1), lambda s, b: F.nll_loss((s(b[0]) + 1e-9).log(), b[1])),
+    "probabilities for serving": (lambda s, x: s.net(x).softmax(1), lambda s, b: ce(s.net(b[0]), b[1])),
+    "classes for serving": (lambda s, x: s.net(x).argmax(1), lambda s, b: ce(s.net(b[0]), b[1])),
+}
+
+
+@pytest.mark.parametrize("name", FORWARDS)
+def test_whatever_forward_gives(name):
+    forward, step = FORWARDS[name]
+    check(build(step, forward), batches())
+
+
+NAMES = ["ant", "bee", "cat", "dog"]
+BATCHES = {
+    "shifted": (lambda x, y: (x, y + 1), lambda s, b: ce(s(b[0]), b[1] - 1)),
+    "shifted in place": (lambda x, y: (x, y + 1), lambda s, b: ce(s(b[0]), b[1].sub_(1))),
+    "looked up": (lambda x, y: (x, 3 - y), lambda s, b: ce(s(b[0]), torch.tensor([3, 2, 1, 0])[b[1]])),
+    "by name": (
+        lambda x, y: (x, [NAMES[label] for label in y]),
+        lambda s, b: ce(s(b[0]), torch.tensor([NAMES.index(name) for name in b[1]])),
+    ),
+    "by name, the old way": (
+        lambda x, y: (x, [NAMES[label] for label in y]),
+        lambda s, b: ce(s(b[0]), torch.LongTensor([NAMES.index(name) for name in b[1]])),
+    ),
+    "cast": (lambda x, y: (x.double(), y[:, None].float()), lambda s, b: ce(s(b[0].float()), b[1].long().view(-1))),
+    "one-hot": (lambda x, y: (x, F.one_hot(y, CLASSES).float()), lambda s, b: ce(s(b[0]), b[1])),
+    "one-hot, compared": (lambda x, y: (x, F.one_hot(y, CLASSES)), lambda s, b: accuracy(s(b[0]), b[1].argmax(1))),
+    "smoothed": (lambda x, y: (x, 0.8 * F.one_hot(y, CLASSES) + 0.05), lambda s, b: ce(s(b[0]), b[1])),
+    "labels first": (lambda x, y: (y, x), lambda s, b: ce(s(b[1]), b[0])),
+    "a table": (lambda x, y: torch.cat([x, y[:, None]], 1), lambda s, b: ce(s(b[:, :-1]), b[:, -1].long())),
+    "paths": (lambda x, y: (x, y, ["a.png"] * len(y)), lambda s, b: ce(s(b[0]), b[1])),
+    "indices": (lambda x, y: (torch.arange(len(y)), x, y, y * 0), lambda s, b: ce(s(b[1]), b[2])),
+    "nested": (lambda x, y: {"in": {"x": x}, "out": [y], "n": 3}, lambda s, b: ce(s(b["in"]["x"]), b["out"][0])),
+    "a named tuple": (Pair, lambda s, b: ce(s(b.image), b.digit)),
+    "a dataclass": (Slotted, lambda s, b: ce(s(b.image), b.digit)),
+    "an object": (lambda x, y: SimpleNamespace(a=x, b=y), lambda s, b: ce(s(b.a), b.b)),
+    "a list of samples": (
+        lambda x, y: [{"x": row, "y": label} for row, label in zip(x, y, strict=True)],
+        lambda s, b: ce(s(torch.stack([each["x"] for each in b])), torch.stack([each["y"] for each in b])),
+    ),
+    "arrays": (
+        lambda x, y: (x.numpy(), y.numpy()),
+        lambda s, b: ce(s(torch.from_numpy(b[0])), torch.from_numpy(b[1])),
+    ),
+    "time first": (lambda x, y: (x.t(), y), lambda s, b: ce(s(b[0].t()), b[1])),
+    "scaled in the step": (lambda x, y: (x * 4 + 1, y), lambda s, b: ce(s((b[0] - 1) / 4), b[1])),
+}
+
+
+@pytest.mark.parametrize("forward", [plain, None])
+@pytest.mark.parametrize("name", BATCHES)
+def test_labels_and_batches(name, forward):
+    make, step = BATCHES[name]
+    check(build(step if forward else lambda s, b: step(s.net, b), forward), batches(make))
+
+
+BINARY = {
+    "logits": (plain, lambda s, b: bce(s(b[0]), b[1][:, None]), 0.5),
+    "squeezed": (lambda s, x: s.net(x).squeeze(), lambda s, b: bce(s(b[0]).view(-1), b[1]), 0.5),
+    "a sigmoid in forward": (lambda s, x: s.net(x).sigmoid(), lambda s, b: nn.BCELoss()(s(b[0])[:, 0], b[1]), 0.5),
+    "a sigmoid in the step": (plain, lambda s, b: nn.BCELoss()(s(b[0]).sigmoid().flatten(), b[1]), 0.5),
+    "clamped": (lambda s, x: s.net(x).sigmoid().clamp(1e-6, 1), lambda s, b: nn.BCELoss()(s(b[0])[:, 0], b[1]), 0.5),
+    "rounded": (plain, lambda s, b: (s(b[0]).sigmoid().round()[:, 0] == b[1]).float().mean(), 0.5),
+    "a threshold": (plain, lambda s, b: bce(z := s(b[0])[:, 0], b[1]) + ((z.sigmoid() > 0.4) == b[1]).sum(), 0.4),
+    "a metric's threshold": (plain, lambda s, b: s.metric.update(s(b[0]).sigmoid()[:, 0], b[1].int()), 0.4),
+    "a functional metric": (plain, lambda s, b: tm.functional.accuracy(s(b[0]).sigmoid()[:, 0], b[1], "binary"), 0.5),
+}
+
+
+@pytest.mark.parametrize("name", BINARY)
+def test_binary_scores_are_held_to_the_steps_threshold(name):
+    forward, step, threshold = BINARY[name]
+    module = build(step, forward, net=untrained(1), metric=tm.Accuracy("binary", threshold=0.4))
+    check(module, batches(labels=ODD), lambda m: (m.net(X)[:, 0].sigmoid() > threshold) != ODD)
+
+
+def test_several_labels_for_each_sample():
+    module = build(lambda s, b: bce(s(b[0]), b[1]), plain, net=untrained(3))
+    check(module, batches(labels=TAGS), lambda m: ((m.net(X) > 0) != TAGS).any(1))
+
+
+def test_regression_needs_only_its_tolerance():
+    module = build(lambda s, b: F.mse_loss(s(b[0])[:, 0] * 10, b[1] / 2), plain, net=untrained(1))
+    targets = 20 * module.net(X)[:, 0].detach() + X[:, 0]
+    with pytest.raises(lr.RepairError, match="tolerance="):
+        validate(lr.RepairCallback(), module, batches(labels=targets))
+    check(module, batches(labels=targets), lambda m: (m.net(X)[:, 0] * 10 - targets / 2).abs() > 1, tolerance=1.0)
+
+
+VIEWS = {
+    "two calls": lambda s, x: (s(x) + s(x.roll(1, 1))) / 2,
+    "stacked": lambda s, x: torch.stack([s(view) for view in (x, 0.5 * x, x.flip(1))]).mean(0),
+    "probabilities": lambda s, x: (s(x).softmax(1) + s(0.3 * x).softmax(1)).log(),
+    "crops": lambda s, x: s(torch.stack([x, x.flip(1)], 1).view(-1, FEATURES)).view(len(x), 2, -1).mean(1),
+    "joined": lambda s, x: sum(s(torch.cat([x, x.flip(1)])).chunk(2)),
+    "an ensemble": lambda s, x: s(x) + s.other(x),
+}
+
+
+@pytest.mark.parametrize("name", VIEWS)
+def test_averaged_views_are_repaired_as_a_whole(name):
+    scores = VIEWS[name]
+    module = build(lambda s, b: ce(scores(s, b[0]), b[1]), plain, other=untrained())
+    check(module, batches(), lambda m: scores(m, X).argmax(1) != Y)
+
+
+def test_the_average_that_validation_runs_is_repaired_and_not_its_twin():
+    module = build(lambda s, b: ce(s.average(b[0]), b[1]), plain, average=trained().requires_grad_(False))
+    check(module, batches(), lambda m: m.average(X).argmax(1) != Y)
+
+
+def test_a_student_is_repaired_and_not_its_teacher():
+    def step(self, batch):
+        taught, learnt = self.teacher(batch[0]), self(batch[0])
+        return accuracy(taught, batch[1]) + ce(learnt, taught.softmax(1)) + ce(learnt, batch[1])
+
+    check(build(step, plain, teacher=untrained().requires_grad_(False)), batches())
+
+
+def test_of_two_heads_the_one_with_a_metric_is_repaired_and_the_warning_says_so():
+    def step(self, batch):
+        extra, main = self(batch[0])
+        return ce(extra, batch[1] % 2) + ce(main, batch[1]) + accuracy(main, batch[1])
+
+    check(build(step, lambda s, x: (s.extra(x), s.net(x)), extra=untrained(2)), batches())
+    module = build(lambda s, b: sum(ce(z, b[1]) for z in s(b[0])), lambda s, x: (s.net(x), s.b(x)), b=untrained())
+    with pytest.warns(UserWarning, match="judges 2 outputs"):
+        check(module, batches())
+
+
+def test_rows_that_the_step_leaves_out_are_not_failures():
+    def step(self, batch):
+        known = batch[1] != 2
+        return ce(self(batch[0])[known], batch[1][known]) if known.any() else None
+
+    def filtering(self, batch):
+        known = batch[1] != 2
+        return ce(self(batch[0][known]), batch[1][known]) if known.any() else None
+
+    for each in (step, filtering, lambda s, b: ce(s(b[0]), b[1], ignore_index=2)):
+        check(build(each, plain), batches(), lambda m: misclassified(m) & (Y != 2))
+
+
+def test_a_batch_that_is_none_is_passed_over():
+    data = batches(lambda x, y: None if torch.equal(x[0], X[0]) else (x, y))
+    module = build(lambda s, b: b and ce(s(b[0]), b[1]), plain)
+    check(module, data, lambda m: misclassified(m) & (torch.arange(len(X)) >= 20))
+
+
+@pytest.mark.parametrize("at_once", [1, 2])
+def test_a_step_that_fetches_its_own_batches(at_once):
+    def validation_step(self, dataloader_iter):
+        for _, ((x, y), _, _) in zip(range(at_once), dataloader_iter, strict=False):
+            ce(self(x), y)
+
+    module = build(None, plain)
+    type(module).validation_step = validation_step
+    check(module, DataLoader(list(zip(X, Y, strict=True)), batch_size=8))
+
+
+def test_scores_that_are_kept_for_the_end_of_the_epoch_are_confirmed_by_the_call():
+    module = build(lambda s, b: s.kept.append((s(b[0]).cpu(), b[1].cpu())), plain, kept=[])
+    check(module, batches())
+
+
+def test_a_reading_that_cannot_be_confirmed_warns_once():
+    module = build(lambda s, b: s.kept.append((s(b[0]), b[1] * 1)), plain, kept=[])
+    with pytest.warns(UserWarning, match="no loss or metric") as caught:
+        check(module, batches())
+    assert sum("no loss or metric" in str(warning.message) for warning in caught) == 1
+
+
+def test_labels_that_are_shifted_and_put_aside_count_as_shifted():
+    module = build(lambda s, b: s.kept.append((s(b[0]), b[1] - 1)), plain, kept=[])
+    with pytest.warns(UserWarning, match="no loss or metric"):
+        check(module, batches(labels=Y + 1))
+
+
+def graph(x, y):
+    edges = torch.stack([torch.arange(len(x)), torch.arange(len(x)).roll(1)]).repeat(1, 2)
+    return SimpleNamespace(x=x, edge_index=edges, y=y, batch=torch.arange(len(x)) // 4)
+
+
+def convolve(self, x, edges):
+    hidden = self.net[:2](x)
+    return self.net[2:](hidden.index_add(0, edges[1], hidden[edges[0]]))
+
+
+def pool(self, data):
+    return torch.zeros(int(data.batch.max()) + 1, CLASSES).index_add(0, data.batch, self.net(data.x))
+
+
+@contextmanager
+def averaged(network):
+    own = copy.deepcopy(network.state_dict())
+    network.load_state_dict({name: 1.0001 * value for name, value in own.items()})
+    yield
+    network.load_state_dict(own)
+
+
+def with_average(self, batch):
+    with averaged(self.net):
+        return ce(self(batch[0]), batch[1])
+
+
+def mixup(self, batch):
+    (x, y), order = batch, torch.randperm(len(batch[0]))
+    logits = self(0.5 * x + 0.5 * x[order])
+    return 0.5 * ce(logits, y) + 0.5 * ce(logits, y[order])
+
+
+def contrast(self, batch):
+    return ce(self(batch[0]) @ self(0.9 * batch[0]).t(), torch.arange(len(batch[0])))
+
+
+REFUSED = {
+    "nodes": (convolve, lambda s, b: ce(s(b.x, b.edge_index), b.y), graph, "graph"),
+    "nodes of an object": (lambda s, b: convolve(s, b.x, b.edge_index), lambda s, b: ce(s(b), b.y), graph, "graph"),
+    "graphs": (pool, lambda s, b: ce(s(b), b.y[::4]), graph, "graph"),
+    "batch statistics": (lambda s, x: s.net(x - x.mean(0)), lambda s, b: ce(s(b[0]), b[1]), None, "independent"),
+    "random": (lambda s, x: s.net(F.dropout(x)), lambda s, b: ce(s(b[0]), b[1]), None, "random"),
+    "autoencoder": (plain, lambda s, b: F.mse_loss(s.decoder(s(b[0])), b[0]), None, "autoencoder"),
+    "autoencoder of pixels": (plain, lambda s, b: bce(s.decoder(s(b[0])), b[0].sigmoid()), None, "autoencoder"),
+    "autoencoder by hand": (plain, lambda s, b: (s.decoder(s(b[0])) - b[0]).pow(2).mean(), None, "reconstruction"),
+    "contrastive": (plain, contrast, None, "contrastive"),
+    "triplets": (plain, lambda s, b: torch.cdist(z := s(b[0]), z)[b[1][:, None] == b[1]].mean(), None, "contrastive"),
+    "the nearest class": (plain, lambda s, b: s(b[0]).argmin(1) == b[1], None, "way of its own"),
+    "classes looked up": (plain, lambda s, b: (ce(z := s(b[0]), b[1]), 3 - z.argmax(1) == b[1]), None, "its own"),
+    "mixup": (plain, mixup, None, "mixup"),
+    "weights swapped in the step": (plain, with_average, None, "averag"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_cannot_be_repaired_is_refused_with_its_cause(name):
+    forward, step, make, cause = REFUSED[name]
+    module = build(step, forward, decoder=nn.Linear(CLASSES, FEATURES))
+    with pytest.raises(lr.RepairError, match=cause):
+        validate(lr.RepairCallback(), module, batches(make) if make else batches())
