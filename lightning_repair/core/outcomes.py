@@ -9,6 +9,7 @@ from ..decoupling.layers import owner
 from ..solving.infeasibility import Obstacle
 from .job import Job
 from .patch import Patch, fingerprint
+from .polytopes import COINCIDING
 from .problem import Problem
 from .result import Result, Status
 
@@ -29,6 +30,8 @@ def repaired(
         message = "The model already meets the specification; nothing was changed."
     elif any(part.constraints.has_choice for part in job.parts):
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
+    if not plain and any(part.kinks_coincide for part in job.parts):
+        message += f" {COINCIDING}"
     bound = min(bound, objective)
     proof = {
         "status": status.name,
