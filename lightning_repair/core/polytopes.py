@@ -72,7 +72,7 @@ class Polytopes:
         self._parameters = {name: value.detach().clone() for name, value in model.named_parameters()}
         self.restriction = Restriction(program, frames, tick)
         self.faces = linear_regions(self.restriction, part.outlines, max_regions)
-        self._evaluations: dict[frozenset[str], Evaluation] = {}
+        self._evaluations: dict[tuple[int, ...], Evaluation] = {}
 
     @property
     def regions(self) -> int:
@@ -86,19 +86,20 @@ class Polytopes:
     def key_points(self, parameters: Sequence[str], constraints: Constraints) -> KeyPoints:
         """The corners of every face, under that face's pattern. If no kink follows the parameters, faces share them."""
         evaluation = self._evaluation(parameters)
-        faces, winners = evaluation.faces, None
+        faces, winners, vertices = evaluation.faces, None, None
         face, points = faces.face_of_corner, faces.corners
         if constraints.allowed is not None:
             found = self._corners(evaluation, lambda run: run({}), constraints.allowed)
-            face, points, winners = map(torch.cat, zip(*((c.faces, c.points, c.winners) for c in found), strict=True))
-        if evaluation.is_continuous:
-            if winners is None:
-                order = faces.vertices[0]
-            else:
-                order = same_points(faces.owners[face] * (int(winners.max()) + 1) + winners, points)[0]
-        else:
+            columns = zip(*((c.faces, c.points, c.winners, c.vertices) for c in found), strict=True)
+            face, points, winners, vertices = map(torch.cat, columns)
+        if not evaluation.is_continuous:
             order = (faces.owners[face] * len(faces) + face).argsort(stable=True)
-        samples = evaluation.samples(face[order], points[order], self._exact(parameters))
+        elif winners is None:
+            order, vertices = faces.vertices
+        else:
+            order = same_points(faces.owners[face] * (int(winners.max()) + 1) + winners, points)[0]
+        vertices = None if vertices is None else vertices[order]
+        samples = evaluation.samples(face[order], points[order], self._exact(parameters), vertices)
         winners = None if winners is None else winners[order].cpu()
         return KeyPoints(samples, faces.owners[face[order]].cpu(), winners, are_corners=True)
 
@@ -112,14 +113,11 @@ class Polytopes:
         evaluation = self._evaluation(changed)
         faces, exact = evaluation.faces, self._exactly(evaluation, serving, constraints)
         trial = Trial(Runner(served, self._examples), constraints, self.restriction, faces)
-        if constraints.allowed is None:
-            shared = faces.vertices[0]
-        else:
-            shared = same_points(faces.owners[exact.face], exact.points)[0]
-        face, points = exact.face[shared], exact.points[shared]
+        face, points = exact.face, exact.points
         if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
-            face = torch.cat([face, torch.arange(len(faces), device=face.device)])
-            points = torch.cat([points, faces.anchors])
+            shared = same_points(faces.owners[face], points)[0]
+            face = torch.cat([face[shared], torch.arange(len(faces), device=face.device)])
+            points = torch.cat([points[shared], faces.anchors])
         if constraints.margin is None or not constraints.margin.all():  # else there is room for rounding
             face, points = map(torch.cat, zip((face, points), trial.between(exact), strict=True))
         run = trial.run(face, points)
@@ -139,13 +137,13 @@ class Polytopes:
         """The exact outputs of `served` at the corners of the regions, in the order of `faces.corners`."""
         changed, serving = self._change(served)
         blocks = self._evaluation(changed).blocks(serving)
-        return torch.cat([block.outputs for block in blocks])[: len(self.faces.corners)]
+        return torch.cat([block.outputs[block.sharing[1]] for block in blocks])[: len(self.faces.corners)]
 
     def _evaluation(self, parameters: Sequence[str]) -> Evaluation:
-        key = frozenset(parameters)
-        if key not in self._evaluations:
-            self._evaluations[key] = Evaluation(self.restriction, self.faces, key)
-        return self._evaluations[key]
+        moved = tuple(self.restriction.program.moved_by(parameters))
+        if moved not in self._evaluations:
+            self._evaluations[moved] = Evaluation(self.restriction, self.faces, moved)
+        return self._evaluations[moved]
 
     def _exact(self, names: Sequence[str]) -> dict[str, Tensor]:
         return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}

@@ -20,29 +20,36 @@ class Corners:
     points: Tensor
     outputs: Tensor
     winners: Tensor | None
+    vertices: Tensor
+    """Which vertex each is, or -1."""
 
 
 def corners(block: Block, allowed: Tensor | None, budget: Budget) -> Corners:
     """The key points of a block. `allowed` is the `(owners, classes)` mask of a requirement that has a choice."""
-    faces, outputs = block.faces, block.outputs
-    face = faces.face_of_corner
+    faces, outputs, (corner, row) = block.faces, block.outputs, block.sharing
+    face, points = faces.face_of_corner[corner], faces.corners[corner]
+    vertices = torch.full_like(face, -1) if block.vertices is None else block.vertices
     if allowed is None:
-        return Corners(block.index[face], faces.corners, outputs, None)
+        return Corners(block.index[face], points, outputs, None, vertices)
     candidates = torch.where(allowed.to(outputs.device)[faces.owners[face]], outputs, -torch.finfo(torch.float32).max)
     best, winners = candidates.max(1)
-    is_contested = (
-        torch.zeros_like(faces.counts).index_add_(0, face, (winners != winners[faces.firsts][face]).long()) > 0
-    )
-    settled = ~is_contested[face]
-    found = [(face[settled], faces.corners[settled], outputs[settled], winners[settled])]
+    differs = winners[row] != winners[row[faces.firsts]][faces.face_of_corner]
+    is_contested = torch.zeros_like(faces.counts, dtype=torch.bool).index_fill_(0, faces.face_of_corner[differs], True)
+    in_contest = is_contested[faces.face_of_corner]
+    settled = torch.zeros_like(face, dtype=torch.bool).index_fill_(0, row[~in_contest], True).nonzero()[:, 0]
+    found = [[column.index_select(0, settled) for column in (face, points, outputs, winners, vertices)]]
     if is_contested.any():
         # The outputs are affine on a face, so they ride along as further coordinates.
         contested, axes, width = is_contested.nonzero()[:, 0], faces.corners.shape[1], outputs.shape[1]
-        rows = torch.cat([faces.corners[~settled], outputs[~settled], candidates[~settled]], 1)
-        pieces = Pieces.from_rows(rows, faces.counts[contested], torch.arange(len(contested), device=face.device))
-        sizes = best.new_zeros(len(faces)).scatter_reduce_(0, face, best.abs(), "amax")
-        parts, leaders = split_by_leader(pieces, axes + width, RESOLUTION * sizes[contested], budget)
+        own, counts = row[in_contest], faces.counts[contested]
+        rows = torch.cat([faces.corners[in_contest], outputs[own], candidates[own]], 1)
+        pieces = Pieces.from_rows(rows, counts, torch.arange(len(contested), device=face.device))
+        sizes = best.new_zeros(len(contested)).scatter_reduce_(
+            0, torch.repeat_interleave(counts), best[own].abs(), "amax"
+        )
+        parts, leaders = split_by_leader(pieces, axes + width, RESOLUTION * sizes, budget)
         rows, part = parts.rows(), torch.repeat_interleave(parts.counts)
-        found.append((contested[parts.labels[part]], rows[:, :axes], rows[:, axes : axes + width], leaders[part]))
-    face, points, outputs, winners = map(torch.cat, zip(*found, strict=True))
-    return Corners(block.index[face], points, outputs, winners)
+        ends = rows[:, :axes], rows[:, axes : axes + width]
+        found.append([contested[parts.labels[part]], *ends, leaders[part], torch.full_like(part, -1)])
+    face, points, outputs, winners, vertices = map(torch.cat, zip(*found, strict=True))
+    return Corners(block.index[face], points, outputs, winners, vertices)

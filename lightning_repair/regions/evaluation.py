@@ -1,8 +1,8 @@
 """The network at key points, as a function of some of its parameters."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -30,17 +30,26 @@ class Block:
     index: Tensor
     faces: Faces
     outputs: Tensor
+    vertices: Tensor | None = None
+    """If given, the corners at one vertex share a row of `outputs`, and this is its place among all faces' vertices."""
+
+    @property
+    def sharing(self) -> tuple[Tensor, Tensor]:
+        """One corner for each row of `outputs`, and for each corner its row."""
+        if self.vertices is not None:
+            return self.faces.vertices
+        each = torch.arange(len(self.outputs), device=self.index.device)
+        return each, each
 
 
 class Evaluation:
     """A key point is a pair of a face and a point: the value there under the face's pattern.
 
-    The network is continuous, so a pattern matters only at the kinks that come after the `parameters`.
+    The network is continuous, so a pattern matters only at kinks among the steps that the parameters have `moved`.
     """
 
-    def __init__(self, restriction: Restriction, regions: Faces, parameters: frozenset[str]) -> None:
+    def __init__(self, restriction: Restriction, regions: Faces, moved: Sequence[int]) -> None:
         self._restriction, self._program = restriction, restriction.program
-        moved = self._program.moved_by(parameters)
         self._start = min(moved, default=len(self._program) - 1)
         self._kinks = [position for position in moved if position in self._program.kinks]
         found = with_borders(restriction, regions, self._kinks) if self._kinks else (regions, {}, False)
@@ -52,12 +61,16 @@ class Evaluation:
         """Whether faces that share a vertex agree on it, whatever the parameters."""
         return not self._kinks
 
-    def samples(self, faces: Tensor, points: Tensor, parameters: Mapping[str, Tensor]) -> Samples:
-        """All that comes before the parameters is computed once if it is small, and else whenever it is needed."""
+    def samples(
+        self, faces: Tensor, points: Tensor, parameters: Mapping[str, Tensor], vertices: Tensor | None = None
+    ) -> Samples:
+        """All that comes before the parameters is computed once if it is small, and else whenever it is needed.
+
+        `vertices` says which vertex each point is, or -1.
+        """
         chunk = self._program.chunk(self._start) * _SAMPLES_CHUNKS
-        patterns = sum(self._program.kinks[at].width * self._program.kinks[at].contestants for at in self._kinks)
-        if len(faces) * (8 * self._program.live_width(self._start) + patterns) <= _KEPT_BYTES:
-            return Samples(self._run, self._prepare(faces, points), parameters, chunk)
+        if self._fit(len(faces)):
+            return Samples(self._run, self._recalled(faces, points, vertices), parameters, chunk)
 
         def run(moved: Mapping[str, Tensor], batch: Any) -> Tensor:
             return self._run(moved, self._prepare(*batch))
@@ -71,12 +84,36 @@ class Evaluation:
         for span in spans(len(faces), most):
             index = torch.arange(span.start, span.stop, device=faces.owners.device)
             some = faces if len(index) == len(faces) else faces.take(span)
-            needed, shared = some.vertices if self.is_continuous else (slice(None), slice(None))
-            face, points = index[some.face_of_corner[needed]], some.corners[needed]
+            corners = some.vertices[0] if self.is_continuous else slice(None)
+            face, points = index[some.face_of_corner[corners]], some.corners[corners]
+            vertices = faces.vertices[1][int(faces.firsts[span.start]) :][corners] if self.is_continuous else None
             outputs = []
             for chunk in spans(len(face), self._chunk):
-                outputs.append(serving(partial(self._run, batch=self._prepare(face[chunk], points[chunk]))))
-            yield Block(index, some, torch.cat(outputs)[shared])
+                batch = self._recalled(face[chunk], points[chunk], None if vertices is None else vertices[chunk])
+                outputs.append(serving(partial(self._run, batch=batch)))
+            yield Block(index, some, torch.cat(outputs), vertices)
+
+    def _fit(self, points: int) -> bool:
+        patterns = sum(self._program.kinks[at].width * self._program.kinks[at].contestants for at in self._kinks)
+        return points * (8 * self._program.live_width(self._start) + patterns) <= _KEPT_BYTES
+
+    @cached_property
+    def _at_vertices(self) -> Values | None:
+        """What comes before the parameters, which the key points and every check have in common."""
+        if not self.is_continuous or not self._fit(len(corners := self.faces.vertices[0])):
+            return None
+        return self._prepare(self.faces.face_of_corner[corners], self.faces.corners[corners])[0]
+
+    def _recalled(self, faces: Tensor, points: Tensor, vertices: Tensor | None) -> tuple[Values, Values]:
+        """`_prepare`, with no new work at the vertices."""
+        if vertices is None or (known := self._at_vertices) is None:
+            return self._prepare(faces, points)
+        self._restriction.tick()
+        values = {key: value.index_select(0, vertices.clamp_min(0)) for key, value in known.items()}
+        if (others := vertices < 0).any():
+            for key, value in self._prepare(faces[others], points[others])[0].items():
+                values[key][others] = value
+        return values, {}
 
     def _prepare(self, faces: Tensor, points: Tensor) -> tuple[Values, Values]:
         parts = []

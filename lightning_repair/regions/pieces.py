@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
@@ -19,7 +21,8 @@ class Pieces:
     def from_rows(cls, rows: Tensor, counts: Tensor, labels: Tensor) -> "Pieces":
         """From the corners of all pieces, one after the other."""
         slots = torch.arange(int(counts.max()), device=rows.device)
-        return cls(rows[(counts.cumsum(0) - counts)[:, None] + slots * (slots < counts[:, None])], counts, labels)
+        places = (counts.cumsum(0) - counts)[:, None] + slots * (slots < counts[:, None])
+        return cls(rows.index_select(0, places.flatten()).unflatten(0, places.shape), counts, labels)
 
     @classmethod
     def join(cls, batches: Sequence["Pieces"]) -> "Pieces":
@@ -33,8 +36,12 @@ class Pieces:
         return len(self.counts)
 
     def take(self, index: Tensor | slice) -> "Pieces":
-        counts = self.counts[index]
-        return Pieces(self.corners[index, : int(counts.max()) if len(counts) else 1], counts, self.labels[index])
+        """`index` is a slice or a list of places."""
+        corners, counts, labels = (
+            t[index] if isinstance(index, slice) else t.index_select(0, index)
+            for t in (self.corners, self.counts, self.labels)
+        )
+        return Pieces(corners[:, : int(counts.max()) if len(counts) else 1], counts, labels)
 
     @property
     def is_corner(self) -> Tensor:
@@ -46,7 +53,7 @@ class Pieces:
 
     def centres(self) -> Tensor:
         """A point inside each piece."""
-        return (self.corners * self.is_corner[..., None]).sum(1) / self.counts[:, None]
+        return (self.is_corner[:, None].to(self.corners) @ self.corners)[:, 0] / self.counts[:, None]
 
     def halves(self, values: Tensor, tolerance: Tensor) -> "Pieces":
         """Cut each piece where an affine function, given at its corners, is zero: all upper halves, then all lower.
@@ -57,17 +64,22 @@ class Pieces:
         is_corner = self.is_corner
         crosses = ((above & below.roll(-1, 1)) | (below & above.roll(-1, 1))) & is_corner
         crosses[:, 1] &= self.counts > 2  # a segment's second edge is its first
-        share = torch.where(crosses, values / (values - values.roll(-1, 1)), 0.0)
-        crossings = torch.lerp(self.corners, self.corners.roll(-1, 1), share[..., None])
-        candidates = torch.stack([self.corners, crossings], 2).flatten(0, 2)
+        # Each slot offers its corner, and then the crossing on the edge that leaves it.
         kept = torch.stack([torch.stack([is_corner & ~other, crosses], 2) for other in (below, above)])
-        rows = candidates.index_select(0, kept.flatten(1).nonzero()[:, 1])
-        return Pieces.from_rows(rows, kept.flatten(2).sum(2).flatten(), self.labels.repeat(2))
+        half, offer = kept.flatten(0, 1).flatten(1).nonzero().T
+        width, flat, values = values.shape[1], self.corners.flatten(0, 1), values.flatten()
+        first = half % len(self) * width
+        start, end = first + (offer >> 1), first + ((offer + 1) >> 1) % width
+        here, there = values.index_select(0, start), values.index_select(0, end)
+        share = torch.where(start == end, 0.0, here / (here - there))
+        rows = flat.index_select(0, start).lerp_(flat.index_select(0, end), share[:, None])
+        return Pieces.from_rows(rows, half.bincount(minlength=2 * len(self)), self.labels.repeat(2))
 
 
 def weights_at(points: Tensor) -> Tensor:
     """The share of each frame point in the points with these coordinates."""
-    return torch.cat([1 - points.sum(-1, keepdim=True), points], -1)
+    axes = points.unbind(-1)
+    return torch.stack([1 - reduce(add, axes), *axes], -1)
 
 
 def rank_within(counts: Tensor) -> Tensor:
@@ -79,9 +91,9 @@ def distinct(*columns: Tensor) -> tuple[Tensor, Tensor]:
     """The first of each set of equal rows, in the order of the columns' values, and for each row its set."""
     order = torch.arange(len(columns[0]), device=columns[0].device)
     for column in reversed(columns):
-        order = order[column[order].argsort(stable=True)]
+        order = order.index_select(0, column.index_select(0, order).argsort(stable=True))
     is_first = torch.zeros_like(order, dtype=torch.bool)
     is_first[:1] = True
     for column in columns:
-        is_first[1:] |= column[order].diff() != 0
+        is_first[1:] |= column.index_select(0, order).diff() != 0
     return order[is_first], torch.empty_like(order).scatter_(0, order, is_first.cumsum(0) - 1)

@@ -17,6 +17,7 @@ Guard = Callable[[int, int], None]
 
 _SAME_CUT = 2.0**-43
 _ROUNDING = 2.0**-48
+_USUAL_CORNERS = 5  # few polygons have more, and the others are spared their padding
 _ROUND_VALUES = {"cpu": 1 << 17}  # functions that one round tests; more wait their turn
 _DEVICE_ROUND_VALUES = 1 << 22
 
@@ -25,17 +26,20 @@ def split(pieces: Pieces, contest: Tensor, tolerance: Tensor, guard: Guard) -> P
     pieces = replace(pieces, labels=torch.arange(len(pieces), device=contest.device))
     units, k = contest.shape[2:]
     guard(0, pieces.corners.shape[1] * len(pieces) * units * k)
-    values = (weights_at(pieces.corners) @ contest.transpose(0, 1).flatten(2)).unflatten(2, (units, k))
     if k == 1:
-        crossed = (values[..., 0].amax(1) > tolerance) & (values[..., 0].amin(1) < -tolerance)
+        least, most = _extremes(pieces, contest[..., 0].transpose(0, 1))
+        crossed = (most > tolerance) & (least < -tolerance)
     else:
+        values = (weights_at(pieces.corners) @ contest.transpose(0, 1).flatten(2)).unflatten(2, (units, k))
         crossed = (values.amax(3, keepdim=True) - values).amax(1).amin(2) > tolerance
     piece, unit = crossed.nonzero().T
     if not len(piece):
         return pieces
+    functions = contest.flatten(1, 2).index_select(1, piece * units + unit).transpose(0, 1).contiguous()
     if pieces.corners.shape[2] == 1:
-        return _split_segments(pieces, piece, values[piece, :, unit], tolerance[piece, unit], guard)
-    functions = contest[:, piece, unit].transpose(0, 1).contiguous()
+        return _split_segments(
+            pieces, piece, weights_at(pieces.corners)[piece] @ functions, tolerance[piece, unit], guard
+        )
     return _split_polygons(pieces, piece, functions, tolerance[piece, unit], guard)
 
 
@@ -48,12 +52,22 @@ def split_by_leader(pieces: Pieces, first: int, tolerance: Tensor, guard: Guard)
     while True:
         guard(sum(map(len, done)) + len(pieces) - len(tolerance), 4 * pieces.corners.numel())
         border, crossed = _border(pieces.corners[..., first:], tolerance[pieces.labels])
-        done.append(pieces.take(~crossed))
+        done.append(pieces.take((~crossed).nonzero()[:, 0]))
         if not crossed.any():
             parts = Pieces.join(done)
             return parts, parts.centres()[:, first:].argmax(1)
-        pieces = pieces.take(crossed)
+        pieces = pieces.take(crossed.nonzero()[:, 0])
         pieces = pieces.halves(border[crossed, : pieces.corners.shape[1]], tolerance[pieces.labels])
+
+
+def _extremes(pieces: Pieces, functions: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the largest value on each piece of its `(pieces, frame points, units)` functions."""
+    values = weights_at(pieces.corners[:, :_USUAL_CORNERS]) @ functions
+    least, most = values.amin(1), values.amax(1)
+    if len(rest := (pieces.counts > _USUAL_CORNERS).nonzero()[:, 0]):
+        values = weights_at(pieces.corners[rest, _USUAL_CORNERS:]) @ functions.index_select(0, rest)
+        least[rest], most[rest] = least[rest].minimum(values.amin(1)), most[rest].maximum(values.amax(1))
+    return least, most
 
 
 def _split_segments(pieces: Pieces, piece: Tensor, values: Tensor, tolerance: Tensor, guard: Guard) -> Pieces:
