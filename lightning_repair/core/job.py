@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,14 +16,16 @@ from ..decoupling.model import DecoupledModel
 from ..decoupling.probe import Probe
 from ..decoupling.reference import Reference, weighting
 from ..errors import RepairError
+from ..models.borrowing import own_weights
 from ..models.copying import private_copy, uncompiled, working_copy
 from ..rows import Weighting, size_of
 from ..samples import Samples
 from ..solving.backends import backend_maker
 from ..solving.infeasibility import Limits
 from ..solving.norms import Norm
-from ..solving.search import Search
+from ..solving.search import Cuts, Search
 from ..watch import Watch
+from .checking import Verdict
 from .keeping import kept_points
 from .ordinary import reference_samples
 from .parts import BoundPart, Part, Runners
@@ -140,14 +142,19 @@ class Job:
                 f"No gradient gets back to {', '.join(sorted(hidden))}: forward hides it with detach, .data or "
                 "inference_mode. Remove that, or choose another layer."
             )
+        return self.search_over(problem.violated, None if problem.holds else self.weighting, origin, problem.rounding)
+
+    def search_over(
+        self, violated: Callable[[Tensor], Cuts | None], weighting: Weighting | None, origin: Tensor | None, rounding: float
+    ) -> Search:
         size = math.inf if self.options.max_change is None else float(self.options.max_change)
         return Search(
-            problem.violated,
+            violated,
             self.layer.shapes,
             norm=self.norm,
             limits=Limits(size, origin if size < math.inf else None),
-            rounding=problem.rounding,
-            weighting=None if problem.holds else self.weighting,
+            rounding=rounding,
+            weighting=weighting,
             backend=backend_maker(self.options.solver),
             watch=self.watch,
         )
@@ -171,19 +178,20 @@ class Job:
         """The model that a patch with these changes gives."""
         return with_change(private_copy(self.model), deltas, plain=plain, before_tail=self.before_tail)
 
-    def shortfall(self, parts: list[BoundPart], served: nn.Module, tolerances: list[float] | None) -> float | None:
-        """Run `served` on every part: None if it passes, else the sum of each input's worst violation."""
+    def verdicts(self, parts: list[BoundPart], served: nn.Module) -> list[Verdict]:
+        """Run `served` on every part."""
         self.watch.say("checking the repaired model")
-        verdicts = [part.check(served) for part in parts]
-        # A change that inflates the outputs may not inflate its tolerance with them.
-        limits = zip(verdicts, tolerances or [math.inf] * len(parts), strict=True)
-        if any(verdict.broken.any() or verdict.excess.max() > _INFLATION * limit for verdict, limit in limits):
-            return sum(float(verdict.excess.clamp(min=0).sum()) for verdict in verdicts)
-        return None
+        return [part.check(served) for part in parts]
 
-    def rebound(self, model: nn.Module) -> list[BoundPart]:
-        """The same parts on another private model, whose linear regions may differ."""
-        runners = self.runners.serving(model)
+    @staticmethod
+    def passes(verdicts: list[Verdict], tolerances: list[float] | None) -> bool:
+        """`tolerances` are those from before the change: one that inflates the outputs may not inflate them too."""
+        limits = zip(verdicts, tolerances or [math.inf] * len(verdicts), strict=True)
+        return not any(verdict.broken.any() or verdict.excess.max() > _INFLATION * limit for verdict, limit in limits)
+
+    def rebound(self, deltas: dict[str, Tensor]) -> list[BoundPart]:
+        """The same parts on the model with these changes, whose linear regions may differ."""
+        runners = self.runners.serving(with_change(own_weights(working_copy(self.model), deltas), deltas, plain=True))
         return [BoundPart(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
 
     def _batches(self, data: Any, name: str) -> Iterator[Ordinary]:

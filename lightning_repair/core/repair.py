@@ -137,7 +137,7 @@ def _checked(job: Job, problem: Problem, search: Search, stop: Exception | None 
     coordinates = search.coordinates if search.fallback is None else search.fallback
     deltas = job.deltas(search.change(coordinates))
     served = job.served(deltas, plain=job.is_affine or not coordinates.any())
-    if job.shortfall(job.parts, served, problem.tolerances) is not None:
+    if not job.passes(job.verdicts(job.parts, served), problem.tolerances):
         return None
     why = "it is above the dual bound" if stop is None else str(stop) or "the time limit passed"
     optimal = stop is None and search.is_optimal(coordinates)

@@ -19,10 +19,15 @@ _BACKWARD_BYTES = 256 << 20
 
 
 class Graph:
-    """With `for_statistics`, an axis that alone can hold the samples is not probed, and rows keep their positions."""
+    """`trusting` takes an axis that alone can hold the samples without a probe, for rows that prove nothing.
 
-    def __init__(self, samples: Samples, batch: Batch, layer: Layer, *, for_statistics: bool = False) -> None:
-        self._layer, self._for_statistics = layer, for_statistics
+    `aligned` keeps the positions that no gradient reaches, so that all rows of one sample have the same inputs.
+    """
+
+    def __init__(
+        self, samples: Samples, batch: Batch, layer: Layer, *, trusting: bool = False, aligned: bool = False
+    ) -> None:
+        self._layer, self._trusting, self._aligned = layer, trusting, aligned
         self._by_position = samples.by_position
         self._leaves = {name: samples.parameters[name].detach().requires_grad_() for name in layer.parameters}
         with recording() as sizes, Tapping(layer.matrices, self._leaves) as tapping:
@@ -73,7 +78,7 @@ class Graph:
         def rows(tap: Tap) -> Block:
             layout = placed[tap]
             block = tap.rows(layout.split(gradients[id(tap.mark)], 1)[turn, index], lambda t: layout.split(t)[index])
-            return block if self._for_statistics and not self._by_position else _trimmed(block)
+            return block if self._aligned else _trimmed(block)
 
         found: list[Block | None] = []
         for matrix in self._layer.matrices:
@@ -91,7 +96,7 @@ class Graph:
         """For each call whose output can be divided among the samples, how. A shared layer's cannot."""
         count = len(self.output)
         possible = {tap: found for tap in self._taps if (found := layouts(tap.mark.shape, tap.axes, count))}
-        if count == 1 or (self._for_statistics and all(len(found) == 1 for found in possible.values())):
+        if count == 1 or (self._trusting and all(len(found) == 1 for found in possible.values())):
             return {tap: found[0] for tap, found in possible.items()}
         gradients, explained = self._backward(probe(self.output), list(possible)), {}
         for tap, found in possible.items():

@@ -24,7 +24,8 @@ from .moments import LARGEST_FULL, Moments
 _EXACT_OUTPUTS = 16  # with more outputs, a few random directions stand in for them
 _DIRECTIONS = 4
 _ROW_BYTES = 128 << 20
-_POWER = 1.0
+import os
+_POWER = float(os.environ.get("POWER",1))
 _FLOOR = 0.01
 
 
@@ -88,7 +89,7 @@ def _moments(
     generator, chunks = torch.Generator().manual_seed(0), 0
     for samples in reference:
         for _, batch in samples.chunks():
-            graph = Graph(samples, batch, layer, for_statistics=True)
+            graph = Graph(samples, batch, layer, trusting=True, aligned=not samples.by_position)
             outputs, constant = graph.output.shape[1], False
             shift = (centred and outputs > 1) / outputs
             directions = _directions(graph.output, generator, exact=samples.by_position, single=layer.several)

@@ -1,0 +1,46 @@
+"""The real network with one change to its weights, judged on the whole specification."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..rows import size_of
+from .job import Job
+from .parts import BoundPart
+
+
+@dataclass(frozen=True)
+class Trial:
+    coordinates: Tensor
+    """The change, in the variables of which the norm is taken."""
+    change: Tensor
+    parts: list[BoundPart]
+    """Bound to the changed model."""
+    excess: Tensor
+    """Each input's worst violation, counted through the parts."""
+    served: nn.Module | None
+    """The model to return, if it has passed."""
+
+    @classmethod
+    def unchanged(cls, job: Job) -> "Trial":
+        zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
+        return cls._of(job, zero, zero, None)
+
+    def moved(self, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float]) -> "Trial":
+        return self._of(job, self.coordinates + coordinates, self.change + change, tolerances)
+
+    @classmethod
+    def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Trial":
+        deltas = job.deltas(change)
+        parts, served = job.rebound(deltas), job.served(deltas, plain=True)
+        verdicts = job.verdicts(parts, served)
+        excess = torch.cat([verdict.excess for verdict in verdicts])
+        return cls(coordinates, change, parts, excess, served if job.passes(verdicts, tolerances) else None)
+
+    @property
+    def shortfall(self) -> float:
+        return float(self.excess.clamp(min=0).sum())
+
+    def by_part(self, values: Tensor) -> list[Tensor]:
+        return list(values.split([len(part.part) for part in self.parts]))
