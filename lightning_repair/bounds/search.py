@@ -23,7 +23,7 @@ class Search:
     """Depth first, so that the pieces that wait are at most one batch for each level of splitting.
 
     `found(points, owners, excess)` gets the worst input of each piece that has one with an excess above its box's
-    `alarm`, and returns the boxes that need no more work. Such a piece is not split further.
+    `alarm`, and returns the boxes that need no more work. A piece with an input that fails is not split further.
     """
 
     def __init__(
@@ -100,8 +100,9 @@ class Search:
         points = self._attack.inside(look.suspects.flatten(0, 1), each := owners.repeat_interleave(tries))
         excess, worst = self._attack.excess(points, each).view(count, tries).max(1)
         points = points[torch.arange(count, device=worst.device) * tries + worst]
-        if (fails := excess > self._alarm[owners]).any():
-            self.closed[self._found(points[fails], owners[fails], excess[fails])] = True
+        if (near := excess > self._alarm[owners]).any():
+            self.closed[self._found(points[near], owners[near], excess[near])] = True
+        fails = excess > 0
         # Once the bound is within rounding of a value that the model really takes, no split can lower it.
         is_stuck = (excess > -look.rounded) & (look.misses - excess <= 2 * look.rounded) | ~look.divisible
         self.rounded.scatter_reduce_(0, owners[is_stuck], look.rounded[is_stuck], "amax")

@@ -11,9 +11,11 @@ from ..decoupling.layers import LayerChoice
 from ..errors import OutOfTime
 from ..solving.program import IllConditioned, SolverFailure
 from ..solving.search import Search
+from ..spec.boxes import Boxes
 from ..spec.points import Points
 from ..watch import Progress, Watch
 from . import outcomes
+from .boxes.repairing import repair_boxes
 from .job import Job, Options
 from .parts import Specification, parts_of
 from .plain import repair_plainly
@@ -165,6 +167,8 @@ def _attempt(job: Job) -> Result:
     try:
         if (result := contradicted(job)) is not None:
             return result
+        if any(isinstance(part.part, Boxes) for part in job.stated):
+            return repair_boxes(job)
         if job.must_iterate:
             return repair_plainly(job)
         if job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts):

@@ -1,12 +1,14 @@
 """Decide some boxes on one model: attack them, then bound and split them."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...bounds.attack import Attack
 from ...bounds.network import Network
@@ -25,7 +27,7 @@ from ..checking import Verdict, judge_points
 
 FEW_AXES = 8
 """Up to this many free inputs, splitting axes was never the slower way on random networks."""
-_SOME_AXES = 32  # up to here, both ways are tried
+SOME_AXES = 32  # up to here, both ways are tried
 _FIRST_BUDGET = 64  # pieces for each box; it grows until all are decided, so that a hard box starves no other
 _GROWTH = 8
 # With no time limit, the search stops after about this many values of nodes: some minutes of one core.
@@ -46,24 +48,41 @@ class Prover:
                 "specification."
             )
         self.runner, self.part, self.constraints, self._watch = runner, part, constraints, watch
-        on_scores, shape = part.requirement.on_scores, part.lower.shape[1:]
-        examples = torch.stack([part.lower[0], part.upper[-1], part.lower[0].lerp(part.upper[0], 0.4)])
-        self.program = program = Program(runner.model, examples, scores=on_scores, what="Boxes", curves=True)
-        self.network = Network(program)
-        lower, upper = (side.reshape(len(part), -1).to(program.device) for side in (part.lower, part.upper))
-        self.box, self.free = Range(*outwards(lower, upper, program.dtype)), (upper > lower).sum(1)
-        self.clauses = Clauses.of(constraints, program.steps[-1].width).to(program.device)
-        """The requirement as it was stated. The attack's clauses are those that a proof needs."""
-        needed = Clauses.of(constraints, self.clauses.outputs).lenient(constraints, program.dtype)
+        self.width = sum(self.network.widths)
+        """How many values the network computes for one input."""
+        dtype, device = self.program.dtype, self.program.device
+        lower, upper = (side.reshape(len(part), -1).to(device) for side in (part.lower, part.upper))
+        self.box, self.free = Range(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
+        clauses = Clauses.of(constraints, self.program.steps[-1].width)
+        self.stated = clauses.to(device)
+        """The requirement as it was given. The attack's clauses are those that a proof needs."""
+        needed = clauses.lenient(constraints, dtype)
         if runner.has_tail and constraints.ranks_classes:
-            needed = _without_ties(needed, program.dtype, sigmoid=runner.tail == "sigmoid")
+            needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid")
+        self.attack = Attack(self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), watch.tick)
+        self.every = torch.arange(len(part), device=device)
 
-        def run(points: Tensor) -> Tensor:
-            return runner.both(points.reshape(-1, *shape))[0 if on_scores else 1]
+    @cached_property
+    def program(self) -> Program:
+        lower, upper, on_scores = self.part.lower, self.part.upper, self.part.requirement.on_scores
+        examples = torch.stack([lower[0], upper[-1], lower[0].lerp(upper[0], 0.4)])
+        return Program(self.runner.model, examples, scores=on_scores, what="Boxes", curves=True)
 
-        inner = inwards(lower, upper, program.dtype)
-        self.attack = Attack(run, runner.chunk, needed.to(program.device), *inner, watch.tick)
-        self.every = torch.arange(len(part), device=program.device)
+    @cached_property
+    def network(self) -> Network:
+        return Network(self.program)
+
+    def serving(self, model: nn.Module) -> "Prover":
+        """For the model with other weights, which is recorded afresh when it is first bounded."""
+        other = copy.copy(self)
+        for name in ("program", "network"):
+            vars(other).pop(name, None)
+        other.runner, other.attack = self.runner.serving(model), replace(self.attack, run=other._run)
+        return other
+
+    def _run(self, points: Tensor) -> Tensor:
+        scores, outputs = self.runner.both(points.reshape(-1, *self.part.lower.shape[1:]))
+        return scores if self.part.requirement.on_scores else outputs
 
     def verdict(self) -> Verdict:
         """Whatever is still open when the time is up is undecided."""
@@ -94,7 +113,7 @@ class Prover:
     def prove(self, search: Search, boxes: Tensor, effort: float | None = None) -> None:
         """Search with growing budgets. `effort` is a share of the work that a search with no time limit may do."""
         effort = effort or (1.0 if self._watch.remaining == math.inf else math.inf)
-        ways = {True: self.free <= _SOME_AXES, False: self.free > FEW_AXES}
+        ways = {True: self.free <= SOME_AXES, False: self.free > FEW_AXES}
         for budget in _budgets():
             waiting = torch.zeros_like(search.proved)
             for along_axes, suited in ways.items():
@@ -102,7 +121,7 @@ class Prover:
                 if not len(some):
                     continue
                 work = effort * (_AXES_WORK if along_axes else _UNITS_WORK)
-                most = max(_FIRST_BUDGET, work / sum(self.network.widths) / len(some))
+                most = max(_FIRST_BUDGET, work / self.width / len(some))
                 is_alone = len(boxes) == 1 and not ways[not along_axes][boxes].any()
                 search.run(some, most if is_alone else min(budget, most), along_axes=along_axes)
                 if budget < most and not is_alone:
@@ -114,9 +133,9 @@ class Prover:
 
     def samples(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Random inputs, box by box, and their owners."""
-        count = min(_MOST_SAMPLES, _SAMPLE_VALUES // sum(self.network.widths))
+        count = min(_MOST_SAMPLES, _SAMPLE_VALUES // self.width)
         count = (
-            count if self.free[boxes].min() <= _SOME_AXES else count // _CLIMBERS
+            count if self.free[boxes].min() <= SOME_AXES else count // _CLIMBERS
         )  # all are alike in many dimensions
         owners = boxes.repeat_interleave(max(4, count // len(boxes)))
         return self.attack.sample(owners, generator), owners

@@ -1,0 +1,92 @@
+"""Ordinary inputs for a user who gave none: drawn around the boxes, with the model's closest decisions among them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...decoupling.layers import Layer
+from ...decoupling.reference import weighting
+from ...rows import Weighting
+from ...samples import Samples
+from ...spec.batches import Batch
+from ...spec.clauses import Outside
+from ...watch import Watch
+from .proving import Prover
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+_DRAWN_VALUES = 1 << 26  # of nodes, in all the inputs that are drawn
+_MOST_DRAWN = 1 << 17
+_FEWEST_DRAWN = 256
+_RIVALS = 4
+_CLOSEST = E("CLOSE",0.03)  # of those, the share that is kept for its close decision
+_ORDINARY = E("ORD",0.1)
+
+
+def surroundings(lower: Tensor, upper: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Flat inputs from where the model is likely to be used, which neither a module nor a property states.
+
+    A third each: from the range that all axes have together, as normalised inputs do; from each axis's own range,
+    mirrored about zero if any input is negative; and from the boxes, widened by up to that range.
+    """
+    low, high = lower.amin(0), upper.amax(0)
+    reach = high.maximum(-low)
+    own = (-reach, reach) if low.min() < 0 else (torch.zeros_like(low), high)
+    third = count // 3 + 1
+    shares = torch.rand(4, third, len(low), generator=generator).to(lower)
+    some = torch.randint(len(lower), (third,), generator=generator).to(lower.device)
+    away = torch.rand(third, 1, generator=generator).to(lower).square()
+    near = lower[some].lerp(upper[some], shares[2]).lerp(own[0].lerp(own[1], shares[3]), away)
+    return torch.cat([low.min() + (high.max() - low.min()) * shares[0], own[0].lerp(own[1], shares[1]), near])[:count]
+
+
+def sampled_weighting(provers: Sequence[Prover], layer: Layer, watch: Watch, *, symmetric: bool) -> Weighting:
+    """Weigh a change by how far it moves the gaps between the scores that decide."""
+    generator = torch.Generator().manual_seed(0)
+    alike: dict[tuple[object, ...], list[Prover]] = {}
+    for prover in provers:
+        alike.setdefault((prover.part.lower.shape[1:], prover.part.requirement.on_scores), []).append(prover)
+
+    def reference(rest: Layer) -> Iterator[Samples]:
+        return (_samples(group, rest, generator) for group in alike.values())
+
+    watch.say("sampling around the boxes")
+    with watch.phase("jacobians"):
+        return weighting(reference, layer, centred=False, affine=False, symmetric=symmetric, known={}, tick=watch.tick)
+
+
+def _samples(provers: Sequence[Prover], layer: Layer, generator: torch.Generator) -> Samples:
+    first = provers[0]
+    count = max(_FEWEST_DRAWN, min(_MOST_DRAWN, _DRAWN_VALUES // first.width))
+    lower, upper = (torch.cat([getattr(prover.attack, side) for prover in provers]) for side in ("lower", "upper"))
+    points = surroundings(lower, upper, count, generator)
+    outputs = first.attack.outputs(points)
+    points, outputs = points[usable := outputs.isfinite().all(1)], outputs[usable]
+    # A property does not say whether the largest output decides or the smallest.
+    signs = {1.0} if any(prover.constraints.ranks_classes for prover in provers) else set()
+    signs = signs or {sign for p in provers for sign in (1.0, -1.0) if isinstance(p.constraints, Outside) and not p.constraints.b.nan_to_num(0,0,0).any()}
+    kept = max(_FEWEST_DRAWN // 2, count // 32)
+    chosen = [torch.randperm(len(points), generator=generator)[:kept].to(points.device)]
+    directions = [torch.randn(len(chosen[0]), outputs.shape[1], generator=generator).to(outputs)]
+    if signs and outputs.shape[1] > 1:
+        directions = [directions[0] * _ORDINARY / outputs.shape[1] ** 0.5]
+        n=int(len(chosen[0])*_ORDINARY); chosen[0]=chosen[0][:n]; directions=[directions[0][:n]/_ORDINARY]
+        for sign in sorted(signs):
+            top = (sign * outputs).topk(min(_RIVALS + 1, outputs.shape[1]))
+            gaps = (top.values[:, :1] - top.values[:, 1:]).double().cpu()
+            usual = gaps[:, 0].quantile(_CLOSEST).clamp(min=1e-30)
+            drawn = torch.multinomial((usual / (gaps + usual)).flatten() ** E("POW", 2), kept, True, generator=generator)
+            close, rival = (drawn // gaps.shape[1]).to(points.device), (1 + drawn % gaps.shape[1]).to(points.device)
+            pairs = torch.stack([top.indices[close, 0], top.indices[close, rival]], 1)
+            ends = outputs.new_tensor([1.0, -1.0]).expand(len(close), 2)
+            chosen.append(close)
+            directions.append(torch.zeros_like(outputs[close]).scatter_(1, pairs, ends))
+    inputs = points[torch.cat(chosen)].view(-1, *first.part.lower.shape[1:])
+    samples = first.runner.samples(inputs, layer.parameters, scores=first.part.requirement.on_scores)
+
+    def run(parameters: Mapping[str, Tensor], batch: Batch) -> Tensor:
+        return (samples.run(parameters, batch[0]) * batch[1]).sum(1, keepdim=True)
+
+    return replace(samples, run=run, inputs=(inputs, torch.cat(directions)))

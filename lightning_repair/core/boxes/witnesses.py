@@ -1,0 +1,61 @@
+"""The inputs that have shown where some boxes fail, as key points for the solver."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...spec.clauses import Clauses
+from ...spec.constraints import Inequalities
+from ..polytopes import KeyPoints
+from .proving import Prover
+
+_MOST = 4096
+_MOST_VALUES = 1 << 23  # of nodes, in all witnesses
+_CLAUSES = 4  # of each witness, the worst
+
+
+@dataclass(frozen=True, eq=False)
+class _Options(Inequalities):
+    """One option of some clauses."""
+
+    is_one_of_several: Tensor
+
+    def chosen(self, index: Tensor, slots: Tensor) -> Tensor:
+        return self.is_one_of_several[index, slots]
+
+
+class Witnesses:
+    def __init__(self, prover: Prover) -> None:
+        self.points, self.owners = prover.attack.lower[:0], prover.every[:0]
+        self._most = max(2 * len(prover.every), min(_MOST, _MOST_VALUES // prover.width))
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def add(self, points: Tensor, owners: Tensor) -> None:
+        self.points, self.owners = torch.cat([self.points, points]), torch.cat([self.owners, owners])
+
+    def excess(self, prover: Prover) -> Tensor:
+        return prover.attack.excess(self.points, self.owners) if len(self) else self.owners.double()
+
+    def thin(self, prover: Prover) -> None:
+        """Forget those that the model now passes most easily, beyond a fixed number."""
+        if len(self) > self._most:
+            kept = self.excess(prover).topk(self._most).indices
+            self.points, self.owners = self.points[kept], self.owners[kept]
+
+    def key_points(
+        self, base: Prover, now: Prover, clauses: Clauses, margins: Tensor, parameters: tuple[str, ...]
+    ) -> KeyPoints:
+        """On the `base` model, with the option of each clause that the model `now` comes nearest to meeting."""
+        excess, options = clauses.take(self.owners).excesses(now.attack.outputs(self.points)).min(2)
+        worst = excess.topk(min(_CLAUSES, excess.shape[1])).indices
+        normals, limits = clauses.rows(self.owners.repeat_interleave(worst.shape[1]), worst.flatten())
+        each, option = torch.arange(len(limits), device=limits.device), options.gather(1, worst).flatten()
+        a, b = normals[each, option].unflatten(0, worst.shape), limits[each, option].view_as(worst)
+        several = ((limits > -torch.inf).sum(1) > 1).view_as(worst)
+        constraints = _Options(None, a.cpu(), (b - margins[self.owners, None]).cpu(), several.cpu())
+        inputs = self.points.view(-1, *base.part.lower.shape[1:])
+        samples = base.runner.samples(inputs, parameters, scores=base.part.requirement.on_scores)
+        return KeyPoints(samples, self.owners.cpu(), None, constraints)
