@@ -72,7 +72,7 @@ class Judge:
         if not self.task.has_positions or not samples:
             return list(samples) if chosen is None else [samples[number] for number in chosen.tolist()]
         judged = [self.task.judged(sample.label)[0].nonzero()[:, 0] for sample in samples]
-        owners, places = torch.tensor(list(map(len, judged))).repeat_interleave(), torch.cat(judged)
+        owners, places = torch.repeat_interleave(torch.tensor(list(map(len, judged)))), torch.cat(judged)
         picked = torch.stack([owners, places], 1)[slice(None) if chosen is None else chosen]
         return [samples[owner].at(place) for owner, place in picked.tolist()]
 

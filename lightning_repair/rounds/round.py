@@ -19,6 +19,7 @@ from .captured import Captured
 from .dropping import Dropper
 from .head import Disagreement, Head
 from .hooks import Hooks
+from .ladder import Ladder
 from .outcome import Account, Dropped, Memory, Outcome
 from .plan import Plan
 from .pools import Pool, Sample
@@ -137,14 +138,17 @@ class _Work:
         metrics["reference_size"] = len(material.reference)
         metrics |= {"selection_size": len(material.selection)} if plan.selects else {}
         solver = Solver(judge=judge, plan=plan, model=bench.model, layer=plan.layer, progress=self.given.progress)
-        chosen, earlier = material.failures, judge.places(memory.fixes)
-        if judge.task.has_positions:
-            chosen = judge.nearest(bench.model, chosen, plan.max_failures)
-            metrics["left_out"] += metrics["repair_size"] - len(chosen)
-        metrics |= {"earlier_fixes": len(earlier)} if earlier else {}
-        solver = solver.weighing(material.reference, material.selection)
-        dropper = Dropper(solver, earlier=earlier, time_limit=plan.time_limit)
-        settled = dropper.repair_most(chosen + material.marginal)
+        if plan.gradual:
+            settled = Ladder(bench, solver, material).climb()
+        else:
+            chosen, earlier = material.failures, judge.places(memory.fixes)
+            if judge.task.has_positions:
+                chosen = judge.nearest(bench.model, chosen, plan.max_failures)
+                metrics["left_out"] += metrics["repair_size"] - len(chosen)
+            metrics |= {"earlier_fixes": len(earlier)} if earlier else {}
+            solver = solver.weighing(material.reference, material.selection)
+            dropper = Dropper(solver, earlier=earlier, time_limit=plan.time_limit)
+            settled = dropper.repair_most(chosen + material.marginal)
         metrics |= figures.effort(settled.result)
         return settled
 
