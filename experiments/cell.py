@@ -108,7 +108,7 @@ def _run(record: Record) -> Record:
     if outcome.patch is not None:
         outcome.patch.save(record.folder / "patch.safetensors")
     if outcome.model is not None:
-        metrics |= measure(task, outcome.model)
+        metrics |= task.measure(outcome.model) if task.measure else measure(task, outcome.model)
         if task.snapshot is not None:
             before, after = task.snapshot(task.model), task.snapshot(outcome.model)
             np.savez_compressed(record.folder / "snapshots.npz", before=before, after=after)

@@ -69,6 +69,10 @@ def _measured(row: Row) -> dict[str, object]:
         "R": row.show("repair/regressions", ".2f", 100),
         "G": row.show("repair/generalization", scale=100),
         "advisories changed": row.show("advisories/regressions", ".2f", 100),
+        "paraphrases": row.show("paraphrases/preferred", scale=100),
+        "paraphrases decoded": row.show("paraphrases/decoded", scale=100),
+        "neighbours": row.show("neighbours/preferred", scale=100),
+        "perplexity": row.show("text/perplexity", ".2f"),
         "objective": row.show("repair/objective", ".6g"),
         "seconds": row.show("time/total"),
     }

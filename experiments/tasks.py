@@ -26,7 +26,7 @@ class Task:
     """What a method is given, and what it is measured on. A set is anything that `lr.evaluate` takes."""
 
     model: nn.Module
-    spec: lr.Points | lr.Segments | lr.Polygons
+    spec: Any
     drawdown_set: Any
     generalization_set: Any = None
     reference: Tensor | None = None
@@ -34,6 +34,8 @@ class Task:
     """More drawdown sets, logged as `NAME/drawdown` and `NAME/regressions`."""
     snapshot: Callable[[nn.Module], np.ndarray] | None = None
     """What to save of a model's behaviour before and after, for a picture."""
+    measure: Callable[[nn.Module], dict[str, float]] | None = None
+    """The task's own figures, in place of the four metrics."""
 
 
 def mnist_points(*, model: nn.Module, size: int, margin: float, fold: int, tuning: bool) -> Task:

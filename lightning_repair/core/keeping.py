@@ -10,7 +10,7 @@ from ..errors import RepairError
 from ..models.running import Runner
 from ..spec.batches import Batch, concatenate, spans, take
 from ..spec.completions import Completions
-from ..spec.grid import Grid
+from ..spec.grid import Grid, has_positions
 from ..spec.points import Points
 from ..spec.requirements import IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
 from .decoding import own_completions
@@ -34,6 +34,11 @@ def kept_points(
             real = torch.cat([real_positions(data, runner.model, grid) for data in alike])
             found.append(Points(batch, _unchanged_positions(runner, batch, grid, real, _margin(stated), tick)))
             continue
+        if has_positions(runner.output_shape) and not _are_signs(stated):
+            raise RepairError(
+                f"keep= cannot tell what a prediction is in an output of shape {runner.output_shape}, as the "
+                "specification has no labels. Add those inputs to it as Points, with Labels or Bounds."
+            )
         scores = runner.outputs(batch, scores=any(part.on_scores for part in stated), tick=tick)
         found.append(Points(batch, _unchanged(scores.cpu().double(), stated)))
     return found
@@ -42,14 +47,19 @@ def kept_points(
 def _unchanged(scores: Tensor, stated: Sequence[BoundPart]) -> Requirement:
     """Each prediction stands by the specification's margin or, where it has less than that now, by any amount."""
     _check_defined(scores)
-    labelled = [part.constraints for part in stated if part.on_scores]
     margin = _margin(stated)
-    if labelled and (scores.shape[1] == 1 or not any(each.ranks_classes for each in labelled)):
+    if _are_signs(stated) or (scores.shape[1] == 1 and any(part.on_scores for part in stated)):
         return MultiLabel(scores > 0, (scores.abs().amin(1) >= margin).double() * margin)
     if scores.shape[1] == 1:
         return Bounds(scores, scores)
     best, second = scores.topk(2, 1).values.T
     return Labels(scores.argmax(1), (best - second >= margin).double() * margin)
+
+
+def _are_signs(stated: Sequence[BoundPart]) -> bool:
+    """Whether the specification's labels are a yes or a no for each output."""
+    labelled = [part.constraints for part in stated if part.on_scores]
+    return bool(labelled) and not any(each.ranks_classes for each in labelled)
 
 
 def _unchanged_positions(

@@ -57,7 +57,7 @@ def test_every_config_composes(experiment, tmp_path):
         resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         assert (resolved["name"], resolved["method"]["name"]) == (experiment, method)
         assert all(callable(get_method(resolved[part]["_target_"])) for part in ("network", "task", "method"))
-    assert all(sgd.learning_rate > 0 for sgd in instantiate(config.sgd).values())
+    assert all(sgd.learning_rate > 0 for sgd in instantiate(config.sgd).values() if sgd)
 
 
 @pytest.mark.parametrize("sweep", choices("sweep"))
