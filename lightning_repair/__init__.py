@@ -1,4 +1,4 @@
-"""Mend a trained network's known failures, with a proof, by the smallest change to one layer."""
+"""Mend a trained network's known failures, with a proof, by a small change to its weights."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,7 @@ from .spec.polytopes import Polygons, Segments
 from .spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel
 
 if TYPE_CHECKING:
-    from .plugin import RepairableModule, RepairCallback
+    from .plugin import ModelRepair, RepairableModule, RepairCallback
     from .report.drawing import plot_polygon, plot_segment
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "Halfspaces",
     "Labels",
     "Metrics",
+    "ModelRepair",
     "MultiLabel",
     "Patch",
     "Points",
@@ -57,6 +58,7 @@ __all__ = [
 
 # Lightning and the pictures' libraries take seconds to import, so these names load on first use.
 _LAZY = {
+    "ModelRepair": ".plugin",
     "RepairCallback": ".plugin",
     "RepairableModule": ".plugin",
     "plot_polygon": ".report.drawing",

@@ -1,8 +1,8 @@
 """Levenberg-Marquardt steps for labels under the ℓ2 norm: cheap, and steady where inputs are hard to tell apart.
 
 A step minimises `‖Z‖² + ‖what the linearised rows still miss‖² / λ`. An exact solution would use every difference
-between two similar inputs, however small, and the real network does not follow it that far. `λ` falls while the
-network does what its linearisation predicts, and rises when it does not.
+between two similar inputs, however small, and the real network does not follow it that far. `λ` falls while whole
+steps help, and rises when one has to be shortened.
 """
 
 from collections.abc import Iterator
@@ -13,83 +13,83 @@ from torch import Tensor
 
 from ..rows import Rows
 from ..solving.backends.daqp_solver import shortest
+from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from .job import Job
 from .near_rows import near_rows
 from .trials import Trial
 
+# These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
 _FIRST_DAMPING = 0.1  # λ, as a share of a row's squared length
-_LEAST_DAMPING = 1e-6
-_TRIES = 5  # with more damping each, of one step
+_LEAST_DAMPING = 1e-5
+_EASING, _STIFFENING = 0.5, 3.0
+_FIRST_SHARE = 0.5  # of a step; it grows to the whole
+_GROWTH = 1.25
+_SHORTER = (1.0, 0.5, 0.2)
 _CUSHION = 0.05  # of the usual violation at the start: how far past every label to aim
 _REACH = 0.5  # of the usual violation now: how near to failing a label is given a row
-_OVER = 0.1
-_SHARE = 0.5
-_SLACK = 1.2
-_STALL = 8, 0.8  # the iteration ends when this many steps leave this share of the shortfall
+_SLACK = 1.1  # by which a step may add to the violations
+_STALL = 8, 0.7  # the iteration ends when this many steps leave this share of the shortfall
+_MOST_ROWS = 4000
 
 
 def suits(job: Job) -> bool:
     labels = all(p.constraints.margin is not None and not isinstance(p.part, Segments | Polygons) for p in job.parts)
-    return labels and job.norm.name == "l2" and (job.layer.several or any(part.needs_plain for part in job.stated))
+    is_free = job.norm.name == "l2" and job.options.max_change is None
+    return labels and is_free and (job.layer.several or not all(isinstance(p.part, Points) for p in job.stated))
 
 
 def damped_steps(job: Job, trial: Trial) -> Iterator[Trial]:
     """The trial after each step, for as long as they make headway."""
-    damping, shortfalls, exact = _FIRST_DAMPING, [trial.shortfall], [0.0] * len(trial.parts)
-    first = _usual(trial)
+    damping, share, shortfalls = _FIRST_DAMPING, _FIRST_SHARE, [trial.shortfall]
+    cushion, exact = _CUSHION * _usual(trial), [0.0] * len(trial.parts)
     while 0 < trial.shortfall < np.inf:
-        cushion = max(_CUSHION * first, _OVER * _usual(trial))
-        local = _Linearised(job, trial, cushion)
-        coordinates, predicted = local.solve(damping)
+        if (coordinates := _step(job, trial, cushion, damping)) is None:
+            return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
-        for share in (_SHARE, _SHARE / 2, _SHARE / 4, _SHARE / 10):
-            moved = trial.moved(job, share * coordinates, share * change, exact)
+        for shorter in _SHORTER:
+            moved = trial.moved(job, share * shorter * coordinates, share * shorter * change, exact)
             before, after = (float((each.excess + cushion).clamp(min=0).sum()) for each in (trial, moved))
             if after < _SLACK * before or moved.served is not None:
                 break
-        del local
+        is_good = shorter == 1 and after < before
+        damping = max(_LEAST_DAMPING, damping * (_EASING if is_good else _STIFFENING))
+        share = min(1.0, share * _GROWTH) if is_good else max(_FIRST_SHARE, share / _GROWTH)
         yield (trial := moved)
         shortfalls.append(trial.shortfall)
-        if len(shortfalls) > _STALL[0] and shortfalls[-1] > _STALL[1] * shortfalls[-1 - _STALL[0]]:
+        if len(shortfalls) > _STALL[0] and min(shortfalls[-_STALL[0] :]) > _STALL[1] * min(shortfalls[: -_STALL[0]]):
             return
 
 
-class _Linearised:
-    def __init__(self, job: Job, trial: Trial, cushion: float) -> None:
-        self._watch, self._rows = job.watch, Rows(job.layer.shapes)
-        reach, rhs, owners, first = cushion + _REACH * _usual(trial), [], [], 0
-        weighting = job.weighting
-        with job.watch.phase("jacobians"):
-            for part, excess in zip(trial.parts, trial.by_part(trial.excess), strict=True):
-                for near in near_rows(part, job.layer, excess, reach):
-                    job.watch.tick()
-                    self._rows += near.rows if weighting is None else near.rows.weighted(weighting)
-                    rhs.append(near.rhs + cushion)
-                    owners.append(first + near.owners)
-                first += len(excess)
-        self._rhs, self._owners = torch.cat(rhs), torch.cat(owners)
-        with job.watch.phase("solver"):
-            gram = self._rows.gram(0, job.watch.tick)
-        self._unit = float(gram.diagonal()[self._rhs > 0].mean()) or 1.0
-        self._gram = gram / self._unit
-        self._duals = np.zeros(len(gram))
-        job.counts.update(rows=len(gram), rounds=job.counts["rounds"] + 1)
-
-    def solve(self, damping: float) -> tuple[Tensor, float]:
-        """The step, and the misses that it should leave."""
-        with self._watch.phase("solver"):
-            scale = float(self._rhs.max())
-            gram = self._gram.numpy() + damping * np.eye(len(self._gram))
-            self._duals = shortest(gram, self._rhs.numpy() / scale, self._duals, self._watch)
-            duals = torch.from_numpy(self._duals) * scale
-            left = self._rhs.new_zeros(int(self._owners.max()) + 1).scatter_reduce_(0, self._owners, damping * duals, "amax")
-            return self._rows.combined(duals / self._unit), _misses(left)
+def _step(job: Job, trial: Trial, cushion: float, damping: float) -> Tensor | None:
+    """In the coordinates of which the norm is taken. None if no row can move a violation."""
+    rows, found, reach = Rows(job.layer.shapes), [], cushion + _REACH * _usual(trial)
+    weighting, ranked = job.weighting, trial.excess.sort(descending=True).values
+    if len(ranked) > _MOST_ROWS:
+        reach = min(reach, -float(ranked[_MOST_ROWS]))
+    with job.watch.phase("jacobians"):
+        for part, excess in zip(trial.parts, trial.by_part(trial.excess), strict=True):
+            for near in near_rows(part, job.layer, excess, reach):
+                job.watch.tick()
+                rows += near.rows if weighting is None else near.rows.weighted(weighting)
+                found.append(near.rhs + cushion)
+    if not found:
+        return None
+    rhs = torch.cat(found)
+    if len(rhs) > _MOST_ROWS:
+        worst = torch.zeros(len(rhs), dtype=torch.bool).index_fill_(0, rhs.topk(_MOST_ROWS).indices, True)
+        rows, rhs = rows.select(worst), rhs[worst]
+    job.solver = "daqp"
+    job.counts.update(rows=len(rhs), columns=rows.size, rounds=job.counts["rounds"] + 1)
+    with job.watch.phase("solver"):
+        gram = rows.gram(0, job.watch.tick)
+        unit, scale = float(gram.diagonal()[rhs > 0].mean()), float(rhs.max())
+        if not 0 < unit < np.inf:
+            return None
+        damped = (gram / unit).numpy() + damping * np.eye(len(gram))
+        duals = shortest(damped, rhs.numpy() / scale, np.zeros(len(gram)), job.watch)
+        return None if duals is None else rows.combined(torch.from_numpy(duals) * (scale / unit))
 
 
 def _usual(trial: Trial) -> float:
     return float(trial.excess[trial.excess > 0].mean())
-
-
-def _misses(excess: Tensor) -> float:
-    return float(excess.clamp(min=0).square().sum())

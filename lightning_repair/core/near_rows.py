@@ -25,11 +25,10 @@ _SLOTS = 16  # of one input, the worst first
 
 @dataclass(frozen=True)
 class NearRows:
-    """`AΔ ≥ rhs`, with the input of each row."""
+    """`AΔ ≥ rhs`."""
 
     rows: Rows
     rhs: Tensor
-    owners: Tensor
 
 
 def near_rows(part: BoundPart, layer: Layer, excess: Tensor, reach: float) -> Iterator[NearRows]:
@@ -44,7 +43,7 @@ def near_rows(part: BoundPart, layer: Layer, excess: Tensor, reach: float) -> It
         if len(index):
             rows = Rows(layer.shapes, [chunk_rows(samples, layer, graph, batch, index, -normals)])
             del graph
-            yield NearRows(rows, rhs, keys.owners[points[index]])
+            yield NearRows(rows, rhs)
 
 
 def _slots(constraints: Constraints, outputs: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:

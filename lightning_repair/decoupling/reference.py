@@ -24,9 +24,8 @@ from .moments import LARGEST_FULL, Moments
 _EXACT_OUTPUTS = 16  # with more outputs, a few random directions stand in for them
 _DIRECTIONS = 4
 _ROW_BYTES = 128 << 20
-import os
-_POWER = float(os.environ.get("POWER",1))
-_FLOOR = 0.01
+_POWER = 1.0
+_FLOOR = 0.01  # of the mean sensitivity: no matrix is cheaper to move than that makes it
 
 
 @dataclass(frozen=True)

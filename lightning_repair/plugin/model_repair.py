@@ -7,7 +7,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any, cast
 
-import torch
 from torch import Tensor
 
 from ..errors import RepairError
@@ -16,8 +15,8 @@ from ..rounds.ladder import GRADUAL
 from .callback import RepairCallback
 from .module import CHECKPOINT_KEY
 from .outcome import Outcome, Round
-from .trainer import reporting
 from .trainer.ranks import from_first
+from .trainer.reporter import say
 
 
 class ModelRepair(RepairCallback):
@@ -90,12 +89,12 @@ class ModelRepair(RepairCallback):
         super()._publish(trainer, latest)
         lines = [] if self.report_path is None else [f"Report: {self.report_path}"]
         if latest.outcome is Outcome.REPAIRED and self.patch_path is not None:
-            target = "module" if self._watch(trainer).subject.model is trainer.lightning_module else "module.model"
+            target = "module" if self._current(trainer).validations.subject.model is trainer.lightning_module else "module.model"
             loading = f"lightning_repair.Patch.load({str(self.patch_path)!r}).apply({target})"
             lines.append(f"Patch: {self.patch_path}" if self.settings.apply else f"Load the repair: {loading}")
             lines.append("Or save a checkpoint of your own class: callback.save_checkpoint(path)")
         if lines:
-            reporting.say(trainer, "\n".join(lines))
+            say(trainer, "\n".join(lines))
 
     def _report(self, trainer: Any, latest: Round, folder: Path) -> Path | None:
         """Beside the patch, or else under a name that no other run has taken."""
@@ -112,6 +111,6 @@ class ModelRepair(RepairCallback):
             folder.mkdir(parents=True, exist_ok=True)
             path.write_text(page, encoding="utf-8", errors="replace")
         except Exception as error:  # no report is worth a run, nor one process leaving the others waiting
-            self._warn(trainer, f"the report was not written in '{folder}': {error!r}")
+            self._current(trainer).reporter.warn(f"the report was not written in '{folder}': {error!r}")
             return None
         return path

@@ -59,7 +59,7 @@ class Gain:
         """
         changes = _rightness(after, blur) - _rightness(before, blur)
         if not len(changes):
-            return cls(0.0, math.inf)
+            return cls(0.0, 0.0)
         sums = changes.new_zeros(len(places)).index_add_(0, torch.repeat_interleave(places), changes)
         mean = float(changes.mean())
         return cls(mean, float((sums - mean * places).norm()) / len(changes))

@@ -1,6 +1,7 @@
 """A repair that chooses for itself: the nearest failures first, in as few layers as will do, and short of harm."""
 
-import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,44 +19,140 @@ from .stages import stages
 GRADUAL: dict[str, Any] = {"gradual": True, "norm": "l2", "plain": True, "holdout": 0.2, "max_failures": 2000}
 """The fields of a `Plan` for such a repair."""
 
-_CREDIBLE = 0.85
+# Chosen on digit classifiers with other seeds than those of docs/results.md. Lengths are in the calibration's scale.
+_CREDIBLE = 0.8  # how likely the model, and not the label, must be what is wrong
+_SHARES = 0.5, 0.82  # of the failures, the least and the most to ask for at first
+_FEWER = (0.7, 0.4, 0.15, 0.05, 0.015)  # of those, to ask for after a repair that did harm or was not found
 _MARGIN = 1.0
 _BLUR = 0.25
-_KEPT = 4
+_KEPT = 64, 6  # the nearest passing places that must stay right: at least so many, and so many for each failure
 _REFERENCE = 2000
-_ENOUGH = 300
-_TOLERATED = 0.002
+_ENOUGH = 300  # selection places, on which a point of accuracy is three of them
+_TOLERATED = 0.002  # accuracy
+_SURE = 2.0  # standard errors
+_TIME_SHARE = 0.5  # of the time that is left, for one attempt
 
 
 @dataclass(frozen=True)
-class Rung:
+class _Rung:
     attempt: Attempt
-    count: int
     gain: Gain | None
+    """On the selection split. None if no repair was found."""
+
+    def is_harmless(self, errors: float) -> bool:
+        """Whether it still is when its gain is this many standard errors too high."""
+        return self.gain is not None and self.gain.mean - errors * self.gain.error >= -_TOLERATED
 
 
 class Ladder:
     def __init__(self, bench: Bench, solver: Solver, material: Material) -> None:
         self._bench, self._solver, self._material = bench, solver, material
-        judge, model, plan = bench.judge, bench.model, solver.plan
-        self._clock = Watch(plan.time_limit)
-        self._ranked = judge.nearest(model, material.failures, plan.max_failures)
-        open_ = material.passing + material.failures
-        self._gaps = gaps = judge.gaps(model, open_)
-        self._calibration = Calibration.fitted(gaps)
+        judge, model = bench.judge, bench.model
+        self._clock, self._seconds = Watch(solver.plan.time_limit), Counter[str]()
+        self._open = material.passing + material.failures
+        self._gaps = judge.gaps(model, self._open)
+        self._calibration = Calibration.fitted(self._gaps)
+        self._ranked = _uncontradicted(judge.nearest(model, material.failures, solver.plan.max_failures), self._open)
+        self._before = judge.gaps(model, material.selection)
+        self._is_blind = len(self._before) < _ENOUGH
         self._solvers: dict[str, Solver] = {}
-        self._open = open_
 
-    def rung(self, layer: LayerChoice, count: int, margin: float, kept: int = 1000, lift: float = 0.0) -> Attempt:
-        bench, judge = self._bench, self._bench.judge
-        if str(layer) not in self._solvers:
-            model = bench.model if layer == bench.layers[0] else judge.original
-            self._solvers[str(layer)] = replace(self._solver, model=model, layer=layer).weighing(
-                self._material.reference[:_REFERENCE]
-            )
+    def climb(self) -> Attempt:
+        """The repair that is chosen, with the timings of all. If there is none, its result says why."""
+        rungs: list[_Rung] = []
+        for layer, count, errors in self._plans():
+            rungs.append(self._rung(layer, count))
+            if rungs[-1].is_harmless(errors) or self._clock.remaining <= 0:
+                break
+            # A narrower repair that was only in doubt fixes more than the next one would.
+            if not errors and any(rung.is_harmless(0) for rung in rungs):
+                break
+        chosen = next((rung.attempt for rung in reversed(rungs) if rung.is_harmless(0)), None)
+        attempt = chosen or self._none(rungs)
+        result = replace(attempt.result, timings=dict(self._seconds))
+        fixes = [] if chosen is None else attempt.asked
+        return replace(attempt, result=result, fixes=fixes, dropped=self._left(result), notes=self._notes())
+
+    def _plans(self) -> Iterator[tuple[LayerChoice, int, float]]:
+        """The layers, the number of failures, and the standard errors by which harm must be ruled out."""
+        if not self._ranked:
+            return
+        *narrow, widest = stages(self._bench.judge.original, self._bench.layers)
+        gaps = self._bench.judge.gaps(self._bench.model, self._ranked)
+        least, most = (share * len(gaps) for share in _SHARES)
+        credible = int((self._calibration.credible(gaps) >= _CREDIBLE).sum())
+        count = max(1, round(least if self._is_blind else min(max(credible, least), most)))
+        yield from ((layer, count, 0.0 if self._is_blind else _SURE) for layer in narrow)
+        for fewer in dict.fromkeys(max(1, round(share * count)) for share in (1, *_FEWER)):
+            yield widest, fewer, 0.0
+
+    def _rung(self, layer: LayerChoice, count: int) -> _Rung:
+        judge, asked, solver = self._bench.judge, self._ranked[:count], self._solver_of(layer)
         passing = (self._gaps < 0).nonzero()[:, 0]
-        near = passing[self._gaps[passing].argsort(descending=True)[:kept]]
-        places, asked = judge.places(self._open, near), self._ranked[:count]
-        margins = dict(zip(places, (-self._gaps[near]).clamp(min=lift * margin, max=margin).tolist(), strict=True))
-        solver = replace(self._solvers[str(layer)], kept=places, margins=margins | dict.fromkeys(asked, margin))
-        return solver.attempt(asked, self._clock.remaining)
+        near = passing[self._gaps[passing].argsort(descending=True)[: max(_KEPT[0], _KEPT[1] * count)]]
+        kept, margin = judge.places(self._open, near), self._margin(asked)
+        # Half of a lead is kept, and no more than the margin. A lead of a rounding error could not be held exactly.
+        leads = (-self._gaps[near] / 2).clamp(max=margin).tolist()
+        margins = dict(zip(kept, leads, strict=True)) | dict.fromkeys(asked, margin)
+        attempt = replace(solver, kept=kept, margins=margins).attempt(asked, self._clock.remaining * _TIME_SHARE)
+        self._seconds.update(attempt.result.timings)
+        if attempt.result.model is None:
+            return _Rung(attempt, None)
+        selection = self._material.selection
+        places = torch.tensor([int(seen.judged.sum()) for seen in judge.verdicts(self._bench.model, selection)]).long()
+        after = judge.gaps(attempt.result.model, selection)
+        return _Rung(attempt, Gain.between(self._before, after, places, _BLUR * self._calibration.scale))
+
+    def _solver_of(self, layer: LayerChoice) -> Solver:
+        """One for each choice of layers, which remembers the statistics of the reference."""
+        if str(layer) not in self._solvers:
+            model = self._bench.model if layer == self._bench.layers[0] else self._bench.judge.original
+            solver = replace(self._solver, model=model, layer=layer)
+            self._solvers[str(layer)] = solver.weighing(self._material.reference[:_REFERENCE])
+        return self._solvers[str(layer)]
+
+    def _margin(self, asked: list[Sample]) -> float:
+        """It follows the scale of the scores. Where only the very nearest failures are asked for, it follows them."""
+        judge = self._bench.judge
+        if judge.task.kind == "regression":
+            return judge.task.margin
+        scale, farthest = self._calibration.scale, float(judge.gaps(self._bench.model, asked[-1:])[0])
+        return max(min(_MARGIN * scale, farthest), judge.task.margin * scale)
+
+    def _none(self, rungs: list[_Rung]) -> Attempt:
+        found = [rung.gain.mean for rung in rungs if rung.gain is not None]
+        timed_out = not found and any(rung.attempt.result.timed_out for rung in rungs)
+        if found:
+            why = f"each one that was found cost held-out accuracy, {-max(found):.1%} at the least."
+        elif timed_out:
+            why = f"none was found within time_limit={self._solver.plan.time_limit:g}. Raise it."
+        elif rungs:
+            why = f"none was found, even for the nearest failures. {rungs[-1].attempt.result.message}"
+        else:
+            why = "each failure has a twin with the same input and another label."
+        result = Result(status=Status.UNKNOWN, message=f"No repair helps: {why}", timed_out=timed_out)
+        return Attempt(result, [], [], self._solver, ())
+
+    def _left(self, result: Result) -> list[Sample]:
+        """The samples that still fail, the worst first."""
+        judge, model, failures = self._bench.judge, self._bench.model, self._material.failures
+        left = judge.failing(result.model or model, failures)
+        worst = [float(seen.gaps.max()) for seen in judge.verdicts(model, left)]
+        return [left[place] for place in sorted(range(len(left)), key=lambda place: -worst[place])]
+
+    def _notes(self) -> list[str]:
+        unit = self._bench.judge.task.unit
+        caution = (
+            f"Only {len(self._before):,} {unit}s could be set aside to watch for harm, which is too few to tell. "
+            "So only the nearer half of the failures was asked for. Validate on more data to fix more."
+        )
+        return [caution] * self._is_blind
+
+
+def _uncontradicted(places: list[Sample], samples: list[Sample]) -> list[Sample]:
+    """Without the places whose input also occurs with other labels. No model can get both right."""
+    twins: dict[int, list[Sample]] = defaultdict(list)
+    for sample in samples:
+        twins[sample.key].append(sample)
+    disputed = {key for key, own in twins.items() if not all(torch.equal(s.label, own[0].label) for s in own[1:])}
+    return [place for place in places if place.key not in disputed]
