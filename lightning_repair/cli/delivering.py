@@ -29,6 +29,7 @@ class Delivery:
     exact: Judge
     """For segments and polygons. An exported graph is not converted again, so the patch speaks for a decoupled one."""
     claims: list[str]
+    notes: list[str]
 
     def verdicts(self, examples: Examples) -> Verdicts:
         return (self.written if examples.kind == "points" else self.exact).verdicts(examples)
@@ -38,7 +39,7 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
     """Write the model's files and the patch into `folder`. Each file runs once on the repair set."""
     source, patch, network = original.file, repaired.patch, original.network
     assert patch is not None
-    deployed, judges, claims = network.deployed(patch), [], []
+    deployed, judges, claims, notes = network.deployed(patch), [], [], []
     if patch.is_plain:
         written = source.write(folder, {name: deployed.get_parameter(name).detach() for name in patch.deltas})
         judges.append(replace(original, file=written))
@@ -48,7 +49,8 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
 
         written = export(source, deployed, original.example, folder, decoupled=not patch.is_plain)
         judges.append(replace(original, file=written))
-        claims += [_check(judges[-1], deployed, sets, exactly=False), *_units(source, written)]
+        claims.append(_check(judges[-1], deployed, sets, exactly=False))
+        notes += _units(source, written)
 
     terms = {
         "margin": original.settings.repair.margin,
@@ -56,7 +58,7 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
         "before_relu": network.ends_in_relu,
     }
     replace(patch, proof={**patch.proof, **terms}).save(folder / "patch.safetensors")
-    return Delivery(judges[0], judges[0] if patch.is_plain else repaired, claims)
+    return Delivery(judges[0], judges[0] if patch.is_plain else repaired, claims, notes)
 
 
 def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) -> str:

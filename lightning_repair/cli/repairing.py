@@ -162,7 +162,7 @@ def _export(
     return Outcome.REPAIRED, replace(
         summary,
         proved=[*summary.proved, *delivery.claims],
-        notes=[*summary.notes, *filter(None, [sets.save_repair_set(folder)])],
+        notes=[*summary.notes, *delivery.notes, *filter(None, [sets.save_repair_set(folder)])],
         warnings=[*summary.warnings, *filter(None, harms)],
     )
 

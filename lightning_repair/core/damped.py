@@ -1,7 +1,7 @@
 """Levenberg-Marquardt steps for labels under the ℓ2 norm: cheap, and steady where inputs are hard to tell apart.
 
 A step minimises `‖Z‖² + ‖what the linearised rows still miss‖² / λ`. An exact solution would use every difference
-between two similar inputs, however small, and the real network does not follow it that far. `λ` falls while whole
+between two similar inputs, however small, and the real network does not follow it that far. `λ` falls while the
 steps help, and rises when one has to be shortened.
 """
 
@@ -20,13 +20,11 @@ from .near_rows import near_rows
 from .trials import Trial
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
-_FIRST_DAMPING = 0.1  # λ, as a share of a row's squared length
+_FIRST_DAMPING = 0.03  # λ, as a share of a row's squared length
 _LEAST_DAMPING = 1e-5
-_EASING, _STIFFENING = 0.5, 3.0
-_FIRST_SHARE = 0.5  # of a step; it grows to the whole
-_GROWTH = 1.25
-_SHORTER = (1.0, 0.5, 0.2)
-_CUSHION = 0.05  # of the usual violation at the start: how far past every label to aim
+_EASING, _STIFFENING = 0.5, 1.5
+_SHARES = (0.5, 0.25, 0.1)  # of a step. Whole ones switch so many units that they undo each other.
+_CUSHION = 0.15  # of the usual violation at the start: how far past every label to aim
 _REACH = 0.5  # of the usual violation now: how near to failing a label is given a row
 _SLACK = 1.1  # by which a step may add to the violations
 _STALL = 8, 0.7  # the iteration ends when this many steps leave this share of the shortfall
@@ -41,20 +39,19 @@ def suits(job: Job) -> bool:
 
 def damped_steps(job: Job, trial: Trial) -> Iterator[Trial]:
     """The trial after each step, for as long as they make headway."""
-    damping, share, shortfalls = _FIRST_DAMPING, _FIRST_SHARE, [trial.shortfall]
+    damping, shortfalls = _FIRST_DAMPING, [trial.shortfall]
     cushion, exact = _CUSHION * _usual(trial), [0.0] * len(trial.parts)
     while 0 < trial.shortfall < np.inf:
         if (coordinates := _step(job, trial, cushion, damping)) is None:
             return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
-        for shorter in _SHORTER:
-            moved = trial.moved(job, share * shorter * coordinates, share * shorter * change, exact)
+        for share in _SHARES:
+            moved = trial.moved(job, share * coordinates, share * change, exact)
             before, after = (float((each.excess + cushion).clamp(min=0).sum()) for each in (trial, moved))
             if after < _SLACK * before or moved.served is not None:
                 break
-        is_good = shorter == 1 and after < before
+        is_good = share == _SHARES[0] and after < before
         damping = max(_LEAST_DAMPING, damping * (_EASING if is_good else _STIFFENING))
-        share = min(1.0, share * _GROWTH) if is_good else max(_FIRST_SHARE, share / _GROWTH)
         yield (trial := moved)
         shortfalls.append(trial.shortfall)
         if len(shortfalls) > _STALL[0] and min(shortfalls[-_STALL[0] :]) > _STALL[1] * min(shortfalls[: -_STALL[0]]):

@@ -18,9 +18,17 @@ _LISTED = 8
 
 
 def repaired(
-    job: Job, served: nn.Module, deltas: dict[str, Tensor], *, objective: float, bound: float, optimal: bool, why: str
+    job: Job,
+    served: nn.Module,
+    deltas: dict[str, Tensor],
+    *,
+    objective: float,
+    bound: float,
+    optimal: bool,
+    why: str,
+    terms: dict[str, Any] | None = None,
 ) -> Result:
-    """`served` has passed the check. `why` says why it may not be the smallest repair."""
+    """`served` has passed the check. `why` says why it may not be the smallest repair. `terms` join the proof."""
     status = Status.OPTIMAL if optimal else Status.FEASIBLE
     plain = job.is_affine or job.must_iterate or not objective
     kind = "plain weights" if plain else "a decoupled model"
@@ -28,7 +36,7 @@ def repaired(
     message += ", the smallest possible." if optimal else f", not proved smallest: {why}."
     if not objective:
         message = "The model already meets the specification; nothing was changed."
-    elif any(part.constraints.has_choice for part in job.parts):
+    elif bound and any(part.constraints.has_choice for part in job.parts):
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
     if not plain and any(part.kinks_coincide for part in job.parts):
         message += f" {COINCIDING}"
@@ -45,6 +53,7 @@ def repaired(
             for p in job.stated
         ],
         "kept": sum(len(part.part) for part in job.parts[len(job.stated) :]),
+        **(terms or {}),
     }
     patch = Patch(
         deltas=deltas,

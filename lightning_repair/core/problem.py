@@ -94,17 +94,23 @@ class _Block:
 
 
 class Problem:
-    def __init__(self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints], layer: Layer, watch: Watch) -> None:
+    """A part whose `keys` are None asks for nothing."""
+
+    def __init__(
+        self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints | None], layer: Layer, watch: Watch
+    ) -> None:
         self._layer, self._watch = layer, watch
         allowance = Allowance()
         watch.say("linearising")
         with watch.phase("jacobians"):
-            self._blocks = [_Block(*pair, layer, allowance, watch) for pair in zip(parts, keys, strict=True)]
-        self._firsts = [sum(len(part.part) for part in parts[:place]) for place in range(len(parts))]
+            self._blocks = [
+                _Block(part, own, layer, allowance, watch) for part, own in zip(parts, keys, strict=True) if own
+            ]
+        self._firsts = [sum(len(part.part) for part in parts[:place]) for place, own in enumerate(keys) if own]
         self.holds = all(block.holds for block in self._blocks)
         """Whether the model needs no change."""
         self.reached = set().union(*(block.linearisation.reached for block in self._blocks))
-        epsilon = max(torch.finfo(block.linearisation.outputs.dtype).eps for block in self._blocks)
+        epsilon = max((torch.finfo(block.linearisation.outputs.dtype).eps for block in self._blocks), default=0.0)
         self.rounding = min(epsilon, torch.finfo(torch.float32).eps)  # half precision sums in float32
         self.is_coarse = epsilon > self.rounding
         """Whether the rows are in half precision, where small entries are lost."""

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -89,11 +90,11 @@ def _disagreement(job: Job, batches: list[Ordinary]) -> Cost:
     def outputs(model: nn.Module) -> list[Tensor]:
         return [real_outputs(b, job.runners(b.inputs).serving(model), job.stated, job.watch.tick) for b in batches]
 
-    before = outputs(job.runners.model)
+    original = cache(lambda: outputs(job.runners.model))
 
     def cost(model: nn.Module) -> tuple[float, float]:
         changed = moved = 0.0
-        for old, new in zip(before, outputs(model), strict=True):
+        for old, new in zip(original(), outputs(model), strict=True):
             if scores:
                 changed += int((new.argmax(1) != old.argmax(1) if ranked else (new > 0) != (old > 0)).sum())
             moved += float((new - old).double().square().nan_to_num(posinf=0.0).sum())

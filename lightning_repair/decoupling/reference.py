@@ -24,7 +24,7 @@ from .moments import LARGEST_FULL, Moments
 _EXACT_OUTPUTS = 16  # with more outputs, a few random directions stand in for them
 _DIRECTIONS = 4
 _ROW_BYTES = 128 << 20
-_POWER = 1.0
+_POWER = 0.5  # of a matrix's sensitivity, in its cost: with 1, repairs were as gentle but carried over less
 _FLOOR = 0.01  # of the mean sensitivity: no matrix is cheaper to move than that makes it
 
 

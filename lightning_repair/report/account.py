@@ -31,7 +31,7 @@ class _Listing:
 
     def cases(self, classes: Any) -> Iterator[Case]:
         measured, task = self.measured, self.measured.task
-        rights = (side.split(measured.places) for side in (measured.right_before, measured.right_after))
+        rights = (side.split(list(measured.places) or 1) for side in (measured.right_before, measured.right_after))
         rows = zip(measured.samples, measured.outputs, *rights, strict=True)
         rank = {tuple(dropped): place for place, dropped in enumerate(self.first)}
         for sample, outputs, old, new in sorted(

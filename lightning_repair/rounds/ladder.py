@@ -14,22 +14,24 @@ from .bench import Bench, Material
 from .gaps import Calibration, Gain
 from .pools import Sample
 from .solver import Attempt, Solver
-from .stages import stages
+from .stages import stages, width
 
 GRADUAL: dict[str, Any] = {"gradual": True, "norm": "l2", "plain": True, "holdout": 0.2, "max_failures": 2000}
 """The fields of a `Plan` for such a repair."""
 
 # Chosen on digit classifiers with other seeds than those of docs/results.md. Lengths are in the calibration's scale.
-_CREDIBLE = 0.8  # how likely the model, and not the label, must be what is wrong
-_SHARES = 0.5, 0.82  # of the failures, the least and the most to ask for at first
+_CREDIBLE = 0.7  # how likely the model, and not the label, must be what is wrong
+_SHARES = 0.47, 0.82  # of the failures, the least and the most to ask for at first
 _FEWER = (0.7, 0.4, 0.15, 0.05, 0.015)  # of those, to ask for after a repair that did harm or was not found
-_MARGIN = 1.0
+_MARGIN = 2.0
 _BLUR = 0.25
 _KEPT = 64, 6  # the nearest passing places that must stay right: at least so many, and so many for each failure
 _REFERENCE = 2000
 _ENOUGH = 300  # selection places, on which a point of accuracy is three of them
 _TOLERATED = 0.002  # accuracy
-_SURE = 2.0  # standard errors
+# In standard errors. A few layers have to show that they do no harm; all of them, or roomy ones, not to show harm.
+_SURE, _TRUSTING = 2.0, -0.5
+_ROOM = 20  # inputs of the layers for each failure, with which a repair hardly touches other samples
 _TIME_SHARE = 0.5  # of the time that is left, for one attempt
 
 
@@ -60,14 +62,15 @@ class Ladder:
     def climb(self) -> Attempt:
         """The repair that is chosen, with the timings of all. If there is none, its result says why."""
         rungs: list[_Rung] = []
+        chosen = None
         for layer, count, errors in self._plans():
-            rungs.append(self._rung(layer, count))
-            if rungs[-1].is_harmless(errors) or self._clock.remaining <= 0:
+            rungs.append(rung := self._rung(layer, count))
+            if rung.is_harmless(errors):
+                chosen = rung.attempt
+            elif rung.gain is None:  # a narrower repair that was only in some doubt is better than a long search
+                chosen = next((each.attempt for each in reversed(rungs) if each.is_harmless(_SURE / 2)), None)
+            if chosen is not None or self._clock.remaining <= 0:
                 break
-            # A narrower repair that was only in doubt fixes more than the next one would.
-            if not errors and any(rung.is_harmless(0) for rung in rungs):
-                break
-        chosen = next((rung.attempt for rung in reversed(rungs) if rung.is_harmless(0)), None)
         attempt = chosen or self._none(rungs)
         result = replace(attempt.result, timings=dict(self._seconds))
         fixes = [] if chosen is None else attempt.asked
@@ -77,14 +80,16 @@ class Ladder:
         """The layers, the number of failures, and the standard errors by which harm must be ruled out."""
         if not self._ranked:
             return
-        *narrow, widest = stages(self._bench.judge.original, self._bench.layers)
+        original = self._bench.judge.original
+        *narrow, widest = stages(original, self._bench.layers)
         gaps = self._bench.judge.gaps(self._bench.model, self._ranked)
         least, most = (share * len(gaps) for share in _SHARES)
         credible = int((self._calibration.credible(gaps) >= _CREDIBLE).sum())
-        count = max(1, round(least if self._is_blind else min(max(credible, least), most)))
-        yield from ((layer, count, 0.0 if self._is_blind else _SURE) for layer in narrow)
+        count = max(1, round(len(gaps) / 2 if self._is_blind else min(max(credible, least), most)))
+        for layer in narrow:
+            yield layer, count, _TRUSTING if _ROOM * count <= width(original, layer) else _SURE
         for fewer in dict.fromkeys(max(1, round(share * count)) for share in (1, *_FEWER)):
-            yield widest, fewer, 0.0
+            yield widest, fewer, _TRUSTING
 
     def _rung(self, layer: LayerChoice, count: int) -> _Rung:
         judge, asked, solver = self._bench.judge, self._ranked[:count], self._solver_of(layer)
@@ -123,7 +128,7 @@ class Ladder:
         found = [rung.gain.mean for rung in rungs if rung.gain is not None]
         timed_out = not found and any(rung.attempt.result.timed_out for rung in rungs)
         if found:
-            why = f"each one that was found cost held-out accuracy, {-max(found):.1%} at the least."
+            why = f"none that was found could be shown harmless. The best changed held-out accuracy by {max(found):+.1%}."
         elif timed_out:
             why = f"none was found within time_limit={self._solver.plan.time_limit:g}. Raise it."
         elif rungs:

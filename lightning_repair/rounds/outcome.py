@@ -57,8 +57,8 @@ class Measured:
     right_after: Tensor
     """For each place that counts, through the samples in order."""
     task: Task
-    places: tuple[int, ...]
-    """How many of those each sample has."""
+    places: tuple[int, ...] = ()
+    """How many of those each sample has. By default, one."""
 
     def __len__(self) -> int:
         return len(self.samples)

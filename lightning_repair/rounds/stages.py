@@ -29,6 +29,12 @@ def stages(model: nn.Module, names: Sequence[str]) -> list[LayerChoice]:
     return found
 
 
+def width(model: nn.Module, layer: LayerChoice) -> int:
+    """How many inputs these layers' matrices have together, which is about how many samples they can tell apart."""
+    weights = (_weight(model, name) for name in ([layer] if isinstance(layer, str) else layer or ()))
+    return sum(weight[0].numel() for weight in weights if weight is not None and weight.ndim > 1)
+
+
 def _is_thin(model: nn.Module, names: Sequence[str], place: int) -> bool:
     """Whether a layer has no matrix, as a normalisation has not, or is one factor of a low-rank adapter."""
     weights = [_weight(model, name) for name in names]

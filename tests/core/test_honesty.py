@@ -316,7 +316,7 @@ def test_a_model_that_rounds_coarsely_is_repaired_with_room_to_spare(seed):
 
 def test_a_contradiction_is_not_left_for_the_check_to_catch(monkeypatch):
     """In float32, twins in different rows of a batch get Jacobians that differ by rounding."""
-    monkeypatch.setattr(Job, "shortfall", lambda *_: None)
+    monkeypatch.setattr(Job, "passes", lambda *_: True)
     for seed in range(12):
         model, inputs, labels = make("mlp", 4, seed, dtype=torch.float32)
         spec = [lr.Points(inputs, lr.Labels(labels)), lr.Points(inputs[2:3], lr.Labels((labels[2] + 1) % 3))]

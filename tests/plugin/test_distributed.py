@@ -146,7 +146,9 @@ def test_two_processes(tmp_path, subtests, processes):
     for name, expected in alone.items():
         with subtests.test(f"{name}: as in one process, and the same on both ranks"):
             assert first[name]["repaired"] == expected["repaired"]
-            assert first[name]["metrics"] == second[name]["metrics"] == pytest.approx(expected["metrics"], rel=1e-3)
+            assert first[name]["metrics"] == second[name]["metrics"]
+            counted = {"changed_weights": 0}  # which changes are exactly zero is a matter of rounding
+            assert first[name]["metrics"] | counted == pytest.approx(expected["metrics"] | counted, rel=1e-3)
             assert same_weights(first[name]["deltas"], second[name]["deltas"])
             assert torch.equal(first[name]["outputs"], second[name]["outputs"])
 

@@ -12,27 +12,95 @@ from ..parts import BoundPart
 from .proving import FEW_AXES, SOME_AXES, Prover, worst_of_each
 from .whole import bound_cuts, misses
 from .witnesses import Witnesses
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 
-_MARGIN = E("MARGIN",0.02)  # of the spread of the outputs
+# Chosen on ACAS Xu, where more room makes a proof shorter and changes more decisions.
+_MARGIN = 0.02  # of how far the outputs usually are from the requirement's border
 _ENOUGH = 0.5  # of the margin
-_FIRST_EFFORT = E("EFFORT",0.005)
+_WIDENING = 3.0  # of the margin, after a proof that did not end
+_FIRST_EFFORT = 0.005
+_MOST_EFFORT = 2.0
 _CLIMBED = 32
+_AFTER_A_FAILURE = 1.5, 2000  # a search goes on to this many times its pieces, and so many more, to find other failures
 
 
 class Mending:
     def __init__(self, part: BoundPart, watch: Watch) -> None:
-        self.part, self._watch = part, watch
-        self.original = self.prover = Prover(part.runner, part.part, part.constraints, watch)
+        self._watch, self._generator = watch, torch.Generator().manual_seed(0)
+        self.original = self.prover = Prover(part.runner, part.part, part.constraints, watch)  # type: ignore[arg-type]
         self.witnesses = Witnesses(self.prover)
-        self._generator = torch.Generator().manual_seed(0)
         self._spreads = self._spread()
         self.margins = torch.zeros_like(self._spreads)
-        self.whole = torch.zeros_like(self.margins, dtype=torch.bool)
+        """How far inside the requirement each box is aimed. It is zero until the box has given trouble."""
+        self._whole = torch.zeros_like(self.margins, dtype=torch.bool)
+        """The boxes whose bound is repaired, because they cannot be split."""
+        self._weights: Mapping[str, Tensor] = {}
         self._misses: Tensor | None = None
-        self.effort = _FIRST_EFFORT
+        self._effort, self._is_proved = _FIRST_EFFORT, False
         self.pieces = 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether, with no time limit, the proofs have had more work than `verify` would give them."""
+        return self._effort > _MOST_EFFORT and self._watch.remaining == torch.inf
+
+    def serve(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
+        """From now on, judge this model, which has these values in the repaired parameters."""
+        self.prover, self._weights = self.original.serving(model), weights
+        self._misses, self._is_proved = None, False
+
+    def shortfall(self) -> float:
+        """Zero when a proof is worth trying."""
+        excess = self.witnesses.excess(self.prover) + _ENOUGH * self.margins[self.witnesses.owners]
+        total = torch.zeros_like(self.margins).scatter_reduce_(0, self.witnesses.owners, excess, "amax")
+        if self._whole.any():
+            total[self._whole] += (self._needed().amax(1) - (1 - _ENOUGH) * self.margins[self._whole]).clamp(min=0)
+        return float(total.sum())
+
+    def attack(self) -> None:
+        """Climb from random inputs, and from the worst that are known."""
+        prover, known = self.prover, self.witnesses
+        known.thin(prover)
+        if len(known):
+            starts = worst_of_each(known.excess(prover), known.owners, max(1, _CLIMBED // len(prover.every)))
+            points, excess = prover.attack.climb(known.points[starts], known.owners[starts], first_step=0.02)
+            self._note(points, known.owners[starts], excess)
+        self._note(*prover.suspects(prover.every, self._generator))
+
+    def prove(self) -> bool:
+        """Whether every box is proved. If not, there are new witnesses, or wider margins."""
+        if self._is_proved:
+            return True
+        prover, failed, first = self.prover, torch.zeros_like(self._whole), None
+
+        def found(points: Tensor, owners: Tensor, excess: Tensor) -> Tensor:
+            nonlocal first
+            self._note(points, owners, excess)
+            failed[owners[excess > 0]] = True
+            first = first or (search.pieces if failed.any() else None)
+            is_enough = first is not None and search.pieces > _AFTER_A_FAILURE[0] * first + _AFTER_A_FAILURE[1]
+            return prover.every[failed & is_enough]
+
+        search = prover.search(found, -self.margins)
+        prover.prove(search, prover.every, self._effort)
+        self.pieces += search.pieces
+        if len(undecided := prover.every[~search.proved & ~failed]):
+            self.margins[undecided] = (_WIDENING * self.margins[undecided]).maximum(4 * search.rounded[undecided])
+            self._engage(undecided)
+            self._bound_whole(undecided[prover.free[undecided] > FEW_AXES])
+            self._effort *= 2
+        self._is_proved = bool(search.proved.all() and not failed.any())
+        return self._is_proved
+
+    def ease(self) -> None:
+        """Ask for less room, where there is not that much."""
+        self.margins, self._spreads = self.margins / _WIDENING**2, self._spreads / _WIDENING**2
+
+    def cuts(self, layer: Layer) -> Cuts | None:
+        """Rows for the bounds that are repaired, in the change from the served weights."""
+        if not self._whole.any():
+            return None
+        boxes = self.prover.every[self._whole]
+        return bound_cuts(self.original, self._weights, layer, boxes, self._needed(), self._watch.tick)
 
     def _spread(self) -> Tensor:
         prover = self.prover
@@ -40,30 +108,10 @@ class Mending:
         excess = prover.attack.excess(points, owners).view(len(prover.every), -1).nan_to_num(0.0, 0.0, 0.0)
         return excess.abs().median(1).values
 
-    def serve(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
-        self.prover, self._weights, self._misses = self.original.serving(model), weights, None
-
     def _needed(self) -> Tensor:
         if self._misses is None:
-            self._misses = misses(self.original, self._weights, self.prover.every[self.whole], self._watch.tick)
-        return self._misses + self.margins[self.whole, None]
-
-    def shortfall(self) -> float:
-        excess = self.witnesses.excess(self.prover) + _ENOUGH * self.margins[self.witnesses.owners]
-        total = torch.zeros_like(self.margins).scatter_reduce_(0, self.witnesses.owners, excess, "amax")
-        if self.whole.any():
-            total[self.whole] += (self._needed().amax(1) - (1 - _ENOUGH) * self.margins[self.whole]).clamp(min=0)
-        return float(total.sum())
-
-    def attack(self) -> None:
-        prover, known = self.prover, self.witnesses
-        known.thin(prover)
-        points, owners, excess = prover.suspects(prover.every, self._generator)
-        if len(known):
-            starts = worst_of_each(known.excess(prover), known.owners, max(1, _CLIMBED // len(prover.every)))
-            more, found = prover.attack.climb(known.points[starts], known.owners[starts], first_step=0.02)
-            points, owners, excess = torch.cat([points, more]), torch.cat([owners, known.owners[starts]]), torch.cat([excess, found])
-        self._note(points, owners, excess)
+            self._misses = misses(self.original, self._weights, self.prover.every[self._whole], self._watch.tick)
+        return self._misses + self.margins[self._whole, None]
 
     def _note(self, points: Tensor, owners: Tensor, excess: Tensor) -> None:
         self._engage(failed := owners[excess > 0])
@@ -75,35 +123,5 @@ class Mending:
         self.margins[boxes] = self.margins[boxes].where(self.margins[boxes] > 0, _MARGIN * self._spreads[boxes])
 
     def _bound_whole(self, boxes: Tensor) -> None:
-        if not self.whole[boxes].all():
-            self.whole[boxes], self._misses = True, None
-
-    def prove(self) -> bool:
-        if E("NOPROVE",0): return True
-        prover, first = self.prover, None
-
-        def found(points: Tensor, owners: Tensor, excess: Tensor) -> Tensor:
-            nonlocal first
-            self._note(points, owners, excess)
-            failed[owners[excess > 0]] = True
-            first = first or (search.pieces if failed.any() else None)
-            return prover.every[failed & (first is not None and search.pieces > 1.5 * first + 2000)]
-
-        failed = torch.zeros_like(self.whole)
-        search = prover.search(found, -self.margins)
-        prover.prove(search, prover.every, self.effort)
-        self.pieces += search.pieces
-        undecided = prover.every[~search.proved & ~failed]
-        if os.environ.get("V"): print("  prove", search.pieces, float(search.shares.mean()), bool(failed.any()), len(undecided), float(search.rounded.max()), float(self.margins.max()))
-        if len(undecided):
-            self.margins[undecided] = (E("GROW",3) * self.margins[undecided]).maximum(4 * search.rounded[undecided])
-            self._engage(undecided)
-            self._bound_whole(undecided[prover.free[undecided] > FEW_AXES])
-            self.effort *= 2
-        return bool(search.proved.all())
-
-    def cuts(self, layer: Layer) -> Cuts | None:
-        if not self.whole.any():
-            return None
-        boxes = self.prover.every[self.whole]
-        return bound_cuts(self.original, self._weights, layer, boxes, self._needed(), self._watch.tick)
+        if not self._whole[boxes].all():
+            self._whole[boxes], self._misses = True, None

@@ -14,15 +14,14 @@ from ...spec.batches import Batch
 from ...spec.clauses import Outside
 from ...watch import Watch
 from .proving import Prover
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 
 _DRAWN_VALUES = 1 << 26  # of nodes, in all the inputs that are drawn
 _MOST_DRAWN = 1 << 17
 _FEWEST_DRAWN = 256
 _RIVALS = 4
-_CLOSEST = E("CLOSE",0.03)  # of those, the share that is kept for its close decision
-_ORDINARY = E("ORD",0.1)
+_CLOSEST = 0.03  # of the inputs: the gap that this share of them is under counts as a near tie
+_ORDINARY = 10  # one kept input in this many is kept whatever its decision
+_KEPT = 32  # one drawn input in this many
 
 
 def surroundings(lower: Tensor, upper: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -64,25 +63,14 @@ def _samples(provers: Sequence[Prover], layer: Layer, generator: torch.Generator
     points = surroundings(lower, upper, count, generator)
     outputs = first.attack.outputs(points)
     points, outputs = points[usable := outputs.isfinite().all(1)], outputs[usable]
-    # A property does not say whether the largest output decides or the smallest.
-    signs = {1.0} if any(prover.constraints.ranks_classes for prover in provers) else set()
-    signs = signs or {sign for p in provers for sign in (1.0, -1.0) if isinstance(p.constraints, Outside) and not p.constraints.b.nan_to_num(0,0,0).any()}
-    kept = max(_FEWEST_DRAWN // 2, count // 32)
-    chosen = [torch.randperm(len(points), generator=generator)[:kept].to(points.device)]
+    kept, signs = max(_FEWEST_DRAWN // 2, count // _KEPT), _deciding_signs(provers) if outputs.shape[1] > 1 else []
+    chosen = [torch.randperm(len(points), generator=generator)[: kept // (_ORDINARY if signs else 1)].to(points.device)]
     directions = [torch.randn(len(chosen[0]), outputs.shape[1], generator=generator).to(outputs)]
-    if signs and outputs.shape[1] > 1:
-        directions = [directions[0] * _ORDINARY / outputs.shape[1] ** 0.5]
-        n=int(len(chosen[0])*_ORDINARY); chosen[0]=chosen[0][:n]; directions=[directions[0][:n]/_ORDINARY]
-        for sign in sorted(signs):
-            top = (sign * outputs).topk(min(_RIVALS + 1, outputs.shape[1]))
-            gaps = (top.values[:, :1] - top.values[:, 1:]).double().cpu()
-            usual = gaps[:, 0].quantile(_CLOSEST).clamp(min=1e-30)
-            drawn = torch.multinomial((usual / (gaps + usual)).flatten() ** E("POW", 2), kept, True, generator=generator)
-            close, rival = (drawn // gaps.shape[1]).to(points.device), (1 + drawn % gaps.shape[1]).to(points.device)
-            pairs = torch.stack([top.indices[close, 0], top.indices[close, rival]], 1)
-            ends = outputs.new_tensor([1.0, -1.0]).expand(len(close), 2)
-            chosen.append(close)
-            directions.append(torch.zeros_like(outputs[close]).scatter_(1, pairs, ends))
+    directions[0] /= outputs.shape[1] ** 0.5
+    for sign in signs:
+        close, contests = _near_ties(sign * outputs, kept, generator)
+        chosen.append(close)
+        directions.append(contests)
     inputs = points[torch.cat(chosen)].view(-1, *first.part.lower.shape[1:])
     samples = first.runner.samples(inputs, layer.parameters, scores=first.part.requirement.on_scores)
 
@@ -90,3 +78,22 @@ def _samples(provers: Sequence[Prover], layer: Layer, generator: torch.Generator
         return (samples.run(parameters, batch[0]) * batch[1]).sum(1, keepdim=True)
 
     return replace(samples, run=run, inputs=(inputs, torch.cat(directions)))
+
+
+def _deciding_signs(provers: Sequence[Prover]) -> list[float]:
+    """1 if the largest output decides. A property that compares outputs does not say whether the smallest does."""
+    if any(prover.constraints.ranks_classes for prover in provers):
+        return [1.0]
+    limits = (prover.constraints.b for prover in provers if isinstance(prover.constraints, Outside))
+    return [-1.0, 1.0] if any(not each.nan_to_num(0.0, 0.0, 0.0).any() for each in limits) else []
+
+
+def _near_ties(scores: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Inputs, drawn the likelier the closer a rival is to their best score, and that contest as a direction."""
+    top = scores.topk(min(_RIVALS + 1, scores.shape[1]))
+    gaps = (top.values[:, :1] - top.values[:, 1:]).double().cpu()
+    near = gaps[:, 0].quantile(_CLOSEST).clamp(min=1e-30)
+    drawn = torch.multinomial((near / (gaps + near)).flatten().square(), count, True, generator=generator)
+    close, rival = (drawn // gaps.shape[1]).to(scores.device), (1 + drawn % gaps.shape[1]).to(scores.device)
+    pairs = torch.stack([top.indices[close, 0], top.indices[close, rival]], 1)
+    return close, torch.zeros_like(scores[close]).scatter_(1, pairs, scores.new_tensor([1.0, -1.0]).expand(count, 2))

@@ -36,6 +36,22 @@ class Witnesses:
     def add(self, points: Tensor, owners: Tensor) -> None:
         self.points, self.owners = torch.cat([self.points, points]), torch.cat([self.owners, owners])
 
+    def forget_repeats(self) -> None:
+        if len(self):
+            both = torch.cat([self.owners[:, None].double(), self.points.double()], 1).unique(dim=0)
+            self.points, self.owners = both[:, 1:].to(self.points), both[:, 0].long()
+
+    def adopt(self, points: Tensor, prover: Prover) -> None:
+        """Add those of these flat inputs that lie in a box and fail there."""
+        lower, upper = prover.attack.lower, prover.attack.upper
+        if points.shape[1:] != lower.shape[1:] or not len(points):
+            return
+        for some in points.to(lower).split(max(1, _MOST_VALUES // lower.numel())):
+            rows, owners = ((lower <= some[:, None]) & (some[:, None] <= upper)).all(2).nonzero().unbind(1)
+            if len(rows):
+                fails = prover.attack.excess(some[rows], owners) > 0
+                self.add(some[rows[fails]], owners[fails])
+
     def excess(self, prover: Prover) -> Tensor:
         return prover.attack.excess(self.points, self.owners) if len(self) else self.owners.double()
 

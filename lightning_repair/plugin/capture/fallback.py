@@ -95,6 +95,7 @@ def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Va
     used = {source for node in step.tape.nodes for source in node.sources}
     like = labels.live.shape, torch.long
     ends = [v for v in derived if v not in used and not v.weights and (v.live.shape, v.live.dtype) == like]
+    ends = [value for value in ends if not value.made_by("zero", "fill")]  # a buffer that is cleared holds none
     return ends[0] if len(ends) == 1 and step.subject.hooks.read_batch is None else labels
 
 
