@@ -1,6 +1,6 @@
 """Linear bounds by back-substitution (CROWN; Zhang et al., 2018), on a batch of pieces of the input space."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from .network import Network
 from .nodes import Lines, Range, Sum
 
-_ROW_VALUES = {"cpu": 1 << 18}  # in the widest node of a chunk of rows; small enough to stay in the cache
+_ROW_VALUES = {"cpu": 1 << 17}  # in the widest node of a chunk of rows; small enough to stay in the cache
 _DEVICE_ROW_VALUES = 1 << 24
 _FEWEST_ROWS = 32
 _KEPT_VALUES = 1 << 24  # beyond this, a gradient computes each chunk again
@@ -101,31 +101,46 @@ class Enclosure:
         `pulls` are Lagrange multipliers, one for each row and unit, for the ends of the activations' input ranges.
         `trail` receives the coefficients of each node.
         """
+        found = self._bundles(normals[:, None], pieces, start, lines, pulls, trail)
+        return Plane(*(each[:, 0] for each in found))
+
+    def _bundles(
+        self,
+        normals: Tensor,
+        pieces: Tensor,
+        start: int | None,
+        lines: Mapping[int, Lines] | None = None,
+        pulls: Mapping[int, Tensor] | None = None,
+        trail: dict[int, Tensor] | None = None,
+    ) -> Plane:
+        """`plane` for `(pieces, rows, width)`. Rows that share a piece share its lines, which halves the time."""
         start, lines = self.network.output if start is None else start, lines or self.lines
-        pending, shift = {start: normals}, normals.new_zeros(len(normals))
+        pending, shift = {start: normals}, normals.new_zeros(normals.shape[:2])
         for at in range(start, 0, -1):
             if (a := pending.pop(at, None)) is None:
                 continue
-            node = self.network.nodes[at]
+            node, sizes = self.network.nodes[at], a.abs()
             if trail is not None:
-                trail[at] = a
+                trail[at] = a[:, 0]
             if isinstance(node, Sum):
-                shift = shift + a @ node.bias + _dots(a.abs(), self.noise[at].index_select(0, pieces))
-                steps = [(source, linear.transposed(a)) for source, linear in node.terms]
+                shift = shift + a @ node.bias + _each(sizes, self.noise[at].index_select(0, pieces))
+                flat = a.flatten(0, 1)
+                steps = [(source, linear.transposed(flat).unflatten(0, a.shape[:2])) for source, linear in node.terms]
             else:
-                under_slope, under_shift, over_slope, over_shift = (t.index_select(0, pieces) for t in lines[at])
-                up, down = a.clamp(min=0), a.clamp(max=0)
-                shift = shift + torch.addcmul(up * over_shift, down, under_shift).sum(1)
-                a = torch.addcmul(up * over_slope, down, under_slope)
+                # The line over a unit where its coefficient is positive, and else the one under it.
+                under_slope, under_shift, over_slope, over_shift = (t.index_select(0, pieces) / 2 for t in lines[at])
+                shift = shift + _each(a, over_shift + under_shift) + _each(sizes, over_shift - under_shift)
+                a = torch.addcmul(a * (over_slope + under_slope)[:, None], sizes, (over_slope - under_slope)[:, None])
                 if pulls is not None:
                     pull, inputs = pulls[at], Range(*(side[pieces] for side in self.inputs[at]))
                     slack = pull.abs() * inputs.size * self.network.rounding.own
-                    a, shift = a + pull, shift + (slack - pull * inputs.lower.where(pull > 0, inputs.upper)).sum(1)
+                    gained = (slack - pull * inputs.lower.where(pull > 0, inputs.upper)).sum(1, keepdim=True)
+                    a, shift = a + pull[:, None], shift + gained
                 steps = [(node.source, a)]
             for source, step in steps:
                 pending[source] = pending[source] + step if source in pending else step
         slopes = pending[0]
-        top = shift + _dots(slopes, self.centre[pieces]) + _dots(slopes.abs(), self.radius[pieces])
+        top = shift + _each(slopes, self.centre[pieces]) + _each(slopes.abs(), self.radius[pieces])
         return Plane(slopes, shift, top)
 
     def planes(self, normals: Tensor, pieces: Tensor, lines: Mapping[int, Lines] | None = None) -> Plane:
@@ -155,27 +170,47 @@ class Enclosure:
 
     def _tightened(self, at: int, inputs: Range, sway: bool) -> Range:
         node, width = self.network.activations[at], self.network.widths[at]
-        pieces, units = node.is_loose(inputs).nonzero().unbind(1)
-        if not len(pieces):
+        is_loose = node.is_loose(inputs)
+        if not is_loose.any():
             return inputs
 
         def bound(own: Tensor, some: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             self._tick()
-            normals = self.centre.new_zeros(len(some), width).scatter_(1, some[:, None], 1.0)
-            plane = self.plane(torch.cat([-normals, normals]), own.repeat(2), start=node.source)
-            below, above = plane.top.chunk(2)
-            return -below, above, torch.add(*plane.slopes.abs().chunk(2)) if sway else below[:, None]
+            normals = self.centre.new_zeros(*some.shape, width).scatter_(2, some[..., None], 1.0)
+            plane = self._bundles(torch.cat([-normals, normals], 1), own, node.source)
+            below, above = (side.flatten() for side in plane.top.chunk(2, 1))
+            return -below, above, torch.add(*plane.slopes.abs().chunk(2, 1)).flatten(0, 1) if sway else below[:, None]
 
-        is_large = torch.is_grad_enabled() and len(pieces) * sum(self.network.widths[:at]) > _KEPT_VALUES // 8
-        chunks = zip(pieces.split(self._rows // 2), units.split(self._rows // 2), strict=True)
+        is_large = torch.is_grad_enabled() and int(is_loose.sum()) * sum(self.network.widths[:at]) > _KEPT_VALUES // 8
+        chunks = list(_bundled(is_loose, self._rows // 2))
         found = [checkpoint(bound, *chunk, use_reentrant=False) if is_large else bound(*chunk) for chunk in chunks]
-        lower, upper, slopes = map(torch.cat, zip(*found, strict=True))
+        pieces = torch.cat([own.repeat_interleave(some.shape[1]) for own, some in chunks])
+        units = torch.cat([some.flatten() for _, some in chunks])
+        wanted = is_loose[pieces, units]
+        pieces, units, lower, upper, slopes = (
+            each[wanted] for each in (pieces, units, *map(torch.cat, zip(*found, strict=True)))
+        )
         if sway:
             moves = slopes * self.radius[pieces]
             self.sway[at] = pieces, units, moves / moves.sum(1, keepdim=True).clamp(min=1e-300)
         return inputs.within(
             Range(inputs.lower.index_put((pieces, units), lower), inputs.upper.index_put((pieces, units), upper))
         )
+
+
+def _bundled(is_loose: Tensor, rows: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Pieces with about as many loose units each, and those units, filled up with others; at most `rows` at a time."""
+    counts, order = is_loose.sum(1).sort(descending=True, stable=True)
+    units, sizes, first = (~is_loose).byte().argsort(dim=1, stable=True), counts[counts > 0].tolist(), 0
+    while first < len(sizes):
+        own = order[first : min(len(sizes), first + max(1, rows // sizes[first]))]
+        yield from ((own, some) for some in units[own, : sizes[first]].split(rows, 1))
+        first += len(own)
+
+
+def _each(rows: Tensor, vectors: Tensor) -> Tensor:
+    """Each piece's rows times its vector."""
+    return (rows * vectors[:, None]).sum(2) if rows.shape[1] == 1 else (vectors[:, None] @ rows.mT)[:, 0]
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ class Search:
 
     `found(points, owners, excess)` gets the worst input of each piece that has one with an excess above its box's
     `alarm`, and returns the boxes that need no more work. A piece with an input that fails is not split further.
+
+    `doubted(look)` gets every piece that its bound did not prove.
     """
 
     def __init__(
@@ -34,7 +36,9 @@ class Search:
         watch: Watch,
         found: Callable[[Tensor, Tensor, Tensor], Tensor],
         alarm: Tensor | None = None,
+        doubted: Callable[[Look], None] = lambda look: None,
     ) -> None:
+        self._doubted = doubted
         self._network, self._box, self._attack, self._watch, self._found = network, box, attack, watch, found
         count, device = len(box.lower), box.lower.device
         self._alarm = torch.zeros(count, device=device) if alarm is None else alarm
@@ -106,6 +110,7 @@ class Search:
         # Once the bound is within rounding of a value that the model really takes, no split can lower it.
         is_stuck = (excess > -look.rounded) & (look.misses - excess <= 2 * look.rounded) | ~look.divisible
         self.rounded.scatter_reduce_(0, owners[is_stuck], look.rounded[is_stuck], "amax")
+        self._doubted(look)
         lost[owners[fails | is_stuck]] = True
         order = excess.argsort()
         order = order[~(fails | is_stuck | self.closed[owners])[order]]

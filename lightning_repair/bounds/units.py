@@ -3,7 +3,7 @@
 A piece here has one open clause. Its box stays whole, and it holds those inputs whose units lie in its known ranges.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..spec.clauses import Clauses
 from .enclosure import Enclosure
 from .network import Network
+from .nodes import Lines
 from .pieces import Look, Pieces
 
 _STEPS = 16
@@ -68,11 +69,18 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
     return Look(pieces, misses[left].nan_to_num(torch.inf), enclosure.rounded(trail, left), suspects, worth >= 0, split)
 
 
-def plain_misses(enclosure: Enclosure, clauses: Clauses, owners: Tensor, clause: Tensor, pieces: Tensor) -> Tensor:
+def plain_misses(
+    enclosure: Enclosure,
+    clauses: Clauses,
+    owners: Tensor,
+    clause: Tensor,
+    pieces: Tensor,
+    lines: Mapping[int, Lines] | None = None,
+) -> Tensor:
     """By how much the bound misses each option of these clauses, with nothing tuned."""
     normals, limits = clauses.rows(owners, clause)
     flat, own = normals.flatten(0, 1), pieces.repeat_interleave(limits.shape[1])
-    return enclosure.planes(flat, own).top.minimum(enclosure.interval_top(flat, own)).view_as(limits) - limits
+    return enclosure.planes(flat, own, lines).top.minimum(enclosure.interval_top(flat, own)).view_as(limits) - limits
 
 
 class _Bound:

@@ -27,7 +27,7 @@ def demand(parts: Sequence[Examples]) -> str:
 def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[str]:
     if result.status is Status.INFEASIBLE:
         return [result.message]
-    if result.patch is None:
+    if result.patch is None or not parts:
         return []
     is_regression = any(part.meaning == "regression" for part in parts)
     room = f"with {100 * margin:g}% of it to spare" if is_regression else f"by a margin of {margin:g} in the scores"

@@ -1,7 +1,6 @@
 """Repair or verify what a language model says after some prompts."""
 
 import re
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,30 +12,30 @@ from ..core.result import Result, Status
 from ..decoupling.layers import LayerChoice, choose_layer, layers
 from ..errors import RepairError
 from ..files.model_file import ModelFile
-from ..files.models import open_model
 from ..files.output import staged
-from ..plugin.outcome import Outcome
 from ..report import Summary
+from ..rounds.outcome import Outcome
 from .claims import some_names
 from .exits import Exit
 from .hearing import Hearing
+from .progress import Stopwatch
 from .prompt_sets import read_prompt_sets
-from .publishing import ENDINGS, Stopwatch, announce, announce_understood, log, measurements, write_record
-from .settings import Settings, make_loggers, make_trainer
+from .publishing import announce, announce_understood, conclude, measurements, write_record
+from .settings import Settings, make_loggers
 from .verifying import exceeds_drawdown, read_patch
 
 _MLP_OUTPUT = re.compile(r"\.(mlp\.c_proj|down_proj|dense_4h_to_h|fc2|fc_out)$")
 _HARMFUL_RISE = 0.1  # of perplexity
 
 
-def run(settings: Settings, file: ModelFile) -> Exit:
+def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: Stopwatch) -> Exit:
+    """`before` is the baseline."""
     _check_settings(settings)
-    watch = Stopwatch()
     with watch.stage("reading"):
         patch, sets = read_patch(settings), read_prompt_sets(settings)
         if unused := settings.data.unused():
             raise RepairError(f"{', '.join(unused)} would have no effect on these prompts. Leave that out.")
-        hearing = Hearing(sets, file, settings, make_trainer(settings.config).strategy.root_device)
+        hearing = Hearing(sets, file, settings, settings.device)
     summary = Summary(
         title="",
         succeeded=False,
@@ -47,7 +46,9 @@ def run(settings: Settings, file: ModelFile) -> Exit:
         understood={**file.understood(), **sets.understood},
         seconds=watch.seconds,
     )
-    return (_repair if settings.mode == "repair" else _verify)(settings, file, hearing, patch, summary, watch)
+    if settings.mode == "repair":
+        return _repair(settings, file, hearing, patch, summary, watch)
+    return _verify(settings, file, before, hearing, patch, summary, watch)
 
 
 def _check_settings(settings: Settings) -> None:
@@ -60,9 +61,9 @@ def _check_settings(settings: Settings) -> None:
     }
     if given := [name for name, is_given in idle.items() if is_given]:
         raise RepairError(f"{given[0]} has no meaning for a language model's completions. Leave it out.")
-    if settings.mode == "verify" and settings.repair.max_drawdown is not None:
-        if not (settings.baseline or settings.patch):
-            raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=, the model before.")
+    is_limited = settings.mode == "verify" and settings.repair.max_drawdown is not None
+    if is_limited and not (settings.baseline or settings.patch):
+        raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=, the model before.")
 
 
 def _repair(
@@ -95,7 +96,7 @@ def _repair(
             plain=True,
             max_change=options.max_change,
             time_limit=options.time_limit,
-            progress=sys.stderr.isatty(),
+            progress=watch.say,
         )
     conflicts = some_names([hearing.names[index] for index in result.conflicts if index < len(hearing.names)])
     summary = replace(
@@ -116,13 +117,7 @@ def _repair(
                 outcome, summary = _judged(summary, hearing, settings)
         if outcome is Outcome.REPAIRED:
             hearing.sets.save_repair_set(folder)
-        else:
-            empty(folder)
-        title, code = ENDINGS[outcome]
-        summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS)
-        metrics = {"repair/status": int(outcome), **measurements(summary), **figures}
-        log(settings.config, folder, metrics)
-        write_record(folder, summary, settings.config, metrics)
+        summary, code = conclude(folder, outcome, summary, settings.config, figures)
     announce(summary, settings.output)
     return code
 
@@ -156,12 +151,17 @@ def _judged(summary: Summary, hearing: Hearing, settings: Settings) -> tuple[Out
 
 
 def _verify(
-    settings: Settings, file: ModelFile, hearing: Hearing, patch: Patch | None, summary: Summary, watch: Stopwatch
+    settings: Settings,
+    file: ModelFile,
+    other: ModelFile | None,
+    hearing: Hearing,
+    patch: Patch | None,
+    summary: Summary,
+    watch: Stopwatch,
 ) -> Exit:
     announce_understood(summary.understood)
     model, baseline = (patch.apply(file.module()), file.module()) if patch else (file.module(), None)
-    if settings.baseline:
-        other = open_model(settings.baseline, settings.model_options)
+    if other is not None:
         if other.task != file.task or other.tokenizer.get_vocab() != file.tokenizer.get_vocab():
             raise RepairError(f"'{settings.baseline}' is no language model with the same tokens. Give the original.")
         baseline = other.module()

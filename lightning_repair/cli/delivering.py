@@ -11,6 +11,7 @@ from ..files.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
 from ..models.copying import ordinary_mode
 from ..report import Verdicts
+from ..spec.batches import Batch
 from .claims import some_names
 from .judging import Judge
 from .sets import Sets
@@ -58,7 +59,7 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
         "before_relu": network.ends_in_relu,
     }
     replace(patch, proof={**patch.proof, **terms}).save(folder / "patch.safetensors")
-    return Delivery(judges[0], judges[0] if patch.is_plain else repaired, claims, notes)
+    return Delivery(judges[0], judges[0] if patch.is_plain else repaired, list(filter(None, claims)), notes)
 
 
 def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) -> str:
@@ -69,8 +70,13 @@ def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) ->
         if not right.all():
             names = some_names([part.names[index] for index in (~right).nonzero()[:, 0].tolist()])
             raise ExportFailed(f"{runner}, {name} gets {names} wrong. Raise repair.margin to absorb rounding.")
-    if written.file.has_runtime and (difference := _difference(written.file, deployed, sets)) > _EXPORT_TOLERANCE:
+    if (
+        written.file.has_runtime
+        and (difference := _difference(written.file, deployed, sets, written.example)) > _EXPORT_TOLERANCE
+    ):
         raise ExportFailed(f"{runner}, {name} differs from the repaired model by {difference:.2g} of its outputs.")
+    if not sets.repair:
+        return ""
     answer = "values within the tolerance" if sets.repair[0].meaning == "regression" else "the right label"
     if all(part.kind == "points" for part in sets.repair):
         return f"The file {name} gives {answer} on the whole repair set {runner}."
@@ -80,9 +86,9 @@ def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) ->
     return f"The file {name} gives {answer} at the corners and at sampled points of the repair set {runner}."
 
 
-def _difference(graph: ModelFile, deployed: nn.Module, sets: Sets) -> float:
+def _difference(graph: ModelFile, deployed: nn.Module, sets: Sets, example: Batch) -> float:
     """Weights that are read back run in the same code as before, and a graph does not."""
-    trials = [part.head(_TRIED) for part in (sets.repair[0], sets.drawdown or sets.reference) if part]
+    trials = [part.head(_TRIED) for part in (*sets.repair[:1], sets.drawdown or sets.reference) if part] or [example]
     with ordinary_mode():
         expected = [main_output(call(deployed, to_model(deployed, inputs))) for inputs in trials]
     return max(disagreement(graph.run(inputs), outputs) for inputs, outputs in zip(trials, expected, strict=True))

@@ -58,7 +58,11 @@ class Hearing:
         if not self._settings.repair.reference:
             return None, "No reference text shaped the repair."
         given = self.sets.reference
-        texts: list[Any] = [text + target for text, target in zip(given.texts, given.targets or [""] * len(given), strict=True)] if given else []
+        texts: list[Any] = (
+            [text + target for text, target in zip(given.texts, given.targets or [""] * len(given), strict=True)]
+            if given
+            else []
+        )
         sources = [f"{len(texts):,} texts of '{given.source.name}'"] if given else []
         if not (given and self._settings.reference):
             texts.append(padded(self._sampled(model, _REFERENCE_TEXTS, 0)))

@@ -35,17 +35,22 @@ class Judge:
     patch: Patch | None = None
     classes: Classes = field(default_factory=Classes)
     progress: Callable[[str], object] = lambda text: None
+    in_torch: bool = False
+    """Whether even an ONNX file is run as a module."""
+    keeps_relu: bool = False
+    """Whether a trailing ReLU is part of what is repaired, as it is for a property."""
     known: dict[Examples, Tensor] = field(default_factory=dict, init=False)
     """The flat outputs for each set of points that has been run."""
     _verdicts: dict[Examples, Verdicts] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
-        return Network.probe(self.file.module(self.example), self.example, smallest_wins=self.settings.smallest_wins)
+        module, smallest_wins = self.file.module(self.example), self.settings.smallest_wins
+        return Network.probe(module, self.example, smallest_wins=smallest_wins, keep_relu=self.keeps_relu)
 
     @property
     def uses_onnxruntime(self) -> bool:
-        return self.file.has_runtime and self.patch is None
+        return self.file.has_runtime and self.patch is None and not self.in_torch
 
     @property
     def output_count(self) -> int:

@@ -34,7 +34,7 @@ def measurements(summary: Summary) -> dict[str, float]:
     compared = {role: own for role, own in tallies.items() if summary.has_before or role == "repair"}
     values = figures.shares(compared if summary.has_after else {}, generalization="gain") | figures.sizes(tallies)
     if summary.has_before:
-        values["failures"] = sum(not case.was_right for case in summary.cases("repair"))
+        values["failures"] = sum(case.was_right is False for case in summary.cases("repair"))
     if summary.result is not None:
         values |= figures.effort(summary.result) | figures.change(summary.result)
     return {f"repair/{name}": value for name, value in values.items()}

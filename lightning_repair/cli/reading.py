@@ -5,15 +5,19 @@ from ..errors import RepairError
 from ..files.model_file import ModelFile
 from .judging import Judge
 from .progress import Stopwatch
+from .properties import Properties
 from .sets import Sets, read_sets
 from .settings import Settings
 
 
-def read_data(settings: Settings, file: ModelFile, watch: Stopwatch, patch: Patch | None = None) -> tuple[Sets, Judge]:
-    """The sets, and a judge of the model with `patch` applied."""
-    sets = read_sets(settings, file, watch.say)
-    judge = Judge(file, settings, sets.repair[0].head(2), patch, sets.classes, watch.say)
-    return fitted_to(judge, sets), judge
+def read_data(
+    settings: Settings, file: ModelFile, watch: Stopwatch, patch: Patch | None = None
+) -> tuple[Sets, Properties, Judge]:
+    """The sets, the properties, and a judge of the model with `patch` applied."""
+    sets, properties = read_sets(settings, file, watch.say), Properties.read(settings, file)
+    example = sets.repair[0].head(2) if sets.repair else properties.parts[0].corners[:2].to(file.dtype)
+    judge = Judge(file, settings, example, patch, sets.classes, watch.say, keeps_relu=bool(properties))
+    return fitted_to(judge, sets), properties, judge
 
 
 def fitted_to(judge: Judge, sets: Sets) -> Sets:

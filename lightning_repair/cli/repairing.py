@@ -1,6 +1,7 @@
 """Repair a model from files."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,8 @@ from ..models.copying import private_copy
 from ..report import Scored, Summary
 from ..rounds.figures import harm
 from ..rounds.outcome import Outcome
+from ..spec.boxes import Boxes
+from . import safety
 from .claims import proved_by, some_names
 from .delivering import ExportFailed, deliver
 from .doubts import doubts
@@ -26,6 +29,7 @@ from .exits import Exit
 from .judging import Judge
 from .kept_features import KeptFeatures
 from .progress import Stopwatch
+from .properties import Decided, Properties
 from .publishing import announce, announce_understood, announce_warnings, conclude
 from .reading import read_data
 from .sets import Sets
@@ -40,23 +44,26 @@ def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
     assert settings.output is not None
     with watch.stage("reading"):
         earlier = read_patch(settings)
-        sets, original = read_data(settings, file, watch)
+        sets, properties, original = read_data(settings, file, watch)
         layer = check_before_work(original, earlier)
-        facts = understood(original, sets)
+        if layer is None and properties.has_many_inputs:  # the last layer alone would cost much accuracy
+            layer = ALL
+        facts = understood(original, sets) | properties.understood()
     announce_understood(facts)
     with watch.stage("measuring"):
-        kept = KeptFeatures.of(original, sets, layer)
+        kept = None if properties else KeptFeatures.of(original, sets, layer)
         scored = [Scored(role, part, original.verdicts(part), None) for role, part in sets.scored]
+        decided = Decided(properties, safety.first_look(properties, original), None) if properties else None
         doubted = doubts(original, sets)
     announce_warnings(doubted)
     with watch.stage("repairing"):
-        result = _contradiction(sets) or _solve(original, sets, layer, kept)
+        result = _contradiction(sets) or _solve(original, sets, properties, layer, kept)
     summary = Summary(
         title="",
         succeeded=False,
-        message=_with_names(result, sets),
+        message=_with_names(result, sets, properties),
         model=file.name,
-        sets=scored,
+        sets=[*scored, *filter(None, [decided])],
         classes=sets.classes,
         proved=proved_by(result, sets.repair, settings.repair.margin),
         notes=[*sets.notes, *_notes(result, original, sets)],
@@ -69,11 +76,13 @@ def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
 
     with staged(settings.output) as folder:
         outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
+        figures: dict[str, float] = {"repair/reference_size": len(sets.reference or ())}
         if result.patch is not None:
-            outcome, summary = _export(folder, summary, original, sets, kept, watch)
+            outcome, summary = _export(folder, summary, original, sets, decided, kept, figures, watch)
         with watch.stage("reporting"):
-            sizes = {"repair/reference_size": len(sets.reference or ())}
-            summary, code = conclude(folder, outcome, summary, settings.config, sizes)
+            summary, code = conclude(folder, outcome, summary, settings.config, figures)
+        if decided is not None and decided.before is not None:
+            properties.write_counterexamples(folder, original, decided.before)
     announce(summary, settings.output)
     return code
 
@@ -102,25 +111,29 @@ def _contradiction(sets: Sets) -> Result | None:
     return Result(status=Status.INFEASIBLE, message=message, conflicts=pair)
 
 
-def _solve(original: Judge, sets: Sets, layer: LayerChoice, kept: KeptFeatures | None) -> Result:
+def _solve(
+    original: Judge, sets: Sets, properties: Properties, layer: LayerChoice, kept: KeptFeatures | None
+) -> Result:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", FILLED_ZEROS)  # the summary has it
         if kept is None:
             model, device = original.network.scores(sets.repair), original.settings.device
-            return _attempts(model if device.type == "cpu" else private_copy(model).to(device), original, sets, layer)
+            model = model if device.type == "cpu" else private_copy(model).to(device)
+            boxes = properties.negated() if original.network.smallest_wins else properties.parts
+            return _attempts(model, original, sets, layer, boxes)
         reference = kept.standing_for(sets.reference) if sets.reference else None
         features = replace(sets, repair=list(map(kept.standing_for, sets.repair)), reference=reference)
         result = _attempts(kept.head, original, features, kept.head.layer_name)
     return replace(result, model=None, patch=result.patch and kept.for_whole_model(result.patch))
 
 
-def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice) -> Result:
+def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice, boxes: Sequence[Boxes] = ()) -> Result:
     """Plain weights; if they are not found, and the settings allow it, a decoupled repair."""
     options = original.settings.repair
     attempt = partial(
         repair,
         model,
-        original.network.specification(sets.repair, options.margin),
+        [*original.network.specification(sets.repair, options.margin), *boxes],
         layer,
         norm=options.norm,
         solver=options.solver,
@@ -128,7 +141,7 @@ def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice)
         max_change=options.max_change,
         progress=original.progress,
     )
-    plain = str(options.plain).lower()
+    plain = "true" if boxes else str(options.plain).lower()
     result = attempt(plain=plain != "false", time_limit=options.time_limit)
     if plain != "auto" or result.status is not Status.UNKNOWN or result.timed_out or is_several(model, layer):
         return result
@@ -140,22 +153,35 @@ def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice)
 
 
 def _export(
-    folder: Path, summary: Summary, original: Judge, sets: Sets, kept: KeptFeatures | None, watch: Stopwatch
+    folder: Path,
+    summary: Summary,
+    original: Judge,
+    sets: Sets,
+    decided: Decided | None,
+    kept: KeptFeatures | None,
+    figures: dict[str, float],
+    watch: Stopwatch,
 ) -> tuple[Outcome, Summary]:
-    """Write the model, and measure the file that was written."""
+    """Write the model, and measure the file that was written. Further `figures` are added in place."""
     assert summary.result is not None
     assert summary.result.patch is not None
     patch = summary.result.patch
     try:
         with watch.stage("exporting"):
             delivery = deliver(folder, original, replace(original, patch=patch), sets)
+            if decided is not None:
+                decided = replace(decided, after=safety.prove_written(decided.properties, delivery.written))
     except ExportFailed as failure:
         return Outcome.GAVE_UP, replace(summary, message=f"A repair was found, but {failure}", proved=())
     with watch.stage("measuring"):
         if kept is not None and not delivery.written.uses_onnxruntime:
             kept.inform(delivery.written, patch, [part for role, part in sets.scored if role != "repair"])
         scored = [Scored(role, part, original.verdicts(part), delivery.verdicts(part)) for role, part in sets.scored]
-    summary, advice = replace(summary, sets=scored), what_to_try(original.settings, sets)
+        if decided is not None:
+            summary, more = safety.with_repair(summary, decided, original, delivery.written, patch)
+            figures |= more
+            decided.properties.save(folder)
+    summary, advice = replace(summary, sets=[*scored, *filter(None, [decided])]), what_to_try(original.settings, sets)
     if excess := exceeds_drawdown(summary, original.settings):
         return Outcome.REJECTED, replace(summary, message=f"{excess} No model was written. {advice}")
     harms = harm(summary.tallies().get("drawdown"), advice), filled_zeros(original.network.module, patch)
@@ -181,8 +207,8 @@ def what_to_try(settings: Settings, sets: Sets) -> str:
     return f"Try {untried}, or fewer failures: a wrong label among them costs most."
 
 
-def _with_names(result: Result, sets: Sets) -> str:
-    names = [name for part in sets.repair for name in part.names]
+def _with_names(result: Result, sets: Sets, properties: Properties) -> str:
+    names = [name for part in sets.repair for name in part.names] + properties.names
     conflicts = some_names([names[index] for index in result.conflicts])
     return f"{result.message} In conflict: {conflicts}." if conflicts else result.message
 

@@ -85,7 +85,7 @@ class Sets:
             return (
                 "The repair set is too large to store. To keep these fixes in a later run, give keep= the same files."
             )
-        (folder / SAVED_FOLDER).mkdir()
+        (folder / SAVED_FOLDER).mkdir(exist_ok=True)
         for number, part in enumerate(self.repair):
             write_stored(folder / SAVED_FOLDER / f"part-{number}.npz", part)
         return None
@@ -126,23 +126,29 @@ def read_sets(settings: Settings, model: ModelFile, progress: Callable[[str], ob
     return Sets(repair, reference or None, drawdown, generalization, classes, reader.notes, files)
 
 
-def _earlier_failures(settings: Settings) -> list[Path]:
-    """The files behind `keep=`. A patch brings the repair set beside it, unless verify is told what to check."""
-    paths: list[Path] = []
-    for source in settings.keep:
-        is_output = (source / "config.yaml").is_file() and (source / "metrics.json").is_file()
-        paths += _saved_in(source) if is_output else [source]
-    if settings.patch and (settings.mode == "repair" or not settings.failures):
+def earlier_runs(settings: Settings) -> list[Path]:
+    """The output folders behind `keep=`. A patch brings its own, unless verify is told what to check."""
+    runs = [source for source in settings.keep if _is_output(source)]
+    if settings.patch and (settings.mode == "repair" or not (settings.failures or settings.properties)):
         folder = settings.patch if settings.patch.is_dir() else settings.patch.parent
-        if (folder / SAVED_FOLDER).is_dir() or not paths:
-            paths += _saved_in(folder)
+        runs += [folder] if (folder / SAVED_FOLDER).is_dir() or not settings.keep else []
+    return runs
+
+
+def _is_output(source: Path) -> bool:
+    return (source / "config.yaml").is_file() and (source / "metrics.json").is_file()
+
+
+def _earlier_failures(settings: Settings) -> list[Path]:
+    paths = [path for run in earlier_runs(settings) for path in _saved_in(run)]
+    paths += [source for source in settings.keep if not _is_output(source)]
     return list({path.resolve(): path for path in paths}.values())
 
 
 def _saved_in(folder: Path) -> list[Path]:
-    if not (saved := sorted((folder / SAVED_FOLDER).glob("part-*.npz"))):
+    if not any((folder / SAVED_FOLDER).glob("*")):
         raise RepairError(f"'{folder}' does not hold the inputs that its run fixed. Give their files with keep=FILE.")
-    return saved
+    return sorted((folder / SAVED_FOLDER).glob("part-*.npz"))
 
 
 def _split(ordinary: Examples, holdout: float) -> tuple[Examples, Examples]:

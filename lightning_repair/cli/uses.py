@@ -1,6 +1,5 @@
 """Open the model, and choose what to do with it."""
 
-from ..errors import RepairError
 from ..files.models import open_models
 from . import repairing, verifying
 from .exits import Exit
@@ -15,8 +14,10 @@ def run(settings: Settings) -> Exit:
         file, *others = open_models([settings.model, *filter(None, [settings.baseline])], settings.model_options)
     if settings.mode == "layers":
         return verifying.list_layers(file)
-    if settings.properties:
-        raise RepairError("property= is not supported.")
+    if file.task == "completions":
+        from . import completions
+
+        return completions.run(settings, file, next(iter(others), None), watch)
     if settings.mode == "verify":
         return verifying.run(settings, file, next(iter(others), None), watch)
     return repairing.run(settings, file, watch)

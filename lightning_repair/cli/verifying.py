@@ -8,12 +8,14 @@ from ..errors import RepairError
 from ..files.model_file import ModelFile
 from ..files.output import staged
 from ..report import Scored, Summary
+from . import safety
 from .claims import demand, extent, some_names
 from .doubts import doubts
 from .exits import Exit
 from .judging import Judge
 from .printing import show
 from .progress import Stopwatch
+from .properties import Decided
 from .publishing import announce, announce_understood, measurements, write_record
 from .reading import read_data
 from .settings import Settings
@@ -26,7 +28,7 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
         raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=FILE, the model before.")
     with watch.stage("reading"):
         patch = read_patch(settings)
-        sets, judge = read_data(settings, file, watch, patch)
+        sets, properties, judge = read_data(settings, file, watch, patch)
         baseline = replace(judge, file=before or file, patch=None) if before or patch else None
         if baseline and baseline.output_count != judge.output_count:
             raise RepairError(
@@ -34,38 +36,48 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
             )
         if patch is not None:
             check_patch(judge, patch)
-        facts = understood(judge, sets)
+        facts = understood(judge, sets) | properties.understood()
     announce_understood(facts)
     with watch.stage("measuring"):
         scored = [
             Scored(role, part, baseline.verdicts(part) if baseline else None, judge.verdicts(part))
             for role, part in sets.scored
         ]
+        decided = None
+        if properties:
+            decided = Decided(
+                properties, baseline and safety.first_look(properties, baseline), safety.decide(properties, judge)
+            )
         warnings = doubts(baseline or judge, sets)
     strictly = " strictly" * (sets.meaning == "classes")
-    claim = f"{demand(sets.repair)}{strictly} on the whole repair set, {extent(sets.repair)}."
+    claims = [f"{demand(sets.repair)}{strictly} on the whole repair set, {extent(sets.repair)}."] if sets.repair else []
+    claims += [safety.claim(properties, settings.repair.property_margin)] if properties else []
     summary = Summary(
         title="Verified",
         succeeded=True,
-        message=claim,
+        message=" ".join(claims),
         model=file.name,
-        sets=scored,
+        sets=[*scored, *filter(None, [decided])],
         classes=sets.classes,
-        proved=[claim],
+        proved=claims,
         notes=sets.notes,
         warnings=warnings,
         understood=facts,
         seconds=watch.seconds,
     )
     code, cases = Exit.SUCCESS, summary.cases("repair")
-    if failing := [case.name for case in cases if not case.is_right]:
+    if failing := [case.name for case in cases if case.is_right is False]:
         code, message = Exit.VERIFICATION_FAILED, f"{len(failing)} of {len(cases)} are wrong: {some_names(failing)}."
         summary = replace(summary, title="Verification failed", succeeded=False, message=message, proved=())
+    elif open_ := [case.name for case in cases if case.is_right is None]:
+        message = f"Neither proved nor refuted: {some_names(open_)}. Raise repair.time_limit."
+        code, summary = Exit.GAVE_UP, replace(summary, title="Undecided", succeeded=False, message=message, proved=())
     elif excess := exceeds_drawdown(summary, settings):
         code = Exit.TOO_MUCH_DRAWDOWN
         summary = replace(summary, title="Too much drawdown", succeeded=False, message=excess)
     if settings.output is not None:
         with staged(settings.output) as folder:
+            summary = summary if decided is None else safety.with_verdict(summary, decided, judge, folder)
             write_record(folder, summary, settings.config, measurements(summary))
     announce(summary, settings.output)
     return code

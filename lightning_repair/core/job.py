@@ -145,7 +145,11 @@ class Job:
         return self.search_over(problem.violated, None if problem.holds else self.weighting, origin, problem.rounding)
 
     def search_over(
-        self, violated: Callable[[Tensor], Cuts | None], weighting: Weighting | None, origin: Tensor | None, rounding: float
+        self,
+        violated: Callable[[Tensor], Cuts | None],
+        weighting: Weighting | None,
+        origin: Tensor | None,
+        rounding: float,
     ) -> Search:
         size = math.inf if self.options.max_change is None else float(self.options.max_change)
         return Search(

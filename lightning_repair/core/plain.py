@@ -23,8 +23,8 @@ def repair_plainly(job: Job) -> Result:
     trial, tolerances = Trial.unchanged(job), None
     if trial.served is None and damped.suits(job):
         _announce(job, trial, 0)
-        for done, trial in enumerate(islice(damped.damped_steps(job, trial), _STEPS), 1):
-            if trial.served is not None:
+        for done, step in enumerate(islice(damped.damped_steps(job, trial), _STEPS), 1):
+            if (trial := step).served is not None:
                 break
             _announce(job, trial, done)
     for done in range(_STEPS):

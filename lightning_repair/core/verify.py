@@ -79,7 +79,7 @@ def verify(
         worst=max(0.0, *(float(verdict.excess.max()) for verdict in verdicts)),
         failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
         undecided=tuple(undecided.nonzero()[:, 0].tolist()),
-        counterexamples=_gathered([found for verdict in verdicts for found in verdict.counterexamples], parts),
+        counterexamples=_gathered([found for each in verdicts for found in each.counterexamples], parts),
     )
 
 

@@ -27,7 +27,7 @@ class Moment:
     def add_term(self, term: Tensor) -> None:
         self._total = term.double() if self._total is None else self._total.add_(term)
 
-    def root(self, *, symmetric: bool, shrunk: bool = False) -> Root:
+    def root(self, *, symmetric: bool, shrunk: bool = False, ridge: float = RIDGE) -> Root:
         """Of the moment scaled to a mean eigenvalue of 1, plus the ridge. It uses the moment up.
 
         A `symmetric` root is needed by every norm but ℓ2. `shrunk` discounts correlations that rest on few vectors.
@@ -38,7 +38,7 @@ class Moment:
             raise RepairError("The model gives NaN or infinity on the reference inputs. Remove those that cause it.")
         diagonal = total.diagonal() if self.is_full else total
         total /= diagonal.mean().clamp(min=1e-300)
-        ridged = diagonal.clamp(min=0) + RIDGE
+        ridged = diagonal.clamp(min=0) + ridge
         if not self.is_full:
             return Root(ridged.rsqrt())
         if shrunk:
@@ -49,7 +49,7 @@ class Moment:
             if not failed:  # it can, on sums in half precision
                 return Root(factor, triangular=True)
         values, vectors = torch.linalg.eigh(total)
-        return Root((vectors * values.clamp(min=RIDGE).rsqrt()) @ vectors.T)
+        return Root((vectors * values.clamp(min=ridge).rsqrt()) @ vectors.T)
 
 
 class Moments:

@@ -19,7 +19,7 @@ from ..spec.batches import Batch, take
 from .graph import Graph
 from .layers import Layer, Matrix
 from .linearisation import chunk_rows
-from .moments import LARGEST_FULL, Moments
+from .moments import LARGEST_FULL, RIDGE, Moments
 
 _EXACT_OUTPUTS = 16  # with more outputs, a few random directions stand in for them
 _DIRECTIONS = 4
@@ -55,6 +55,7 @@ def weighting(
     symmetric: bool,
     known: dict[Any, _Statistics],
     tick: Callable[[], None],
+    ridge: float = RIDGE,
 ) -> Weighting:
     """Stream over the reference, for the matrices that are not `known` yet.
 
@@ -65,8 +66,8 @@ def weighting(
         rest = replace(layer, matrices=missing)
         for matrix, own in _moments(reference(rest), rest, centred=centred, affine=affine, tick=tick).items():
             tick()
-            left = own.s.root(symmetric=symmetric, shrunk=layer.several)
-            known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric), own.energy)
+            left = own.s.root(symmetric=symmetric, shrunk=layer.several, ridge=ridge)
+            known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric, ridge=ridge), own.energy)
     found = [known[key] for key in keys.values()]
     scales = _scales([each.energy for each in found], layer) if layer.several else [1.0] * len(found)
     return Weighting(tuple((each.left, each.right, scale) for each, scale in zip(found, scales, strict=True)))

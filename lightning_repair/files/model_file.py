@@ -81,6 +81,10 @@ class ModelFile(ABC):
         """The examples in the network's units, and a note on what was done."""
         return examples, None
 
+    def check_units(self, path: Path, corners: Tensor) -> None:
+        """Refuse a property whose boxes are not in the units that the module takes."""
+        return None
+
     def layer_called(self, name: str) -> str:
         """The module's name for a layer that the file may know by another."""
         return name

@@ -104,6 +104,17 @@ class NNetFile(ModelFile):
         note = f"'{examples.source.name}' was read in the header's units, clipped and normalised (model.units=raw)."
         return self._with_unscaled_targets(replace(examples, corners=corners)), note
 
+    def check_units(self, path: Path, corners: Tensor) -> None:
+        own = self.network
+        rescales = bool(own.means.any() or (own.ranges != 1).any())
+        is_inside = bool(((own.minimums <= corners) & (corners <= own.maximums)).all())
+        looks_raw = is_inside or corners.abs().max() > _LARGEST_NORMALISED
+        if rescales and (self.units == "raw" or (self.units == "auto" and looks_raw)):
+            raise RepairError(
+                f"'{path}' may be in the units of the header of {self.name}, but a property is about normalised "
+                "inputs and unscaled outputs. Restate it so; or, if it is so, add model.units=normalised."
+            )
+
     def _with_unscaled_targets(self, examples: Examples) -> Examples:
         mean, size = self.network.output_mean, self.network.output_range
         if examples.meaning != "regression" or examples.labels is None or (mean, size) == (0, 1):

@@ -40,7 +40,7 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
     """Unless targets are needed, a plain text file has one text on each line."""
     if not needs_targets and (path.suffix.lower() == ".txt" or not is_table(path)):
         options.mark_used("encoding")
-        lines = {number: line for number, line in enumerate(read_text(path, options.encoding).splitlines(), 1)}
+        lines = dict(enumerate(read_text(path, options.encoding).splitlines(), 1))
         texts = {f"{path.name}, line {number}": line for number, line in lines.items() if line.strip()}
         if not re.match(r'"?prompts?"?($|[\t,;])', next(iter(texts.values()), ""), re.IGNORECASE):
             return Prompts(path, list(texts), list(texts.values()), None, f"{len(texts):,} texts, one on each line")

@@ -89,7 +89,11 @@ class ModelRepair(RepairCallback):
         super()._publish(trainer, latest)
         lines = [] if self.report_path is None else [f"Report: {self.report_path}"]
         if latest.outcome is Outcome.REPAIRED and self.patch_path is not None:
-            target = "module" if self._current(trainer).validations.subject.model is trainer.lightning_module else "module.model"
+            target = (
+                "module"
+                if self._current(trainer).validations.subject.model is trainer.lightning_module
+                else "module.model"
+            )
             loading = f"lightning_repair.Patch.load({str(self.patch_path)!r}).apply({target})"
             lines.append(f"Patch: {self.patch_path}" if self.settings.apply else f"Load the repair: {loading}")
             lines.append("Or save a checkpoint of your own class: callback.save_checkpoint(path)")
@@ -105,7 +109,11 @@ class ModelRepair(RepairCallback):
         names = (folder / f"{stem}-none{f'-v{version}' if version else ''}.html" for version in count())
         try:
             has_patch = latest.outcome is Outcome.REPAIRED and self.patch_path is not None
-            path = cast(Path, self.patch_path).with_suffix(".html") if has_patch else next(n for n in names if not n.exists())
+            path = (
+                cast(Path, self.patch_path).with_suffix(".html")
+                if has_patch
+                else next(n for n in names if not n.exists())
+            )
             module = trainer.lightning_module
             page = render_page(summarise(latest, type(module).__name__, getattr(module, "tokenizer", None)))
             folder.mkdir(parents=True, exist_ok=True)

@@ -128,7 +128,9 @@ class Ladder:
         found = [rung.gain.mean for rung in rungs if rung.gain is not None]
         timed_out = not found and any(rung.attempt.result.timed_out for rung in rungs)
         if found:
-            why = f"none that was found could be shown harmless. The best changed held-out accuracy by {max(found):+.1%}."
+            why = (
+                f"none that was found could be shown harmless. The best changed held-out accuracy by {max(found):+.1%}."
+            )
         elif timed_out:
             why = f"none was found within time_limit={self._solver.plan.time_limit:g}. Raise it."
         elif rungs:

@@ -1,24 +1,31 @@
 """What a repair has learnt about one `Boxes`: where it fails, how much room a proof needs, and what to ask for next."""
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
 
+from ...bounds.nodes import Range
+from ...bounds.pieces import Look, Pieces
 from ...decoupling.layers import Layer
 from ...solving.search import Cuts
 from ...watch import Watch
 from ..parts import BoundPart
+from .leaves import Leaves
 from .proving import FEW_AXES, SOME_AXES, Prover, worst_of_each
-from .whole import bound_cuts, misses
 from .witnesses import Witnesses
 
 # Chosen on ACAS Xu, where more room makes a proof shorter and changes more decisions.
-_MARGIN = 0.02  # of how far the outputs usually are from the requirement's border
+_MARGIN = 0.2  # of how far the outputs usually are from the requirement's border
 _ENOUGH = 0.5  # of the margin
-_WIDENING = 3.0  # of the margin, after a proof that did not end
-_FIRST_EFFORT = 0.005
+_WIDENING = 2.0  # of the margin, after a proof that did not end
+_FIRST_EFFORT = 0.004
 _MOST_EFFORT = 2.0
+_MORE_EFFORT = 1.7
+_DOUBTS = 64, 256  # open pieces that are remembered of each batch, and batches
+_FAR = 50  # times that usual distance: a bound that misses by more needs splitting, not repair
+_MOST = 0.97  # of the slow pieces, which have to hold before the next proof
 _CLIMBED = 32
 _AFTER_A_FAILURE = 1.5, 2000  # a search goes on to this many times its pieces, and so many more, to find other failures
 
@@ -34,7 +41,9 @@ class Mending:
         self._whole = torch.zeros_like(self.margins, dtype=torch.bool)
         """The boxes whose bound is repaired, because they cannot be split."""
         self._weights: Mapping[str, Tensor] = {}
-        self._misses: Tensor | None = None
+        self._slow: Leaves | None = None
+        """Pieces on which a proof was slow. Their bounds are repaired too."""
+        self._misses: dict[bool, Tensor] = {}
         self._effort, self._is_proved = _FIRST_EFFORT, False
         self.pieces = 0
 
@@ -46,14 +55,15 @@ class Mending:
     def serve(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
         """From now on, judge this model, which has these values in the repaired parameters."""
         self.prover, self._weights = self.original.serving(model), weights
-        self._misses, self._is_proved = None, False
+        self._misses, self._is_proved = {}, False
 
     def shortfall(self) -> float:
         """Zero when a proof is worth trying."""
         excess = self.witnesses.excess(self.prover) + _ENOUGH * self.margins[self.witnesses.owners]
         total = torch.zeros_like(self.margins).scatter_reduce_(0, self.witnesses.owners, excess, "amax")
-        if self._whole.any():
-            total[self._whole] += (self._needed().amax(1) - (1 - _ENOUGH) * self.margins[self._whole]).clamp(min=0)
+        for leaves, needed in self._needs():
+            short = (needed.amax(1) - (1 - _ENOUGH) * self.margins[leaves.owners]).clamp(min=0)
+            total = torch.cat([total, short if leaves.known is None else short.nan_to_num().quantile(_MOST)[None]])
         return float(total.sum())
 
     def attack(self) -> None:
@@ -80,27 +90,37 @@ class Mending:
             is_enough = first is not None and search.pieces > _AFTER_A_FAILURE[0] * first + _AFTER_A_FAILURE[1]
             return prover.every[failed & is_enough]
 
-        search = prover.search(found, -self.margins)
+        def doubted(look: Look) -> None:
+            some = torch.randperm(len(look.pieces), generator=self._generator)[: _DOUBTS[0]].to(failed.device)
+            doubts.append(look.pieces[some[prover.free[look.pieces.owners[some]] <= FEW_AXES]])
+
+        doubts: deque[Pieces] = deque(maxlen=_DOUBTS[1])
+        search = prover.search(found, -self.margins, doubted)
         prover.prove(search, prover.every, self._effort)
         self.pieces += search.pieces
         if len(undecided := prover.every[~search.proved & ~failed]):
-            self.margins[undecided] = (_WIDENING * self.margins[undecided]).maximum(4 * search.rounded[undecided])
+            self.margins[undecided] = self.margins[undecided].maximum(4 * search.rounded[undecided])
             self._engage(undecided)
             self._bound_whole(undecided[prover.free[undecided] > FEW_AXES])
-            self._effort *= 2
+            self.margins[undecided] *= _WIDENING
+            self._keep_slow(doubts, undecided)
+            self._effort *= _MORE_EFFORT
         self._is_proved = bool(search.proved.all() and not failed.any())
         return self._is_proved
 
     def ease(self) -> None:
         """Ask for less room, where there is not that much."""
         self.margins, self._spreads = self.margins / _WIDENING**2, self._spreads / _WIDENING**2
+        self._slow = None
 
-    def cuts(self, layer: Layer) -> Cuts | None:
+    def cuts(self, layer: Layer, overshoot: float) -> list[Cuts]:
         """Rows for the bounds that are repaired, in the change from the served weights."""
-        if not self._whole.any():
-            return None
-        boxes = self.prover.every[self._whole]
-        return bound_cuts(self.original, self._weights, layer, boxes, self._needed(), self._watch.tick)
+        asked = (
+            (leaves, needed + overshoot * needed.clamp(min=0) * (leaves.known is None))
+            for leaves, needed in self._needs()
+        )
+        found = (leaves.cuts(self.original, self._weights, layer, needed, self._watch.tick) for leaves, needed in asked)
+        return list(filter(None, found))
 
     def _spread(self) -> Tensor:
         prover = self.prover
@@ -108,10 +128,13 @@ class Mending:
         excess = prover.attack.excess(points, owners).view(len(prover.every), -1).nan_to_num(0.0, 0.0, 0.0)
         return excess.abs().median(1).values
 
-    def _needed(self) -> Tensor:
-        if self._misses is None:
-            self._misses = misses(self.original, self._weights, self.prover.every[self._whole], self._watch.tick)
-        return self._misses + self.margins[self._whole, None]
+    def _needs(self) -> Iterator[tuple[Leaves, Tensor]]:
+        """The whole boxes and the slow pieces, with by how much each clause's bound should fall."""
+        whole = Leaves(self.prover.every, Range(*self.prover.box))[self._whole]
+        for leaves in filter(None, (whole, self._slow)):
+            if (key := leaves is whole) not in self._misses:
+                self._misses[key] = leaves.misses(self.original, self._weights, self._watch.tick)
+            yield leaves, self._misses[key] + self.margins[leaves.owners, None]
 
     def _note(self, points: Tensor, owners: Tensor, excess: Tensor) -> None:
         self._engage(failed := owners[excess > 0])
@@ -119,9 +142,20 @@ class Mending:
         near = excess > -self.margins[owners]
         self.witnesses.add(points[near], owners[near])
 
+    def _keep_slow(self, doubts: Iterable[Pieces], boxes: Tensor) -> None:
+        """A bound is mostly loose through units that are off. The weights on them are cheap, and no input shows them."""
+        if not (some := [each for each in doubts if len(each)]):
+            return
+        pieces = Pieces.join(some)
+        leaves = Leaves(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
+        if len(leaves):
+            misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)
+            near = misses <= (_FAR * self._spreads[leaves.owners]).clamp(min=misses.median())
+            self._slow, self._misses = leaves[near], {}
+
     def _engage(self, boxes: Tensor) -> None:
         self.margins[boxes] = self.margins[boxes].where(self.margins[boxes] > 0, _MARGIN * self._spreads[boxes])
 
     def _bound_whole(self, boxes: Tensor) -> None:
         if not self._whole[boxes].all():
-            self._whole[boxes], self._misses = True, None
+            self._whole[boxes], self._misses = True, {}

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -107,8 +108,8 @@ class Prover:
         found = [failures[owner] for owner in sorted(failures)]
         return Verdict(excess.masked_fill(~refuted, -torch.inf), broken | refuted, found, undecided=broken & ~refuted)
 
-    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], alarm: Tensor | None = None) -> Search:
-        return Search(self.network, self.box, self.attack, self._watch, found, alarm)
+    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> Search:
+        return Search(self.network, self.box, self.attack, self._watch, found, *steering)
 
     def prove(self, search: Search, boxes: Tensor, effort: float | None = None) -> None:
         """Search with growing budgets. `effort` is a share of the work that a search with no time limit may do."""
@@ -134,9 +135,7 @@ class Prover:
     def samples(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Random inputs, box by box, and their owners."""
         count = min(_MOST_SAMPLES, _SAMPLE_VALUES // self.width)
-        count = (
-            count if self.free[boxes].min() <= SOME_AXES else count // _CLIMBERS
-        )  # all are alike in many dimensions
+        count = count if self.free[boxes].min() <= SOME_AXES else count // _CLIMBERS  # all are alike in many dimensions
         owners = boxes.repeat_interleave(max(4, count // len(boxes)))
         return self.attack.sample(owners, generator), owners
 

@@ -24,6 +24,7 @@ _ROUNDS = 200
 _SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step through hidden layers
 _HALVED = 3  # first steps
 _OVERSHOOT = 0.1
+_PAST_A_BOUND = 0.5  # of its miss. Planes under a convex bound always promise too much.
 _EASINGS = 3
 _WAY_OUT = "Try layer='all' with norm='l2', smaller boxes, or a time_limit that allows more work."
 
@@ -126,14 +127,16 @@ class _Repair:
     def _problem(self, *, aiming: bool) -> Problem:
         """The witnesses and the other parts. Unless `aiming`, they are asked for just as the user stated them."""
         job, keys = self._job, list[KeyPoints | None]()
-        for at, part in enumerate(self._parts):
+        is_original = job.is_affine or not aiming
+        parts = job.parts if is_original else self._parts
+        for at, part in enumerate(parts):
             if (own := self._mendings.get(at)) is None:
-                keys.append(part.key_points(job.layer.parameters, iterating=aiming and not job.is_affine))
+                keys.append(part.key_points(job.layer.parameters, iterating=not is_original))
                 continue
-            base, now, known = own.original if job.is_affine else own.prover, own.prover, own.witnesses
+            base, now, known = own.original if is_original else own.prover, own.prover, own.witnesses
             asked = (now.attack.clauses, own.margins) if aiming else (now.stated, 0 * own.margins)
             keys.append(known.key_points(base, now, *asked, job.layer.parameters) if len(known) else None)
-        problem = Problem(self._parts, keys, job.layer, job.watch)
+        problem = Problem(parts, keys, job.layer, job.watch)
         if aiming:
             problem.tighten(1.0)
             if not job.is_affine:
@@ -142,7 +145,11 @@ class _Repair:
 
     def _search(self, problem: Problem) -> Search:
         job = self._job
-        bounds = [cuts for mending in self._mendings.values() if (cuts := mending.cuts(job.layer)) is not None]
+        bounds = [
+            cuts
+            for mending in self._mendings.values()
+            for cuts in mending.cuts(job.layer, _PAST_A_BOUND if job.is_affine else 0.0)
+        ]
         if job.is_affine:  # each is a plane that touches the bound, and those of earlier rounds still help
             self._bounds += [replace(cuts, rhs=cuts.rhs + cuts.rows.times(self._change)) for cuts in bounds]
             bounds = list(self._bounds)

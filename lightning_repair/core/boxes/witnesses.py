@@ -10,7 +10,7 @@ from ...spec.constraints import Inequalities
 from ..polytopes import KeyPoints
 from .proving import Prover
 
-_MOST = 4096
+_MOST = 8192
 _MOST_VALUES = 1 << 23  # of nodes, in all witnesses
 _CLAUSES = 4  # of each witness, the worst
 

@@ -1,0 +1,167 @@
+"""The VNN-LIB properties of one run, and how a model file fares on them."""
+
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from ..core.boxes.proving import SOME_AXES
+from ..core.verify import verify
+from ..errors import RepairError
+from ..files.classes import Classes
+from ..files.model_file import ModelFile
+from ..files.vnnlib import counterexample_text, read_vnnlib
+from ..report.summary import Case
+from ..spec.boxes import Boxes
+from ..spec.clauses import Avoid
+from .judging import Judge
+from .sets import SAVED_FOLDER, earlier_runs
+from .settings import Settings
+
+_SAMPLES = 512  # of each property, for onnxruntime
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """One model on every box: "holds", "fails" or "undecided"."""
+
+    words: list[str]
+    counterexamples: dict[int, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Properties:
+    paths: Sequence[Path] = ()
+    parts: Sequence[Boxes] = ()
+
+    @classmethod
+    def read(cls, settings: Settings, file: ModelFile) -> Self:
+        """Those given, and those that the runs behind `keep=` or `patch=` proved."""
+        saved = [path for run in earlier_runs(settings) for path in sorted((run / SAVED_FOLDER).glob("*.vnnlib*"))]
+        paths = list({path.resolve(): path for path in (*settings.properties, *saved)}.values())
+        if not paths:
+            return cls()
+        if file.inputs:
+            raise RepairError(f"{file.name} takes several inputs or tokens, and a property is about one tensor.")
+        if str(settings.repair.plain).lower() == "false":
+            raise RepairError("A property is proved on ordinary weights only. Use repair.plain=true.")
+        stated = file.sample_shape
+        shape = None if stated is None or None in stated else [size or 1 for size in stated]
+        parts = [read_vnnlib(path, file.module(), input_shape=shape) for path in paths]
+        for path, part in zip(paths, parts, strict=True):
+            file.check_units(path, part.corners)
+        return cls(paths, [_with_margin(part, settings.repair.property_margin) for part in parts])
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+    @property
+    def boxes(self) -> list[tuple[Path, Boxes]]:
+        return [(path, part.take([at])) for path, part in self._each() for at in range(len(part))]
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            path.name + f", box {at + 1}" * (len(part) > 1) for path, part in self._each() for at in range(len(part))
+        ]
+
+    @property
+    def has_many_inputs(self) -> bool:
+        return any(int((part.upper > part.lower).flatten(1).sum(1).max()) > SOME_AXES for part in self.parts)
+
+    @property
+    def extent(self) -> str:
+        count = len(self.names)
+        return f"every input of {'the box' if count == 1 else f'all {count:,} boxes'} of {_listed(self.paths)}"
+
+    def understood(self) -> dict[str, str]:
+        facts = {}
+        for path, part in self._each():
+            free = int((part.upper > part.lower).flatten(1).sum(1).max())
+            span = f"from {float(part.lower.min()):.6g} to {float(part.upper.max()):.6g}"
+            facts[f"property={path}"] = (
+                f"{len(part):,} box{'es' * (len(part) > 1)} with {free:,} free inputs, {span}, in the units that the "
+                "first layer takes; the outputs that the file asserts are the unsafe ones"
+            )
+        return facts
+
+    def negated(self) -> list[Boxes]:
+        """For the model with its outputs negated."""
+        if not all(isinstance(part.requirement, Avoid) for part in self.parts):
+            raise RepairError("The property asks for the largest probability, but model.winner=smallest. Check both.")
+        return [replace(part, requirement=Avoid(-part.requirement.a, part.requirement.b)) for part in self.parts]
+
+    def standing(
+        self, judge: Judge, module: nn.Module, time_limit: float | None, say: Callable[[str], object]
+    ) -> Standing:
+        """`module` is the judge's model. Where onnxruntime deploys it, that has to agree."""
+        report = verify(module, list(self.parts), time_limit=time_limit, progress=say)
+        words = ["undecided" if at in report.undecided else "holds" for at in range(len(self.names))]
+        found, boxes = dict(zip(report.failing, report.counterexamples, strict=True)), self.boxes
+        for at, example in list(found.items()):
+            is_confirmed = not judge.uses_onnxruntime or _fails(judge, boxes[at][1], example[None]).any()
+            words[at] = "fails" if is_confirmed else "undecided"
+        generator = torch.Generator().manual_seed(0)
+        for at, (_, box) in enumerate(boxes) if judge.uses_onnxruntime else ():
+            shares = torch.rand(max(2, _SAMPLES // len(boxes)), *box.lower.shape[1:], generator=generator)
+            inputs = box.lower.lerp(box.upper, shares.to(box.lower)).to(judge.file.dtype)
+            if words[at] == "holds" and (failed := _fails(judge, box, inputs)).any():
+                words[at], found[at] = "fails", inputs[failed][0]
+        return Standing(words, {at: example for at, example in found.items() if words[at] == "fails"})
+
+    def write_counterexamples(self, folder: Path, judge: Judge, standing: Standing) -> None:
+        """One for each property that has any."""
+        boxes = self.boxes
+        first = {boxes[at][0]: example for at, example in sorted(standing.counterexamples.items(), reverse=True)}
+        for path, example in first.items():
+            number = f"-{self.paths.index(path) + 1}" * (len(self.paths) > 1)
+            text = counterexample_text(example, judge.outputs(example[None])[0])
+            (folder / f"counterexample{number}.txt").write_text(text, encoding="utf-8")
+
+    def save(self, folder: Path) -> None:
+        """Keep the files for `keep=`."""
+        for number, path in enumerate(self.paths, 1):
+            (folder / SAVED_FOLDER).mkdir(exist_ok=True)
+            name = path.name if ".vnnlib" in path.name else f"{path.stem}.vnnlib{path.suffix}"
+            is_taken = (folder / SAVED_FOLDER / name).exists()
+            shutil.copyfile(path, folder / SAVED_FOLDER / (f"{number}-" * is_taken + name))
+
+    def _each(self) -> Iterator[tuple[Path, Boxes]]:
+        return zip(self.paths, self.parts, strict=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Decided:
+    """The boxes under two models, as part of the report's repair set."""
+
+    properties: Properties
+    before: Standing | None
+    after: Standing | None
+    role: str = "repair"
+
+    def cases(self, classes: Classes | None) -> Iterator[Case]:
+        for at, name in enumerate(self.properties.names):
+            before, after = (side.words[at] if side else "" for side in (self.before, self.after))
+            was_right, is_right = ({"holds": True, "fails": False}.get(word) for word in (before, after))
+            yield Case(name, "safe", None, before, after, was_right, is_right, lambda: None)
+
+
+def _fails(judge: Judge, box: Boxes, inputs: Tensor) -> Tensor:
+    outputs = judge.outputs(inputs).double()
+    return ~box.requirement.take([0] * len(inputs), 1).bind(len(inputs), outputs.shape[1:]).right(outputs)
+
+
+def _with_margin(part: Boxes, margin: float | None) -> Boxes:
+    if margin is None:
+        return part
+    own = part.requirement
+    wider = Avoid(own.a, own.b + margin) if isinstance(own, Avoid) else replace(own, margin=margin)  # type: ignore[call-arg]
+    return replace(part, requirement=wider)
+
+
+def _listed(paths: Sequence[Path]) -> str:
+    return ", ".join(path.name for path in paths)

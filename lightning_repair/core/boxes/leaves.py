@@ -1,0 +1,95 @@
+"""The bound on a piece of a box as a function of the weights, for pieces that are not worth splitting further."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...bounds.enclosure import Enclosure
+from ...bounds.network import Network
+from ...bounds.nodes import Range
+from ...bounds.units import plain_misses
+from ...decoupling.layers import Layer
+from ...rows import Dense, Rows, size_of
+from ...solving.search import Cuts
+from .proving import Prover
+
+_BATCH_VALUES = 1 << 19  # of nodes, in the leaves that are bounded together
+_ROW_VALUES = 1 << 25  # in the rows of one step
+_ROWS = 96  # of one step, unless that leaves fewer than three for each whole box
+_TOGETHER = 16  # leaves with known ranges in one graph
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """Nothing is proved from these bounds. They only steer."""
+
+    owners: Tensor
+    box: Range
+    known: Range | None = None
+    """The ranges of the activations' inputs when a search left them. Without these, they follow the weights."""
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def __getitem__(self, index: Tensor) -> Self:
+        box, known = (
+            None if each is None else Range(*(side[index] for side in each)) for each in (self.box, self.known)
+        )
+        return type(self)(self.owners[index], box, known)  # type: ignore[arg-type]
+
+    def misses(self, prover: Prover, weights: Mapping[str, Tensor], tick: Callable[[], None]) -> Tensor:
+        """`(leaves, clauses)`: by how much each bound misses, when the prover's model has these weights."""
+        network = Network(prover.program, {name: value.double() for name, value in weights.items()})
+        groups = torch.arange(len(self), device=self.owners.device).split(max(1, _BATCH_VALUES // prover.width))
+        return torch.cat([self[some]._misses(prover, network, tick) for some in groups])
+
+    def cuts(
+        self, prover: Prover, weights: Mapping[str, Tensor], layer: Layer, needed: Tensor, tick: Callable[[], None]
+    ) -> Cuts | None:
+        """Rows that ask each bound to fall by what is `needed`, `(leaves, clauses)`: the worst, while there is room."""
+        wanted = self._worst(needed, max(4, _ROW_VALUES // size_of(layer.shapes)))
+        variables = {name: weights[name].detach().double().requires_grad_() for name in layer.parameters}
+        gradients, rhs = [], []
+        with torch.enable_grad():
+            network = Network(prover.program, variables)
+            for some in (
+                wanted.any(1).nonzero()[:, 0].split(1 if self.known is None else _TOGETHER) if wanted.any() else ()
+            ):
+                own = self[some]._misses(prover, network, tick)
+                for miss, amount in (
+                    zip(own[wanted[some]], needed[some][wanted[some]], strict=True) if own.requires_grad else ()
+                ):
+                    found = torch.autograd.grad(miss, [*variables.values()], retain_graph=True, materialize_grads=True)
+                    gradients.append([-each.nan_to_num(0.0, 0.0, 0.0).float() for each in found])
+                    rhs.append(amount)
+        if not rhs:
+            return None
+        stacked = dict(zip(variables, map(torch.stack, zip(*gradients, strict=True)), strict=True))
+        rows = Rows(layer.shapes, [[Dense(matrix.join(stacked)) for matrix in layer.matrices]])
+        targets = torch.stack(rhs).cpu()
+        return Cuts(rows, targets, 1e-6 * targets.abs(), torch.zeros_like(targets), confirmed=False)
+
+    def _worst(self, needed: Tensor, room: int) -> Tensor:
+        """A whole box also gets rows for clauses that hold, which a step could otherwise trade for the worst."""
+        each = min(needed.shape[1], max(3, _ROWS // len(self)))
+        is_open = (needed >= needed.topk(each).values[:, -1:]) & needed.isfinite()
+        is_open &= True if self.known is None else needed > 0
+        count = min(room, int(is_open.sum()), room if self.known is None else _ROWS)
+        top = needed.where(is_open, -torch.inf).flatten().topk(count).indices
+        return torch.zeros_like(is_open).flatten().index_fill_(0, top, True).view_as(is_open)
+
+    def _misses(self, prover: Prover, network: Network, tick: Callable[[], None]) -> Tensor:
+        clauses, owners = prover.attack.clauses, self.owners
+        enclosure = Enclosure(network, self.box, self.known, tighten=self.known is None, tick=tick)
+        is_used = (clauses.take(owners).limits < torch.inf).all(2).expand(len(owners), -1)
+        place, clause = is_used.nonzero().unbind(1)
+        found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=owners.device)
+        if not len(place):
+            return found
+        each = plain_misses(enclosure, clauses, owners[place], clause, place)
+        if self.known is not None:  # as the search does
+            each = each.minimum(plain_misses(enclosure, clauses, owners[place], clause, place, enclosure.leaning(0.0)))
+        return found.index_put((place, clause), each.amin(1).nan_to_num(torch.inf, torch.inf))
