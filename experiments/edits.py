@@ -128,7 +128,7 @@ def _answers(model: nn.Module, choices: Sequence[lr.Completions]) -> list[tuple[
     steps = [[list(choice.steps(place)) for place in range(len(choice))] for choice in choices]
     for context, token in (step for choice in steps for target in choice for step in target):
         asked.setdefault(context, set()).add(token)
-    contexts, likelihood, best = list(asked), {}, {}
+    contexts, likelihood, best = list(asked), dict[tuple[Tokens, int], float](), {}
     for batch in _batches(contexts, torch.Generator()):
         some = [contexts[i] for i in batch]
         for context, scores in zip(some, _next_scores(model, some).log_softmax(1), strict=True):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ class Attack:
     clauses: Clauses
     lower: Tensor
     upper: Tensor
-    tick: Callable[[], None]
+    tick: Callable[[], Any]
 
     def inside(self, points: Tensor, owners: Tensor) -> Tensor:
         return points.to(self.lower).clamp(self.lower[owners], self.upper[owners])

@@ -111,7 +111,10 @@ def _repair(
         written = _write(folder, file, result, settings, watch)
         with watch.stage("measuring"):
             summary = replace(summary, sets=hearing.answers(model, written))
-            outcome, figures = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP, {}
+            outcome, figures = (
+                Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP,
+                dict[str, float](),
+            )
             if written is not None:
                 summary, figures = _with_perplexity(summary, hearing, model, written)
                 outcome, summary = _judged(summary, hearing, settings)
@@ -166,7 +169,7 @@ def _verify(
             raise RepairError(f"'{settings.baseline}' is no language model with the same tokens. Give the original.")
         baseline = other.module()
     with watch.stage("measuring"):
-        summary, figures = replace(summary, sets=hearing.answers(baseline, model)), {}
+        summary, figures = replace(summary, sets=hearing.answers(baseline, model)), dict[str, float]()
         if baseline is not None:
             summary, figures = _with_perplexity(summary, hearing, baseline, model)
     code, title, message = Exit.SUCCESS, "Verified", _claim(hearing)

@@ -70,7 +70,7 @@ class KeptFeatures:
                     written.known[part] = outputs
 
     def _run(self, examples: Examples) -> None:
-        judge, features, outputs = self.original, [], []
+        judge, features, outputs = self.original, list[Tensor](), []
         for chunk in judge.chunks(examples.inputs, examples.source.name):
             seen, result = features_and_outputs(judge.model, self.head.layer_name, chunk)
             if not agree(self.head(seen), result) or (features and seen.shape[1:] != features[0].shape[1:]):

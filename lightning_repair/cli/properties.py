@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -91,9 +91,10 @@ class Properties:
 
     def negated(self) -> list[Boxes]:
         """For the model with its outputs negated."""
-        if not all(isinstance(part.requirement, Avoid) for part in self.parts):
+        owns = [part.requirement for part in self.parts if isinstance(part.requirement, Avoid)]
+        if len(owns) < len(self.parts):
             raise RepairError("The property asks for the largest probability, but model.winner=smallest. Check both.")
-        return [replace(part, requirement=Avoid(-part.requirement.a, part.requirement.b)) for part in self.parts]
+        return [replace(part, requirement=Avoid(-own.a, own.b)) for part, own in zip(self.parts, owns, strict=True)]
 
     def standing(
         self, judge: Judge, module: nn.Module, time_limit: float | None, say: Callable[[str], object]
@@ -158,8 +159,8 @@ def _fails(judge: Judge, box: Boxes, inputs: Tensor) -> Tensor:
 def _with_margin(part: Boxes, margin: float | None) -> Boxes:
     if margin is None:
         return part
-    own = part.requirement
-    wider = Avoid(own.a, own.b + margin) if isinstance(own, Avoid) else replace(own, margin=margin)  # type: ignore[call-arg]
+    own: Any = part.requirement
+    wider = Avoid(own.a, own.b + margin) if isinstance(own, Avoid) else replace(own, margin=margin)
     return replace(part, requirement=wider)
 
 

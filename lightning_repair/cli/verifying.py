@@ -46,7 +46,9 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
         decided = None
         if properties:
             decided = Decided(
-                properties, baseline and safety.first_look(properties, baseline), safety.decide(properties, judge)
+                properties,
+                safety.first_look(properties, baseline) if baseline else None,
+                safety.decide(properties, judge),
             )
         warnings = doubts(baseline or judge, sets)
     strictly = " strictly" * (sets.meaning == "classes")

@@ -7,6 +7,7 @@ every contest, and finds those that the set lacks.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -141,7 +142,7 @@ class WorkingSet:
         inputs = self._inputs if len(owners) == self._count else take(self._inputs, owners)
         samples = runner.samples(inputs, parameters, scores=True)
 
-        def run(values: Mapping[str, Tensor], chunk: Batch) -> Tensor:
+        def run(values: Mapping[str, Tensor], chunk: Any) -> Tensor:
             batch, where, *indices = chunk
             scores = self._grid.scores(samples.run(values, batch), where)
             column, winner, other = (index.to(scores.device) for index in indices)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,7 +66,9 @@ class Options:
 class Job:
     """Making one raises every error about the model, the layer and the specification that needs no long work."""
 
-    def __init__(self, model: nn.Module, parts: list[Part], layer: LayerChoice, options: Options, watch: Watch) -> None:
+    def __init__(
+        self, model: nn.Module, parts: Sequence[Part], layer: LayerChoice, options: Options, watch: Watch
+    ) -> None:
         for kind, refusal in _REFUSED.items():
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -81,7 +81,7 @@ class NextTokens(Runner):
         self.chunk = int(probed.chunk / inputs["attention_mask"].float().mean())
 
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        given, places = to_model(self.model, batch)
+        given, places = cast(tuple[Any, Tensor], to_model(self.model, batch))
         length = int(given["attention_mask"].sum(1).max())
         inputs = {name: values[:, :length] for name, values in given.items()}
         each, shortened = torch.arange(len(places), device=places.device)[:, None], []
@@ -91,7 +91,7 @@ class NextTokens(Runner):
             return (args[0][each, places], *args[1:])
 
         with ExitStack() as stack:
-            if isinstance(head := self.model.get_output_embeddings(), nn.Module):
+            if isinstance(head := cast(Any, self.model).get_output_embeddings(), nn.Module):
                 stack.enter_context(head.register_forward_pre_hook(shorten))
             scores = main_output(call(self.model, {**inputs, "use_cache": False}, parameters))
         scores = scores if shortened else scores[each, places]

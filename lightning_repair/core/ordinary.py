@@ -103,7 +103,7 @@ def reference_samples(
     exact = grid.classes <= (_EXACT_CLASSES_OF_A_HEAD if is_head else _EXACT_CLASSES)
     samples = runner.samples(inputs, parameters, scores=True)
 
-    def run(values: Mapping[str, Tensor], chunk: Batch) -> Tensor:
+    def run(values: Mapping[str, Tensor], chunk: Any) -> Tensor:
         batch, places, weights, draws = chunk
         scores = grid.scores(samples.run(values, batch), places)
         weights, draws = weights.to(scores)[..., None], draws.to(scores.device)[..., None]

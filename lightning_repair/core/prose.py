@@ -21,7 +21,7 @@ _TOKENS_AT_ONCE = 512
 def sampled(model: Any, start: int, count: int, seed: int) -> list[Tokens]:
     """Texts drawn from the model's own distribution after the token `start`, whatever its generation config says."""
     length = min(_LENGTH, language.context_length(model) or _LENGTH)
-    generator, rows = torch.Generator().manual_seed(seed), []
+    generator, rows = torch.Generator().manual_seed(seed), list[Tokens]()
     for span in spans(count, _ROWS_AT_ONCE):
         tokens, cache = torch.full((span.stop - span.start, 1), start, device=first_float(model).device), None
         while tokens.shape[1] < length:

@@ -85,7 +85,9 @@ class Linearisation:
                 batch = take(batch, wanted.repeat(2) if len(wanted) == 1 else wanted)
                 graph = Graph(self.samples, batch, self._layer)
                 probed = self._probed_product(graph, batch, local)
-            elif (probed := self._probed.get(place)) is None:
+            elif place in self._probed:
+                probed = self._probed[place]
+            else:
                 probed = self._probed[place] = self._probed_product(graph, batch, local)
             bands.append(self._confirmed_rows(graph, batch, local, normals[here], probed))
         return Rows(self._layer.shapes, bands)

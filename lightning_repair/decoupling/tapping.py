@@ -151,7 +151,7 @@ class Tapping(TorchFunctionMode):
             return None
 
         def project(input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-            return self.__torch_function__(functional.linear, (), (input, weight, bias))  # type: ignore[no-any-return]
+            return self.__torch_function__(functional.linear, (), (input, weight, bias))
 
         names, weights = ("query", "key", "value"), ("q_proj_weight", "k_proj_weight", "v_proj_weight")
         sources, bias = [given[name] for name in names], given["in_proj_bias"]

@@ -46,7 +46,7 @@ def _call(make: Callable[..., Any], content: Mapping[str, Any], given: Mapping[s
     saved = vars(saved) if isinstance(saved, argparse.Namespace) else saved if isinstance(saved, Mapping) else {}
     accepted = inspect.signature(make).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    whole = content.get("hparams_name")
+    whole = str(content.get("hparams_name"))
     if whole not in accepted or accepted[whole].kind is inspect.Parameter.VAR_KEYWORD:
         named = {key: saved[key] for key in saved if key in accepted or (takes_all and key[:1] != "_")}
         return make(**{**named, **given})

@@ -192,7 +192,7 @@ def _is_identifier(columns: Columns, column: int) -> bool:
 
 def _counts_rows(columns: Columns, column: int) -> bool:
     numbers = [as_index(cell) for cell in columns.cells(column)]
-    return len(numbers) >= _TELLING_ROWS and numbers in (list(range(s, s + len(numbers))) for s in (0, 1))
+    return len(numbers) >= _TELLING_ROWS and any(numbers == list(range(s, s + len(numbers))) for s in (0, 1))
 
 
 def _rises(columns: Columns, column: int) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -129,7 +130,8 @@ class NNetFile(ModelFile):
         """An export is in the units of the first data, which are the failures. Scores of classes stay unscaled."""
         own = self.network
         vectors = [vector.tolist() for vector in (own.minimums, own.maximums, own.means, own.ranges)]
-        self.scaling = Scaling(*vectors, *[own.output_mean, own.output_range] * values) if raw else None
+        terms: list[Any] = [*vectors, *[own.output_mean, own.output_range] * values]
+        self.scaling = Scaling(*terms) if raw else None
         self.export_units = (
             f"takes inputs in the units of the header of {self.name}" if raw else "takes normalised inputs"
         )

@@ -52,7 +52,7 @@ def guarded(model: nn.Module, *, probing: bool = False) -> AbstractContextManage
 
     While `probing`, an operator on a tensor of the original itself is refused before it runs.
     """
-    lent = {_LENDERS[w]._cdata: w for w in model.parameters() if w in _LENDERS} if _LENDERS else {}
+    lent: dict[int, Tensor] = {_LENDERS[w]._cdata: w for w in model.parameters() if w in _LENDERS} if _LENDERS else {}
     originals = [(name, t) for name, ref in _originals(model) if (t := ref()) is not None] if probing else []
     return _Guard(lent, originals) if lent or originals else nullcontext()
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from typing import Any
 
 import torch
 from torch import nn
@@ -41,7 +42,9 @@ class _FullPrecision:
         # the user has set them apart.
         kinds = [(torch.backends.cuda, "matmul")]
         kinds += [(b, k) for b in (torch.backends.cudnn, torch.backends.mkldnn) for k in ("matmul", "conv", "rnn")]
-        switches = [s for backend, kind in kinds if hasattr(s := getattr(backend, kind, None), "fp32_precision")]
+        switches: list[Any] = [
+            s for backend, kind in kinds if hasattr(s := getattr(backend, kind, None), "fp32_precision")
+        ]
         for switch in switches:
             self._restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
         with suppress(RuntimeError):

@@ -94,10 +94,12 @@ class TailTracker(TorchFunctionMode):
             elif (before.kind, name) in _UNDOING:
                 after = replace(before, kind=_UNDOING[before.kind, name])
             elif name in _PERMUTING or (name == "__getitem__" and _only_slices(rest[0])):
-                if (after := _rearranged(before, step, output)) is None:
+                if (moved := _rearranged(before, step, output)) is None:
                     return output
+                after = moved
             else:
                 return output
+            assert after is not None
             self._tails[id(output)] = replace(
                 after, steps=(*before.steps, step), output=output, version=_version(output)
             )

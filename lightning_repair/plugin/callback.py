@@ -97,7 +97,7 @@ class RepairCallback(Callback):
         dirpath: str | os.PathLike[str] | None = None,
         name: str = "repair",
     ) -> None:
-        given = locals() | {"spec": () if spec is None else tuple(parts_of(spec))}
+        given: dict[str, Any] = locals() | {"spec": () if spec is None else tuple(parts_of(spec))}
         self.settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if each.name in given})
         hooks = {each.name: given[each.name] for each in fields(Hooks)}
         self._hooks = Hooks(**{hook: getattr(self, hook, None) if own is None else own for hook, own in hooks.items()})

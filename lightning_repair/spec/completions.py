@@ -134,7 +134,7 @@ class Completions:
 def padded(rows: Sequence[Sequence[int]]) -> dict[str, Tensor]:
     """A token batch, padded on the right: there it changes nothing for a causal model, whatever its token."""
     length = max(map(len, rows))
-    tokens = torch.tensor([[*row, *row[-1:] * (length - len(row))] for row in rows])
+    tokens = torch.tensor([[*row, *[row[-1]] * (length - len(row))] for row in rows])
     return {
         "input_ids": tokens,
         "attention_mask": (torch.arange(length) < torch.tensor([[len(r)] for r in rows])).long(),

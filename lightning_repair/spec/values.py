@@ -85,7 +85,7 @@ def rectangular(lists: Any, ignore_index: int) -> Any:
     whole = torch.full((len(items), *shape), False if kind == torch.bool else ignore_index)
     whole = whole.double() if kind.is_floating_point else whole
     for place, item in enumerate(items):
-        whole[(place, *map(slice, item.shape))] = item
+        whole[place][tuple(slice(size) for size in item.shape)] = item
     return whole
 
 

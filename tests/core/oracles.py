@@ -46,7 +46,8 @@ def whole_optimum(a, r, norm, limit=None, basis=None):
     total, largest = {"l1": (1, 0), "linf": (0, 1), "l1+linf": (1 / size, 1)}[norm]
     rows = np.block([[-a, a, np.zeros((len(r), 1))], [np.eye(size), np.eye(size), -np.ones((size, 1))]])
     found = optimize.linprog(np.append(np.full(2 * size, total), largest), rows, np.append(-r, np.zeros(size)))
-    assert found.status in (0, 2)
+    if found.status not in (0, 2):
+        raise ArithmeticError(found.message)
     return found.fun if found.status == 0 else None
 
 

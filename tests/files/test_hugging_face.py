@@ -1,4 +1,4 @@
-"""A transformers folder is written back so that `pipeline`, which shares no code with us, gives the repaired answers."""
+"""A transformers folder is written back so that `pipeline`, an independent judge, gives the repaired answers."""
 
 import csv
 import json

@@ -92,6 +92,9 @@ def truth(problem):
     def optimum(needed):
         return whole_optimum(rows / lengths[:, None], needed / lengths, options["norm"], options.get("max_change"))
 
-    if (tight := optimum(needed + room * (not demand.floor))) is not None:
-        return Truth(excess, tight, True if tight < _LARGEST else None)
-    return Truth(excess, None, False if optimum(needed - room) is None else None)
+    try:
+        if (tight := optimum(needed + room * (not demand.floor))) is not None:
+            return Truth(excess, tight, True if tight < _LARGEST else None)
+        return Truth(excess, None, False if optimum(needed - room) is None else None)
+    except ArithmeticError:  # SciPy cannot decide it
+        return Truth(excess, None, None)

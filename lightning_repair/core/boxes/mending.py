@@ -21,11 +21,11 @@ _MARGIN = 0.2  # of how far the outputs usually are from the requirement's borde
 _ENOUGH = 0.5  # of the margin
 _WIDENING = 2.0  # of the margin, after a proof that did not end
 _FIRST_EFFORT = 0.004
-_MOST_EFFORT = 2.0
-_MORE_EFFORT = 1.7
+_MOST_EFFORT = 0.25
+_MORE_EFFORT = 1.35
 _DOUBTS = 64, 256  # open pieces that are remembered of each batch, and batches
 _FAR = 50  # times that usual distance: a bound that misses by more needs splitting, not repair
-_MOST = 0.97  # of the slow pieces, which have to hold before the next proof
+_MOST = 0.9  # of the slow pieces, which have to hold before the next proof
 _CLIMBED = 32
 _AFTER_A_FAILURE = 1.5, 2000  # a search goes on to this many times its pieces, and so many more, to find other failures
 
@@ -49,7 +49,7 @@ class Mending:
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether, with no time limit, the proofs have had more work than `verify` would give them."""
+        """Whether, with no time limit, the proofs have had about as much work together as `verify` would give one."""
         return self._effort > _MOST_EFFORT and self._watch.remaining == torch.inf
 
     def serve(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
@@ -143,7 +143,7 @@ class Mending:
         self.witnesses.add(points[near], owners[near])
 
     def _keep_slow(self, doubts: Iterable[Pieces], boxes: Tensor) -> None:
-        """A bound is mostly loose through units that are off. The weights on them are cheap, and no input shows them."""
+        """A bound is mostly loose through units that are off. Their weights are cheap, and no input shows them."""
         if not (some := [each for each in doubts if len(each)]):
             return
         pieces = Pieces.join(some)

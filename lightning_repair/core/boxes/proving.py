@@ -105,8 +105,10 @@ class Prover:
             refuted = confirm(points[found > 0], owners[found > 0], found[found > 0])
             self.prove(search, self.every[~torch.isin(self.every, refuted)])
         broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
-        found = [failures[owner] for owner in sorted(failures)]
-        return Verdict(excess.masked_fill(~refuted, -torch.inf), broken | refuted, found, undecided=broken & ~refuted)
+        examples = [failures[owner] for owner in sorted(failures)]
+        return Verdict(
+            excess.masked_fill(~refuted, -torch.inf), broken | refuted, examples, undecided=broken & ~refuted
+        )
 
     def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> Search:
         return Search(self.network, self.box, self.attack, self._watch, found, *steering)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,6 @@ from ...decoupling.moments import RIDGE
 from ...decoupling.reference import weighting
 from ...rows import Weighting
 from ...samples import Samples
-from ...spec.batches import Batch
 from ...spec.clauses import Outside
 from ...watch import Watch
 from .proving import SOME_AXES, Prover
@@ -33,8 +33,9 @@ _KEPT = 32  # one drawn input in this many
 def surroundings(lower: Tensor, upper: Tensor, shape: Sequence[int], count: int, generator: torch.Generator) -> Tensor:
     """Flat inputs from where the model is likely to be used, which neither a module nor a property states.
 
-    Pictures are the boxes' centres, turned and moved. Otherwise a third each: from the range that all axes have together, as normalised inputs do; from each axis's own range,
-    mirrored about zero if any input is negative; and from the boxes, widened by up to that range.
+    Pictures are the boxes' centres, turned and moved. Otherwise a third each: from the range that all axes have
+    together, as normalised inputs do; from each axis's own range, mirrored about zero if any input is negative; and
+    from the boxes, widened by up to that range.
     """
     if (picture := _as_picture(shape)) is not None:
         return _moved_about(((lower + upper) / 2).view(-1, *picture), count, generator).flatten(1)
@@ -109,7 +110,7 @@ def _samples(provers: Sequence[Prover], layer: Layer, generator: torch.Generator
     inputs = points[torch.cat(chosen)].view(-1, *first.part.lower.shape[1:])
     samples = first.runner.samples(inputs, layer.parameters, scores=first.part.requirement.on_scores)
 
-    def run(parameters: Mapping[str, Tensor], batch: Batch) -> Tensor:
+    def run(parameters: Mapping[str, Tensor], batch: Any) -> Tensor:
         return (samples.run(parameters, batch[0]) * batch[1]).sum(1, keepdim=True)
 
     return replace(samples, run=run, inputs=(inputs, torch.cat(directions)))

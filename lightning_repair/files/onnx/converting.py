@@ -79,7 +79,7 @@ def convert(
         if not remaining:
             raise RepairError(f"'{path}' {obstacles[-1]}. {_way_out(obstacles[-1].operator or '')}")
         # The earliest cut that leaves out what has failed; when no operator is to blame, halfway to the last.
-        failed = {each.operator for each in obstacles}
+        failed = {each.operator for each in obstacles if isinstance(each.operator, str)}
         clear = next((n for n, each in enumerate(remaining) if not each.has(failed)), len(remaining) - 1)
         cut, *remaining = remaining[clear if obstacles[-1].operator else max(clear, len(remaining) // 2) :]
 

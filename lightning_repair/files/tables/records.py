@@ -39,7 +39,7 @@ def _as_records(content: dict[str, Any]) -> list[Any]:
     if {"schema", "data"} <= content.keys():
         return content["data"]
     if all(isinstance(column, dict) for column in content.values()):
-        first = next(iter(content.values()), {})
+        first: dict[str, Any] = next(iter(content.values()), {})
         if not all(key.isdigit() for key in first):
             return list(content.values())
         return [{name: column.get(key) for name, column in content.items()} for key in first]

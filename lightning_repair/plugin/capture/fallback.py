@@ -83,10 +83,14 @@ def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batc
             return None
         return followed[1], followed[0].scores(output.tensor, count, None), followed[0]
     inputs = step.call_inputs(made, labels)
-    if not is_batch(inputs, count) or (hooks.read_batch is not None and not _same(inputs, step.as_given(as_read))):
+    if (
+        inputs is None
+        or not is_batch(inputs, count)
+        or (hooks.read_batch is not None and not _same(inputs, step.as_given(as_read)))
+    ):
         return None
     with suppress(RepairError):
-        return inputs, output and output_of(output.tensor, count, Hooks()), Route()
+        return inputs, None if output is None else output_of(output.tensor, count, Hooks()), Route()
     return inputs, None, Route()
 
 

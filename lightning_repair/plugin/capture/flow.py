@@ -125,7 +125,7 @@ def _members(thing: Any, depth: int) -> Iterator[tuple[Path, Tensor]]:
         return not isinstance(part, tuple | list) and type(part) is not dict
 
     for keys, leaf in pytree.tree_flatten_with_path(thing, is_leaf)[0]:
-        path = tuple(getattr(key, fields(key)[0].name) for key in keys)
+        path = tuple(getattr(key, fields(key)[0].name) for key in keys)  # type: ignore[arg-type]
         if isinstance(leaf, Tensor):
             yield path, leaf
         elif depth and not isinstance(leaf, nn.Module | type | str | int | float | None):
