@@ -19,10 +19,13 @@ class Outcome:
     patch: lr.Patch | None = None
 
 
-def provable_repair(task: Task, *, layer: str | int | None, reference: bool, **options: Any) -> Outcome:
+def provable_repair(
+    task: Task, *, layer: str | int | list[str | int] | None, reference: bool, **options: Any
+) -> Outcome:
     """`options` are those of `lr.repair`."""
     inputs = reference_of(task) if reference else None
-    result = lr.repair(task.model, task.spec, None if layer is None else str(layer), reference=inputs, **options)
+    names = list(map(str, layer)) if isinstance(layer, list) else None if layer is None else str(layer)
+    result = lr.repair(task.model, task.spec, names, reference=inputs, **options)
     figures = {"repair/objective": result.objective, "repair/lower_bound": result.lower_bound}
     return Outcome(
         status="timed out" if result.timed_out and result.model is None else result.status.name.lower(),

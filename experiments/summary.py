@@ -11,7 +11,7 @@ from experiments.records import Record
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 
-_REPEATS = {"seed", "task.seed", "method.seed", "task.fold"}
+_REPEATS = {"seed", "task.seed", "method.seed", "task.fold", "network.seed"}
 _SHOWN_ELSEWHERE = {"task.size", "method.layer", "method.time_limit"}
 
 

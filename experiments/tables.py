@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from experiments import CONFIGS, figures
+from experiments import CONFIGS, figures, properties
 from experiments.published import PUBLISHED, Published
 from experiments.records import load_all
 from experiments.summary import Row, grouped, markdown, rows_of
@@ -40,6 +40,8 @@ def write_tables(sweep: Path) -> str:
 def _reported(name: str, rows: Sequence[Row]) -> list[str]:
     sizes, layers = _planned(name, "size"), _planned(name, "layer")
     sections = [_every_row(rows, PUBLISHED.get(name, []))]
+    if name == "acas_boxes":
+        return [properties.overview(rows), *sections]
     layered = [row for row in rows if row.layer != "all"]
     if layered and len({*layers, *(row.layer for row in layered)}) > 3:
         sections += ["### The layer with the least drawdown", _best_layers(layered)]

@@ -34,6 +34,8 @@ class Task:
     """More drawdown sets, logged as `NAME/drawdown` and `NAME/regressions`."""
     snapshot: Callable[[nn.Module], np.ndarray] | None = None
     """What to save of a model's behaviour before and after, for a picture."""
+    validation: Labelled | None = None
+    """What a callback is run on."""
     measure: Callable[[nn.Module], dict[str, float]] | None = None
     """The task's own figures, in place of the four metrics."""
 
@@ -51,6 +53,13 @@ def mnist_lines(*, model: nn.Module, size: int, margin: float, fold: int, tuning
     # The tuning lines start at the 501st image or later.
     unseen = mnist.fog("train", stop=FOLDS * _FOLD_SIZE) if tuning else mnist.fog("test")
     return _mnist_task(model, lr.Segments(starts, ends, lr.Labels(labels, margin)), unseen, tuning)
+
+
+def mnist_balls(*, model: nn.Module, size: int, margin: float, radius: float, **unused: object) -> Task:
+    """Every image within `radius` of the first `size` training digits, from the 3,001st, that an attack flips."""
+    inputs, labels = attackable(model, mnist.clean("train", 3_000, 3_000 + 40 * size), radius)
+    spec = lr.Boxes.around(inputs[:size], radius, lr.Labels(labels[:size], margin), clip=(0, 1))
+    return Task(model=model, spec=spec, drawdown_set=mnist.clean("test"), reference=mnist.reference()[0])
 
 
 def acas_xu(*, model: nn.Module, size: int, margin: float, samples: int, seed: int, tuning: bool) -> Task:
@@ -119,6 +128,18 @@ def failures(model: nn.Module, data: Labelled) -> Labelled:
     inputs, labels = data
     wrong = predictions(model, inputs) != labels
     return inputs[wrong], labels[wrong]
+
+
+def attackable(model: nn.Module, data: Labelled, radius: float, steps: int = 20) -> Labelled:
+    """The images that the model gets right, and that projected gradient ascent flips within `radius`."""
+    inputs, labels = data
+    moved = inputs
+    for _ in range(steps):
+        moved = moved.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(nn.functional.cross_entropy(model(moved), labels), moved)
+        moved = (moved + 4 * radius / steps * gradient.sign()).clamp(inputs - radius, inputs + radius).clamp(0, 1)
+    flipped = (predictions(model, inputs) == labels) & (predictions(model, moved) != labels)
+    return inputs[flipped], labels[flipped]
 
 
 @torch.no_grad()

@@ -1,16 +1,12 @@
 """The work that the benchmark times. Each job loads its model and inputs, warms up, and only then starts the clock."""
 
-import logging
-import statistics
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_repair as lr
 from experiments.benchmark.literal import solve_literally
@@ -84,8 +80,7 @@ def repair(problem: Callable[[Options], Problem], layer: str, options: Options, 
         counts={"inputs": len(spec), "rows": result.counts.get("rows", 0)},
     )
     if isinstance(spec, lr.Points) and spec.inputs.ndim > 2:
-        passes = [timed(partial(_forward, model, spec.inputs, size), options.repeats)[0] for size in _BATCH_SIZES]
-        return replace(measurement, baseline_seconds=min(passes))
+        return replace(measurement, baseline_seconds=forward_seconds(model, spec.inputs, options.repeats))
     return measurement
 
 
@@ -142,36 +137,9 @@ def jacobian_rows(options: Options) -> Measurement:
     return Measurement(seconds=seconds, baseline_seconds=baseline, peak_mib=peak, status="same" if same else "differ")
 
 
-def idle_callback(options: Options) -> Measurement:
-    """A validation epoch of ResNet-18 with a callback that captures but has no repair due, and one without it."""
-    import pytorch_lightning as pl
-
-    class Classifier(pl.LightningModule):
-        def __init__(self) -> None:
-            super().__init__()
-            self.network = images.resnet()
-
-        def forward(self, inputs: Tensor) -> Tensor:
-            return self.network(inputs)
-
-        def validation_step(self, batch: list[Tensor]) -> Tensor:
-            return nn.functional.cross_entropy(self(batch[0]), batch[1])
-
-    def validate(callbacks: list[Any]) -> float:
-        quiet: dict[str, Any] = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-        trainer = pl.Trainer(accelerator="cpu", callbacks=callbacks, **quiet)
-        return timed(partial(trainer.validate, module, loader, verbose=False), 1)[0]
-
-    loader = DataLoader(TensorDataset(*images.imagenet("field", options.photos or 256)), batch_size=16)
-    module = Classifier()
-    logging.disable(logging.INFO)
-    warnings.filterwarnings("ignore", module="pytorch_lightning")
-    memory = Memory()
-    validate([])
-    # In turns, so that a drift in the machine's speed falls on both.
-    pairs = [(validate([lr.RepairCallback(min_failures=10**9)]), validate([])) for _ in range(options.repeats)]
-    attached, bare = map(statistics.median, zip(*pairs, strict=True))
-    return Measurement(seconds=attached, baseline_seconds=bare, peak_mib=memory.peak_mib())
+def forward_seconds(model: nn.Module, inputs: Tensor, repeats: int, sizes: Sequence[int] = _BATCH_SIZES) -> float:
+    """One pass without gradients, at the fastest of these batch sizes."""
+    return min(timed(partial(_forward, model, inputs, size), repeats)[0] for size in sizes)
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from experiments.benchmark import jobs
+from experiments.benchmark import growth, jobs, positions, rounds
 from experiments.benchmark.lines import Line, Run
 from experiments.benchmark.measuring import Measurement
 
@@ -49,7 +49,7 @@ def _faster(work: str, ours: Measurement, literal: Measurement, factor: int) -> 
 
 
 def _passes(
-    work: str, problem: Callable[..., jobs.Problem], layer: str, norm: str, most: float, run: Run
+    work: str, problem: Callable[..., jobs.Problem], layer: str, norm: str, most: float | None, run: Run
 ) -> Iterator[Line]:
     ours = run(partial(jobs.repair, problem, layer, norm=norm))
     ratio = ours.seconds / (ours.baseline_seconds or math.nan)
@@ -57,12 +57,14 @@ def _passes(
         work=f"{work}, {ours.counts['inputs']} photos, `{layer}`, `{norm}`",
         ours=ours,
         ratio=f"{ratio:.2f} forward passes",
-        target=f"≤ {most}",
-        holds=ours.status == "optimal" and ratio <= most,
+        target="under 4 GiB" if most is None else f"≤ {most}",
+        holds=ours.status == "feasible" if most is None else ours.status == "optimal" and ratio <= most,
     )
 
 
-def _resnet(depth: int, layer: str, norm: str, most: float, run: Run, count: int | None = None) -> Iterator[Line]:
+def _resnet(
+    depth: int, layer: str, norm: str, most: float | None, run: Run, count: int | None = None
+) -> Iterator[Line]:
     problem = partial(jobs.field_photos, name=f"resnet{depth}.a1_in1k", chosen=run(_FAILURES[depth])[:count])
     return _passes(f"ResNet-{depth}", problem, layer, norm, most, run)
 
@@ -108,13 +110,6 @@ def _cbc(run: Run) -> Iterator[Line]:
         yield Line(work=f"CBC: {work}, `{layer}`, `l1`", ours=ours, ratio=ours.status, target="optimal", holds=holds)
 
 
-def _callback(run: Run) -> Iterator[Line]:
-    ours = run(jobs.idle_callback)
-    extra = ours.seconds / (ours.baseline_seconds or math.nan) - 1
-    work = "ResNet-18 validation, callback with no repair due"
-    yield Line(work=work, ours=ours, ratio=f"{extra:+.1%}", target="< +10%", holds=extra < 0.1)
-
-
 def _agree(first: float | None, second: float | None) -> bool:
     return first is not None and second is not None and math.isclose(first, second, rel_tol=1e-3)
 
@@ -128,10 +123,13 @@ ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {
     "resnet18-l1": partial(_resnet, 18, "fc", "l1", 10),
     "squeezenet-l1": partial(_passes, "SqueezeNet", jobs.squeezenet_photos, "conv10", "l1", 3.5),
     "resnet18-conv": partial(_resnet, 18, "layer4.1.conv2", "l2", 4, count=50),
+    "resnet18-all": partial(_resnet, 18, "all", "l2", None, count=50),
     "jacobian": _jacobian,
     "more-points": partial(_scaling, "points of which 100 fail", jobs.mostly_right_points, 1_000),
     "more-lines": partial(_scaling, "fog lines", jobs.fog_lines, 10),
     "regions": _regions,
     "cbc": _cbc,
-    "callback": _callback,
+    **rounds.ROWS,
+    **positions.ROWS,
+    **growth.ROWS,
 }
