@@ -21,4 +21,4 @@ sgd:
   second: null
   tuned: null
   # Tuned with seed 0 over learning_rate=0.01,0.003,0.001,0.0003.
-  replay: {learning_rate: 0.001, batch_size: 16, momentum: 0.9}
+  replay: {learning_rate: 0.003, batch_size: 16, momentum: 0.9}

@@ -20,11 +20,11 @@ from .near_rows import near_rows
 from .trials import Trial
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
-_FIRST_DAMPING = 0.03  # λ, as a share of a row's squared length
+_FIRST_DAMPING = 0.1  # λ, as a share of a row's squared length
 _LEAST_DAMPING = 1e-5
 _EASING, _STIFFENING = 0.5, 1.5
 _SHARES = (0.5, 0.25, 0.1)  # of a step. Whole ones switch so many units that they undo each other.
-_CUSHION = 0.15  # of the usual violation at the start: how far past every label to aim
+_CUSHION = 0.1  # of the usual violation at the start: how far past every label to aim
 _REACH = 0.5  # of the usual violation now: how near to failing a label is given a row
 _SLACK = 1.1  # by which a step may add to the violations
 _STALL = 8, 0.7  # the iteration ends when this many steps leave this share of the shortfall
