@@ -24,6 +24,7 @@ _FIRST_DAMPING = 0.1  # λ, as a share of a row's squared length
 _LEAST_DAMPING = 1e-5
 _EASING, _STIFFENING = 0.5, 1.5
 _SHARES = (0.5, 0.25, 0.1)  # of a step. Whole ones switch so many units that they undo each other.
+_LAST = 0.1  # of the first shortfall: below it the steps are short, and a whole one is tried first
 _CUSHION = 0.1  # of the usual violation at the start: how far past every label to aim
 _REACH = 0.5  # of the usual violation now: how near to failing a label is given a row
 _SLACK = 1.1  # by which a step may add to the violations
@@ -45,12 +46,13 @@ def damped_steps(job: Job, trial: Trial) -> Iterator[Trial]:
         if (coordinates := _step(job, trial, cushion, damping)) is None:
             return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
-        for share in _SHARES:
+        shares = _SHARES if trial.shortfall > _LAST * shortfalls[0] else (1.0, *_SHARES)
+        for share in shares:
             moved = trial.moved(job, share * coordinates, share * change, exact)
             before, after = (float((each.excess + cushion).clamp(min=0).sum()) for each in (trial, moved))
             if after < _SLACK * before or moved.served is not None:
                 break
-        is_good = share == _SHARES[0] and after < before
+        is_good = share >= _SHARES[0] and after < before
         damping = max(_LEAST_DAMPING, damping * (_EASING if is_good else _STIFFENING))
         yield (trial := moved)
         shortfalls.append(trial.shortfall)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import OutOfTime, RepairError
-from ..models.copying import private_copy
+from ..models.copying import working_copy
 from ..spec.batches import tensors
 from ..spec.boxes import Boxes
 from ..watch import Progress, Watch
@@ -60,7 +60,7 @@ def verify(
     boxes = [place for place, part in enumerate(parts) if isinstance(part, Boxes)]
     watch, found = Watch(time_limit, progress if boxes else False), {}
     with undisturbed(), closing(watch):
-        runners = Runners(private_copy(model))
+        runners = Runners(working_copy(model))
         bound = [BoundPart(part, runners, watch, max_regions) for part in parts]
         bound[0].runner.check_independent()
         for place in sorted(range(len(parts)), key=boxes.__contains__):

@@ -109,6 +109,8 @@ def scenarios(rank, folder):
     yield "identical", [weights(trained_together(*more)) for more in ([], [lr.RepairCallback(norm="l2")])]
     yield "applied", applied(folder / "each")
     yield "applied at the end", applied(folder / "end", when="fit_end")
+    validate(gradual := lr.ModelRepair(), Lit(), loader(X, Y, batch_size=8), **two())
+    yield "gradual", (summary(gradual), str(gradual.patch_path), str(gradual.report_path))
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
     yield "late error", statuses(lr.RepairCallback(read_batch=reader_that_fails(1)))
     with mock.patch("lightning_repair.rounds.solver.repair", side_effect=MemoryError("no room")) as solver:
@@ -151,6 +153,11 @@ def test_two_processes(tmp_path, subtests, processes):
             assert first[name]["metrics"] | counted == pytest.approx(expected["metrics"] | counted, rel=1e-3)
             assert same_weights(first[name]["deltas"], second[name]["deltas"])
             assert torch.equal(first[name]["outputs"], second[name]["outputs"])
+
+    with subtests.test("ModelRepair: one patch and one report, and the same model on both ranks"):
+        assert first["gradual"][1:] == second["gradual"][1:]
+        assert len(list((tmp_path / "repair").iterdir())) == 2
+        assert same_weights(first["gradual"][0]["deltas"], second["gradual"][0]["deltas"])
 
     for rank, found in enumerate(ranks):
         with subtests.test("dropped failures go by their index in the data set", rank=rank):
