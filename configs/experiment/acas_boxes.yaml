@@ -7,6 +7,7 @@ name: acas_boxes
 instance: n29p8  # φ8 on N2,9
 size: 1
 layer: null
+time_limit: 300
 network:
   _target_: experiments.properties.network
   instance: ${instance}

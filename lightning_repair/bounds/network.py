@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -134,6 +135,12 @@ class Network:
     def _largest(self, step: Largest) -> int:
         """A knockout between the entries of each window."""
         at, windows = self._places[step.operands[0]], step.windows
+        if isinstance(node := self.nodes[at], Sum) and (is_padding := node.bias == -torch.inf).any():
+            # Infinite padding never wins, and would make every bound NaN. Another entry of its window stands in.
+            real = windows.gather(1, is_padding[windows].byte().argmin(1, keepdim=True))
+            if not is_padding[real].any():
+                windows = windows.where(~is_padding[windows], real)
+                at = self._add(replace(node, bias=node.bias.masked_fill(is_padding, 0.0)), self.widths[at])
         while (count := windows.shape[1]) > 1:
             half, inputs = (count + 1) // 2, self.widths[at]
             x, y = (Pick(inputs, side.flatten()) for side in (windows[:, :half], windows[:, -half:]))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..spec.clauses import Clauses
 from .enclosure import Enclosure
+from .linear_pieces import MOST_ENTRIES, solved
 from .network import Network
 from .nodes import Lines
 from .pieces import Look, Pieces
@@ -43,6 +44,13 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
     best = bound.tuned(pieces.multipliers, tick)
     trail: dict[int, Tensor] = {}
     misses, slopes = bound(best, trail)
+    suspects, is_linear = pieces.upper.where(slopes > 0, pieces.lower), ~(misses <= 0)
+    for at, node in network.activations.items():
+        is_linear &= ~node.is_loose(enclosure.inputs[at]).any(1)
+    for place in is_linear.nonzero()[:, 0].tolist() if units * slopes.shape[1] <= MOST_ENTRIES else ():
+        tick()
+        if (found := solved(enclosure, place, normals[place], limits[place])) is not None:
+            misses[place], suspects[place] = misses[place].fmin(found[0]), found[1]
     left = (~(misses <= 0)).nonzero()[:, 0]
     if not len(left):
         return None
@@ -65,8 +73,7 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
         halves.multipliers[first, 2 * units + unit[some]] = halves.multipliers[first + 1, 2 * units + unit[some]] = 1
         return replace(halves, shares=halves.shares / 2)
 
-    suspects = pieces.upper.where(slopes[left] > 0, pieces.lower)[:, None]
-    return Look(pieces, misses[left].nan_to_num(torch.inf), enclosure.rounded(trail, left), suspects, worth >= 0, split)
+    return Look(pieces, misses[left].nan_to_num(torch.inf), enclosure.rounded(trail, left), suspects[left, None], worth >= 0, split)
 
 
 def plain_misses(

@@ -22,6 +22,7 @@ from .widening import Widening
 _CHUNK_BYTES = {"cpu": 256 << 20}
 _DEVICE_CHUNK_BYTES = 1 << 30
 _LARGEST_CHUNK = 16384
+_REUSED_BYTES = 28 << 20  # of one tensor. From 32 MiB, glibc asks the system for fresh pages each time.
 
 
 class Runner:
@@ -59,6 +60,8 @@ class Runner:
         self.bytes_per_sample = max(1, self.trace.bytes // count)
         budget = _CHUNK_BYTES.get(output.device.type, _DEVICE_CHUNK_BYTES)
         self.chunk = min(_LARGEST_CHUNK, max(3, budget // self.bytes_per_sample))
+        if output.device.type == "cpu" and self.trace.largest_bytes < _REUSED_BYTES // 2:
+            self.chunk = min(self.chunk, max(3, _REUSED_BYTES * count // max(1, self.trace.largest_bytes)))
         self._last = output.reshape(count, -1)[-1]
 
     @property

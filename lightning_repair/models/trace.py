@@ -53,7 +53,7 @@ class Trace(TorchDispatchMode):
         self._alive: dict[int, Tensor] = {}  # so that no storage key is used twice
         self._escaped: set[int] = set()
         self._sources: dict[str, int] = {}
-        self.bytes = 0
+        self.bytes = self.largest_bytes = 0
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -67,7 +67,8 @@ class Trace(TorchDispatchMode):
         written = tensors(result)
         if not written:  # a number left for Python, where it may steer the control flow
             self._escaped.update(_storage(tensor) for _, tensor in read)
-        self.bytes += sum(t.numel() * t.element_size() for t in written if _storage(t) not in self._alive)
+        sizes = [t.numel() * t.element_size() for t in written if _storage(t) not in self._alive]
+        self.bytes, self.largest_bytes = self.bytes + sum(sizes), max([self.largest_bytes, *sizes])
         self._alive.update({_storage(tensor): tensor for tensor in written})
         affine_in = _AFFINE_IN.get(name, ())
         if name.endswith("batch_norm") and affine_in and args[5]:

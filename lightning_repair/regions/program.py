@@ -20,7 +20,7 @@ AtKink = Callable[[int, Kink, list[Tensor]], Tensor]
 """Gives a kink's value from its position, the kink and its operands."""
 
 _WAY_OUT = "Repair sampled Points instead."
-_CHUNK_VALUES = {"cpu": 1 << 19}  # in the widest step of a chunk; small enough to stay in the cache
+_CHUNK_VALUES = {"cpu": 1 << 20}  # in the widest step of a chunk; the fastest on ACAS Xu
 _DEVICE_CHUNK_VALUES = 1 << 24
 
 

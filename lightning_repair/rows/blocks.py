@@ -37,8 +37,8 @@ class Factored:
     def tensors(self) -> tuple[Tensor, ...]:
         return self.g, self.h
 
-    def slab(self, units: slice) -> Tensor:
-        return self.g[:, :, units].mT.double() @ self.h.double()
+    def slab(self, units: slice, dtype: torch.dtype = torch.float64) -> Tensor:
+        return self.g[:, :, units].mT.to(dtype) @ self.h.to(dtype)
 
     def times(self, matrix: Tensor) -> Tensor:
         return ((self.h.double() @ matrix.T) * self.g).sum((1, 2))
@@ -65,11 +65,11 @@ class Gathered:
     def factored(self, out: int) -> Factored:
         return Factored(self.h.new_zeros(*self.units.shape, out).scatter_(2, self.units[..., None], 1.0), self.h)
 
-    def slab(self, units: slice) -> Tensor:
+    def slab(self, units: slice, dtype: torch.dtype = torch.float64) -> Tensor:
         row, position = ((self.units >= units.start) & (self.units < units.stop)).nonzero().T
-        slab = self.h.new_zeros(len(self.h), units.stop - units.start, self.h.shape[2], dtype=torch.float64)
+        slab = self.h.new_zeros(len(self.h), units.stop - units.start, self.h.shape[2], dtype=dtype)
         places = row, self.units[row, position] - units.start
-        return slab.index_put_(places, self.h[row, position].double(), accumulate=True)
+        return slab.index_put_(places, self.h[row, position].to(dtype), accumulate=True)
 
     def times(self, matrix: Tensor) -> Tensor:
         return (matrix[self.units] * self.h).sum((1, 2))
@@ -92,8 +92,8 @@ class Dense:
     def tensors(self) -> tuple[Tensor, ...]:
         return (self.values,)
 
-    def slab(self, units: slice) -> Tensor:
-        return self.values[:, units].double()
+    def slab(self, units: slice, dtype: torch.dtype = torch.float64) -> Tensor:
+        return self.values[:, units].to(dtype)
 
     def times(self, matrix: Tensor) -> Tensor:
         return self.values.flatten(1).double() @ matrix.flatten()

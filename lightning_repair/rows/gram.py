@@ -9,6 +9,7 @@ from torch import Tensor
 from .blocks import Block, Factored, Gathered, Shape, count_of, slabs
 
 _TILE = 512  # positions on the short side of one product
+_LARGE = 1 << 18  # entries of a matrix, from which float32 rows are expanded and multiplied as they are
 _STRIPS = 4  # into which new rows are cut, so that most of the upper triangle is left out
 
 
@@ -26,11 +27,13 @@ def add_gram(total: Tensor, blocks: Sequence[Block], shape: Shape, tick: Callabl
         if positions == count or pairs * by_factors < (pairs + positions) * out * width:
             return _of_factors(total, factored, tick)
     edges = [count - new + new * strip // _STRIPS for strip in range(_STRIPS + 1)]
+    # Rounding here costs a solution a few of its last digits, which its check would show. No bound is taken from it.
+    is_single = out * width >= _LARGE and all(block.tensors()[-1].dtype == torch.float32 for block in blocks)
     for units in slabs(shape, count):
         tick()
-        slab = torch.cat([block.slab(units).flatten(1) for block in blocks])
+        slab = torch.cat([block.slab(units, torch.float32 if is_single else torch.float64).flatten(1) for block in blocks])
         for start, stop in pairwise(edges):
-            total[start - edges[0] : stop - edges[0], :stop].addmm_(slab[start:stop], slab[:stop].T)
+            total[start - edges[0] : stop - edges[0], :stop] += slab[start:stop] @ slab[:stop].T
     return None
 
 

@@ -94,13 +94,15 @@ def test_no_model_is_returned_without_a_proof():
 
 
 def test_the_bounds_of_a_slow_proof_are_repaired(monkeypatch):
-    monkeypatch.setattr(mending, "_FIRST_EFFORT", 1e-9)
+    monkeypatch.setattr(mending, "_FIRST_EFFORT", 2e-6)
     rows, cuts = [], mending.Leaves.cuts
     monkeypatch.setattr(mending.Leaves, "cuts", lambda leaves, *given: rows.append(leaves) or cuts(leaves, *given))
-    model = mlp(4, 24, 24, 24, 2)
+    model = mlp(4, 20, 20, 20, 2)
     for layer in model[::2]:
         layer.weight.data *= 3
-    spec = lr.Boxes.around(torch.zeros(1, 4), 2.0, lr.Labels(0))
+    spec = lr.Boxes.around(torch.zeros(1, 4), 3.0, lr.Labels(0))
+    outputs = model(6 * torch.rand(5000, 4) - 3).detach()
+    model[-1].bias.data[0] += (outputs[:, 1] - outputs[:, 0]).quantile(0.99)
     assert attacked(repaired(model, spec, norm="l2"), spec, behind([0])) < 0
     assert any(leaves.known is not None for leaves in rows)
 

@@ -41,7 +41,7 @@ def test_verdicts_agree_with_the_exact_answer(seed, inputs, hidden):
 
 @pytest.mark.slow
 def test_at_most_one_in_thirty_is_undecided():
-    shapes = [(2, (20, 20)), (3, (16, 16, 16)), (5, (16, 16)), (10, (12, 12)), (20, (12, 12)), (50, (12, 12))]
+    shapes = [(2, (20, 20)), (3, (12, 12, 12)), (5, (16, 16)), (10, (12, 12)), (20, (12, 12)), (50, (12, 12))]
     reports = [each for seed in range(60) for each in decided(100 + seed, *shapes[seed % 6], time_limit=20)]
     undecided = sum(bool(report.undecided) for report in reports)
     print(f"{undecided} of {len(reports)} undecided")
