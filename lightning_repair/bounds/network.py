@@ -19,6 +19,7 @@ _SUMS = ("avg_pool", "sum", "mean", "trace", "col2im", "index_add", "scatter_add
 _INTERPOLATIONS = ("linear", "cubic", "grid_sampler", "lerp")
 _SMALL_MATRIX = 1 << 18  # entries up to which a written-out matrix is quicker than its operator
 _LARGEST_MATRIX = 1 << 26
+_PADDING = -torch.finfo(torch.float32).max  # what a program holds in place of -inf
 
 
 class Network:
@@ -135,8 +136,8 @@ class Network:
     def _largest(self, step: Largest) -> int:
         """A knockout between the entries of each window."""
         at, windows = self._places[step.operands[0]], step.windows
-        if isinstance(node := self.nodes[at], Sum) and (is_padding := node.bias == -torch.inf).any():
-            # Infinite padding never wins, and would make every bound NaN. Another entry of its window stands in.
+        if isinstance(node := self.nodes[at], Sum) and (is_padding := node.bias <= _PADDING).any():
+            # Infinite padding never wins, and its rounding would swamp every bound. Another entry of its window stands in.
             real = windows.gather(1, is_padding[windows].byte().argmin(1, keepdim=True))
             if not is_padding[real].any():
                 windows = windows.where(~is_padding[windows], real)

@@ -73,7 +73,14 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
         halves.multipliers[first, 2 * units + unit[some]] = halves.multipliers[first + 1, 2 * units + unit[some]] = 1
         return replace(halves, shares=halves.shares / 2)
 
-    return Look(pieces, misses[left].nan_to_num(torch.inf), enclosure.rounded(trail, left), suspects[left, None], worth >= 0, split)
+    return Look(
+        pieces,
+        misses[left].nan_to_num(torch.inf),
+        enclosure.rounded(trail, left),
+        suspects[left, None],
+        worth >= 0,
+        split,
+    )
 
 
 def plain_misses(

@@ -49,11 +49,11 @@ def repair(
     max_regions: int = MAX_REGIONS,
     progress: Progress = True,
 ) -> Result:
-    """Find the smallest change to one layer that makes `model` meet `spec`. `model` itself is never changed.
+    """Find a small change to some layers that makes `model` meet `spec`. `model` itself is never changed.
 
     Args:
         model: Any module. It is judged in eval mode, in its own precision.
-        spec: `Points`, `Segments`, `Polygons` or `Completions`, or a list of them.
+        spec: `Points`, `Segments`, `Polygons`, `Boxes` or `Completions`, or a list of them.
         layer: A module's or a parameter's name; None for the last layer that runs; "auto" to try several.
             A list of names, or "all", changes those layers together, as plain weights and with no claim of an optimum.
         norm: "l1", "linf", "l1+linf" (the mean plus the largest absolute change) or "l2".

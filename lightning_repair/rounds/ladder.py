@@ -1,7 +1,7 @@
 """A repair that chooses for itself: the nearest failures first, in as few layers as will do, and short of harm."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,8 +29,11 @@ _KEPT = 64, 6  # the nearest passing places that must stay right: at least so ma
 _REFERENCE = 2000
 _ENOUGH = 300  # selection places, on which a point of accuracy is three of them
 _TOLERATED = 0.002  # accuracy
-# In standard errors. A few layers have to show that they do no harm; all of them, or roomy ones, not to show harm.
-_SURE, _TRUSTING = 2.0, -0.5
+_SURE = 2.0  # standard errors by which a narrow repair has to rule out harm
+_BENEFIT = 0.5  # standard errors of doubt that a repair gets which seldom does harm: a roomy one, or one of all layers
+_QUIET = 0.003  # a standard error beyond this means that many predictions change, and a gain has to show
+_WARY = 1.5
+_CAPACITY = 8  # weights for each failure, at the least
 _ROOM = 20  # inputs of the layers for each failure, with which a repair hardly touches other samples
 _TIME_SHARE = 0.5  # of the time that is left, for one attempt
 
@@ -41,9 +44,21 @@ class _Rung:
     gain: Gain | None
     """On the selection split. None if no repair was found."""
 
-    def is_harmless(self, errors: float) -> bool:
-        """Whether it still is when its gain is this many standard errors too high."""
-        return self.gain is not None and self.gain.mean - errors * self.gain.error >= -_TOLERATED
+    def passes(self, least: Callable[[float], float]) -> bool:
+        """`least` gives the lowest gain, beyond what is tolerated, that will do at a standard error."""
+        return self.gain is not None and self.gain.mean + _TOLERATED >= least(self.gain.error)
+
+
+def _narrow(error: float) -> float:
+    return _SURE * error
+
+
+def _roomy(error: float) -> float:
+    return -_BENEFIT * error
+
+
+def _wide(error: float) -> float:
+    return _roomy(min(error, _QUIET)) + _WARY * max(0.0, error - _QUIET)
 
 
 class Ladder:
@@ -63,12 +78,12 @@ class Ladder:
         """The repair that is chosen, with the timings of all. If there is none, its result says why."""
         rungs: list[_Rung] = []
         chosen = None
-        for layer, count, errors in self._plans():
+        for layer, count, least in self._plans():
             rungs.append(rung := self._rung(layer, count))
-            if rung.is_harmless(errors):
+            if rung.passes(least):
                 chosen = rung.attempt
             elif rung.gain is None:  # a narrower repair that was only in some doubt is better than a long search
-                chosen = next((each.attempt for each in reversed(rungs) if each.is_harmless(_SURE / 2)), None)
+                chosen = next((each.attempt for each in reversed(rungs) if each.passes(_wide)), None)
             if chosen is not None or self._clock.remaining <= 0:
                 break
         attempt = chosen or self._none(rungs)
@@ -76,8 +91,8 @@ class Ladder:
         fixes = [] if chosen is None else attempt.asked
         return replace(attempt, result=result, fixes=fixes, dropped=self._left(result), notes=self._notes())
 
-    def _plans(self) -> Iterator[tuple[LayerChoice, int, float]]:
-        """The layers, the number of failures, and the standard errors by which harm must be ruled out."""
+    def _plans(self) -> Iterator[tuple[LayerChoice, int, Callable[[float], float]]]:
+        """The layers, the number of failures, and what the gain has to be."""
         if not self._ranked:
             return
         original = self._bench.judge.original
@@ -86,15 +101,18 @@ class Ladder:
         least, most = (share * len(gaps) for share in _SHARES)
         credible = int((self._calibration.credible(gaps) >= _CREDIBLE).sum())
         count = max(1, round(len(gaps) / 2 if self._is_blind else min(max(credible, least), most)))
+        count = max(1, min(count, sum(weight.numel() for weight in original.parameters()) // _CAPACITY))
         for layer in narrow:
-            yield layer, count, _TRUSTING if _ROOM * count <= width(original, layer) else _SURE
+            yield layer, count, _roomy if _ROOM * count <= width(original, layer) else _narrow
         for fewer in dict.fromkeys(max(1, round(share * count)) for share in (1, *_FEWER)):
-            yield widest, fewer, _TRUSTING
+            yield widest, fewer, _wide
 
     def _rung(self, layer: LayerChoice, count: int) -> _Rung:
         judge, asked, solver = self._bench.judge, self._ranked[:count], self._solver_of(layer)
         passing = (self._gaps < 0).nonzero()[:, 0]
-        near = passing[self._gaps[passing].argsort(descending=True)[: max(_KEPT[0], _KEPT[1] * count)]]
+        # Of very many failures, as of pixels, the nearest lie so closely among passing places that none can be held.
+        held = max(_KEPT[0], _KEPT[1] * count) if len(self._ranked) < solver.plan.max_failures else 0
+        near = passing[self._gaps[passing].argsort(descending=True)[:held]]
         kept, margin = judge.places(self._open, near), self._margin(asked)
         # Half of a lead is kept, and no more than the margin. A lead of a rounding error could not be held exactly.
         leads = (-self._gaps[near] / 2).clamp(max=margin).tolist()

@@ -49,14 +49,19 @@ def held_out(
 
 
 def measure(
-    bench: Bench, repaired: nn.Module, failures: list[Sample], held: dict[str, list[Sample]]
+    bench: Bench, repaired: nn.Module, proved: nn.Module, failures: list[Sample], held: dict[str, list[Sample]]
 ) -> tuple[dict[str, Measured], dict[str, float]]:
-    """The "repair", "generalization" and "drawdown" sets that are not empty, and their figures."""
+    """The "repair", "generalization" and "drawdown" sets that are not empty, and their figures.
+
+    `repaired` may be a head. `proved` judges the repair set.
+    """
     judge, original = bench.judge, bench.model
     chosen = held | {"repair": failures, "generalization": judge.failing(original, held["generalization"])}
     roles = ("repair", "generalization", "drawdown")
     sets = {
-        name: judge.measure(original, repaired, chosen[name], failures=name in roles[:2])
+        name: judge.measure(
+            original, proved if name == "repair" else repaired, chosen[name], failures=name in roles[:2]
+        )
         for name in (*roles, "similar")
         if chosen[name]
     }

@@ -163,9 +163,16 @@ class _Work:
 
     def _accepted(self, bench: Bench, settled: Attempt, material: Material, held: dict[str, list[Sample]]) -> Account:
         plan, judge, metrics, autocast = self.plan, bench.judge, self.metrics, self.given.autocast
-        sets, shares = measuring.measure(bench, cast(nn.Module, settled.result.model), material.failures, held)
         result = as_whole_model(settled, material.failures, held["drawdown"][:_CHECKED])
-        model, patch = cast(nn.Module, result.model), cast(Patch, result.patch)
+        model, patch, solved = (
+            cast(nn.Module, result.model),
+            cast(Patch, result.patch),
+            cast(nn.Module, settled.result.model),
+        )
+        # Positions that were not asked for count as fixed too, and only the whole model can say so of them.
+        sets, shares = measuring.measure(
+            bench, solved, model if judge.task.has_positions else solved, material.failures, held
+        )
         metrics |= shares | figures.change(result) | {"dropped": len(settled.dropped)}
         if autocast is not None and patch.is_plain and (asked := material.failures + material.marginal):
             metrics["efficacy_autocast"] = measuring.under_autocast(bench, model, asked, autocast)

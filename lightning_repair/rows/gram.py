@@ -31,7 +31,9 @@ def add_gram(total: Tensor, blocks: Sequence[Block], shape: Shape, tick: Callabl
     is_single = out * width >= _LARGE and all(block.tensors()[-1].dtype == torch.float32 for block in blocks)
     for units in slabs(shape, count):
         tick()
-        slab = torch.cat([block.slab(units, torch.float32 if is_single else torch.float64).flatten(1) for block in blocks])
+        slab = torch.cat(
+            [block.slab(units, torch.float32 if is_single else torch.float64).flatten(1) for block in blocks]
+        )
         for start, stop in pairwise(edges):
             total[start - edges[0] : stop - edges[0], :stop] += slab[start:stop] @ slab[:stop].T
     return None

@@ -95,6 +95,7 @@ def test_no_model_is_returned_without_a_proof():
 
 def test_the_bounds_of_a_slow_proof_are_repaired(monkeypatch):
     monkeypatch.setattr(mending, "_FIRST_EFFORT", 2e-6)
+    monkeypatch.setattr(mending, "_MORE_EFFORT", 100)
     rows, cuts = [], mending.Leaves.cuts
     monkeypatch.setattr(mending.Leaves, "cuts", lambda leaves, *given: rows.append(leaves) or cuts(leaves, *given))
     model = mlp(4, 20, 20, 20, 2)

@@ -9,6 +9,7 @@ from PIL import Image
 from lightning_repair.cli.arguments import CONFIGS
 
 from .helpers import node, save_data, save_graph, weights
+from .test_properties import save_property
 
 DOCS = Path(__file__).parents[2] / "docs"
 MANUAL = (DOCS / "command-line.md").read_text("utf-8")
@@ -16,14 +17,16 @@ MANUAL = (DOCS / "command-line.md").read_text("utf-8")
 
 def test_the_listed_uses_run_in_order(command, failures):
     save_data("net.onnx", "new.npz", 2, wrong=True, seed=3)
+    save_property("safe.vnnlib", "(>= Y_0 -50)", low=2.9)
     uses = [use for use in re.findall(r"\| `lightning-repair (.+)` \|", MANUAL) if "model=" in use]
-    assert [command(use).code for use in uses] == [0] * 5
+    assert [command(use).code for use in uses] == [0] * 6
 
 
 def test_every_setting_is_documented():
+    pages = "".join(path.read_text("utf-8") for path in DOCS.glob("*.md"))
     for group, name in (("model", "file"), ("data", "files"), ("repair", "deploy")):
         for key in set(OmegaConf.load(CONFIGS / group / f"{name}.yaml")) - {"path"}:
-            assert f"`{group}.{key}`" in MANUAL
+            assert re.search(rf"`{group}\.{key}[`=]", pages), key
 
 
 def test_the_python_example_runs(tmp_path, monkeypatch):

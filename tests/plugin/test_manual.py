@@ -24,6 +24,13 @@ def test_the_examples_run(manual):
     assert torch.equal(names["served"](names["inputs"]), names["callback"].result.model(names["inputs"]))
 
 
-def test_every_argument_and_metric_is_listed(manual):
+def test_every_argument_and_metric_is_listed(manual, pytestconfig):
     arguments = [*inspect.signature(lr.RepairCallback).parameters, *inspect.signature(lr.RepairableModule).parameters]
-    assert [name for name in (*arguments, *METRICS) if f"`{name}`" not in manual and name != "model"] == []
+    pages = {
+        name: (pytestconfig.rootpath / f"docs/{name}.md").read_text("utf-8") for name in ("metrics", "model-repair")
+    }
+    assert [name for name in arguments if f"`{name}`" not in manual and name != "model"] == []
+    assert [name for name in METRICS if f"`{name}`" not in pages["metrics"]] == []
+    assert [
+        name for name in inspect.signature(lr.ModelRepair).parameters if f"`{name}`" not in pages["model-repair"]
+    ] == []

@@ -174,7 +174,7 @@ class Tape(TorchFunctionMode):
             return method(*args, **kwargs)
 
     def _opens(self, module: nn.Module, kwargs: dict[str, Any]) -> bool:
-        if self._only_calls or type(module).forward.__module__.startswith("torch.nn."):
+        if self._only_calls or (type(module).forward.__module__ or "").startswith("torch.nn."):
             return False
         if uncompiled(module) is not module:
             return any(kwargs.get(name) is not None for name in LABEL_KEYS)
