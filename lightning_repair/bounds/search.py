@@ -54,6 +54,8 @@ class Search:
         self.shares = torch.zeros_like(self.rounded)
         """Of each box's volume, how much is proved."""
         self.pieces = 0
+        self.grace = 1.0
+        """How many times its budget a box gets once half of its volume is proved."""
 
     def run(self, boxes: Tensor, budget: float, *, along_axes: bool) -> None:
         """Search these boxes afresh, with at most about `budget` pieces for each."""
@@ -67,7 +69,7 @@ class Search:
         self.shares[boxes], self.cut_short[boxes] = 0.0, False
         while stack:
             pieces = self._popped(stack)
-            over = spent[pieces.owners] >= budget
+            over = (spent >= budget * torch.where(self.shares > 0.5, self.grace, 1.0))[pieces.owners]
             self.cut_short[pieces.owners[over]] = True
             if len(pieces := pieces[~(over | closed[pieces.owners])]):
                 self.pieces += len(pieces)

@@ -21,9 +21,11 @@ _MARGIN = 0.2  # of how far the outputs usually are from the requirement's borde
 _ENOUGH = 0.5  # of the margin
 _WIDENING = 2.0  # of the margin, after a proof that did not end
 _FIRST_EFFORT = 0.004
+_GRACE = 3.0  # a first proof that is well under way is cheaper to finish than to repair for
 _MOST_EFFORT = 0.25
 _MORE_EFFORT = 1.35
 _DOUBTS = 64, 256  # open pieces that are remembered of each batch, and batches
+_NEAR = 0.5, 0.8  # of those pieces, the least and the most whose bounds are repaired
 _FAR = 50  # times that usual distance: a bound that misses by more needs splitting, not repair
 _MOST = 0.9  # of the slow pieces, which have to hold before the next proof
 _CLIMBED = 32
@@ -96,6 +98,7 @@ class Mending:
 
         doubts: deque[Pieces] = deque(maxlen=_DOUBTS[1])
         search = prover.search(found, -self.margins, doubted)
+        search.grace = _GRACE if self._effort == _FIRST_EFFORT else 1.0
         prover.prove(search, prover.every, self._effort)
         self.pieces += search.pieces
         if len(undecided := prover.every[~search.proved & ~failed]):
@@ -150,7 +153,7 @@ class Mending:
         leaves = Leaves(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
         if len(leaves):
             misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)
-            near = misses <= (_FAR * self._spreads[leaves.owners]).clamp(min=misses.median())
+            near = misses <= (_FAR * self._spreads[leaves.owners]).clamp(*misses.nan_to_num().quantile(misses.new_tensor(_NEAR)))
             self._slow, self._misses = leaves[near], {}
 
     def _engage(self, boxes: Tensor) -> None:
