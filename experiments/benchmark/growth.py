@@ -1,6 +1,5 @@
 """The benchmark's rows for several layers and for boxes, each at its usual size and at ten times that."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -8,7 +7,7 @@ import torch
 
 import lightning_repair as lr
 from experiments.benchmark import jobs
-from experiments.benchmark.lines import Line, Run
+from experiments.benchmark.lines import Line, Run, tenfold
 from experiments.benchmark.measuring import Measurement
 from experiments.data import mnist
 from experiments.tasks import attackable
@@ -34,17 +33,7 @@ def _all_layers(problem: Callable[..., jobs.Problem], count: int, options: jobs.
 
 def _growth(kind: str, problem: Callable[..., jobs.Problem], count: int, run: Run) -> Iterator[Line]:
     small, large = (run(partial(_all_layers, problem, size)) for size in (count, 10 * count))
-    work = f"{{:,}} {kind}, `all`, `l2`, with reference"
-    yield Line(work=work.format(small.counts["inputs"]), ours=small, holds=small.status == "feasible")
-    time = large.seconds / small.seconds
-    memory = large.peak_mib / small.peak_mib if large.peak_mib and small.peak_mib else math.nan
-    yield Line(
-        work=work.format(large.counts["inputs"]),
-        ours=large,
-        ratio=f"{memory:.1f}× the memory; {time:.1f}× the time",
-        target="≤ 10× each",
-        holds=large.status == "feasible" and max(memory, time) <= 10,
-    )
+    return tenfold(f"{{:,}} {kind}, `all`, `l2`, with reference", "inputs", small, large, "feasible")
 
 
 ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {

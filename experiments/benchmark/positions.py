@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import lightning_repair as lr
 from experiments.benchmark.jobs import Options
-from experiments.benchmark.lines import Line, Run
+from experiments.benchmark.lines import Line, Run, tenfold
 from experiments.benchmark.measuring import Measurement, Memory, timed
 from experiments.data import text
 from lightning_repair.core.prose import perplexity
@@ -122,17 +122,7 @@ def _edits(run: Run) -> Iterator[Line]:
 
 def _pixels(run: Run) -> Iterator[Line]:
     small, large = (run(partial(pixels, scenes=count)) for count in (_SCENES, 10 * _SCENES))
-    work = "A segmenter's head, {:,} labelled pixels of 21 classes, `l2`"
-    yield Line(work=work.format(small.counts["pixels"]), ours=small, holds=small.status == "optimal")
-    time = large.seconds / small.seconds
-    memory = large.peak_mib / small.peak_mib if large.peak_mib and small.peak_mib else math.nan
-    yield Line(
-        work=work.format(large.counts["pixels"]),
-        ours=large,
-        ratio=f"{memory:.1f}× the memory; {time:.1f}× the time",
-        target="≤ 10× each",
-        holds=large.status == "optimal" and max(memory, time) <= 10,
-    )
+    return tenfold("A segmenter's head, {:,} labelled pixels of 21 classes, `l2`", "pixels", small, large, "optimal")
 
 
 ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {"tags": _tags, "edits": _edits, "more-pixels": _pixels}

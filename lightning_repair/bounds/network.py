@@ -137,7 +137,7 @@ class Network:
         """A knockout between the entries of each window."""
         at, windows = self._places[step.operands[0]], step.windows
         if isinstance(node := self.nodes[at], Sum) and (is_padding := node.bias <= _PADDING).any():
-            # Infinite padding never wins, and its rounding would swamp every bound. Another entry of its window stands in.
+            # Such padding never wins, and its rounding would swamp every bound. Another entry of its window stands in.
             real = windows.gather(1, is_padding[windows].byte().argmin(1, keepdim=True))
             if not is_padding[real].any():
                 windows = windows.where(~is_padding[windows], real)

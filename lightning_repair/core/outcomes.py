@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..decoupling.flatness import SATURATING, SWITCHING
-from ..decoupling.layers import owner
+from ..decoupling.layers import layers_in_words, owner
 from ..solving.infeasibility import Obstacle
 from .job import Job
 from .patch import Patch, fingerprint
@@ -32,7 +32,9 @@ def repaired(
     status = Status.OPTIMAL if optimal else Status.FEASIBLE
     plain = job.is_affine or job.must_iterate or not objective
     kind = "plain weights" if plain else "a decoupled model"
-    message = f"Repaired layer '{job.layer.name}' as {kind}, with a change of {job.norm.name} norm {objective:.6g}"
+    terms = {"weighted": job.options.reference is not None, **(terms or {})}
+    norm = "weighted " * terms["weighted"] + job.norm.name
+    message = f"Repaired {layers_in_words(job.layer.name)} as {kind}, with a change of {norm} norm {objective:.6g}"
     message += ", the smallest possible." if optimal else f", not proved smallest: {why}."
     if not objective:
         message = "The model already meets the specification; nothing was changed."
@@ -44,7 +46,6 @@ def repaired(
     proof = {
         "status": status.name,
         "norm": job.norm.name,
-        "weighted": job.options.reference is not None,
         "objective": objective,
         "lower_bound": bound,
         "precision": _precision(job),
@@ -53,7 +54,7 @@ def repaired(
             for p in job.stated
         ],
         "kept": sum(len(part.part) for part in job.parts[len(job.stated) :]),
-        **(terms or {}),
+        **terms,
     }
     patch = Patch(
         deltas=deltas,

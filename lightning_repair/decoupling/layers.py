@@ -172,3 +172,8 @@ def _choices(model: nn.Module, wanted: str) -> str:
         return f"Layers with weights: {', '.join(name or repr(name) for name in names)}."
     shown = dict.fromkeys([*difflib.get_close_matches(wanted, names, 5), *names[-10:]])
     return f"Layers with weights include: {', '.join(shown)}. lightning_repair.layers(model) lists all {len(names)}."
+
+
+def layers_in_words(name: str) -> str:
+    """A `Layer`'s name, for a sentence."""
+    return "all layers" if name == ALL else f"layer{'s' * (', ' in name)} '{name}'"

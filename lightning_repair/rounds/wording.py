@@ -6,6 +6,7 @@ import torch
 
 from ..core.metrics import Tally
 from ..core.result import Result
+from ..decoupling.layers import layers_in_words
 from .pools import Sample
 from .solver import Attempt
 
@@ -33,7 +34,7 @@ def explain_success(
     applied: bool,
     unit: str,
 ) -> str:
-    size = int(metrics["repair_size"])
+    size, where = int(metrics["repair_size"]), layers_in_words(result.layer)
     figures = [
         f"{'gain' if metrics[name] < 0 else name} {abs(metrics[name]):.1%} of {int(metrics[f'{source}_size'])}"
         for name, source in (
@@ -44,7 +45,7 @@ def explain_success(
         if name in metrics
     ]
     sentences = [
-        f"Fixed {round(metrics.get('efficacy', 0) * size)} of {size} {_FAILURES[unit]} in {where(result)}"
+        f"Fixed {round(metrics.get('efficacy', 0) * size)} of {size} {_FAILURES[unit]} in {where}"
         + (f"; {', '.join(figures)}." if figures else ".")
     ]
     if held := int(metrics.get("generalization_size", 0)):
@@ -102,16 +103,11 @@ def listed(samples: Sequence[Sample]) -> str:
     return f"(loader, index) = {', '.join(pairs[:_LISTED])}{more}"
 
 
-def where(result: Result) -> str:
-    several = ", " in result.layer
-    return "all layers" if result.layer == "all" else f"layer{'s' * several} '{result.layer}'"
-
-
 def claim(result: Result, metrics: Mapping[str, float], unit: str) -> str:
-    size = int(metrics["repair_size"])
+    size, where = int(metrics["repair_size"]), layers_in_words(result.layer)
     return (
         f"{round(metrics.get('efficacy', 0) * size):,} of the {size:,} {_FAILURES[unit]} open to repair are fixed, by "
-        f"a change to {where(result)}. The repaired model was run on them in {result.precision} to check it."
+        f"a change to {where}. The repaired model was run on them in {result.precision} to check it."
     )
 
 

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 
 import lightning_repair as lr
 
-from .kit import validate
+from .kit import Lit, indices, loader, validate
 from .test_witnesses import bce, build, ce, plain
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
@@ -187,3 +187,21 @@ def test_hugging_face_classifiers(head, wrapper):
         labels = torch.randint(TAGS, logits_of(module, batch).shape[:-1])
         batch["labels"] = labels if labels.ndim == 1 else labels.masked_fill(batch["input_ids"] == 0, -100)
     check(module, data, lambda m, b: (logits_of(m, b).argmax(-1) != b["labels"]) & (b["labels"] >= 0))
+
+
+@pytest.mark.parametrize("kind", ["pixels", "tokens"])
+def test_model_repair_counts_positions_and_shows_them(kind):
+    if kind == "pixels":
+        network = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Conv2d(8, TAGS, 1))
+        inputs, axis = torch.randn(30, 3, 8, 8), 1
+    else:
+        network = nn.Sequential(nn.Embedding(900, 64), nn.Linear(64, TAGS))
+        inputs, axis = torch.randint(900, (30, 6)), 2
+    scores = network(inputs).detach()
+    labels = (scores + 0.1 * torch.eye(TAGS)[0].view(-1, *[1] * (scores.ndim - axis - 1))).argmax(axis)
+    module = type("Module", (Lit,), {"validation_step": lambda s, b: ce(s(b[0]).movedim(axis, 1), b[1])})(network)
+    validate(callback := lr.ModelRepair(), module, loader(inputs, labels))
+    open_ = indices(callback, "repair")
+    was, now = (each(inputs[open_]).argmax(axis) == labels[open_] for each in (module, callback.result.model))
+    assert callback.metrics["repair/efficacy"] == pytest.approx(float(now[~was].double().mean()))
+    assert ('class="wide"' if kind == "pixels" else 'class="passage"') in callback.report_path.read_text("utf-8")

@@ -25,7 +25,6 @@ _GRACE = 3.0  # a first proof that is well under way is cheaper to finish than t
 _MOST_EFFORT = 0.25
 _MORE_EFFORT = 1.35
 _DOUBTS = 64, 256  # open pieces that are remembered of each batch, and batches
-_NEAR = 0.5, 0.8  # of those pieces, the least and the most whose bounds are repaired
 _FAR = 50  # times that usual distance: a bound that misses by more needs splitting, not repair
 _MOST = 0.9  # of the slow pieces, which have to hold before the next proof
 _CLIMBED = 32
@@ -153,7 +152,7 @@ class Mending:
         leaves = Leaves(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
         if len(leaves):
             misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)
-            near = misses <= (_FAR * self._spreads[leaves.owners]).clamp(*misses.nan_to_num().quantile(misses.new_tensor(_NEAR)))
+            near = misses <= (_FAR * self._spreads[leaves.owners]).clamp(min=misses.median())
             self._slow, self._misses = leaves[near], {}
 
     def _engage(self, boxes: Tensor) -> None:
