@@ -105,7 +105,8 @@ class Mending:
             self._engage(undecided)
             self._bound_whole(undecided[prover.free[undecided] > FEW_AXES])
             self.margins[undecided] *= _WIDENING
-            self._keep_slow(doubts, undecided)
+            was_near = search.grace > 1 and bool((search.shares[undecided] > 0.5).all())
+            self._keep_slow(doubts, undecided, 0.0 if was_near else _FAR)
             self._effort *= _MORE_EFFORT
         self._is_proved = bool(search.proved.all() and not failed.any())
         return self._is_proved
@@ -144,15 +145,18 @@ class Mending:
         near = excess > -self.margins[owners]
         self.witnesses.add(points[near], owners[near])
 
-    def _keep_slow(self, doubts: Iterable[Pieces], boxes: Tensor) -> None:
-        """A bound is mostly loose through units that are off. Their weights are cheap, and no input shows them."""
+    def _keep_slow(self, doubts: Iterable[Pieces], boxes: Tensor, far: float) -> None:
+        """A bound is mostly loose through units that are off. Their weights are cheap, and no input shows them.
+
+        The nearer half of the pieces is kept, and any other that misses by less than `far` times the usual distance.
+        """
         if not (some := [each for each in doubts if len(each)]):
             return
         pieces = Pieces.join(some)
         leaves = Leaves(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
         if len(leaves):
             misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)
-            near = misses <= (_FAR * self._spreads[leaves.owners]).clamp(min=misses.median())
+            near = misses <= (far * self._spreads[leaves.owners]).clamp(min=misses.median())
             self._slow, self._misses = leaves[near], {}
 
     def _engage(self, boxes: Tensor) -> None:
