@@ -148,6 +148,7 @@ class Decided:
         for at, name in enumerate(self.properties.names):
             before, after = (side.words[at] if side else "" for side in (self.before, self.after))
             was_right, is_right = ({"holds": True, "fails": False}.get(word) for word in (before, after))
+            before, after = ({"holds": "safe", "fails": "unsafe"}.get(word, word) for word in (before, after))
             yield Case(name, "safe", None, before, after, was_right, is_right, lambda: None)
 
 

@@ -51,7 +51,7 @@ def with_repair(
     ]
     if aimed := patch.proof.get("aimed_margin"):
         facts.append(f"The repair aimed at a margin of {aimed:.2g}, which follows the scale of the outputs.")
-    summary = with_slice(summary, properties, decided.before, models, facts)
+    summary = with_slice(summary, properties, decided.before, models)
     proved = [
         *summary.proved,
         f"{claim(properties, settings.repair.property_margin)} {written.file.name} was read back.",
@@ -61,26 +61,20 @@ def with_repair(
 
 
 def with_slice(
-    summary: Summary,
-    properties: Properties,
-    standing: Standing | None,
-    models: dict[str, boxes.Outputs],
-    facts: list[str],
+    summary: Summary, properties: Properties, standing: Standing | None, models: dict[str, boxes.Outputs]
 ) -> Summary:
-    at, example = min(
-        (standing.counterexamples if standing else {}).items(), key=lambda pair: pair[0], default=(0, None)
-    )
-    if example is None and not facts:
+    if standing is None or not standing.counterexamples:
         return summary
-    section = boxes.section(facts, properties.boxes[at][1], example, models, properties.names[at])
-    return replace(summary, sections=[*summary.sections, section])
+    at = min(standing.counterexamples)
+    found = boxes.sections(properties.boxes[at][1], standing.counterexamples[at], models, properties.names[at])
+    return replace(summary, sections=[*summary.sections, *found])
 
 
 def with_verdict(summary: Summary, decided: Decided, judge: Judge, folder: Path) -> Summary:
     """For `mode=verify`."""
     assert decided.after is not None
     decided.properties.write_counterexamples(folder, judge, decided.after)
-    return with_slice(summary, decided.properties, decided.after, {judge.file.name: _outputs(judge)}, [])
+    return with_slice(summary, decided.properties, decided.after, {judge.file.name: _outputs(judge)})
 
 
 def _outputs(judge: Judge) -> boxes.Outputs:

@@ -40,14 +40,12 @@ def changed_decisions(parts: Sequence[Boxes], before: Outputs, after: Outputs) -
     return found
 
 
-def section(
-    facts: Sequence[str], box: Boxes | None, example: Tensor | None, models: dict[str, Outputs], name: str
-) -> Section:
-    """`example` fails in `box`, which is called `name`, under the first of the `models`."""
-    if box is None or example is None or int((box.upper > box.lower).sum()) < 2:
-        return Section("Properties", facts=facts)
+def sections(box: Boxes, example: Tensor, models: dict[str, Outputs], name: str) -> list[Section]:
+    """`example` fails in `box`, which is called `name`, under the first of the `models`. A line has no slice."""
+    if int((box.upper > box.lower).sum()) < 2:
+        return []
     caption = f"A slice of {name} through a counterexample (the cross). Red outputs are unsafe; blue ones are safe."
-    return Section("Properties", facts=facts, pictures=[(_slice(box, example, models), caption)])
+    return [Section("Where the property failed", pictures=[(_slice(box, example, models), caption)])]
 
 
 def _slice(box: Boxes, example: Tensor, models: dict[str, Outputs]) -> "Figure":

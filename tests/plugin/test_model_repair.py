@@ -63,7 +63,8 @@ def test_it_helps_and_every_figure_is_true(capsys):
     left, scores = [each.index for each in callback.round.dropped], module(x).detach()
     assert sorted(left) == [index for index in open_ if not now[index]]
     assert ((scores.amax(1) - scores[range(len(y)), y])[left].diff() <= 1e-5).all()
-    assert all(words in capsys.readouterr().out + callback.round.message for words in ("Proved", "unseen"))
+    said = " ".join(capsys.readouterr().out.split())
+    assert all(words in said for words in ("Proved", "unseen samples", "Load the repair"))
     assert "Labels worth checking" in callback.report_path.read_text("utf-8")
 
 
