@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..rows import Rows
-from ..solving.backends.daqp_solver import shortest
+from ..solving.quadratic import shortest_lazily
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from .job import Job
@@ -86,7 +86,7 @@ def _step(job: Job, trial: Trial, cushion: float, damping: float) -> Tensor | No
         if not 0 < unit < np.inf:
             return None
         damped = (gram / unit).numpy() + damping * np.eye(len(gram))
-        duals = shortest(damped, rhs.numpy() / scale, np.zeros(len(gram)), job.watch)
+        duals = shortest_lazily(damped, rhs.numpy() / scale, np.zeros(len(gram)), job.watch, cushion / scale / 4)
         return None if duals is None else rows.combined(torch.from_numpy(duals) * (scale / unit))
 
 

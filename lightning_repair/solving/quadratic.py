@@ -7,7 +7,24 @@ from torch import Tensor
 from ..rows import Rows
 from ..watch import Watch
 from .backends.daqp_solver import shortest
-from .program import Step
+from .program import Step, Vector
+
+
+_JOINING = 300  # rows at a time, or half as many as bind
+
+
+def shortest_lazily(gram: Vector, rhs: Vector, start: Vector, watch: Watch, slack: float = 1e-10) -> Vector | None:
+    """As `shortest`, but rows that neither bind nor miss by more than `slack` stay out of the solver's way."""
+    duals, chosen, is_first = start.copy(), start > 0, True
+    while True:
+        misses = np.where(chosen, 0.0, rhs - gram @ duals)
+        worst = np.argsort(-misses)[: max(_JOINING, int(chosen.sum()) // 2)]
+        if not len(worst := worst[misses[worst] > slack]) and not is_first:
+            return duals
+        chosen[worst], is_first = True, False
+        if (found := shortest(gram[np.ix_(chosen, chosen)], rhs[chosen], duals[chosen], watch)) is None:
+            return None
+        duals[chosen] = found
 
 
 class QuadraticMaster:
@@ -25,19 +42,8 @@ class QuadraticMaster:
         self._extend(rows)
         rhs = targets.numpy() / self._lengths
         unit = rhs.max()
-        rhs, duals = rhs / unit, self._duals / unit
-        # Rows that neither bind nor are violated stay out of the solver's way.
-        chosen = duals > 0
-        waiting = self._gram @ duals < rhs
-        while True:
-            chosen |= waiting
-            found = shortest(self._gram[np.ix_(chosen, chosen)], rhs[chosen], duals[chosen], self._watch)
-            if found is None:
-                return Step.empty(rows, feasible=False)
-            duals[chosen] = found
-            waiting = ~chosen & (self._gram @ duals < rhs - 1e-10)
-            if not waiting.any():
-                break
+        if (duals := shortest_lazily(self._gram, rhs / unit, self._duals / unit, self._watch)) is None:
+            return Step.empty(rows, feasible=False)
         self._duals = duals * unit
         weights = torch.from_numpy(self._duals / self._lengths)
         change = rows.combined(weights)

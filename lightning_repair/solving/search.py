@@ -134,8 +134,10 @@ class Search:
 
     def _rests_on_rounding(self, step: Step) -> bool:
         """Rows that contradict each other but for their rounding are met by a huge change, which may pass by luck."""
-        terms = self._rows.combined(step.duals, magnitudes=True) @ step.change.abs()
-        return bool(step.prices.any() and terms * self._rounding > _MOST_ROUNDING * (step.prices @ step.change))
+        most = _MOST_ROUNDING * (step.prices @ step.change) / self._rounding
+        if not step.prices.any() or self._rows.reach() @ step.duals * step.change.norm() <= most:
+            return False
+        return bool(self._rows.combined(step.duals, magnitudes=True) @ step.change.abs() > most)
 
     def _obstacle(self) -> Obstacle | None:
         given = self._given
