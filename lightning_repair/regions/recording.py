@@ -210,6 +210,8 @@ class _Recorder(TorchDispatchMode):
         for item, output in enumerate(result if is_several else [result]):
             if not isinstance(output, Tensor):
                 continue
+            if "empty" in _name(operator).split("_"):
+                output.zero_()  # what the memory held, perhaps a NaN, would become a constant of the graph
             if before is not None and ((sources := before.sources(output)) >= 0).all():
                 node = self._add(overwrite, (_constant(output), nodes[0], sources), output)
             else:

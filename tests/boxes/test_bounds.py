@@ -61,6 +61,15 @@ def test_bounds_cover_the_models_own_rounding(dtype):
     assert gaps(model.to(dtype), torch.randn(30, 3), torch.full((30, 3), 1e-4)).min() >= 0
 
 
+def test_what_new_memory_held_is_no_part_of_the_bounds():
+    """Circular padding writes into an empty tensor. Deterministic algorithms fill those with NaN."""
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert gaps(around(OPERATORS["circular padding"], inputs=3), torch.randn(4, 3), torch.ones(4, 3)).min() >= 0
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
 def test_another_operator_is_named():
     with pytest.raises(lr.RepairError, match="gelu"):
         lr.verify(mlp(2, 4, 2, activation=nn.GELU), lr.Boxes(torch.zeros(1, 2), torch.ones(1, 2), lr.Labels(0)))
