@@ -65,5 +65,11 @@ class Gain:
         return cls(mean, float((sums - mean * places).norm()) / len(changes))
 
 
+def movement(before: Tensor, after: Tensor) -> float:
+    """The root mean square change of the gaps, in their median size. Few samples show it, with none flipped."""
+    before, after = before[finite := before.isfinite()].double(), after[finite].double()
+    return float((after - before).square().mean().sqrt() / before.abs().median()) if len(before) else 0.0
+
+
 def _rightness(gaps: Tensor, blur: float) -> Tensor:
     return torch.sigmoid(-gaps.double().nan_to_num(nan=math.inf) / blur)

@@ -1,5 +1,6 @@
 """A repair that chooses for itself: the nearest failures first, in as few layers as will do, and short of harm."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from ..core.result import Result, Status
 from ..decoupling.layers import LayerChoice
 from ..watch import Watch
 from .bench import Bench, Material
-from .gaps import Calibration, Gain
+from .gaps import Calibration, Gain, movement
 from .pools import Sample
 from .solver import Attempt, Solver
 from .stages import stages, width
@@ -28,6 +29,7 @@ _BLUR = 0.25
 _KEPT = 64, 6  # the nearest passing places that must stay right: at least so many, and so many for each failure
 _REFERENCE = 2000
 _ENOUGH = 300  # selection places, on which a point of accuracy is three of them
+_CALM = 0.04  # the movement of gaps beyond which a narrow head lost a quarter of a point on average
 _TOLERATED = 0.002  # accuracy
 _SURE = 2.0  # standard errors by which a narrow repair has to rule out harm
 _BENEFIT = 0.5  # standard errors of doubt that a repair gets which seldom does harm: a roomy one, or one of all layers
@@ -35,6 +37,7 @@ _QUIET = 0.003  # a standard error beyond this means that many predictions chang
 _WARY = 1.5
 _CAPACITY = 8  # weights for each failure, at the least
 _ROOM = 20  # inputs of the layers for each failure, with which a repair hardly touches other samples
+_BLIND_ROOM = 256  # and in all, where harm could not be seen: heads of 64 inputs did some, and heads of 512 none
 _TIME_SHARE = 0.5  # of the time that is left, for one attempt
 
 
@@ -43,10 +46,18 @@ class _Rung:
     attempt: Attempt
     gain: Gain | None
     """On the selection split. None if no repair was found."""
+    is_calm: bool = False
+    """Whether that split is too small to count losses on, but its gaps hardly moved."""
 
     def passes(self, least: Callable[[float], float]) -> bool:
         """`least` gives the lowest gain, beyond what is tolerated, that will do at a standard error."""
-        return self.gain is not None and self.gain.mean + _TOLERATED >= least(self.gain.error)
+        if self.gain is None:
+            return False
+        return self.gain.mean + _TOLERATED >= (-self.gain.error if self.is_calm else least(self.gain.error))
+
+
+def _only_if_calm(error: float) -> float:
+    return math.inf
 
 
 def _narrow(error: float) -> float:
@@ -103,7 +114,10 @@ class Ladder:
         count = max(1, round(len(gaps) / 2 if self._is_blind else min(max(credible, least), most)))
         count = max(1, min(count, sum(weight.numel() for weight in original.parameters()) // _CAPACITY))
         for layer in narrow:
-            yield layer, count, _roomy if _ROOM * count <= width(original, layer) else _narrow
+            if width(original, layer) >= max(_ROOM * count, _BLIND_ROOM * self._is_blind):
+                yield layer, count, _roomy
+            else:
+                yield layer, count, _only_if_calm if self._is_blind else _narrow
         for fewer in dict.fromkeys(max(1, round(share * count)) for share in (1, *_FEWER)):
             yield widest, fewer, _wide
 
@@ -124,7 +138,8 @@ class Ladder:
         selection = self._material.selection
         places = torch.tensor([int(seen.judged.sum()) for seen in judge.verdicts(self._bench.model, selection)]).long()
         after = judge.gaps(attempt.result.model, selection)
-        return _Rung(attempt, Gain.between(self._before, after, places, _BLUR * self._calibration.scale))
+        gain = Gain.between(self._before, after, places, _BLUR * self._calibration.scale)
+        return _Rung(attempt, gain, self._is_blind and movement(self._before, after) <= _CALM)
 
     def _solver_of(self, layer: LayerChoice) -> Solver:
         """One for each choice of layers, which remembers the statistics of the reference."""
@@ -169,7 +184,7 @@ class Ladder:
         unit = self._bench.judge.task.unit
         caution = (
             f"Only {len(self._before):,} {unit}s could be set aside to watch for harm, which is too few to tell. "
-            "So only the nearer half of the failures was asked for. Validate on more data to fix more."
+            "So at most the nearer half of the failures was asked for. Validate on more data to fix more."
         )
         return [caution] * self._is_blind
 

@@ -13,7 +13,7 @@ from torch import nn
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 from lightning_repair.rounds import ladder
-from lightning_repair.rounds.gaps import Calibration
+from lightning_repair.rounds.gaps import Calibration, movement
 from lightning_repair.rounds.stages import stages
 
 from .kit import QUIET, Lit, Steps, fit, indices, loader, right, same_weights, validate, weights
@@ -74,6 +74,20 @@ def test_a_roomy_head_is_enough_and_little_data_makes_it_cautious():
     assert callback.result.layer == "model.2"
     assert "too few to tell" in callback.round.message
     assert callback.metrics["repair/efficacy"] < 0.8
+
+
+@pytest.mark.parametrize(("moved", "layer"), [(0.01, "model.2"), (0.2, "all")])
+def test_with_little_data_a_narrow_head_is_kept_only_if_it_moves_little(moved, layer, monkeypatch):
+    """So few samples show no loss even where there is one."""
+    monkeypatch.setattr(ladder.Gain, "between", lambda *given: ladder.Gain(0.0, 0.0))
+    monkeypatch.setattr(ladder, "movement", lambda before, after: moved)
+    validate(callback := lr.ModelRepair(), Lit(classifier(128)), loader(*samples(60)))
+    assert callback.result.layer == layer
+
+
+def test_movement_is_in_median_gaps():
+    before = torch.tensor([-1.0, -2.0, 4.0, -torch.inf])
+    assert movement(before, before + torch.tensor([0.2, -0.2, 0.2, 0.0])) == pytest.approx(0.1)
 
 
 def test_if_every_repair_does_harm_there_is_none(monkeypatch):
