@@ -61,7 +61,7 @@ def validation(kind: str, options: Options) -> Measurement:
         return timed(partial(trainer.validate, module, loader, verbose=False), 1)[0]
 
     with tempfile.TemporaryDirectory() as folder:
-        makers = {
+        makers: dict[str, Callable[[], lr.RepairCallback]] = {
             "idle": partial(lr.RepairCallback, min_failures=10**9),
             "RepairCallback": partial(lr.RepairCallback, norm="l2"),
             "ModelRepair": partial(lr.ModelRepair, dirpath=folder),

@@ -9,7 +9,6 @@ from ..watch import Watch
 from .backends.daqp_solver import shortest
 from .program import Step, Vector
 
-
 _JOINING = 300  # rows at a time, or half as many as bind
 
 

@@ -63,7 +63,7 @@ def test_every_config_composes(experiment, tmp_path):
 @pytest.mark.parametrize("sweep", choices("sweep"))
 def test_every_sweep_composes_with_the_values_that_it_lists(sweep, tmp_path):
     listed = OmegaConf.load(CONFIGS / "sweep" / f"{sweep}.yaml").hydra.sweeper.params
-    assert set(listed.method.split(",")) <= set(choices("method"))
+    assert "method" not in listed or set(listed.method.split(",")) <= set(choices("method"))
     last = [f"{key}={str(values).split(',')[-1]}" for key, values in listed.items()]
     config = cell.compose(tmp_path, f"sweep={sweep}", *last, *["experiment=acas_xu"] * (sweep == "tuning"))
     assert OmegaConf.to_container(config, resolve=True, throw_on_missing=True)["name"] in choices("experiment")

@@ -1,6 +1,8 @@
 """What differs on other machines."""
 
+import gc
 import os
+import weakref
 from pathlib import Path
 
 import pulp
@@ -24,9 +26,12 @@ def test_a_sweep_exits_with_its_largest_code(command, failures):
     assert [path.parent.name for path in Path("sweep").glob("*/repaired.onnx")] == ["1"]
 
 
-def test_a_patched_copy_follows_its_module():
+def test_a_patched_copy_does_not_stay_on_the_device_that_its_module_left():
     model, inputs = torch.nn.Linear(4, 3), torch.randn(2, 4)
     patch = lr.repair(model, lr.Points(inputs, lr.Labels([0, 1], margin=2.0))).patch
     module = lr.RepairableModule(model, patch=patch, serve="repaired")
     assert module(inputs).argmax(1).tolist() == [0, 1]
-    assert module.to("meta")(inputs.to("meta")).is_meta
+    served = weakref.ref(module.repaired)
+    module.to("meta")
+    gc.collect()
+    assert served() is None
