@@ -9,6 +9,7 @@ from torch import Tensor
 Shape = tuple[int, int]
 
 SLAB = 1 << 24  # numbers expanded at a time
+_WIDENED = 1 << 21  # numbers cast to float64 at a time
 
 
 def size_of(shapes: Sequence[Shape]) -> int:
@@ -44,7 +45,9 @@ class Factored:
         return ((self.h.double() @ matrix.T) * self.g).sum((1, 2))
 
     def add_to(self, total: Tensor, weights: Tensor) -> None:
-        total.addmm_((self.g * weights[:, None, None]).flatten(0, 1).T, self.h.flatten(0, 1).double())
+        step = max(1, _WIDENED // self.h.shape[1:].numel())
+        for g, h, own in zip(self.g.split(step), self.h.split(step), weights.split(step), strict=True):
+            total.addmm_((g * own[:, None, None]).flatten(0, 1).T, h.flatten(0, 1).double())
 
     def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
         step = max(1, SLAB // self.g.shape[:2].numel())
@@ -114,3 +117,9 @@ def count_of(block: Block) -> int:
 
 def selected(block: Block, index: Tensor | slice) -> Block:
     return type(block)(*(tensor[index] for tensor in block.tensors()))
+
+
+def narrowed(block: Block, inputs: slice) -> Block:
+    """The rows' entries for these inputs of the matrix."""
+    *others, last = block.tensors()
+    return type(block)(*others, last[..., inputs])

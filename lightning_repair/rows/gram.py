@@ -1,15 +1,18 @@
 """Inner products of rows, by whichever of three ways is cheapest for a matrix's blocks."""
 
+import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 
 import torch
 from torch import Tensor
 
-from .blocks import Block, Factored, Gathered, Shape, count_of, slabs
+from .blocks import Block, Factored, Gathered, Shape, count_of, narrowed
 
 _TILE = 512  # positions on the short side of one product
 _LARGE = 1 << 18  # entries of a matrix, from which float32 rows are expanded and multiplied as they are
+_PATCH = 1 << 21  # numbers expanded at a time, which stay in the cache
+_LEAST_PATCH = 2048  # entries of each row, so that adding the products up costs little beside making them
 _STRIPS = 4  # into which new rows are cut, so that most of the upper triangle is left out
 
 
@@ -26,17 +29,26 @@ def add_gram(total: Tensor, blocks: Sequence[Block], shape: Shape, tick: Callabl
         by_factors, pairs = (positions / count) ** 2 * (out + width), new * (count - new / 2)
         if positions == count or pairs * by_factors < (pairs + positions) * out * width:
             return _of_factors(total, factored, tick)
-    edges = [count - new + new * strip // _STRIPS for strip in range(_STRIPS + 1)]
     # Rounding here costs a solution a few of its last digits, which its check would show. No bound is taken from it.
     is_single = out * width >= _LARGE and all(block.tensors()[-1].dtype == torch.float32 for block in blocks)
-    for units in slabs(shape, count):
+    return _of_patches(total, blocks, shape, torch.float32 if is_single else torch.float64, tick)
+
+
+def _of_patches(
+    total: Tensor, blocks: Sequence[Block], shape: Shape, dtype: torch.dtype, tick: Callable[[], None]
+) -> None:
+    """Expand all rows on one patch of the matrix at a time. A square one reads the least of both factors."""
+    (new, count), (out, width) = total.shape, shape
+    edges = [count - new + new * strip // _STRIPS for strip in range(_STRIPS + 1)]
+    entries = max(_PATCH // count, _LEAST_PATCH)
+    high = min(out, max(math.isqrt(entries), entries // width))
+    wide = min(width, entries // high)
+    for top, left in product(range(0, out, high), range(0, width, wide)):
         tick()
-        slab = torch.cat(
-            [block.slab(units, torch.float32 if is_single else torch.float64).flatten(1) for block in blocks]
-        )
+        units = slice(top, min(out, top + high))
+        patch = torch.cat([narrowed(block, slice(left, left + wide)).slab(units, dtype).flatten(1) for block in blocks])
         for start, stop in pairwise(edges):
-            total[start - edges[0] : stop - edges[0], :stop] += slab[start:stop] @ slab[:stop].T
-    return None
+            total[start - edges[0] : stop - edges[0], :stop] += patch[start:stop] @ patch[:stop].T
 
 
 def _of_factors(total: Tensor, blocks: Sequence[Factored], tick: Callable[[], None]) -> None:

@@ -15,6 +15,7 @@ _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
+    "simplex_scale_strategy": 0,  # the rows have length 1 already, and scaling them again doubles the iterations
     "primal_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
