@@ -20,6 +20,7 @@ Serving = Callable[[Callable[[Mapping[str, Tensor]], Tensor]], Tensor]
 """Gives a served model's outputs from the network's, as a function of the parameters that differ."""
 
 _KEPT_BYTES = 256 << 20
+_NOISE = 2.0**-6  # of a unit's tolerance: some thirty roundings
 _SAMPLES_CHUNKS = 8  # the decoupling has more to do for each chunk than we have, so it gets larger ones
 
 
@@ -119,7 +120,11 @@ class Evaluation:
         parts = []
         for span in spans(len(faces), self._chunk):
             self._restriction.tick()
-            values = self._restriction.values(self.faces.owners[faces[span]], points[span], self._start)
+            values = self._restriction.values(owners := self.faces.owners[faces[span]], points[span], self._start)
+            # A unit that is zero at a vertex but for rounding would offer its weights a lever that is not there.
+            for at in values.keys() & self._program.kinks.keys():
+                noise = self._restriction.tolerances[at].mul(_NOISE).index_select(0, owners)
+                values[at] = values[at] * (values[at].abs() > noise)
             parts.append((values, self._patterns(faces[span])))
         values, patterns = parts[0] if len(parts) == 1 else concatenate(parts)
         return values, patterns

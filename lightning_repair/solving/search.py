@@ -19,6 +19,7 @@ from .quadratic import QuadraticMaster
 _ROUGH_GAP = 0.1  # new rows are sought once the columns are this close to right
 _OPTIMAL_GAP = 1e-4
 _MOST_ROUNDING = 0.02  # of what the change does to the binding rows
+_ROUNDINGS = 8  # that an entry of a row may be off by, for the lower bound
 _MOST_ROW_BYTES = 3 << 30
 _MOST_ROWS = 20_000
 _MOST_STEPS = 200  # without a new row
@@ -118,7 +119,8 @@ class Search:
                 if self._add_rows():
                     idle = 0
                     continue
-                if self._rests_on_rounding(step):
+                # Rows that contradict each other but for their rounding are met by a huge change, perhaps by luck.
+                if self._rounding_share(step, _MOST_ROUNDING):
                     if (obstacle := self._obstacle()) is not None and obstacle.proved:
                         return obstacle
                     raise IllConditioned("the only change found is so large that rounding decides the outputs")
@@ -132,12 +134,13 @@ class Search:
         self._push = torch.where(self._push < 0, self._push, self._push.maximum(self._given.tolerance * tolerances))
         self.fallback = None
 
-    def _rests_on_rounding(self, step: Step) -> bool:
-        """Rows that contradict each other but for their rounding are met by a huge change, which may pass by luck."""
-        most = _MOST_ROUNDING * (step.prices @ step.change) / self._rounding
-        if not step.prices.any() or self._rows.reach() @ step.duals * step.change.norm() <= most:
-            return False
-        return bool(self._rows.combined(step.duals, magnitudes=True) @ step.change.abs() > most)
+    def _rounding_share(self, step: Step, least: float) -> float:
+        """How much of what the change does to the binding rows may be their own rounding; 0 if under `least`."""
+        effect = float(step.prices @ step.change) / self._rounding
+        if not step.prices.any() or self._rows.reach() @ step.duals * step.change.norm() <= least * effect:
+            return 0.0
+        terms = float(self._rows.combined(step.duals, magnitudes=True) @ step.change.abs())
+        return 0.0 if terms <= least * effect else terms / effect if effect > 0 else math.inf
 
     def _obstacle(self) -> Obstacle | None:
         given = self._given
@@ -155,7 +158,8 @@ class Search:
             spare = float(step.duals[self._is_given] @ self._push.minimum(self._given.tolerance))
             bound, with_cushion = (self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, spare))
             if max(bound, with_cushion) < math.inf:
-                self.lower_bound, self._bound_with_cushion = max(self.lower_bound, bound), with_cushion
+                doubt = 1 + _ROUNDINGS * self._rounding_share(step, _OPTIMAL_GAP)
+                self.lower_bound, self._bound_with_cushion = max(self.lower_bound, bound / doubt), with_cushion / doubt
         if self._limits.size < math.inf and step.feasible and len(self._limited):
             # Limits that no change can meet would otherwise have to join one by one before that shows.
             ray, given = step.duals[self._is_given], self._given

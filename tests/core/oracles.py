@@ -42,6 +42,8 @@ def whole_optimum(a, r, norm, limit=None, basis=None):
         system, target = np.vstack([a.T, r]), np.eye(size + 1)[-1]
         weights, distance = optimize.nnls(system, target, maxiter=100 * len(r))
         residual = system @ weights - target
+        if distance >= 1e-9 and not residual[-1]:
+            raise ArithmeticError("The least distance is beyond rounding.")
         return None if distance < 1e-9 else float(np.linalg.norm(residual[:-1] / residual[-1]))
     total, largest = {"l1": (1, 0), "linf": (0, 1), "l1+linf": (1 / size, 1)}[norm]
     rows = np.block([[-a, a, np.zeros((len(r), 1))], [np.eye(size), np.eye(size), -np.ones((size, 1))]])

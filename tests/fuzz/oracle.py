@@ -12,6 +12,7 @@ SHARES = {torch.float64: 1e-8, torch.float32: 1e-5, torch.bfloat16: 2**-6}
 """The documented tolerance."""
 _ROOM = 1e-4  # of the outputs' size: a problem that changes its answer within this much is not clear
 _LARGEST = 1e3  # nor is one that needs a larger change than this
+_FAINT = 1e-13, 1e-6  # SciPy takes such a direction of the rows for none, though a huge change could use it
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ def truth(problem):
     try:
         if (tight := optimum(needed + room * (not demand.floor))) is not None:
             return Truth(excess, tight, True if tight < _LARGEST else None)
-        return Truth(excess, None, False if optimum(needed - room) is None else None)
+        singular = np.linalg.svd(rows / lengths[:, None], compute_uv=False)
+        is_faint = "max_change" not in options and ((singular > _FAINT[0]) & (singular < _FAINT[1])).any()
+        return Truth(excess, None, False if optimum(needed - room) is None and not is_faint else None)
     except ArithmeticError:  # SciPy cannot decide it
         return Truth(excess, None, None)
