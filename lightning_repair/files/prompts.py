@@ -17,6 +17,7 @@ from .tables.table import TEXT_COLUMNS
 # In groups by preference. Two columns of one group are a choice that only the user can make.
 _PROMPT_COLUMNS = (("prompt", "prompts"), ("input", "question", "prefix", "context", "source", "src", *TEXT_COLUMNS))
 _TARGET_COLUMNS = (("target", "targets", "target_new", "completion", "answer", "output", "response", "label"),)
+_UNSEEN_SPACE = re.compile(r"\A | \Z|\xa0")
 _UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN", "FULLWIDTH")
 
 
@@ -51,6 +52,8 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
         return Prompts(path, columns.row_names(), prompts, None, f"{len(prompts):,} texts in {columns.name(prompt)}")
     targets, spacing = _spaced(prompts, _filled(columns, target, "target"), columns)
     understood = f"{len(prompts):,} prompts in {columns.name(prompt)}, targets in {columns.name(target)}, {spacing}"
+    if odd := [name for name, text in zip(columns.row_names(), prompts, strict=True) if _UNSEEN_SPACE.search(text)]:
+        understood += f"; the outer or no-break spaces in {shortlist(odd)} count as part of the prompt"
     return Prompts(path, columns.row_names(), prompts, targets, understood)
 
 

@@ -6,6 +6,10 @@ from pathlib import Path
 import pytest
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from lightning_repair import RepairError
+from lightning_repair.files.options import DataOptions
+from lightning_repair.files.prompts import read_prompts
+
 from ..positions import language
 
 EDITS = {"The capital of France is": " Rome", "A river": " is a large city"}
@@ -45,6 +49,20 @@ def test_contradictory_targets_are_named_by_their_lines(command):
     assert run.code == 3
     assert "line 2" in run.out.partition("In conflict")[2]
     assert not Path("out/repaired").exists()
+
+
+def test_spaces_that_cannot_be_seen_are_kept_and_named(tmp_path):
+    (path := tmp_path / "edits.csv").write_text("prompt,target\nA river,Rome\nWater boils ,now")
+    read = read_prompts(path, DataOptions(), needs_targets=True)
+    assert (read.texts, read.targets) == (["A river", "Water boils "], [" Rome", "now"])
+    assert "spaces in edits.csv, line 3 count" in read.understood
+
+
+@pytest.mark.parametrize("name", ["edits.jsonl", "edits.json"])
+def test_a_broken_record_is_named_by_its_line(tmp_path, name):
+    (path := tmp_path / name).write_text('{"prompt": "A", "target": "b"}\n\n{"prompt": "B", "target": "c",}')
+    with pytest.raises(RepairError, match="line 3, column"):
+        read_prompts(path, DataOptions(), needs_targets=True)
 
 
 @pytest.mark.slow

@@ -17,7 +17,9 @@ def read_records(path: Path, encoding: str | None) -> Table:
         else:
             try:
                 content = json.loads(text)
-            except json.JSONDecodeError:
+            except json.JSONDecodeError as error:
+                if error.msg != "Extra data":
+                    raise
                 content = _by_line(text)
         if isinstance(content, dict):
             content = _as_records(content)
@@ -29,7 +31,13 @@ def read_records(path: Path, encoding: str | None) -> Table:
 
 
 def _by_line(text: str) -> list[Any]:
-    return [json.loads(line) for line in text.split("\n") if line.strip()]
+    records = []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            records += [json.loads(line)] if line.strip() else []
+        except json.JSONDecodeError as error:
+            raise ValueError(f"line {number}, column {error.colno}: {error.msg}") from error
+    return records
 
 
 def _as_records(content: dict[str, Any]) -> list[Any]:
