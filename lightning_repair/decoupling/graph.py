@@ -19,7 +19,7 @@ _BACKWARD_BYTES = 256 << 20
 
 
 class Graph:
-    """`trusting` takes an axis that alone can hold the samples without a probe, for rows that prove nothing.
+    """`trusting`, for rows that prove nothing, skips the probe where one layout fits or an earlier probe chose one.
 
     `aligned` keeps the positions that no gradient reaches, so that all rows of one sample have the same inputs.
     """
@@ -96,12 +96,19 @@ class Graph:
         """For each call whose output can be divided among the samples, how. A shared layer's cannot."""
         count = len(self.output)
         possible = {tap: found for tap in self._taps if (found := layouts(tap.mark.shape, tap.axes, count))}
-        if count == 1 or (self._trusting and all(len(found) == 1 for found in possible.values())):
-            return {tap: found[0] for tap, found in possible.items()}
+        uses = {tap: (matrix, use) for matrix in self._layer.matrices for use, tap in enumerate(self._taps_of(matrix))}
+        likely = {
+            tap: [each for each in found if (each.axis, each.interleaved) == self._layer.folds.get(uses[tap])] or found
+            for tap, found in possible.items()
+        }
+        if count == 1 or (self._trusting and all(len(found) == 1 for found in likely.values())):
+            return {tap: found[0] for tap, found in likely.items()}
         gradients, explained = self._backward(probe(self.output), list(possible)), {}
         for tap, found in possible.items():
-            if (layout := next((each for each in found if each.explains(gradients[id(tap.mark)])), None)) is not None:
-                explained[tap] = layout
+            if fitting := [each for each in found if each.explains(gradients[id(tap.mark)])]:
+                explained[tap] = fitting[0]
+            if len(fitting) == 1 < len(found):
+                self._layer.folds[uses[tap]] = fitting[0].axis, fitting[0].interleaved
         return explained
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import torch
@@ -51,6 +51,8 @@ class Layer:
     matrices: tuple[Matrix, ...]
     several: bool = False
     """Whether it was asked for as a list or as "all", which is always repaired as plain weights."""
+    folds: dict[tuple[Matrix, int], tuple[int, bool]] = field(default_factory=dict, compare=False, repr=False)
+    """For each use of a matrix, the axis of the samples and whether they were interleaved, when last probed."""
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -1,13 +1,19 @@
 """Several layers in one repair: ordinary weights, judged by running them."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
 
 import lightning_repair as lr
+from lightning_repair.decoupling import graph
+from lightning_repair.decoupling.layers import choose_layer
+from lightning_repair.models.running import Runner
 
+from ..fuzz.networks import folded
 from .models import Convolutional, Residual, mlp
-from .oracles import margins
+from .oracles import dense_jacobian, margins
 
 
 class Tied(nn.Module):
@@ -102,3 +108,17 @@ def test_on_a_gpu():
     model, inputs, labels, _ = failing("convolutional")
     result = lr.repair(model.cuda(), lr.Points(inputs, lr.Labels(labels)), "all", norm="l2")
     assert (margins(result.model(inputs.cuda()).cpu(), labels) > 0).all()
+
+
+def test_a_folded_batch_is_probed_once_and_then_gives_true_rows(monkeypatch):
+    network, probes = folded(None, 4, 3, 2), []
+    model, probe = network.body.eval(), graph.probe
+    monkeypatch.setattr(graph, "probe", lambda output: probes.append(None) or probe(output))
+    layer = choose_layer(model, "first", [name for name, _ in model.named_parameters()])
+    for count in (5, 3):
+        inputs, normals = network.draw(count), torch.randn(count, 2).double()
+        samples = Runner(copy.deepcopy(model), inputs).samples(inputs, layer.parameters, scores=True)
+        (block,) = graph.Graph(samples, inputs, layer, trusting=True).factors(torch.arange(count), normals)
+        expected = (normals[:, None] @ dense_jacobian(model, inputs, "first")[1])[:, 0]
+        assert torch.allclose(block.slab(slice(0, 4))[..., :-1].flatten(1), expected[:, :8], atol=1e-5)
+    assert len(probes) == 1
