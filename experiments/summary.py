@@ -37,7 +37,8 @@ class Row:
 
     @property
     def label(self) -> str:
-        return " ".join([self.method, *(f"{key.rsplit('.')[-1]}={value}" for key, value in self.variant.items())])
+        settings = dict.fromkeys(f"{key.rsplit('.')[-1]}={value}" for key, value in self.variant.items())
+        return " ".join([self.method, *settings])
 
     @property
     def status(self) -> str:
