@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import sys
 import tempfile
 import threading
@@ -255,7 +256,9 @@ def test_the_time_limit_ends_a_solver_process_that_hangs(hanging_cbc):
     assert (result.status, result.timed_out) == (lr.Status.UNKNOWN, True)
 
 
-def test_ctrl_c_leaves_nothing_behind(hanging_cbc):
+def test_ctrl_c_leaves_nothing_behind(hanging_cbc, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     solver, pid_file = hanging_cbc
     model, inputs, labels = make("mlp")
 

@@ -43,7 +43,7 @@ def test_what_is_reported_fixed_is_right_in_the_averaged_weights(average, order,
     trainer.save_checkpoint("last.ckpt")
     fixed = indices(callback, "repair")
     assert trainer.callback_metrics["repair/efficacy"] == 1
-    for final in (module, Lit.load_from_checkpoint("last.ckpt")):
+    for final in (module, Lit.load_from_checkpoint("last.ckpt", weights_only=False)):
         assert right(final, X, Y)[fixed].all()
 
 
