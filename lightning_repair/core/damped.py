@@ -52,6 +52,8 @@ def damped_steps(job: Job, trial: Trial) -> Iterator[Trial]:
             before, after = (float((each.excess + cushion).clamp(min=0).sum()) for each in (trial, moved))
             if after < _SLACK * before or moved.served is not None:
                 break
+        if not moved.shortfall < np.inf:
+            return
         is_good = share >= _SHARES[0] and after < before
         damping = max(_LEAST_DAMPING, damping * (_EASING if is_good else _STIFFENING))
         yield (trial := moved)

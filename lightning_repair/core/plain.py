@@ -3,6 +3,7 @@
 The iteration need not converge, and a linearisation with no solution proves nothing about the real weights.
 """
 
+import math
 from itertools import islice
 
 from torch import Tensor
@@ -17,6 +18,7 @@ _STEPS = 60
 _HALVED = 3  # first steps of several layers
 _OVERSHOOT = 0.1
 _SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)
+_WAY_OUT = "Try plain=False, the last layer, or reference inputs with norm='l2'."
 
 
 def repair_plainly(job: Job) -> Result:
@@ -45,9 +47,10 @@ def repair_plainly(job: Job) -> Result:
         if obstacle is not None:
             return outcomes.blocked(job, problem, obstacle)
         trial = _advance(job, trial, search.coordinates, search.change(search.coordinates), tolerances, done)
+        if not math.isfinite(trial.shortfall):
+            return outcomes.gave_up(job, "the steps of the iteration grew until the outputs overflowed", _WAY_OUT)
     if trial.served is None:
-        way_out = "Try plain=False, the last layer, or reference inputs with norm='l2'."
-        return outcomes.gave_up(job, f"plain weights did not settle in {_STEPS} rounds", way_out)
+        return outcomes.gave_up(job, f"plain weights did not settle in {_STEPS} rounds", _WAY_OUT)
     why, size = "plain weights for a hidden layer are found by iteration", job.norm(trial.coordinates)
     deltas = job.deltas(trial.change)
     return outcomes.repaired(job, trial.served, deltas, objective=size, bound=0.0, optimal=False, why=why)

@@ -18,3 +18,8 @@ def test_a_lower_bound_allows_for_the_rounding_of_its_rows():
 @pytest.mark.parametrize("seed", [6029, 8545])
 def test_a_unit_on_its_kink_hides_no_contradiction(seed):
     assert judge(problem(seed))[0].status.name == "INFEASIBLE"
+
+
+def test_an_iteration_that_overflows_does_not_blame_the_input():
+    """Bounds behind a saturated sigmoid, in all layers."""
+    judge(problem(16159))
