@@ -5,6 +5,7 @@ size: 100
 layer: transformer.h.1.mlp.c_proj
 margin: 2.0
 plain: true
+time_limit: 3600
 network:
   _target_: experiments.data.text.language_model
   name: openai-community/gpt2
