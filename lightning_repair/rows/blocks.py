@@ -1,7 +1,7 @@
 """The three forms in which some rows' entries for one `(out, in)` matrix are stored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -121,5 +121,4 @@ def selected(block: Block, index: Tensor | slice) -> Block:
 
 def narrowed(block: Block, inputs: slice) -> Block:
     """The rows' entries for these inputs of the matrix."""
-    *others, last = block.tensors()
-    return type(block)(*others, last[..., inputs])
+    return Dense(block.values[..., inputs]) if isinstance(block, Dense) else replace(block, h=block.h[..., inputs])
