@@ -109,7 +109,7 @@ def jacobian_rows(options: Options) -> Measurement:
     """One row of `fc2`'s Jacobian for each of 1,000 images. The library has no public call for this step alone."""
     from lightning_repair.decoupling.layers import choose_layer
     from lightning_repair.decoupling.linearisation import Allowance, Linearisation
-    from lightning_repair.models.running import Runner
+    from lightning_repair.models.runner import Runner
 
     model, (inputs, labels) = mnist.network(), mnist.fog_points(1_000)
     normals = (torch.eye(10)[(labels + 1) % 10] - torch.eye(10)[labels]).double()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..watch import Watch
+from ..deadline import Deadline
 from .attack import Attack
 from .axes import look_along_axes
 from .network import Network
@@ -33,7 +33,7 @@ class Search:
         network: Network,
         box: Range,
         attack: Attack,
-        watch: Watch,
+        watch: Deadline,
         found: Callable[[Tensor, Tensor, Tensor], Tensor],
         alarm: Tensor | None = None,
         doubted: Callable[[Look], None] = lambda look: None,

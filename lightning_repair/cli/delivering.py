@@ -9,7 +9,7 @@ from ..files.comparing import disagreement
 from ..files.examples import Examples
 from ..files.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
-from ..models.copying import ordinary_mode
+from ..models.copying import exact_eval_mode
 from ..report import Verdicts
 from ..spec.batches import Batch
 from .claims import some_names
@@ -89,7 +89,7 @@ def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) ->
 def _difference(graph: ModelFile, deployed: nn.Module, sets: Sets, example: Batch) -> float:
     """Weights that are read back run in the same code as before, and a graph does not."""
     trials = [part.head(_TRIED) for part in (*sets.repair[:1], sets.drawdown or sets.reference) if part] or [example]
-    with ordinary_mode():
+    with exact_eval_mode():
         expected = [main_output(call(deployed, to_model(deployed, inputs))) for inputs in trials]
     return max(disagreement(graph.run(inputs), outputs) for inputs, outputs in zip(trials, expected, strict=True))
 

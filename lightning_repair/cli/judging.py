@@ -13,7 +13,7 @@ from ..files.classes import Classes
 from ..files.examples import Examples
 from ..files.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
-from ..models.copying import ordinary_mode, private_copy
+from ..models.copying import exact_eval_mode, private_copy
 from ..report.summary import NO_WINNER, Verdicts
 from ..spec.batches import Batch, batch_size, take, tensors
 from .network import Network
@@ -101,7 +101,7 @@ class Judge:
         if self.uses_onnxruntime:
             return self.file.run(chunk)
         model = self.model
-        with ordinary_mode(), self.settings.trainer.precision_plugin.forward_context():
+        with exact_eval_mode(), self.settings.trainer.precision_plugin.forward_context():
             return main_output(call(model, to_model(model, chunk))).reshape(batch_size(chunk), -1).cpu()
 
     def _on_polytopes(self, examples: Examples) -> Verdicts:

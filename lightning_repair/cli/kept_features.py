@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..core.job import Job, Options
 from ..core.patch import Patch, fingerprint, with_change
+from ..deadline import Deadline
 from ..decoupling.layers import LayerChoice
 from ..files.examples import Examples
-from ..models.copying import ordinary_mode, private_copy
+from ..models.copying import exact_eval_mode, private_copy
 from ..rounds.head import Disagreement, Head, agree, features_and_outputs
-from ..watch import Watch
 from .judging import Judge
 from .sets import Sets
 
@@ -38,8 +38,8 @@ class KeptFeatures:
         if not (is_simple and is_one_layer and original.settings.trainer.precision == "32-true"):
             return None
         model, few = original.model, sets.repair[0].take(range(min(2, len(sets.repair[0]))))
-        with ordinary_mode():
-            job = Job(model, network.specification([few], 0.0), layer, Options(), Watch())
+        with exact_eval_mode():
+            job = Job(model, network.specification([few], 0.0), layer, Options(), Deadline())
             room = _MOST_BYTES // sum(map(len, parts))
             if not job.is_affine or (head := Head.of(model, job.layer.name, few.inputs, room)) is None:
                 return None
@@ -63,7 +63,7 @@ class KeptFeatures:
         head = with_change(private_copy(self.head), patch.deltas, plain=True)
         for part in unseen:
             if part in self._features and len(part) > _SAMPLE:
-                with ordinary_mode():
+                with exact_eval_mode():
                     outputs = head(self._features[part].to(self.original.settings.device)).reshape(len(part), -1).cpu()
                 sample = torch.linspace(0, len(part) - 1, _SAMPLE).long().tolist()
                 if agree(outputs[sample], written.outputs(part.take(sample).inputs)):

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from ..core.patch import Patch
 from ..files.examples import Examples
 from ..models.calling import call, main_output, to_model
-from ..models.copying import ordinary_mode, private_copy, working_copy
-from ..models.running import Runner
+from ..models.copying import exact_eval_mode, private_copy, working_copy
+from ..models.runner import Runner
 from ..spec.batches import Batch, take
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
@@ -34,7 +34,7 @@ class Network:
     @classmethod
     def probe(cls, module: nn.Module, example: Batch, *, smallest_wins: bool, keep_relu: bool = False) -> "Network":
         """With `keep_relu` a trailing ReLU stays, for requirements on the outputs' values."""
-        with ordinary_mode():
+        with exact_eval_mode():
             runner = Runner(working_copy(module), example)
             relu = None if smallest_wins or keep_relu else _trailing_relu(runner.model, take(example, slice(2)))
         body = module
@@ -65,7 +65,7 @@ class Network:
 
     def usual_lead(self, inputs: Batch) -> float:
         """The median gap between the best score and the next, which says what a margin is worth."""
-        with ordinary_mode():
+        with exact_eval_mode():
             scores = Runner(working_copy(self.scores()), inputs).outputs(inputs, scores=True)
         leads = scores.abs() if scores.shape[1] == 1 else -scores.topk(2).values.diff()
         return float(leads.median())

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, spans, take
 from ..spec.clauses import Outside
 from ..spec.constraints import Constraints, Ranking

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from ..watch import Watch
+from ..deadline import Deadline
+from ..models.copying import isolated_eval_mode
 from .job import Job, Options
 from .metrics import Metrics, Share, evaluate
 from .parts import Specification, parts_of
 from .repair import repair
 from .result import Result, Status
-from .streams import undisturbed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,11 +94,11 @@ def compare_layers(
     this table has been fitted to `drawdown_set`: measure its final drawdown on other data.
     """
     parts = parts_of(spec)
-    with undisturbed():  # a wrong name is refused before any long work
+    with isolated_eval_mode():  # a wrong name is refused before any long work
         wanted = [layers] if isinstance(layers, str) else layers
         for name in wanted or ():
-            Job(model, parts, name, Options(), Watch())
-        wanted = Job(model, parts, None, Options(), Watch()).candidates if wanted is None else wanted
+            Job(model, parts, name, Options(), Deadline())
+        wanted = Job(model, parts, None, Options(), Deadline()).candidates if wanted is None else wanted
     options = {name: _reusable(value) for name, value in options.items()}
     sets = {"drawdown_set": _reusable(drawdown_set), "generalization_set": _reusable(generalization_set)}
     rows = []

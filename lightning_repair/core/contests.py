@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, spans, take
-from ..spec.positions import FREE, Contests, Positions
+from ..spec.positions import FREE, PairwiseMargins, Positions
 from .checking import Verdict
 from .polytopes import KeyPoints
 
@@ -152,7 +152,9 @@ class WorkingSet:
             return scores.flatten(1).gather(1, pairs.flatten(1))
 
         choices = (allowed != allowed[..., :1]).any(2)
-        contests = Contests(self._margin[who, at], torch.where(used & (not empty), at, FREE), choices, self._grid)
+        contests = PairwiseMargins(
+            self._margin[who, at], torch.where(used & (not empty), at, FREE), choices, self._grid
+        )
         return KeyPoints(
             replace(samples, run=run, inputs=(inputs, where, column, winner, other)), owners, None, contests
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..regions.faces import Faces
 from ..regions.restriction import Restriction
 from ..spec.batches import spans

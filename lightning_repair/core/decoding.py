@@ -7,12 +7,12 @@ import torch
 from torch import nn
 
 from ..errors import RepairError
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..spec.batches import spans, take
 from ..spec.completions import Completions, Tokens
 from ..spec.grid import Grid
 from ..spec.positions import FREE, Positions
-from ..spec.values import check_range, per_input
+from ..spec.validation import check_range, per_input
 from . import language
 from .checking import Verdict
 from .contests import WorkingSet

@@ -11,20 +11,20 @@ import torch
 from torch import Tensor, nn
 from torch.jit import ScriptModule
 
+from ..deadline import Deadline
 from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..decoupling.probe import Probe
 from ..decoupling.reference import Reference, weighting
 from ..errors import RepairError
-from ..models.borrowing import own_weights
 from ..models.copying import private_copy, uncompiled, working_copy
+from ..models.weight_sharing import own_weights
 from ..rows import Weighting, size_of
 from ..samples import Samples
 from ..solving.backends import backend_maker
 from ..solving.infeasibility import Limits
 from ..solving.norms import Norm
 from ..solving.search import Cuts, Search
-from ..watch import Watch
 from .checking import Verdict
 from .keeping import kept_points
 from .ordinary import reference_samples
@@ -67,7 +67,7 @@ class Job:
     """Making one raises every error about the model, the layer and the specification that needs no long work."""
 
     def __init__(
-        self, model: nn.Module, parts: Sequence[Part], layer: LayerChoice, options: Options, watch: Watch
+        self, model: nn.Module, parts: Sequence[Part], layer: LayerChoice, options: Options, watch: Deadline
     ) -> None:
         for kind, refusal in _REFUSED.items():
             if isinstance(uncompiled(model), kind):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..spec.batches import Batch, concatenate, spans, take
 from ..spec.completions import Completions
 from ..spec.grid import Grid, has_positions

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
-from ..models.borrowing import guarded
 from ..models.calling import call, first_float, main_output, to_model
-from ..models.running import Runner
+from ..models.runner import Runner
+from ..models.weight_sharing import guarded
 from ..spec.batches import Batch
 
 # Settings of a generation config by which greedy decoding may pass over the token with the highest score.

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import nn
 
-from ..models.copying import private_copy
+from ..deadline import Deadline
+from ..models.copying import isolated_eval_mode, private_copy
 from ..spec.requirements import IGNORE_INDEX
-from ..watch import Watch
 from .parts import BoundPart, Part, Runners
-from .streams import labelled, undisturbed
+from .streams import labelled
 
 
 @dataclass(frozen=True)
@@ -99,14 +99,14 @@ def evaluate(
     and `class_axis` are those of `Labels`, for the pairs.
     """
     sets = {"repair_set": repair_set, "generalization_set": generalization_set, "drawdown_set": drawdown_set}
-    with undisturbed():
+    with isolated_eval_mode():
         given = {
             name: labelled(data, name, ignore_index, class_axis) for name, data in sets.items() if data is not None
         }
-        return Metrics(**{name: tally(original, repaired, parts, Watch()) for name, parts in given.items()})
+        return Metrics(**{name: tally(original, repaired, parts, Deadline()) for name, parts in given.items()})
 
 
-def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Part], watch: Watch) -> Tally:
+def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Part], watch: Deadline) -> Tally:
     both = Runners(private_copy(original)), Runners(private_copy(repaired))
     total = before = after = broken = 0
     for part in parts:

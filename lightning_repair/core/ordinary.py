@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import RepairError
 from ..models.calling import arguments
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, take, tensors
 from ..spec.grid import Grid, has_positions

@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from ..deadline import Deadline
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..models.copying import private_copy
-from ..models.running import Runner
+from ..models.runner import Runner
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.boxes import Boxes
 from ..spec.completions import Completions
@@ -19,7 +20,6 @@ from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.positions import Positions
-from ..watch import Watch
 from .boxes.proving import Prover
 from .checking import Verdict, judge_points
 from .contests import WorkingSet
@@ -70,7 +70,7 @@ class Runners:
 
 
 class BoundPart:
-    def __init__(self, part: Part, runners: Runners, watch: Watch, max_regions: int = MAX_REGIONS) -> None:
+    def __init__(self, part: Part, runners: Runners, watch: Deadline, max_regions: int = MAX_REGIONS) -> None:
         self.part, self._watch, self._max_regions = part, watch, max_regions
         if isinstance(part, Completions):
             check_fits(runners.model, part)

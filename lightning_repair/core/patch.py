@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
-from ..models.copying import ordinary_mode, plain_name, private_copy
+from ..models.copying import exact_eval_mode, plain_name, private_copy
 
 FORMAT = "lightning-repair-patch"
 FORMAT_VERSION = 1
@@ -120,7 +120,7 @@ class Patch:
 
 def with_change(own: nn.Module, deltas: Mapping[str, Tensor], *, plain: bool, before_tail: bool = True) -> nn.Module:
     """The repaired model, made out of a private copy."""
-    with ordinary_mode():
+    with exact_eval_mode():
         if not plain:
             return DecoupledModel(own, deltas, before_tail=before_tail)
         for name, delta in deltas.items():

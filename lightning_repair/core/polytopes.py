@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from ..decoupling.jvp import jvp
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
-from ..models.copying import ordinary_mode, working_copy
-from ..models.running import Runner
+from ..models.copying import exact_eval_mode, working_copy
+from ..models.runner import Runner
 from ..regions.choices import Corners, corners
 from ..regions.cutting import Budget, linear_regions
 from ..regions.evaluation import Evaluation, Serving
@@ -47,7 +47,7 @@ class KeyPoints:
 
 
 class Polytopes:
-    """One part of a specification, cut into the linear regions of one model. Use it inside `ordinary_mode`."""
+    """One part of a specification, cut into the linear regions of one model. Use it inside `exact_eval_mode`."""
 
     def __init__(
         self,
@@ -193,7 +193,7 @@ def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: i
     """How many linear regions the model has on these segments or polygons."""
     if not isinstance(part, Segments | Polygons):
         raise RepairError(f"Regions are counted on Segments or Polygons, not on a {type(part).__name__}.")
-    with ordinary_mode():
+    with exact_eval_mode():
         base = working_copy(model.base if isinstance(model, DecoupledModel) else model)
         Runner(base, _examples(part.frames))  # refuses inputs that the model cannot take
         return Polytopes(base, part, max_regions=max_regions).regions

@@ -7,13 +7,13 @@ from operator import add
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..decoupling.flatness import flat_operators
 from ..decoupling.layers import Layer
 from ..decoupling.linearisation import Allowance, Linearisation
 from ..errors import RepairError
 from ..solving.search import Cuts
 from ..spec.constraints import relative_tolerance
-from ..watch import Watch
 from .parts import BoundPart
 from .polytopes import KeyPoints
 
@@ -30,7 +30,7 @@ _GROUPS = 64
 class _Block:
     """One part's key points, linearised."""
 
-    def __init__(self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: Allowance, watch: Watch) -> None:
+    def __init__(self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: Allowance, watch: Deadline) -> None:
         self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
         self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
         written = keys.constraints or part.constraints.take(keys.owners)
@@ -97,7 +97,7 @@ class Problem:
     """A part whose `keys` are None asks for nothing."""
 
     def __init__(
-        self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints | None], layer: Layer, watch: Watch
+        self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints | None], layer: Layer, watch: Deadline
     ) -> None:
         self._layer, self._watch = layer, watch
         allowance = Allowance()

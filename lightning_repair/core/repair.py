@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..deadline import Deadline, Progress
 from ..decoupling.layers import LayerChoice
 from ..errors import OutOfTime
+from ..models.copying import isolated_eval_mode
 from ..solving.program import IllConditioned, SolverFailure
 from ..solving.search import Search
 from ..spec.boxes import Boxes
 from ..spec.points import Points
-from ..watch import Progress, Watch
 from . import outcomes
 from .boxes.repairing import repair_boxes
 from .job import Job, Options
@@ -24,7 +25,6 @@ from .problem import Problem
 from .pruning import filled_zeros
 from .result import Result, Status
 from .selection import repair_best_layer
-from .streams import undisturbed
 from .unsayable import contradicted
 
 # How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss. The last
@@ -80,9 +80,9 @@ def repair(
         time_limit=time_limit,
         max_regions=max_regions,
     )
-    parts, watch = parts_of(spec), Watch(time_limit, progress)
+    parts, watch = parts_of(spec), Deadline(time_limit, progress)
     try:
-        with undisturbed():
+        with isolated_eval_mode():
             if layer == "auto":
                 result = repair_best_layer(Job(model, parts, None, options, watch), selection, _attempt)
             else:

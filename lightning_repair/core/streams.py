@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..errors import RepairError
-from ..models.copying import ordinary_mode
 from ..spec.batches import Batch, Index, as_batch, batch_size, take
 from ..spec.completions import Completions, Tokens, padded
 from ..spec.constraints import Constraints
@@ -24,13 +22,6 @@ from .texts import by_length, is_text, token_rows, windows
 
 _DATASET_BATCH = 64
 _ARRAY = Tensor | np.ndarray
-
-
-@contextmanager
-def undisturbed() -> Iterator[None]:
-    """`ordinary_mode`, with the random state put back afterwards: even starting a loader draws from it."""
-    with ordinary_mode(), torch.random.fork_rng(devices=[]):
-        yield
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..deadline import Deadline, Progress
 from ..errors import OutOfTime, RepairError
-from ..models.copying import working_copy
+from ..models.copying import isolated_eval_mode, working_copy
 from ..spec.batches import tensors
 from ..spec.boxes import Boxes
-from ..watch import Progress, Watch
 from .checking import Verdict
 from .parts import BoundPart, Part, Runners, Specification, inputs_of, parts_of
 from .polytopes import MAX_REGIONS
-from .streams import undisturbed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +57,8 @@ def verify(
         raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
     parts = parts_of(spec)
     boxes = [place for place, part in enumerate(parts) if isinstance(part, Boxes)]
-    watch, found = Watch(time_limit, progress if boxes else False), {}
-    with undisturbed(), closing(watch):
+    watch, found = Deadline(time_limit, progress if boxes else False), {}
+    with isolated_eval_mode(), closing(watch):
         runners = Runners(working_copy(model))
         bound = [BoundPart(part, runners, watch, max_regions) for part in parts]
         bound[0].runner.check_independent()

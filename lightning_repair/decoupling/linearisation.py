@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import CheckpointError
 
 from ..errors import RepairError
-from ..models.agreement import agree
+from ..models.allclose import agree
 from ..rows import Block, Dense, Rows, size_of
 from ..samples import Samples
 from ..spec.batches import Batch, map_tensors, spans, take, tensors

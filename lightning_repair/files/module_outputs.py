@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..errors import RepairError
 from ..models.calling import call, to_model
-from ..models.copying import ordinary_mode
+from ..models.copying import exact_eval_mode
 from ..spec.batches import Batch
 
 
@@ -29,11 +29,11 @@ class OnlyOutput:
 
 def usual_output(module: nn.Module, example: Batch) -> str | None:
     """Of several outputs, the name of the one that is taken: `logits`, or the first if the others add no layer."""
-    with ordinary_mode(), torch.no_grad():
+    with exact_eval_mode(), torch.no_grad():
         outputs = _outputs(call(module, to_model(module, example)))
     if len(outputs) < 2 or "logits" in outputs:
         return "logits" if len(outputs) > 1 else None
-    with ordinary_mode(), torch.enable_grad():
+    with exact_eval_mode(), torch.enable_grad():
         weights = {n: own.detach().requires_grad_() for n, own in module.named_parameters() if own.is_floating_point()}
         result = call(module, to_model(module, example), weights)
         behind = {name: _behind(output, list(weights.values())) for name, output in _outputs(result).items()}

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import RepairError
 from ..spec.batches import Batch, map_tensors
-from .borrowing import guarded
+from .weight_sharing import guarded
 
 
 def first_float(model: nn.Module) -> Tensor:

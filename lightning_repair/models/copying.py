@@ -14,16 +14,16 @@ from torch.utils import _pytree as pytree
 
 from ..errors import RepairError
 from ..spec.batches import tensors
-from .borrowing import borrowed, note_original, own_weights
 from .closures import rebind_functions
 from .kernels import full_precision
+from .weight_sharing import borrowed, note_original, own_weights
 
 _STOOD_DOWN = object()
 _WITHOUT_FLOAT64 = {"mps"}
 
 
 @contextmanager
-def ordinary_mode() -> Iterator[None]:
+def exact_eval_mode() -> Iterator[None]:
     """Leave inference mode, autocast, TF32 and compilation, with gradients off."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
@@ -37,6 +37,13 @@ def ordinary_mode() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def isolated_eval_mode() -> Iterator[None]:
+    """`exact_eval_mode`, with the random state put back afterwards: even starting a loader draws from it."""
+    with exact_eval_mode(), torch.random.fork_rng(devices=[]):
+        yield
+
+
 def uncompiled(model: nn.Module) -> nn.Module:
     """The module inside `torch.compile`'s wrapper."""
     if not isinstance(model, nn.Module):
@@ -47,7 +54,7 @@ def uncompiled(model: nn.Module) -> nn.Module:
 def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Module:
     """A copy in eval mode that shares no tensor with `model`: uncompiled, and of ordinary (not inference) tensors."""
     duplicate = _copy(uncompiled(model), borrow=False)
-    with ordinary_mode():
+    with exact_eval_mode():
         return duplicate if dtype is None else duplicate.to(dtype)
 
 
@@ -60,13 +67,13 @@ def working_copy(model: nn.Module) -> nn.Module:
     model = uncompiled(model)
     duplicate = _copy(model, borrow=True)
     if any(tensor.device.type in _WITHOUT_FLOAT64 for tensor in chain(model.parameters(), model.buffers())):
-        with ordinary_mode():
+        with exact_eval_mode():
             return own_weights(duplicate.cpu())
     return duplicate
 
 
 def _copy(model: nn.Module, *, borrow: bool) -> nn.Module:
-    with ordinary_mode(), warnings.catch_warnings():
+    with exact_eval_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             duplicate, memo = _deep_copy(model, borrowed(model) if borrow else {})

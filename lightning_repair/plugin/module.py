@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..core.patch import Patch
 from ..errors import RepairError
 from ..models.calling import call
-from ..models.copying import ordinary_mode, uncompiled
+from ..models.copying import exact_eval_mode, uncompiled
 from ..rounds.hooks import Hooks, output_of
 from ..rounds.plan import check_choice
 from ..rounds.tasks import Task
@@ -98,7 +98,7 @@ class RepairableModule(LightningModule):
         own = (*self.model.parameters(), *self.model.buffers())
         stamp = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in own]
         if self._repaired is None or self._repaired[0] != stamp:
-            with ordinary_mode():
+            with exact_eval_mode():
                 self._repaired = stamp, self._patch.apply(self.model)
         return self._repaired[1]
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
-from ..models.agreement import agree
+from ..models.allclose import agree
 from ..models.calling import call, first_float, main_output, to_model
-from ..models.tail import TailTracker
+from ..models.output_activation import OutputActivationTracker
 from .lowering import lower, objections
 from .recording import Graph, Node, finite, record
 from .steps import Kink
@@ -168,7 +168,7 @@ def _record(model: nn.Module, example: Tensor, scores: bool) -> tuple[Graph, int
 
 
 def _outputs(model: nn.Module, batch: Tensor, scores: bool) -> Tensor:
-    with TailTracker() as tracker:
+    with OutputActivationTracker() as tracker:
         output = main_output(call(model, batch.clone()))
     return (tracker.scores(output) if scores else output).reshape(len(batch), -1)
 

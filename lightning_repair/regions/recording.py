@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..models.calling import call, main_output
-from ..models.tail import TailTracker
+from ..models.output_activation import OutputActivationTracker
 
 _READ_ONLY_THE_SHAPE = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "zero"),
@@ -96,7 +96,7 @@ def record(model: nn.Module, batch: Tensor, *, scores: bool) -> Graph:
     """Run the model on `batch`. With `scores`, the graph ends before a trailing softmax or sigmoid."""
     recorder = _Recorder(model, batch)
     source = recorder.read(batch)
-    tracker = TailTracker()
+    tracker = OutputActivationTracker()
     with torch.random.fork_rng(devices=[]), recorder.following(model), recorder, _Escapes(recorder), tracker:
         output = main_output(call(model, batch))
     end = recorder.read(tracker.scores(output) if scores else output)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from ..core.polytopes import MAX_REGIONS, Polytopes
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
-from ..models.copying import ordinary_mode, private_copy
-from ..models.running import Runner
+from ..models.copying import exact_eval_mode, private_copy
+from ..models.runner import Runner
 from ..regions.choices import corners
 from ..regions.cutting import Budget
 from ..regions.evaluation import Block
@@ -49,7 +49,7 @@ def plot_polygon(
     part = _one(polygons, Polygons, index)
     if len(part.outlines[0]) < 3:
         raise RepairError(f"Polygon {index} has no area. Draw it as Segments, with plot_segment.")
-    with ordinary_mode():
+    with exact_eval_mode():
         cuts = [_Cut(each, part, max_regions) for each in (model, repaired) if each is not None]
         predictions = [cut.predictions() for cut in cuts]
     classes = torch.cat([winners for _, winners in predictions]).unique().tolist()
@@ -95,7 +95,7 @@ def plot_segment(
     from matplotlib.figure import Figure
 
     part = _one(segments, Segments, index)
-    with ordinary_mode():
+    with exact_eval_mode():
         cuts = [_Cut(each, part, max_regions) for each in (model, repaired) if each is not None]
         curves = [cut.margins() for cut in cuts]
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")

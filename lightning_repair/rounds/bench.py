@@ -8,10 +8,10 @@ import torch
 from torch import nn
 
 from ..core.job import Job, Options
+from ..deadline import Deadline
 from ..errors import RepairError
 from ..models.calling import call, to_model
 from ..spec.points import Points
-from ..watch import Watch
 from .captured import Captured
 from .head import Disagreement, Head, agree
 from .hooks import Hooks, output_of
@@ -65,7 +65,7 @@ class Bench:
         shortcut &= not plan.spec and plan.keep is None and isinstance(plan.reference, bool)
         if not plan.gradual and not (shortcut and isinstance(plan.layer, str | None) and plan.layer != "auto"):
             return cls(judge=judge, model=original)
-        job = Job(original, [Points(inputs, task.requirement(labels, hooks))], plan.layer, Options(), Watch())
+        job = Job(original, [Points(inputs, task.requirement(labels, hooks))], plan.layer, Options(), Deadline())
         if (tail := job.stated[0].runner.tail) == "softmax":
             judge = replace(judge, task=replace(task, tail=task.tail or tail))
         room = plan.max_bytes // max(1, len({sample for pool in captured.pools.values() for sample in pool.samples}))

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from ..deadline import Deadline
 from ..spec.batches import tensors
-from ..watch import Watch
 from .judging import Judge
 from .pools import Sample
 from .solver import Attempt, Solver
@@ -27,7 +27,7 @@ class Dropper:
     def __init__(self, solver: Solver, *, earlier: Sequence[Sample] = (), time_limit: float | None) -> None:
         self._solver, self._judge, self._fixes = solver, solver.judge, earlier
         self._earlier = {fix.claim for fix in earlier}
-        self._clock = Watch(time_limit)
+        self._clock = Deadline(time_limit)
         self._seconds: Counter[str] = Counter()
 
     def repair_most(self, samples: Sequence[Sample]) -> Attempt:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from ..core.result import Result, Status
+from ..deadline import Deadline
 from ..decoupling.layers import LayerChoice
-from ..watch import Watch
 from .bench import Bench, Material
 from .gaps import Calibration, Gain, movement
 from .pools import Sample
@@ -76,7 +76,7 @@ class Ladder:
     def __init__(self, bench: Bench, solver: Solver, material: Material) -> None:
         self._bench, self._solver, self._material = bench, solver, material
         judge, model = bench.judge, bench.model
-        self._clock, self._seconds = Watch(solver.plan.time_limit), Counter[str]()
+        self._clock, self._seconds = Deadline(solver.plan.time_limit), Counter[str]()
         self._open = material.passing + material.failures
         self._gaps = judge.gaps(model, self._open)
         self._calibration = Calibration.fitted(self._gaps)

@@ -13,7 +13,7 @@ from ..errors import RepairError
 from ..spec.grid import Grid, has_positions
 from ..spec.points import check_requirement
 from ..spec.requirements import DEFAULT_MARGIN, IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
-from ..spec.values import check_range
+from ..spec.validation import check_range
 from .hooks import Hooks
 from .plan import check_choice
 

@@ -12,8 +12,8 @@ import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..rows import Rows
-from ..watch import Watch
 from .columns import Columns
 from .linear import checked_solution, elastic_program
 from .program import Backend, Vector
@@ -61,7 +61,7 @@ def refutes(ray: Tensor, rows: Rows, rhs: Tensor, limits: Limits) -> bool:
 
 
 def find_obstacle(
-    rows: Rows, targets: Tensor, weakest: Tensor, limits: Limits, backend: Backend, watch: Watch
+    rows: Rows, targets: Tensor, weakest: Tensor, limits: Limits, backend: Backend, watch: Deadline
 ) -> Obstacle | None:
     """What keeps `AΔ ≥ targets` from holding, or None if nothing does. It is proved if it refutes `weakest` too."""
     columns = Columns(drop_noise=False)

@@ -15,8 +15,8 @@ import torch
 from scipy import linalg, sparse
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..rows import Rows
-from ..watch import Watch
 from .bundles import Bundles
 from .columns import Columns
 from .norms import Norm
@@ -32,7 +32,7 @@ _BUNDLE_COLUMNS_A_ROW = 15
 
 
 class LinearMaster:
-    def __init__(self, norm: Norm, limit: float, backend: Backend, watch: Watch) -> None:
+    def __init__(self, norm: Norm, limit: float, backend: Backend, watch: Deadline) -> None:
         self._norm, self._limit, self._backend, self._watch = norm, limit, backend, watch
         self._columns: Columns | Bundles = Columns(drop_noise=True)
         self._penalty = 10.0 if norm.largest else 1e4
@@ -170,7 +170,7 @@ def elastic_program(
     )
 
 
-def checked_solution(backend: Backend, program: LinearProgram, watch: Watch) -> tuple[Vector, Vector]:
+def checked_solution(backend: Backend, program: LinearProgram, watch: Deadline) -> tuple[Vector, Vector]:
     """Values and duals within their bounds. A solver's word that the values meet the rows is not taken."""
     solution = backend.solve(program, watch)
     values = np.clip(solution.values, program.lower, program.upper)

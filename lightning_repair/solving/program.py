@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..rows import Rows
-from ..watch import Watch
 
 Vector = NDArray[np.float64]
 
@@ -49,7 +49,7 @@ class Backend(Protocol):
     @property
     def name(self) -> str: ...
 
-    def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
         """An optimal solution. Raises `SolverFailure` or `OutOfTime` instead of returning anything less."""
 
 

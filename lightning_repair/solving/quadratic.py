@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..rows import Rows
-from ..watch import Watch
 from .backends.daqp_solver import shortest
 from .program import Step, Vector
 
 _JOINING = 300  # rows at a time, or half as many as bind
 
 
-def shortest_lazily(gram: Vector, rhs: Vector, start: Vector, watch: Watch, slack: float = 1e-10) -> Vector | None:
+def shortest_lazily(gram: Vector, rhs: Vector, start: Vector, watch: Deadline, slack: float = 1e-10) -> Vector | None:
     """As `shortest`, but rows that neither bind nor miss by more than `slack` stay out of the solver's way."""
     duals, chosen, is_first = start.copy(), start > 0, True
     while True:
@@ -31,7 +31,7 @@ class QuadraticMaster:
 
     name = "daqp"
 
-    def __init__(self, watch: Watch) -> None:
+    def __init__(self, watch: Deadline) -> None:
         self._watch = watch
         self._gram = np.zeros((0, 0))
         self._duals = np.zeros(0)

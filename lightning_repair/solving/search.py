@@ -8,8 +8,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..deadline import Deadline
 from ..rows import Rows, Shape, Weighting, size_of
-from ..watch import Watch
 from .infeasibility import Limits, Obstacle, find_obstacle, refutes
 from .linear import LinearMaster
 from .norms import Norm
@@ -68,7 +68,7 @@ class Search:
         rounding: float,
         weighting: Weighting | None,
         backend: Callable[[], Backend],
-        watch: Watch,
+        watch: Deadline,
     ) -> None:
         self._violated, self._norm, self._limits, self._weighting = violated, norm, limits, weighting
         self._rounding, self._backend, self._watch = rounding, backend, watch

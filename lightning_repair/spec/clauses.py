@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index
-from .constraints import Box, Constraints, Inequalities, Ranking, relative_tolerance
+from .constraints import Constraints, Inequalities, Intervals, Ranking, relative_tolerance
 from .positions import Positions
 from .requirements import Requirement
 
@@ -40,7 +40,7 @@ class Clauses:
             winners = constraints.winners.clamp(min=0)
             rivals = (winners[..., None] != torch.arange(numbered.shape[1])).all(2) & constraints.judged[..., None]
             return _contests(winners, numbered, rivals, margin)
-        if isinstance(constraints, Box):
+        if isinstance(constraints, Intervals):
             limits = torch.cat(torch.broadcast_tensors(constraints.upper, -constraints.lower), 1) - margin
             signs = torch.tensor([1.0, -1.0], dtype=torch.float64).repeat_interleave(outputs)
             return cls(
@@ -55,7 +55,7 @@ class Clauses:
     def lenient(self, constraints: Constraints, dtype: torch.dtype) -> "Clauses":
         """With no more tolerance than `constraints` give a point at the limit, and strict where they are."""
         size = self.limits.abs().nan_to_num(posinf=0.0)
-        if isinstance(constraints, Box):
+        if isinstance(constraints, Intervals):
             size = size.maximum(constraints.floor.expand(-1, self.outputs).repeat(1, 2)[..., None])
         if isinstance(constraints, Outside):
             size = torch.zeros_like(size)

@@ -136,7 +136,7 @@ class Ranking(Constraints):
 
 
 @dataclass(frozen=True, eq=False)
-class Box(Constraints):
+class Intervals(Constraints):
     """`lower ≤ y ≤ upper`. The first half of the slots are the upper bounds."""
 
     lower: Tensor

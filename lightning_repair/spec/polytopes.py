@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index, as_batch
-from .outlines import outline
 from .points import check_requirement
+from .polygon_geometry import outline
 from .requirements import Requirement
 
 

@@ -18,7 +18,7 @@ class Positions(Constraints):
     """At each position that is not free, the best of the `winners` beats every other class.
 
     There is a slot for each position and class, which suits small outputs. Points are judged by `duels` instead, and
-    repaired through `Contests`. `margin` has one column, or one for each position.
+    repaired through `PairwiseMargins`. `margin` has one column, or one for each position.
     """
 
     winners: Tensor
@@ -34,7 +34,7 @@ class Positions(Constraints):
     def judged(self) -> Tensor:
         return self.winners[..., 0] != FREE
 
-    def duels(self, outputs: Tensor) -> tuple["Contests", Tensor]:
+    def duels(self, outputs: Tensor) -> tuple["PairwiseMargins", Tensor]:
         """Each position's best winner against its best rival: those contests, and their scores."""
         scores = self.grid.scores(outputs.detach())
         judged = self.judged.expand(len(outputs), -1)
@@ -44,7 +44,7 @@ class Positions(Constraints):
         pairs = torch.zeros(*judged.shape, 2, dtype=scores.dtype)
         pairs[judged] = torch.stack([best, scores.scatter_(1, winners, -torch.inf).amax(1)], 1).cpu()
         places = torch.where(judged, torch.arange(self.grid.size), FREE)
-        return Contests(self.margin, places, torch.zeros_like(judged), self.grid), pairs.flatten(1)
+        return PairwiseMargins(self.margin, places, torch.zeros_like(judged), self.grid), pairs.flatten(1)
 
     def excess(self, outputs: Tensor, index: Index = ALL) -> Tensor:
         assert self.margin is not None
@@ -77,7 +77,7 @@ class Positions(Constraints):
 
 
 @dataclass(frozen=True, eq=False)
-class Contests(Constraints):
+class PairwiseMargins(Constraints):
     """Outputs come in pairs, a winner's score and then a rival's, and each slot asks that the winner beat the rival."""
 
     places: Tensor

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index
-from .constraints import Box, Constraints, Inequalities, Ranking
+from .constraints import Constraints, Inequalities, Intervals, Ranking
 from .grid import Grid, axis_of, has_positions
 from .positions import FREE, Positions
-from .values import (
+from .validation import (
     as_classes,
     as_margin,
     as_numbers,
@@ -224,7 +224,7 @@ class Bounds(Requirement):
         sizes = torch.where(pinned, lower.abs(), torch.nan)
         largest, middle = sizes.nan_to_num().amax(0, keepdim=True), sizes.nanmedian(0, keepdim=True).values
         usual = _SPREAD * torch.where(middle > 0, middle, 1.0)  # so that one huge value does not loosen the rest
-        return Box(None, lower, upper, pinned * torch.where(largest > 0, largest.minimum(usual), 1.0))
+        return Intervals(None, lower, upper, pinned * torch.where(largest > 0, largest.minimum(usual), 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,7 +282,7 @@ def _check_options(requirement: "Labels | AnyLabel") -> None:
             raise RepairError(f"{name} is {value!r}. Give a whole number.")
 
 
-def _signs(targets: Tensor, margin: Tensor) -> Box:
+def _signs(targets: Tensor, margin: Tensor) -> Intervals:
     zero = torch.zeros((), dtype=torch.float64)
     lower, upper = torch.where(targets == 1, zero, -torch.inf), torch.where(targets == 0, zero, torch.inf)
-    return Box(margin, lower, upper, zero.expand(1, 1))
+    return Intervals(margin, lower, upper, zero.expand(1, 1))

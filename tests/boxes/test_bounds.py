@@ -10,7 +10,7 @@ import lightning_repair as lr
 from lightning_repair.bounds.enclosure import Enclosure
 from lightning_repair.bounds.network import Network
 from lightning_repair.bounds.nodes import Range
-from lightning_repair.models.copying import ordinary_mode
+from lightning_repair.models.copying import exact_eval_mode
 from lightning_repair.regions.program import Program
 
 from ..core.models import mlp
@@ -24,7 +24,7 @@ def gaps(model, centres, radii, samples=400):
     """How far random planes lie over the real model's outputs, at random points and corners of each box."""
     dtype = next(model.parameters()).dtype
     lower, upper = (centres - radii).to(dtype), (centres + radii).to(dtype)
-    with ordinary_mode():
+    with exact_eval_mode():
         network = Network(Program(model.eval(), centres[:3].to(dtype), scores=False, what="Boxes", curves=True))
         enclosure = Enclosure(network, Range(lower.double(), upper.double()))
         normals = torch.randn(len(centres), network.widths[network.output], dtype=torch.float64)

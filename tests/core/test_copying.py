@@ -11,9 +11,9 @@ from torch import nn
 
 import lightning_repair as lr
 from lightning_repair.models import copying
-from lightning_repair.models.borrowing import own_weights
 from lightning_repair.models.calling import call
-from lightning_repair.models.copying import ordinary_mode, private_copy, working_copy
+from lightning_repair.models.copying import exact_eval_mode, private_copy, working_copy
+from lightning_repair.models.weight_sharing import own_weights
 
 
 class Calling(nn.Module):
@@ -116,7 +116,7 @@ def test_a_forward_that_writes_to_a_borrowed_weight_gets_its_own(write):
     torch.manual_seed(0)
     model, inputs = Writing(write), torch.randn(2, 128)
     before, working, private = copy.deepcopy(model.state_dict()), working_copy(model), private_copy(model)
-    with ordinary_mode():
+    with exact_eval_mode():
         for calls in range(3):
             assert (working.weight.data_ptr() == model.weight.data_ptr()) == (calls < 2)
             torch.testing.assert_close(call(working, inputs), private(inputs))

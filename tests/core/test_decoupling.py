@@ -12,8 +12,8 @@ from torch.nn import functional as F
 import lightning_repair as lr
 from lightning_repair.decoupling.layers import choose_layer
 from lightning_repair.decoupling.linearisation import Allowance, Linearisation
-from lightning_repair.models.copying import ordinary_mode, private_copy
-from lightning_repair.models.running import Runner
+from lightning_repair.models.copying import exact_eval_mode, private_copy
+from lightning_repair.models.runner import Runner
 from lightning_repair.rows import Dense, Factored
 
 from .models import CASES, make, mlp
@@ -46,7 +46,7 @@ def test_products_and_rows_match_the_dense_jacobian(name, layer_name, allowance)
     model, inputs, _ = make(name, 10)  # chunks of 5, which is also the sequences' length
     _, jacobian = dense_jacobian(model, inputs, layer_name)
     index, normals = torch.tensor([0, 0, 0, 3, 4, 4, 7]), torch.randn(7, 3).double()
-    with ordinary_mode():
+    with exact_eval_mode():
         layer, linearisation = linearise(model, inputs, layer_name, allowance)
         rows = linearisation.rows(index, normals)
         change = torch.randn(rows.size).double()
@@ -70,7 +70,7 @@ def test_rows_come_from_the_one_forward_pass(name, layer):
     model, inputs, _ = make(name)
     calls = []
     model.register_forward_pre_hook(lambda _, args: calls.append(len(args[0])))
-    with ordinary_mode():
+    with exact_eval_mode():
         chosen, linearisation = linearise(model, inputs, layer)
         calls.clear()
         rows = linearisation.rows(torch.arange(5), torch.randn(5, 3))

@@ -205,7 +205,7 @@ def test_progress_names_the_round_and_can_be_silenced(capfd):
 
 
 def test_long_work_shows_a_line(capfd, monkeypatch):
-    monkeypatch.setattr("lightning_repair.watch._QUIET_SECONDS", 0)
+    monkeypatch.setattr("lightning_repair.deadline._QUIET_SECONDS", 0)
     model, inputs, labels = make("mlp")
     result = lr.repair(model, lr.Points(inputs, lr.Labels(labels)))
     assert "repair: " in capfd.readouterr().err

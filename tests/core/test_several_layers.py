@@ -9,7 +9,7 @@ from torch import nn
 import lightning_repair as lr
 from lightning_repair.decoupling import graph
 from lightning_repair.decoupling.layers import choose_layer
-from lightning_repair.models.running import Runner
+from lightning_repair.models.runner import Runner
 
 from ..fuzz.networks import folded
 from .models import Convolutional, Residual, mlp

@@ -9,8 +9,8 @@ import lightning_repair as lr
 from lightning_repair.decoupling.graph import Graph
 from lightning_repair.decoupling.layers import choose_layer
 from lightning_repair.decoupling.reference import weighting
-from lightning_repair.models.copying import ordinary_mode, private_copy
-from lightning_repair.models.running import Runner
+from lightning_repair.models.copying import exact_eval_mode, private_copy
+from lightning_repair.models.runner import Runner
 from lightning_repair.rows import Factored, Gathered, Rows
 
 from .models import Attention, Convolutional, Folded, Residual
@@ -110,7 +110,7 @@ def recorded(model, inputs, choice="all"):
 def test_every_matrix_has_rows_that_match_autograd(name):
     model, inputs = MODELS[name][0]().double().eval(), MODELS[name][1]()
     index, normals = torch.tensor([0, 0, 3, 7, 7, 7]), torch.randn(6, 3).double()
-    with ordinary_mode():
+    with exact_eval_mode():
         layer, _, graph = recorded(model, inputs)
         blocks = graph.factors(index, normals)
         assert None not in blocks
@@ -131,7 +131,7 @@ def test_every_matrix_has_rows_that_match_autograd(name):
 
 
 def test_layers_that_do_not_keep_the_samples_apart_give_no_factors():
-    with ordinary_mode():
+    with exact_eval_mode():
         _, _, graph = recorded(Shared().double(), _floats(1, 3)())
         assert graph.factors(torch.tensor([0]), torch.eye(3)[:1]) == [None, None]
 
@@ -139,7 +139,7 @@ def test_layers_that_do_not_keep_the_samples_apart_give_no_factors():
 def test_an_embedding_stores_no_one_hot_vectors_and_unreached_positions_are_dropped():
     model = nn.Sequential(nn.Embedding(500, 40), Conv1D(40, 40), nn.Flatten(), nn.Linear(40 * COUNT, 3))
     model[3].weight.data[:, 80:] = 0
-    with ordinary_mode():
+    with exact_eval_mode():
         table, linear, _ = recorded(model, _tokens())[2].factors(torch.arange(2), torch.randn(2, 3))
     assert (type(table), table.h.shape) == (Gathered, (2, 2, 40))
     assert (type(linear), linear.h.shape) == (Factored, (2, 2, 41))
@@ -163,7 +163,7 @@ def test_the_gram_matrix_across_tiles_and_bands(positions):
 def test_a_cholesky_factor_gives_the_same_l2_norm_as_the_symmetric_root(name):
     model, inputs = MODELS[name][0]().double().eval(), MODELS[name][1]()
     grams = []
-    with ordinary_mode():
+    with exact_eval_mode():
         layer, samples, graph = recorded(model, inputs)
         rows = Rows(layer.shapes, [graph.factors(torch.arange(COUNT), torch.randn(COUNT, 3))])
         for symmetric in (False, True):

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from ...bounds.nodes import Range
 from ...bounds.pieces import Look, Pieces
+from ...deadline import Deadline
 from ...decoupling.layers import Layer
 from ...solving.search import Cuts
-from ...watch import Watch
 from ..parts import BoundPart
 from .leaves import Leaves
 from .proving import FEW_AXES, SOME_AXES, Prover, worst_of_each
@@ -32,7 +32,7 @@ _AFTER_A_FAILURE = 1.5, 2000  # a search goes on to this many times its pieces, 
 
 
 class Mending:
-    def __init__(self, part: BoundPart, watch: Watch) -> None:
+    def __init__(self, part: BoundPart, watch: Deadline) -> None:
         self._watch, self._generator = watch, torch.Generator().manual_seed(0)
         self.original = self.prover = Prover(part.runner, part.part, part.constraints, watch)  # type: ignore[arg-type]
         self.witnesses = Witnesses(self.prover)

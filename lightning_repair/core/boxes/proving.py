@@ -16,14 +16,14 @@ from ...bounds.network import Network
 from ...bounds.nodes import Range
 from ...bounds.rounding import inwards, outwards
 from ...bounds.search import Search
+from ...deadline import Deadline
 from ...decoupling.model import DecoupledModel
 from ...errors import OutOfTime, RepairError
-from ...models.running import Runner
+from ...models.runner import Runner
 from ...regions.program import Program
 from ...spec.boxes import Boxes
 from ...spec.clauses import Clauses
 from ...spec.constraints import Constraints
-from ...watch import Watch
 from ..checking import Verdict, judge_points
 
 FEW_AXES = 8
@@ -42,7 +42,7 @@ _CLIMBERS = 64  # one sample in this many is climbed from
 class Prover:
     """Making one refuses a model that cannot be bounded. Use it inside `ordinary_mode`."""
 
-    def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, watch: Watch) -> None:
+    def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, watch: Deadline) -> None:
         if any(isinstance(module, DecoupledModel) for module in runner.model.modules()):
             raise RepairError(
                 "Boxes cannot be bounded on a decoupled model. Repair with plain=True, or with the boxes in the "

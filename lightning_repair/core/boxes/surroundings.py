@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ...deadline import Deadline
 from ...decoupling.layers import Layer
 from ...decoupling.moments import RIDGE
 from ...decoupling.reference import weighting
 from ...rows import Weighting
 from ...samples import Samples
 from ...spec.clauses import Outside
-from ...watch import Watch
 from .proving import SOME_AXES, Prover
 
 _DRAWN_VALUES = 1 << 26  # of nodes, in all the inputs that are drawn
@@ -71,7 +71,7 @@ def _moved_about(pictures: Tensor, count: int, generator: torch.Generator) -> Te
     return F.grid_sample(some.float(), grid.to(some.device), padding_mode="border", align_corners=False).to(some)
 
 
-def sampled_weighting(provers: Sequence[Prover], layer: Layer, watch: Watch, *, symmetric: bool) -> Weighting:
+def sampled_weighting(provers: Sequence[Prover], layer: Layer, watch: Deadline, *, symmetric: bool) -> Weighting:
     """Weigh a change by how far it moves the gaps between the scores that decide."""
     generator = torch.Generator().manual_seed(0)
     alike: dict[tuple[object, ...], list[Prover]] = {}

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import RepairError
-from ...models.copying import ordinary_mode, private_copy
-from ...models.running import Runner
+from ...models.copying import exact_eval_mode, private_copy
+from ...models.runner import Runner
 from ...spec.boxes import Boxes
 from ...spec.clauses import Avoid
 from ...spec.requirements import Labels, Requirement
@@ -53,7 +53,7 @@ def _fitted(
             f"'{path}' declares {count} inputs, but the model takes {math.prod(stated)}, of shape {tuple(stated)}. "
             "Give the model that it was written for."
         )
-    with ordinary_mode():
+    with exact_eval_mode():
         own = private_copy(model)
         for shape in _shapes(own, count) if stated is None else [tuple(stated)]:
             try:

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from ...models.calling import call
-from ...models.tail import TailTracker
+from ...models.output_activation import OutputActivationTracker
 from ...rounds.hooks import Hooks, output_of
 from ...spec.batches import Batch, batch_size, map_tensors, take
 
@@ -15,7 +15,7 @@ from ...spec.batches import Batch, batch_size, map_tensors, take
 def find_tail(model: nn.Module, inputs: Batch, hooks: Hooks) -> str | None:
     """The softmax, log-softmax or sigmoid that the model ends in."""
     few = map_tensors(torch.clone, take(inputs, slice(2)))
-    with untouched(model), TailTracker() as tracker:
+    with untouched(model), OutputActivationTracker() as tracker:
         tail = tracker.tail(output_of(call(model, few), batch_size(few), hooks))
     return None if tail is None else tail.kind
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ...errors import RepairError
 from ...models.calling import call, main_output, to_model
-from ...models.tail import TailTracker
+from ...models.output_activation import OutputActivationTracker
 from ...spec.batches import Batch, take, tensors
 from .flow import Path, named_tensors
 from .program import Program
@@ -122,7 +122,7 @@ class Trial:
                         return self._completed(route, getattr(tracker.tail(output), "kind", None))
         return None
 
-    def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, TailTracker]:
+    def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, OutputActivationTracker]:
         """The result, or None unless the same parts ran as in the step: a twin with equal weights would agree too."""
         parts, called = {copy.get_submodule(name) for name in self.program.modules if name}, set()
 
@@ -130,7 +130,7 @@ class Trial:
             called.add(module)
             return method(*args, **kwargs)
 
-        tracker = TailTracker()
+        tracker = OutputActivationTracker()
         try:
             with tapped(parts, note), torch.no_grad():
                 if self.threshold is None:

@@ -6,13 +6,13 @@ from typing import Any
 from torch import Tensor
 
 from ...core.job import Job, Options
+from ...deadline import Deadline
 from ...decoupling.layers import LayerChoice, choose_layer
 from ...errors import RepairError
-from ...models.copying import ordinary_mode, plain_name
+from ...models.copying import exact_eval_mode, plain_name
 from ...rounds.wording import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
-from ...watch import Watch
 from ..capture.subject import Subject
 from ..settings import Settings
 from .flavours import is_a
@@ -45,10 +45,10 @@ def check_layer_names(subject: Subject, choice: LayerChoice) -> None:
 
 def check_first_batch(subject: Subject, example: tuple[Batch, Tensor], settings: Settings) -> None:
     """Prepare a repair of two samples, and solve nothing."""
-    with ordinary_mode():
+    with exact_eval_mode():
         inputs, labels = map_tensors(Tensor.clone, example)
         points, plan = Points(inputs, subject.settled.requirement(labels, subject.hooks)), subject.plan(settings)
         layer = None if plan.layer == "auto" else plan.layer
-        job = Job(subject.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Watch())
+        job = Job(subject.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Deadline())
         if plan.apply and not job.is_affine and not job.must_iterate:
             raise RepairError(explain_not_plain(job.layer.name))

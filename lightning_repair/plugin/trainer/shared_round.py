@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...core.result import Result, Status
-from ...models.copying import ordinary_mode
+from ...models.copying import exact_eval_mode
 from ...rounds.captured import Captured
 from ...rounds.outcome import Memory
 from ...rounds.round import Circumstances, run_round
@@ -47,7 +47,7 @@ def shared_round(
     latest, after, news, fault = None, memory, None, None
     if trainer.is_global_zero:
         try:
-            with precision(), ordinary_mode():
+            with precision(), exact_eval_mode():
                 plan = subject.plan(settings)
                 account, after = run_round(subject.scoring_copy, captured, memory, plan, subject.hooks, given)
                 latest = Round.of(account)
@@ -59,7 +59,7 @@ def shared_round(
     news = from_first(trainer, news)
     if news is not None and not trainer.is_global_zero:
         try:
-            with ordinary_mode():
+            with exact_eval_mode():
                 latest = _from_news(news, subject)
         except Exception as error:
             fault = Fault.caught(error, trainer)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...core.patch import Patch
-from ...models.copying import ordinary_mode, plain_name, uncompiled
+from ...models.copying import exact_eval_mode, plain_name, uncompiled
 from .flavours import is_a
 
 Stamp = dict[str, int]
@@ -45,7 +45,7 @@ def as_validated(trainer: Any, callback: Any) -> Iterator[None]:
 def write_in_place(trainer: Any, model: nn.Module, repaired: nn.Module, patch: Patch) -> None:
     """Copy the weights that were checked. The parameters stay the objects that the optimizer holds."""
     live = {plain_name(name): parameter for name, parameter in uncompiled(model).named_parameters()}
-    with ordinary_mode():
+    with exact_eval_mode():
         for name in patch.deltas:
             live[name].copy_(repaired.get_parameter(name))
         for callback in trainer.callbacks:

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from ...deadline import Deadline
 from ...errors import RepairError
-from ...watch import Watch
 from ..program import Backend, LinearProgram, Solution, SolverFailure
 from .highs import Highs
 from .pulp_solver import PulpBackend, is_pulp_solver
@@ -25,7 +25,7 @@ class Auto:
     def name(self) -> str:
         return self._current.name
 
-    def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
         if not isinstance(self._current, Highs):
             if program.matrix.nnz <= _CBC_NONZEROS and self._seconds < _CBC_SECONDS:
                 start = time.monotonic()

@@ -6,14 +6,14 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 
-from ...watch import Watch
+from ...deadline import Deadline
 from ..program import Vector
 from .waiting import wait_for
 
 _UNBOUNDED = 1e30
 
 
-def shortest(gram: Vector, rhs: Vector, start: Vector, watch: Watch) -> Vector | None:
+def shortest(gram: Vector, rhs: Vector, start: Vector, watch: Deadline) -> Vector | None:
     """The `y ≥ 0` for which `Aᵀy` is the shortest Δ with `AΔ ≥ rhs`, given `AAᵀ`; None if DAQP finds none.
 
     Any `L` with `LLᵀ = AAᵀ` gives the same `y` as `A` does, so the width of the layer does not matter.

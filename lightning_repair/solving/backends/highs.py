@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ...watch import Watch
+from ...deadline import Deadline
 from ..program import LinearProgram, Solution, SolverFailure
 from .waiting import wait_for
 
@@ -28,7 +28,7 @@ class Highs:
         self._columns: dict[int, Any] = {}
         self._rows: list[Any] = []
 
-    def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
         # The dual method flips many bounded columns in one step. Otherwise HiGHS takes the primal after new columns.
         options = {**_OPTIONS, "simplex_strategy": _DUAL if np.isfinite(program.upper).any() else _CHOOSE}
         if self._rows:
@@ -41,7 +41,7 @@ class Highs:
         except SolverFailure:
             return self._run(program, watch, {"output_flag": False})
 
-    def _run(self, program: LinearProgram, watch: Watch, options: dict[str, Any]) -> Solution:
+    def _run(self, program: LinearProgram, watch: Deadline, options: dict[str, Any]) -> Solution:
         solver, matrix = highspy.Highs(), program.matrix
         for option, value in options.items():
             solver.setOptionValue(option, value)

@@ -12,7 +12,7 @@ import psutil
 import pulp
 from scipy import sparse
 
-from ...watch import Watch
+from ...deadline import Deadline
 from ..program import LinearProgram, Solution, SolverFailure, Vector
 from .waiting import wait_for
 
@@ -30,13 +30,13 @@ class PulpBackend:
                 solver = pulp.PULP_CBC_CMD(msg=False, mip=False, options=["primalT 1e-9"])
         self._solver = solver
 
-    def solve(self, program: LinearProgram, watch: Watch) -> Solution:
+    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
         values, duals = self._run(program, watch)
         if duals is None:  # some solvers, GLPK's command among them, report none
             duals = self._run(_dual(program), watch)[0][: len(program.rhs)]
         return Solution(values, duals)
 
-    def _run(self, program: LinearProgram, watch: Watch) -> tuple[Vector, Vector | None]:
+    def _run(self, program: LinearProgram, watch: Deadline) -> tuple[Vector, Vector | None]:
         problem, variables, constraints = _build(program, watch)
         with tempfile.TemporaryDirectory(prefix="lightning-repair-", dir=_folder_without_spaces()) as folder:
             solver = self._solver
@@ -53,7 +53,7 @@ class PulpBackend:
         return values, None if all(dual is None for dual in duals) else np.array([dual or 0.0 for dual in duals])
 
 
-def _build(program: LinearProgram, watch: Watch) -> tuple[Any, list[Any], list[Any]]:
+def _build(program: LinearProgram, watch: Deadline) -> tuple[Any, list[Any], list[Any]]:
     problem = pulp.LpProblem("repair", pulp.LpMinimize)
     variables = [
         problem.add_variable(f"x{place}", low, None if high == np.inf else high)

@@ -4,8 +4,8 @@ import threading
 from collections.abc import Callable
 from typing import TypeVar
 
+from ...deadline import Deadline
 from ...errors import OutOfTime
-from ...watch import Watch
 from ..program import SolverFailure
 
 T = TypeVar("T")
@@ -14,7 +14,7 @@ _POLL_SECONDS = 0.05
 _STOP_POLLS = 10
 
 
-def wait_for(work: Callable[[], T], watch: Watch, stop: Callable[[], None] = lambda: None) -> T:
+def wait_for(work: Callable[[], T], watch: Deadline, stop: Callable[[], None] = lambda: None) -> T:
     """Run `work` in a thread. On the deadline or Ctrl-C, call `stop`, and abandon the thread if it will not end."""
     results: list[T] = []
     errors: list[BaseException] = []

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 _CASTS = {Tensor.float, Tensor.half, Tensor.bfloat16}
 
 
-class Widening(TorchFunctionMode):
+class Float64Mode(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map(_widened, (args, kwargs or {}))
         result = (Tensor.double if func in _CASTS else func)(*args, **kwargs)

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from ..errors import RepairError
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, spans, take, tensors
-from .agreement import agree
-from .borrowing import guarded
+from .affine_analysis import Trace
+from .allclose import agree
 from .calling import call, first_float, main_output, to_model
+from .float64 import Float64Mode
 from .kernels import differentiable_kernels, is_recurrent
-from .tail import TailTracker
-from .trace import Trace
-from .widening import Widening
+from .output_activation import OutputActivationTracker
+from .weight_sharing import guarded
 
 # Bytes that one chunk's forward pass may allocate.
 _CHUNK_BYTES = {"cpu": 256 << 20}
@@ -36,7 +36,7 @@ class Runner:
         count = batch_size(self.example)
         batch, self.trace = to_model(model, self.example), Trace()
         try:
-            with guarded(model, probing=True), TailTracker() as tracker, self.trace:
+            with guarded(model, probing=True), OutputActivationTracker() as tracker, self.trace:
                 result = call(model, batch)
         except (RuntimeError, TypeError, ValueError, IndexError, KeyError, AssertionError) as error:
             if isinstance(error, torch.OutOfMemoryError | RepairError):
@@ -92,8 +92,8 @@ class Runner:
 
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """The flat scores and the flat outputs of one chunk."""
-        count, tracker = batch_size(batch), TailTracker()
-        with tracker if self.has_tail else nullcontext(), Widening() if self._widened else nullcontext():
+        count, tracker = batch_size(batch), OutputActivationTracker()
+        with tracker if self.has_tail else nullcontext(), Float64Mode() if self._widened else nullcontext():
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
         scores = tracker.scores(output)
         if self.tail == "sigmoid" and scores is output:  # a decoupled model that linearises the sigmoid too

@@ -21,7 +21,7 @@ Step = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Tail:
+class OutputActivation:
     """`output = steps(start)`; `scores` is `start` in the output's shape."""
 
     kind: str
@@ -45,18 +45,18 @@ class Tail:
         return start
 
 
-class TailTracker(TorchFunctionMode):
+class OutputActivationTracker(TorchFunctionMode):
     """Run one forward pass inside this context, then ask about its output."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._tails: dict[int, Tail] = {}
+        self._tails: dict[int, OutputActivation] = {}
 
-    def tail(self, output: Tensor) -> Tail | None:
+    def tail(self, output: Tensor) -> OutputActivation | None:
         found = self._followed(output)
         return found if found is not None and (found.run is None or found.axis is not None) else None
 
-    def _followed(self, output: Tensor) -> Tail | None:
+    def _followed(self, output: Tensor) -> OutputActivation | None:
         found = self._tails.get(id(output))
         return found if found is not None and found.version == _version(output) else None
 
@@ -85,12 +85,12 @@ class TailTracker(TorchFunctionMode):
             steps: tuple[Step, ...] = (torch.sigmoid if kind == "sigmoid" else step,)
             whole = dim is None or source.ndim == 1 or source.shape[dim] * len(source) == source.numel()
             run = None if whole or dim is None else _run(source.shape, dim)
-            self._tails[id(output)] = Tail(kind, start, start, steps, output, _version(output), run)
+            self._tails[id(output)] = OutputActivation(kind, start, start, steps, output, _version(output), run)
             return output
         output = step(source)
         if before is not None and isinstance(output, Tensor) and output.is_floating_point():
             if name in _RESHAPING or (name == "__getitem__" and _same_order(source, output)):
-                after: Tail | None = replace(before, scores=step(before.scores))
+                after: OutputActivation | None = replace(before, scores=step(before.scores))
             elif (before.kind, name) in _UNDOING:
                 after = replace(before, kind=_UNDOING[before.kind, name])
             elif name in _PERMUTING or (name == "__getitem__" and _only_slices(rest[0])):
@@ -129,7 +129,7 @@ def _only_slices(index: Any) -> bool:
     return all(item is ... or isinstance(item, slice) for item in (index if isinstance(index, tuple) else (index,)))
 
 
-def _rearranged(before: Tail, step: Step, output: Tensor) -> Tail | None:
+def _rearranged(before: OutputActivation, step: Step, output: Tensor) -> OutputActivation | None:
     """A tail with positions, after a step that reorders its axes or cuts some positions off and leaves the classes."""
     source = before.output
     if source.ndim < 3 or not has_positions(source.shape[1:]):

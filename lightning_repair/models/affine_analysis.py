@@ -33,7 +33,7 @@ _AFFINE_IN: dict[str, tuple[Collection[int], ...]] = {
 
 
 @dataclass(frozen=True)
-class _Step:
+class _Call:
     affine_in: tuple[Collection[int], ...]
     reads: tuple[tuple[int, int], ...]  # argument position, storage
     writes: tuple[int, ...]
@@ -49,7 +49,7 @@ class Trace(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self._steps: list[_Step] = []
+        self._steps: list[_Call] = []
         self._alive: dict[int, Tensor] = {}  # so that no storage key is used twice
         self._escaped: set[int] = set()
         self._sources: dict[str, int] = {}
@@ -76,7 +76,7 @@ class Trace(TorchDispatchMode):
         if (kwargs or {}).get("rounding_mode") or not all(t.is_floating_point() for t in written):
             affine_in = ()
         reads = tuple((place, _storage(tensor)) for place, tensor in read)
-        self._steps.append(_Step(affine_in, reads, tuple(map(_storage, written))))
+        self._steps.append(_Call(affine_in, reads, tuple(map(_storage, written))))
         return result
 
     def finish(self, model: nn.Module, scores: Tensor, output: Tensor) -> None:

@@ -15,7 +15,7 @@ PHASES = ("regions", "jacobians", "solver", "other")
 _QUIET_SECONDS = 2.0
 
 
-class Watch:
+class Deadline:
     def __init__(self, time_limit: float | None = None, progress: Progress = False) -> None:
         self._start = self._mark = time.monotonic()
         self._deadline = self._start + (math.inf if time_limit is None else time_limit)
