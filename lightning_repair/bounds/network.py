@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from ..regions.program import Program, Weights
-from ..regions.steps import Affine, Bend, Curve, Largest
+from ..tracing.ir import Affine, SmoothActivation, TwoSlope, WindowMax
+from ..tracing.program import ConstantValues, Program
 from .maps import Function, Map, Matrix, Operator, Pick, pulled_back, pushed_forward
 from .nodes import Activation, Extreme, Hinge, Move, Squash, Sum
 from .rounding import Rounding
@@ -30,19 +30,19 @@ class Network:
         self._weights = program.weights.replacing(parameters) if parameters else program.weights
         recorded = [step.node.dtype for step in program.steps if isinstance(step, Affine) and step.node]
         dtype = max([program.dtype, *recorded], key=lambda each: torch.finfo(each).eps)
-        self._rounded = Weights(dtype)
+        self._rounded = ConstantValues(dtype)
         self.nodes: list[Sum | Activation] = [Sum(terms=(), bias=self._zeros(program.steps[0].width))]
         self.widths = [program.steps[0].width]
         self._places = [0]
         for step in program.steps[1:]:
             if isinstance(step, Affine):
                 self._places.append(self._affine(step))
-            elif isinstance(step, Curve):
+            elif isinstance(step, SmoothActivation):
                 shape = (1.0, 0.0) if step.name == "tanh" else (0.5, 0.5)
                 self._places.append(self._add(Squash(self._places[step.operands[0]], *shape), step.width))
             else:
-                assert isinstance(step, Bend | Largest)
-                self._places.append(self._bend(step) if isinstance(step, Bend) else self._largest(step))
+                assert isinstance(step, TwoSlope | WindowMax)
+                self._places.append(self._bend(step) if isinstance(step, TwoSlope) else self._largest(step))
         self.output = self._places[-1]
         self.rounding = Rounding.of(dtype, program.device, sum(self.widths))
         self.activations = {at: node for at, node in enumerate(self.nodes) if isinstance(node, Activation)}
@@ -122,7 +122,7 @@ class Network:
             return Operator(inputs, function, unsigned, math.prod(kernel[2:]) * kernel[not node.named["transposed"]])
         return Operator(inputs, function, unsigned, node.args[-2].shape[-1])
 
-    def _bend(self, step: Bend) -> int:
+    def _bend(self, step: TwoSlope) -> int:
         x, width = self._places[step.operands[0]], step.width
         if len(step.operands) == 1:
             return self._add(Hinge(x, float(step.below)), width)
@@ -133,7 +133,7 @@ class Network:
             return self._add(Hinge(x, float(step.below), float(step.above), self._weights[other]), width)
         return self._extreme((x, Pick(width)), (self._places[other], Pick(width)), width, larger=bool(step.above))
 
-    def _largest(self, step: Largest) -> int:
+    def _largest(self, step: WindowMax) -> int:
         """A knockout between the entries of each window."""
         at, windows = self._places[step.operands[0]], step.windows
         if isinstance(node := self.nodes[at], Sum) and (is_padding := node.bias <= _PADDING).any():

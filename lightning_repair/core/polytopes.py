@@ -12,15 +12,15 @@ from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..models.copying import exact_eval_mode, working_copy
 from ..models.runner import Runner
-from ..regions.choices import Corners, corners
-from ..regions.cutting import Budget, linear_regions
-from ..regions.evaluation import Evaluation, Serving
+from ..regions.argmax import Corners, corners
+from ..regions.evaluation import KeyPointEvaluation, Serving
 from ..regions.faces import same_points
-from ..regions.program import Program
+from ..regions.partition import RegionBudget, linear_regions
 from ..regions.restriction import Restriction
 from ..samples import Samples
 from ..spec.constraints import Constraints
 from ..spec.polytopes import Polygons, Segments
+from ..tracing.program import Program
 from .checking import Verdict
 from .counterexamples import Findings, Trial
 
@@ -72,7 +72,7 @@ class Polytopes:
         self._parameters = {name: value.detach().clone() for name, value in model.named_parameters()}
         self.restriction = Restriction(program, frames, tick)
         self.faces = linear_regions(self.restriction, part.outlines, max_regions)
-        self._evaluations: dict[tuple[int, ...], Evaluation] = {}
+        self._evaluations: dict[tuple[int, ...], KeyPointEvaluation] = {}
 
     @property
     def regions(self) -> int:
@@ -139,17 +139,17 @@ class Polytopes:
         blocks = self._evaluation(changed).blocks(serving)
         return torch.cat([block.outputs[block.sharing[1]] for block in blocks])[: len(self.faces.corners)]
 
-    def _evaluation(self, parameters: Sequence[str]) -> Evaluation:
+    def _evaluation(self, parameters: Sequence[str]) -> KeyPointEvaluation:
         moved = tuple(self.restriction.program.moved_by(parameters))
         if moved not in self._evaluations:
-            self._evaluations[moved] = Evaluation(self.restriction, self.faces, moved)
+            self._evaluations[moved] = KeyPointEvaluation(self.restriction, self.faces, moved)
         return self._evaluations[moved]
 
     def _exact(self, names: Sequence[str]) -> dict[str, Tensor]:
         return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}
 
-    def _corners(self, evaluation: Evaluation, serving: Serving, allowed: Tensor | None) -> Iterator[Corners]:
-        budget = Budget(self.restriction, self._max_regions, self.regions)
+    def _corners(self, evaluation: KeyPointEvaluation, serving: Serving, allowed: Tensor | None) -> Iterator[Corners]:
+        budget = RegionBudget(self.restriction, self._max_regions, self.regions)
         return (corners(block, allowed, budget) for block in evaluation.blocks(serving))
 
     def _moved(self, model: nn.Module) -> dict[str, Tensor]:
@@ -178,7 +178,7 @@ class Polytopes:
         program = self.restriction.program
         return program.kinks.keys().isdisjoint(program.moved_by(changed))
 
-    def _exactly(self, evaluation: Evaluation, serving: Serving, constraints: Constraints) -> Findings:
+    def _exactly(self, evaluation: KeyPointEvaluation, serving: Serving, constraints: Constraints) -> Findings:
         found, dtype = [], self.restriction.program.dtype
         for some in self._corners(evaluation, serving, constraints.allowed):
             owners = evaluation.faces.owners[some.faces]

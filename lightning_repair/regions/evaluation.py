@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..samples import Samples
 from ..spec.batches import concatenate, spans
-from .borders import with_borders
+from ..tracing.ir import PiecewiseLinear
+from ..tracing.program import Values
+from .boundaries import with_borders
 from .faces import Faces
-from .program import Values
 from .restriction import MOST_NUMBERS, Restriction
-from .steps import Kink
 
 Serving = Callable[[Callable[[Mapping[str, Tensor]], Tensor]], Tensor]
 """Gives a served model's outputs from the network's, as a function of the parameters that differ."""
@@ -25,7 +25,7 @@ _SAMPLES_CHUNKS = 8  # the decoupling has more to do for each chunk than we have
 
 
 @dataclass(frozen=True)
-class Block:
+class FaceBlock:
     """Some faces, and the outputs at their corners."""
 
     index: Tensor
@@ -43,7 +43,7 @@ class Block:
         return each, each
 
 
-class Evaluation:
+class KeyPointEvaluation:
     """A key point is a pair of a face and a point: the value there under the face's pattern.
 
     The network is continuous, so a pattern matters only at kinks among the steps that the parameters have `moved`.
@@ -78,7 +78,7 @@ class Evaluation:
 
         return Samples(run, (faces, points), parameters, chunk)
 
-    def blocks(self, serving: Serving) -> Iterator[Block]:
+    def blocks(self, serving: Serving) -> Iterator[FaceBlock]:
         """The outputs at every corner of every face."""
         faces, width = self.faces, self._program.steps[-1].width
         most = max(1, MOST_NUMBERS // 32 // (width * int(faces.counts.max())))
@@ -92,7 +92,7 @@ class Evaluation:
             for chunk in spans(len(face), self._chunk):
                 batch = self._recalled(face[chunk], points[chunk], None if vertices is None else vertices[chunk])
                 outputs.append(serving(partial(self._run, batch=batch)))
-            yield Block(index, some, torch.cat(outputs), vertices)
+            yield FaceBlock(index, some, torch.cat(outputs), vertices)
 
     def _fit(self, points: int) -> bool:
         patterns = sum(self._program.kinks[at].width * self._program.kinks[at].contestants for at in self._kinks)
@@ -136,7 +136,7 @@ class Evaluation:
         faces, repeats = faces.unique_consecutive(return_inverse=True)
         rows = self.faces.recorded[faces]
 
-        def look(position: int, kink: Kink, operands: list[Tensor], tolerance: Tensor) -> None:
+        def look(position: int, kink: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
             pattern = kink.pattern(operands, tolerance)
             if self._recorded:
                 pattern[rows >= 0] = self._recorded[position][rows[rows >= 0]]
@@ -148,7 +148,7 @@ class Evaluation:
     def _run(self, parameters: Mapping[str, Tensor], batch: Any) -> Tensor:
         values, patterns = batch
 
-        def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
+        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
             return kink.under(operands, patterns[position]) if position in patterns else kink.value(operands)
 
         return self._program.finish(values, self._start, self._program.weights.replacing(parameters), at_kink)

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .pieces import Pieces, distinct, rank_within
+from .cells import Cells, distinct, rank_within
 
 _GRID = 2.0**42
 
@@ -24,7 +24,7 @@ class Faces:
     """The row of recorded patterns that stands in for the anchor's, or -1."""
 
     @classmethod
-    def of(cls, pieces: Pieces) -> "Faces":
+    def of(cls, pieces: Cells) -> "Faces":
         return cls(pieces.labels, pieces.counts, pieces.rows(), pieces.centres(), torch.full_like(pieces.labels, -1))
 
     @classmethod

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..errors import RepairError
 from ..spec.batches import spans
-from .program import Program, Values
-from .steps import Bend, Kink
+from ..tracing.ir import PiecewiseLinear, TwoSlope
+from ..tracing.program import Program, Values
 
 RESOLUTION = 2.0**-41
 """Values that differ by less than this share of their unit's size are equal: it is float64's rounding, with room."""
@@ -65,11 +65,15 @@ class Restriction:
         return self.program.advance({key: _interpolate(v, owners, points) for key, v in frames.items()}, start, stop)
 
     def visit(
-        self, owners: Tensor, points: Tensor, kinks: list[int], look: Callable[[int, Kink, list[Tensor], Tensor], None]
+        self,
+        owners: Tensor,
+        points: Tensor,
+        kinks: list[int],
+        look: Callable[[int, PiecewiseLinear, list[Tensor], Tensor], None],
     ) -> None:
         """Call `look(position, kink, operands, tolerance)` at each of these kinks, for these points."""
 
-        def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
+        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
             if position in kinks:
                 look(position, kink, operands, self.tolerances[position].index_select(0, owners))
             return kink.value(operands)
@@ -93,9 +97,9 @@ class Restriction:
         def shares(width: int) -> Tensor:
             return (torch.rand(_PROBES, 1, width, generator=generator) * 2 - 1).to(self.frames)
 
-        def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
+        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
             sizes[position] = kink.size(operands).amax(0)
-            value = kink.value(operands) + (0.1 * (operands[0] - operands[0][0]) if isinstance(kink, Bend) else 0.0)
+            value = kink.value(operands) + (0.1 * (operands[0] - operands[0][0]) if isinstance(kink, TwoSlope) else 0.0)
             value[-_PROBES:] *= 1 + 0.1 * shares(kink.width)
             return value
 

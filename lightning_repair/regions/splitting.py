@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .pieces import Pieces, distinct, weights_at
+from .cells import Cells, distinct, weights_at
 
 Guard = Callable[[int, int], None]
 """Is told how many more pieces there are by now, and how many numbers the next step holds. It may raise."""
@@ -22,7 +22,7 @@ _ROUND_VALUES = {"cpu": 1 << 17}  # functions that one round tests; more wait th
 _DEVICE_ROUND_VALUES = 1 << 22
 
 
-def split(pieces: Pieces, contest: Tensor, tolerance: Tensor, guard: Guard) -> Pieces:
+def split(pieces: Cells, contest: Tensor, tolerance: Tensor, guard: Guard) -> Cells:
     pieces = replace(pieces, labels=torch.arange(len(pieces), device=contest.device))
     units, k = contest.shape[2:]
     guard(0, pieces.corners.shape[1] * len(pieces) * units * k)
@@ -43,24 +43,24 @@ def split(pieces: Pieces, contest: Tensor, tolerance: Tensor, guard: Guard) -> P
     return _split_polygons(pieces, piece, functions, tolerance[piece, unit], guard)
 
 
-def split_by_leader(pieces: Pieces, first: int, tolerance: Tensor, guard: Guard) -> tuple[Pieces, Tensor]:
+def split_by_leader(pieces: Cells, first: int, tolerance: Tensor, guard: Guard) -> tuple[Cells, Tensor]:
     """Cut until one of the columns from `first` on is the largest on the whole of each part, and say which.
 
     `tolerance` has an entry for each label.
     """
-    done: list[Pieces] = []
+    done: list[Cells] = []
     while True:
         guard(sum(map(len, done)) + len(pieces) - len(tolerance), 4 * pieces.corners.numel())
         border, crossed = _border(pieces.corners[..., first:], tolerance[pieces.labels])
         done.append(pieces.take((~crossed).nonzero()[:, 0]))
         if not crossed.any():
-            parts = Pieces.join(done)
+            parts = Cells.join(done)
             return parts, parts.centres()[:, first:].argmax(1)
         pieces = pieces.take(crossed.nonzero()[:, 0])
         pieces = pieces.halves(border[crossed, : pieces.corners.shape[1]], tolerance[pieces.labels])
 
 
-def _extremes(pieces: Pieces, functions: Tensor) -> tuple[Tensor, Tensor]:
+def _extremes(pieces: Cells, functions: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the largest value on each piece of its `(pieces, frame points, units)` functions."""
     values = weights_at(pieces.corners[:, :_USUAL_CORNERS]) @ functions
     least, most = values.amin(1), values.amax(1)
@@ -70,7 +70,7 @@ def _extremes(pieces: Pieces, functions: Tensor) -> tuple[Tensor, Tensor]:
     return least, most
 
 
-def _split_segments(pieces: Pieces, piece: Tensor, values: Tensor, tolerance: Tensor, guard: Guard) -> Pieces:
+def _split_segments(pieces: Cells, piece: Tensor, values: Tensor, tolerance: Tensor, guard: Guard) -> Cells:
     """Find all the crossings at once, and sort them. `values` is `(crossed units, 2, k)`."""
     if values.shape[2] == 1:
         share = values[:, 0, 0] / (values[:, 0, 0] - values[:, 1, 0])
@@ -88,7 +88,7 @@ def _split_segments(pieces: Pieces, piece: Tensor, values: Tensor, tolerance: Te
     guard(len(piece) - len(pieces), 0)
     is_last = torch.cat([piece.diff() != 0, is_new[:1]])
     corners = torch.stack([places, torch.where(is_last, ends[piece], places.roll(-1))], 1)
-    return Pieces(corners[..., None], torch.full_like(piece, 2), piece)
+    return Cells(corners[..., None], torch.full_like(piece, 2), piece)
 
 
 def _changes_of_leader(starts: Tensor, ends: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,14 +108,14 @@ def _changes_of_leader(starts: Tensor, ends: Tensor, tolerance: Tensor) -> tuple
     return torch.cat(found_rows), torch.cat(found_shares)
 
 
-def _split_polygons(pieces: Pieces, piece: Tensor, functions: Tensor, tolerance: Tensor, guard: Guard) -> Pieces:
+def _split_polygons(pieces: Cells, piece: Tensor, functions: Tensor, tolerance: Tensor, guard: Guard) -> Cells:
     """Each round cuts every piece along one of the units that cross it; the halves inherit the other units.
 
     `functions` is `(pairs, 3, k)`, one for each pair of a piece and a unit. `piece` stays sorted.
     """
     k, more = functions.shape[2], 0
     most = _ROUND_VALUES.get(piece.device.type, _DEVICE_ROUND_VALUES) // k
-    done: list[Pieces] = []
+    done: list[Cells] = []
     stack = [(pieces, piece, functions, tolerance + _ROUNDING * functions.abs().amax(1).amin(1))]
     while stack:
         pieces, piece, functions, tolerance = stack.pop()
@@ -143,7 +143,7 @@ def _split_polygons(pieces: Pieces, piece: Tensor, functions: Tensor, tolerance:
         piece, pairs = torch.cat([piece, piece + len(pending)]), pairs.repeat(2)
         stack.append((pieces, piece, functions.index_select(0, pairs), tolerance[pairs]))
         more += len(pending)
-    return Pieces.join(done)
+    return Cells.join(done)
 
 
 def _border(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,11 +12,11 @@ from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..models.copying import exact_eval_mode, private_copy
 from ..models.runner import Runner
-from ..regions.choices import corners
-from ..regions.cutting import Budget
-from ..regions.evaluation import Block
+from ..regions.argmax import corners
+from ..regions.cells import Cells
+from ..regions.evaluation import FaceBlock
 from ..regions.faces import Faces
-from ..regions.pieces import Pieces
+from ..regions.partition import RegionBudget
 from ..regions.restriction import RESOLUTION
 from ..regions.splitting import split_by_leader
 from ..spec.constraints import Constraints
@@ -64,7 +64,7 @@ def plot_polygon(
     panels = figure.subplots(1, len(cuts), squeeze=False, sharex=True, sharey=True)[0]
     for axes, title, cut, (pieces, winners) in zip(panels, _TITLES, cuts, predictions, strict=False):
         fills = [colours[winner] for winner in winners.tolist()]
-        regions = Pieces.from_rows(cut.faces.corners, cut.faces.counts, cut.faces.owners)
+        regions = Cells.from_rows(cut.faces.corners, cut.faces.counts, cut.faces.owners)
         width = float(np.clip(12 / np.sqrt(len(regions)), 0.12, 0.8))
         axes.add_collection(PolyCollection(view(pieces), facecolors=fills, linewidths=0, antialiaseds=False))
         axes.add_collection(
@@ -121,11 +121,13 @@ class _Cut:
             served.base if isinstance(served, DecoupledModel) else served, part, max_regions=max_regions
         )
         self.faces: Faces = polytopes.faces
-        self._block = Block(torch.arange(len(self.faces)).to(self.faces.owners), self.faces, polytopes.outputs(served))
-        self._budget = Budget(polytopes.restriction, max_regions, 0)
+        self._block = FaceBlock(
+            torch.arange(len(self.faces)).to(self.faces.owners), self.faces, polytopes.outputs(served)
+        )
+        self._budget = RegionBudget(polytopes.restriction, max_regions, 0)
         self.required = 0.0 if self._constraints.margin is None else float(self._constraints.margin)
 
-    def predictions(self) -> tuple[Pieces, Tensor]:
+    def predictions(self) -> tuple[Cells, Tensor]:
         outputs = self._block.outputs
         scores = outputs if outputs.shape[1] > 1 else torch.cat([torch.zeros_like(outputs), outputs], 1)
         return self._by_leader(self.faces.corners, scores, self.faces.counts)
@@ -142,8 +144,8 @@ class _Cut:
         ends = torch.where(ends[:, :1, :1] <= ends[:, 1:2, :1], ends, ends.flip(1)).flatten(0, 1)
         return ends[:, 0].numpy(), -ends[:, 1:].amax(1).numpy()
 
-    def _by_leader(self, points: Tensor, values: Tensor, counts: Tensor) -> tuple[Pieces, Tensor]:
-        pieces = Pieces.from_rows(torch.cat([points, values], 1), counts, torch.arange(len(counts)).to(counts))
+    def _by_leader(self, points: Tensor, values: Tensor, counts: Tensor) -> tuple[Cells, Tensor]:
+        pieces = Cells.from_rows(torch.cat([points, values], 1), counts, torch.arange(len(counts)).to(counts))
         tolerance = RESOLUTION * values.amax(1).abs().max().expand(len(counts))
         return split_by_leader(pieces, points.shape[1], tolerance, self._budget)
 
@@ -168,7 +170,7 @@ class _View:
         self._matrix, self._origin = directions @ axes, (frame[0] - vertices[0]) @ axes
         self.labels, self.aspect = ["distance along the first edge", "distance from the first edge"], "equal"
 
-    def __call__(self, pieces: Pieces) -> Any:
+    def __call__(self, pieces: Cells) -> Any:
         return (pieces.corners[..., :2].cpu() @ self._matrix + self._origin).numpy()
 
 

@@ -11,7 +11,7 @@ from lightning_repair.bounds.enclosure import Enclosure
 from lightning_repair.bounds.network import Network
 from lightning_repair.bounds.nodes import Range
 from lightning_repair.models.copying import exact_eval_mode
-from lightning_repair.regions.program import Program
+from lightning_repair.tracing.program import Program
 
 from ..core.models import mlp
 from ..regions.networks import around

@@ -8,7 +8,8 @@ from torch.nn import functional as F
 import lightning_repair as lr
 from lightning_repair.core.polytopes import Polytopes
 from lightning_repair.errors import OutOfTime
-from lightning_repair.regions import cutting, restriction
+from lightning_repair.regions import partition as cutting
+from lightning_repair.regions import restriction
 
 from .networks import Apply, around, polygon, residual, square
 

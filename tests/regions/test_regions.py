@@ -7,7 +7,8 @@ from torch.nn import functional as F
 
 import lightning_repair as lr
 from lightning_repair.core.polytopes import Polytopes
-from lightning_repair.regions import evaluation, program, splitting
+from lightning_repair.regions import evaluation, splitting
+from lightning_repair.tracing import program
 
 from . import geometry
 from .networks import (

@@ -20,10 +20,10 @@ from ...deadline import Deadline
 from ...decoupling.model import DecoupledModel
 from ...errors import OutOfTime, RepairError
 from ...models.runner import Runner
-from ...regions.program import Program
 from ...spec.boxes import Boxes
 from ...spec.clauses import Clauses
 from ...spec.constraints import Constraints
+from ...tracing.program import Program
 from ..checking import Verdict, judge_points
 
 FEW_AXES = 8

@@ -24,7 +24,7 @@ _LEAVE_TORCH = {"tolist", "numpy", "__array__", "__dlpack__"}
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class AtenNode:
     """One tensor: `operator(*args, **kwargs)[item]`, or else the input, a parameter or a constant."""
 
     shape: torch.Size
@@ -46,8 +46,8 @@ class Node:
         return _name(self.operator)
 
     @cached_property
-    def operands(self) -> list["Node"]:
-        return [leaf for leaf in tree_leaves((self.args, self.kwargs)) if isinstance(leaf, Node)]
+    def operands(self) -> list["AtenNode"]:
+        return [leaf for leaf in tree_leaves((self.args, self.kwargs)) if isinstance(leaf, AtenNode)]
 
     @cached_property
     def named(self) -> dict[str, Any]:
@@ -61,7 +61,7 @@ class Node:
         if self.name == "_to_copy" and self.dtype.is_floating_point and operands[0].is_floating_point():
             return operands[0]
         values = iter(operands)
-        args, kwargs = tree_map_only(Node, lambda _: next(values), (self.args, self.kwargs))
+        args, kwargs = tree_map_only(AtenNode, lambda _: next(values), (self.args, self.kwargs))
         args, kwargs = tree_map_only(float, finite, (args, kwargs))
         if self.dtype.is_floating_point and all(operand.is_floating_point() for operand in operands):
             kwargs.pop("dtype", None)
@@ -69,12 +69,12 @@ class Node:
         return result if self.item is None else result[self.item]
 
 
-def derived(operator: Any, args: Sequence[Any], shape: Sequence[int], dtype: torch.dtype, **details: Any) -> Node:
+def derived(operator: Any, args: Sequence[Any], shape: Sequence[int], dtype: torch.dtype, **details: Any) -> AtenNode:
     """A node that inherits what its arguments depend on."""
-    operands = [leaf for leaf in tree_leaves((args, details.get("kwargs"))) if isinstance(leaf, Node)]
+    operands = [leaf for leaf in tree_leaves((args, details.get("kwargs"))) if isinstance(leaf, AtenNode)]
     varies = any(operand.varies for operand in operands) or _has_tag(operator, torch.Tag.nondeterministic_seeded)
     parameters = frozenset().union(*(operand.parameters for operand in operands))
-    return Node(torch.Size(shape), dtype, operator, tuple(args), varies=varies, parameters=parameters, **details)
+    return AtenNode(torch.Size(shape), dtype, operator, tuple(args), varies=varies, parameters=parameters, **details)
 
 
 def finite(number: float) -> float:
@@ -83,28 +83,30 @@ def finite(number: float) -> float:
 
 
 @dataclass(frozen=True)
-class Graph:
-    input: Node
-    output: Node
-    nodes: list[Node]
+class AtenGraph:
+    input: AtenNode
+    output: AtenNode
+    nodes: list[AtenNode]
     """The operators that the output needs and that depend on the input, in the order they ran."""
     branches: list[str]
     """Where a value that depends on the input was read into Python."""
 
 
-def record(model: nn.Module, batch: Tensor, *, scores: bool) -> Graph:
+def record(model: nn.Module, batch: Tensor, *, scores: bool) -> AtenGraph:
     """Run the model on `batch`. With `scores`, the graph ends before a trailing softmax or sigmoid."""
-    recorder = _Recorder(model, batch)
+    recorder = _DispatchRecorder(model, batch)
     source = recorder.read(batch)
     tracker = OutputActivationTracker()
-    with torch.random.fork_rng(devices=[]), recorder.following(model), recorder, _Escapes(recorder), tracker:
+    with torch.random.fork_rng(devices=[]), recorder.following(model), recorder, _HostReadDetector(recorder), tracker:
         output = main_output(call(model, batch))
     end = recorder.read(tracker.scores(output) if scores else output)
     needed = {end}
     for node in reversed(recorder.nodes):
         if node in needed:
             needed.update(node.operands)
-    return Graph(source, end, [node for node in recorder.nodes if node in needed and node.varies], recorder.branches)
+    return AtenGraph(
+        source, end, [node for node in recorder.nodes if node in needed and node.varies], recorder.branches
+    )
 
 
 def overwrite(old: Tensor, new: Tensor, sources: Tensor) -> Tensor:
@@ -113,7 +115,7 @@ def overwrite(old: Tensor, new: Tensor, sources: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _StorageLayout:
     """Where a tensor's entries lie in its storage."""
 
     shape: torch.Size
@@ -121,7 +123,7 @@ class _Layout:
     offset: int
 
     @classmethod
-    def of(cls, tensor: Tensor) -> "_Layout":
+    def of(cls, tensor: Tensor) -> "_StorageLayout":
         return cls(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
 
     def sources(self, tensor: Tensor) -> Tensor:
@@ -133,18 +135,18 @@ class _Layout:
         return table.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).contiguous()
 
 
-class _Recorder(TorchDispatchMode):
+class _DispatchRecorder(TorchDispatchMode):
     """Keeps a log of the writes to each storage, and brings a view up to date when it is next read."""
 
     def __init__(self, model: nn.Module, batch: Tensor) -> None:
         super().__init__()
-        self.nodes: list[Node] = []
+        self.nodes: list[AtenNode] = []
         self.branches: list[str] = []
         self._places = [f"{type(model).__name__}.forward"]
         self._names = {id(parameter): name for name, parameter in model.named_parameters()}
-        self._known: dict[int, tuple[Tensor, Node, int]] = {}  # holding the tensor keeps its id and address unique
-        self._writes: dict[int, list[tuple[_Layout, Node]]] = defaultdict(list)
-        self._assign(batch, Node(batch.shape, batch.dtype, varies=True), writes=True)
+        self._known: dict[int, tuple[Tensor, AtenNode, int]] = {}  # holding the tensor keeps its id and address unique
+        self._writes: dict[int, list[tuple[_StorageLayout, AtenNode]]] = defaultdict(list)
+        self._assign(batch, AtenNode(batch.shape, batch.dtype, varies=True), writes=True)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -169,17 +171,17 @@ class _Recorder(TorchDispatchMode):
                         hooks.enter_context(module.register_forward_hook(leave))
             yield
 
-    def read(self, tensor: Tensor) -> Node:
+    def read(self, tensor: Tensor) -> AtenNode:
         """The node for what the tensor holds now."""
         if id(tensor) in self._known:
             _, node, seen = self._known[id(tensor)]
         elif id(tensor) in self._names:
             name = self._names[id(tensor)]
-            node, seen = Node(tensor.shape, tensor.dtype, value=tensor.detach(), parameters=frozenset([name])), 0
+            node, seen = AtenNode(tensor.shape, tensor.dtype, value=tensor.detach(), parameters=frozenset([name])), 0
         else:
             node, seen = _constant(tensor), 0
         for layout, written in self._log(tensor)[seen:]:
-            if layout == _Layout.of(tensor):
+            if layout == _StorageLayout.of(tensor):
                 node = written
             elif ((sources := layout.sources(tensor)) >= 0).any():
                 node = self._add(overwrite, (node, written, sources), tensor)
@@ -197,10 +199,10 @@ class _Recorder(TorchDispatchMode):
         given = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         nodes, options = tree_map_only(Tensor, self.read, (args, {k: v for k, v in kwargs.items() if k != "out"}))
         operator, storages = _functional(func, "out" in kwargs), {_address(tensor) for tensor in given}
-        before = _Layout.of(args[0]) if _name(operator) == "as_strided" else None
+        before = _StorageLayout.of(args[0]) if _name(operator) == "as_strided" else None
         result = func(*args, **kwargs)
 
-        varying = [leaf for leaf in tree_leaves((nodes, options)) if isinstance(leaf, Node) and leaf.varies]
+        varying = [leaf for leaf in tree_leaves((nodes, options)) if isinstance(leaf, AtenNode) and leaf.varies]
         is_several = isinstance(result, tuple | list)
         if varying and isinstance(result, bool | int | float):
             self.note_branch("it reads a value with item(), bool() or the like")
@@ -219,28 +221,28 @@ class _Recorder(TorchDispatchMode):
             self._assign(output, node, writes=changes or _address(output) not in storages)
         return result
 
-    def _add(self, operator: Any, args: Sequence[Any], output: Tensor, **details: Any) -> Node:
+    def _add(self, operator: Any, args: Sequence[Any], output: Tensor, **details: Any) -> AtenNode:
         node = derived(operator, args, output.shape, output.dtype, place=self._places[-1], **details)
-        is_fill = node.name == "fill" and not isinstance(args[1], Node)
+        is_fill = node.name == "fill" and not isinstance(args[1], AtenNode)
         if node.name in _READ_ONLY_THE_SHAPE or is_fill or not (node.varies or node.parameters):
             return _constant(output)
         self.nodes.append(node)
         return node
 
-    def _log(self, tensor: Tensor) -> list[tuple[_Layout, Node]]:
+    def _log(self, tensor: Tensor) -> list[tuple[_StorageLayout, AtenNode]]:
         return self._writes[address] if (address := _address(tensor)) else []
 
-    def _assign(self, tensor: Tensor, node: Node, *, writes: bool) -> None:
+    def _assign(self, tensor: Tensor, node: AtenNode, *, writes: bool) -> None:
         log = self._log(tensor)
         if writes and _address(tensor):
-            log.append((_Layout.of(tensor), node))
+            log.append((_StorageLayout.of(tensor), node))
         self._known[id(tensor)] = tensor, node, len(log)
 
 
-class _Escapes(TorchFunctionMode):
+class _HostReadDetector(TorchFunctionMode):
     """Notices the ways out of PyTorch that never reach the dispatcher."""
 
-    def __init__(self, recorder: _Recorder) -> None:
+    def __init__(self, recorder: _DispatchRecorder) -> None:
         super().__init__()
         self._recorder = recorder
 
@@ -255,8 +257,8 @@ class _Escapes(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _constant(tensor: Tensor) -> Node:
-    return Node(tensor.shape, tensor.dtype, value=tensor.detach().clone())
+def _constant(tensor: Tensor) -> AtenNode:
+    return AtenNode(tensor.shape, tensor.dtype, value=tensor.detach().clone())
 
 
 def _address(tensor: Tensor) -> int:
@@ -271,7 +273,7 @@ def _has_tag(operator: Any, tag: torch.Tag) -> bool:
     return tag in getattr(operator, "tags", ())
 
 
-def _shape_follows_values(operator: Any, varying: list[Node]) -> bool:
+def _shape_follows_values(operator: Any, varying: list[AtenNode]) -> bool:
     if _name(operator) in ("index", "masked_select"):
         return any(node.dtype == torch.bool for node in varying)
     return _has_tag(operator, torch.Tag.dynamic_output_shape)

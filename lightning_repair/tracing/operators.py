@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils._pytree import tree_leaves
 
-from .recording import Node, derived, overwrite
+from .recorder import AtenNode, derived, overwrite
 
 KEEP_THE_ORDER = {
     *("view", "_unsafe_view", "_reshape_alias", "view_copy", "squeeze", "unsqueeze", "alias", "clone"),
@@ -48,7 +48,7 @@ _MAY_VARY: dict[str, list[set[int]]] = {
 }
 
 
-def objection(node: Node) -> str | None:
+def objection(node: AtenNode) -> str | None:
     """What keeps this operator from being affine in the input, in words that follow "uses"."""
     if node.operator is overwrite:
         return None
@@ -73,7 +73,7 @@ def objection(node: Node) -> str | None:
     return None
 
 
-def batched(node: Node) -> tuple[list[Node], Callable[..., Tensor]]:
+def batched(node: AtenNode) -> tuple[list[AtenNode], Callable[..., Tensor]]:
     """The operands, and a function of them in which those that vary are `(batch, width)`."""
     varying = [operand for operand in node.operands if operand.varies]
     if node.name in ("addmm", "mm"):
@@ -93,7 +93,7 @@ def batched(node: Node) -> tuple[list[Node], Callable[..., Tensor]]:
     return node.operands, _mapped(node, lambda *operands: node.compute(operands))
 
 
-def _mapped(node: Node, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _mapped(node: AtenNode, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     mapped = torch.vmap(function, in_dims=tuple(0 if operand.varies else None for operand in node.operands))
 
     def run(*values: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def _convolution(shape: torch.Size, options: dict[str, Any]) -> Callable[..., Te
     return lambda x, *weights: function(x.reshape(-1, *shape[1:]), *weights, **{name: options[name] for name in names})
 
 
-def _batch_norm(node: Node) -> tuple[list[Node], Callable[..., Tensor]]:
+def _batch_norm(node: AtenNode) -> tuple[list[AtenNode], Callable[..., Tensor]]:
     options = node.named
     x, mean = node.args[0], options["running_mean"]
     epsilon = options.get("eps", options.get("epsilon"))
@@ -131,9 +131,9 @@ def _shift(mean: Tensor, gain: Tensor, bias: Tensor | None) -> Tensor:
     return (0.0 if bias is None else bias[:, None]) - mean[:, None] * gain
 
 
-def _present(*nodes: Node | None) -> list[Node]:
+def _present(*nodes: AtenNode | None) -> list[AtenNode]:
     return [node for node in nodes if node is not None]
 
 
 def _varies(value: Any) -> bool:
-    return isinstance(value, Node) and value.varies
+    return isinstance(value, AtenNode) and value.varies

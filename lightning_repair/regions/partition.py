@@ -12,16 +12,16 @@ from torch import Tensor
 
 from ..errors import RepairError
 from ..spec.batches import spans
+from ..tracing.program import Values
+from .cells import Cells, weights_at
 from .faces import Faces
-from .pieces import Pieces, weights_at
-from .program import Values
 from .restriction import MOST_NUMBERS, Restriction
 from .splitting import split
 
-_Work = tuple[Pieces, Values, int]
+_Work = tuple[Cells, Values, int]
 
 
-class Budget:
+class RegionBudget:
     """Counts the pieces that exist, each of which holds at least one region."""
 
     def __init__(self, restriction: Restriction, max_regions: int, pieces: int) -> None:
@@ -45,14 +45,14 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
     """The regions of the polytopes with these corners, in the order of their owners."""
     device = restriction.program.device
     counts = torch.tensor([len(outline) for outline in outlines], device=device)
-    budget = Budget(restriction, max_regions, len(outlines))
+    budget = RegionBudget(restriction, max_regions, len(outlines))
     budget(0, 0)
     start, frames = restriction.entry(len(restriction.program) - 1)
 
     def whole() -> Iterator[_Work]:
         for span in spans(len(outlines), _chunk(restriction, start)):
             owners = torch.arange(span.start, span.stop, device=device)
-            pieces = Pieces.from_rows(torch.cat(outlines[span]).to(device), counts[span], owners)
+            pieces = Cells.from_rows(torch.cat(outlines[span]).to(device), counts[span], owners)
             yield pieces, {key: value[:, span] for key, value in frames.items()}, start
 
     found: list[Faces] = []
@@ -68,7 +68,7 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
     return regions.take(regions.owners.argsort(stable=True))
 
 
-def _through_next_kink(restriction: Restriction, work: _Work, budget: Budget) -> Iterator[_Work]:
+def _through_next_kink(restriction: Restriction, work: _Work, budget: RegionBudget) -> Iterator[_Work]:
     program, (pieces, values, start) = restriction.program, work
     position = min(at for at in program.kinks if at >= start)
     kink, tolerance = program.kinks[position], restriction.tolerances[position].index_select(0, pieces.labels)

@@ -10,13 +10,13 @@ from ..errors import RepairError
 from ..models.allclose import agree
 from ..models.calling import call, first_float, main_output, to_model
 from ..models.output_activation import OutputActivationTracker
+from .ir import PiecewiseLinear
 from .lowering import lower, objections
-from .recording import Graph, Node, finite, record
-from .steps import Kink
+from .recorder import AtenGraph, AtenNode, finite, record
 
 Values = dict[int, Tensor]
 """The flat value of each step that later steps still need, by position."""
-AtKink = Callable[[int, Kink, list[Tensor]], Tensor]
+AtKink = Callable[[int, PiecewiseLinear, list[Tensor]], Tensor]
 """Gives a kink's value from its position, the kink and its operands."""
 
 _WAY_OUT = "Repair sampled Points instead."
@@ -24,24 +24,26 @@ _CHUNK_VALUES = {"cpu": 1 << 20}  # in the widest step of a chunk; the fastest o
 _DEVICE_CHUNK_VALUES = 1 << 24
 
 
-class Weights:
+class ConstantValues:
     """The values of the nodes that do not depend on the input, each computed once."""
 
-    def __init__(self, dtype: torch.dtype, moved: Mapping[str, Tensor] | None = None, base: "Weights | None" = None):
+    def __init__(
+        self, dtype: torch.dtype, moved: Mapping[str, Tensor] | None = None, base: "ConstantValues | None" = None
+    ):
         self._dtype, self._moved, self._base = dtype, moved or {}, base
-        self._values: dict[Node, Tensor] = {}
+        self._values: dict[AtenNode, Tensor] = {}
 
-    def replacing(self, parameters: Mapping[str, Tensor]) -> "Weights":
-        return Weights(self._dtype, parameters, self)
+    def replacing(self, parameters: Mapping[str, Tensor]) -> "ConstantValues":
+        return ConstantValues(self._dtype, parameters, self)
 
-    def __getitem__(self, node: Node) -> Tensor:
+    def __getitem__(self, node: AtenNode) -> Tensor:
         if self._base is not None and node.parameters.isdisjoint(self._moved):
             return self._base[node]
         if node not in self._values:
             self._values[node] = self._compute(node)
         return self._values[node]
 
-    def _compute(self, node: Node) -> Tensor:
+    def _compute(self, node: AtenNode) -> Tensor:
         if node.value is None:
             value = node.compute([self[operand] for operand in node.operands])
             return value.to(self._dtype) if value.is_floating_point() else value
@@ -72,8 +74,8 @@ class Program:
             kind = "a model of piecewise-linear operators, sigmoid and tanh" if curves else "a piecewise-linear model"
             raise RepairError(f"{what} need {kind}, but{' ' * (len(found) == 1)}{listed}{_WAY_OUT}")
         self.steps = lower(graph, copies, self.device)
-        self.weights = Weights(torch.float64)
-        self.kinks = {position: step for position, step in enumerate(self.steps) if isinstance(step, Kink)}
+        self.weights = ConstantValues(torch.float64)
+        self.kinks = {position: step for position, step in enumerate(self.steps) if isinstance(step, PiecewiseLinear)}
         self._last_use = {
             key: at for at, step in enumerate(self.steps) for key in step.operands if isinstance(key, int)
         }
@@ -92,7 +94,10 @@ class Program:
         """How many inputs to run at once from this position on."""
         widest = max(
             self.live_width(start),
-            *(step.width * (step.contestants if isinstance(step, Kink) else 1) for step in self.steps[start:]),
+            *(
+                step.width * (step.contestants if isinstance(step, PiecewiseLinear) else 1)
+                for step in self.steps[start:]
+            ),
         )
         return max(4, _CHUNK_VALUES.get(self.device.type, _DEVICE_CHUNK_VALUES) // widest)
 
@@ -104,7 +109,7 @@ class Program:
         """The positions of the steps whose values depend on these parameters."""
         return [position for position, own in enumerate(self._parameters) if not own.isdisjoint(parameters)]
 
-    def operands(self, position: int, values: Values, weights: Weights) -> list[Tensor]:
+    def operands(self, position: int, values: Values, weights: ConstantValues) -> list[Tensor]:
         return [values[key] if isinstance(key, int) else weights[key] for key in self.steps[position].operands]
 
     def needed(self, values: Values, position: int) -> Values:
@@ -112,17 +117,26 @@ class Program:
         return {key: value for key, value in values.items() if self._last_use.get(key, 0) >= position}
 
     def advance(
-        self, values: Values, start: int, stop: int, weights: Weights | None = None, at_kink: AtKink | None = None
+        self,
+        values: Values,
+        start: int,
+        stop: int,
+        weights: ConstantValues | None = None,
+        at_kink: AtKink | None = None,
     ) -> Values:
         """Run the steps from `start` to just before `stop`."""
         for position in range(start, stop):
             step, operands = self.steps[position], self.operands(position, values, weights or self.weights)
-            value = at_kink(position, step, operands) if at_kink and isinstance(step, Kink) else step.value(operands)
+            value = (
+                at_kink(position, step, operands)
+                if at_kink and isinstance(step, PiecewiseLinear)
+                else step.value(operands)
+            )
             values = self.needed(values | {position: value}, position + 1)
         return values
 
     def finish(
-        self, values: Values, start: int, weights: Weights | None = None, at_kink: AtKink | None = None
+        self, values: Values, start: int, weights: ConstantValues | None = None, at_kink: AtKink | None = None
     ) -> Tensor:
         return self.advance(values, start, len(self), weights, at_kink)[len(self) - 1]
 
@@ -138,7 +152,7 @@ class Program:
         if _agree(ours, theirs):
             return
         # Cancellation can leave little but rounding in the model's own precision.
-        rounded = self.finish({0: examples.reshape(len(examples), -1)}, 1, Weights(self.dtype))
+        rounded = self.finish({0: examples.reshape(len(examples), -1)}, 1, ConstantValues(self.dtype))
         if not _agree(ours, theirs, 16 * float((rounded - ours).abs().max())):
             raise RepairError(
                 f"{what} need a model whose output depends on one input alone, but {_mixer(model, examples)} mixes the "
@@ -160,7 +174,7 @@ def _following(model: nn.Module, what: str) -> Iterator[None]:
         ) from error
 
 
-def _record(model: nn.Module, example: Tensor, scores: bool) -> tuple[Graph, int]:
+def _record(model: nn.Module, example: Tensor, scores: bool) -> tuple[AtenGraph, int]:
     try:
         return record(model, example.clone(), scores=scores), 1
     except (RuntimeError, IndexError, ValueError):  # such as a bare squeeze(), which drops a batch axis of 1

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .cutting import Budget
-from .evaluation import Block
-from .pieces import Pieces
+from .cells import Cells
+from .evaluation import FaceBlock
+from .partition import RegionBudget
 from .restriction import RESOLUTION
 from .splitting import split_by_leader
 
@@ -24,7 +24,7 @@ class Corners:
     """Which vertex each is, or -1."""
 
 
-def corners(block: Block, allowed: Tensor | None, budget: Budget) -> Corners:
+def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> Corners:
     """The key points of a block. `allowed` is the `(owners, classes)` mask of a requirement that has a choice."""
     faces, outputs, (corner, row) = block.faces, block.outputs, block.sharing
     face, points = faces.face_of_corner[corner], faces.corners[corner]
@@ -43,7 +43,7 @@ def corners(block: Block, allowed: Tensor | None, budget: Budget) -> Corners:
         contested, axes, width = is_contested.nonzero()[:, 0], faces.corners.shape[1], outputs.shape[1]
         own, counts = row[in_contest], faces.counts[contested]
         rows = torch.cat([faces.corners[in_contest], outputs[own], candidates[own]], 1)
-        pieces = Pieces.from_rows(rows, counts, torch.arange(len(contested), device=face.device))
+        pieces = Cells.from_rows(rows, counts, torch.arange(len(contested), device=face.device))
         sizes = best.new_zeros(len(contested)).scatter_reduce_(
             0, torch.repeat_interleave(counts), best[own].abs(), "amax"
         )

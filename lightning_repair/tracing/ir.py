@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .recording import Node
+from .recorder import AtenNode
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Step(ABC):
 class Affine(Step):
     function: Callable[..., Tensor]
     """Takes `(batch, width)` for each operand that is a step."""
-    node: Node | None = None
+    node: AtenNode | None = None
     """The recorded operator, unless the step is a part of another's lowering."""
 
     def value(self, operands: Sequence[Tensor]) -> Tensor:
@@ -38,7 +38,7 @@ class Affine(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Step):
+class SmoothActivation(Step):
     """A sigmoid or tanh, which can be bounded but has no linear regions."""
 
     name: str
@@ -47,7 +47,7 @@ class Curve(Step):
         return getattr(torch, self.name)(operands[0])
 
 
-class Kink(Step):
+class PiecewiseLinear(Step):
     """A step that is affine once its pattern is fixed. Tolerances have one entry for each unit."""
 
     @abstractmethod
@@ -80,7 +80,7 @@ class Kink(Step):
 
 
 @dataclass(frozen=True, eq=False)
-class Bend(Kink):
+class TwoSlope(PiecewiseLinear):
     """`slope·x + (1 - slope)·other`, where the slope is `below`, `on` or `above` as `x` compares with `other`.
 
     `other` is the second operand, or zero. A pattern is 0 for the slope below, 2 for that above, and 1 for their mean.
@@ -132,7 +132,7 @@ class Bend(Kink):
 
 
 @dataclass(frozen=True, eq=False)
-class Largest(Kink):
+class WindowMax(PiecewiseLinear):
     """The largest entry of each window. A tie goes to the first, or is `shared` evenly."""
 
     windows: Tensor

@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Cells:
     corners: Tensor
     """`(n, most corners, columns)`, in order round each piece and padded with its first corner."""
     counts: Tensor
@@ -18,14 +18,14 @@ class Pieces:
     """What each piece is a part of. Cutting hands it on to both halves."""
 
     @classmethod
-    def from_rows(cls, rows: Tensor, counts: Tensor, labels: Tensor) -> "Pieces":
+    def from_rows(cls, rows: Tensor, counts: Tensor, labels: Tensor) -> "Cells":
         """From the corners of all pieces, one after the other."""
         slots = torch.arange(int(counts.max()), device=rows.device)
         places = (counts.cumsum(0) - counts)[:, None] + slots * (slots < counts[:, None])
         return cls(rows.index_select(0, places.flatten()).unflatten(0, places.shape), counts, labels)
 
     @classmethod
-    def join(cls, batches: Sequence["Pieces"]) -> "Pieces":
+    def join(cls, batches: Sequence["Cells"]) -> "Cells":
         most = max(batch.corners.shape[1] for batch in batches)
         corners = [
             torch.cat([b.corners, b.corners[:, :1].expand(-1, most - b.corners.shape[1], -1)], 1) for b in batches
@@ -35,13 +35,13 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.counts)
 
-    def take(self, index: Tensor | slice) -> "Pieces":
+    def take(self, index: Tensor | slice) -> "Cells":
         """`index` is a slice or a list of places."""
         corners, counts, labels = (
             t[index] if isinstance(index, slice) else t.index_select(0, index)
             for t in (self.corners, self.counts, self.labels)
         )
-        return Pieces(corners[:, : int(counts.max()) if len(counts) else 1], counts, labels)
+        return Cells(corners[:, : int(counts.max()) if len(counts) else 1], counts, labels)
 
     @property
     def is_corner(self) -> Tensor:
@@ -55,7 +55,7 @@ class Pieces:
         """A point inside each piece."""
         return (self.is_corner[:, None].to(self.corners) @ self.corners)[:, 0] / self.counts[:, None]
 
-    def halves(self, values: Tensor, tolerance: Tensor) -> "Pieces":
+    def halves(self, values: Tensor, tolerance: Tensor) -> "Cells":
         """Cut each piece where an affine function, given at its corners, is zero: all upper halves, then all lower.
 
         A corner within `tolerance` of zero goes to both. Every column is interpolated.
@@ -73,7 +73,7 @@ class Pieces:
         here, there = values.index_select(0, start), values.index_select(0, end)
         share = torch.where(start == end, 0.0, here / (here - there))
         rows = flat.index_select(0, start).lerp_(flat.index_select(0, end), share[:, None])
-        return Pieces.from_rows(rows, half.bincount(minlength=2 * len(self)), self.labels.repeat(2))
+        return Cells.from_rows(rows, half.bincount(minlength=2 * len(self)), self.labels.repeat(2))
 
 
 def weights_at(points: Tensor) -> Tensor:

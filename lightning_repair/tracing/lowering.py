@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..models.kernels import forward_mode
-from . import affine
-from .recording import Graph, Node, derived, finite
-from .steps import Affine, Bend, Curve, Largest, Step
+from . import operators as affine
+from .ir import Affine, SmoothActivation, Step, TwoSlope, WindowMax
+from .recorder import AtenGraph, AtenNode, derived, finite
 
 _POOLS = {
     "max_pool2d_with_indices": 2,
@@ -29,14 +29,14 @@ _BENDS = {
 }
 
 
-def objections(graph: Graph, *, curves: bool = False) -> list[str]:
+def objections(graph: AtenGraph, *, curves: bool = False) -> list[str]:
     """Every reason why the graph is not piecewise linear, each once. With `curves`, sigmoid and tanh are none."""
     nodes = [node for node in graph.nodes if not (curves and node.name in _CURVES)]
     found = [f"{node.place} uses {reason}" for node in nodes if (reason := _objection(node))]
     return list(dict.fromkeys(graph.branches + found))
 
 
-def lower(graph: Graph, copies: int, device: torch.device) -> list[Step]:
+def lower(graph: AtenGraph, copies: int, device: torch.device) -> list[Step]:
     """Steps from one flat input, at position 0, to its flat output. The graph ran on `copies` of that input."""
     builder = _Builder(graph.input.shape.numel() // copies, device)
     start = builder.affine([0], graph.input.shape.numel(), lambda x: x.repeat(1, copies)) if copies > 1 else 0
@@ -48,7 +48,7 @@ def lower(graph: Graph, copies: int, device: torch.device) -> list[Step]:
     return builder.steps
 
 
-def _objection(node: Node) -> str | None:
+def _objection(node: AtenNode) -> str | None:
     if node.name in _POOLS or node.name in _REDUCTIONS:
         return f"the indices of {node.name.removesuffix('_with_indices')}" if node.item else None
     if node.name == "threshold" and node.named["threshold"] != node.named["value"]:
@@ -63,10 +63,10 @@ def _objection(node: Node) -> str | None:
 class _Builder:
     def __init__(self, width: int, device: torch.device) -> None:
         self.steps: list[Step] = [Affine((), width, torch.clone)]  # the input, which is given and never computed
-        self.positions: dict[Node, int] = {}
+        self.positions: dict[AtenNode, int] = {}
         self._device = device
 
-    def lower(self, node: Node) -> int:
+    def lower(self, node: AtenNode) -> int:
         if node.name in affine.KEEP_THE_ORDER:
             return self.positions[node.args[0]]
         if node.name in _BENDS:
@@ -76,15 +76,15 @@ class _Builder:
         if node.name in _REDUCTIONS:
             return self._reduction(node)
         if node.name in _CURVES:
-            return self._add(Curve((self.positions[node.args[0]],), node.shape.numel(), node.name))
+            return self._add(SmoothActivation((self.positions[node.args[0]],), node.shape.numel(), node.name))
         operands, function = affine.batched(node)
         keys = tuple(self.positions.get(operand, operand) for operand in operands)
         return self._add(Affine(keys, node.shape.numel(), function, node))
 
-    def affine(self, operands: Sequence[int | Node], width: int, function: Callable[..., Tensor]) -> int:
+    def affine(self, operands: Sequence[int | AtenNode], width: int, function: Callable[..., Tensor]) -> int:
         return self._add(Affine(tuple(operands), width, function))
 
-    def spread(self, node: Node, shape: torch.Size) -> int:
+    def spread(self, node: AtenNode, shape: torch.Size) -> int:
         """The position of a step that holds `node`, broadcast to `shape`."""
         if not node.varies:
             return self.affine([0, self._fixed(node, shape)], shape.numel(), lambda x, fixed: fixed.expand(len(x), -1))
@@ -97,13 +97,13 @@ class _Builder:
         self.steps.append(step)
         return len(self.steps) - 1
 
-    def _fixed(self, value: Node | float, shape: torch.Size) -> Node:
-        if isinstance(value, Node):
+    def _fixed(self, value: AtenNode | float, shape: torch.Size) -> AtenNode:
+        if isinstance(value, AtenNode):
             return derived(lambda fixed: fixed.expand(shape).reshape(-1), [value], [shape.numel()], value.dtype)
         number = torch.tensor([finite(float(value))], dtype=torch.float64, device=self._device)
-        return Node(number.shape, number.dtype, value=number)
+        return AtenNode(number.shape, number.dtype, value=number)
 
-    def _bends(self, node: Node) -> int:
+    def _bends(self, node: AtenNode) -> int:
         name, options, width = node.name, node.named, node.shape.numel()
         x, rest = self.spread(node.args[0], node.shape), node.args[1:]
 
@@ -113,21 +113,21 @@ class _Builder:
         def like(bound: Any, number: float) -> Any:
             """A stand-in of the same type, since the slope on a kink differs between tensor and scalar bounds."""
             stand_in = torch.tensor([number], dtype=torch.float64, device=self._device)
-            return stand_in if isinstance(bound, Node) else None if bound is None else number
+            return stand_in if isinstance(bound, AtenNode) else None if bound is None else number
 
-        def limit(source: int, bound: Node | float, above: float, on: Callable[[], float]) -> int:
-            if isinstance(bound, Node) and bound.varies:
-                return self._add(Bend((source, self.spread(bound, node.shape)), width, 1 - above, on, above))
+        def limit(source: int, bound: AtenNode | float, above: float, on: Callable[[], float]) -> int:
+            if isinstance(bound, AtenNode) and bound.varies:
+                return self._add(TwoSlope((source, self.spread(bound, node.shape)), width, 1 - above, on, above))
             other = self._fixed(bound, node.shape)
-            return self._add(Bend((source, other), width, 1 - above, on, above))
+            return self._add(TwoSlope((source, other), width, 1 - above, on, above))
 
         if name in ("relu", "abs", "leaky_relu", "rrelu_with_noise"):
             rest = (like(rest[0], 0.0), *rest[1:]) if name == "rrelu_with_noise" else rest
             below = -float(node.operator(like(node, -1.0), *rest))
-            return x if below == 1 else self._add(Bend((x,), width, below, slope(0, *rest), 1.0))
+            return x if below == 1 else self._add(TwoSlope((x,), width, below, slope(0, *rest), 1.0))
         if name == "_prelu_kernel":
             scaled = self.affine([x, self._fixed(rest[0], node.shape)], width, torch.mul)
-            return self._add(Bend((x, scaled), width, 0.0, slope(0, like(rest[0], 0.0)), 1.0, at_zero=True))
+            return self._add(TwoSlope((x, scaled), width, 0.0, slope(0, like(rest[0], 0.0)), 1.0, at_zero=True))
         if name == "threshold":
             return limit(x, options["value"], 1.0, slope(0, 0.0, 0.0))
         if name in _PAIRWISE:
@@ -145,7 +145,7 @@ class _Builder:
         x = x if lower is None else limit(x, lower, 1.0, slope(0, *bounds))
         return x if upper is None else limit(x, upper, 0.0, slope(1, *bounds))
 
-    def _reduction(self, node: Node) -> int:
+    def _reduction(self, node: AtenNode) -> int:
         shape, axes = node.args[0].shape or torch.Size([1]), node.named.get("dim")
         axes = [axes] if isinstance(axes, int) else axes or range(len(shape))
         axes = sorted(axis % len(shape) for axis in axes)
@@ -153,14 +153,14 @@ class _Builder:
         windows = indices.reshape(node.shape.numel(), -1)
         return self._largest(node, windows, sign=_REDUCTIONS[node.name], shared=node.item is None)
 
-    def _largest(self, node: Node, windows: Tensor, *, sign: int, shared: bool) -> int:
+    def _largest(self, node: AtenNode, windows: Tensor, *, sign: int, shared: bool) -> int:
         x, width, windows = self.positions[node.args[0]], len(windows), windows.to(self._device).contiguous()
         if windows.shape[1] == 1:
             return self.affine([x], width, lambda v: v[:, windows[:, 0]])
         if sign > 0:
-            return self._add(Largest((x,), width, windows, shared))
+            return self._add(WindowMax((x,), width, windows, shared))
         negated = self.affine([x], self.steps[x].width, torch.neg)
-        return self.affine([self._add(Largest((negated,), width, windows, shared))], width, torch.neg)
+        return self.affine([self._add(WindowMax((negated,), width, windows, shared))], width, torch.neg)
 
 
 def _slope(operator: Any, at: float, args: Sequence[Any], device: torch.device) -> float:
@@ -170,7 +170,7 @@ def _slope(operator: Any, at: float, args: Sequence[Any], device: torch.device) 
         return float(forward_ad.unpack_dual(operator(forward_ad.make_dual(x, torch.ones_like(x)), *args)).tangent)
 
 
-def _pool_windows(node: Node) -> Tensor:
+def _pool_windows(node: AtenNode) -> Tensor:
     """Each window's indices in the order PyTorch scans them. A window that is cut short repeats its first."""
     shape, axes, options = node.args[0].shape, _POOLS[node.name], node.named
 

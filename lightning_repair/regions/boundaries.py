@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..errors import RepairError
 from ..spec.batches import spans
+from ..tracing.ir import PiecewiseLinear
+from ..tracing.program import ConstantValues, Values
+from .cells import distinct, rank_within
 from .faces import Faces
-from .pieces import distinct, rank_within
-from .program import Values, Weights
 from .restriction import MOST_NUMBERS, RESOLUTION, Restriction
-from .steps import Kink
 
 _ROUNDINGS = 4  # a unit this many roundings from its kink may fall on either side
 _TRIALS = (2, 512)  # the least and the most inputs tried on each face in doubt
@@ -28,7 +28,7 @@ def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> 
 
     The last result says whether borders coincide anywhere, so that the patterns are a search's and may not be all.
     """
-    cells, reader = _Cells(regions), _Reader(restriction, kinks)
+    cells, reader = _FaceLattice(regions), _PatternReader(restriction, kinks)
     codes, ties, doubts = reader.read(cells.faces.owners, cells.faces.anchors)
     found, covered = [], codes[:0]
     for dimension in cells.dimensions:
@@ -72,7 +72,7 @@ class _Dimension:
     """How many borders meet there in general position."""
 
 
-class _Cells:
+class _FaceLattice:
     """The regions, then their edges, then their vertices, each once."""
 
     def __init__(self, regions: Faces) -> None:
@@ -147,12 +147,12 @@ class _Cells:
         return Faces(owners, counts, points.flatten(0, 1), points.mean(1), torch.full_like(owners, -1))
 
 
-class _Reader:
+class _PatternReader:
     """Reads the patterns of some kinks, and tells them apart by a hash: their code."""
 
     def __init__(self, restriction: Restriction, kinks: list[int]) -> None:
         self._restriction, self._kinks, program = restriction, kinks, restriction.program
-        self._own = Weights(program.dtype)
+        self._own = ConstantValues(program.dtype)
         self._doubt = max(1.0, _ROUNDINGS * torch.finfo(program.dtype).eps / RESOLUTION)
         self._salts: Values = {}
         self.chunk = program.chunk()
@@ -169,12 +169,12 @@ class _Reader:
         self._restriction.tick()
         patterns: Values = {}
 
-        def at_kink(position: int, kink: Kink, operands: list[Tensor]) -> Tensor:
+        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
             if position in self._kinks:
                 patterns[position] = kink.pattern(operands, 0.0)
             return kink.value(operands)
 
-        def look(position: int, kink: Kink, operands: list[Tensor], tolerance: Tensor) -> None:
+        def look(position: int, kink: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
             exact, in_doubt = kink.pattern(operands, tolerance), kink.ties(operands, self._doubt * tolerance) > 0
             patterns[position] = torch.where(in_doubt[(..., *[None] * (exact.ndim - 2))], patterns[position], exact)
 
@@ -187,7 +187,7 @@ class _Reader:
         self._restriction.tick()
         totals = owners.new_zeros(3, len(owners))
 
-        def look(position: int, kink: Kink, operands: list[Tensor], tolerance: Tensor) -> None:
+        def look(position: int, kink: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
             totals[0] += self._code(position, kink.pattern(operands, tolerance))
             totals[1] += kink.ties(operands, tolerance).sum(1)
             totals[2] += kink.ties(operands, self._doubt * tolerance).sum(1)
