@@ -10,8 +10,8 @@ from torch import Tensor
 from ..errors import RepairError
 from ..tracing.ir import Affine, SmoothActivation, TwoSlope, WindowMax
 from ..tracing.program import ConstantValues, Program
-from .maps import Function, Map, Matrix, Operator, Pick, pulled_back, pushed_forward
-from .nodes import Activation, Extreme, Hinge, Move, Squash, Sum
+from .linear_maps import Function, GatherMap, LinearMap, MatrixMap, OperatorMap, pulled_back, pushed_forward
+from .relaxations import Activation, MinMax, Rearrangement, ReluRelaxation, SigmoidRelaxation, Sum
 from .rounding import Rounding
 
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "convolution", "_convolution"}
@@ -22,7 +22,7 @@ _LARGEST_MATRIX = 1 << 26
 _PADDING = -torch.finfo(torch.float32).max  # what a program holds in place of -inf
 
 
-class Network:
+class BoundedNetwork:
     """Node 0 is the flat input. With `parameters`, those weights replace the program's, and gradients reach them."""
 
     def __init__(self, program: Program, parameters: Mapping[str, Tensor] | None = None) -> None:
@@ -39,7 +39,7 @@ class Network:
                 self._places.append(self._affine(step))
             elif isinstance(step, SmoothActivation):
                 shape = (1.0, 0.0) if step.name == "tanh" else (0.5, 0.5)
-                self._places.append(self._add(Squash(self._places[step.operands[0]], *shape), step.width))
+                self._places.append(self._add(SigmoidRelaxation(self._places[step.operands[0]], *shape), step.width))
             else:
                 assert isinstance(step, TwoSlope | WindowMax)
                 self._places.append(self._bend(step) if isinstance(step, TwoSlope) else self._largest(step))
@@ -55,7 +55,7 @@ class Network:
             if not isinstance(node, Sum) or len(node.terms) != 1:
                 return False
             at, linear = node.terms[0]
-            mixed += not isinstance(linear, Pick)
+            mixed += not isinstance(linear, GatherMap)
         return mixed <= 1
 
     def _add(self, node: Sum | Activation, width: int) -> int:
@@ -83,11 +83,11 @@ class Network:
             return self._add(Sum(terms=terms, bias=bias, hidden=hidden), step.width)
         fixed = [key for key in step.operands if not isinstance(key, int)]
         (source, linear), drift = terms[0], max(map(self._drift, fixed), default=0.0)
-        if len(terms) == 1 and isinstance(linear, Pick) and not (bias.any() or drift or _is_learnt(fixed)):
+        if len(terms) == 1 and isinstance(linear, GatherMap) and not (bias.any() or drift or _is_learnt(fixed)):
             if linear.index is None and linear.scale is None:
                 return source
             if not fixed and (linear.scale is None or (linear.scale == linear.scale.sign()).all()):
-                return self._add(Move(terms=terms, bias=bias), step.width)
+                return self._add(Rearrangement(terms=terms, bias=bias), step.width)
         return self._add(Sum(terms=terms, bias=bias, drift=drift), step.width)
 
     def _drift(self, node: object) -> float:
@@ -97,17 +97,17 @@ class Network:
             return 0.0
         return 2 * float(((rounded - exact) / exact).abs().nan_to_num(nan=0.0).max())
 
-    def _map(self, step: Affine, operands: list[Tensor], place: int) -> Map:
+    def _map(self, step: Affine, operands: list[Tensor], place: int) -> LinearMap:
         node, inputs = step.node, operands[place].shape[1]
         name, function = node.name if node else "", _in_one(step, operands, place)
         if node and name in ("addmm", "mm") and place == 0 and _is_linear_layer(step, inputs):
-            return Matrix(operands[1])
+            return MatrixMap(operands[1])
         if name not in _PRODUCTS and (pick := _pick(function, operands[place], step.width)) is not None:
             return pick
         assert node is not None
         has_signed_rows = name in _PRODUCTS or any(part in name for part in _SUMS)
         if inputs * step.width <= (_SMALL_MATRIX if has_signed_rows else _LARGEST_MATRIX):
-            return Matrix(pulled_back(function, inputs, torch.eye(step.width).to(operands[place])))
+            return MatrixMap(pulled_back(function, inputs, torch.eye(step.width).to(operands[place])))
         if not has_signed_rows:
             raise RepairError(
                 f"Boxes cannot be bounded through {name} at this size, which {node.place} uses. "
@@ -115,23 +115,25 @@ class Network:
             )
         if name not in _PRODUCTS:
             kernel = node.named.get("kernel_size") if name.startswith("avg_pool") else None
-            return Operator(inputs, function, function, max(kernel) ** int(name[-2]) if kernel else inputs)
+            return OperatorMap(inputs, function, function, max(kernel) ** int(name[-2]) if kernel else inputs)
         unsigned = _in_one(step, [each.abs() for each in operands], place)
         if "convolution" in name:
             kernel = node.args[1].shape
-            return Operator(inputs, function, unsigned, math.prod(kernel[2:]) * kernel[not node.named["transposed"]])
-        return Operator(inputs, function, unsigned, node.args[-2].shape[-1])
+            return OperatorMap(inputs, function, unsigned, math.prod(kernel[2:]) * kernel[not node.named["transposed"]])
+        return OperatorMap(inputs, function, unsigned, node.args[-2].shape[-1])
 
     def _bend(self, step: TwoSlope) -> int:
         x, width = self._places[step.operands[0]], step.width
         if len(step.operands) == 1:
-            return self._add(Hinge(x, float(step.below)), width)
+            return self._add(ReluRelaxation(x, float(step.below)), width)
         other = step.operands[1]
         if step.at_zero:  # a PReLU, whose second operand is the first times its slopes
-            return self._add(Hinge(x, self._weights[self._program.steps[other].operands[1]]), width)
+            return self._add(ReluRelaxation(x, self._weights[self._program.steps[other].operands[1]]), width)
         if not isinstance(other, int):
-            return self._add(Hinge(x, float(step.below), float(step.above), self._weights[other]), width)
-        return self._extreme((x, Pick(width)), (self._places[other], Pick(width)), width, larger=bool(step.above))
+            return self._add(ReluRelaxation(x, float(step.below), float(step.above), self._weights[other]), width)
+        return self._extreme(
+            (x, GatherMap(width)), (self._places[other], GatherMap(width)), width, larger=bool(step.above)
+        )
 
     def _largest(self, step: WindowMax) -> int:
         """A knockout between the entries of each window."""
@@ -144,17 +146,19 @@ class Network:
                 at = self._add(replace(node, bias=node.bias.masked_fill(is_padding, 0.0)), self.widths[at])
         while (count := windows.shape[1]) > 1:
             half, inputs = (count + 1) // 2, self.widths[at]
-            x, y = (Pick(inputs, side.flatten()) for side in (windows[:, :half], windows[:, -half:]))
+            x, y = (GatherMap(inputs, side.flatten()) for side in (windows[:, :half], windows[:, -half:]))
             at = self._extreme((at, x), (at, y), step.width * half, larger=True)
             windows = torch.arange(step.width * half, device=windows.device).view(-1, half)
         return at
 
-    def _extreme(self, x: tuple[int, Pick], y: tuple[int, Pick], width: int, *, larger: bool) -> int:
+    def _extreme(self, x: tuple[int, GatherMap], y: tuple[int, GatherMap], width: int, *, larger: bool) -> int:
         zero, minus = self._zeros(width), self._zeros(width) - 1
-        gap = self._add(Sum(terms=(x, (y[0], Pick(y[1].inputs, y[1].index, minus))), bias=zero, rounds=False), width)
-        lead = self._add(Hinge(gap), width)
-        terms = (y, (lead, Pick(width))) if larger else (x, (lead, Pick(width, None, minus)))
-        return self._add(Extreme(terms=terms, bias=zero, rivals=(x, y), larger=larger), width)
+        gap = self._add(
+            Sum(terms=(x, (y[0], GatherMap(y[1].inputs, y[1].index, minus))), bias=zero, rounds=False), width
+        )
+        lead = self._add(ReluRelaxation(gap), width)
+        terms = (y, (lead, GatherMap(width))) if larger else (x, (lead, GatherMap(width, None, minus)))
+        return self._add(MinMax(terms=terms, bias=zero, rivals=(x, y), larger=larger), width)
 
 
 def _is_learnt(nodes: Sequence[object]) -> bool:
@@ -179,7 +183,7 @@ def _in_one(step: Affine, operands: list[Tensor], place: int) -> Function:
     return function
 
 
-def _pick(function: Function, zero: Tensor, outputs: int) -> Pick | None:
+def _pick(function: Function, zero: Tensor, outputs: int) -> GatherMap | None:
     """The function's linear part, if each output has just one input. A random vector confirms it."""
     inputs = zero.shape[1]
     places = torch.arange(inputs).to(zero)
@@ -190,4 +194,4 @@ def _pick(function: Function, zero: Tensor, outputs: int) -> Pick | None:
         return None
     is_in_place = inputs == outputs and bool(((index == places) | (scale == 0)).all())
     is_unscaled = bool((scale == 1).all()) and not scale.requires_grad
-    return Pick(inputs, None if is_in_place else index, None if is_unscaled else scale)
+    return GatherMap(inputs, None if is_in_place else index, None if is_unscaled else scale)

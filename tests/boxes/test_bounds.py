@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.bounds.enclosure import Enclosure
-from lightning_repair.bounds.network import Network
-from lightning_repair.bounds.nodes import Range
+from lightning_repair.bounds.crown import CrownBounds
+from lightning_repair.bounds.network import BoundedNetwork
+from lightning_repair.bounds.relaxations import Interval
 from lightning_repair.models.copying import exact_eval_mode
 from lightning_repair.tracing.program import Program
 
@@ -25,8 +25,8 @@ def gaps(model, centres, radii, samples=400):
     dtype = next(model.parameters()).dtype
     lower, upper = (centres - radii).to(dtype), (centres + radii).to(dtype)
     with exact_eval_mode():
-        network = Network(Program(model.eval(), centres[:3].to(dtype), scores=False, what="Boxes", curves=True))
-        enclosure = Enclosure(network, Range(lower.double(), upper.double()))
+        network = BoundedNetwork(Program(model.eval(), centres[:3].to(dtype), scores=False, what="Boxes", curves=True))
+        enclosure = CrownBounds(network, Interval(lower.double(), upper.double()))
         normals = torch.randn(len(centres), network.widths[network.output], dtype=torch.float64)
         shares = (1.5 * torch.rand(samples, *centres.shape) - 0.25).clamp(0, 1)
         points = lower.float().lerp(upper.float(), shares).to(dtype).clamp(lower, upper)

@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...bounds.enclosure import Enclosure
-from ...bounds.network import Network
-from ...bounds.nodes import Range
-from ...bounds.units import plain_misses
+from ...bounds.crown import CrownBounds
+from ...bounds.network import BoundedNetwork
+from ...bounds.neuron_split import plain_misses
+from ...bounds.relaxations import Interval
 from ...decoupling.layers import Layer
 from ...rows import Dense, Rows, size_of
 from ...solving.search import Cuts
@@ -27,8 +27,8 @@ class Leaves:
     """Nothing is proved from these bounds. They only steer."""
 
     owners: Tensor
-    box: Range
-    known: Range | None = None
+    box: Interval
+    known: Interval | None = None
     """The ranges of the activations' inputs when a search left them. Without these, they follow the weights."""
 
     def __len__(self) -> int:
@@ -36,13 +36,13 @@ class Leaves:
 
     def __getitem__(self, index: Tensor) -> Self:
         box, known = (
-            None if each is None else Range(*(side[index] for side in each)) for each in (self.box, self.known)
+            None if each is None else Interval(*(side[index] for side in each)) for each in (self.box, self.known)
         )
         return type(self)(self.owners[index], box, known)  # type: ignore[arg-type]
 
     def misses(self, prover: Prover, weights: Mapping[str, Tensor], tick: Callable[[], None]) -> Tensor:
         """`(leaves, clauses)`: by how much each bound misses, when the prover's model has these weights."""
-        network = Network(prover.program, {name: value.double() for name, value in weights.items()})
+        network = BoundedNetwork(prover.program, {name: value.double() for name, value in weights.items()})
         groups = torch.arange(len(self), device=self.owners.device).split(max(1, _BATCH_VALUES // prover.width))
         return torch.cat([self[some]._misses(prover, network, tick) for some in groups])
 
@@ -54,7 +54,7 @@ class Leaves:
         variables = {name: weights[name].detach().double().requires_grad_() for name in layer.parameters}
         gradients, rhs = [], []
         with torch.enable_grad():
-            network = Network(prover.program, variables)
+            network = BoundedNetwork(prover.program, variables)
             for some in (
                 wanted.any(1).nonzero()[:, 0].split(1 if self.known is None else _TOGETHER) if wanted.any() else ()
             ):
@@ -81,9 +81,9 @@ class Leaves:
         top = needed.where(is_open, -torch.inf).flatten().topk(count).indices
         return torch.zeros_like(is_open).flatten().index_fill_(0, top, True).view_as(is_open)
 
-    def _misses(self, prover: Prover, network: Network, tick: Callable[[], None]) -> Tensor:
+    def _misses(self, prover: Prover, network: BoundedNetwork, tick: Callable[[], None]) -> Tensor:
         clauses, owners = prover.attack.clauses, self.owners
-        enclosure = Enclosure(network, self.box, self.known, tighten=self.known is None, tick=tick)
+        enclosure = CrownBounds(network, self.box, self.known, tighten=self.known is None, tick=tick)
         is_used = (clauses.take(owners).limits < torch.inf).all(2).expand(len(owners), -1)
         place, clause = is_used.nonzero().unbind(1)
         found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=owners.device)

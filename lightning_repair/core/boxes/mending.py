@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
-from ...bounds.nodes import Range
-from ...bounds.pieces import Look, Pieces
+from ...bounds.relaxations import Interval
+from ...bounds.subdomains import BoundResult, Subdomains
 from ...deadline import Deadline
 from ...decoupling.layers import Layer
 from ...solving.search import Cuts
@@ -91,11 +91,11 @@ class Mending:
             is_enough = first is not None and search.pieces > _AFTER_A_FAILURE[0] * first + _AFTER_A_FAILURE[1]
             return prover.every[failed & is_enough]
 
-        def doubted(look: Look) -> None:
+        def doubted(look: BoundResult) -> None:
             some = torch.randperm(len(look.pieces), generator=self._generator)[: _DOUBTS[0]].to(failed.device)
             doubts.append(look.pieces[some[prover.free[look.pieces.owners[some]] <= FEW_AXES]])
 
-        doubts: deque[Pieces] = deque(maxlen=_DOUBTS[1])
+        doubts: deque[Subdomains] = deque(maxlen=_DOUBTS[1])
         search = prover.search(found, -self.margins, doubted)
         search.grace = _GRACE if self._effort == _FIRST_EFFORT else 1.0
         prover.prove(search, prover.every, self._effort)
@@ -133,7 +133,7 @@ class Mending:
 
     def _needs(self) -> Iterator[tuple[Leaves, Tensor]]:
         """The whole boxes and the slow pieces, with by how much each clause's bound should fall."""
-        whole = Leaves(self.prover.every, Range(*self.prover.box))[self._whole]
+        whole = Leaves(self.prover.every, Interval(*self.prover.box))[self._whole]
         for leaves in filter(None, (whole, self._slow)):
             if (key := leaves is whole) not in self._misses:
                 self._misses[key] = leaves.misses(self.original, self._weights, self._watch.tick)
@@ -145,14 +145,14 @@ class Mending:
         near = excess > -self.margins[owners]
         self.witnesses.add(points[near], owners[near])
 
-    def _keep_slow(self, doubts: Iterable[Pieces], boxes: Tensor, far: float) -> None:
+    def _keep_slow(self, doubts: Iterable[Subdomains], boxes: Tensor, far: float) -> None:
         """A bound is mostly loose through units that are off. Their weights are cheap, and no input shows them.
 
         The nearer half of the pieces is kept, and any other that misses by less than `far` times the usual distance.
         """
         if not (some := [each for each in doubts if len(each)]):
             return
-        pieces = Pieces.join(some)
+        pieces = Subdomains.join(some)
         leaves = Leaves(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
         if len(leaves):
             misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...bounds.attack import Attack
-from ...bounds.network import Network
-from ...bounds.nodes import Range
+from ...bounds.branch_and_bound import BranchAndBound
+from ...bounds.network import BoundedNetwork
+from ...bounds.pgd import PgdAttack
+from ...bounds.relaxations import Interval
 from ...bounds.rounding import inwards, outwards
-from ...bounds.search import Search
 from ...deadline import Deadline
 from ...decoupling.model import DecoupledModel
 from ...errors import OutOfTime, RepairError
@@ -53,14 +53,14 @@ class Prover:
         """How many values the network computes for one input."""
         dtype, device = self.program.dtype, self.program.device
         lower, upper = (side.reshape(len(part), -1).to(device) for side in (part.lower, part.upper))
-        self.box, self.free = Range(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
+        self.box, self.free = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
         clauses = Clauses.of(constraints, self.program.steps[-1].width)
         self.stated = clauses.to(device)
         """The requirement as it was given. The attack's clauses are those that a proof needs."""
         needed = clauses.lenient(constraints, dtype)
         if runner.has_tail and constraints.ranks_classes:
             needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid")
-        self.attack = Attack(self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), watch.tick)
+        self.attack = PgdAttack(self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), watch.tick)
         self.every = torch.arange(len(part), device=device)
 
     @cached_property
@@ -70,8 +70,8 @@ class Prover:
         return Program(self.runner.model, examples, scores=on_scores, what="Boxes", curves=True)
 
     @cached_property
-    def network(self) -> Network:
-        return Network(self.program)
+    def network(self) -> BoundedNetwork:
+        return BoundedNetwork(self.program)
 
     def serving(self, model: nn.Module) -> "Prover":
         """For the model with other weights, which is recorded afresh when it is first bounded."""
@@ -110,10 +110,10 @@ class Prover:
             excess.masked_fill(~refuted, -torch.inf), broken | refuted, examples, undecided=broken & ~refuted
         )
 
-    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> Search:
-        return Search(self.network, self.box, self.attack, self._watch, found, *steering)
+    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> BranchAndBound:
+        return BranchAndBound(self.network, self.box, self.attack, self._watch, found, *steering)
 
-    def prove(self, search: Search, boxes: Tensor, effort: float | None = None) -> None:
+    def prove(self, search: BranchAndBound, boxes: Tensor, effort: float | None = None) -> None:
         """Search with growing budgets. `effort` is a share of the work that a search with no time limit may do."""
         effort = effort or (1.0 if self._watch.remaining == math.inf else math.inf)
         ways = {True: self.free <= SOME_AXES, False: self.free > FEW_AXES}

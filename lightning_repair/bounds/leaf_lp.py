@@ -8,13 +8,13 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
-from .enclosure import Enclosure
+from .crown import CrownBounds
 
 MOST_ENTRIES = 1 << 18  # units times inputs
 _PENALTY = 1e3  # on leaving the piece, so that an empty one has multipliers too
 
 
-def solved(enclosure: Enclosure, piece: int, normals: Tensor, limits: Tensor) -> tuple[Tensor, Tensor] | None:
+def solved(enclosure: CrownBounds, piece: int, normals: Tensor, limits: Tensor) -> tuple[Tensor, Tensor] | None:
     """A bound on by how much the best of some options, `normals · output ≤ limits`, is missed; and where it is."""
     network, used = enclosure.network, limits > -torch.inf
     normals, limits = normals[used], limits[used]

@@ -15,7 +15,7 @@ _LAST_STEP = 0.002
 
 
 @dataclass(frozen=True)
-class Attack:
+class PgdAttack:
     """`run` takes at most `chunk` flat inputs to flat outputs. The corners are flat, and in the model's precision."""
 
     run: Callable[[Tensor], Tensor]

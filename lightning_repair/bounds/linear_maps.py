@@ -11,7 +11,7 @@ from torch import Tensor
 Function = Callable[[Tensor], Tensor]
 
 
-class Map(ABC):
+class LinearMap(ABC):
     """A matrix `W`. Methods take and give a batch of vectors."""
 
     @abstractmethod
@@ -32,7 +32,7 @@ class Map(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Matrix(Map):
+class MatrixMap(LinearMap):
     values: Tensor
 
     @cached_property
@@ -57,7 +57,7 @@ class Matrix(Map):
 
 
 @dataclass(frozen=True, eq=False)
-class Pick(Map):
+class GatherMap(LinearMap):
     """Each output is one input, scaled."""
 
     inputs: int
@@ -79,7 +79,7 @@ class Pick(Map):
 
 
 @dataclass(frozen=True, eq=False)
-class Operator(Map):
+class OperatorMap(LinearMap):
     """The linear part of a function, such as a convolution, whose matrix is too large to write out."""
 
     inputs: int

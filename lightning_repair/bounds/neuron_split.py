@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..spec.clauses import Clauses
-from .enclosure import Enclosure
-from .linear_pieces import MOST_ENTRIES, solved
-from .network import Network
-from .nodes import Lines
-from .pieces import Look, Pieces
+from .crown import CrownBounds
+from .leaf_lp import MOST_ENTRIES, solved
+from .network import BoundedNetwork
+from .relaxations import LinearRelaxation
+from .subdomains import BoundResult, Subdomains
 
 _STEPS = 16
 _RATE = 0.25
@@ -22,9 +22,11 @@ _DECAY = 0.85
 _SMALL = 256  # units up to which each piece's ranges are worth bounding from the input again
 
 
-def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Callable[[], None]) -> Look | None:
+def look_at_units(
+    network: BoundedNetwork, clauses: Clauses, pieces: Subdomains, tick: Callable[[], None]
+) -> BoundResult | None:
     is_root, units = not pieces.multipliers.shape[1], pieces.floors.shape[1]
-    enclosure = Enclosure(network, pieces.box, pieces.known, tighten=is_root or units <= _SMALL, tick=tick)
+    enclosure = CrownBounds(network, pieces.box, pieces.known, tighten=is_root or units <= _SMALL, tick=tick)
     known = enclosure.known
     piece, clause = (pieces.open & ~(known.lower > known.upper).any(1, keepdim=True)).nonzero().unbind(1)
     if is_root and len(piece):
@@ -39,7 +41,7 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
     if is_root:
         lean = (pieces.ceilings > -pieces.floors).to(limits)
         pieces = replace(pieces, multipliers=torch.cat([lean, 0 * lean, 0 * lean, torch.zeros_like(limits)], 1))
-    enclosure = Enclosure(network, pieces.box, pieces.known, tighten=False)
+    enclosure = CrownBounds(network, pieces.box, pieces.known, tighten=False)
     bound = _Bound(enclosure, normals, limits)
     best = bound.tuned(pieces.multipliers, tick)
     trail: dict[int, Tensor] = {}
@@ -67,13 +69,13 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
     cuts = [node.cut(inputs[at]).expand_as(inputs[at].lower)[left] for at, node in activations.items()]
     cut = torch.cat([*cuts, none], 1).gather(1, unit[:, None])[:, 0]
 
-    def split(some: Tensor) -> Pieces:
+    def split(some: Tensor) -> Subdomains:
         halves, first = pieces[some.repeat_interleave(2)], 2 * torch.arange(len(some)).to(some)
         halves.ceilings[first, unit[some]], halves.floors[first + 1, unit[some]] = cut[some], cut[some]
         halves.multipliers[first, 2 * units + unit[some]] = halves.multipliers[first + 1, 2 * units + unit[some]] = 1
         return replace(halves, shares=halves.shares / 2)
 
-    return Look(
+    return BoundResult(
         pieces,
         misses[left].nan_to_num(torch.inf),
         enclosure.rounded(trail, left),
@@ -84,12 +86,12 @@ def look_at_units(network: Network, clauses: Clauses, pieces: Pieces, tick: Call
 
 
 def plain_misses(
-    enclosure: Enclosure,
+    enclosure: CrownBounds,
     clauses: Clauses,
     owners: Tensor,
     clause: Tensor,
     pieces: Tensor,
-    lines: Mapping[int, Lines] | None = None,
+    lines: Mapping[int, LinearRelaxation] | None = None,
 ) -> Tensor:
     """By how much the bound misses each option of these clauses, with nothing tuned."""
     normals, limits = clauses.rows(owners, clause)
@@ -102,7 +104,7 @@ class _Bound:
     of each unit's line, the pull on its range, whether that may be used, and the options' log-weights.
     """
 
-    def __init__(self, enclosure: Enclosure, normals: Tensor, limits: Tensor) -> None:
+    def __init__(self, enclosure: CrownBounds, normals: Tensor, limits: Tensor) -> None:
         self._enclosure, self._normals, self._limits = enclosure, normals, limits
         self._each = torch.arange(len(limits), device=limits.device)
         self._units = enclosure.known.lower.shape[1]

@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from ..deadline import Deadline
-from .attack import Attack
-from .axes import look_along_axes
-from .network import Network
-from .nodes import Range
-from .pieces import Look, Pieces
-from .units import look_at_units
+from .input_split import look_along_axes
+from .network import BoundedNetwork
+from .neuron_split import look_at_units
+from .pgd import PgdAttack
+from .relaxations import Interval
+from .subdomains import BoundResult, Subdomains
 
 _BATCH_VALUES = {"cpu": 1 << 19}  # of all nodes, in the pieces that are bounded together
 _DEVICE_BATCH_VALUES = 1 << 24
 _MOST_VALUES = 1 << 26  # in the pieces that wait; half a GiB
 
 
-class Search:
+class BranchAndBound:
     """Depth first, so that the pieces that wait are at most one batch for each level of splitting.
 
     `found(points, owners, excess)` gets the worst input of each piece that has one with an excess above its box's
@@ -30,13 +30,13 @@ class Search:
 
     def __init__(
         self,
-        network: Network,
-        box: Range,
-        attack: Attack,
+        network: BoundedNetwork,
+        box: Interval,
+        attack: PgdAttack,
         watch: Deadline,
         found: Callable[[Tensor, Tensor, Tensor], Tensor],
         alarm: Tensor | None = None,
-        doubted: Callable[[Look], None] = lambda look: None,
+        doubted: Callable[[BoundResult], None] = lambda look: None,
     ) -> None:
         self._doubted = doubted
         self._network, self._box, self._attack, self._watch, self._found = network, box, attack, watch, found
@@ -63,7 +63,7 @@ class Search:
         for some in boxes.split(max(1, self._batch // (1 if along_axes else 8))):
             self._search(some, budget, look)
 
-    def _search(self, boxes: Tensor, budget: float, look_at: Callable[..., Look | None]) -> None:
+    def _search(self, boxes: Tensor, budget: float, look_at: Callable[..., BoundResult | None]) -> None:
         lost, closed = torch.zeros_like(self.proved), self.closed
         spent, stack = torch.zeros_like(self.rounded), [self._roots(boxes)]
         self.shares[boxes], self.cut_short[boxes] = 0.0, False
@@ -86,21 +86,21 @@ class Search:
             self.proved[boxes] = ~((lost | closed | self.cut_short)[boxes] | torch.isin(boxes, waiting))
             self._watch.say(f"{share:.2%} of the volume proved, in {self.pieces:,} pieces")
 
-    def _roots(self, boxes: Tensor) -> Pieces:
+    def _roots(self, boxes: Tensor) -> Subdomains:
         limits = self._attack.clauses.take(boxes).limits.expand(len(boxes), -1, -1)
         endless = limits.new_full((len(boxes), self._units), torch.inf)
         lower, upper, is_used = self._box.lower[boxes], self._box.upper[boxes], (limits < torch.inf).all(2)
-        return Pieces(boxes, limits.new_ones(len(boxes)), lower, upper, is_used, -endless, endless, endless[:, :0])
+        return Subdomains(boxes, limits.new_ones(len(boxes)), lower, upper, is_used, -endless, endless, endless[:, :0])
 
-    def _popped(self, stack: list[Pieces]) -> Pieces:
-        taken: list[Pieces] = []
+    def _popped(self, stack: list[Subdomains]) -> Subdomains:
+        taken: list[Subdomains] = []
         while stack and (room := self._batch - sum(map(len, taken))):
             if len(top := stack.pop()) > room:
                 stack.append(top[torch.arange(len(top) - room, device=top.owners.device)])
             taken.append(top[-room:])
-        return Pieces.join(taken)
+        return Subdomains.join(taken)
 
-    def _children(self, look: Look, lost: Tensor) -> list[Pieces]:
+    def _children(self, look: BoundResult, lost: Tensor) -> list[Subdomains]:
         """Run the model at the suspects, and split the pieces that are worth it, the most doubtful last."""
         owners, (count, tries, _) = look.pieces.owners, look.suspects.shape
         points = self._attack.inside(look.suspects.flatten(0, 1), each := owners.repeat_interleave(tries))

@@ -7,17 +7,19 @@ import torch
 from torch import Tensor
 
 from ..spec.clauses import Clauses
-from .enclosure import Enclosure, Plane
-from .network import Network
-from .nodes import Range
-from .pieces import Look, Pieces
+from .crown import CrownBounds, LinearBound
+from .network import BoundedNetwork
+from .relaxations import Interval
+from .subdomains import BoundResult, Subdomains
 
 _BLEND_STEPS = 6
 _SLOPE_BLAME = 0.01  # of an axis's own swing in the bound, so that it is split even where no unit is loose
 
 
-def look_along_axes(network: Network, clauses: Clauses, pieces: Pieces, tick: Callable[[], None]) -> Look | None:
-    enclosure = Enclosure(network, pieces.box, pieces.known, sway=True, tick=tick)
+def look_along_axes(
+    network: BoundedNetwork, clauses: Clauses, pieces: Subdomains, tick: Callable[[], None]
+) -> BoundResult | None:
+    enclosure = CrownBounds(network, pieces.box, pieces.known, sway=True, tick=tick)
     piece, clause = pieces.open.nonzero().unbind(1)
     normals, limits = clauses.rows(pieces.owners[piece], clause)
     options = limits.shape[1]
@@ -41,7 +43,7 @@ def look_along_axes(network: Network, clauses: Clauses, pieces: Pieces, tick: Ca
     blend = _excesses(enclosure.plane(normal, piece, trail=trail), limit[:, None])
     slopes, _, tops = (torch.cat(each, 1) for each in zip(*planes, blend, strict=True))
 
-    box = _clipped(Range(pieces.lower[piece], pieces.upper[piece]), slopes, tops, network.rounding.own)
+    box = _clipped(Interval(pieces.lower[piece], pieces.upper[piece]), slopes, tops, network.rounding.own)
     misses = tops.amin(1).nan_to_num(torch.inf)
     rows = (~((misses <= 0) | (box.lower > box.upper).any(1))).nonzero()[:, 0]
     if not len(rows):
@@ -71,13 +73,15 @@ def look_along_axes(network: Network, clauses: Clauses, pieces: Pieces, tick: Ca
     axes = axes.masked_fill(~can_split, -1).argmax(1)
     suspects = torch.stack([middle, upper.where(steepest > 0, lower)], 1)
     rounded = enclosure.rounded(trail, left)
-    return Look(pieces, misses[worst], rounded, suspects, can_split.any(1), lambda some: _halves(pieces, axes, some))
+    return BoundResult(
+        pieces, misses[worst], rounded, suspects, can_split.any(1), lambda some: _halves(pieces, axes, some)
+    )
 
 
-def _excesses(plane: Plane, limits: Tensor, keep: Tensor | slice = slice(None)) -> Plane:
+def _excesses(plane: LinearBound, limits: Tensor, keep: Tensor | slice = slice(None)) -> LinearBound:
     """Planes over each option's excess, as `(clauses, options, …)`."""
     slopes, shift, top = (each.unflatten(0, limits.shape) for each in plane)
-    return Plane(slopes[keep], (shift - limits)[keep], (top - limits)[keep])
+    return LinearBound(slopes[keep], (shift - limits)[keep], (top - limits)[keep])
 
 
 def _blend(swings: Tensor, tops: Tensor) -> Tensor:
@@ -98,7 +102,7 @@ def _blend(swings: Tensor, tops: Tensor) -> Tensor:
     return weights
 
 
-def _clipped(box: Range, slopes: Tensor, tops: Tensor, rounding: float) -> Range:
+def _clipped(box: Interval, slopes: Tensor, tops: Tensor, rounding: float) -> Interval:
     """The box around where every plane is positive. Elsewhere, one of them proves the clause."""
     # A plane falls by its slope for each unit away from the corner at which it has its top.
     slack = (slopes.abs() * box.size[:, None]).sum(2) * rounding
@@ -106,10 +110,10 @@ def _clipped(box: Range, slopes: Tensor, tops: Tensor, rounding: float) -> Range
     reach = reach + box.size[:, None] * rounding
     lower = (box.upper[:, None] - reach).where(slopes > 0, -torch.inf).amax(1)
     upper = (box.lower[:, None] + reach).where(slopes < 0, torch.inf).amin(1)
-    return box.within(Range(lower, upper))
+    return box.within(Interval(lower, upper))
 
 
-def _blame(enclosure: Enclosure, trail: dict[int, Tensor], pieces: Tensor) -> Tensor:
+def _blame(enclosure: CrownBounds, trail: dict[int, Tensor], pieces: Tensor) -> Tensor:
     """How much of the loose units' slack in these pieces' bounds each axis carries."""
     blame = torch.zeros_like(enclosure.centre)
     for at, slack in enclosure.slack(trail, pieces).items():
@@ -127,7 +131,7 @@ def _largest(values: Tensor, groups: Tensor, count: int) -> Tensor:
     return order[ranks.new_zeros(count).scatter_reduce_(0, groups[order], ranks, "amax")]
 
 
-def _halves(pieces: Pieces, axes: Tensor, some: Tensor) -> Pieces:
+def _halves(pieces: Subdomains, axes: Tensor, some: Tensor) -> Subdomains:
     halves, axis = pieces[some.repeat_interleave(2)], axes[some]
     middle, first = (pieces.lower[some, axis] + pieces.upper[some, axis]) / 2, 2 * torch.arange(len(some)).to(some)
     halves.upper[first, axis], halves.lower[first + 1, axis] = middle, middle

@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from .nodes import Range
+from .relaxations import Interval
 
 
 @dataclass(frozen=True)
-class Pieces:
+class Subdomains:
     """Every field has the pieces on its first axis."""
 
     owners: Tensor
@@ -29,27 +29,27 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, index: Tensor | slice) -> "Pieces":
-        return Pieces(*(getattr(self, field.name)[index] for field in fields(self)))
+    def __getitem__(self, index: Tensor | slice) -> "Subdomains":
+        return Subdomains(*(getattr(self, field.name)[index] for field in fields(self)))
 
     @staticmethod
-    def join(parts: Sequence["Pieces"]) -> "Pieces":
-        return Pieces(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(Pieces)))
+    def join(parts: Sequence["Subdomains"]) -> "Subdomains":
+        return Subdomains(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(Subdomains)))
 
     @property
-    def box(self) -> Range:
-        return Range(self.lower, self.upper)
+    def box(self) -> Interval:
+        return Interval(self.lower, self.upper)
 
     @property
-    def known(self) -> Range:
-        return Range(self.floors, self.ceilings)
+    def known(self) -> Interval:
+        return Interval(self.floors, self.ceilings)
 
 
 @dataclass(frozen=True)
-class Look:
+class BoundResult:
     """The pieces that a bound did not prove."""
 
-    pieces: Pieces
+    pieces: Subdomains
     misses: Tensor
     """By how much each one's bound misses."""
     rounded: Tensor
@@ -57,5 +57,5 @@ class Look:
     suspects: Tensor
     """`(pieces, k, inputs)`: where each is likeliest to fail."""
     divisible: Tensor
-    split: Callable[[Tensor], Pieces]
+    split: Callable[[Tensor], Subdomains]
     """Two pieces, side by side, for each of these places."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .network import Network
-from .nodes import Lines, Range, Sum
+from .network import BoundedNetwork
+from .relaxations import Interval, LinearRelaxation, Sum
 
 _ROW_VALUES = {"cpu": 1 << 17}  # in the widest node of a chunk of rows; small enough to stay in the cache
 _DEVICE_ROW_VALUES = 1 << 24
@@ -16,7 +16,7 @@ _FEWEST_ROWS = 32
 _KEPT_VALUES = 1 << 24  # beyond this, a gradient computes each chunk again
 
 
-class Plane(NamedTuple):
+class LinearBound(NamedTuple):
     """For each row, `slopes · x + shift` lies over the bounded value on the row's piece, and is at most `top` there."""
 
     slopes: Tensor
@@ -24,7 +24,7 @@ class Plane(NamedTuple):
     top: Tensor
 
 
-class Enclosure:
+class CrownBounds:
     """The range of every node on each piece, and the lines around every activation.
 
     `known` holds ranges of the activations' inputs, side by side, that hold on these pieces already. With `tighten`,
@@ -33,9 +33,9 @@ class Enclosure:
 
     def __init__(
         self,
-        network: Network,
-        box: Range,
-        known: Range | None = None,
+        network: BoundedNetwork,
+        box: Interval,
+        known: Interval | None = None,
         *,
         tighten: bool = True,
         sway: bool = False,
@@ -45,14 +45,14 @@ class Enclosure:
         self.centre = (box.lower + box.upper) / 2
         self.radius = (box.upper - box.lower) / 2 + box.size * rounding.own
         self.ranges = [box]
-        self.inputs: dict[int, Range] = {}
+        self.inputs: dict[int, Interval] = {}
         """The range of each activation's input."""
-        self.lines: dict[int, Lines] = {}
+        self.lines: dict[int, LinearRelaxation] = {}
         self.sway: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
         """For each activation: the pieces and the units that were tightened, and each axis's share in their range."""
         self.noise: dict[int, Tensor] = {}
         earlier = (
-            {} if known is None else dict(zip(network.activations, map(Range, *map(self.apart, known)), strict=True))
+            {} if known is None else dict(zip(network.activations, map(Interval, *map(self.apart, known)), strict=True))
         )
         for at, node in enumerate(network.nodes[1:], 1):
             if isinstance(node, Sum):
@@ -66,16 +66,16 @@ class Enclosure:
             self.ranges.append(found)
 
     @property
-    def known(self) -> Range:
+    def known(self) -> Interval:
         none = self.centre[:, :0]
-        return Range(*(torch.cat([none, *(each[side] for each in self.inputs.values())], 1) for side in (0, 1)))
+        return Interval(*(torch.cat([none, *(each[side] for each in self.inputs.values())], 1) for side in (0, 1)))
 
     def apart(self, units: Tensor) -> tuple[Tensor, ...]:
         """Values for the units of all activations, side by side, as one tensor for each activation."""
         widths = [self.network.widths[at] for at in self.network.activations]
         return units.split(widths, 1) if widths else ()
 
-    def leaning(self, lean: float) -> dict[int, Lines]:
+    def leaning(self, lean: float) -> dict[int, LinearRelaxation]:
         """Other lines, which are as valid."""
         nodes, rounding = self.network.activations, self.network.rounding
         return {at: nodes[at].lines(inputs, rounding, lean) for at, inputs in self.inputs.items()}
@@ -92,27 +92,27 @@ class Enclosure:
         pieces: Tensor,
         *,
         start: int | None = None,
-        lines: Mapping[int, Lines] | None = None,
+        lines: Mapping[int, LinearRelaxation] | None = None,
         pulls: Mapping[int, Tensor] | None = None,
         trail: dict[int, Tensor] | None = None,
-    ) -> Plane:
+    ) -> LinearBound:
         """Bound `normals · value` from above, where `value` is the output or node `start`, on each row's piece.
 
         `pulls` are Lagrange multipliers, one for each row and unit, for the ends of the activations' input ranges.
         `trail` receives the coefficients of each node.
         """
         found = self._bundles(normals[:, None], pieces, start, lines, pulls, trail)
-        return Plane(*(each[:, 0] for each in found))
+        return LinearBound(*(each[:, 0] for each in found))
 
     def _bundles(
         self,
         normals: Tensor,
         pieces: Tensor,
         start: int | None,
-        lines: Mapping[int, Lines] | None = None,
+        lines: Mapping[int, LinearRelaxation] | None = None,
         pulls: Mapping[int, Tensor] | None = None,
         trail: dict[int, Tensor] | None = None,
-    ) -> Plane:
+    ) -> LinearBound:
         """`plane` for `(pieces, rows, width)`. Rows that share a piece share its lines, which halves the time."""
         start, lines = self.network.output if start is None else start, lines or self.lines
         pending, shift = {start: normals}, normals.new_zeros(normals.shape[:2])
@@ -132,7 +132,7 @@ class Enclosure:
                 shift = shift + _each(a, over_shift + under_shift) + _each(sizes, over_shift - under_shift)
                 a = torch.addcmul(a * (over_slope + under_slope)[:, None], sizes, (over_slope - under_slope)[:, None])
                 if pulls is not None:
-                    pull, inputs = pulls[at], Range(*(side[pieces] for side in self.inputs[at]))
+                    pull, inputs = pulls[at], Interval(*(side[pieces] for side in self.inputs[at]))
                     slack = pull.abs() * inputs.size * self.network.rounding.own
                     gained = (slack - pull * inputs.lower.where(pull > 0, inputs.upper)).sum(1, keepdim=True)
                     a, shift = a + pull[:, None], shift + gained
@@ -141,13 +141,15 @@ class Enclosure:
                 pending[source] = pending[source] + step if source in pending else step
         slopes = pending[0]
         top = shift + _each(slopes, self.centre[pieces]) + _each(slopes.abs(), self.radius[pieces])
-        return Plane(slopes, shift, top)
+        return LinearBound(slopes, shift, top)
 
-    def planes(self, normals: Tensor, pieces: Tensor, lines: Mapping[int, Lines] | None = None) -> Plane:
+    def planes(
+        self, normals: Tensor, pieces: Tensor, lines: Mapping[int, LinearRelaxation] | None = None
+    ) -> LinearBound:
         """`plane` for any number of rows."""
         chunks = zip(normals.split(self._rows), pieces.split(self._rows), strict=True)
         found = [self._tick() or self.plane(some, own, lines=lines) for some, own in chunks]
-        return Plane(*map(torch.cat, zip(*found, strict=True)))
+        return LinearBound(*map(torch.cat, zip(*found, strict=True)))
 
     def slack(self, trail: Mapping[int, Tensor], pieces: Tensor) -> dict[int, Tensor]:
         """For each activation, row and unit: how much the gap between the unit's lines can add to the row's bound."""
@@ -168,7 +170,7 @@ class Enclosure:
         values = _ROW_VALUES.get(self.centre.device.type, _DEVICE_ROW_VALUES)
         return max(_FEWEST_ROWS, values // max(self.network.widths))
 
-    def _tightened(self, at: int, inputs: Range, sway: bool) -> Range:
+    def _tightened(self, at: int, inputs: Interval, sway: bool) -> Interval:
         node, width = self.network.activations[at], self.network.widths[at]
         is_loose = node.is_loose(inputs)
         if not is_loose.any():
@@ -194,7 +196,7 @@ class Enclosure:
             moves = slopes * self.radius[pieces]
             self.sway[at] = pieces, units, moves / moves.sum(1, keepdim=True).clamp(min=1e-300)
         return inputs.within(
-            Range(inputs.lower.index_put((pieces, units), lower), inputs.upper.index_put((pieces, units), upper))
+            Interval(inputs.lower.index_put((pieces, units), lower), inputs.upper.index_put((pieces, units), upper))
         )
 
 
