@@ -108,7 +108,7 @@ def regions(problem: Callable[[Options], Problem], options: Options) -> Measurem
 def jacobian_rows(options: Options) -> Measurement:
     """One row of `fc2`'s Jacobian for each of 1,000 images. The library has no public call for this step alone."""
     from lightning_repair.decoupling.layers import choose_layer
-    from lightning_repair.decoupling.linearisation import Allowance, Linearisation
+    from lightning_repair.decoupling.linearisation import Linearisation, MemoryBudget
     from lightning_repair.models.runner import Runner
 
     model, (inputs, labels) = mnist.network(), mnist.fog_points(1_000)
@@ -119,7 +119,7 @@ def jacobian_rows(options: Options) -> Measurement:
 
     @torch.no_grad()
     def batched(samples: Any) -> Any:
-        return Linearisation(samples, layer, Allowance(), lambda: None).rows(torch.arange(len(inputs)), normals)
+        return Linearisation(samples, layer, MemoryBudget(), lambda: None).rows(torch.arange(len(inputs)), normals)
 
     def looped() -> list[tuple[Tensor, ...]]:
         return [

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torch.jit import ScriptModule
 
 from ..deadline import Deadline
+from ..decoupling.gradcheck import GradCheck
+from ..decoupling.kfac import Reference, weighting
 from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
-from ..decoupling.probe import Probe
-from ..decoupling.reference import Reference, weighting
 from ..errors import RepairError
 from ..models.copying import private_copy, uncompiled, working_copy
 from ..models.weight_sharing import own_weights
@@ -110,7 +110,7 @@ class Job:
             return False
         distinct = {(id(part.runner), part.on_scores): part for part in self.stated}.values()
         samples = (part.runner.samples(part.runner.example, names, scores=part.on_scores) for part in distinct)
-        return all(Probe(each, self.layer).confirms_affine() for each in samples)
+        return all(GradCheck(each, self.layer).confirms_affine() for each in samples)
 
     @property
     def must_iterate(self) -> bool:

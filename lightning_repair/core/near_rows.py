@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..decoupling.graph import Graph
+from ..decoupling.graph import RecordedPass
 from ..decoupling.layers import Layer
 from ..decoupling.linearisation import chunk_rows
 from ..rows import Rows
@@ -38,7 +38,7 @@ def near_rows(part: BoundPart, layer: Layer, excess: Tensor, reach: float) -> It
     near = (excess[keys.owners] > -reach).nonzero()[:, 0]
     for points in near.split(samples.chunk) if len(near) else ():
         batch = take(samples.inputs, points.repeat(2) if len(points) == 1 else points)
-        graph = Graph(samples, batch, layer, trusting=True)
+        graph = RecordedPass(samples, batch, layer, trusting=True)
         index, rhs, normals = _slots(constraints.take(points), graph.output.detach()[: len(points)], reach)
         if len(index):
             rows = Rows(layer.shapes, [chunk_rows(samples, layer, graph, batch, index, -normals)])

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..decoupling.flatness import SATURATING, SWITCHING
 from ..decoupling.layers import layers_in_words, owner
+from ..decoupling.saturation import SATURATING, SWITCHING
 from ..solving.infeasibility import Obstacle
 from .job import Job
 from .patch import Patch, fingerprint

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..deadline import Deadline
-from ..decoupling.flatness import flat_operators
 from ..decoupling.layers import Layer
-from ..decoupling.linearisation import Allowance, Linearisation
+from ..decoupling.linearisation import Linearisation, MemoryBudget
+from ..decoupling.saturation import flat_operators
 from ..errors import RepairError
 from ..solving.search import Cuts
 from ..spec.constraints import relative_tolerance
@@ -30,7 +30,9 @@ _GROUPS = 64
 class _Block:
     """One part's key points, linearised."""
 
-    def __init__(self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: Allowance, watch: Deadline) -> None:
+    def __init__(
+        self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: MemoryBudget, watch: Deadline
+    ) -> None:
         self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
         self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
         written = keys.constraints or part.constraints.take(keys.owners)
@@ -100,7 +102,7 @@ class Problem:
         self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints | None], layer: Layer, watch: Deadline
     ) -> None:
         self._layer, self._watch = layer, watch
-        allowance = Allowance()
+        allowance = MemoryBudget()
         watch.say("linearising")
         with watch.phase("jacobians"):
             self._blocks = [

@@ -9,16 +9,16 @@ from torch import Tensor
 from ..rows import Block, Dense, Factored, Gathered, Shape
 from ..samples import Samples
 from ..spec.batches import Batch
+from .jacobian_hooks import JacobianHooks
 from .jvp import Pushforward, recording
-from .layers import Layer, Matrix
+from .layer_jacobians import EmbeddingJacobian, LayerJacobian, ScaleJacobian
+from .layers import Layer, WeightMatrix
 from .layouts import Layout, layouts, probe
-from .tapping import Tapping
-from .taps import Lookup, Scaling, Tap
 
 _BACKWARD_BYTES = 256 << 20
 
 
-class Graph:
+class RecordedPass:
     """`trusting`, for rows that prove nothing, skips the probe where one layout fits or an earlier probe chose one.
 
     `aligned` keeps the positions that no gradient reaches, so that all rows of one sample have the same inputs.
@@ -30,7 +30,7 @@ class Graph:
         self._layer, self._trusting, self._aligned = layer, trusting, aligned
         self._by_position = samples.by_position
         self._leaves = {name: samples.parameters[name].detach().requires_grad_() for name in layer.parameters}
-        with recording() as sizes, Tapping(layer.matrices, self._leaves) as tapping:
+        with recording() as sizes, JacobianHooks(layer.matrices, self._leaves) as tapping:
             self.output = samples.run({**samples.parameters, **self._leaves}, batch)
         reached, saved = _leaves_reached(self.output), sum(sizes)
         self._untapped = [name for name, leaf in self._leaves.items() if id(leaf) in reached]
@@ -46,10 +46,10 @@ class Graph:
         total = 0
         for matrix in self._layer.matrices:
             (out, width), taps = matrix.shape, self._taps_of(matrix)
-            sides = [width if isinstance(tap, Lookup) else out for tap in taps]
+            sides = [width if isinstance(tap, EmbeddingJacobian) else out for tap in taps]
             positions = sum(tap.mark.numel() // side for tap, side in zip(taps, sides, strict=True)) // len(self.output)
-            each = width + (1 if all(isinstance(tap, Lookup) for tap in taps) else out)
-            dense = set(matrix.names) & set(self._untapped) or any(isinstance(tap, Scaling) for tap in taps)
+            each = width + (1 if all(isinstance(tap, EmbeddingJacobian) for tap in taps) else out)
+            dense = set(matrix.names) & set(self._untapped) or any(isinstance(tap, ScaleJacobian) for tap in taps)
             positions = max(1, positions)
             total += (
                 positions * each if not dense and self._stays_factored(positions, each, matrix.shape) else out * width
@@ -75,7 +75,7 @@ class Graph:
         seeds[turn, index] = normals.to(seeds)
         gradients = self._backward(seeds, list(placed))
 
-        def rows(tap: Tap) -> Block:
+        def rows(tap: LayerJacobian) -> Block:
             layout = placed[tap]
             block = tap.rows(layout.split(gradients[id(tap.mark)], 1)[turn, index], lambda t: layout.split(t)[index])
             return block if self._aligned else _trimmed(block)
@@ -92,7 +92,7 @@ class Graph:
         return found
 
     @cached_property
-    def _layouts(self) -> dict[Tap, Layout]:
+    def _layouts(self) -> dict[LayerJacobian, Layout]:
         """For each call whose output can be divided among the samples, how. A shared layer's cannot."""
         count = len(self.output)
         possible = {tap: found for tap in self._taps if (found := layouts(tap.mark.shape, tap.axes, count))}
@@ -136,10 +136,10 @@ class Graph:
         """Each use of factors costs a product for each position, so they stay only if they save half the room."""
         return self._by_position or positions == 1 or 2 * positions * each < shape[0] * shape[1]
 
-    def _taps_of(self, matrix: Matrix) -> list[Tap]:
+    def _taps_of(self, matrix: WeightMatrix) -> list[LayerJacobian]:
         return [tap for tap in self._taps if tap.matrix is matrix]
 
-    def _backward(self, seeds: Tensor, taps: Sequence[Tap]) -> dict[int, Tensor]:
+    def _backward(self, seeds: Tensor, taps: Sequence[LayerJacobian]) -> dict[int, Tensor]:
         marks, at_once = {id(tap.mark): tap.mark for tap in taps}, min(len(seeds), _BACKWARD_BYTES // self._pass_bytes)
         return (
             dict(zip(marks, pull_back(self.output, list(marks.values()), seeds, at_once), strict=True)) if marks else {}

@@ -19,7 +19,7 @@ _LISTED = 40
 
 
 @dataclass(frozen=True)
-class Matrix:
+class WeightMatrix:
     """One parameter as an `(out, in)` matrix, with its bias, if that is repaired too, as a last column."""
 
     weight: str
@@ -48,10 +48,10 @@ class Matrix:
 @dataclass(frozen=True)
 class Layer:
     name: str
-    matrices: tuple[Matrix, ...]
+    matrices: tuple[WeightMatrix, ...]
     several: bool = False
     """Whether it was asked for as a list or as "all", which is always repaired as plain weights."""
-    folds: dict[tuple[Matrix, int], tuple[int, bool]] = field(default_factory=dict, compare=False, repr=False)
+    folds: dict[tuple[WeightMatrix, int], tuple[int, bool]] = field(default_factory=dict, compare=False, repr=False)
     """For each use of a matrix, the axis of the samples and whether they were interleaved, when last probed."""
 
     @property
@@ -152,7 +152,7 @@ def _checked(model: nn.Module, name: str, used: list[str]) -> list[nn.Parameter]
     return chosen
 
 
-def _as_matrices(model: nn.Module, parameters: dict[str, nn.Parameter]) -> tuple[Matrix, ...]:
+def _as_matrices(model: nn.Module, parameters: dict[str, nn.Parameter]) -> tuple[WeightMatrix, ...]:
     tables = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
     found = []
     for name, parameter in parameters.items():
@@ -162,7 +162,7 @@ def _as_matrices(model: nn.Module, parameters: dict[str, nn.Parameter]) -> tuple
         bias = name.removesuffix("weight") + "bias"
         joined = parameter.ndim > 1 and bias in parameters and parameters[bias].shape == (parameter.shape[transposed],)
         found.append(
-            Matrix(name, bias if joined else None, tuple(parameter.shape), transposed, id(parameter) in tables)
+            WeightMatrix(name, bias if joined else None, tuple(parameter.shape), transposed, id(parameter) in tables)
         )
     biases = {matrix.bias for matrix in found}
     return tuple(matrix for matrix in found if matrix.weight not in biases)

@@ -14,10 +14,10 @@ from ..models.allclose import agree
 from ..rows import Block, Dense, Rows, size_of
 from ..samples import Samples
 from ..spec.batches import Batch, map_tensors, spans, take, tensors
-from .graph import Graph, pull_back
+from .gradcheck import GradCheck
+from .graph import RecordedPass, pull_back
 from .jvp import KeepGradients, jvp, recording
-from .layers import Layer, Matrix
-from .probe import Probe
+from .layers import Layer, WeightMatrix
 
 _DENSE_NUMBERS = 1 << 26
 _GROUP = 8
@@ -26,7 +26,7 @@ _MIXED = 0.03  # of the outputs' size: more than the rounding of a model that us
 
 
 @dataclass
-class Allowance:
+class MemoryBudget:
     """Bytes left for recorded passes. Chunks beyond it are run again whenever they are needed."""
 
     bytes: int = 3 << 29
@@ -38,15 +38,15 @@ class Linearisation:
     Every row is compared with the product on a random probe, and the product with forward mode on some samples.
     """
 
-    def __init__(self, samples: Samples, layer: Layer, allowance: Allowance, tick: Callable[[], None]) -> None:
+    def __init__(self, samples: Samples, layer: Layer, allowance: MemoryBudget, tick: Callable[[], None]) -> None:
         self.samples, self._layer, self._tick = samples, layer, tick
-        self._graphs: list[Graph | None] = []
+        self._graphs: list[RecordedPass | None] = []
         self.reached: set[str] = set()
         """The parameters that a gradient gets back to."""
         outputs = []
         for _, batch in samples.chunks():
             tick()
-            graph = Graph(samples, batch, layer)
+            graph = RecordedPass(samples, batch, layer)
             outputs.append(graph.output.detach())
             self.reached |= graph.reached
             self.row_bytes = graph.row_bytes
@@ -57,7 +57,7 @@ class Linearisation:
         """`N(x)`, as `(samples, outputs)`."""
         self.confirmed = True
         """Whether all rows so far agree with forward mode. If not, nothing may be proved from them."""
-        self._probe = Probe(samples, layer)
+        self._probe = GradCheck(samples, layer)
         self._probed: dict[int, Tensor] = {}  # the probe's product on each recorded chunk
         self._graphs_serve: bool | None = None  # for products; None until that has been tried
         self._factors_serve = True
@@ -83,7 +83,7 @@ class Linearisation:
             if graph is None:
                 wanted, local = local.unique(return_inverse=True)
                 batch = take(batch, wanted.repeat(2) if len(wanted) == 1 else wanted)
-                graph = Graph(self.samples, batch, self._layer)
+                graph = RecordedPass(self.samples, batch, self._layer)
                 probed = self._probed_product(graph, batch, local)
             elif place in self._probed:
                 probed = self._probed[place]
@@ -92,7 +92,7 @@ class Linearisation:
             bands.append(self._confirmed_rows(graph, batch, local, normals[here], probed))
         return Rows(self._layer.shapes, bands)
 
-    def _product(self, graph: Graph | None, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
+    def _product(self, graph: RecordedPass | None, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
         self._tick()
         if graph is not None and self._graphs_serve is not False:
             try:
@@ -104,7 +104,7 @@ class Linearisation:
         with _explained(self._layer):
             return jvp(lambda moved: self.samples.run(moved, batch), self.samples.parameters, deltas)[1]
 
-    def _probed_product(self, graph: Graph, batch: Batch, index: Tensor) -> Tensor:
+    def _probed_product(self, graph: RecordedPass, batch: Batch, index: Tensor) -> Tensor:
         """The probe's `J(x)Δ`. The first time, some samples are run again, in another order and other company."""
         product, outputs = self._product(graph, batch, self._probe.deltas), graph.output.detach()
         if self._graphs_serve is not None:
@@ -129,7 +129,7 @@ class Linearisation:
         return plain
 
     def _confirmed_rows(
-        self, graph: Graph, batch: Batch, index: Tensor, normals: Tensor, probed: Tensor
+        self, graph: RecordedPass, batch: Batch, index: Tensor, normals: Tensor, probed: Tensor
     ) -> list[Block]:
         def confirms(blocks: list[Block]) -> bool:
             return self._probe.confirms_rows(blocks, normals, probed[index], graph.output.detach()[index])
@@ -146,7 +146,7 @@ class Linearisation:
 
 
 def chunk_rows(
-    samples: Samples, layer: Layer, graph: Graph, batch: Batch, index: Tensor, normals: Tensor
+    samples: Samples, layer: Layer, graph: RecordedPass, batch: Batch, index: Tensor, normals: Tensor
 ) -> list[Block]:
     """One block of rows for each matrix: from its factors where it has them, else by the general path."""
     with _explained(layer), warnings.catch_warnings():
@@ -171,7 +171,7 @@ def _explained(layer: Layer) -> Iterator[None]:
 
 
 def _dense_rows(
-    samples: Samples, general: Sequence[Matrix], batch: Batch, index: Tensor, normals: Tensor
+    samples: Samples, general: Sequence[WeightMatrix], batch: Batch, index: Tensor, normals: Tensor
 ) -> list[Dense]:
     """Per-sample gradients in any kind of parameter."""
     moving = {name: samples.parameters[name] for matrix in general for name in matrix.names}
@@ -194,7 +194,7 @@ def _dense_rows(
     return [Dense(matrix.join(gradients).detach()) for matrix in general]
 
 
-def _plain_rows(samples: Samples, matrices: Sequence[Matrix], batch: Batch, normals: Tensor) -> list[Dense]:
+def _plain_rows(samples: Samples, matrices: Sequence[WeightMatrix], batch: Batch, normals: Tensor) -> list[Dense]:
     """One row for each sample of the batch, by ordinary autodiff with no shortcut."""
     moving = {name: samples.parameters[name] for matrix in matrices for name in matrix.names}
     groups = [_group_gradients(samples, moving, take(batch, s), normals[s]) for s in spans(len(normals), _GROUP)]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from ..rows import Block, Dense, Factored, Gathered, Root
-from .layers import Matrix
+from .layers import WeightMatrix
 
 RIDGE = 0.1
 LARGEST_FULL = 5000  # a longer side keeps only its diagonal
@@ -53,7 +53,7 @@ class Moment:
 
 
 class Moments:
-    def __init__(self, matrix: Matrix, *, diagonal_tables: bool) -> None:
+    def __init__(self, matrix: WeightMatrix, *, diagonal_tables: bool) -> None:
         out, width = matrix.shape
         self.s, self.c = Moment(out, diagonal=diagonal_tables and matrix.is_table), Moment(width)
         self.energy = 0.0

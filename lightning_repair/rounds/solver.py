@@ -14,8 +14,8 @@ from ..core.pruning import FILLED_ZEROS
 from ..core.repair import repair
 from ..core.result import Result
 from ..core.verify import verify
+from ..decoupling.kfac import Reference
 from ..decoupling.layers import LayerChoice
-from ..decoupling.reference import Reference
 from ..models.copying import private_copy
 from .head import Disagreement, Head, agree
 from .judging import Judge

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 import lightning_repair as lr
 from lightning_repair.decoupling.layers import choose_layer
-from lightning_repair.decoupling.linearisation import Allowance, Linearisation
+from lightning_repair.decoupling.linearisation import Linearisation, MemoryBudget
 from lightning_repair.models.copying import exact_eval_mode, private_copy
 from lightning_repair.models.runner import Runner
 from lightning_repair.rows import Dense, Factored
@@ -25,7 +25,7 @@ def linearise(model, inputs, name, allowance=1 << 30):
     runner.chunk = 5
     layer = choose_layer(runner.model, name, runner.trace.parameters_used())
     samples = runner.samples(inputs, layer.parameters, scores=True)
-    return layer, Linearisation(samples, layer, Allowance(allowance), lambda: None)
+    return layer, Linearisation(samples, layer, MemoryBudget(allowance), lambda: None)
 
 
 @pytest.mark.parametrize(("name", "layer"), CASES)

@@ -118,7 +118,7 @@ def test_a_folded_batch_is_probed_once_and_then_gives_true_rows(monkeypatch):
     for count in (5, 3):
         inputs, normals = network.draw(count), torch.randn(count, 2).double()
         samples = Runner(copy.deepcopy(model), inputs).samples(inputs, layer.parameters, scores=True)
-        (block,) = graph.Graph(samples, inputs, layer, trusting=True).factors(torch.arange(count), normals)
+        (block,) = graph.RecordedPass(samples, inputs, layer, trusting=True).factors(torch.arange(count), normals)
         expected = (normals[:, None] @ dense_jacobian(model, inputs, "first")[1])[:, 0]
         assert torch.allclose(block.slab(slice(0, 4))[..., :-1].flatten(1), expected[:, :8], atol=1e-5)
     assert len(probes) == 1

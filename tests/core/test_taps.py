@@ -6,9 +6,9 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.decoupling.graph import Graph
+from lightning_repair.decoupling.graph import RecordedPass
+from lightning_repair.decoupling.kfac import weighting
 from lightning_repair.decoupling.layers import choose_layer
-from lightning_repair.decoupling.reference import weighting
 from lightning_repair.models.copying import exact_eval_mode, private_copy
 from lightning_repair.models.runner import Runner
 from lightning_repair.rows import Factored, Gathered, Rows
@@ -103,7 +103,7 @@ def recorded(model, inputs, choice="all"):
     runner = Runner(private_copy(model), inputs)
     layer = choose_layer(runner.model, choice, runner.trace.parameters_used())
     samples = runner.samples(inputs, layer.parameters, scores=True)
-    return layer, samples, Graph(samples, inputs, layer)
+    return layer, samples, RecordedPass(samples, inputs, layer)
 
 
 @pytest.mark.parametrize("name", MODELS)

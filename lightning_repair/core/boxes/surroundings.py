@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...deadline import Deadline
+from ...decoupling.kfac import weighting
 from ...decoupling.layers import Layer
 from ...decoupling.moments import RIDGE
-from ...decoupling.reference import weighting
 from ...rows import Weighting
 from ...samples import Samples
 from ...spec.clauses import Outside

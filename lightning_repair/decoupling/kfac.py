@@ -16,8 +16,8 @@ from ..errors import RepairError
 from ..rows import Block, Factored, Root, Weighting, size_of
 from ..samples import Samples
 from ..spec.batches import Batch, take
-from .graph import Graph
-from .layers import Layer, Matrix
+from .graph import RecordedPass
+from .layers import Layer, WeightMatrix
 from .linearisation import chunk_rows
 from .moments import LARGEST_FULL, RIDGE, Moments
 
@@ -84,12 +84,12 @@ def _scales(energies: list[float], layer: Layer) -> list[float]:
 
 def _moments(
     reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, tick: Callable[[], None]
-) -> dict[Matrix, Moments]:
+) -> dict[WeightMatrix, Moments]:
     moments = [Moments(matrix, diagonal_tables=layer.several) for matrix in layer.matrices]
     generator, chunks = torch.Generator().manual_seed(0), 0
     for samples in reference:
         for _, batch in samples.chunks():
-            graph = Graph(samples, batch, layer, trusting=True, aligned=not samples.by_position)
+            graph = RecordedPass(samples, batch, layer, trusting=True, aligned=not samples.by_position)
             outputs, constant = graph.output.shape[1], False
             shift = (centred and outputs > 1) / outputs
             directions = _directions(graph.output, generator, exact=samples.by_position, single=layer.several)
@@ -105,7 +105,7 @@ def _moments(
                     else:
                         own.add(block, each, with_s=not constant)
             if constant and not chunks:
-                g = _gradients_of_each_output(Graph(samples, take(batch, slice(2)), layer))
+                g = _gradients_of_each_output(RecordedPass(samples, take(batch, slice(2)), layer))
                 moments[0].s.add(g - shift * g.sum(0))
             chunks += 1
     if not chunks:
@@ -122,7 +122,7 @@ def _directions(outputs: Tensor, generator: torch.Generator, *, exact: bool, sin
 
 
 def _rows(
-    samples: Samples, layer: Layer, graph: Graph, batch: Batch, directions: Tensor
+    samples: Samples, layer: Layer, graph: RecordedPass, batch: Batch, directions: Tensor
 ) -> Iterator[tuple[list[Block], int, bool]]:
     """Blocks of bounded size, with their number of directions for each sample, and whether those are its first."""
     room = max(1, _ROW_BYTES // graph.row_bytes)
@@ -137,7 +137,7 @@ def _is_outer(block: Block) -> bool:
     return isinstance(block, Factored) and block.g.shape[1] == 1
 
 
-def _gradients_of_each_output(graph: Graph) -> Tensor:
+def _gradients_of_each_output(graph: RecordedPass) -> Tensor:
     outputs = graph.output.shape[1]
     (factors,) = graph.factors(torch.zeros(outputs, dtype=torch.long), torch.eye(outputs))
     assert isinstance(factors, Factored)

@@ -20,7 +20,7 @@ _SAMPLED = 4096  # weights, whose size sets that of the change
 _ROUNDINGS = 32  # of the outputs, by which a derivative that is really zero may differ from it
 
 
-class Probe:
+class GradCheck:
     def __init__(self, samples: Samples, layer: Layer) -> None:
         self._samples, self._layer = samples, layer
         generator = torch.Generator().manual_seed(0)

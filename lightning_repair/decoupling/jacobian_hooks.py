@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from .layers import Matrix
-from .taps import Convolution, Linear, Lookup, Scaling, Tap
+from .layer_jacobians import ConvJacobian, EmbeddingJacobian, LayerJacobian, LinearJacobian, ScaleJacobian
+from .layers import WeightMatrix
 
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
@@ -25,17 +25,17 @@ _PRODUCTS = (torch.mul, Tensor.mul)
 _signature = cache(inspect.signature)
 
 
-class Tapping(TorchFunctionMode):
+class JacobianHooks(TorchFunctionMode):
     """Tapped calls use detached parameters, so a gradient reaches `leaves` only through uses of other kinds.
 
     Each `_on_` method returns the call's output, or None to leave the call as it is.
     """
 
-    def __init__(self, matrices: Sequence[Matrix], leaves: Mapping[str, Tensor]) -> None:
+    def __init__(self, matrices: Sequence[WeightMatrix], leaves: Mapping[str, Tensor]) -> None:
         super().__init__()
         self._matrices = {id(leaves[matrix.weight]): matrix for matrix in matrices}
         self._leaves = leaves
-        self._looked_up: dict[int, tuple[Tensor, int, Lookup]] = {}
+        self._looked_up: dict[int, tuple[Tensor, int, EmbeddingJacobian]] = {}
         self._handlers: dict[Any, Callable[..., Any]] = {
             functional.linear: self._on_linear,
             torch.addmm: self._on_addmm,
@@ -47,7 +47,7 @@ class Tapping(TorchFunctionMode):
             **dict.fromkeys(_NORMS, self._on_norm),
             **dict.fromkeys(_SUMS + _PRODUCTS, self._on_broadcast),
         }
-        self.taps: list[Tap] = []
+        self.taps: list[LayerJacobian] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs, handler = kwargs or {}, self._handlers.get(func)
@@ -77,7 +77,7 @@ class Tapping(TorchFunctionMode):
             transposed = not transposed
         has_bias = matrix.bias is not None and bias is self._leaves[matrix.bias] and transposed == matrix.transposed
         output = run(weight.detach(), self._detached(bias, joined=has_bias))
-        tap = Linear(matrix, _mark(output), input.detach().clone(), has_bias, transposed)
+        tap = LinearJacobian(matrix, _mark(output), input.detach().clone(), has_bias, transposed)
         return self._marked(output, tap, *self._scalings(tap.mark, None if has_bias else bias))
 
     def _on_convolution(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
@@ -87,14 +87,16 @@ class Tapping(TorchFunctionMode):
             return None
         has_bias = matrix.bias is not None and bias is self._leaves[matrix.bias]
         output = func(input, weight.detach(), bias.detach() if has_bias else bias, **options)
-        return self._marked(output, Convolution(matrix, _mark(output), input.detach().clone(), has_bias, func, options))
+        return self._marked(
+            output, ConvJacobian(matrix, _mark(output), input.detach().clone(), has_bias, func, options)
+        )
 
     def _on_embedding(self, func: Any, input: Tensor, weight: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
         matrix = self._matrices.get(id(weight))
         if matrix is None or matrix.transposed or args or kwargs.get("max_norm") is not None:
             return None
         output = func(input, weight.detach(), **kwargs)
-        tap = Lookup(matrix, _mark(output), input.to(torch.long, copy=True))
+        tap = EmbeddingJacobian(matrix, _mark(output), input.to(torch.long, copy=True))
         output = self._marked(output, tap)
         self._looked_up[id(output)] = output, output._version, tap
         return output
@@ -170,7 +172,7 @@ class Tapping(TorchFunctionMode):
         )
         return project(mixed, given["out_proj_weight"], given["out_proj_bias"]), attention
 
-    def _matrix_under(self, value: Any) -> Matrix | None:
+    def _matrix_under(self, value: Any) -> WeightMatrix | None:
         """The matrix whose weight `value` is, or is a view of."""
         if not isinstance(value, Tensor):
             return None
@@ -184,7 +186,7 @@ class Tapping(TorchFunctionMode):
     def _detached(self, bias: Tensor | None, *, joined: bool) -> Tensor | None:
         return bias.detach() if bias is not None and (joined or self._alone(bias)) else bias
 
-    def _scalings(self, mark: Tensor, view: Tensor | None, factor: Tensor | None = None) -> list[Tap]:
+    def _scalings(self, mark: Tensor, view: Tensor | None, factor: Tensor | None = None) -> list[LayerJacobian]:
         """The tap for a view of a parameter that is broadcast to `mark`, times `factor`; none for any other tensor."""
         if view is None or not self._alone(view) or (matrix := self._matrix_under(view)) is None:
             return []
@@ -192,9 +194,9 @@ class Tapping(TorchFunctionMode):
         places = torch.arange(leaf.numel(), device=leaf.device)
         places = places.as_strided(view.shape, view.stride(), view.storage_offset() - leaf.storage_offset())
         factor = mark.new_ones(()) if factor is None else factor
-        return [Scaling(matrix, mark, factor.expand(mark.shape), places[(None,) * (mark.ndim - view.ndim)])]
+        return [ScaleJacobian(matrix, mark, factor.expand(mark.shape), places[(None,) * (mark.ndim - view.ndim)])]
 
-    def _marked(self, output: Tensor, *taps: Tap) -> Tensor:
+    def _marked(self, output: Tensor, *taps: LayerJacobian) -> Tensor:
         self.taps += taps
         return output + taps[0].mark
 

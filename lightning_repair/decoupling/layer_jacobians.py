@@ -10,17 +10,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..rows import Block, Dense, Factored, Gathered
-from .layers import Matrix
+from .layers import WeightMatrix
 
 Pick = Callable[[Tensor], Tensor]
 """From a tensor whose leading axes are the mark's, stacks the part that belongs to each row's sample."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tap(ABC):
+class LayerJacobian(ABC):
     """`mark` is a zero added to a call's output, so the gradient in `mark` is the gradient in that output."""
 
-    matrix: Matrix
+    matrix: WeightMatrix
     mark: Tensor
     input: Tensor
 
@@ -48,7 +48,7 @@ class Tap(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class _Product(Tap):
+class _Product(LayerJacobian):
     has_bias: bool
 
     @property
@@ -61,7 +61,7 @@ class _Product(Tap):
 
 
 @dataclass(frozen=True, eq=False)
-class Linear(_Product):
+class LinearJacobian(_Product):
     transposed: bool
     """Whether the call takes the parameter as `(in, out)`."""
 
@@ -76,7 +76,7 @@ class Linear(_Product):
 
 
 @dataclass(frozen=True, eq=False)
-class Convolution(_Product):
+class ConvJacobian(_Product):
     function: Callable[..., Tensor]
     options: dict[str, Any]
 
@@ -111,7 +111,7 @@ class Convolution(_Product):
 
 
 @dataclass(frozen=True, eq=False)
-class Lookup(Tap):
+class EmbeddingJacobian(LayerJacobian):
     """An embedding. `input` holds the line for each position of the output."""
 
     def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
@@ -122,7 +122,7 @@ class Lookup(Tap):
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling(Tap):
+class ScaleJacobian(LayerJacobian):
     """The output holds `input` times entries of the parameter: a norm's scale or shift, or a learnt token."""
 
     places: Tensor
