@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..rows import Rows
-from ..solving.quadratic import shortest_lazily
+from ..solvers.qp import shortest_lazily
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from .job import Job

@@ -21,10 +21,10 @@ from ..models.copying import private_copy, uncompiled, working_copy
 from ..models.weight_sharing import own_weights
 from ..rows import Weighting, size_of
 from ..samples import Samples
-from ..solving.backends import backend_maker
-from ..solving.infeasibility import Limits
-from ..solving.norms import Norm
-from ..solving.search import Cuts, Search
+from ..solvers.backends import backend_maker
+from ..solvers.constraint_generation import ConstraintGeneration, Cuts
+from ..solvers.farkas import Limits
+from ..solvers.norms import Norm
 from .checking import Verdict
 from .keeping import kept_points
 from .ordinary import reference_samples
@@ -136,7 +136,7 @@ class Job:
                 tick=self.watch.tick,
             )
 
-    def search(self, problem: Problem, origin: Tensor | None = None) -> Search:
+    def search(self, problem: Problem, origin: Tensor | None = None) -> ConstraintGeneration:
         """The lazy solver for `problem`. `origin` is a change already made, which counts towards `max_change`."""
         hidden = self._used.intersection(self.layer.parameters) - problem.reached
         if hidden and not problem.holds:
@@ -152,9 +152,9 @@ class Job:
         weighting: Weighting | None,
         origin: Tensor | None,
         rounding: float,
-    ) -> Search:
+    ) -> ConstraintGeneration:
         size = math.inf if self.options.max_change is None else float(self.options.max_change)
-        return Search(
+        return ConstraintGeneration(
             violated,
             self.layer.shapes,
             norm=self.norm,
@@ -165,7 +165,7 @@ class Job:
             watch=self.watch,
         )
 
-    def record(self, parts: list[BoundPart], problem: Problem, search: Search) -> None:
+    def record(self, parts: list[BoundPart], problem: Problem, search: ConstraintGeneration) -> None:
         self.solver = search.master.name
         columns = size_of(self.layer.shapes) if search.master.columns is None else search.master.columns
         self.counts.update(key_points=problem.key_points, regions=sum(part.regions for part in parts))

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from ..decoupling.layers import layers_in_words, owner
 from ..decoupling.saturation import SATURATING, SWITCHING
-from ..solving.infeasibility import Obstacle
+from ..solvers.farkas import InfeasibilityCertificate
 from .job import Job
 from .patch import Patch, fingerprint
 from .polytopes import COINCIDING
@@ -67,7 +67,7 @@ def repaired(
     return _result(job, status, message, model=served, patch=patch, objective=objective, lower_bound=bound)
 
 
-def blocked(job: Job, problem: Problem, obstacle: Obstacle) -> Result:
+def blocked(job: Job, problem: Problem, obstacle: InfeasibilityCertificate) -> Result:
     """The linear program has no solution. That is `INFEASIBLE` only if it is the user's problem, and is proved."""
     involved, stated = obstacle.ray > 0, sum(len(part.part) for part in job.stated)
     conflicts = [i for i in problem.inputs[involved].unique().tolist() if i < stated]

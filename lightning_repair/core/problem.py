@@ -12,7 +12,7 @@ from ..decoupling.layers import Layer
 from ..decoupling.linearisation import Linearisation, MemoryBudget
 from ..decoupling.saturation import flat_operators
 from ..errors import RepairError
-from ..solving.search import Cuts
+from ..solvers.constraint_generation import Cuts
 from ..spec.constraints import relative_tolerance
 from .parts import BoundPart
 from .polytopes import KeyPoints

@@ -11,8 +11,8 @@ from ..deadline import Deadline, Progress
 from ..decoupling.layers import LayerChoice
 from ..errors import OutOfTime
 from ..models.copying import isolated_eval_mode
-from ..solving.program import IllConditioned, SolverFailure
-from ..solving.search import Search
+from ..solvers.constraint_generation import ConstraintGeneration
+from ..solvers.program import IllConditioned, SolverFailure
 from ..spec.boxes import Boxes
 from ..spec.points import Points
 from . import outcomes
@@ -134,7 +134,7 @@ def _solve(job: Job, *, exact: bool) -> Result | None:
     return outcomes.gave_up(job, "the solution misses the specification when the real model runs it", way_out)
 
 
-def _checked(job: Job, problem: Problem, search: Search, stop: Exception | None = None) -> Result | None:
+def _checked(job: Job, problem: Problem, search: ConstraintGeneration, stop: Exception | None = None) -> Result | None:
     """The result for the search's last solution, if the real model passes with it."""
     coordinates = search.coordinates if search.fallback is None else search.fallback
     deltas = job.deltas(search.change(coordinates))

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.solving import linear
+from lightning_repair.solvers import lp as linear
 
 from .models import mlp
 from .oracles import flat, label_rows, whole_optimum

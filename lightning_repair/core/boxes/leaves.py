@@ -13,7 +13,7 @@ from ...bounds.neuron_split import plain_misses
 from ...bounds.relaxations import Interval
 from ...decoupling.layers import Layer
 from ...rows import Dense, Rows, size_of
-from ...solving.search import Cuts
+from ...solvers.constraint_generation import Cuts
 from .proving import Prover
 
 _BATCH_VALUES = 1 << 19  # of nodes, in the leaves that are bounded together

@@ -10,7 +10,7 @@ from ...bounds.relaxations import Interval
 from ...bounds.subdomains import BoundResult, Subdomains
 from ...deadline import Deadline
 from ...decoupling.layers import Layer
-from ...solving.search import Cuts
+from ...solvers.constraint_generation import Cuts
 from ..parts import BoundPart
 from .leaves import Leaves
 from .proving import FEW_AXES, SOME_AXES, Prover, worst_of_each

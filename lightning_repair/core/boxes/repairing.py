@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...rows import Weighting, size_of
-from ...solving.program import IllConditioned
-from ...solving.search import Cuts, Search
+from ...solvers.constraint_generation import ConstraintGeneration, Cuts
+from ...solvers.program import IllConditioned
 from ...spec.boxes import Boxes
 from ...spec.points import Points
 from .. import outcomes
@@ -143,7 +143,7 @@ class _Repair:
                 problem.overshoot(_OVERSHOOT)
         return problem
 
-    def _search(self, problem: Problem) -> Search:
+    def _search(self, problem: Problem) -> ConstraintGeneration:
         job = self._job
         bounds = [
             cuts

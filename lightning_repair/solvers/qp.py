@@ -7,7 +7,7 @@ from torch import Tensor
 from ..deadline import Deadline
 from ..rows import Rows
 from .backends.daqp_solver import shortest
-from .program import Step, Vector
+from .program import MasterSolution, Vector
 
 _JOINING = 300  # rows at a time, or half as many as bind
 
@@ -37,16 +37,16 @@ class QuadraticMaster:
         self._duals = np.zeros(0)
         self._lengths = np.zeros(0)
 
-    def step(self, rows: Rows, targets: Tensor) -> Step:
+    def step(self, rows: Rows, targets: Tensor) -> MasterSolution:
         self._extend(rows)
         rhs = targets.numpy() / self._lengths
         unit = rhs.max()
         if (duals := shortest_lazily(self._gram, rhs / unit, self._duals / unit, self._watch)) is None:
-            return Step.empty(rows, feasible=False)
+            return MasterSolution.empty(rows, feasible=False)
         self._duals = duals * unit
         weights = torch.from_numpy(self._duals / self._lengths)
         change = rows.combined(weights)
-        return Step(change, weights, change, 0.0, True, True)
+        return MasterSolution(change, weights, change, 0.0, True, True)
 
     def insist(self) -> bool:
         return False

@@ -54,7 +54,7 @@ class Backend(Protocol):
 
 
 @dataclass(frozen=True)
-class Step:
+class MasterSolution:
     """One answer for the working rows."""
 
     change: Tensor
@@ -69,6 +69,6 @@ class Step:
     """Whether another step on the same rows would be of no use."""
 
     @classmethod
-    def empty(cls, rows: Rows, *, feasible: bool) -> "Step":
+    def empty(cls, rows: Rows, *, feasible: bool) -> "MasterSolution":
         zero = torch.zeros(rows.size, dtype=torch.float64)
         return cls(zero, torch.zeros(len(rows), dtype=torch.float64), zero, 0.0, feasible, True)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..deadline import Deadline
 from ..rows import Rows
 from .columns import Columns
-from .linear import checked_solution, elastic_program
+from .lp import checked_solution, elastic_program
 from .program import Backend, Vector
 
 # An entry of Aᵀy counts as zero when it is this small beside the terms that were added to make it.
@@ -42,7 +42,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Obstacle:
+class InfeasibilityCertificate:
     ray: Tensor
     unmet: Tensor
     """Rows without which the others can be met."""
@@ -60,9 +60,9 @@ def refutes(ray: Tensor, rows: Rows, rhs: Tensor, limits: Limits) -> bool:
     return limits.size < math.inf and needed > limits.reach(row) + limits.size * float(rounding.sum())
 
 
-def find_obstacle(
+def find_certificate(
     rows: Rows, targets: Tensor, weakest: Tensor, limits: Limits, backend: Backend, watch: Deadline
-) -> Obstacle | None:
+) -> InfeasibilityCertificate | None:
     """What keeps `AΔ ≥ targets` from holding, or None if nothing does. It is proved if it refutes `weakest` too."""
     columns = Columns(drop_noise=False)
     columns.extend(rows)
@@ -83,14 +83,14 @@ def find_obstacle(
         rays = [torch.from_numpy(y) / columns.lengths for y in (duals * (duals > 1e-9), _cancelling(matrix, duals))]
         for ray in rays:
             if refutes(ray, rows, weakest, limits):
-                return Obstacle(ray, unmet, True)
+                return InfeasibilityCertificate(ray, unmet, True)
         for ray, noise in zip(rays, (1e-6, _CANCELLED), strict=True):
             prices = rows.combined(ray)
             wanted = columns.missing(prices, noise * rows.combined(ray, magnitudes=True))
             if len(wanted):
                 break
         else:
-            return Obstacle(rays[0], unmet, False)
+            return InfeasibilityCertificate(rays[0], unmet, False)
         room_for = max(100, len(rows), len(columns.keys) // 2)
         order = (prices[wanted // 2].abs() / sizes[wanted // 2]).topk(min(room_for, len(wanted))).indices
         columns.add(rows, wanted[order])

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from ..deadline import Deadline
 from ..rows import Rows
-from .bundles import Bundles
+from .column_aggregation import AggregatedColumns
 from .columns import Columns
 from .norms import Norm
-from .program import Backend, LinearProgram, SolverFailure, Step, Vector
+from .program import Backend, LinearProgram, MasterSolution, SolverFailure, Vector
 
 _GAP = 1e-7
 _SLACK = 1e-8
@@ -34,7 +34,7 @@ _BUNDLE_COLUMNS_A_ROW = 15
 class LinearMaster:
     def __init__(self, norm: Norm, limit: float, backend: Backend, watch: Deadline) -> None:
         self._norm, self._limit, self._backend, self._watch = norm, limit, backend, watch
-        self._columns: Columns | Bundles = Columns(drop_noise=True)
+        self._columns: Columns | AggregatedColumns = Columns(drop_noise=True)
         self._penalty = 10.0 if norm.largest else 1e4
         self._cost = float(norm.name != "linf")  # of moving one weight
         self._stalls = 0
@@ -55,7 +55,7 @@ class LinearMaster:
         self._penalty, self._best = 1e3 * self._penalty, math.inf
         return self._penalty <= _MOST_PENALTY
 
-    def step(self, rows: Rows, targets: Tensor) -> Step:
+    def step(self, rows: Rows, targets: Tensor) -> MasterSolution:
         """Solve over the present columns, then bring in those that the duals ask for."""
         columns, norm = self._columns, self._norm
         if columns.extend(rows) or not torch.equal(targets, self._targets):
@@ -77,8 +77,10 @@ class LinearMaster:
         weights = torch.from_numpy(duals) / columns.lengths
         prices = rows.combined(weights)
         bound = norm.lower_bound(prices, float(weights @ targets), self._limit)
-        step = Step(change, weights, prices, self._gap(change, bound, feasible), bool(feasible), settled=False)
-        if isinstance(columns, Bundles):
+        step = MasterSolution(
+            change, weights, prices, self._gap(change, bound, feasible), bool(feasible), settled=False
+        )
+        if isinstance(columns, AggregatedColumns):
             return self._regroup(columns, rows, step, stalled=stalled)
         wanted = columns.missing(prices, self._cost + _GAP)
         if (feasible and step.gap <= _GAP) or (stalled and not len(wanted)):
@@ -86,7 +88,7 @@ class LinearMaster:
         width = len(columns.keys) + len(wanted)
         nonzeros = width * columns.matrix.nnz / len(columns.keys)
         if norm.largest and nonzeros > _BUNDLE_NONZEROS and width > _BUNDLE_COLUMNS_A_ROW * len(rows):
-            self._columns = Bundles(norm, self._limit, rows.size, self._watch.tick)
+            self._columns = AggregatedColumns(norm, self._limit, rows.size, self._watch.tick)
             self._columns.extend(rows)
             return self._regroup(self._columns, rows, step, stalled=False)
         columns.add(rows, self._strongest(wanted, prices, rows))
@@ -95,7 +97,9 @@ class LinearMaster:
     def _gap(self, change: Tensor, bound: float, feasible: bool) -> float:
         return 1 - bound / max(self._norm(change), 1e-300) if feasible else 1.0
 
-    def _regroup(self, bundles: Bundles, rows: Rows, step: Step, *, stalled: bool) -> Step:
+    def _regroup(
+        self, bundles: AggregatedColumns, rows: Rows, step: MasterSolution, *, stalled: bool
+    ) -> MasterSolution:
         """Bundle by the steadied prices or, once the ratio has stopped falling, by the program's own."""
         self._stalls = self._stalls + 1 if stalled else 0
         prices, cutoff = step.prices, self._cost

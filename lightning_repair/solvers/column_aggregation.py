@@ -32,7 +32,7 @@ class Pricing:
     cutoff: float
 
 
-class Bundles:
+class AggregatedColumns:
     """Stands in for `Columns`. A column's key is that of its first weight, which is enough for a warm start."""
 
     def __init__(self, norm: Norm, limit: float, size: int, tick: Callable[[], None]) -> None:

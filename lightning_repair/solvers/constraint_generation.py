@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..deadline import Deadline
 from ..rows import Rows, Shape, Weighting, size_of
-from .infeasibility import Limits, Obstacle, find_obstacle, refutes
-from .linear import LinearMaster
+from .farkas import InfeasibilityCertificate, Limits, find_certificate, refutes
+from .lp import LinearMaster
 from .norms import Norm
-from .program import Backend, IllConditioned, SolverFailure, Step
-from .quadratic import QuadraticMaster
+from .program import Backend, IllConditioned, MasterSolution, SolverFailure
+from .qp import QuadraticMaster
 
 _ROUGH_GAP = 0.1  # new rows are sought once the columns are this close to right
 _OPTIMAL_GAP = 1e-4
@@ -48,11 +48,11 @@ class Master(Protocol):
     def name(self) -> str: ...
     @property
     def columns(self) -> int | None: ...
-    def step(self, rows: Rows, targets: Tensor) -> Step: ...
+    def step(self, rows: Rows, targets: Tensor) -> MasterSolution: ...
     def insist(self) -> bool: ...
 
 
-class Search:
+class ConstraintGeneration:
     """`violated(Δ)` gives rows that Δ violates and that it has not given before, or None when there are none.
 
     With a `weighting`, the norm is that of `Z`, while the limits stay on Δ. `rounding` is the rows' epsilon.
@@ -101,7 +101,7 @@ class Search:
         """Whether the duals prove that nothing smaller meets the rows, give or take their tolerance."""
         return self._norm(coordinates) * (1 - _OPTIMAL_GAP) <= max(self.lower_bound, self._bound_with_cushion)
 
-    def run(self) -> Obstacle | None:
+    def run(self) -> InfeasibilityCertificate | None:
         """Leave the smallest solution in `coordinates`, or return what stands in the way of any."""
         self._add_rows()
         if not len(self):
@@ -134,7 +134,7 @@ class Search:
         self._push = torch.where(self._push < 0, self._push, self._push.maximum(self._given.tolerance * tolerances))
         self.fallback = None
 
-    def _rounding_share(self, step: Step, least: float) -> float:
+    def _rounding_share(self, step: MasterSolution, least: float) -> float:
         """How much of what the change does to the binding rows may be their own rounding; 0 if under `least`."""
         effect = float(step.prices @ step.change) / self._rounding
         if not step.prices.any() or self._rows.reach() @ step.duals * step.change.norm() <= least * effect:
@@ -142,16 +142,16 @@ class Search:
         terms = float(self._rows.combined(step.duals, magnitudes=True) @ step.change.abs())
         return 0.0 if terms <= least * effect else terms / effect if effect > 0 else math.inf
 
-    def _obstacle(self) -> Obstacle | None:
+    def _obstacle(self) -> InfeasibilityCertificate | None:
         given = self._given
         targets, weakest = given.rhs + self._push, given.rhs - given.tolerance
-        return find_obstacle(given.rows, targets, weakest, self._limits, self._backend(), self._watch)
+        return find_certificate(given.rows, targets, weakest, self._limits, self._backend(), self._watch)
 
-    def _step(self) -> Step:
+    def _step(self) -> MasterSolution:
         targets = self._rhs.clone()
         targets[self._is_given] += self._push
         if (targets <= 0).all():
-            return Step.empty(self._rows, feasible=True)
+            return MasterSolution.empty(self._rows, feasible=True)
         step = self.master.step(self._rows, targets)
         if step.feasible and self._given.confirmed:
             needed = float(step.duals @ self._rhs)
@@ -167,12 +167,12 @@ class Search:
                 return replace(step, feasible=False, settled=True)
         return step
 
-    def _unblock(self, step: Step) -> Obstacle | None:
+    def _unblock(self, step: MasterSolution) -> InfeasibilityCertificate | None:
         """The working rows were not met. Prove that they cannot be, or clear the way."""
         given = self._given
         weakest, ray = given.rhs - given.tolerance, step.duals[self._is_given]
         if self._limits.size < math.inf and refutes(ray, given.rows, weakest, self._limits):
-            return Obstacle(ray, ray > 0, True)
+            return InfeasibilityCertificate(ray, ray > 0, True)
         if (obstacle := self._obstacle()) is None:
             if step.settled and not self.master.insist():
                 raise IllConditioned("the problem is too ill-conditioned for the solver")
