@@ -16,7 +16,7 @@ import lightning_repair as lr
 from experiments.data import text
 from experiments.methods import Outcome
 from experiments.tasks import Task
-from lightning_repair.core.prose import perplexity
+from lightning_repair.language.perplexity import perplexity
 from lightning_repair.spec.completions import Tokens, padded
 
 _PREFIXES = ("Indeed. ", "That is all. ", "We know. ", "Read more\n\n", "It was so. ")

@@ -4,20 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .core.comparison import Comparison, compare_layers
-from .core.metrics import Metrics, Share, evaluate
 from .core.patch import Patch
-from .core.polytopes import count_regions
 from .core.repair import repair
 from .core.result import Result, Status
-from .core.verify import Report, verify
 from .decoupling.layers import layers
 from .decoupling.model import DecoupledModel
 from .errors import RepairError
+from .evaluation.metrics import Metrics, Share, evaluate
 from .spec.boxes import Boxes
 from .spec.completions import Completions
 from .spec.points import Points
 from .spec.polytopes import Polygons, Segments
 from .spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel
+from .verification.polytopes import count_regions
+from .verification.verify import Report, verify
 
 if TYPE_CHECKING:
     from .plugin import ModelRepair, RepairableModule, RepairCallback

@@ -14,7 +14,7 @@ from experiments.benchmark.jobs import Options
 from experiments.benchmark.lines import Line, Run, tenfold
 from experiments.benchmark.measuring import Measurement, Memory, timed
 from experiments.data import text
-from lightning_repair.core.prose import perplexity
+from lightning_repair.language.perplexity import perplexity
 
 _SENTENCES, _SENTENCES_A_BATCH = 60, 20
 _EDITS, _LAYER, _TOKENS = 50, "transformer.h.6.mlp.c_proj", 8192

@@ -7,16 +7,17 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..core import language, prose
-from ..core.decoding import check_fits
 from ..errors import RepairError
 from ..files.classes import Classes
 from ..files.model_file import ModelFile
 from ..files.prompts import Prompts
+from ..language import generation as language
+from ..language import perplexity as prose
 from ..models.copying import private_copy
 from ..report import Verdicts
 from ..report.summary import Case
 from ..spec.completions import Completions, Tokens, padded
+from ..verification.completions import check_fits
 from .prompt_sets import PromptSets
 from .settings import Settings
 

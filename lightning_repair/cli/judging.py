@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from ..core.patch import Patch
-from ..core.verify import verify
 from ..files.classes import Classes
 from ..files.examples import Examples
 from ..files.model_file import ModelFile
@@ -16,6 +15,7 @@ from ..models.calling import call, main_output, to_model
 from ..models.copying import exact_eval_mode, private_copy
 from ..report.summary import NO_WINNER, Verdicts
 from ..spec.batches import Batch, batch_size, take, tensors
+from ..verification.verify import verify
 from .network import Network
 from .settings import Settings
 

@@ -9,8 +9,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..core.boxes.proving import SOME_AXES
-from ..core.verify import verify
 from ..errors import RepairError
 from ..files.classes import Classes
 from ..files.model_file import ModelFile
@@ -18,6 +16,8 @@ from ..files.vnnlib import counterexample_text, read_vnnlib
 from ..report.summary import Case
 from ..spec.boxes import Boxes
 from ..spec.clauses import Avoid
+from ..verification.boxes import SOME_AXES
+from ..verification.verify import verify
 from .judging import Judge
 from .sets import SAVED_FOLDER, earlier_runs
 from .settings import Settings

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from ..deadline import Deadline
+from ..evaluation.metrics import Metrics, Share, evaluate
 from ..models.copying import isolated_eval_mode
+from ..verification.properties import Specification, properties_of
 from .job import Job, Options
-from .metrics import Metrics, Share, evaluate
-from .parts import Specification, parts_of
 from .repair import repair
 from .result import Result, Status
 
@@ -93,7 +93,7 @@ def compare_layers(
     `options` go to `repair`, so a `time_limit` is for each layer. The sets are as for `evaluate`. A layer picked from
     this table has been fitted to `drawdown_set`: measure its final drawdown on other data.
     """
-    parts = parts_of(spec)
+    parts = properties_of(spec)
     with isolated_eval_mode():  # a wrong name is refused before any long work
         wanted = [layers] if isinstance(layers, str) else layers
         for name in wanted or ():

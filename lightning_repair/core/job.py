@@ -17,6 +17,7 @@ from ..decoupling.kfac import Reference, weighting
 from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
+from ..evaluation.data import CleanBatch, clean_batches
 from ..models.copying import private_copy, uncompiled, working_copy
 from ..models.weight_sharing import own_weights
 from ..rows import Weighting, size_of
@@ -25,14 +26,13 @@ from ..solvers.backends import backend_maker
 from ..solvers.constraint_generation import ConstraintGeneration, Cuts
 from ..solvers.farkas import Limits
 from ..solvers.norms import Norm
-from .checking import Verdict
-from .keeping import kept_points
-from .ordinary import reference_samples
-from .parts import BoundPart, Part, Runners
+from ..verification.points import CheckResult
+from ..verification.polytopes import MAX_REGIONS
+from ..verification.properties import CompiledProperty, Property, Runners
+from .keep import kept_points
 from .patch import with_change
-from .polytopes import MAX_REGIONS
 from .problem import Problem
-from .streams import Ordinary, ordinary
+from .reference_inputs import reference_samples
 
 _INFLATION = 4
 _REFUSED: dict[type, str] = {
@@ -67,14 +67,14 @@ class Job:
     """Making one raises every error about the model, the layer and the specification that needs no long work."""
 
     def __init__(
-        self, model: nn.Module, parts: Sequence[Part], layer: LayerChoice, options: Options, watch: Deadline
+        self, model: nn.Module, parts: Sequence[Property], layer: LayerChoice, options: Options, watch: Deadline
     ) -> None:
         for kind, refusal in _REFUSED.items():
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)
         self.model, self.options, self.watch = model, options, watch
         self.runners = Runners(working_copy(model))
-        self.stated = [BoundPart(part, self.runners, watch, options.max_regions) for part in parts]
+        self.stated = [CompiledProperty(part, self.runners, watch, options.max_regions) for part in parts]
         runner = self.stated[0].runner
         runner.check_independent()
         used = list(dict.fromkeys(name for part in self.stated for name in part.runner.trace.parameters_used()))
@@ -87,13 +87,13 @@ class Job:
         self.solver = ""
 
     @cached_property
-    def parts(self) -> list[BoundPart]:
+    def parts(self) -> list[CompiledProperty]:
         """The specification's parts, and then the kept inputs."""
         if self.options.keep is None:
             return self.stated
         self.watch.say("reading the kept inputs")
         kept = kept_points(self._batches(self.options.keep, "kept"), self.stated, self.runners, self.watch.tick)
-        parts = [BoundPart(points, self.runners, self.watch) for points in kept]
+        parts = [CompiledProperty(points, self.runners, self.watch) for points in kept]
         for part in parts:  # a softmax keeps the order, so kept classes can be judged wherever the rest is
             part.on_scores &= any(other.on_scores for other in self.stated)
         return self.stated + parts
@@ -165,7 +165,7 @@ class Job:
             watch=self.watch,
         )
 
-    def record(self, parts: list[BoundPart], problem: Problem, search: ConstraintGeneration) -> None:
+    def record(self, parts: list[CompiledProperty], problem: Problem, search: ConstraintGeneration) -> None:
         self.solver = search.master.name
         columns = size_of(self.layer.shapes) if search.master.columns is None else search.master.columns
         self.counts.update(key_points=problem.key_points, regions=sum(part.regions for part in parts))
@@ -184,24 +184,24 @@ class Job:
         """The model that a patch with these changes gives."""
         return with_change(private_copy(self.model), deltas, plain=plain, before_tail=self.before_tail)
 
-    def verdicts(self, parts: list[BoundPart], served: nn.Module) -> list[Verdict]:
+    def verdicts(self, parts: list[CompiledProperty], served: nn.Module) -> list[CheckResult]:
         """Run `served` on every part."""
         self.watch.say("checking the repaired model")
         return [part.check(served) for part in parts]
 
     @staticmethod
-    def passes(verdicts: list[Verdict], tolerances: list[float] | None) -> bool:
+    def passes(verdicts: list[CheckResult], tolerances: list[float] | None) -> bool:
         """`tolerances` are those from before the change: one that inflates the outputs may not inflate them too."""
         limits = zip(verdicts, tolerances or [math.inf] * len(verdicts), strict=True)
         return not any(verdict.broken.any() or verdict.excess.max() > _INFLATION * limit for verdict, limit in limits)
 
-    def rebound(self, deltas: dict[str, Tensor]) -> list[BoundPart]:
+    def rebound(self, deltas: dict[str, Tensor]) -> list[CompiledProperty]:
         """The same parts on the model with these changes, whose linear regions may differ."""
         runners = self.runners.serving(with_change(own_weights(working_copy(self.model), deltas), deltas, plain=True))
-        return [BoundPart(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
+        return [CompiledProperty(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
 
-    def _batches(self, data: Any, name: str) -> Iterator[Ordinary]:
-        return ordinary(data, self.stated[0], name)
+    def _batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
+        return clean_batches(data, self.stated[0], name)
 
     def _reference(self, layer: Layer) -> Iterator[Samples]:
         generator = torch.Generator().manual_seed(0)

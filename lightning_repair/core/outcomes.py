@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from ..decoupling.layers import layers_in_words, owner
 from ..decoupling.saturation import SATURATING, SWITCHING
 from ..solvers.farkas import InfeasibilityCertificate
+from ..verification.polytopes import COINCIDING
 from .job import Job
 from .patch import Patch, fingerprint
-from .polytopes import COINCIDING
 from .problem import Problem
 from .result import Result, Status
 

@@ -14,8 +14,8 @@ from ..decoupling.saturation import flat_operators
 from ..errors import RepairError
 from ..solvers.constraint_generation import Cuts
 from ..spec.constraints import relative_tolerance
-from .parts import BoundPart
-from .polytopes import KeyPoints
+from ..verification.polytopes import KeyPoints
+from ..verification.properties import CompiledProperty
 
 _LABEL_CUSHION = 1 / 16  # of the tolerance: enough to win strictly however the sums are ordered
 _BETWEEN_CUSHION = 1 / 2  # of the tolerance: over 40 roundings in float32
@@ -31,7 +31,7 @@ class _Block:
     """One part's key points, linearised."""
 
     def __init__(
-        self, part: BoundPart, keys: KeyPoints, layer: Layer, allowance: MemoryBudget, watch: Deadline
+        self, part: CompiledProperty, keys: KeyPoints, layer: Layer, allowance: MemoryBudget, watch: Deadline
     ) -> None:
         self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
         self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
@@ -99,7 +99,7 @@ class Problem:
     """A part whose `keys` are None asks for nothing."""
 
     def __init__(
-        self, parts: Sequence[BoundPart], keys: Sequence[KeyPoints | None], layer: Layer, watch: Deadline
+        self, parts: Sequence[CompiledProperty], keys: Sequence[KeyPoints | None], layer: Layer, watch: Deadline
     ) -> None:
         self._layer, self._watch = layer, watch
         allowance = MemoryBudget()

@@ -15,17 +15,17 @@ from ..solvers.constraint_generation import ConstraintGeneration
 from ..solvers.program import IllConditioned, SolverFailure
 from ..spec.boxes import Boxes
 from ..spec.points import Points
+from ..verification.polytopes import MAX_REGIONS
+from ..verification.properties import Specification, properties_of
 from . import outcomes
-from .boxes.repairing import repair_boxes
+from .cegis.loop import repair_boxes
+from .completion_conflicts import contradicted
 from .job import Job, Options
-from .parts import Specification, parts_of
-from .plain import repair_plainly
-from .polytopes import MAX_REGIONS
+from .layer_selection import repair_best_layer
 from .problem import Problem
 from .pruning import filled_zeros
 from .result import Result, Status
-from .selection import repair_best_layer
-from .unsayable import contradicted
+from .sequential.sqp import repair_sequentially
 
 # How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss. The last
 # steps are for float32 models that round more coarsely inside, as with TF32 or their own autocast.
@@ -80,7 +80,7 @@ def repair(
         time_limit=time_limit,
         max_regions=max_regions,
     )
-    parts, watch = parts_of(spec), Deadline(time_limit, progress)
+    parts, watch = properties_of(spec), Deadline(time_limit, progress)
     try:
         with isolated_eval_mode():
             if layer == "auto":
@@ -170,7 +170,7 @@ def _attempt(job: Job) -> Result:
         if any(isinstance(part.part, Boxes) for part in job.stated):
             return repair_boxes(job)
         if job.must_iterate:
-            return repair_plainly(job)
+            return repair_sequentially(job)
         if job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts):
             return _in_two_precisions(job)
         return _repair(job, exact=False)

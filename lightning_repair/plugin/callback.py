@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..core.parts import parts_of
 from ..core.result import Result
 from ..decoupling.layers import LayerChoice
 from ..rounds.hooks import Hooks
 from ..rounds.outcome import Memory
 from ..rounds.tasks import Task
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
+from ..verification.properties import properties_of
 from .capture.subject import Subject
 from .outcome import Round
 from .settings import Settings
@@ -97,7 +97,7 @@ class RepairCallback(Callback):
         dirpath: str | os.PathLike[str] | None = None,
         name: str = "repair",
     ) -> None:
-        given: dict[str, Any] = locals() | {"spec": () if spec is None else tuple(parts_of(spec))}
+        given: dict[str, Any] = locals() | {"spec": () if spec is None else tuple(properties_of(spec))}
         self.settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if each.name in given})
         hooks = {each.name: given[each.name] for each in fields(Hooks)}
         self._hooks = Hooks(**{hook: getattr(self, hook, None) if own is None else own for hook, own in hooks.items()})

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core.boxes.surroundings import surroundings
+from ..core.cegis.sampling import surroundings
 from ..spec.boxes import Boxes
 from .sections import Section
 

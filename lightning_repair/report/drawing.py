@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.polytopes import MAX_REGIONS, Polytopes
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..models.copying import exact_eval_mode, private_copy
@@ -21,6 +20,7 @@ from ..regions.restriction import RESOLUTION
 from ..regions.splitting import split_by_leader
 from ..spec.constraints import Constraints
 from ..spec.polytopes import Polygons, Segments
+from ..verification.polytopes import MAX_REGIONS, Polytopes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jinja2
 
-from ..core.metrics import Tally
+from ..evaluation.metrics import Tally
 from .pictures import address, change_map, thumbnail
 from .sections import Section
 from .summary import SET_TITLES, Summary

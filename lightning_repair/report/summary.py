@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Protocol
 from PIL import Image
 from torch import Tensor
 
-from ..core.metrics import Metrics, Tally
 from ..core.result import Result
+from ..evaluation.metrics import Metrics, Tally
 from .pictures import as_image
 from .sections import Section
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 from torch import Tensor
 
-from ..core.metrics import Metrics, Tally
 from ..core.result import Result
+from ..evaluation.metrics import Metrics, Tally
 
 HARM = 0.01
 """The accuracy lost on held-out data beyond which a repair is warned of: one point."""

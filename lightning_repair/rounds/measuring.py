@@ -7,9 +7,9 @@ from itertools import chain
 import torch
 from torch import nn
 
-from ..core.parts import inputs_of
-from ..core.streams import unlabelled
+from ..evaluation.data import unlabelled
 from ..models.calling import first_float
+from ..verification.properties import inputs_of
 from . import figures
 from .bench import Bench
 from .captured import Captured

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.metrics import Tally
 from ..core.patch import Patch
 from ..core.result import Result
+from ..evaluation.metrics import Tally
 from ..spec.batches import Batch
 from .figures import shares, tally
 from .pools import Sample, alike, joined_inputs, joined_labels

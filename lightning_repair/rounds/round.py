@@ -11,8 +11,8 @@ from torch import nn
 from ..core.patch import Patch
 from ..core.pruning import filled_zeros
 from ..core.result import Result, Status
-from ..core.verify import verify
 from ..errors import RepairError
+from ..verification.verify import verify
 from . import figures, measuring, wording
 from .bench import Bench, Circumstances, Material
 from .captured import Captured

@@ -13,10 +13,10 @@ from ..core.patch import fingerprint, with_change
 from ..core.pruning import FILLED_ZEROS
 from ..core.repair import repair
 from ..core.result import Result
-from ..core.verify import verify
 from ..decoupling.kfac import Reference
 from ..decoupling.layers import LayerChoice
 from ..models.copying import private_copy
+from ..verification.verify import verify
 from .head import Disagreement, Head, agree
 from .judging import Judge
 from .plan import Plan

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import torch
 
-from ..core.metrics import Tally
 from ..core.result import Result
 from ..decoupling.layers import layers_in_words
+from ..evaluation.metrics import Tally
 from .pools import Sample
 from .solver import Attempt
 

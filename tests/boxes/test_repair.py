@@ -6,7 +6,7 @@ from torch import nn
 
 import lightning_repair as lr
 from lightning_repair import files
-from lightning_repair.core.boxes import mending
+from lightning_repair.core.cegis import state as mending
 
 from ..core.models import mlp
 from ..plugin.kit import Lit, loader, noisy, same_weights, validate, weights
@@ -96,8 +96,10 @@ def test_no_model_is_returned_without_a_proof():
 def test_the_bounds_of_a_slow_proof_are_repaired(monkeypatch):
     monkeypatch.setattr(mending, "_FIRST_EFFORT", 2e-6)
     monkeypatch.setattr(mending, "_MORE_EFFORT", 100)
-    rows, cuts = [], mending.Leaves.cuts
-    monkeypatch.setattr(mending.Leaves, "cuts", lambda leaves, *given: rows.append(leaves) or cuts(leaves, *given))
+    rows, cuts = [], mending.SubdomainBounds.cuts
+    monkeypatch.setattr(
+        mending.SubdomainBounds, "cuts", lambda leaves, *given: rows.append(leaves) or cuts(leaves, *given)
+    )
     model = mlp(4, 20, 20, 20, 2)
     for layer in model[::2]:
         layer.weight.data *= 3

@@ -5,7 +5,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import lightning_repair as lr
-from lightning_repair.core import language as running
+from lightning_repair.language import generation as running
 
 from . import language
 from .language import LAYERS, TEXTS, continued

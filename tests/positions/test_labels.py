@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.core import contests
+from lightning_repair.verification import active_set as contests
 
 from .networks import Tagger, segmenter, sentences
 

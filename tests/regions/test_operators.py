@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.core.polytopes import Polytopes
 from lightning_repair.decoupling.jvp import jvp
+from lightning_repair.verification.polytopes import Polytopes
 
 from . import geometry
 from .networks import Apply, around, polygon, square

@@ -6,10 +6,10 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.core.polytopes import Polytopes
 from lightning_repair.errors import OutOfTime
 from lightning_repair.regions import partition as cutting
 from lightning_repair.regions import restriction
+from lightning_repair.verification.polytopes import Polytopes
 
 from .networks import Apply, around, polygon, residual, square
 

@@ -6,9 +6,9 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.core.polytopes import Polytopes
 from lightning_repair.regions import evaluation, splitting
 from lightning_repair.tracing import program
+from lightning_repair.verification.polytopes import Polytopes
 
 from . import geometry
 from .networks import (

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..rows import size_of
-from .job import Job
-from .parts import BoundPart
+from ...rows import size_of
+from ...verification.properties import CompiledProperty
+from ..job import Job
 
 
 @dataclass(frozen=True)
-class Trial:
+class Iterate:
     coordinates: Tensor
     """The change, in the variables of which the norm is taken."""
     change: Tensor
-    parts: list[BoundPart]
+    parts: list[CompiledProperty]
     """Bound to the changed model."""
     excess: Tensor
     """Each input's worst violation, counted through the parts."""
@@ -23,15 +23,15 @@ class Trial:
     """The model to return, if it has passed."""
 
     @classmethod
-    def unchanged(cls, job: Job) -> "Trial":
+    def unchanged(cls, job: Job) -> "Iterate":
         zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
         return cls._of(job, zero, zero, None)
 
-    def moved(self, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float]) -> "Trial":
+    def moved(self, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float]) -> "Iterate":
         return self._of(job, self.coordinates + coordinates, self.change + change, tolerances)
 
     @classmethod
-    def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Trial":
+    def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Iterate":
         deltas = job.deltas(change)
         parts, served = job.rebound(deltas), job.served(deltas, plain=True)
         verdicts = job.verdicts(parts, served)

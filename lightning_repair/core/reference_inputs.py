@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
+from ..evaluation.data import CleanBatch
 from ..models.calling import arguments
 from ..models.runner import Runner
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, take, tensors
 from ..spec.grid import Grid, has_positions
 from ..spec.positions import Positions
-from .parts import BoundPart
-from .streams import Ordinary
+from ..verification.properties import CompiledProperty
 
 # The names under which `forward` takes a mask, and the value that marks padding in each.
 _MASKS = {"attention_mask": 0, "padding_mask": 1, "key_padding_mask": 1, "src_key_padding_mask": 1}
@@ -25,7 +25,7 @@ _MOST_PLACES = 4096  # of one reference input; beyond that, a sample of its posi
 _EXACT_CLASSES, _EXACT_CLASSES_OF_A_HEAD = 16, 256
 
 
-def grid_of(runner: Runner, stated: Sequence[BoundPart]) -> Grid | None:
+def grid_of(runner: Runner, stated: Sequence[CompiledProperty]) -> Grid | None:
     """How the outputs of ordinary inputs hold positions, if the specification has labels and they do."""
     shape = runner.output_shape
     for part in stated:
@@ -38,7 +38,7 @@ def grid_of(runner: Runner, stated: Sequence[BoundPart]) -> Grid | None:
     return None
 
 
-def real_positions(data: Ordinary, model: nn.Module, grid: Grid) -> Tensor:
+def real_positions(data: CleanBatch, model: nn.Module, grid: Grid) -> Tensor:
     """`(inputs, positions)`: False at padding, as labels, a mask or else an embedding's `padding_idx` show it."""
     shape = (batch_size(data.inputs), *grid.positions)
 
@@ -70,7 +70,9 @@ def _named_arguments(model: nn.Module, batch: Batch) -> dict[str, Any]:
     return dict(zip(inspect.signature(model.forward).parameters, arguments(model, batch)[0], strict=False))
 
 
-def real_outputs(data: Ordinary, runner: Runner, stated: Sequence[BoundPart], tick: Callable[[], None]) -> Tensor:
+def real_outputs(
+    data: CleanBatch, runner: Runner, stated: Sequence[CompiledProperty], tick: Callable[[], None]
+) -> Tensor:
     """What the specification judges, with a row for each input or, if there are positions, for each real one."""
     outputs = runner.outputs(data.inputs, scores=all(part.on_scores for part in stated), tick=tick)
     grid = grid_of(runner, stated)
@@ -78,7 +80,11 @@ def real_outputs(data: Ordinary, runner: Runner, stated: Sequence[BoundPart], ti
 
 
 def reference_samples(
-    data: Ordinary, runner: Runner, stated: Sequence[BoundPart], parameters: tuple[str, ...], generator: torch.Generator
+    data: CleanBatch,
+    runner: Runner,
+    stated: Sequence[CompiledProperty],
+    parameters: tuple[str, ...],
+    generator: torch.Generator,
 ) -> Samples | None:
     """The function of the parameters whose gradients weigh a change. None if the batch is all padding.
 

@@ -11,20 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...bounds.branch_and_bound import BranchAndBound
-from ...bounds.network import BoundedNetwork
-from ...bounds.pgd import PgdAttack
-from ...bounds.relaxations import Interval
-from ...bounds.rounding import inwards, outwards
-from ...deadline import Deadline
-from ...decoupling.model import DecoupledModel
-from ...errors import OutOfTime, RepairError
-from ...models.runner import Runner
-from ...spec.boxes import Boxes
-from ...spec.clauses import Clauses
-from ...spec.constraints import Constraints
-from ...tracing.program import Program
-from ..checking import Verdict, judge_points
+from ..bounds.branch_and_bound import BranchAndBound
+from ..bounds.network import BoundedNetwork
+from ..bounds.pgd import PgdAttack
+from ..bounds.relaxations import Interval
+from ..bounds.rounding import inwards, outwards
+from ..deadline import Deadline
+from ..decoupling.model import DecoupledModel
+from ..errors import OutOfTime, RepairError
+from ..models.runner import Runner
+from ..spec.boxes import Boxes
+from ..spec.clauses import Clauses
+from ..spec.constraints import Constraints
+from ..tracing.program import Program
+from .points import CheckResult, check_points
 
 FEW_AXES = 8
 """Up to this many free inputs, splitting axes was never the slower way on random networks."""
@@ -39,7 +39,7 @@ _MOST_SAMPLES = 16384
 _CLIMBERS = 64  # one sample in this many is climbed from
 
 
-class Prover:
+class BoxVerifier:
     """Making one refuses a model that cannot be bounded. Use it inside `ordinary_mode`."""
 
     def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, watch: Deadline) -> None:
@@ -73,7 +73,7 @@ class Prover:
     def network(self) -> BoundedNetwork:
         return BoundedNetwork(self.program)
 
-    def serving(self, model: nn.Module) -> "Prover":
+    def serving(self, model: nn.Module) -> "BoxVerifier":
         """For the model with other weights, which is recorded afresh when it is first bounded."""
         other = copy.copy(self)
         for name in ("program", "network"):
@@ -85,7 +85,7 @@ class Prover:
         scores, outputs = self.runner.both(points.reshape(-1, *self.part.lower.shape[1:]))
         return scores if self.part.requirement.on_scores else outputs
 
-    def verdict(self) -> Verdict:
+    def verdict(self) -> CheckResult:
         """Whatever is still open when the time is up is undecided."""
         excess = torch.full((len(self.part),), -torch.inf, dtype=torch.float64)
         failures: dict[int, Tensor] = {}
@@ -106,7 +106,7 @@ class Prover:
             self.prove(search, self.every[~torch.isin(self.every, refuted)])
         broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
         examples = [failures[owner] for owner in sorted(failures)]
-        return Verdict(
+        return CheckResult(
             excess.masked_fill(~refuted, -torch.inf), broken | refuted, examples, undecided=broken & ~refuted
         )
 
@@ -154,9 +154,9 @@ class Prover:
         """Run the model on one input, alone: rounding differs with the size of the batch."""
         index = torch.tensor([owner, owner])
         try:
-            excess, broken = judge_points(self.runner, self.constraints, example[None], index[:1])
+            excess, broken = check_points(self.runner, self.constraints, example[None], index[:1])
         except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
-            excess, broken = judge_points(self.runner, self.constraints, torch.stack([example, example]), index)
+            excess, broken = check_points(self.runner, self.constraints, torch.stack([example, example]), index)
         return float(excess[0]), bool(broken[0])
 
 

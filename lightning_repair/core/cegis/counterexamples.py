@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...spec.clauses import Clauses
 from ...spec.constraints import Inequalities
-from ..polytopes import KeyPoints
-from .proving import Prover
+from ...verification.boxes import BoxVerifier
+from ...verification.polytopes import KeyPoints
 
 _MOST = 8192
 _MOST_VALUES = 1 << 23  # of nodes, in all witnesses
@@ -25,8 +25,8 @@ class _Options(Inequalities):
         return self.is_one_of_several[index, slots]
 
 
-class Witnesses:
-    def __init__(self, prover: Prover) -> None:
+class Counterexamples:
+    def __init__(self, prover: BoxVerifier) -> None:
         self.points, self.owners = prover.attack.lower[:0], prover.every[:0]
         self._most = max(2 * len(prover.every), min(_MOST, _MOST_VALUES // prover.width))
 
@@ -41,7 +41,7 @@ class Witnesses:
             both = torch.cat([self.owners[:, None].double(), self.points.double()], 1).unique(dim=0)
             self.points, self.owners = both[:, 1:].to(self.points), both[:, 0].long()
 
-    def adopt(self, points: Tensor, prover: Prover) -> None:
+    def adopt(self, points: Tensor, prover: BoxVerifier) -> None:
         """Add those of these flat inputs that lie in a box and fail there."""
         lower, upper = prover.attack.lower, prover.attack.upper
         if points.shape[1:] != lower.shape[1:] or not len(points):
@@ -52,17 +52,17 @@ class Witnesses:
                 fails = prover.attack.excess(some[rows], owners) > 0
                 self.add(some[rows[fails]], owners[fails])
 
-    def excess(self, prover: Prover) -> Tensor:
+    def excess(self, prover: BoxVerifier) -> Tensor:
         return prover.attack.excess(self.points, self.owners) if len(self) else self.owners.double()
 
-    def thin(self, prover: Prover) -> None:
+    def thin(self, prover: BoxVerifier) -> None:
         """Forget those that the model now passes most easily, beyond a fixed number."""
         if len(self) > self._most:
             kept = self.excess(prover).topk(self._most).indices
             self.points, self.owners = self.points[kept], self.owners[kept]
 
     def key_points(
-        self, base: Prover, now: Prover, clauses: Clauses, margins: Tensor, parameters: tuple[str, ...]
+        self, base: BoxVerifier, now: BoxVerifier, clauses: Clauses, margins: Tensor, parameters: tuple[str, ...]
     ) -> KeyPoints:
         """On the `base` model, with the option of each clause that the model `now` comes nearest to meeting."""
         excess, options = clauses.take(self.owners).excesses(now.attack.outputs(self.points)).min(2)

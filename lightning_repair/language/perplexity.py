@@ -10,7 +10,7 @@ from torch.nn import functional
 from ..models.calling import first_float, to_model
 from ..spec.batches import spans
 from ..spec.completions import Tokens, padded
-from . import language
+from . import generation as language
 from .texts import by_length, windows
 
 _LENGTH = 64

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import OutOfTime
+from ..evaluation.data import CleanBatch, clean_batches, labelled
+from ..evaluation.metrics import tally
 from .job import Job
-from .metrics import tally
-from .ordinary import real_outputs
+from .reference_inputs import real_outputs
 from .result import Result, Status
-from .streams import Ordinary, labelled, ordinary
 
 _CANDIDATES = 8  # without a time limit
 _SELECTION_SHARE = 4  # one reference input in this many
@@ -25,7 +25,7 @@ Cost = Callable[[nn.Module], tuple[float, float]]
 def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
     parts, options = [part.part for part in job.stated], job.options
     reference, keep = (
-        None if data is None else list(ordinary(data, job.stated[0], name))
+        None if data is None else list(clean_batches(data, job.stated[0], name))
         for data, name in ((options.reference, "reference"), (options.keep, "kept"))
     )
     cost: Cost | None = None
@@ -62,7 +62,7 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     )
 
 
-def _split(batches: list[Ordinary]) -> tuple[list[Ordinary], list[Ordinary]]:
+def _split(batches: list[CleanBatch]) -> tuple[list[CleanBatch], list[CleanBatch]]:
     rest, held, first = [], [], 1
     for batch in batches:
         chosen = (first + torch.arange(len(batch))) % _SELECTION_SHARE == 0
@@ -82,7 +82,7 @@ def _drawdown(job: Job, selection: Any) -> Cost:
     return cost
 
 
-def _disagreement(job: Job, batches: list[Ordinary]) -> Cost:
+def _disagreement(job: Job, batches: list[CleanBatch]) -> Cost:
     """With no labels: how many predictions change, and then how far the outputs move."""
     scores = job.before_tail
     ranked = any(part.constraints.ranks_classes for part in job.stated)

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..rows import Rows
-from ..solvers.qp import shortest_lazily
-from ..spec.points import Points
-from ..spec.polytopes import Polygons, Segments
-from .job import Job
-from .near_rows import near_rows
-from .trials import Trial
+from ...rows import Rows
+from ...solvers.qp import shortest_lazily
+from ...spec.points import Points
+from ...spec.polytopes import Polygons, Segments
+from ..job import Job
+from .active_rows import near_rows
+from .iterate import Iterate
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
 _FIRST_DAMPING = 0.1  # λ, as a share of a row's squared length
@@ -38,7 +38,7 @@ def suits(job: Job) -> bool:
     return labels and is_free and (job.layer.several or not all(isinstance(p.part, Points) for p in job.stated))
 
 
-def damped_steps(job: Job, trial: Trial) -> Iterator[Trial]:
+def damped_steps(job: Job, trial: Iterate) -> Iterator[Iterate]:
     """The trial after each step, for as long as they make headway."""
     damping, shortfalls = _FIRST_DAMPING, [trial.shortfall]
     cushion, exact = _CUSHION * _usual(trial), [0.0] * len(trial.parts)
@@ -62,7 +62,7 @@ def damped_steps(job: Job, trial: Trial) -> Iterator[Trial]:
             return
 
 
-def _step(job: Job, trial: Trial, cushion: float, damping: float) -> Tensor | None:
+def _step(job: Job, trial: Iterate, cushion: float, damping: float) -> Tensor | None:
     """In the coordinates of which the norm is taken. None if no row can move a violation."""
     rows, found, reach = Rows(job.layer.shapes), [], cushion + _REACH * _usual(trial)
     weighting, ranked = job.weighting, trial.excess.sort(descending=True).values
@@ -92,5 +92,5 @@ def _step(job: Job, trial: Trial, cushion: float, damping: float) -> Tensor | No
         return None if duals is None else rows.combined(torch.from_numpy(duals) * (scale / unit))
 
 
-def _usual(trial: Trial) -> float:
+def _usual(trial: Iterate) -> float:
     return float(trial.excess[trial.excess > 0].mean())

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
+from ..evaluation.data import CleanBatch
+from ..language.texts import token_rows
 from ..models.runner import Runner
 from ..spec.batches import Batch, concatenate, spans, take
 from ..spec.completions import Completions
 from ..spec.grid import Grid, has_positions
 from ..spec.points import Points
 from ..spec.requirements import IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
-from .decoding import own_completions
-from .ordinary import grid_of, real_positions
-from .parts import BoundPart, Runners
-from .streams import Ordinary
-from .texts import token_rows
+from ..verification.completions import own_completions
+from ..verification.properties import CompiledProperty, Runners
+from .reference_inputs import grid_of, real_positions
 
 
 def kept_points(
-    batches: Iterable[Ordinary], stated: Sequence[BoundPart], runners: Runners, tick: Callable[[], None]
+    batches: Iterable[CleanBatch], stated: Sequence[CompiledProperty], runners: Runners, tick: Callable[[], None]
 ) -> list[Points | Completions]:
     found: list[Points | Completions] = []
     for (runner, are_prompts), group in groupby(batches, lambda b: (runners(b.inputs), b.continued is not None)):
@@ -44,7 +44,7 @@ def kept_points(
     return found
 
 
-def _unchanged(scores: Tensor, stated: Sequence[BoundPart]) -> Requirement:
+def _unchanged(scores: Tensor, stated: Sequence[CompiledProperty]) -> Requirement:
     """Each prediction stands by the specification's margin or, where it has less than that now, by any amount."""
     _check_defined(scores)
     margin = _margin(stated)
@@ -56,7 +56,7 @@ def _unchanged(scores: Tensor, stated: Sequence[BoundPart]) -> Requirement:
     return Labels(scores.argmax(1), (best - second >= margin).double() * margin)
 
 
-def _are_signs(stated: Sequence[BoundPart]) -> bool:
+def _are_signs(stated: Sequence[CompiledProperty]) -> bool:
     """Whether the specification's labels are a yes or a no for each output."""
     labelled = [part.constraints for part in stated if part.on_scores]
     return bool(labelled) and not any(each.ranks_classes for each in labelled)
@@ -80,7 +80,7 @@ def _unchanged_positions(
 
 
 def _unchanged_completions(
-    runner: Runner, data: Ordinary, stated: Sequence[BoundPart], tick: Callable[[], None]
+    runner: Runner, data: CleanBatch, stated: Sequence[CompiledProperty], tick: Callable[[], None]
 ) -> Completions:
     """Where no length is given, a completion is kept for as many tokens as the longest target has."""
     assert data.continued is not None
@@ -90,7 +90,7 @@ def _unchanged_completions(
     return own_completions(runner, edits[0], token_rows(data.inputs, edits[0], "kept"), counts, _margin(stated), tick)
 
 
-def _margin(stated: Sequence[BoundPart]) -> float:
+def _margin(stated: Sequence[CompiledProperty]) -> float:
     margins = [part.constraints.margin for part in stated if part.on_scores]
     return max((float(margin.max()) for margin in margins if margin is not None), default=0.0)
 

@@ -21,8 +21,8 @@ from ..samples import Samples
 from ..spec.constraints import Constraints
 from ..spec.polytopes import Polygons, Segments
 from ..tracing.program import Program
-from .checking import Verdict
-from .counterexamples import Findings, Trial
+from .counterexamples import CounterexampleSearch, KeyPointResults
+from .points import CheckResult
 
 MAX_REGIONS = 2_000_000
 COINCIDING = (
@@ -103,7 +103,7 @@ class Polytopes:
         winners = None if winners is None else winners[order].cpu()
         return KeyPoints(samples, faces.owners[face[order]].cpu(), winners, are_corners=True)
 
-    def check(self, served: nn.Module, constraints: Constraints, *, counterexamples: bool) -> Verdict:
+    def check(self, served: nn.Module, constraints: Constraints, *, counterexamples: bool) -> CheckResult:
         """Judge `served` at every key point twice: exactly, and by running it in its own precision."""
         changed, serving = self._change(served)
         if not self._keeps_regions(served, changed):
@@ -112,7 +112,7 @@ class Polytopes:
             return again.check(served, constraints, counterexamples=counterexamples)
         evaluation = self._evaluation(changed)
         faces, exact = evaluation.faces, self._exactly(evaluation, serving, constraints)
-        trial = Trial(Runner(served, self._examples), constraints, self.restriction, faces)
+        trial = CounterexampleSearch(Runner(served, self._examples), constraints, self.restriction, faces)
         face, points = exact.face, exact.points
         if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
             shared = same_points(faces.owners[face], points)[0]
@@ -127,11 +127,11 @@ class Polytopes:
         excess.scatter_reduce_(0, owners, torch.cat([exact.excess, run.excess]), "amax")
         broken = torch.bincount(owners[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
         if not counterexamples:
-            return Verdict(excess, broken)
+            return CheckResult(excess, broken)
         if evaluation.kinks_coincide and not broken.any():
             warnings.warn(COINCIDING, stacklevel=2)
         jumps = not evaluation.is_continuous
-        return Verdict(excess, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
+        return CheckResult(excess, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
 
     def outputs(self, served: nn.Module) -> Tensor:
         """The exact outputs of `served` at the corners of the regions, in the order of `faces.corners`."""
@@ -178,7 +178,7 @@ class Polytopes:
         program = self.restriction.program
         return program.kinks.keys().isdisjoint(program.moved_by(changed))
 
-    def _exactly(self, evaluation: KeyPointEvaluation, serving: Serving, constraints: Constraints) -> Findings:
+    def _exactly(self, evaluation: KeyPointEvaluation, serving: Serving, constraints: Constraints) -> KeyPointResults:
         found, dtype = [], self.restriction.program.dtype
         for some in self._corners(evaluation, serving, constraints.allowed):
             owners = evaluation.faces.owners[some.faces]
@@ -186,7 +186,7 @@ class Polytopes:
             is_zero = some.outputs.abs() < self.restriction.output_tolerance.index_select(0, owners)
             own, outputs = constraints.take(owners.cpu()), some.outputs.masked_fill(is_zero, 0.0).cpu()
             found.append((some.faces, some.points, own.excess(outputs).amax(1), own.broken(outputs, dtype=dtype)))
-        return Findings(*map(torch.cat, zip(*found, strict=True)))
+        return KeyPointResults(*map(torch.cat, zip(*found, strict=True)))
 
 
 def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: int = MAX_REGIONS) -> int:

@@ -11,21 +11,21 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..errors import RepairError
+from ..language.generation import context_length
+from ..language.texts import by_length, is_text, token_rows, windows
 from ..spec.batches import Batch, Index, as_batch, batch_size, take
 from ..spec.completions import Completions, Tokens, padded
 from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.requirements import IGNORE_INDEX, AnyLabel, Labels, MultiLabel, Requirement
-from .language import context_length
-from .parts import BoundPart, Part, inputs_of
-from .texts import by_length, is_text, token_rows, windows
+from ..verification.properties import CompiledProperty, Property, inputs_of
 
 _DATASET_BATCH = 64
 _ARRAY = Tensor | np.ndarray
 
 
 @dataclass(frozen=True)
-class Ordinary:
+class CleanBatch:
     """A batch of inputs that is given to be kept, or as reference."""
 
     inputs: Batch
@@ -37,26 +37,28 @@ class Ordinary:
     def __len__(self) -> int:
         return batch_size(self.inputs)
 
-    def take(self, index: Index) -> "Ordinary":
+    def take(self, index: Index) -> "CleanBatch":
         notes = (None if values is None else values[index] for values in (self.real, self.continued))
-        return Ordinary(take(self.inputs, index), *notes)
+        return CleanBatch(take(self.inputs, index), *notes)
 
 
-def ordinary(data: Any, like: BoundPart | Part, name: str) -> Iterator[Ordinary]:
+def clean_batches(data: Any, like: CompiledProperty | Property, name: str) -> Iterator[CleanBatch]:
     """Batches with the structure of a part's inputs. `name` is "reference" or "kept"."""
-    part = like.part if isinstance(like, BoundPart) else like
+    part = like.part if isinstance(like, CompiledProperty) else like
     if isinstance(part, Completions):
-        return _tokenized(data, part, name, context_length(like.runner.model) if isinstance(like, BoundPart) else None)
+        return _tokenized(
+            data, part, name, context_length(like.runner.model) if isinstance(like, CompiledProperty) else None
+        )
     return _ordinary(data, inputs_of(part), name, getattr(part.requirement, "ignore_index", IGNORE_INDEX))
 
 
-def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> Iterator[Ordinary]:
+def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> Iterator[CleanBatch]:
     """Texts, completions and token batches. A kept text is a prompt, whose completion is to stay."""
     rows: list[Tokens] = []
     prompts: dict[Tokens, int] = {}
-    is_one = is_text(data) or isinstance(data, _ARRAY | Mapping | Part | Ordinary)
+    is_one = is_text(data) or isinstance(data, _ARRAY | Mapping | Property | CleanBatch)
     for item in [data] if is_one else _items(data, name):
-        if isinstance(item, Ordinary):
+        if isinstance(item, CleanBatch):
             yield item
         elif isinstance(item, Completions):
             for prompt, target in zip(item.prompt_tokens, item.target_tokens, strict=True):
@@ -71,11 +73,11 @@ def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> It
             else:
                 rows += found
         else:
-            rows += token_rows(inputs_of(item) if isinstance(item, Part) else item, like, name)
+            rows += token_rows(inputs_of(item) if isinstance(item, Property) else item, like, name)
     for group in by_length(rows if name == "kept" else windows(rows, limit)):
-        yield Ordinary(padded(group))
+        yield CleanBatch(padded(group))
     if said := [prompt for prompt in prompts if prompt]:
-        yield Ordinary(padded(said), continued=torch.tensor([prompts[prompt] for prompt in said]))
+        yield CleanBatch(padded(said), continued=torch.tensor([prompts[prompt] for prompt in said]))
 
 
 def unlabelled(data: Any, example: Batch, name: str) -> Iterator[Batch]:
@@ -83,12 +85,12 @@ def unlabelled(data: Any, example: Batch, name: str) -> Iterator[Batch]:
     return (batch.inputs for batch in _ordinary(data, example, name, IGNORE_INDEX))
 
 
-def _ordinary(data: Any, example: Batch, name: str, ignore_index: int) -> Iterator[Ordinary]:
+def _ordinary(data: Any, example: Batch, name: str, ignore_index: int) -> Iterator[CleanBatch]:
     for item in [data] if _is_one_batch(data, example) else _items(data, name):
-        if not isinstance(item, Ordinary):
+        if not isinstance(item, CleanBatch):
             batch = as_batch(_inputs(item, example, name), f"The {name} inputs", may_be_empty=True)
             real = _real(item, example, ignore_index)
-            item = Ordinary(batch, real if real is not None and real.shape[:1] == (batch_size(batch),) else None)
+            item = CleanBatch(batch, real if real is not None and real.shape[:1] == (batch_size(batch),) else None)
         if len(item):
             yield item
 
@@ -130,11 +132,13 @@ class _Given(Requirement):
         return Labels(self.labels, ignore_index=self.ignore_index, class_axis=self.class_axis).bind(count, shape)
 
 
-def labelled(data: Any, name: str, ignore_index: int = IGNORE_INDEX, class_axis: int | None = None) -> Iterator[Part]:
+def labelled(
+    data: Any, name: str, ignore_index: int = IGNORE_INDEX, class_axis: int | None = None
+) -> Iterator[Property]:
     """A specification, an `(inputs, labels)` pair, or a loader of either, as parts."""
     is_pair = isinstance(data, tuple | list) and len(data) == 2 and _are_labels(data[1])
-    for item in [data] if is_pair or isinstance(data, Part) else _items(data, name):
-        if isinstance(item, Part):
+    for item in [data] if is_pair or isinstance(data, Property) else _items(data, name):
+        if isinstance(item, Property):
             yield item
             continue
         if not (isinstance(item, tuple | list) and len(item) == 2 and _are_labels(item[1])):
@@ -159,7 +163,7 @@ def _items(data: Any, name: str) -> Iterable[Any]:
 
 
 def _is_one_batch(data: Any, example: Batch) -> bool:
-    if isinstance(data, _ARRAY | Mapping | Part | Ordinary):
+    if isinstance(data, _ARRAY | Mapping | Property | CleanBatch):
         return True
     if not (isinstance(data, tuple | list) and data):
         return False
@@ -171,7 +175,7 @@ def _is_one_batch(data: Any, example: Batch) -> bool:
 
 
 def _inputs(item: Any, example: Batch, name: str) -> Any:
-    if isinstance(item, Part):
+    if isinstance(item, Property):
         return inputs_of(item)
     if isinstance(item, tuple | list) and item:
         if not isinstance(example, tuple) or isinstance(item[0], tuple | list):

@@ -9,8 +9,8 @@ from torch import nn
 from ..deadline import Deadline
 from ..models.copying import isolated_eval_mode, private_copy
 from ..spec.requirements import IGNORE_INDEX
-from .parts import BoundPart, Part, Runners
-from .streams import labelled
+from ..verification.properties import CompiledProperty, Property, Runners
+from .data import labelled
 
 
 @dataclass(frozen=True)
@@ -106,11 +106,11 @@ def evaluate(
         return Metrics(**{name: tally(original, repaired, parts, Deadline()) for name, parts in given.items()})
 
 
-def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Part], watch: Deadline) -> Tally:
+def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Property], watch: Deadline) -> Tally:
     both = Runners(private_copy(original)), Runners(private_copy(repaired))
     total = before = after = broken = 0
     for part in parts:
-        old, new = (BoundPart(part, each, watch).right(each.model) for each in both)
+        old, new = (CompiledProperty(part, each, watch).right(each.model) for each in both)
         total, before, after = total + len(old), before + int(old.sum()), after + int(new.sum())
         broken += int((old & ~new).sum())
     return Tally(total, before, after, broken)

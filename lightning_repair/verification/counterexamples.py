@@ -11,7 +11,7 @@ from ..regions.faces import Faces
 from ..regions.restriction import Restriction
 from ..spec.batches import spans
 from ..spec.constraints import Constraints
-from .checking import judge_points
+from .points import check_points
 
 # How far from a key point towards the inside of its face to look. A decoupled model jumps at the key point itself.
 _INWARDS = (1e-3, 1e-2, 1e-4, 1e-5, 1e-6, 0.0, *(step / 16 for step in range(1, 17)))
@@ -21,7 +21,7 @@ _INPUT_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
-class Findings:
+class KeyPointResults:
     """How some key points fare."""
 
     face: Tensor
@@ -31,7 +31,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Trial:
+class CounterexampleSearch:
     """A served model on some faces."""
 
     runner: Runner
@@ -39,16 +39,16 @@ class Trial:
     restriction: Restriction
     faces: Faces
 
-    def run(self, face: Tensor, points: Tensor) -> Findings:
+    def run(self, face: Tensor, points: Tensor) -> KeyPointResults:
         """Judge the model's own outputs at these points, rounded to its precision."""
         owners, found = self.faces.owners[face], []
         chunk = max(3, min(self.runner.chunk, _INPUT_VALUES // self.restriction.frames.shape[2]))
         for span in spans(len(face), chunk):
             inputs = self.restriction.inputs(owners[span], points[span])
-            found.append(judge_points(self.runner, self.constraints, inputs, owners[span], self.restriction.tick))
-        return Findings(face, points, *map(torch.cat, zip(*found, strict=True)))
+            found.append(check_points(self.runner, self.constraints, inputs, owners[span], self.restriction.tick))
+        return KeyPointResults(face, points, *map(torch.cat, zip(*found, strict=True)))
 
-    def between(self, exact: Findings) -> tuple[Tensor, Tensor]:
+    def between(self, exact: KeyPointResults) -> tuple[Tensor, Tensor]:
         """Faces and random points on them, round the tightest key points that pass, where rounding might not."""
         count, generator = min(max(self.runner.chunk, _BETWEEN[0]), _BETWEEN[1]), torch.Generator().manual_seed(0)
         excess = exact.excess.masked_fill(exact.broken, -torch.inf)
@@ -58,7 +58,9 @@ class Trial:
         towards = faces.corners[faces.firsts[face] + (pick * faces.counts[face]).long()]
         return face, exact.points[rows].lerp(towards, along[:, None] ** 4)
 
-    def counterexamples(self, exact: Findings, run: Findings, *, regions: int, jumps: bool) -> list[Tensor]:
+    def counterexamples(
+        self, exact: KeyPointResults, run: KeyPointResults, *, regions: int, jumps: bool
+    ) -> list[Tensor]:
         """For each polytope that fails, an input near its worst key point, if there is one that fails when run.
 
         The faces after the first `regions` are so thin that no input of the model's precision may lie on them.
@@ -70,7 +72,9 @@ class Trial:
         self._search(found, run, run.broken, [0.0])
         return [found[owner] for owner in sorted(found)]
 
-    def _search(self, found: dict[int, Tensor], findings: Findings, among: Tensor, shares: Sequence[float]) -> None:
+    def _search(
+        self, found: dict[int, Tensor], findings: KeyPointResults, among: Tensor, shares: Sequence[float]
+    ) -> None:
         rows = among.nonzero()[:, 0]
         rows = rows[findings.excess[rows].argsort()]
         worst = dict(zip(self.faces.owners[findings.face[rows]].tolist(), rows.tolist(), strict=True))
@@ -89,6 +93,6 @@ class Trial:
     def _fails_alone(self, example: Tensor, owner: Tensor) -> bool:
         """Rounding differs with the size of the batch, and can move an input across a border."""
         try:
-            return bool(judge_points(self.runner, self.constraints, example, owner, self.restriction.tick)[1])
+            return bool(check_points(self.runner, self.constraints, example, owner, self.restriction.tick)[1])
         except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
             return True

@@ -16,7 +16,7 @@ from ...decoupling.moments import RIDGE
 from ...rows import Weighting
 from ...samples import Samples
 from ...spec.clauses import Outside
-from .proving import SOME_AXES, Prover
+from ...verification.boxes import SOME_AXES, BoxVerifier
 
 _DRAWN_VALUES = 1 << 26  # of nodes, in all the inputs that are drawn
 _MOST_DRAWN = 1 << 17
@@ -71,10 +71,10 @@ def _moved_about(pictures: Tensor, count: int, generator: torch.Generator) -> Te
     return F.grid_sample(some.float(), grid.to(some.device), padding_mode="border", align_corners=False).to(some)
 
 
-def sampled_weighting(provers: Sequence[Prover], layer: Layer, watch: Deadline, *, symmetric: bool) -> Weighting:
+def sampled_weighting(provers: Sequence[BoxVerifier], layer: Layer, watch: Deadline, *, symmetric: bool) -> Weighting:
     """Weigh a change by how far it moves the gaps between the scores that decide."""
     generator = torch.Generator().manual_seed(0)
-    alike: dict[tuple[object, ...], list[Prover]] = {}
+    alike: dict[tuple[object, ...], list[BoxVerifier]] = {}
     for prover in provers:
         alike.setdefault((prover.part.lower.shape[1:], prover.part.requirement.on_scores), []).append(prover)
 
@@ -89,7 +89,7 @@ def sampled_weighting(provers: Sequence[Prover], layer: Layer, watch: Deadline, 
         )
 
 
-def _samples(provers: Sequence[Prover], layer: Layer, generator: torch.Generator) -> Samples:
+def _samples(provers: Sequence[BoxVerifier], layer: Layer, generator: torch.Generator) -> Samples:
     first = provers[0]
     count = max(_FEWEST_DRAWN, min(_MOST_DRAWN, _DRAWN_VALUES // first.width))
     lower, upper = (torch.cat([getattr(prover.attack, side) for prover in provers]) for side in ("lower", "upper"))
@@ -116,7 +116,7 @@ def _samples(provers: Sequence[Prover], layer: Layer, generator: torch.Generator
     return replace(samples, run=run, inputs=(inputs, torch.cat(directions)))
 
 
-def _deciding_signs(provers: Sequence[Prover], outputs: Tensor) -> list[float]:
+def _deciding_signs(provers: Sequence[BoxVerifier], outputs: Tensor) -> list[float]:
     """1 if the largest output decides, and -1 if the smallest does.
 
     A property that compares outputs does not say which. Training sets the winner apart, so that end has the wider

@@ -8,11 +8,12 @@ from itertools import islice
 
 from torch import Tensor
 
-from . import damped, outcomes
-from .job import Job
-from .problem import Problem
-from .result import Result
-from .trials import Trial
+from .. import outcomes
+from ..job import Job
+from ..problem import Problem
+from ..result import Result
+from . import levenberg_marquardt as damped
+from .iterate import Iterate
 
 _STEPS = 60
 _HALVED = 3  # first steps of several layers
@@ -21,8 +22,8 @@ _SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)
 _WAY_OUT = "Try plain=False, the last layer, or reference inputs with norm='l2'."
 
 
-def repair_plainly(job: Job) -> Result:
-    trial, tolerances = Trial.unchanged(job), None
+def repair_sequentially(job: Job) -> Result:
+    trial, tolerances = Iterate.unchanged(job), None
     if trial.served is None and damped.suits(job):
         _announce(job, trial, 0)
         for done, step in enumerate(islice(damped.damped_steps(job, trial), _STEPS), 1):
@@ -56,11 +57,13 @@ def repair_plainly(job: Job) -> Result:
     return outcomes.repaired(job, trial.served, deltas, objective=size, bound=0.0, optimal=False, why=why)
 
 
-def _announce(job: Job, trial: Trial, done: int) -> None:
+def _announce(job: Job, trial: Iterate, done: int) -> None:
     job.watch.say(f"step {done + 1}, {int((trial.excess > 0).sum()):,} inputs to mend")
 
 
-def _advance(job: Job, start: Trial, coordinates: Tensor, change: Tensor, tolerances: list[float], done: int) -> Trial:
+def _advance(
+    job: Job, start: Iterate, coordinates: Tensor, change: Tensor, tolerances: list[float], done: int
+) -> Iterate:
     """Take the whole step, or less where the real network is too curved for that to help."""
     for share in _SHARES[job.layer.several and done < _HALVED :]:
         trial = start.moved(job, share * coordinates, share * change, tolerances)

@@ -15,9 +15,9 @@ from ..errors import OutOfTime, RepairError
 from ..models.copying import isolated_eval_mode, working_copy
 from ..spec.batches import tensors
 from ..spec.boxes import Boxes
-from .checking import Verdict
-from .parts import BoundPart, Part, Runners, Specification, inputs_of, parts_of
+from .points import CheckResult
 from .polytopes import MAX_REGIONS
+from .properties import CompiledProperty, Property, Runners, Specification, inputs_of, properties_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +55,12 @@ def verify(
     """
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
         raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
-    parts = parts_of(spec)
+    parts = properties_of(spec)
     boxes = [place for place, part in enumerate(parts) if isinstance(part, Boxes)]
     watch, found = Deadline(time_limit, progress if boxes else False), {}
     with isolated_eval_mode(), closing(watch):
         runners = Runners(working_copy(model))
-        bound = [BoundPart(part, runners, watch, max_regions) for part in parts]
+        bound = [CompiledProperty(part, runners, watch, max_regions) for part in parts]
         bound[0].runner.check_independent()
         for place in sorted(range(len(parts)), key=boxes.__contains__):
             # Boxes go last, and each part of them leaves the later ones their share of the time.
@@ -82,15 +82,15 @@ def verify(
     )
 
 
-def _verdict(part: BoundPart, model: nn.Module) -> Verdict:
+def _verdict(part: CompiledProperty, model: nn.Module) -> CheckResult:
     try:
         return part.check(model, counterexamples=True)
     except OutOfTime:
         every = torch.ones(len(part.part), dtype=torch.bool)
-        return Verdict(torch.zeros(len(every)), every, undecided=every)
+        return CheckResult(torch.zeros(len(every)), every, undecided=every)
 
 
-def _gathered(found: list[Any], parts: list[Part]) -> Tensor | list[Any]:
+def _gathered(found: list[Any], parts: list[Property]) -> Tensor | list[Any]:
     batches = [inputs_of(part) for part in parts]
     if not all(isinstance(batch, Tensor) for batch in batches) or len({t.shape[1:] for t in tensors(batches)}) > 1:
         return found

@@ -11,10 +11,10 @@ from ...bounds.subdomains import BoundResult, Subdomains
 from ...deadline import Deadline
 from ...decoupling.layers import Layer
 from ...solvers.constraint_generation import Cuts
-from ..parts import BoundPart
-from .leaves import Leaves
-from .proving import FEW_AXES, SOME_AXES, Prover, worst_of_each
-from .witnesses import Witnesses
+from ...verification.boxes import FEW_AXES, SOME_AXES, BoxVerifier, worst_of_each
+from ...verification.properties import CompiledProperty
+from .counterexamples import Counterexamples
+from .subdomain_bounds import SubdomainBounds
 
 # Chosen on ACAS Xu, where more room makes a proof shorter and changes more decisions.
 _MARGIN = 0.2  # of how far the outputs usually are from the requirement's border
@@ -31,18 +31,18 @@ _CLIMBED = 32
 _AFTER_A_FAILURE = 1.5, 2000  # a search goes on to this many times its pieces, and so many more, to find other failures
 
 
-class Mending:
-    def __init__(self, part: BoundPart, watch: Deadline) -> None:
+class CegisState:
+    def __init__(self, part: CompiledProperty, watch: Deadline) -> None:
         self._watch, self._generator = watch, torch.Generator().manual_seed(0)
-        self.original = self.prover = Prover(part.runner, part.part, part.constraints, watch)  # type: ignore[arg-type]
-        self.witnesses = Witnesses(self.prover)
+        self.original = self.prover = BoxVerifier(part.runner, part.part, part.constraints, watch)  # type: ignore[arg-type]
+        self.witnesses = Counterexamples(self.prover)
         self._spreads = self._spread()
         self.margins = torch.zeros_like(self._spreads)
         """How far inside the requirement each box is aimed. It is zero until the box has given trouble."""
         self._whole = torch.zeros_like(self.margins, dtype=torch.bool)
         """The boxes whose bound is repaired, because they cannot be split."""
         self._weights: Mapping[str, Tensor] = {}
-        self._slow: Leaves | None = None
+        self._slow: SubdomainBounds | None = None
         """Pieces on which a proof was slow. Their bounds are repaired too."""
         self._misses: dict[bool, Tensor] = {}
         self._effort, self._is_proved = _FIRST_EFFORT, False
@@ -131,9 +131,9 @@ class Mending:
         excess = prover.attack.excess(points, owners).view(len(prover.every), -1).nan_to_num(0.0, 0.0, 0.0)
         return excess.abs().median(1).values
 
-    def _needs(self) -> Iterator[tuple[Leaves, Tensor]]:
+    def _needs(self) -> Iterator[tuple[SubdomainBounds, Tensor]]:
         """The whole boxes and the slow pieces, with by how much each clause's bound should fall."""
-        whole = Leaves(self.prover.every, Interval(*self.prover.box))[self._whole]
+        whole = SubdomainBounds(self.prover.every, Interval(*self.prover.box))[self._whole]
         for leaves in filter(None, (whole, self._slow)):
             if (key := leaves is whole) not in self._misses:
                 self._misses[key] = leaves.misses(self.original, self._weights, self._watch.tick)
@@ -153,7 +153,7 @@ class Mending:
         if not (some := [each for each in doubts if len(each)]):
             return
         pieces = Subdomains.join(some)
-        leaves = Leaves(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
+        leaves = SubdomainBounds(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
         if len(leaves):
             misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)
             near = misses <= (far * self._spreads[leaves.owners]).clamp(min=misses.median())

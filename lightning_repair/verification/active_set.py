@@ -16,7 +16,7 @@ from ..errors import RepairError
 from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, spans, take
 from ..spec.positions import FREE, PairwiseMargins, Positions
-from .checking import Verdict
+from .points import CheckResult
 from .polytopes import KeyPoints
 
 # Contests that one check may offer, in all and for one input. The search holds about ten float64 numbers for each.
@@ -27,7 +27,7 @@ _WIDE = 64  # classes, beyond which an iteration sees each position's rivals as 
 _TEMPERATURE = 1.0  # of that smooth maximum
 
 
-class WorkingSet:
+class ActiveSet:
     """Contests are numbered `(input * positions + position) * classes + rival`."""
 
     def __init__(self, runner: Runner, inputs: Batch, positions: Positions, tick: Callable[[], None]) -> None:
@@ -57,7 +57,7 @@ class WorkingSet:
         contests, violated = self._offered
         return not torch.isin(contests[violated], self._shown).all()
 
-    def check(self, runner: Runner, positions: Positions) -> Verdict:
+    def check(self, runner: Runner, positions: Positions) -> CheckResult:
         """Judge every position. `positions` may differ from this set's in its margin."""
         excess, missed, winners, offered = [], [], [], []
         for span in spans(self._count, runner.chunk):
@@ -79,7 +79,7 @@ class WorkingSet:
             contests, violated = map(torch.cat, zip(*offered, strict=True))
             self._offered = contests, violated
         failing = torch.cat(missed)
-        return Verdict(torch.cat(excess), failing.any(1), positions=failing)
+        return CheckResult(torch.cat(excess), failing.any(1), positions=failing)
 
     def key_points(self, runner: Runner, parameters: tuple[str, ...], *, iterating: bool) -> KeyPoints:
         """With `iterating`, nothing will be proved from the rows, and a wide head's rivals make one row together."""

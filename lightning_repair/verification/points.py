@@ -14,7 +14,7 @@ from ..spec.constraints import Constraints, Ranking
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckResult:
     """How each input of one part of a specification fares."""
 
     excess: Tensor
@@ -27,7 +27,7 @@ class Verdict:
     """The boxes that are neither proved nor refuted. They count as `broken`."""
 
 
-def judge_points(
+def check_points(
     runner: Runner,
     constraints: Constraints,
     batch: Batch,

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..decoupling.graph import RecordedPass
-from ..decoupling.layers import Layer
-from ..decoupling.linearisation import chunk_rows
-from ..rows import Rows
-from ..spec.batches import take
-from ..spec.constraints import Constraints, Ranking
-from .parts import BoundPart
+from ...decoupling.graph import RecordedPass
+from ...decoupling.layers import Layer
+from ...decoupling.linearisation import chunk_rows
+from ...rows import Rows
+from ...spec.batches import take
+from ...spec.constraints import Constraints, Ranking
+from ...verification.properties import CompiledProperty
 
 _WIDE = 64  # classes, beyond which an input's rivals make one row together
 _RIVALS = 16  # that take part in that row
@@ -24,14 +24,14 @@ _SLOTS = 16  # of one input, the worst first
 
 
 @dataclass(frozen=True)
-class NearRows:
+class ActiveRows:
     """`AΔ ≥ rhs`."""
 
     rows: Rows
     rhs: Tensor
 
 
-def near_rows(part: BoundPart, layer: Layer, excess: Tensor, reach: float) -> Iterator[NearRows]:
+def near_rows(part: CompiledProperty, layer: Layer, excess: Tensor, reach: float) -> Iterator[ActiveRows]:
     """A chunk at a time, the slots that hold by less than `reach`. `excess` is that of each input's worst slot."""
     keys = part.key_points(layer.parameters, iterating=True)
     samples, constraints = keys.samples, keys.constraints or part.constraints.take(keys.owners)
@@ -43,7 +43,7 @@ def near_rows(part: BoundPart, layer: Layer, excess: Tensor, reach: float) -> It
         if len(index):
             rows = Rows(layer.shapes, [chunk_rows(samples, layer, graph, batch, index, -normals)])
             del graph
-            yield NearRows(rows, rhs)
+            yield ActiveRows(rows, rhs)
 
 
 def _slots(constraints: Constraints, outputs: Tensor, reach: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,15 +7,15 @@ import torch
 from torch import nn
 
 from ..errors import RepairError
+from ..language import generation as language
 from ..models.runner import Runner
 from ..spec.batches import spans, take
 from ..spec.completions import Completions, Tokens
 from ..spec.grid import Grid
 from ..spec.positions import FREE, Positions
 from ..spec.validation import check_range, per_input
-from . import language
-from .checking import Verdict
-from .contests import WorkingSet
+from .active_set import ActiveSet
+from .points import CheckResult
 from .polytopes import KeyPoints
 
 
@@ -31,7 +31,7 @@ def check_fits(model: nn.Module, part: Completions) -> None:
 
 
 class Decoding:
-    """A `WorkingSet` whose positions are the tokens of each target. It runs the prompts in the order of length."""
+    """A `ActiveSet` whose positions are the tokens of each target. It runs the prompts in the order of length."""
 
     def __init__(self, runner: Runner, part: Completions, tick: Callable[[], None]) -> None:
         self._part, self._tick = part, tick
@@ -44,7 +44,7 @@ class Decoding:
         last = torch.tensor([[len(prompt) - 1] for prompt in part.prompt_tokens])
         places = last + torch.arange(labels.shape[1]) * (labels >= 0)
         sorted_inputs = take((inputs, places), self._order)
-        self._contests = WorkingSet(self._runner, sorted_inputs, self.constraints.take(self._order), tick)
+        self._contests = ActiveSet(self._runner, sorted_inputs, self.constraints.take(self._order), tick)
 
     @property
     def outgrown(self) -> bool:
@@ -54,15 +54,15 @@ class Decoding:
         keys = self._contests.key_points(self._runner.serving(runner.model), parameters, iterating=iterating)
         return replace(keys, owners=self._order[keys.owners])
 
-    def check(self, runner: Runner, positions: Positions) -> Verdict:
+    def check(self, runner: Runner, positions: Positions) -> CheckResult:
         """Judge the scores, in batches. A verdict with nothing broken is given only once `generate` has agreed."""
         found = self._contests.check(self._runner.serving(runner.model), positions.take(self._order))
         back = self._order.argsort()
         assert found.positions is not None
-        verdict = Verdict(found.excess[back], found.broken[back], positions=found.positions[back])
+        verdict = CheckResult(found.excess[back], found.broken[back], positions=found.positions[back])
         return verdict if verdict.broken.any() else self.decoded(runner.model, verdict)
 
-    def decoded(self, model: nn.Module, verdict: Verdict) -> Verdict:
+    def decoded(self, model: nn.Module, verdict: CheckResult) -> CheckResult:
         """The verdict, with each completion that it passes broken at the first token where `generate` differs."""
         assert verdict.positions is not None
         failing = verdict.positions.clone()

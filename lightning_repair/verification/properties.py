@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..deadline import Deadline
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
+from ..language.generation import repetition_penalty, steering
 from ..models.copying import private_copy
 from ..models.runner import Runner
 from ..spec.batches import Batch, map_tensors, take
@@ -20,19 +21,18 @@ from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.positions import Positions
-from .boxes.proving import Prover
-from .checking import Verdict, judge_points
-from .contests import WorkingSet
-from .decoding import Decoding, check_fits
-from .language import repetition_penalty, steering
+from .active_set import ActiveSet
+from .boxes import BoxVerifier
+from .completions import Decoding, check_fits
+from .points import CheckResult, check_points
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
-Part: TypeAlias = Points | Segments | Polygons | Boxes | Completions
-Specification: TypeAlias = Part | Sequence[Part]
+Property: TypeAlias = Points | Segments | Polygons | Boxes | Completions
+Specification: TypeAlias = Property | Sequence[Property]
 
 
-def parts_of(spec: Any) -> list[Part]:
-    if isinstance(spec, Part):
+def properties_of(spec: Any) -> list[Property]:
+    if isinstance(spec, Property):
         return [spec]
     if not isinstance(spec, list | tuple):
         raise RepairError(
@@ -41,10 +41,10 @@ def parts_of(spec: Any) -> list[Part]:
         )
     if not spec:
         raise RepairError("The specification is empty. Give at least one Points, Segments, Polygons or Boxes.")
-    return [part for item in spec for part in parts_of(item)]
+    return [part for item in spec for part in properties_of(item)]
 
 
-def inputs_of(part: Part) -> Batch:
+def inputs_of(part: Property) -> Batch:
     """The points, or the corners of the polytopes or boxes."""
     return part.inputs if isinstance(part, Points | Completions) else part.corners
 
@@ -69,14 +69,14 @@ class Runners:
         return runners
 
 
-class BoundPart:
-    def __init__(self, part: Part, runners: Runners, watch: Deadline, max_regions: int = MAX_REGIONS) -> None:
+class CompiledProperty:
+    def __init__(self, part: Property, runners: Runners, watch: Deadline, max_regions: int = MAX_REGIONS) -> None:
         self.part, self._watch, self._max_regions = part, watch, max_regions
         if isinstance(part, Completions):
             check_fits(runners.model, part)
         self.runner = runners(inputs_of(part))
         self.on_scores = part.requirement.on_scores
-        self._contests: WorkingSet | Decoding | None = None
+        self._contests: ActiveSet | Decoding | None = None
         self.constraints: Constraints
         if isinstance(part, Completions):
             self._contests = Decoding(self.runner, part, watch.tick)
@@ -84,7 +84,7 @@ class BoundPart:
             return
         self.constraints = part.requirement.bind(len(part), self.runner.output_shape)
         if isinstance(self.constraints, Positions) and isinstance(part, Points):
-            self._contests = WorkingSet(self.runner, part.inputs, self.constraints, watch.tick)
+            self._contests = ActiveSet(self.runner, part.inputs, self.constraints, watch.tick)
         elif isinstance(self.constraints, Positions) and self.constraints.has_choice and not isinstance(part, Boxes):
             raise RepairError(f"{type(part).__name__} take one class for each position. Use Labels, or Points.")
 
@@ -105,7 +105,7 @@ class BoundPart:
         """Whether the last check failed at something that the last key points lack, so that new ones are needed."""
         return self._contests is not None and self._contests.outgrown
 
-    def positions(self, verdict: Verdict) -> list[tuple[int, ...]]:
+    def positions(self, verdict: CheckResult) -> list[tuple[int, ...]]:
         """The positions that a check found broken, each as `(input, *position)`."""
         if verdict.positions is None or not isinstance(self.constraints, Positions):
             return []
@@ -144,20 +144,20 @@ class BoundPart:
         with self._watch.phase("regions"):
             return polytopes.key_points(parameters, self.constraints)
 
-    def check(self, served: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> Verdict:
+    def check(self, served: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
         """Judge a model with the same linear regions as this part's: itself, decoupled, or with a new final layer."""
         constraints = self.constraints
         if not margin and constraints.margin is not None:
             constraints = replace(constraints, margin=torch.zeros(1, 1, dtype=torch.float64))
         if isinstance(self.part, Boxes):
-            return Prover(self.runner.serving(served), self.part, constraints, self._watch).verdict()
+            return BoxVerifier(self.runner.serving(served), self.part, constraints, self._watch).verdict()
         if not isinstance(self.part, Points | Completions):
             return self._polytopes.check(served, constraints, counterexamples=counterexamples)
         runner = self.runner.serving(served)
         if self._contests is not None and isinstance(constraints, Positions):
             verdict = self._contests.check(runner, constraints)
         else:
-            verdict = Verdict(*judge_points(runner, constraints, self.part.inputs, tick=self._watch.tick))
+            verdict = CheckResult(*check_points(runner, constraints, self.part.inputs, tick=self._watch.tick))
         if not counterexamples:
             return verdict
         if isinstance(self._contests, Decoding) and verdict.broken.any():

@@ -12,13 +12,13 @@ from ...solvers.constraint_generation import ConstraintGeneration, Cuts
 from ...solvers.program import IllConditioned
 from ...spec.boxes import Boxes
 from ...spec.points import Points
+from ...verification.polytopes import KeyPoints
 from .. import outcomes
 from ..job import Job
-from ..polytopes import KeyPoints
 from ..problem import Problem
 from ..result import Result, Status
-from .mending import Mending
-from .surroundings import sampled_weighting
+from .sampling import sampled_weighting
+from .state import CegisState
 
 _ROUNDS = 200
 _SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step through hidden layers
@@ -38,7 +38,7 @@ class _Repair:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._mendings = {at: Mending(p, job.watch) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)}
+        self._mendings = {at: CegisState(p, job.watch) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)}
         self._bounds: list[Cuts] = []
         self._easings = 0
         zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)

@@ -14,7 +14,7 @@ from ...bounds.relaxations import Interval
 from ...decoupling.layers import Layer
 from ...rows import Dense, Rows, size_of
 from ...solvers.constraint_generation import Cuts
-from .proving import Prover
+from ...verification.boxes import BoxVerifier
 
 _BATCH_VALUES = 1 << 19  # of nodes, in the leaves that are bounded together
 _ROW_VALUES = 1 << 25  # in the rows of one step
@@ -23,7 +23,7 @@ _TOGETHER = 16  # leaves with known ranges in one graph
 
 
 @dataclass(frozen=True)
-class Leaves:
+class SubdomainBounds:
     """Nothing is proved from these bounds. They only steer."""
 
     owners: Tensor
@@ -40,14 +40,14 @@ class Leaves:
         )
         return type(self)(self.owners[index], box, known)  # type: ignore[arg-type]
 
-    def misses(self, prover: Prover, weights: Mapping[str, Tensor], tick: Callable[[], None]) -> Tensor:
+    def misses(self, prover: BoxVerifier, weights: Mapping[str, Tensor], tick: Callable[[], None]) -> Tensor:
         """`(leaves, clauses)`: by how much each bound misses, when the prover's model has these weights."""
         network = BoundedNetwork(prover.program, {name: value.double() for name, value in weights.items()})
         groups = torch.arange(len(self), device=self.owners.device).split(max(1, _BATCH_VALUES // prover.width))
         return torch.cat([self[some]._misses(prover, network, tick) for some in groups])
 
     def cuts(
-        self, prover: Prover, weights: Mapping[str, Tensor], layer: Layer, needed: Tensor, tick: Callable[[], None]
+        self, prover: BoxVerifier, weights: Mapping[str, Tensor], layer: Layer, needed: Tensor, tick: Callable[[], None]
     ) -> Cuts | None:
         """Rows that ask each bound to fall by what is `needed`, `(leaves, clauses)`: the worst, while there is room."""
         wanted = self._worst(needed, max(4, _ROW_VALUES // size_of(layer.shapes)))
@@ -81,7 +81,7 @@ class Leaves:
         top = needed.where(is_open, -torch.inf).flatten().topk(count).indices
         return torch.zeros_like(is_open).flatten().index_fill_(0, top, True).view_as(is_open)
 
-    def _misses(self, prover: Prover, network: BoundedNetwork, tick: Callable[[], None]) -> Tensor:
+    def _misses(self, prover: BoxVerifier, network: BoundedNetwork, tick: Callable[[], None]) -> Tensor:
         clauses, owners = prover.attack.clauses, self.owners
         enclosure = CrownBounds(network, self.box, self.known, tighten=self.known is None, tick=tick)
         is_used = (clauses.take(owners).limits < torch.inf).all(2).expand(len(owners), -1)

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import RepairError
+from ..language import generation as language
 from ..spec.completions import Completions, Tokens
-from . import language
+from ..verification.properties import Property
 from .job import Job
-from .parts import Part
 from .result import Result, Status
 
 _LISTED = 3
 
 
 @dataclass(frozen=True)
-class _Demand:
+class _TargetToken:
     """One token of one target. `text` is the whole prompt and target."""
 
     input: int
@@ -51,8 +51,8 @@ def contradicted(job: Job) -> Result | None:
     )
 
 
-def _contradictions(parts: Sequence[Part], stated: int) -> Iterator[tuple[_Demand, _Demand]]:
-    asked: dict[Tokens, _Demand] = {}
+def _contradictions(parts: Sequence[Property], stated: int) -> Iterator[tuple[_TargetToken, _TargetToken]]:
+    asked: dict[Tokens, _TargetToken] = {}
     inputs = ((part, place) for part in parts for place in range(len(part)))
     for number, (part, place) in enumerate(inputs):
         if not isinstance(part, Completions):
@@ -61,7 +61,7 @@ def _contradictions(parts: Sequence[Part], stated: int) -> Iterator[tuple[_Deman
         who = f"input {number}" if number < stated else "the kept completion"
         name = f"{who} ({part.prompts[place]!r} -> {part.targets[place]!r})"
         for step, (context, token) in enumerate(part.steps(place)):
-            own = _Demand(number, step, token, text, name)
+            own = _TargetToken(number, step, token, text, name)
             other = asked.setdefault(context, own)
             if other.token != token and not (text.startswith(other.text) or other.text.startswith(text)):
                 yield other, own

@@ -1,0 +1,1 @@
+"""Sequential programming for hidden layers: linearise, solve, update the weights, and repeat."""

@@ -1,0 +1,1 @@
+"""Read labelled data, and measure what a repair gained and cost on it."""
