@@ -19,7 +19,7 @@ from experiments import CONFIGS
 from experiments.methods import Outcome
 from experiments.records import UNFINISHED, Record, cell_folder
 from experiments.tasks import Task
-from lightning_repair.rounds.figures import shares
+from lightning_repair.pipeline.metrics import shares
 
 _log = logging.getLogger(__name__)
 _PRODUCTS = ("metrics.json", "patch.safetensors", "snapshots.npz")

@@ -13,17 +13,17 @@ from experiments.baselines import Sgd, fine_tune
 from experiments.data import classifiers
 from experiments.methods import Outcome
 from experiments.tasks import Task, predictions
-from lightning_repair.rounds.identity import content_keys
-from lightning_repair.rounds.ladder import GRADUAL
-from lightning_repair.rounds.plan import Plan
-from lightning_repair.rounds.split import Split
+from lightning_repair.pipeline.config import RepairConfig
+from lightning_repair.pipeline.hashing import content_keys
+from lightning_repair.pipeline.split import Split
+from lightning_repair.pipeline.strategies.auto import GRADUAL
 
 
 def validation(*, model: nn.Module, size: int, margin: float, tuning: bool, noise: float, seed: int) -> Task:
     """The repair set and the reference are the samples that `ModelRepair` has open to it."""
     digits = classifiers.digits(seed, size=size, noise=noise)
     inputs, labels = digits.validation
-    masks = Split.of(Plan(**GRADUAL), [0]).assign(0, content_keys(inputs), predictions(model, inputs) != labels)
+    masks = Split.of(RepairConfig(**GRADUAL), [0]).assign(0, content_keys(inputs), predictions(model, inputs) != labels)
     return Task(
         model=model,
         spec=lr.Points(inputs[masks["failures"]], lr.Labels(labels[masks["failures"]], margin)),

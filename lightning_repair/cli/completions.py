@@ -13,8 +13,8 @@ from ..decoupling.layers import LayerChoice, choose_layer, layers
 from ..errors import RepairError
 from ..files.model_file import ModelFile
 from ..files.output import staged
+from ..pipeline.outcome import Outcome
 from ..report import Summary
-from ..rounds.outcome import Outcome
 from .claims import some_names
 from .exits import Exit
 from .hearing import Hearing

@@ -13,7 +13,7 @@ from ..deadline import Deadline
 from ..decoupling.layers import LayerChoice
 from ..files.examples import Examples
 from ..models.copying import exact_eval_mode, private_copy
-from ..rounds.head import Disagreement, Head, agree, features_and_outputs
+from ..pipeline.feature_cache import Disagreement, Head, agree, features_and_outputs
 from .judging import Judge
 from .sets import Sets
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from omegaconf import DictConfig, OmegaConf
 
 from ..files.output import write_csv
+from ..pipeline import metrics as figures
+from ..pipeline.outcome import Outcome
 from ..report import Summary, render_page, render_table
 from ..report.summary import SET_TITLES
-from ..rounds import figures
-from ..rounds.outcome import Outcome
 from .exits import Exit
 from .printing import show
 from .settings import make_loggers

@@ -17,9 +17,9 @@ from ..errors import RepairError
 from ..files.model_file import ModelFile
 from ..files.output import staged
 from ..models.copying import private_copy
+from ..pipeline.metrics import harm
+from ..pipeline.outcome import Outcome
 from ..report import Scored, Summary
-from ..rounds.figures import harm
-from ..rounds.outcome import Outcome
 from ..spec.boxes import Boxes
 from . import safety
 from .claims import proved_by, some_names

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..core.result import Result
 from ..decoupling.layers import LayerChoice
-from ..rounds.hooks import Hooks
-from ..rounds.outcome import Memory
-from ..rounds.tasks import Task
+from ..pipeline.hooks import Hooks
+from ..pipeline.outcome import Memory
+from ..pipeline.tasks import Task
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from ..verification.properties import properties_of
 from .capture.subject import Subject

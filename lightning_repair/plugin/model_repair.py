@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from ..models.copying import plain_name
-from ..rounds.ladder import GRADUAL
+from ..pipeline.strategies.auto import GRADUAL
 from .callback import RepairCallback
 from .module import CHECKPOINT_KEY
 from .outcome import Outcome, Round

@@ -11,9 +11,9 @@ from ..core.patch import Patch
 from ..errors import RepairError
 from ..models.calling import call
 from ..models.copying import exact_eval_mode, uncompiled
-from ..rounds.hooks import Hooks, output_of
-from ..rounds.plan import check_choice
-from ..rounds.tasks import Task
+from ..pipeline.config import check_choice
+from ..pipeline.hooks import Hooks, output_of
+from ..pipeline.tasks import Task
 from .capture.conventions import inputs_only, read
 from .capture.probes import find_tail
 from .trainer.flavours import LightningModule

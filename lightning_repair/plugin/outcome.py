@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Self
 
-from ..rounds.outcome import METRICS, Account, Dropped, Measured, Outcome
+from ..pipeline.outcome import METRICS, Dropped, Measured, Outcome, RunResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -10,9 +10,9 @@ if TYPE_CHECKING:
 __all__ = ["METRICS", "Dropped", "Measured", "Outcome", "Round"]
 
 
-class Round(Account):
+class Round(RunResult):
     @classmethod
-    def of(cls, account: Account) -> Self:
+    def of(cls, account: RunResult) -> Self:
         return cls(**vars(account))
 
     def figure(self) -> "Figure | None":

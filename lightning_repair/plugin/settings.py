@@ -4,13 +4,13 @@ import os
 from dataclasses import dataclass
 
 from ..errors import RepairError
-from ..rounds.plan import Plan, check_choice, check_count
+from ..pipeline.config import RepairConfig, check_choice, check_count
 
 MOMENTS = ("validation", "fit_end", "request")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Settings(Plan):
+class Settings(RepairConfig):
     """A round's plan, and where and when the callback carries it out."""
 
     submodule: str | None

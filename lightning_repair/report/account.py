@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..rounds.figures import tally
-from ..rounds.outcome import Account, Dropped, Measured, Outcome
+from ..pipeline.metrics import tally
+from ..pipeline.outcome import Dropped, Measured, Outcome, RunResult
 from ..spec.batches import tensors
 from . import positions
 from .pictures import as_image
@@ -47,7 +47,7 @@ class _Listing:
             yield Case(name, label, group, before, after, bool(old.all()), bool(new.all()), picture, tally(old, new))
 
 
-def summarise(account: Account, model: str, tokenizer: Any = None) -> Summary:
+def summarise(account: RunResult, model: str, tokenizer: Any = None) -> Summary:
     """`tokenizer` names the tokens, if it is one of transformers'."""
     result, repaired, sections = account.result, account.sets.get("repair"), []
     has_positions = repaired is not None and repaired.task.has_positions

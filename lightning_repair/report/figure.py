@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..rounds.outcome import Measured
+from ..pipeline.outcome import Measured
 from ..spec.batches import tensors
 from .positions import masks
 

@@ -7,9 +7,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..rounds.outcome import Measured
-from ..rounds.pools import Sample
-from ..rounds.tasks import Task
+from ..pipeline.buffers import Sample
+from ..pipeline.outcome import Measured
+from ..pipeline.tasks import Task
 from ..spec.batches import tensors
 from .sections import Section, Word
 

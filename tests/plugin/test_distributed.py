@@ -113,7 +113,7 @@ def scenarios(rank, folder):
     yield "gradual", (summary(gradual), str(gradual.patch_path), str(gradual.report_path))
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
     yield "late error", statuses(lr.RepairCallback(read_batch=reader_that_fails(1)))
-    with mock.patch("lightning_repair.rounds.solver.repair", side_effect=MemoryError("no room")) as solver:
+    with mock.patch("lightning_repair.pipeline.strategies.solver.repair", side_effect=MemoryError("no room")) as solver:
         yield "memory in fit", statuses(lr.RepairCallback())
         yield "memory in validate", error_of(lambda: validated(loader(X, Y), two()))
         yield "solves", solver.call_count

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
+from lightning_repair.pipeline.hashing import content_keys, share_of
 from lightning_repair.plugin import Outcome
-from lightning_repair.rounds.identity import content_keys, share_of
 
 from .kit import Lit, blobs, fit, indices, loader, noisy, right, same_weights, validate, weights
 

@@ -11,10 +11,10 @@ from pytorch_lightning.cli import LightningCLI
 from torch import nn
 
 import lightning_repair as lr
+from lightning_repair.pipeline.strategies import auto as ladder
+from lightning_repair.pipeline.strategies.layers import stages
+from lightning_repair.pipeline.strategies.margins import Calibration, movement
 from lightning_repair.plugin import Outcome
-from lightning_repair.rounds import ladder
-from lightning_repair.rounds.gaps import Calibration, movement
-from lightning_repair.rounds.stages import stages
 
 from .kit import QUIET, Lit, Steps, fit, indices, loader, right, same_weights, validate, weights
 

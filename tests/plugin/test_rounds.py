@@ -53,7 +53,7 @@ def test_few_are_dropped_when_the_layer_cannot_fit_all(seed):
 
 @pytest.mark.parametrize("options", [{"layer": "model.4.bias"}, {"max_change": 0.05}])
 def test_no_dropped_failure_could_have_been_kept(options, monkeypatch):
-    monkeypatch.setattr("lightning_repair.rounds.dropping._RETRY_SECONDS", 600)
+    monkeypatch.setattr("lightning_repair.pipeline.strategies.drop_conflicts._RETRY_SECONDS", 600)
     callback, module = lr.RepairCallback(holdout=0, reference=False, solver="highs", **options), Lit()
     validate(callback, module, loader(X[:32], Y[:32]))
     dropped = [index for _, index in callback.round.dropped]

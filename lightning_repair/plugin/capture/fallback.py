@@ -9,9 +9,9 @@ from torch import Tensor
 from ...errors import RepairError
 from ...models.calling import call, main_output
 from ...models.copying import uncompiled
-from ...rounds.hooks import Hooks, output_of
-from ...rounds.identity import content_keys
-from ...rounds.tasks import Task
+from ...pipeline.hashing import content_keys
+from ...pipeline.hooks import Hooks, output_of
+from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
 from .conventions import READER_HINT, by_name, is_batch, unreadable
 from .flow import SAME_ORDER, Node, Value

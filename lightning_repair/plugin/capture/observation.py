@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from ...errors import RepairError
-from ...rounds.tasks import Task
+from ...pipeline.tasks import Task
 from .outputs import standing
 from .step import Observed, RecordedStep
 from .witnesses import Witness, other_verdicts

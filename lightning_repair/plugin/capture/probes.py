@@ -8,7 +8,7 @@ from torch import nn
 
 from ...models.calling import call
 from ...models.output_activation import OutputActivationTracker
-from ...rounds.hooks import Hooks, output_of
+from ...pipeline.hooks import Hooks, output_of
 from ...spec.batches import Batch, batch_size, map_tensors, take
 
 

@@ -8,9 +8,9 @@ from typing import Any, Self
 from torch import nn
 
 from ...errors import RepairError
-from ...rounds.captured import Captured
-from ...rounds.identity import content_keys
-from ...rounds.tasks import Task
+from ...pipeline.captured import Captured
+from ...pipeline.hashing import content_keys
+from ...pipeline.tasks import Task
 from ...spec.batches import batch_size
 from ..settings import Settings
 from .conventions import is_batch

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ...models.copying import uncompiled
-from ...rounds.identity import content_keys
+from ...pipeline.hashing import content_keys
 from ...spec.batches import Batch, map_tensors, tensors
 from .conventions import LABEL_KEYS, by_name, is_batch, read, signature_of
 from .flow import Node, Value, named_tensors

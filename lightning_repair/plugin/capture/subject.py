@@ -11,8 +11,8 @@ from torchmetrics import Metric
 from ...core.patch import Patch
 from ...errors import RepairError
 from ...models.copying import plain_name, uncompiled, working_copy
-from ...rounds.hooks import Hooks
-from ...rounds.tasks import Task
+from ...pipeline.hooks import Hooks
+from ...pipeline.tasks import Task
 from ...spec.batches import Batch
 from ..module import RepairableModule
 from ..settings import Settings

@@ -6,8 +6,8 @@ import torch
 import torch.distributed as dist
 
 from ...errors import RepairError
-from ...rounds import gathering
-from ...rounds.captured import Captured
+from ...pipeline import gathering
+from ...pipeline.captured import Captured
 from .flavours import is_a
 
 T = TypeVar("T")

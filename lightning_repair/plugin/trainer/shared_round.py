@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ...core.result import Result, Status
 from ...models.copying import exact_eval_mode
-from ...rounds.captured import Captured
-from ...rounds.outcome import Memory
-from ...rounds.round import Circumstances, run_round
+from ...pipeline.captured import Captured
+from ...pipeline.outcome import Memory
+from ...pipeline.run import RunConditions, run_repair
 from ..capture.route import undress
 from ..capture.subject import Subject
 from ..outcome import Outcome, Round
@@ -39,7 +39,7 @@ def shared_round(
     if isinstance(own, Fault):
         return failed_round(own.text), memory
     captured = merge(trainer, own)
-    given = Circumstances(
+    given = RunConditions(
         autocast=_AUTOCAST.get(trainer.precision), moved_on=moved_on, progress=progress_lines(trainer, settings.name)
     )
     # Under 64-true, tensors that `forward` makes are doubles only within the plugin's context.
@@ -49,7 +49,7 @@ def shared_round(
         try:
             with precision(), exact_eval_mode():
                 plan = subject.plan(settings)
-                account, after = run_round(subject.scoring_copy, captured, memory, plan, subject.hooks, given)
+                account, after = run_repair(subject.scoring_copy, captured, memory, plan, subject.hooks, given)
                 latest = Round.of(account)
                 if latest.result is not None and latest.result.model is not None:
                     undress(latest.result.model)

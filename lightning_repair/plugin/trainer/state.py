@@ -8,8 +8,8 @@ import torch
 
 from ...core.patch import Patch
 from ...core.result import Result, Status
-from ...rounds.outcome import Memory
-from ...rounds.pools import Sample
+from ...pipeline.buffers import Sample
+from ...pipeline.outcome import Memory
 from ...spec.batches import map_tensors
 from ..capture.subject import Subject
 from ..outcome import Dropped, Outcome, Round

@@ -6,7 +6,7 @@ from typing import Any
 
 from pytorch_lightning.utilities.seed import isolate_rng
 
-from ...rounds.captured import Captured
+from ...pipeline.captured import Captured
 from ..capture.indices import validation_loaders
 from ..capture.recorder import Recorder
 from ..capture.subject import Subject

@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
-from ..core.result import Result, Status
-from ..deadline import Deadline
-from ..decoupling.layers import LayerChoice
-from .bench import Bench, Material
-from .gaps import Calibration, Gain, movement
-from .pools import Sample
+from ...core.result import Result, Status
+from ...deadline import Deadline
+from ...decoupling.layers import LayerChoice
+from ..buffers import Sample
+from ..context import FitSamples, RepairContext
+from .layers import stages, width
+from .margins import Calibration, Gain, movement
 from .solver import Attempt, Solver
-from .stages import stages, width
 
 GRADUAL: dict[str, Any] = {"gradual": True, "norm": "l2", "plain": True, "holdout": 0.2, "max_failures": 2000}
 """The fields of a `Plan` for such a repair."""
@@ -42,7 +42,7 @@ _TIME_SHARE = 0.5  # of the time that is left, for one attempt
 
 
 @dataclass(frozen=True)
-class _Rung:
+class _Candidate:
     attempt: Attempt
     gain: Gain | None
     """On the selection split. None if no repair was found."""
@@ -72,8 +72,8 @@ def _wide(error: float) -> float:
     return _roomy(min(error, _QUIET)) + _WARY * max(0.0, error - _QUIET)
 
 
-class Ladder:
-    def __init__(self, bench: Bench, solver: Solver, material: Material) -> None:
+class AutoStrategy:
+    def __init__(self, bench: RepairContext, solver: Solver, material: FitSamples) -> None:
         self._bench, self._solver, self._material = bench, solver, material
         judge, model = bench.judge, bench.model
         self._clock, self._seconds = Deadline(solver.plan.time_limit), Counter[str]()
@@ -87,7 +87,7 @@ class Ladder:
 
     def climb(self) -> Attempt:
         """The repair that is chosen, with the timings of all. If there is none, its result says why."""
-        rungs: list[_Rung] = []
+        rungs: list[_Candidate] = []
         chosen = None
         for layer, count, least in self._plans():
             rungs.append(rung := self._rung(layer, count))
@@ -121,7 +121,7 @@ class Ladder:
         for fewer in dict.fromkeys(max(1, round(share * count)) for share in (1, *_FEWER)):
             yield widest, fewer, _wide
 
-    def _rung(self, layer: LayerChoice, count: int) -> _Rung:
+    def _rung(self, layer: LayerChoice, count: int) -> _Candidate:
         judge, asked, solver = self._bench.judge, self._ranked[:count], self._solver_of(layer)
         passing = (self._gaps < 0).nonzero()[:, 0]
         # Of very many failures, as of pixels, the nearest lie so closely among passing places that none can be held.
@@ -134,12 +134,12 @@ class Ladder:
         attempt = replace(solver, kept=kept, margins=margins).attempt(asked, self._clock.remaining * _TIME_SHARE)
         self._seconds.update(attempt.result.timings)
         if attempt.result.model is None:
-            return _Rung(attempt, None)
+            return _Candidate(attempt, None)
         selection = self._material.selection
         places = torch.tensor([int(seen.judged.sum()) for seen in judge.verdicts(self._bench.model, selection)]).long()
         after = judge.gaps(attempt.result.model, selection)
         gain = Gain.between(self._before, after, places, _BLUR * self._calibration.scale)
-        return _Rung(attempt, gain, self._is_blind and movement(self._before, after) <= _CALM)
+        return _Candidate(attempt, gain, self._is_blind and movement(self._before, after) <= _CALM)
 
     def _solver_of(self, layer: LayerChoice) -> Solver:
         """One for each choice of layers, which remembers the statistics of the reference."""
@@ -157,7 +157,7 @@ class Ladder:
         scale, farthest = self._calibration.scale, float(judge.gaps(self._bench.model, asked[-1:])[0])
         return max(min(_MARGIN * scale, farthest), judge.task.margin * scale)
 
-    def _none(self, rungs: list[_Rung]) -> Attempt:
+    def _none(self, rungs: list[_Candidate]) -> Attempt:
         found = [rung.gain.mean for rung in rungs if rung.gain is not None]
         timed_out = not found and any(rung.attempt.result.timed_out for rung in rungs)
         if found:

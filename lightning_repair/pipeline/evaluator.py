@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from ..models.calling import call, to_model
 from ..spec.batches import Batch
 from ..spec.points import Points
-from .head import Head, features_and_outputs
+from .buffers import Sample, alike, joined_inputs, joined_labels
+from .feature_cache import Head, features_and_outputs
 from .hooks import Hooks, output_of
 from .outcome import Measured
-from .pools import Sample, alike, joined_inputs, joined_labels
 from .tasks import Task
 
 
-class Verdict(NamedTuple):
+class SampleResult(NamedTuple):
     """One model on one sample. All but the output have a value for each place."""
 
     output: Tensor
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class SampleEvaluator:
     """`hooks` has no `read_output`: the models given here have that built in. A `Head` is run on features."""
 
     task: Task
@@ -42,9 +42,11 @@ class Judge:
     kept_layer: str | None = None
     """The layer whose inputs the samples' features are, if they still hold."""
     _features: dict[Sample, Tensor] = field(default_factory=dict, init=False)
-    _known: WeakKeyDictionary[nn.Module, dict[Sample, Verdict]] = field(default_factory=WeakKeyDictionary, init=False)
+    _known: WeakKeyDictionary[nn.Module, dict[Sample, SampleResult]] = field(
+        default_factory=WeakKeyDictionary, init=False
+    )
 
-    def verdicts(self, model: nn.Module, samples: Sequence[Sample]) -> list[Verdict]:
+    def verdicts(self, model: nn.Module, samples: Sequence[Sample]) -> list[SampleResult]:
         known = self._known.setdefault(model, {})
         for group in self._batches([s for s in dict.fromkeys(s.origin for s in samples) if s not in known]):
             known.update(zip(group, self._assess(self.outputs(model, group), joined_labels(group)), strict=True))
@@ -127,12 +129,12 @@ class Judge:
         outputs = tuple((first.output, second.output) for first, second in zip(before, after, strict=True))
         return Measured(tuple(samples), outputs, old, new, self.task, tuple(int(at.sum()) for at in counted))
 
-    def _assess(self, outputs: Tensor, labels: Tensor) -> Iterator[Verdict]:
+    def _assess(self, outputs: Tensor, labels: Tensor) -> Iterator[SampleResult]:
         task, labels = self.task, labels.to(outputs.device)
         right, gaps = task.assess(outputs, labels, self.hooks)
         failed = ~right if self.hooks.is_failure is None else task.failing(outputs, labels, self.hooks)
         kept = task.predictions(outputs) if task.has_positions else outputs
-        return map(Verdict, kept.cpu(), task.judged(labels).cpu(), right, failed, gaps)
+        return map(SampleResult, kept.cpu(), task.judged(labels).cpu(), right, failed, gaps)
 
     def _batches(self, samples: Sequence[Sample]) -> Iterator[list[Sample]]:
         for group in alike(samples):

@@ -7,8 +7,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..errors import RepairError
-from .identity import share_of
-from .plan import Plan
+from .config import RepairConfig
+from .hashing import share_of
 
 SELECTION_SHARE = 0.2
 """Of the samples that are not held out, when a selection split is needed and no loader gives one."""
@@ -21,7 +21,7 @@ class Split:
     selects: bool
 
     @classmethod
-    def of(cls, plan: Plan, names: Sequence[Any]) -> Self:
+    def of(cls, plan: RepairConfig, names: Sequence[Any]) -> Self:
         """`names` has the dict key, or else the index, of each validation loader."""
         roles = _roles(plan.roles, names)
         if "repair" not in roles and not plan.spec:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 
+from .buffers import Sample, SampleBuffer
 from .captured import Captured
-from .pools import Pool, Sample
 
 
 def outline(own: Captured) -> Captured:
@@ -65,8 +65,8 @@ def _bare(sample: Sample) -> Sample:
     return replace(sample, inputs=None, label=None, scores=None, features=None)  # type: ignore[arg-type]
 
 
-def _refilled(pool: Pool, samples: Iterable[Sample]) -> Pool:
-    fresh = Pool(pool.max_count, pool.max_bytes)
+def _refilled(pool: SampleBuffer, samples: Iterable[Sample]) -> SampleBuffer:
+    fresh = SampleBuffer(pool.max_count, pool.max_bytes)
     fresh.ceiling = pool.ceiling
     fresh.extend(samples)
     return fresh

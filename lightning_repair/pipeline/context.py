@@ -12,20 +12,20 @@ from ..deadline import Deadline
 from ..errors import RepairError
 from ..models.calling import call, to_model
 from ..spec.points import Points
+from .buffers import Sample, alike
 from .captured import Captured
-from .head import Disagreement, Head, agree
+from .config import RepairConfig
+from .evaluator import SampleEvaluator
+from .feature_cache import Disagreement, Head, agree
 from .hooks import Hooks, output_of
-from .judging import Judge
-from .plan import Plan
-from .pools import Sample, alike
+from .messages import NOT_REPRODUCED
 from .tasks import Task
-from .wording import NOT_REPRODUCED
 
 _REPRODUCED = 1e-2  # of the largest score: room for any device's rounding, TF32 included
 
 
 @dataclass(frozen=True, kw_only=True)
-class Circumstances:
+class RunConditions:
     autocast: torch.dtype | None = None
     """The precision that validation ran in, if lower than the weights'."""
     moved_on: bool = False
@@ -39,8 +39,8 @@ class Circumstances:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Bench:
-    judge: Judge
+class RepairContext:
+    judge: SampleEvaluator
     model: nn.Module
     """The judge's original, or its `Head` where that stands for it."""
     layers: tuple[str, ...] = ()
@@ -49,10 +49,17 @@ class Bench:
 
     @classmethod
     def of(
-        cls, original: nn.Module, captured: Captured, plan: Plan, hooks: Hooks, given: Circumstances, *, shortcut: bool
+        cls,
+        original: nn.Module,
+        captured: Captured,
+        plan: RepairConfig,
+        hooks: Hooks,
+        given: RunConditions,
+        *,
+        shortcut: bool,
     ) -> Self:
         task, hooks = captured.task or Task(), replace(hooks, read_output=None)
-        judge = Judge(task, hooks, captured.batch_size, original, None if given.stale else captured.head)
+        judge = SampleEvaluator(task, hooks, captured.batch_size, original, None if given.stale else captured.head)
         if captured.example is None or captured.witness is None:
             return cls(judge=judge, model=original)
         (inputs, labels), scores = captured.example, captured.witness[1]
@@ -85,7 +92,7 @@ class Bench:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Material:
+class FitSamples:
     """The samples that may shape a repair."""
 
     failures: list[Sample]

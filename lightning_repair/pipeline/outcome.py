@@ -12,8 +12,8 @@ from ..core.patch import Patch
 from ..core.result import Result
 from ..evaluation.metrics import Tally
 from ..spec.batches import Batch
-from .figures import shares, tally
-from .pools import Sample, alike, joined_inputs, joined_labels
+from .buffers import Sample, alike, joined_inputs, joined_labels
+from .metrics import shares, tally
 from .tasks import Task
 
 METRICS = (
@@ -103,7 +103,7 @@ class Measured:
 
 
 @dataclass(frozen=True, eq=False)
-class Account:
+class RunResult:
     """What came of one occasion on which a repair was due. `result` is None when there was nothing to solve."""
 
     outcome: Outcome

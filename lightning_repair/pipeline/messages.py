@@ -7,8 +7,8 @@ import torch
 from ..core.result import Result
 from ..decoupling.layers import layers_in_words
 from ..evaluation.metrics import Tally
-from .pools import Sample
-from .solver import Attempt
+from .buffers import Sample
+from .strategies.solver import Attempt
 
 _LISTED = 10
 _FAILURES = {"sample": "failures", "position": "wrong positions"}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ..decoupling.layers import ALL, LayerChoice, layers
+from ...decoupling.layers import ALL, LayerChoice, layers
 
 _ADAPTER_NAMES = ("lora", "adapter")
 _MOST_RANK, _LEAST_NARROWING = 64, 4

@@ -10,16 +10,16 @@ from torch import nn
 from ..evaluation.data import unlabelled
 from ..models.calling import first_float
 from ..verification.properties import inputs_of
-from . import figures
-from .bench import Bench
+from . import metrics as figures
+from .buffers import Sample, alike, joined_inputs
 from .captured import Captured
-from .identity import content_keys
+from .config import RepairConfig
+from .context import RepairContext
+from .hashing import content_keys
 from .outcome import Measured
-from .plan import Plan
-from .pools import Sample, alike, joined_inputs
 
 
-def foreign_keys(plan: Plan, samples: Sequence[Sample]) -> set[int]:
+def foreign_keys(plan: RepairConfig, samples: Sequence[Sample]) -> set[int]:
     """The keys of the inputs that shape a repair but did not come from validation."""
     standing = [inputs_of(part) for part in plan.spec]
     example = standing[0] if standing else samples[0].inputs
@@ -49,7 +49,7 @@ def held_out(
 
 
 def measure(
-    bench: Bench, repaired: nn.Module, proved: nn.Module, failures: list[Sample], held: dict[str, list[Sample]]
+    bench: RepairContext, repaired: nn.Module, proved: nn.Module, failures: list[Sample], held: dict[str, list[Sample]]
 ) -> tuple[dict[str, Measured], dict[str, float]]:
     """The "repair", "generalization" and "drawdown" sets that are not empty, and their figures.
 
@@ -74,7 +74,7 @@ def measure(
     return sets, metrics
 
 
-def under_autocast(bench: Bench, repaired: nn.Module, failures: list[Sample], dtype: torch.dtype) -> float:
+def under_autocast(bench: RepairContext, repaired: nn.Module, failures: list[Sample], dtype: torch.dtype) -> float:
     """The share of the failures that are right when the repaired model runs as validation did."""
     judge = bench.judge
     with torch.autocast(first_float(repaired).device.type, dtype):

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from ..deadline import Deadline
-from ..spec.batches import tensors
-from .judging import Judge
-from .pools import Sample
+from ...deadline import Deadline
+from ...spec.batches import tensors
+from ..buffers import Sample
+from ..evaluator import SampleEvaluator
 from .solver import Attempt, Solver
 
 _CAREFUL_ATTEMPTS = 20
@@ -21,7 +21,7 @@ _RETRY_SECONDS = 3.0
 """Up to so many dropped samples are tried again one by one, for this long or as long as the dropping took."""
 
 
-class Dropper:
+class DropConflicts:
     """The `earlier` fixes are asked for too, and go only if nothing else can."""
 
     def __init__(self, solver: Solver, *, earlier: Sequence[Sample] = (), time_limit: float | None) -> None:
@@ -91,7 +91,7 @@ def _blamed(attempt: Attempt, earlier: Collection[Any], *, at_least: int) -> lis
     return suspects[: max(at_least, len(set(suspects) & set(attempt.culprits)))]
 
 
-def _outvoted(samples: Sequence[Sample], judge: Judge, earlier: Collection[Any]) -> list[Sample]:
+def _outvoted(samples: Sequence[Sample], judge: SampleEvaluator, earlier: Collection[Any]) -> list[Sample]:
     """Where one input has several classes, all but an earlier fix or else the commonest. That needs no solver."""
     if judge.hooks.requirement or judge.task.has_positions or judge.task.kind not in ("multiclass", "binary"):
         return []

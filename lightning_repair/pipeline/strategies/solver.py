@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from ..core.patch import fingerprint, with_change
-from ..core.pruning import FILLED_ZEROS
-from ..core.repair import repair
-from ..core.result import Result
-from ..decoupling.kfac import Reference
-from ..decoupling.layers import LayerChoice
-from ..models.copying import private_copy
-from ..verification.verify import verify
-from .head import Disagreement, Head, agree
-from .judging import Judge
-from .plan import Plan
-from .pools import Sample, alike
+from ...core.patch import fingerprint, with_change
+from ...core.pruning import FILLED_ZEROS
+from ...core.repair import repair
+from ...core.result import Result
+from ...decoupling.kfac import Reference
+from ...decoupling.layers import LayerChoice
+from ...models.copying import private_copy
+from ...verification.verify import verify
+from ..buffers import Sample, alike
+from ..config import RepairConfig
+from ..evaluator import SampleEvaluator
+from ..feature_cache import Disagreement, Head, agree
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Attempt:
 class Solver:
     """`model` is the judge's original or its `Head`. The rest goes to `repair`."""
 
-    judge: Judge
-    plan: Plan
+    judge: SampleEvaluator
+    plan: RepairConfig
     model: nn.Module
     layer: LayerChoice
     reference: Any = None

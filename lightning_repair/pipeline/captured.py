@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..spec.batches import Batch, map_tensors, take, tensors
+from .buffers import Sample, SampleBuffer, order_of
+from .config import RepairConfig
 from .hooks import Hooks
-from .plan import Plan
-from .pools import Pool, Sample, order_of
 from .split import Split
 from .tasks import Task
 
@@ -24,7 +24,7 @@ class Captured:
     """What a validation left behind. Plain data, which can travel between processes."""
 
     split: Split
-    pools: dict[str, Pool]
+    pools: dict[str, SampleBuffer]
     task: Task | None = None
     batch_size: int = 1
     example: tuple[Batch, Tensor] | None = None
@@ -42,14 +42,14 @@ class Captured:
     """The sum of the keys of each loader that may be the same in every process."""
 
     @classmethod
-    def empty(cls, plan: Plan, loaders: Sequence[Any]) -> Self:
+    def empty(cls, plan: RepairConfig, loaders: Sequence[Any]) -> Self:
         """`loaders` has the name, or else the index, of each."""
         split = Split.of(plan, loaders)
         share = plan.max_bytes // len(split.sets)
         limits = {name: plan.max_failures if name == "failures" else plan.max_samples for name in split.sets}
         return cls(
             split,
-            {name: Pool(limit, share) for name, limit in limits.items()},
+            {name: SampleBuffer(limit, share) for name, limit in limits.items()},
             spare_bytes=plan.max_bytes // _SPARE_SHARE,
         )
 
@@ -105,9 +105,9 @@ class Captured:
 
     def _wanted(
         self, masks: dict[str, Tensor], loader: int, indices: Sequence[Any], keys: list[int], size: int
-    ) -> dict[int, list[Pool]]:
+    ) -> dict[int, list[SampleBuffer]]:
         """Count a batch, and find the pools that have room for each of its rows."""
-        wanted: dict[int, list[Pool]] = defaultdict(list)
+        wanted: dict[int, list[SampleBuffer]] = defaultdict(list)
         for name, mask in masks.items():
             pool, rows = self.pools[name], [row for row, is_in in enumerate(mask.tolist()) if is_in]
             self.seen[name, loader] += len(rows)

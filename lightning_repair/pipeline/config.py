@@ -13,7 +13,7 @@ ROLES = ("repair", "generalization", "drawdown", "reference", "selection", "igno
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Plan:
+class RepairConfig:
     """The fields and their defaults are `RepairCallback`'s arguments."""
 
     layer: LayerChoice = None

@@ -14,8 +14,8 @@ from ..spec.grid import Grid, has_positions
 from ..spec.points import check_requirement
 from ..spec.requirements import DEFAULT_MARGIN, IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
 from ..spec.validation import check_range
+from .config import check_choice
 from .hooks import Hooks
-from .plan import check_choice
 
 KINDS = ("auto", "multiclass", "binary", "multilabel", "regression")
 

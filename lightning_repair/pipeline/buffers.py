@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..spec.batches import Batch, concatenate, map_tensors
-from .identity import priority_of
+from .hashing import priority_of
 
 Order = tuple[float, int, int]
 
@@ -70,7 +70,7 @@ def order_of(key: int, loader: int, index: int) -> Order:
     return priority_of(key), loader, index
 
 
-class Pool:
+class SampleBuffer:
     """The longest run of samples, in an order given by their hashes, that fits both bounds.
 
     The result does not depend on the order of arrival, nor on how the samples were shared among processes.

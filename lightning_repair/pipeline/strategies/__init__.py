@@ -1,0 +1,1 @@
+"""The strategies that choose which failures to repair, and how."""
