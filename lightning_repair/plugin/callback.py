@@ -16,18 +16,18 @@ from ..pipeline.outcome import Memory
 from ..pipeline.tasks import Task
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from ..verification.properties import properties_of
-from .capture.subject import Subject
+from .capture.target import RepairTarget
 from .outcome import Round
-from .settings import Settings
-from .trainer.custody import Custody
-from .trainer.flavours import Callback
+from .settings import CallbackSettings
+from .trainer.compat import Callback
+from .trainer.distributed import from_all
+from .trainer.logging import NOT_ON_TEST, Reporter
 from .trainer.patches import check_folder, save_patch
 from .trainer.preflight import check_layer_names, check_trainer
-from .trainer.ranks import from_all
-from .trainer.reporter import NOT_ON_TEST, Reporter
-from .trainer.shared_round import failed_round, shared_round
+from .trainer.rank_zero import failed_round, shared_round
 from .trainer.state import State
 from .trainer.validations import Validations, same_random_state
+from .trainer.weight_guard import WeightGuard
 from .trainer.weights import after_every_train_end, as_validated
 
 
@@ -35,7 +35,7 @@ class _Run(NamedTuple):
     """What lasts for one call of `fit`, `validate` or `test`."""
 
     validations: Validations
-    custody: Custody
+    custody: WeightGuard
     reporter: Reporter
 
 
@@ -98,7 +98,9 @@ class RepairCallback(Callback):
         name: str = "repair",
     ) -> None:
         given: dict[str, Any] = locals() | {"spec": () if spec is None else tuple(properties_of(spec))}
-        self.settings = Settings(**{each.name: given[each.name] for each in fields(Settings) if each.name in given})
+        self.settings = CallbackSettings(
+            **{each.name: given[each.name] for each in fields(CallbackSettings) if each.name in given}
+        )
         hooks = {each.name: given[each.name] for each in fields(Hooks)}
         self._hooks = Hooks(**{hook: getattr(self, hook, None) if own is None else own for hook, own in hooks.items()})
         self._task = Task(kind=task, margin=margin, tolerance=tolerance, ignore_index=ignore_index)
@@ -282,10 +284,12 @@ class RepairCallback(Callback):
         """The present run. It starts when the model is complete and any checkpoint has been loaded."""
         if self._run is None:
             reporter, settings = Reporter(trainer, self._prefix), self.settings
-            subject = Subject.of(trainer.lightning_module, settings.submodule, self._hooks, self._task, reporter.warn)
+            subject = RepairTarget.of(
+                trainer.lightning_module, settings.submodule, self._hooks, self._task, reporter.warn
+            )
             check_layer_names(subject, settings.layer)
             self._state.meet(subject)
-            self._run = _Run(Validations(trainer, subject, settings), Custody(trainer, subject, settings), reporter)
+            self._run = _Run(Validations(trainer, subject, settings), WeightGuard(trainer, subject, settings), reporter)
         return self._run
 
     def _end_run(self) -> None:

@@ -15,8 +15,8 @@ from ..pipeline.strategies.auto import GRADUAL
 from .callback import RepairCallback
 from .module import CHECKPOINT_KEY
 from .outcome import Outcome, Round
-from .trainer.ranks import from_first
-from .trainer.reporter import say
+from .trainer.distributed import from_first
+from .trainer.logging import say
 
 
 class ModelRepair(RepairCallback):

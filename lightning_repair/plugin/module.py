@@ -14,9 +14,9 @@ from ..models.copying import exact_eval_mode, uncompiled
 from ..pipeline.config import check_choice
 from ..pipeline.hooks import Hooks, output_of
 from ..pipeline.tasks import Task
-from .capture.conventions import inputs_only, read
+from .capture.batch_parsing import inputs_only, read
 from .capture.probes import find_tail
-from .trainer.flavours import LightningModule
+from .trainer.compat import LightningModule
 from .trainer.versions import check_version
 
 VERSION = 1

@@ -10,7 +10,7 @@ MOMENTS = ("validation", "fit_end", "request")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Settings(RepairConfig):
+class CallbackSettings(RepairConfig):
     """A round's plan, and where and when the callback carries it out."""
 
     submodule: str | None

@@ -13,7 +13,7 @@ from torch import nn
 
 import lightning_repair as lr
 from lightning_repair.plugin.outcome import METRICS
-from lightning_repair.plugin.trainer import reporter
+from lightning_repair.plugin.trainer import logging as reporter
 
 from .kit import Lit, Spy, fit, loader, make_trainer, noisy, trained, validate
 

@@ -13,11 +13,11 @@ from ...pipeline.hashing import content_keys
 from ...pipeline.hooks import Hooks, output_of
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
-from .conventions import READER_HINT, by_name, is_batch, unreadable
-from .flow import SAME_ORDER, Node, Value
+from .batch_parsing import READER_HINT, by_name, is_batch, unreadable
+from .dataflow import SAME_ORDER, Node, Value
 from .observation import is_confirmed
+from .output_adapter import OutputAdapter
 from .probes import find_tail, untouched
-from .route import Route
 from .step import Observed, RecordedStep
 
 _KEEPING_VERDICTS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
@@ -43,7 +43,7 @@ def guess(step: RecordedStep) -> tuple[Observed, Task]:
     if (pairs or not uses) and id(labels.live) in step.tensors and _computes_a_loss(step):
         raise RepairError(_NO_LABELS)
 
-    inputs, scores, route = _from_calls(step, as_read, labels) or (step.as_given(as_read), None, Route())
+    inputs, scores, route = _from_calls(step, as_read, labels) or (step.as_given(as_read), None, OutputAdapter())
     if scores is None and not subject.has_forward:
         raise RepairError(
             f"{type(model).__name__} has no forward, and its step shows no function from the batch's inputs to scores. "
@@ -65,7 +65,7 @@ def guess(step: RecordedStep) -> tuple[Observed, Task]:
     return observed, task
 
 
-def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batch, Tensor | None, Route] | None:
+def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batch, Tensor | None, OutputAdapter] | None:
     """The inputs and scores of the call that the step ended on, if its rows are the batch's."""
     tape, hooks, count = step.tape, step.subject.hooks, len(labels.live)
     fed = {value for later in tape.calls for source in later.sources for value in source.lineage()}
@@ -90,8 +90,8 @@ def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batc
     ):
         return None
     with suppress(RepairError):
-        return inputs, None if output is None else output_of(output.tensor, count, Hooks()), Route()
-    return inputs, None, Route()
+        return inputs, None if output is None else output_of(output.tensor, count, Hooks()), OutputAdapter()
+    return inputs, None, OutputAdapter()
 
 
 def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Value:

@@ -6,7 +6,7 @@ from typing import Any
 from pytorch_lightning.utilities import CombinedLoader
 from torch.utils.data import BatchSampler, DistributedSampler
 
-from ..trainer.flavours import is_a
+from ..trainer.compat import is_a
 
 
 def validation_loaders(trainer: Any) -> dict[Any, Any]:

@@ -7,9 +7,9 @@ import torch
 
 from ...errors import RepairError
 from ...pipeline.tasks import Task
+from .loss_detection import LossCall, other_verdicts
 from .outputs import standing
 from .step import Observed, RecordedStep
-from .witnesses import Witness, other_verdicts
 
 _NOT_REPEATED = (
     "A copy of the module, run on a few samples of a batch, gives other outputs than validation saw for them. The rows "
@@ -27,7 +27,7 @@ _SEVERAL = (
 )
 
 
-def fitting(witnesses: list[Witness], task: Task) -> list[Witness]:
+def fitting(witnesses: list[LossCall], task: Task) -> list[LossCall]:
     """Those that speak of the user's task. A distance to labels of 0 and 1 does not say which are right."""
     if task.tolerance is not None or task.kind != "auto":
         kind = "regression" if task.tolerance is not None else task.kind.replace("multilabel", "binary")
@@ -35,7 +35,7 @@ def fitting(witnesses: list[Witness], task: Task) -> list[Witness]:
     return [w for w in witnesses if w.kind != "regression" or not ((w.labels == 0) | (w.labels == 1)).all()]
 
 
-def observe(step: RecordedStep, witnesses: list[Witness]) -> tuple[Observed, Task] | None:
+def observe(step: RecordedStep, witnesses: list[LossCall]) -> tuple[Observed, Task] | None:
     """By the first output that can be repaired. None if `read_output` picks none of them."""
     refusal = None
     for place, witness in enumerate(witnesses):
@@ -79,7 +79,7 @@ def is_confirmed(step: RecordedStep, observed: Observed, task: Task) -> bool:
     return bool(theirs)
 
 
-def _by_witness(step: RecordedStep, witness: Witness) -> tuple[Observed, Task]:
+def _by_witness(step: RecordedStep, witness: LossCall) -> tuple[Observed, Task]:
     _check_classifies(witness, step.subject.task)
     rows, size = step.rows_of(witness.scores)
     followed = step.follow(witness.scores, witness.origin, len(rows), witness)
@@ -106,7 +106,7 @@ def _by_witness(step: RecordedStep, witness: Witness) -> tuple[Observed, Task]:
     return observed, task.settled(scores, labels)
 
 
-def _check_classifies(witness: Witness, task: Task) -> None:
+def _check_classifies(witness: LossCall, task: Task) -> None:
     if witness.kind == "multiclass" or task.kind != "auto" or task.tolerance is not None:
         return
     starts = {value for value in witness.origin.lineage() if value.live.numel() == witness.labels.numel()}

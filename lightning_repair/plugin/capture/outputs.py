@@ -11,34 +11,34 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ...models.calling import main_output
-from .flow import Node, Value, Weights, rearranged
-from .witnesses import Witness, logit, numbered, scattered
+from .dataflow import Node, Value, WeightUse, rearranged
+from .loss_detection import LossCall, logit, numbered, scattered
 
 _SIGMOIDS = ("sigmoid", "expit", "special_expit")
 _SOFTMAXES = ("softmax", "log_softmax", "special_softmax", "special_log_softmax")
 _SCALINGS = ("mul", "rmul", "div", "truediv", "true_divide", "add", "radd")
 
 
-def judged_outputs(witnesses: Iterable[Witness], calls: Iterable[Node]) -> list[Witness]:
+def judged_outputs(witnesses: Iterable[LossCall], calls: Iterable[Node]) -> list[LossCall]:
     """One witness for each output, the likeliest to be meant first."""
     main_outputs = set()
     for call in calls:
         with suppress(RepairError):
             main_outputs.add(id(main_output(call.result)))
-    groups: dict[Value, list[Witness]] = {}
+    groups: dict[Value, list[LossCall]] = {}
     for witness in map(_aligned, witnesses):
         groups.setdefault(witness.scores, []).append(witness)
     merged = map(_merged, groups.values())
     return sorted(merged, key=lambda w: (*standing(w), id(w.scores.live) in main_outputs), reverse=True)
 
 
-def standing(witness: Witness) -> tuple[bool, ...]:
+def standing(witness: LossCall) -> tuple[bool, ...]:
     """A student outranks its teacher, labels a reconstruction, and a metric an auxiliary loss."""
     has_classes = witness.kind == "multiclass" or (witness.kind == "binary" and not witness.is_soft)
-    return witness.scores.weights is Weights.TRAINED, has_classes, witness.is_metric
+    return witness.scores.weights is WeightUse.TRAINED, has_classes, witness.is_metric
 
 
-def _aligned(witness: Witness) -> Witness:
+def _aligned(witness: LossCall) -> LossCall:
     """The same verdicts, stated of the earliest value that already decides them."""
     steps, thresholds = [witness.scores], [witness.threshold]
     while (node := steps[0].node) is not None and (node.rearranges or _keeps_verdicts(steps[0], witness)):
@@ -57,7 +57,7 @@ def _aligned(witness: Witness) -> Witness:
     return witness
 
 
-def _keeps_verdicts(value: Value, witness: Witness) -> bool:
+def _keeps_verdicts(value: Value, witness: LossCall) -> bool:
     """Whether the step that made this value only squashes or scales the scores."""
     node = value.node
     if node is None or len(node.sources) != 1 or witness.kind == "regression":
@@ -76,7 +76,7 @@ def _is_sigmoid(value: Value) -> bool:
     return value.made_by(*_SIGMOIDS) or (value.made_by("exp") and value.source.made_by("log_sigmoid"))
 
 
-def _carried_back(witness: Witness, places: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
+def _carried_back(witness: LossCall, places: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
     """The labels and the class axis in a tensor of `shape`, whose items the witness got from these `places`.
 
     None if the witness's classes are not one whole axis of it.
@@ -94,7 +94,7 @@ def _carried_back(witness: Witness, places: Tensor, shape: torch.Size) -> tuple[
     return None
 
 
-def _merged(group: list[Witness]) -> Witness:
+def _merged(group: list[LossCall]) -> LossCall:
     """A metric says what is right. Positions that either the metrics or the losses pass over are padding."""
     group = sorted(group, key=lambda w: (not w.is_metric, w.kind == "regression", w.is_soft))
     best = group[0]

@@ -12,17 +12,17 @@ from ...pipeline.captured import Captured
 from ...pipeline.hashing import content_keys
 from ...pipeline.tasks import Task
 from ...spec.batches import batch_size
-from ..settings import Settings
-from .conventions import is_batch
+from ..settings import CallbackSettings
+from .batch_parsing import is_batch
 from .fallback import guess
 from .indices import Indices
+from .loss_detection import witnesses
+from .method_patching import patched_methods
 from .observation import fitting, observe
 from .outputs import judged_outputs
 from .step import Observed, RecordedStep
-from .subject import Subject
-from .tape import Scope, Tape
-from .taps import tapped
-from .witnesses import witnesses
+from .target import RepairTarget
+from .tracer import Scope, StepTracer
 
 _SWAPS_WEIGHTS = (
     "validation_step swaps other weights in and out, as averaging (EMA) does, and those cannot be repaired. "
@@ -33,7 +33,7 @@ _SWAPS_WEIGHTS = (
 class Recorder:
     """Call `begin` before each step and `end` after it."""
 
-    def __init__(self, subject: Subject, loaders: dict[Any, Any], settings: Settings) -> None:
+    def __init__(self, subject: RepairTarget, loaders: dict[Any, Any], settings: CallbackSettings) -> None:
         self.captured = Captured.empty(settings, list(loaders))
         self._subject, self._loaders = subject, list(loaders.values())
         subject.routes.clear()
@@ -42,7 +42,7 @@ class Recorder:
         self._indices: dict[int, Indices] = {}
         self._witnessed: set[int] = set()
         self._logit_metrics: set[nn.Module] = set()
-        self._tape: Tape | None = None
+        self._tape: StepTracer | None = None
         self._steps: list[tuple[int, RecordedStep]] = []
         self._undo = ExitStack()
 
@@ -56,9 +56,9 @@ class Recorder:
     def begin(self, batch: Any, loader: int) -> None:
         self.stop()
         if self._fetches or self.captured.split.reads(loader):
-            self._tape = Tape(self._scope, loader, only_calls=self._subject.is_wrapped)
+            self._tape = StepTracer(self._scope, loader, only_calls=self._subject.is_wrapped)
             self._undo.callback(self._tape.clear)
-            self._undo.enter_context(tapped([self._subject.owner], self._run_step, ["validation_step"]))
+            self._undo.enter_context(patched_methods([self._subject.owner], self._run_step, ["validation_step"]))
             if not self._fetches:
                 self._take(batch, loader)
 
@@ -128,7 +128,7 @@ class Recorder:
 class _Fetching:
     """Stands in for a step's `dataloader_iter`, to see each batch and to keep the loader's work off the tape."""
 
-    def __init__(self, fetcher: Any, tape: Tape, take: Callable[[Any, int], None]) -> None:
+    def __init__(self, fetcher: Any, tape: StepTracer, take: Callable[[Any, int], None]) -> None:
         self._fetcher, self._tape, self._take = fetcher, tape, take
 
     def __getattr__(self, name: str) -> Any:

@@ -14,13 +14,13 @@ from ...errors import RepairError
 from ...models.copying import uncompiled
 from ...pipeline.hashing import content_keys
 from ...spec.batches import Batch, map_tensors, tensors
-from .conventions import LABEL_KEYS, by_name, is_batch, read, signature_of
-from .flow import Node, Value, named_tensors
-from .program import Program
-from .route import Route, Trial
-from .subject import Subject
-from .tape import Tape
-from .witnesses import Witness, before_rearranging
+from .batch_parsing import LABEL_KEYS, by_name, is_batch, read, signature_of
+from .dataflow import Node, Value, named_tensors
+from .loss_detection import LossCall, before_rearranging
+from .output_adapter import AdapterProbe, OutputAdapter
+from .replay import Replay
+from .target import RepairTarget
+from .tracer import StepTracer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,7 @@ class Observed:
     inputs: Batch
     labels: Tensor
     scores: Tensor
-    route: Route
+    route: OutputAdapter
     keys: Tensor
     rows: Tensor
     """Which rows of the loader's batch these are: a step may sort or filter it."""
@@ -41,7 +41,7 @@ class Observed:
 class RecordedStep:
     """Make one before the step runs, since the step may change its batch."""
 
-    def __init__(self, subject: Subject, tape: Tape, batch: Any) -> None:
+    def __init__(self, subject: RepairTarget, tape: StepTracer, batch: Any) -> None:
         self.subject, self.tape, self.batch, hooks = subject, tape, batch, subject.hooks
         self.tensors = {id(tensor): (path, tensor) for path, tensor in named_tensors(batch).items()}
         self.identity = (
@@ -104,17 +104,19 @@ class RecordedStep:
                 rows = rows[_row_index(node, len(rows))]
         return rows, size
 
-    def follow(self, scores: Value, labels: Value, count: int, like: Witness | None) -> tuple[Route, Batch] | None:
+    def follow(
+        self, scores: Value, labels: Value, count: int, like: LossCall | None
+    ) -> tuple[OutputAdapter, Batch] | None:
         """The route to these scores, and its inputs. Whole modules come before their insides."""
         has_insides = any(value.returned_by for value in scores.lineage())
         for left_out in [labels, None] if has_insides else [None]:
-            program, cut = Program.cut(scores, count, self.tape.scope, self.tensors, labels=left_out)
+            program, cut = Replay.cut(scores, count, self.tape.scope, self.tensors, labels=left_out)
             offers = self._offers_to_forward(program, scores, labels)
             hooks, is_needed = self.subject.hooks, like or not self.subject.has_forward or len(program.modules) > 1
             if is_needed and hooks.read_output is None and hooks.read_batch is None:
                 offers["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
             offers = {feed: inputs for feed, inputs in offers.items() if is_batch(inputs, count)}
-            trial = Trial(
+            trial = AdapterProbe(
                 judged=scores.tensor,
                 count=count,
                 class_axis=None if like is None else like.class_axis,
@@ -125,7 +127,7 @@ class RecordedStep:
                 return route, offers[route.feed]
         return None
 
-    def _offers_to_forward(self, program: Program, scores: Value, labels: Value) -> dict[str, Any]:
+    def _offers_to_forward(self, program: Replay, scores: Value, labels: Value) -> dict[str, Any]:
         """The inputs on which `forward` may give these scores."""
         hooks, calls, lineage = self.subject.hooks, self.tape.calls, scores.lineage()
         # Scores that the step computes from those of `forward` are not `forward`'s, however near they come.

@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from .flavours import is_a
-from .ranks import from_all
+from .compat import is_a
+from .distributed import from_all
 from .weights import stamp
 
 

@@ -6,7 +6,7 @@ A stale or made-up value would mislead them, and a missing one makes them raise.
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from .flavours import is_a
+from .compat import is_a
 
 
 class Monitors:

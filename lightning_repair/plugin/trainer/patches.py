@@ -7,8 +7,8 @@ from typing import Any
 
 from ...core.patch import Patch
 from ...errors import RepairError
-from .ranks import from_first
-from .reporter import warn
+from .distributed import from_first
+from .logging import warn
 
 
 def check_folder(folder: Path | None) -> None:

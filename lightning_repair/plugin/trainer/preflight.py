@@ -13,14 +13,14 @@ from ...models.copying import exact_eval_mode, plain_name
 from ...pipeline.messages import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
-from ..capture.subject import Subject
-from ..settings import Settings
-from .flavours import is_a
-from .ranks import check_strategy
-from .reporter import warn
+from ..capture.target import RepairTarget
+from ..settings import CallbackSettings
+from .compat import is_a
+from .distributed import check_strategy
+from .logging import warn
 
 
-def check_trainer(trainer: Any, name: str, callbacks: Sequence[Settings]) -> None:
+def check_trainer(trainer: Any, name: str, callbacks: Sequence[CallbackSettings]) -> None:
     check_strategy(trainer.strategy, name)
     if is_a(trainer.strategy.launcher, "_MultiProcessingLauncher"):
         warn(
@@ -34,7 +34,7 @@ def check_trainer(trainer: Any, name: str, callbacks: Sequence[Settings]) -> Non
         )
 
 
-def check_layer_names(subject: Subject, choice: LayerChoice) -> None:
+def check_layer_names(subject: RepairTarget, choice: LayerChoice) -> None:
     names = subject.parameter_names
     for layer in choice if isinstance(choice, list | tuple) else [choice]:
         if layer in (None, "auto", "all", ""):
@@ -43,7 +43,7 @@ def check_layer_names(subject: Subject, choice: LayerChoice) -> None:
             choose_layer(subject.copy(), layer, names)
 
 
-def check_first_batch(subject: Subject, example: tuple[Batch, Tensor], settings: Settings) -> None:
+def check_first_batch(subject: RepairTarget, example: tuple[Batch, Tensor], settings: CallbackSettings) -> None:
     """Prepare a repair of two samples, and solve nothing."""
     with exact_eval_mode():
         inputs, labels = map_tensors(Tensor.clone, example)

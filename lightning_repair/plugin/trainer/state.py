@@ -11,7 +11,7 @@ from ...core.result import Result, Status
 from ...pipeline.buffers import Sample
 from ...pipeline.outcome import Memory
 from ...spec.batches import map_tensors
-from ..capture.subject import Subject
+from ..capture.target import RepairTarget
 from ..outcome import Dropped, Outcome, Round
 from .versions import check_version
 
@@ -59,7 +59,7 @@ class State:
         if earlier.result is not None and earlier.result.model is not None:
             self.result, self.round = earlier.result, earlier.round
 
-    def meet(self, subject: Subject) -> None:
+    def meet(self, subject: RepairTarget) -> None:
         """Forget fixes made to another architecture, and rebuild the model of a result from a checkpoint."""
         if self.architecture not in (None, subject.architecture):
             self.memory = Memory()

@@ -9,11 +9,11 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from ...pipeline.captured import Captured
 from ..capture.indices import validation_loaders
 from ..capture.recorder import Recorder
-from ..capture.subject import Subject
-from ..settings import Settings
-from .faults import Fault, agreed_fault
+from ..capture.target import RepairTarget
+from ..settings import CallbackSettings
+from .errors import ErrorRecord, agreed_fault
 from .preflight import check_first_batch
-from .weights import Stamp, stamp
+from .weights import Checksum, stamp
 
 
 class Validations:
@@ -22,15 +22,15 @@ class Validations:
     That is the one point at which bad input stops `fit`.
     """
 
-    def __init__(self, trainer: Any, subject: Subject, settings: Settings) -> None:
+    def __init__(self, trainer: Any, subject: RepairTarget, settings: CallbackSettings) -> None:
         self.subject = subject
-        self.validated: Stamp | None = None
+        self.validated: Checksum | None = None
         """The weights that the capture was made with."""
-        self.captured: Captured | Fault | None = None
+        self.captured: Captured | ErrorRecord | None = None
         """This process's capture of the latest validation, or what went wrong in any process."""
         self._trainer, self._settings = trainer, settings
         self._recorder: Recorder | None = None
-        self._fault: Fault | None = None
+        self._fault: ErrorRecord | None = None
         self._wanted = self._checked = False
         self._checking = True
 
@@ -82,7 +82,7 @@ class Validations:
                 yield
         except Exception as error:
             self.stop()
-            self._fault = Fault.caught(error, self._trainer, checking=self._checking)
+            self._fault = ErrorRecord.caught(error, self._trainer, checking=self._checking)
 
 
 def same_random_state(trainer: Any) -> Any:

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from ...core.patch import Patch
 from ...models.copying import exact_eval_mode, plain_name, uncompiled
-from .flavours import is_a
+from .compat import is_a
 
-Stamp = dict[str, int]
+Checksum = dict[str, int]
 
 
-def stamp(state: Mapping[str, Any]) -> Stamp:
+def stamp(state: Mapping[str, Any]) -> Checksum:
     """An exact checksum of each tensor's bits, made on its own device. It is far quicker than a fingerprint."""
 
     def checksum(tensor: Tensor) -> int:

@@ -25,7 +25,7 @@ MOVING = {
 _DEPTH = 3  # of objects within objects: a graph library's batch holds a store, which holds a dict
 
 
-class Weights(IntEnum):
+class WeightUse(IntEnum):
     """Which of the model's weights a value depends on."""
 
     NONE = 0
@@ -39,7 +39,7 @@ class Value:
 
     live: Tensor
     time: int
-    weights: Weights
+    weights: WeightUse
     from_data: bool
     node: "Node | None" = None
     path: Path = ()

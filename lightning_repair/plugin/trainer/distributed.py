@@ -8,7 +8,7 @@ import torch.distributed as dist
 from ...errors import RepairError
 from ...pipeline import gathering
 from ...pipeline.captured import Captured
-from .flavours import is_a
+from .compat import is_a
 
 T = TypeVar("T")
 

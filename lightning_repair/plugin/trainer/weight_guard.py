@@ -3,12 +3,12 @@
 from typing import Any
 
 from ...core.result import Result
-from ..capture.subject import Subject
+from ..capture.target import RepairTarget
 from ..outcome import Outcome, Round
-from ..settings import Settings
+from ..settings import CallbackSettings
 from .checkpoints import SavedFiles, saves_other_weights
-from .ranks import from_all
-from .weights import Stamp, known_averager, stamp, write_in_place
+from .distributed import from_all
+from .weights import Checksum, known_averager, stamp, write_in_place
 
 _PUT_OFF = (
     "{averager} replaces the weights, as averaging does, which loses an applied repair. So there are no repair figures "
@@ -24,16 +24,16 @@ _LEFT_BEHIND = (
 )
 
 
-class Custody:
+class WeightGuard:
     """For one run. Each `check_` method returns why the latest round no longer holds, if it does not."""
 
-    def __init__(self, trainer: Any, subject: Subject, settings: Settings) -> None:
+    def __init__(self, trainer: Any, subject: RepairTarget, settings: CallbackSettings) -> None:
         self._trainer, self._subject, self._applies = trainer, subject, settings.apply
         self.averager = known_averager(trainer)
         self.is_owed = settings.when == "fit_end" and trainer.state.fn == "fit"
         """Whether a repair is to be made when `fit` ends."""
         self.files = SavedFiles()
-        self._weights: Stamp | None = None
+        self._weights: Checksum | None = None
         self._step = -1
         self._vouches = self._unsaved = self._unchecked = False
 
@@ -47,7 +47,7 @@ class Custody:
     def wants_final_repair(self) -> bool:
         return self.differ_from(self._weights) if self.is_owed else self._applies and self._were_replaced()
 
-    def differ_from(self, weights: Stamp | None) -> bool:
+    def differ_from(self, weights: Checksum | None) -> bool:
         """Whether the live weights do, in any process."""
         return any(from_all(self._trainer, stamp(self._subject.model.state_dict()) != weights))
 

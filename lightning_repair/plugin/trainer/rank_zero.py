@@ -12,20 +12,20 @@ from ...models.copying import exact_eval_mode
 from ...pipeline.captured import Captured
 from ...pipeline.outcome import Memory
 from ...pipeline.run import RunConditions, run_repair
-from ..capture.route import undress
-from ..capture.subject import Subject
+from ..capture.output_adapter import unwrap
+from ..capture.target import RepairTarget
 from ..outcome import Outcome, Round
-from ..settings import Settings
-from .faults import Fault, agreed_fault
-from .ranks import from_first, merge
-from .reporter import progress_lines
+from ..settings import CallbackSettings
+from .distributed import from_first, merge
+from .errors import ErrorRecord, agreed_fault
+from .logging import progress_lines
 from .state import load_result, load_round, save_result, save_round
 
 _AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 
 
 @dataclass(frozen=True)
-class _News:
+class _Broadcast:
     round: dict[str, Any]
     result: dict[str, Any] | None
     buffers: list[Tensor]
@@ -33,10 +33,16 @@ class _News:
 
 
 def shared_round(
-    trainer: Any, subject: Subject, own: Captured | Fault, memory: Memory, settings: Settings, *, moved_on: bool
+    trainer: Any,
+    subject: RepairTarget,
+    own: Captured | ErrorRecord,
+    memory: Memory,
+    settings: CallbackSettings,
+    *,
+    moved_on: bool,
 ) -> tuple[Round, Memory]:
     """Only rank 0's memory grows: it is the one that solves, and the one whose state is saved."""
-    if isinstance(own, Fault):
+    if isinstance(own, ErrorRecord):
         return failed_round(own.text), memory
     captured = merge(trainer, own)
     given = RunConditions(
@@ -52,17 +58,17 @@ def shared_round(
                 account, after = run_repair(subject.scoring_copy, captured, memory, plan, subject.hooks, given)
                 latest = Round.of(account)
                 if latest.result is not None and latest.result.model is not None:
-                    undress(latest.result.model)
+                    unwrap(latest.result.model)
                 news = _as_news(latest, subject.model) if trainer.world_size > 1 else None
         except Exception as error:
-            fault = Fault.caught(error, trainer)
+            fault = ErrorRecord.caught(error, trainer)
     news = from_first(trainer, news)
     if news is not None and not trainer.is_global_zero:
         try:
             with exact_eval_mode():
                 latest = _from_news(news, subject)
         except Exception as error:
-            fault = Fault.caught(error, trainer)
+            fault = ErrorRecord.caught(error, trainer)
     if (fault := agreed_fault(trainer, fault)) is not None:
         return failed_round(fault.text), memory
     assert latest is not None
@@ -74,13 +80,13 @@ def failed_round(cause: str) -> Round:
     return Round(Outcome.ERROR, f"No repair. {cause}", result, {"status": float(Outcome.ERROR)})
 
 
-def _as_news(latest: Round, model: nn.Module) -> _News:
+def _as_news(latest: Round, model: nn.Module) -> _Broadcast:
     result = None if latest.result is None else save_result(latest.result)
     repaired = latest.outcome is Outcome.REPAIRED
-    return _News(save_round(latest), result, [buffer.cpu() for buffer in model.buffers()] if repaired else [])
+    return _Broadcast(save_round(latest), result, [buffer.cpu() for buffer in model.buffers()] if repaired else [])
 
 
-def _from_news(news: _News, subject: Subject) -> Round:
+def _from_news(news: _Broadcast, subject: RepairTarget) -> Round:
     result = None if news.result is None else load_result(news.result)
     if result is not None and result.patch is not None:
         original = subject.copy()

@@ -21,7 +21,7 @@ Handler = Callable[[nn.Module, Callable[..., Any], tuple[Any, ...], dict[str, An
 _ABSENT = object()
 
 
-class _Tap:
+class _PatchedMethod:
     """Stands in for one method of one module."""
 
     def __init__(self, module: nn.Module, name: str, handler: Handler) -> None:
@@ -44,7 +44,7 @@ class _Tap:
         """Taps may be removed in any order: one that lies under another only goes quiet until that one goes."""
         self.handler = None
         attributes = vars(self.module)
-        while isinstance(top := attributes.get(self.name), _Tap) and top.handler is None:
+        while isinstance(top := attributes.get(self.name), _PatchedMethod) and top.handler is None:
             if top.replaced is _ABSENT:
                 del attributes[self.name]
             else:
@@ -52,18 +52,18 @@ class _Tap:
 
 
 @contextmanager
-def tapped(
+def patched_methods(
     modules: Iterable[nn.Module], handler: Handler, methods: Iterable[str] = ("forward", "_call_impl")
 ) -> Iterator[None]:
     with ExitStack() as undo:
         for module in modules:
             for name in methods:
-                vars(module)[name] = tap = _Tap(module, name, handler)
+                vars(module)[name] = tap = _PatchedMethod(module, name, handler)
                 undo.callback(tap.remove)
         yield
 
 
-def tappable(model: nn.Module) -> list[nn.Module]:
+def patchable(model: nn.Module) -> list[nn.Module]:
     """The model, and each part of it that has weights and is not inside a compiled one."""
     modules = list(model.modules())
     compiled = {part for module in modules if uncompiled(module) is not module for part in uncompiled(module).modules()}

@@ -15,15 +15,15 @@ from ...pipeline.hooks import Hooks
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch
 from ..module import RepairableModule
-from ..settings import Settings
-from .route import Route, Trial
+from ..settings import CallbackSettings
+from .output_adapter import AdapterProbe, OutputAdapter
 
 # What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
 _RUN_STATE = {"_current_fx_name", "_metric_attributes"}
 
 
 @dataclass
-class Subject:
+class RepairTarget:
     owner: Any
     """The LightningModule."""
     model: nn.Module
@@ -34,11 +34,11 @@ class Subject:
     warn: Callable[[str], None]
     settled: Task = field(default_factory=Task)
     """The task as the latest validation judged it."""
-    route: Route = field(default_factory=Route)
+    route: OutputAdapter = field(default_factory=OutputAdapter)
     """The way to the scores that it judged."""
     guessed: Task | None = None
     """The task as told from a first batch with no loss or metric."""
-    routes: dict[Any, Route | None] = field(default_factory=dict)
+    routes: dict[Any, OutputAdapter | None] = field(default_factory=dict)
     """What the present validation's trials have found."""
     _said: set[str] = field(default_factory=set)
 
@@ -91,7 +91,7 @@ class Subject:
             self._said.add(text)
             self.warn(text.format(**details))
 
-    def route_for(self, trial: Trial, offers: Mapping[str, Batch]) -> Route | None:
+    def route_for(self, trial: AdapterProbe, offers: Mapping[str, Batch]) -> OutputAdapter | None:
         """Steps that make the same calls share one trial."""
         key = trial.program.outline, trial.class_axis, trial.threshold, *offers
         if key not in self.routes:
@@ -103,7 +103,7 @@ class Subject:
         if isinstance(self.owner, RepairableModule) and self.model is self.owner.model:
             self.owner.patch = patch
 
-    def plan(self, settings: Settings) -> Settings:
+    def plan(self, settings: CallbackSettings) -> CallbackSettings:
         return replace(settings, plain=True) if self.route.needs_plain else settings
 
     def scoring_copy(self) -> nn.Module:

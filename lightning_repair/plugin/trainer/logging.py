@@ -9,7 +9,7 @@ import torch
 from pytorch_lightning.utilities import rank_zero_info
 
 from ..outcome import METRICS, Outcome, Round
-from .flavours import is_a
+from .compat import is_a
 from .monitors import Monitors
 
 NOT_ON_TEST = (

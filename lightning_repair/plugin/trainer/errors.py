@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from ...errors import RepairError
-from .ranks import from_all
+from .distributed import from_all
 
 
 @dataclass(frozen=True)
-class Fault:
+class ErrorRecord:
     text: str
     is_bad_input: bool
     is_fatal: bool
@@ -27,7 +27,7 @@ class Fault:
         return cls(f"{type(error).__name__}{where}: {error}", is_bad_input, is_fatal)
 
 
-def agreed_fault(trainer: Any, own: Fault | None) -> Fault | None:
+def agreed_fault(trainer: Any, own: ErrorRecord | None) -> ErrorRecord | None:
     """The first fault of any process. A fatal one is raised in all of them."""
     faults = [fault for fault in from_all(trainer, own) if fault is not None]
     for fault in faults:

@@ -13,9 +13,9 @@ from ...errors import RepairError
 from ...models.calling import call, main_output, to_model
 from ...models.output_activation import OutputActivationTracker
 from ...spec.batches import Batch, take, tensors
-from .flow import Path, named_tensors
-from .program import Program
-from .taps import tapped
+from .dataflow import Path, named_tensors
+from .method_patching import patched_methods
+from .replay import Replay
 
 # What `forward` may do to the scores that the step judged, without changing a verdict.
 _ENDINGS: dict[str | None, Callable[[Tensor, int], Tensor]] = {
@@ -34,12 +34,12 @@ _DEVICE_SLACK = 1e-2  # TF32 keeps 10 bits
 
 
 @dataclass(frozen=True)
-class Route:
+class OutputAdapter:
     """By default, the main output of `forward`. Equality leaves out the inputs and the program."""
 
     feed: str = field(default="call", compare=False)
     """Which of the inputs on offer it takes. The feed "program" goes with `program`."""
-    program: Program | None = field(default=None, compare=False)
+    program: Replay | None = field(default=None, compare=False)
     pick: Path | None = None
     layout: str = "batch first"
     offset: float = 0.0
@@ -55,7 +55,7 @@ class Route:
         """A decoupled patch linearises `forward`. It proves nothing of another function of the same weights."""
         return self.program is not None or self.layout != "batch first" or self.offset != 0
 
-    def does_as(self, other: "Route", count: int) -> bool:
+    def does_as(self, other: "OutputAdapter", count: int) -> bool:
         if self.program is None or other.program is None:
             return self == other and self.program is other.program
         return self == other and self.program.does_as(other.program, count)
@@ -76,7 +76,7 @@ class Route:
                 return program.run(model, own.forward, inputs)
 
             copy.__class__ = type(own.__name__, (own,), {"forward": forward, "_undressed": own})
-        if self != Route(tail=self.tail):
+        if self != OutputAdapter(tail=self.tail):
             copy.register_forward_hook(self, with_kwargs=True)
         return copy
 
@@ -90,16 +90,16 @@ class Route:
         return scores - self.offset if self.offset else scores
 
 
-def undress(model: nn.Module) -> None:
+def unwrap(model: nn.Module) -> None:
     """Make a repaired copy behave as the user's class again."""
     for module in model.modules():
         module.__class__ = vars(type(module)).get("_undressed", type(module))
-        for key in [key for key, hook in module._forward_hooks.items() if isinstance(hook, Route)]:
+        for key in [key for key, hook in module._forward_hooks.items() if isinstance(hook, OutputAdapter)]:
             del module._forward_hooks[key], module._forward_hooks_with_kwargs[key]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trial:
+class AdapterProbe:
     """Runs a copy on a few rows of a batch. That also shows whether a row's scores follow from that row alone."""
 
     judged: Tensor
@@ -107,13 +107,13 @@ class Trial:
     class_axis: int | None
     threshold: float | None
     """That of binary scores."""
-    program: Program
+    program: Replay
 
-    def find(self, copy: nn.Module, offers: Mapping[str, Batch]) -> Route | None:
+    def find(self, copy: nn.Module, offers: Mapping[str, Batch]) -> OutputAdapter | None:
         """The first route that gives the judged scores, from the inputs on offer."""
         rows = [0, 0, 1] if self.count == 2 else [0, self.count - 1]
         for feed, inputs in offers.items():
-            start = Route(feed, self.program if feed == "program" else None)
+            start = OutputAdapter(feed, self.program if feed == "program" else None)
             result, tracker = self._run(start.dress(copy), take(inputs, rows))
             for route, output in self._readings(start, result):
                 with suppress(IndexError, RuntimeError):  # a layout that does not fit
@@ -132,7 +132,7 @@ class Trial:
 
         tracker = OutputActivationTracker()
         try:
-            with tapped(parts, note), torch.no_grad():
+            with patched_methods(parts, note), torch.no_grad():
                 if self.threshold is None:
                     result = call(copy, to_model(copy, inputs))
                 else:
@@ -144,7 +144,7 @@ class Trial:
             return None, tracker
         return result if called == parts else None, tracker
 
-    def _readings(self, start: Route, result: Any) -> Iterator[tuple[Route, Tensor]]:
+    def _readings(self, start: OutputAdapter, result: Any) -> Iterator[tuple[OutputAdapter, Tensor]]:
         outputs: dict[Path | None, Tensor] = {}
         with suppress(RepairError):
             outputs[None] = main_output(result)
@@ -153,7 +153,7 @@ class Trial:
         for ending, layout, pick in product(endings, _LAYOUTS, outputs):
             yield replace(start, pick=pick, layout=layout, ending=ending), outputs[pick]
 
-    def _completed(self, route: Route, tail: str | None) -> Route:
+    def _completed(self, route: OutputAdapter, tail: str | None) -> OutputAdapter:
         if route.program is not None and self.class_axis is not None and (self.judged > 0).any():
             totals = self.judged.sum(self.class_axis)
             is_whole = _close(totals, totals.mean().round().expand_as(totals))

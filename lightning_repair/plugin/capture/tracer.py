@@ -13,10 +13,10 @@ from torch.overrides import TorchFunctionMode, _get_current_function_mode
 from torch.utils import _pytree as pytree
 
 from ...models.copying import plain_name, uncompiled
-from .conventions import LABEL_KEYS
-from .flow import Node, Value, Weights, named_tensors
-from .taps import compiles_whole_methods, tappable, tapped
-from .witnesses import is_known_metric, may_judge
+from .batch_parsing import LABEL_KEYS
+from .dataflow import Node, Value, WeightUse, named_tensors
+from .loss_detection import is_known_metric, may_judge
+from .method_patching import compiles_whole_methods, patchable, patched_methods
 
 _FROM_PYTHON = ("tensor", "as_tensor", "asarray", "new_tensor")
 _WRITING = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__", "__iand__", "__ior__")
@@ -37,18 +37,18 @@ class Scope:
         self.tensor_names = {id(t): plain_name(n) for n, t in chain(model.named_parameters(), model.named_buffers())}
         self.metrics = [part for part in self.owner.modules() if is_known_metric(part)]
         self.is_eager = compiles_whole_methods(self.owner)
-        self._weights: dict[nn.Module, Weights] = {}
+        self._weights: dict[nn.Module, WeightUse] = {}
 
-    def weights_of(self, thing: nn.Module | Tensor) -> Weights:
+    def weights_of(self, thing: nn.Module | Tensor) -> WeightUse:
         if isinstance(thing, Tensor):
             is_weight = isinstance(thing, nn.Parameter) and id(thing) in self.tensor_names
-            return Weights(1 + thing.requires_grad) if is_weight else Weights.NONE
+            return WeightUse(1 + thing.requires_grad) if is_weight else WeightUse.NONE
         if thing not in self._weights:
-            self._weights[thing] = max(map(self.weights_of, thing.parameters()), default=Weights.NONE)
+            self._weights[thing] = max(map(self.weights_of, thing.parameters()), default=WeightUse.NONE)
         return self._weights[thing]
 
 
-class Tape(TorchFunctionMode):
+class StepTracer(TorchFunctionMode):
     """A module's insides stay on the tape only if a loss or labels come from there. Others run unwatched."""
 
     def __init__(self, scope: Scope, loader: int, *, only_calls: bool = False) -> None:
@@ -71,8 +71,8 @@ class Tape(TorchFunctionMode):
     def run(self, step: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         scope = self.scope
         with (
-            tapped(self._known or tappable(scope.owner), self._call),
-            tapped(scope.metrics, self._update, ("forward", "update")),
+            patched_methods(self._known or patchable(scope.owner), self._call),
+            patched_methods(scope.metrics, self._update, ("forward", "update")),
             self._stance,
         ):
             self._stance.enter_context(torch.compiler.set_stance("force_eager"))  # or the tape itself is compiled
@@ -126,7 +126,7 @@ class Tape(TorchFunctionMode):
         made = args[0] if name == "__setitem__" else result
         if isinstance(made[0] if isinstance(made, tuple | list) and made else made, Tensor):
             name = getattr(func.__self__, "__name__", name) if name == "__get__" else name
-            self._add(self._node(func, name.strip("_"), args, kwargs), made, Weights.NONE)
+            self._add(self._node(func, name.strip("_"), args, kwargs), made, WeightUse.NONE)
         return result
 
     def _call(self, module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -148,7 +148,7 @@ class Tape(TorchFunctionMode):
         opens = holds_model or self._opens(module, kwargs)
         self._inside.append(module)
         try:
-            with tapped(self._compiled_parts(module), self._call) if opens else self._stand_aside():
+            with patched_methods(self._compiled_parts(module), self._call) if opens else self._stand_aside():
                 node.result = method(*args, **kwargs)
         finally:
             self._inside.pop()
@@ -182,7 +182,7 @@ class Tape(TorchFunctionMode):
 
     @staticmethod
     def _compiled_parts(module: nn.Module) -> list[nn.Module]:
-        return [] if uncompiled(module) is module else tappable(uncompiled(module))[1:]
+        return [] if uncompiled(module) is module else patchable(uncompiled(module))[1:]
 
     def _node(self, function: Any, name: str, args: Any, kwargs: Any) -> Node:
         flat, structure = pytree.tree_flatten((tuple(args), kwargs))
@@ -194,7 +194,7 @@ class Tape(TorchFunctionMode):
             sources = sources[:1]
         return Node(function, name, leaves, structure, sources, next(self._clock))
 
-    def _add(self, node: Node, result: Any, own: Weights) -> None:
+    def _add(self, node: Node, result: Any, own: WeightUse) -> None:
         weights = max([own, *(source.weights for source in node.sources)])
         from_data = node.name in _FROM_PYTHON or any(source.from_data for source in node.sources)
         for path, tensor in named_tensors(result).items():

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from .flow import Node, Value, rearranged
+from .dataflow import Node, Value, rearranged
 
 _CLASS_LOSSES = ("cross_entropy", "nll_loss", "multi_margin_loss")
 _LOGIT_LOSSES = ("binary_cross_entropy_with_logits", "multilabel_soft_margin_loss")
@@ -23,7 +23,7 @@ _SUM_SLACK = 0.01  # how far from 1 a row of probabilities may sum: bfloat16 kee
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Witness:
+class LossCall:
     """Scores, and the labels that validation holds them to."""
 
     scores: Value
@@ -55,7 +55,7 @@ def may_judge(node: Node) -> bool:
     return node.name == "metric" or node.name in _LOSSES
 
 
-def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[Witness]:
+def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall]:
     """`logit_metrics` has, and gains, the binary metrics that are known to be given logits."""
     users: dict[Value, list[Node]] = defaultdict(list)
     for node in nodes:
@@ -86,7 +86,7 @@ def other_verdicts(nodes: list[Node]) -> list[Tensor]:
     return [node.values[0].tensor for node, _ in _pairs(compared)]
 
 
-def _pairs(nodes: Iterable[Node]) -> Iterator[tuple[Node, Witness]]:
+def _pairs(nodes: Iterable[Node]) -> Iterator[tuple[Node, LossCall]]:
     """The nodes that take something of the model's and something of the data's."""
     for node in nodes:
         pair = sorted(node.sources[:2], key=lambda value: not value.weights)
@@ -98,7 +98,7 @@ def _pairs(nodes: Iterable[Node]) -> Iterator[tuple[Node, Witness]]:
         ignored = getattr(node.function, "ignore_index", None) if node.name == "metric" else None
         if (ignored := node.arguments()[1].get("ignore_index", ignored)) is not None:
             labels = labels.masked_fill(labels == ignored, math.nan)
-        yield node, Witness(scores=scores, labels=labels, origin=origin, kind="regression")
+        yield node, LossCall(scores=scores, labels=labels, origin=origin, kind="regression")
 
 
 def before_rearranging(value: Value) -> list[Value]:
@@ -121,7 +121,7 @@ def scattered(labels: Tensor, places: Tensor, shape: torch.Size | list[int]) -> 
     return flat.view(shape)
 
 
-def _of_loss(node: Node, found: Witness) -> Witness | None:
+def _of_loss(node: Node, found: LossCall) -> LossCall | None:
     if node.name == "gather":
         return _with_classes(found, node.argument(1, "dim"))
     if node.name == "kl_div":
@@ -133,7 +133,7 @@ def _of_loss(node: Node, found: Witness) -> Witness | None:
     return _with_threshold(found, 0.0 if node.name in _LOGIT_LOSSES else 0.5)
 
 
-def _of_product(found: Witness) -> Witness | None:
+def _of_product(found: LossCall) -> LossCall | None:
     """Probabilities or decisions times labels, as in a cross-entropy with soft targets, a Dice loss or an overlap."""
     start, labels = _squashed(found.scores), found.labels.abs()
     if labels.shape != found.scores.live.shape or before_rearranging(found.origin)[0] in start.lineage():
@@ -159,7 +159,7 @@ def _squashed(value: Value) -> Value:
     return _squashed(start.source) if start.made_by("exp", "log") else start
 
 
-def _of_metric(metric: nn.Module, found: Witness, *, are_logits: bool) -> Witness | None:
+def _of_metric(metric: nn.Module, found: LossCall, *, are_logits: bool) -> LossCall | None:
     known = next(base for base in type(metric).__mro__ if base.__module__.startswith(_METRIC_FAMILIES))
     name = known.__name__
     if not found.scores.live.is_floating_point() or (getattr(metric, "top_k", None) or 1) > 1:
@@ -173,7 +173,7 @@ def _of_metric(metric: nn.Module, found: Witness, *, are_logits: bool) -> Witnes
     return _with_threshold(found, logit(threshold) if are_logits else threshold)
 
 
-def _of_decision(found: Witness) -> Witness | None:
+def _of_decision(found: LossCall) -> LossCall | None:
     """The predictions are traced back to the scores that they were made from."""
     made, *steps = before_rearranging(found.scores)
     assert made.node is not None
@@ -202,7 +202,7 @@ def _decision(value: Value) -> bool:
     return node.sources[0].live.is_floating_point() and (cuts or (picks and is_index))
 
 
-def _with_classes(found: Witness, axis: int) -> Witness | None:
+def _with_classes(found: LossCall, axis: int) -> LossCall | None:
     shape, labels = list(found.scores.live.shape), found.labels
     if not shape or shape[axis] < 2:
         return None
@@ -216,14 +216,14 @@ def _with_classes(found: Witness, axis: int) -> Witness | None:
     return replace(found, labels=labels.reshape(shape), kind="multiclass", class_axis=axis, is_soft=is_soft)
 
 
-def _with_threshold(found: Witness, threshold: float) -> Witness | None:
+def _with_threshold(found: LossCall, threshold: float) -> LossCall | None:
     labels = found.labels.masked_fill((found.labels < 0) | (found.labels > 1), math.nan)
     # Smoothing gives two values between 0 and 1. More are amounts, such as the pixels of a reconstruction.
     is_soft = len(labels[(labels > 0) & (labels < 1)].unique()) > 2
     return _item_by_item(replace(found, labels=labels.round(), kind="binary", threshold=threshold, is_soft=is_soft))
 
 
-def _item_by_item(found: Witness) -> Witness | None:
+def _item_by_item(found: LossCall) -> LossCall | None:
     shape = found.scores.live.shape
     return replace(found, labels=found.labels.reshape(shape)) if found.labels.numel() == shape.numel() else None
 

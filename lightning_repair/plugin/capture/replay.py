@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from ...errors import RepairError
-from .flow import Node, Path, Value, named_tensors
-from .tape import Scope
+from .dataflow import Node, Path, Value, named_tensors
+from .tracer import Scope
 
 NOT_INDEPENDENT = (
     "The rows of this validation batch are not independent samples, as in a graph batch or one that is not batch "
@@ -23,7 +23,7 @@ _SIZED = ("expand", "repeat", "arange", "zeros", "ones", "full", "empty", "new_z
 
 
 @dataclass(frozen=True)
-class _Slot:
+class _ResultRef:
     """A result of an earlier instruction. The inputs count as the result of number 0."""
 
     instruction: int
@@ -51,9 +51,9 @@ class _Instruction(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class Replay:
     instructions: tuple[_Instruction, ...]
-    output: _Slot
+    output: _ResultRef
 
     @classmethod
     def cut(
@@ -89,8 +89,8 @@ class Program:
                     slots[value] = value.tensor.detach().clone()
         inputs.sort(key=lambda value: value.lineage()[0].time)
         order = sorted({node for node, _ in makers.values()}, key=lambda node: node.time)
-        slots |= {value: _Slot(order.index(node) + 1, path) for value, (node, path) in makers.items()}
-        slots |= {value: _Slot(0, (place,)) for place, value in enumerate(inputs)}
+        slots |= {value: _ResultRef(order.index(node) + 1, path) for value, (node, path) in makers.items()}
+        slots |= {value: _ResultRef(0, (place,)) for place, value in enumerate(inputs)}
         return cls(tuple(_instruction(node, slots, count, scope) for node in order), slots[scores]), inputs
 
     @property
@@ -120,7 +120,7 @@ class Program:
         results = [named_tensors(tuple(inputs))]
 
         def given(leaf: Any) -> Any:
-            if isinstance(leaf, _Slot):
+            if isinstance(leaf, _ResultRef):
                 return results[leaf.instruction][leaf.path]
             if isinstance(leaf, _Weight):
                 owner, _, name = leaf.name.rpartition(".")
