@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Context
 
 from ..core.result import Result, Status
-from ..files.examples import Examples
+from ..files.data.examples import Examples
 
 
 def extent(parts: Sequence[Examples]) -> str:

@@ -11,7 +11,7 @@ from ..core.repair import repair
 from ..core.result import Result, Status
 from ..decoupling.layers import LayerChoice, choose_layer, layers
 from ..errors import RepairError
-from ..files.model_file import ModelFile
+from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..pipeline.outcome import Outcome
 from ..report import Summary

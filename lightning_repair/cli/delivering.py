@@ -5,9 +5,9 @@ from pathlib import Path
 
 from torch import nn
 
-from ..files.comparing import disagreement
-from ..files.examples import Examples
-from ..files.model_file import ModelFile
+from ..files.data.examples import Examples
+from ..files.models.comparing import disagreement
+from ..files.models.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
 from ..models.copying import exact_eval_mode
 from ..report import Verdicts

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..core.repair import repair
 from ..decoupling.layers import choose_layer
 from ..errors import RepairError
-from ..files.examples import Examples
+from ..files.data.examples import Examples
 from ..files.opening import explained
 from ..files.output import staged
 from ..plugin import Measured, Outcome, RepairableModule, RepairCallback

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..files.examples import Examples
+from ..files.data.examples import Examples
 from .judging import Judge
 from .sets import Sets
 

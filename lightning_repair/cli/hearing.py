@@ -9,8 +9,8 @@ from torch import nn
 
 from ..errors import RepairError
 from ..files.classes import Classes
-from ..files.model_file import ModelFile
-from ..files.prompts import Prompts
+from ..files.data.prompts import Prompts
+from ..files.models.model_file import ModelFile
 from ..language import generation as language
 from ..language import perplexity as prose
 from ..models.copying import private_copy

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from ..core.patch import Patch
 from ..files.classes import Classes
-from ..files.examples import Examples
-from ..files.model_file import ModelFile
+from ..files.data.examples import Examples
+from ..files.models.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
 from ..models.copying import exact_eval_mode, private_copy
 from ..report.summary import NO_WINNER, Verdicts

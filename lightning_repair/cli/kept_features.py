@@ -11,7 +11,7 @@ from ..core.job import Job, Options
 from ..core.patch import Patch, fingerprint, with_change
 from ..deadline import Deadline
 from ..decoupling.layers import LayerChoice
-from ..files.examples import Examples
+from ..files.data.examples import Examples
 from ..models.copying import exact_eval_mode, private_copy
 from ..pipeline.feature_cache import Disagreement, Head, agree, features_and_outputs
 from .judging import Judge

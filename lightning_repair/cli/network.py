@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.patch import Patch
-from ..files.examples import Examples
+from ..files.data.examples import Examples
 from ..models.calling import call, main_output, to_model
 from ..models.copying import exact_eval_mode, private_copy, working_copy
 from ..models.runner import Runner

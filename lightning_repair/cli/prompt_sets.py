@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import RepairError
-from ..files.options import DataOptions
-from ..files.prompts import Prompts, read_prompts, write_prompts
+from ..files.data.options import DataOptions
+from ..files.data.prompts import Prompts, read_prompts, write_prompts
 from .sets import SAVED_FOLDER
 from .settings import Settings
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import RepairError
 from ..files.classes import Classes
-from ..files.model_file import ModelFile
+from ..files.models.model_file import ModelFile
 from ..files.vnnlib import counterexample_text, read_vnnlib
 from ..report.summary import Case
 from ..spec.boxes import Boxes

@@ -2,7 +2,7 @@
 
 from ..core.patch import Patch
 from ..errors import RepairError
-from ..files.model_file import ModelFile
+from ..files.models.model_file import ModelFile
 from .judging import Judge
 from .progress import Stopwatch
 from .properties import Properties

@@ -14,7 +14,7 @@ from ..core.repair import repair
 from ..core.result import Result, Status
 from ..decoupling.layers import ALL, LayerChoice, choose_layer, is_several
 from ..errors import RepairError
-from ..files.model_file import ModelFile
+from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..models.copying import private_copy
 from ..pipeline.metrics import harm

@@ -8,12 +8,12 @@ import torch
 
 from ..errors import RepairError
 from ..files.classes import Classes, read_classes
-from ..files.copies import copies
-from ..files.data import DataReader
-from ..files.examples import Examples, Meaning
-from ..files.labels import fitted
-from ..files.model_file import ModelFile
-from ..files.stored import write_stored
+from ..files.data.duplicates import copies
+from ..files.data.examples import Examples, Meaning
+from ..files.data.labels import fitted
+from ..files.data.reader import DataReader
+from ..files.data.repair_set import write_stored
+from ..files.models.model_file import ModelFile
 from .settings import Settings
 
 SAVED_FOLDER = "repair_set"

@@ -16,9 +16,9 @@ from pytorch_lightning import Callback, Trainer
 
 from ..core.job import Options
 from ..errors import RepairError
-from ..files.models import ModelOptions
+from ..files.data.options import DataOptions
+from ..files.models.loading import ModelOptions
 from ..files.opening import explained
-from ..files.options import DataOptions
 from ..files.output import check_free
 
 T = TypeVar("T")

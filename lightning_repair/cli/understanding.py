@@ -1,6 +1,6 @@
 """How the files were read, in words that the user can check."""
 
-from ..files.columns import shortlist
+from ..files.tables.columns import shortlist
 from .judging import Judge
 from .sets import Sets
 

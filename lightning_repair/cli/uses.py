@@ -1,6 +1,6 @@
 """Open the model, and choose what to do with it."""
 
-from ..files.models import open_models
+from ..files.models.loading import open_models
 from . import repairing, verifying
 from .exits import Exit
 from .progress import Stopwatch

@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..core.patch import Patch
 from ..decoupling.layers import layers
 from ..errors import RepairError
-from ..files.model_file import ModelFile
+from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..report import Scored, Summary
 from . import safety

@@ -5,22 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .classes import Classes
-    from .image_lists import list_images
-    from .images import Preprocessing, read_images
-    from .models import load_model
-    from .nnet import NNet, read_nnet
+    from .data.image_lists import list_images
+    from .data.images import Preprocessing, read_images
+    from .models.loading import load_model
+    from .models.nnet import NNet, read_nnet
     from .vnnlib import read_vnnlib
 
 __all__ = ["Classes", "NNet", "Preprocessing", "list_images", "load_model", "read_images", "read_nnet", "read_vnnlib"]
 
 _HOMES = {
     "Classes": "classes",
-    "NNet": "nnet",
-    "Preprocessing": "images",
-    "list_images": "image_lists",
-    "load_model": "models",
-    "read_images": "images",
-    "read_nnet": "nnet",
+    "NNet": "models.nnet",
+    "Preprocessing": "data.images",
+    "list_images": "data.image_lists",
+    "load_model": "models.loading",
+    "read_images": "data.images",
+    "read_nnet": "models.nnet",
     "read_vnnlib": "vnnlib",
 }
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from .model_file import InputSpec
+from .models.model_file import InputSpec
 from .opening import explained
 
 try:

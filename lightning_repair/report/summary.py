@@ -15,7 +15,7 @@ from .sections import Section
 
 if TYPE_CHECKING:  # the readers of files load ONNX, which a callback's report has no use for
     from ..files.classes import Classes
-    from ..files.examples import Examples
+    from ..files.data.examples import Examples
 
 NO_WINNER = -1
 SET_TITLES = {"repair": "Repair set", "generalization": "Similar, unseen", "drawdown": "Ordinary, unseen"}
@@ -98,7 +98,7 @@ class Scored:
 
     def _picture(self, index: int) -> Image.Image | None:
         """The image file, or the input if it is shaped like an image. For a segment or polygon, its last corner."""
-        from ..files.images import open_image
+        from ..files.data.images import open_image
 
         examples = self.examples
         return open_image(examples.images[index]) if examples.images else as_image(examples.corners[index, -1])

@@ -14,7 +14,7 @@ from pytorch_lightning import LightningModule
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.files.models import ModelOptions, open_model
+from lightning_repair.files.models.loading import ModelOptions, open_model
 
 LINEAR = {"target": "torch.nn.Linear", "args": {"in_features": 4, "out_features": 3}}
 

@@ -10,12 +10,12 @@ from PIL import Image
 from torchvision import transforms
 
 from lightning_repair import RepairError, files
-from lightning_repair.files.data import DataReader
-from lightning_repair.files.images import open_image
-from lightning_repair.files.labels import fitted
-from lightning_repair.files.nnet import NNetFile
+from lightning_repair.files.data.images import open_image
+from lightning_repair.files.data.labels import fitted
+from lightning_repair.files.data.options import DataOptions
+from lightning_repair.files.data.reader import DataReader
+from lightning_repair.files.models.nnet import NNetFile
 from lightning_repair.files.onnx.file import OnnxFile
-from lightning_repair.files.options import DataOptions
 
 from .helpers import NNET, node, run_nnet, save_graph, weights
 

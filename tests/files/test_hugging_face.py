@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 import lightning_repair as lr
-from lightning_repair.files.models import ModelOptions, open_model
+from lightning_repair.files.models.loading import ModelOptions, open_model
 
 transformers = pytest.importorskip("transformers")
 

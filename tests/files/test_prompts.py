@@ -7,8 +7,8 @@ import pytest
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from lightning_repair import RepairError
-from lightning_repair.files.options import DataOptions
-from lightning_repair.files.prompts import read_prompts
+from lightning_repair.files.data.options import DataOptions
+from lightning_repair.files.data.prompts import read_prompts
 
 from ..positions import language
 

@@ -4,9 +4,9 @@ import torch
 from lightning_repair import RepairError
 from lightning_repair.files import Classes
 from lightning_repair.files.classes import read_classes
-from lightning_repair.files.data import DataReader
-from lightning_repair.files.model_file import ModelFile
-from lightning_repair.files.options import DataOptions
+from lightning_repair.files.data.options import DataOptions
+from lightning_repair.files.data.reader import DataReader
+from lightning_repair.files.models.model_file import ModelFile
 
 CLEAN = "größe,speed,label\n1.5,-20,café\n0.25,3e2,dog\n"
 CLASSES = Classes({"dog": 7, "café": 2})

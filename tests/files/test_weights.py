@@ -10,8 +10,8 @@ from PIL import Image
 from pytorch_lightning import LightningModule
 from torch import nn
 
-from lightning_repair.files.models import ModelOptions, open_model
-from lightning_repair.files.zoo import from_zoo
+from lightning_repair.files.models.loading import ModelOptions, open_model
+from lightning_repair.files.pytorch.zoo import from_zoo
 
 from .helpers import run_onnx, wins
 

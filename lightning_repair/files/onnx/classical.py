@@ -7,7 +7,7 @@ from onnx import NodeProto
 from torch import Tensor, nn
 
 from .graph import attributes_of
-from .module import Converted, Origin, Step
+from .module import Converted, NodeCall, Origin
 
 
 class Scale(nn.Module):
@@ -23,7 +23,7 @@ class Scale(nn.Module):
         return (x - self.offset) * self.scale
 
 
-class Columns(nn.Module):
+class SelectColumns(nn.Module):
     def __init__(self, columns: list[int]) -> None:
         super().__init__()
         self.columns = columns
@@ -66,14 +66,14 @@ def convert_classical(
         case "Scaler":
             module = Scale(attributes.get("offset", [0.0]), attributes.get("scale", [1.0]))
         case "ArrayFeatureExtractor" if node.input[1] in constants:
-            module = Columns(constants[node.input[1]].flatten().tolist())
+            module = SelectColumns(constants[node.input[1]].flatten().tolist())
         case "Normalizer":
             norm, source = attributes.get("norm", b"MAX"), getattr(earlier.get(node.input[0]), "module", None)
             sums_to_one = isinstance(source, nn.Softmax) or (isinstance(source, TwoClasses) and source.probabilities)
             module = nn.Identity() if norm == b"L1" and sums_to_one else Normalize(norm)
         case _:
             raise NotImplementedError("it has no counterpart in PyTorch")
-    return [Converted(node, module, Step("", (node.input[0],), (node.output[0],)))]
+    return [Converted(node, module, NodeCall("", (node.input[0],), (node.output[0],)))]
 
 
 def both_probabilities(
@@ -89,7 +89,7 @@ def both_probabilities(
     if one is None or not (one == 1).all() or samples[node.input[1]].shape[1:] != (1,):
         return None
     # The 1 stays an input, and so in the state dict, which the fingerprints of stored patches cover.
-    step = Step("", (sigmoid.input[0], rest.input[0]), (node.output[0],))
+    step = NodeCall("", (sigmoid.input[0], rest.input[0]), (node.output[0],))
     return Converted(node, TwoClasses(probabilities=True), step) if attributes_of(node)["axis"] in (1, -1) else None
 
 
@@ -121,6 +121,8 @@ def _linear_model(node: NodeProto) -> list[Converted]:
         raise NotImplementedError(f"it ends in {transform}")
     names = [node.input[0], *(f"{node.output[-1]} {number}" for number in range(1, len(modules))), node.output[-1]]
     return [
-        Converted(node, module, Step("", (names[number],), (names[number + 1],)), origins if module is layer else {})
+        Converted(
+            node, module, NodeCall("", (names[number],), (names[number + 1],)), origins if module is layer else {}
+        )
         for number, module in enumerate(modules)
     ]

@@ -12,9 +12,9 @@ from torch import nn
 from ...spec.batches import Batch
 from ..opening import summarise
 from .classical import both_probabilities, convert_classical
-from .front import Cut, Front
+from .front import Cut, RuntimePrefix
 from .graph import attributes_of, needed_for, producers, reads
-from .module import Converted, OnnxModule, Origin, Step, run_step
+from .module import Converted, NodeCall, OnnxModule, Origin, run_step
 from .operators import AddScaled, Reshape, convert_node
 from .reading import opset
 from .runtime import as_tensor, in_order, open_session
@@ -69,8 +69,8 @@ class Converter:
         try:
             self.constants = {tensor.name: as_tensor(numpy_helper.to_array(tensor)) for tensor in stored}
             if cut:
-                front = Front(proto, signature.inputs, cut.crossing, self.dtype)
-                self._record(Converted(cut.layer, front, Step("", names, cut.crossing)))
+                front = RuntimePrefix(proto, signature.inputs, cut.crossing, self.dtype)
+                self._record(Converted(cut.layer, front, NodeCall("", names, cut.crossing)))
             for node, spent in zip(nodes, _spent_after(nodes), strict=True):
                 self._add(node)
                 self.samples = [{name: own[name] for name in own.keys() - spent} for own in self.samples]
@@ -119,7 +119,7 @@ class Converter:
     def _general(self, node: NodeProto) -> Converted:
         module, inputs = convert_node(node, self.version, self.constants, self.samples[0], self.dtype)
         if isinstance(module, nn.Sequential) and list(module.parameters()):  # uneven padding, then a convolution
-            padding = Converted(node, module[0], Step("", inputs, (f"{node.output[0]} padded",)))
+            padding = Converted(node, module[0], NodeCall("", inputs, (f"{node.output[0]} padded",)))
             self._record(padding)
             module, inputs = module[1], padding.step.outputs
         origins = {}
@@ -129,7 +129,7 @@ class Converter:
                     origins[name] = Origin(node.output[0], slot)
                 else:
                     setattr(module, name, None)  # the file has no place for it
-        return Converted(node, module.eval(), Step("", inputs, tuple(node.output)), origins)
+        return Converted(node, module.eval(), NodeCall("", inputs, tuple(node.output)), origins)
 
     def _linear(self, node: NodeProto) -> Converted | None:
         """A product with a constant matrix, as an `nn.Linear`."""
@@ -150,7 +150,7 @@ class Converter:
                 return self._split_gemm(node)
             origins["bias"] = Origin(node.output[0], 2, scale=attributes.get("beta", 1.0))
             layer.bias = nn.Parameter(self.constants[node.input[2]].flatten() * origins["bias"].scale)
-        return Converted(node, layer, Step("", (node.input[1 - slot],), (node.output[0],)), origins)
+        return Converted(node, layer, NodeCall("", (node.input[1 - slot],), (node.output[0],)), origins)
 
     def _split_gemm(self, node: NodeProto) -> Converted:
         """Split a Gemm whose third input is no bias into a layer and a sum."""
@@ -159,9 +159,9 @@ class Converter:
         del product.input[2]
         layer = self._linear(product)
         assert layer is not None
-        step = Step("", layer.step.inputs, (f"{node.output[0]} product",))
+        step = NodeCall("", layer.step.inputs, (f"{node.output[0]} product",))
         self._record(Converted(node, layer.module, step, layer.origins))
-        total = Step("", (step.outputs[0], node.input[2]), (node.output[0],))
+        total = NodeCall("", (step.outputs[0], node.input[2]), (node.output[0],))
         return Converted(node, AddScaled(attributes_of(node).get("beta", 1.0)), total)
 
     def _is_bias(self, name: str, layer: nn.Linear) -> bool:
@@ -184,7 +184,7 @@ class Converter:
         if self.constants[bias].dim() > self.samples[0][product].dim():
             return False
         before.module.bias = nn.Parameter(self.constants[bias].flatten().clone())
-        step = Step("", before.step.inputs, (node.output[0],))
+        step = NodeCall("", before.step.inputs, (node.output[0],))
         origins = {**before.origins, "bias": Origin(node.output[0], slot)}
         del self.converted[product]
         self._record(Converted(before.node, before.module, step, origins))
@@ -193,7 +193,7 @@ class Converter:
     def _with_known_shape(self, reshape: Converted) -> Converted:
         """Replace a target shape, which may be computed or hold a fixed batch size, by one with a free batch axis."""
         source, target = reshape.node.input[0], reshape.node.output[0]
-        step = Step("", (source,), (target,))
+        step = NodeCall("", (source,), (target,))
         if source in self.constants or not self.samples[0][target].is_floating_point():
             return reshape
         if len(self.signature.inputs) > 1 and self.signature.has_free_sizes:  # texts, whose lengths vary
@@ -227,7 +227,7 @@ class Converter:
             for value in converted.step.inputs:
                 if value in self.constants:
                     module.add_constant(value, self.constants[value])
-            module.steps.append(Step(name, converted.step.inputs, converted.step.outputs))
+            module.steps.append(NodeCall(name, converted.step.inputs, converted.step.outputs))
         return module.eval(), origins, aliases
 
     def _layer_name(self, converted: Converted) -> str:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ...spec.batches import Batch, batch_size, concatenate, take
-from ..comparing import disagreement
+from ..models.comparing import disagreement
 from ..opening import explained, summarise
 from .converter import Converter, Unconvertible
 from .front import Cut, cuts

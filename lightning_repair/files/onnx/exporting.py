@@ -16,7 +16,7 @@ from ...errors import RepairError
 from ...models.calling import main_output
 from ...models.copying import private_copy
 from ...spec.batches import Batch, tensors
-from ..model_file import ModelFile
+from ..models.model_file import ModelFile
 from ..opening import explained
 from .file import OnnxFile, ScaledOnnxFile, save_onnx
 from .tracing import trace_batched, trace_fixed

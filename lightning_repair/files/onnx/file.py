@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ...errors import RepairError
 from ...spec.batches import Batch, tensors
 from ..classes import Classes
-from ..model_file import InputSpec, ModelFile
+from ..models.model_file import InputSpec, ModelFile
 from ..opening import explained
 from ..scaling import Scaling
 from .converting import Conversion, convert

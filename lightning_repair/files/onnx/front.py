@@ -48,7 +48,7 @@ def cuts(nodes: Sequence[NodeProto], inputs: Sequence[Input]) -> list[Cut]:
     return found
 
 
-class Front(nn.Module):
+class RuntimePrefix(nn.Module):
     """From a graph's inputs to the values that cross a cut. Its copies share one session."""
 
     digest: Tensor

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 
 @dataclass(frozen=True)
-class Step:
+class NodeCall:
     module: str
     inputs: tuple[str, ...]  # an empty name is an optional input that was left out
     outputs: tuple[str, ...]
@@ -39,7 +39,7 @@ class Converted:
 
     node: NodeProto
     module: nn.Module
-    step: Step
+    step: NodeCall
     origins: Mapping[str, Origin] = field(default_factory=dict)
 
 
@@ -50,7 +50,7 @@ class OnnxModule(nn.Module):
         super().__init__()
         self.input_names, self.output_name = tuple(input_names), output_name
         self.sample_shape: tuple[int, ...] | None = None  # if there is one input
-        self.steps: list[Step] = []
+        self.steps: list[NodeCall] = []
         self.operators = nn.ModuleList()
         self.constants = nn.Module()
         self.constant_names: dict[str, str] = {}
@@ -114,7 +114,7 @@ class _Folder(nn.Module):
     """Holds the layers whose names share a prefix."""
 
 
-def run_step(module: nn.Module, step: Step, values: Mapping[str, Any]) -> dict[str, Any]:
+def run_step(module: nn.Module, step: NodeCall, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values that `step` adds."""
     if all(step.inputs):
         result = module(*(values[name] for name in step.inputs))

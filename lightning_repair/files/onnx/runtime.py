@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ...spec.batches import Batch, batch_size, take, tensors
-from ..comparing import disagreement
+from ..models.comparing import disagreement
 from .reading import runnable
 from .signature import Input
 

@@ -10,7 +10,7 @@ import torch
 from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
 
 from ...errors import RepairError
-from ..model_limits import check_input
+from ..models.limits import check_input
 from ..opening import explained
 from .graph import attributes_of, before, constant, needed_for, producers
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..opening import explained, read_text
 from .numbers import is_number
-from .table import TEXT_COLUMNS, Row, Table, fold
+from .table import TEXT_COLUMNS, Table, TableRow, fold
 from .trimming import trimmed, usual_width
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it also occurs inside numbers
@@ -45,7 +45,7 @@ def _regularity(start: str, delimiter: str) -> int:
     return sum(row.width == width for row in rows) if width > 1 else 0
 
 
-def _rows(text: str, delimiter: str) -> list[Row]:
+def _rows(text: str, delimiter: str) -> list[TableRow]:
     """A stray quotation mark must never swallow the rows after it. Files with tabs often quote nothing."""
     try:
         rows = _split(text, delimiter, skipinitialspace=delimiter == " ", strict=True)
@@ -64,6 +64,6 @@ def _rows(text: str, delimiter: str) -> list[Row]:
     return _split(text, delimiter, skipinitialspace=True) if is_padded else rows
 
 
-def _split(text: str, delimiter: str, **dialect: Any) -> list[Row]:
+def _split(text: str, delimiter: str, **dialect: Any) -> list[TableRow]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, **dialect)
-    return [row for cells in reader if (row := Row.of(reader.line_num, cells)).width]
+    return [row for cells in reader if (row := TableRow.of(reader.line_num, cells)).width]

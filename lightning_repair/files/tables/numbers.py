@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .table import Row, Stored, Table, fold
+from .table import NumericCell, Table, TableRow, fold
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
@@ -36,7 +36,7 @@ def as_float(cell: str) -> float:
 
 
 def read_numbers(
-    table: Table, rows: Sequence[Row], columns: Sequence[int], decimal: str | None, *, may_be_missing: bool = False
+    table: Table, rows: Sequence[TableRow], columns: Sequence[int], decimal: str | None, *, may_be_missing: bool = False
 ) -> np.ndarray:
     """The cells as numbers. One decimal mark serves the whole table; where the cells leave it open, say so."""
     decimal = decimal or _decimal_mark(table, rows, columns)
@@ -49,7 +49,7 @@ def read_numbers(
     return values
 
 
-def _plain(row: Row, columns: Sequence[int], decimal: str) -> list[float] | None:
+def _plain(row: TableRow, columns: Sequence[int], decimal: str) -> list[float] | None:
     """The quick way, for a row that Python reads as it stands."""
     cells = [row.cells[column] for column in columns]
     if decimal != "." or "_" in "".join(cells):
@@ -61,11 +61,11 @@ def _plain(row: Row, columns: Sequence[int], decimal: str) -> list[float] | None
     return values if math.isfinite(sum(values)) else None
 
 
-def _decimal_mark(table: Table, rows: Sequence[Row], columns: Sequence[int]) -> str:
+def _decimal_mark(table: Table, rows: Sequence[TableRow], columns: Sequence[int]) -> str:
     doubtful = None
     for row in rows:
         for cell in (row.cells[column] for column in columns):
-            if cell.isdigit() or isinstance(cell, Stored):
+            if cell.isdigit() or isinstance(cell, NumericCell):
                 continue
             marks = re.sub(r"[^.,]", "", cell := _tidy(cell))
             if grouped := _GROUPED.fullmatch(cell):
@@ -83,11 +83,11 @@ def _tidy(cell: str) -> str:
     return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("−", "-")
 
 
-def _number(table: Table, row: Row, column: int, decimal: str) -> float:
+def _number(table: Table, row: TableRow, column: int, decimal: str) -> float:
     given = row.cells[column]
     if (flag := FLAGS.get(given.lower())) is not None:
         return flag
-    whole, mark, fraction = _tidy(given).partition("." if isinstance(given, Stored) else decimal)
+    whole, mark, fraction = _tidy(given).partition("." if isinstance(given, NumericCell) else decimal)
     if re.fullmatch(_THOUSANDS, whole):
         whole = re.sub(r"[.,' ’]", "", whole)
     cell = whole + ("." if mark else "") + fraction

@@ -14,23 +14,23 @@ LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")
 TEXT_COLUMNS = ("text", "texts", "sentence", "review", "tweet", "message", "content", "body", "comment_text")
 
 
-class Stored(str):
+class NumericCell(str):
     """A cell that its file stores as a number, so that no decimal mark is in question."""
 
     __slots__ = ()
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
     line: int
     cells: tuple[str, ...]
     raw: tuple[str, ...]
     """The cells with the spaces around them."""
 
     @classmethod
-    def of(cls, line: int, values: Iterable[str]) -> "Row":
+    def of(cls, line: int, values: Iterable[str]) -> "TableRow":
         raw = tuple(values)
-        cells = tuple(cell if isinstance(cell, Stored) else cell.strip().strip("\ufeff\u200b") for cell in raw)
+        cells = tuple(cell if isinstance(cell, NumericCell) else cell.strip().strip("\ufeff\u200b") for cell in raw)
         return cls(line, cells, cells if cells == raw else raw)
 
     @property
@@ -38,9 +38,9 @@ class Row:
         """Up to the last cell that is not empty."""
         return next((size for size in range(len(self.cells), 0, -1) if self.cells[size - 1]), 0)
 
-    def only(self, columns: Sequence[int]) -> "Row":
+    def only(self, columns: Sequence[int]) -> "TableRow":
         """These cells, of which any beyond the row's end are empty."""
-        return Row.of(self.line, (self.raw[column] if 0 <= column < len(self.raw) else "" for column in columns))
+        return TableRow.of(self.line, (self.raw[column] if 0 <= column < len(self.raw) else "" for column in columns))
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Table:
     """Rows of equal width, without titles, empty rows and empty columns. The first may be a header."""
 
     path: Path
-    rows: tuple[Row, ...]
+    rows: tuple[TableRow, ...]
     delimiter: str = ""
     """Empty unless the file is delimited text."""
     has_header: bool = False
@@ -65,10 +65,10 @@ class Table:
                 return header.index(name)
         return None
 
-    def place(self, row: Row) -> str:
+    def place(self, row: TableRow) -> str:
         return f"{'line' if self.delimiter else 'row'} {row.line}" if row.line else "header"
 
-    def error(self, row: Row, cause: str, way_out: str) -> RepairError:
+    def error(self, row: TableRow, cause: str, way_out: str) -> RepairError:
         return RepairError(f"'{self.path}', {self.place(row)}: {cause}. {way_out}")
 
 
@@ -86,7 +86,7 @@ def cell_of(value: object) -> str:
     if value is None or isinstance(value, str | bool):
         return "" if value is None else str(value)
     if isinstance(value, int | float | Decimal):
-        return Stored(value)
+        return NumericCell(value)
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return "(binary)" if isinstance(value, bytes | dict) else str(value)
@@ -105,5 +105,5 @@ def from_columns(path: Path, columns: Iterable[tuple[str, Sequence[object]]]) ->
         else:
             names.append(name)
             cells.append(values)
-    rows = (Row.of(line, map(cell_of, values)) for line, values in enumerate(zip(*cells, strict=True), start=1))
-    return Table(path, (Row.of(0, names), *(row for row in rows if row.width)), has_header=True)
+    rows = (TableRow.of(line, map(cell_of, values)) for line, values in enumerate(zip(*cells, strict=True), start=1))
+    return Table(path, (TableRow.of(0, names), *(row for row in rows if row.width)), has_header=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ...errors import RepairError
 from .numbers import is_number
-from .table import LABEL_COLUMNS, Row, Table, fold, is_file_name
+from .table import LABEL_COLUMNS, Table, TableRow, fold, is_file_name
 
 _TITLE_ROWS = 10  # the most that are looked for above a header
 
@@ -33,12 +33,12 @@ def trimmed(table: Table) -> Table:
     return replace(table, rows=tuple(row if is_whole and len(row.cells) == width else row.only(used) for row in rows))
 
 
-def usual_width(rows: Sequence[Row]) -> int:
+def usual_width(rows: Sequence[TableRow]) -> int:
     widths = Counter(row.width for row in rows)
     return max(widths, key=lambda width: (width > 1, widths[width], width), default=0)
 
 
-def _sure_header(rows: Sequence[Row], width: int) -> int:
+def _sure_header(rows: Sequence[TableRow], width: int) -> int:
     """The row that names the labels, above which all is title. A lone "y" is as often a label as a name."""
     for number, row in enumerate(rows[:_TITLE_ROWS]):
         names = {fold(cell) for cell in row.cells} & set(LABEL_COLUMNS)
@@ -53,7 +53,7 @@ def _is_data(cell: str) -> bool:
     return is_number(cell) or is_file_name(cell)
 
 
-def _is_title(row: Row, below: Sequence[Row]) -> bool:
+def _is_title(row: TableRow, below: Sequence[TableRow]) -> bool:
     """A title is words that fill one cell or under half of the row. A short row of data is an error, not a title."""
     filled = [cell for cell in row.cells if cell]
     width = max(sum(map(bool, other.cells)) for other in below[:_TITLE_ROWS])
@@ -61,7 +61,7 @@ def _is_title(row: Row, below: Sequence[Row]) -> bool:
     return is_short and not _is_data(filled[0])
 
 
-def _lacks_row_names(rows: Sequence[Row]) -> bool:
+def _lacks_row_names(rows: Sequence[TableRow]) -> bool:
     """R's `write.table` starts each row with its name, and gives that column no cell in the header."""
     header, names = rows[0], [row.cells[0] for row in rows[1:]]
     return (

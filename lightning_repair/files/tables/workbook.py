@@ -10,7 +10,7 @@ from typing import Any
 from ...errors import RepairError
 from ..limits import MAX_SHEET_CELLS, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_cells, check_size
 from ..opening import explained
-from .table import Row, Table, cell_of, fold
+from .table import Table, TableRow, cell_of, fold
 from .trimming import trimmed
 
 # XML of real cells packs about tenfold. The small parts, such as styles, are parsed whole, at 50 times their size.
@@ -56,14 +56,14 @@ def _choose(path: Path, sheets: list[Any], name: str | None) -> Any:
     return (filled or sheets)[0]
 
 
-def _rows(path: Path, sheet: Any) -> Iterator[Row]:
+def _rows(path: Path, sheet: Any) -> Iterator[TableRow]:
     sheet.reset_dimensions()  # programs often state them wrongly
     cells = letters = filled = widest = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         cells += max(1, len(values))
         letters += sum(len(value) for value in values if isinstance(value, str))
         check_size(f"The text in '{path}'", letters, MAX_TEXT_BYTES)
-        if values and (row := Row.of(line, map(cell_of, values))).width:
+        if values and (row := TableRow.of(line, map(cell_of, values))).width:
             filled, widest = filled + 1, max(widest, row.width)
             yield row
         check_cells(f"'{path}'", max(cells, filled * widest), MAX_SHEET_CELLS)

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import RepairError
-from .classes import Classes, as_index
-from .columns import Columns
+from ...errors import RepairError
+from ..classes import Classes, as_index
+from ..limits import MAX_ARRAY_BYTES, check_size
+from ..tables.columns import TableColumns
+from ..tables.numbers import TRUTHS, as_float, is_number, read_numbers
 from .examples import Examples, Meaning
-from .limits import MAX_ARRAY_BYTES, check_size
-from .tables.numbers import TRUTHS, as_float, is_number, read_numbers
 
 _FOR_REGRESSION = "For regression, give the largest error that counts as right with data.tolerance=."
 
@@ -34,7 +34,7 @@ class LabelReader:
     task: str = "auto"
     """As `data.task`."""
 
-    def from_columns(self, columns: Columns, chosen: Sequence[int]) -> Labelling:
+    def from_columns(self, columns: TableColumns, chosen: Sequence[int]) -> Labelling:
         table, names = columns.table, [columns.name(column) for column in chosen]
         where = f"'{table.path}'"
         if len(chosen) > 1 and all(map(self.classes.knows, names)):

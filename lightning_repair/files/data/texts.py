@@ -6,12 +6,12 @@ from pathlib import Path
 
 from torch import Tensor
 
-from .columns import Columns
+from ..models.model_file import Tokenize
+from ..opening import explained
+from ..tables.columns import TableColumns
+from ..tables.table import TEXT_COLUMNS
 from .examples import Examples
 from .labels import Labelling, LabelReader
-from .model_file import Tokenize
-from .opening import explained
-from .tables.table import TEXT_COLUMNS
 
 _PAIRS = (
     *(("text", "text_pair"), ("text_a", "text_b"), ("text1", "text2"), ("sentence1", "sentence2")),
@@ -19,7 +19,7 @@ _PAIRS = (
 )
 
 
-def read_texts(columns: Columns, tokenize: Tokenize, labels: LabelReader | None) -> Examples:
+def read_texts(columns: TableColumns, tokenize: Tokenize, labels: LabelReader | None) -> Examples:
     stated = columns.require(columns.options.text_column, "text_column") if columns.options.text_column else []
     chosen = columns.named_labels(stated) if labels else []
     found = stated or _text_columns(columns, chosen)
@@ -56,7 +56,7 @@ def _start(text: str, most: int = 120) -> str:
     return line if len(line) <= most else line[: most - 1] + "…"
 
 
-def _text_columns(columns: Columns, labels: Sequence[int]) -> list[int]:
+def _text_columns(columns: TableColumns, labels: Sequence[int]) -> list[int]:
     free = [column for column in columns.content if column not in labels]
     for pair in _PAIRS:
         if len(found := [column for name in pair for column in columns.called([name], free)]) == 2:
@@ -71,5 +71,5 @@ def _text_columns(columns: Columns, labels: Sequence[int]) -> list[int]:
     return found
 
 
-def _is_prose(columns: Columns, cell: str) -> bool:
+def _is_prose(columns: TableColumns, cell: str) -> bool:
     return any(map(str.isalpha, cell)) and not columns.classes.has(cell)

@@ -21,7 +21,7 @@ import torch
 from omegaconf import DictConfig, ListConfig, base, nodes
 from torch import nn
 
-from ..errors import RepairError
+from ...errors import RepairError
 
 _DICTS = (
     "collections.defaultdict",

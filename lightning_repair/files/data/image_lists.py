@@ -7,12 +7,12 @@ from pathlib import Path, PureWindowsPath
 
 from torch import Tensor
 
-from ..errors import RepairError
-from .classes import Classes
-from .columns import Columns
+from ...errors import RepairError
+from ..classes import Classes
+from ..tables import TableRow, fold, is_table
+from ..tables.columns import TableColumns
 from .labels import Labelling, LabelReader
 from .options import DataOptions
-from .tables import Row, fold, is_table
 
 IMAGE_SUFFIXES = (".avif", ".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 _PATH_COLUMNS = ("path", "file", "filename", "file_name", "filepath", "file_path", "image", "image_path")
@@ -25,7 +25,7 @@ def list_images(source: str | Path, classes: Classes | None = None) -> tuple[lis
     if source.is_dir():
         paths, labelling = images_in_folder(source, options, labels)
     else:
-        paths, labelling = images_in_table(Columns.read(source, options, labels.classes), labels)
+        paths, labelling = images_in_table(TableColumns.read(source, options, labels.classes), labels)
     assert labelling.labels is not None
     return paths, labelling.labels.argmax(1) if labelling.meaning == "one-hot" else labelling.labels
 
@@ -45,13 +45,13 @@ def images_in_folder(folder: Path, options: DataOptions, labels: LabelReader | N
         return paths, labelling._replace(fact="labels from the folders' names")
     if not lists:
         raise RepairError(f"'{loose[0]}' has no class. Put each image in its class's folder, or add a labels.csv.")
-    listed, labelling = images_in_table(Columns.read(lists[0], options, labels.classes), labels, within=folder)
+    listed, labelling = images_in_table(TableColumns.read(lists[0], options, labels.classes), labels, within=folder)
     if unlisted := {path.resolve() for path in paths} - {path.resolve() for path in listed}:
         raise RepairError(f"'{min(unlisted)}' has no row in '{lists[0]}'. Add one, or give that table itself.")
     return listed, labelling._replace(fact=f"{labelling.fact} in {lists[0].name}")
 
 
-def path_column(columns: Columns) -> int | None:
+def path_column(columns: TableColumns) -> int | None:
     """The column of image paths, if this is a table of images."""
     every = range(len(columns.rows[0].cells))
     found = [column for column in every if columns.rows[-1].cells[column].lower().endswith(IMAGE_SUFFIXES)]
@@ -63,7 +63,7 @@ def path_column(columns: Columns) -> int | None:
 
 
 def images_in_table(
-    columns: Columns, labels: LabelReader | None, *, within: Path | None = None
+    columns: TableColumns, labels: LabelReader | None, *, within: Path | None = None
 ) -> tuple[list[Path], Labelling]:
     """Paths are relative to the table's folder. `within` keeps only the rows for the images under it."""
     table, column = columns.table, path_column(columns)
@@ -84,7 +84,7 @@ def images_in_table(
     return paths, labels.from_columns(kept, chosen) if labels else Labelling()
 
 
-def _existing_image(columns: Columns, row: Row, path: Path) -> Path:
+def _existing_image(columns: TableColumns, row: TableRow, path: Path) -> Path:
     if not path.is_file():
         raise columns.table.error(row, f"there is no image '{path}'", "Paths are relative to the table's folder.")
     return path

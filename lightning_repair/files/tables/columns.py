@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from ..errors import RepairError
-from .classes import Classes, as_index
-from .options import DataOptions
-from .tables import LABEL_COLUMNS, Row, Table, fold, is_text, read_table
-from .tables.header import has_header
-from .tables.numbers import FLAGS, as_float, is_number, is_quantity
-from .tables.table import TEXT_COLUMNS, is_file_name
+from ...errors import RepairError
+from ..classes import Classes, as_index
+from ..data.options import DataOptions
+from . import LABEL_COLUMNS, Table, TableRow, fold, is_text, read_table
+from .header import has_header
+from .numbers import FLAGS, as_float, is_number, is_quantity
+from .table import TEXT_COLUMNS, is_file_name
 
 _OTHER_LABEL_COLUMNS = (
     *("truelabel", "trueclass", "ytrue", "truth", "groundtruth", "actual", "expected", "gold", "goldlabel"),
@@ -24,15 +24,15 @@ _SHOWN = 12
 
 
 @dataclass(frozen=True)
-class Columns:
+class TableColumns:
     table: Table
-    header: Row | None
-    rows: Sequence[Row]
+    header: TableRow | None
+    rows: Sequence[TableRow]
     options: DataOptions
     classes: Classes
 
     @classmethod
-    def read(cls, path: Path, options: DataOptions, classes: Classes) -> "Columns":
+    def read(cls, path: Path, options: DataOptions, classes: Classes) -> "TableColumns":
         table = read_table(path, options.encoding, options.sheet)
         if is_text(path):
             options.mark_used("encoding")

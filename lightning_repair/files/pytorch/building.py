@@ -11,9 +11,9 @@ from lightning_fabric.utilities.data import AttributeDict
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from torch import nn
 
-from ..errors import RepairError
+from ...errors import RepairError
+from ..opening import explained, read_text
 from .checkpoints import Checkpoint
-from .opening import explained, read_text
 from .weights import Architecture
 from .zoo import ZOO_PREFIXES, from_zoo
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..errors import RepairError
+from ...errors import RepairError
 
 MAX_INPUT_NUMBERS = 3 * 3840 * 2160  # a 4K photo
 

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..spec.batches import Batch
-from .examples import Examples
+from ...errors import RepairError
+from ...spec.batches import Batch
+from ..data.examples import Examples
+from ..opening import read_text
+from ..scaling import Scaling
 from .model_file import ModelFile
-from .opening import read_text
-from .scaling import Scaling
 
 _KEEP_BYTES = "surrogateescape"  # only the comments can be in a code page, and they are written back as they were
 

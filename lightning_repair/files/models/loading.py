@@ -8,14 +8,14 @@ from typing import Any
 
 from torch import nn
 
-from ..errors import RepairError
-from .checkpoints import WEIGHT_SUFFIXES, read_checkpoint
+from ...errors import RepairError
+from ..opening import existing_file
+from ..pytorch.checkpoints import WEIGHT_SUFFIXES, read_checkpoint
+from ..pytorch.weights import WeightsFile
+from ..pytorch.zoo import ZOO_PREFIXES, pretrained
+from .limits import check_input
 from .model_file import ModelFile
-from .model_limits import check_input
 from .nnet import NNetFile
-from .opening import existing_file
-from .weights import WeightsFile
-from .zoo import ZOO_PREFIXES, pretrained
 
 _SUFFIXES = (".onnx", ".nnet", *WEIGHT_SUFFIXES)
 
@@ -80,14 +80,14 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
     if path.is_dir():
         _check_folder(path)
     if path.is_dir() or _is_hub_name(source):
-        from .hugging_face import HuggingFaceFile
+        from ..pytorch.hugging_face import HuggingFaceFile
 
         return HuggingFaceFile(str(path) if path.is_dir() else source, options.tokenizer)
     if source == path.stem and not path.exists():
         raise RepairError(f"'{path}' does not exist. Check the path; a hub name has its owner, as in OWNER/{source}.")
     path = existing_file(path)
     if suffix == ".onnx":
-        from .onnx.file import OnnxFile
+        from ..onnx.file import OnnxFile
 
         return OnnxFile(path, options.output, options.tokenizer)
     if suffix == ".nnet":
@@ -97,7 +97,7 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
             f"'{path}' is not a known kind of model. Give {', '.join(_SUFFIXES)}, a save_pretrained folder, "
             "a hub name such as microsoft/resnet-50, timm/NAME or torchvision/NAME."
         )
-    from .building import build
+    from ..pytorch.building import build
 
     checkpoint = read_checkpoint(path)
     architecture = build(checkpoint, target=options.target, config=options.config, args=options.args)

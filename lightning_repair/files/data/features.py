@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import torch
 
-from ..errors import RepairError
-from .classes import as_index
-from .columns import Columns, key_of, shortlist
+from ...errors import RepairError
+from ..classes import as_index
+from ..tables.columns import TableColumns, key_of, shortlist
+from ..tables.numbers import as_float, is_number, read_numbers
 from .examples import Examples
 from .labels import Labelling, LabelReader
-from .tables.numbers import as_float, is_number, read_numbers
 
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|number|key)\W?|x|n|#|obs|case|sample|record)|.*[a-z]I[Dd]")
 _PREDICTION = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat|confidence|prob(a|ability)?|(is)?correct")
@@ -34,7 +34,7 @@ class Expected:
     """Whether their order is the model's. Another table's order only has to agree."""
 
 
-def read_features(columns: Columns, expected: Expected, labels: LabelReader | None) -> Examples:
+def read_features(columns: TableColumns, expected: Expected, labels: LabelReader | None) -> Examples:
     """Without `labels`, the table needs none, and any that it has are left out."""
     known = _known_features(columns, expected)
     chosen = _label_columns(columns, expected, known, needed=labels is not None)
@@ -85,7 +85,7 @@ def _numbering(names: Sequence[str]) -> list[int]:
     return numbers if is_series and sorted(numbers) == list(range(min(numbers), max(numbers) + 1)) else []
 
 
-def _known_features(columns: Columns, expected: Expected) -> list[int]:
+def _known_features(columns: TableColumns, expected: Expected) -> list[int]:
     """The columns that have the expected names, in the expected order; none if they go by their places."""
     if not expected.names:
         return []
@@ -109,7 +109,7 @@ def _known_features(columns: Columns, expected: Expected) -> list[int]:
     return [column for column in found if column is not None]
 
 
-def _label_columns(columns: Columns, expected: Expected, known: Sequence[int], *, needed: bool) -> list[int]:
+def _label_columns(columns: TableColumns, expected: Expected, known: Sequence[int], *, needed: bool) -> list[int]:
     free = [column for column in columns.content if column not in known]
     names = [columns.name(column) for column in free]
     is_unnamed = columns.header is None or bool(_numbering(names)) or all(name.isdigit() for name in names)
@@ -128,7 +128,7 @@ def _label_columns(columns: Columns, expected: Expected, known: Sequence[int], *
     return []
 
 
-def _label_at_an_end(columns: Columns, expected: Expected) -> int:
+def _label_at_an_end(columns: TableColumns, expected: Expected) -> int:
     """With no name to go by, the label is the one end of the row that could be a class."""
     free = columns.content
     if len(free) > 2 and expected.outputs(len(free) - 2) and not expected.outputs(len(free) - 1):
@@ -149,7 +149,7 @@ def _label_at_an_end(columns: Columns, expected: Expected) -> int:
     return free[0] if first else free[-1]
 
 
-def _could_be_classes(columns: Columns, column: int, outputs: int) -> bool:
+def _could_be_classes(columns: TableColumns, column: int, outputs: int) -> bool:
     """Generously: labels that count from 1, or are -1 and 1, are still labels, to be refused as such."""
     cells, usual = set(columns.cells(column)), range(-1, max(outputs, 2) + 1)
     if not any(map(is_number, cells)):
@@ -157,7 +157,7 @@ def _could_be_classes(columns: Columns, column: int, outputs: int) -> bool:
     return all(not is_number(cell) or as_float(cell) in usual or columns.classes.has(cell) for cell in cells)
 
 
-def _features(columns: Columns, expected: Expected, labels: Sequence[int]) -> list[int]:
+def _features(columns: TableColumns, expected: Expected, labels: Sequence[int]) -> list[int]:
     """The one choice of columns that the model takes. Flags may be remarks, and some numbers are bookkeeping."""
     free = [column for column in columns.content if column not in labels]
     flags = {column for column in free if not columns.is_numeric(column) and columns.is_flag(column)}
@@ -185,16 +185,16 @@ def _features(columns: Columns, expected: Expected, labels: Sequence[int]) -> li
     return list(kept)
 
 
-def _is_identifier(columns: Columns, column: int) -> bool:
+def _is_identifier(columns: TableColumns, column: int) -> bool:
     is_so_called = columns.header is not None and _IDENTIFIER.fullmatch(columns.name(column))
     return columns.are_distinct(column) if is_so_called else column == 0 and _counts_rows(columns, column)
 
 
-def _counts_rows(columns: Columns, column: int) -> bool:
+def _counts_rows(columns: TableColumns, column: int) -> bool:
     numbers = [as_index(cell) for cell in columns.cells(column)]
     return len(numbers) >= _TELLING_ROWS and any(numbers == list(range(s, s + len(numbers))) for s in (0, 1))
 
 
-def _rises(columns: Columns, column: int) -> bool:
+def _rises(columns: TableColumns, column: int) -> bool:
     values = [as_float(cell) for cell in columns.cells(column)]
     return len(values) >= _TELLING_ROWS and all(a < b and a.is_integer() for a, b in pairwise(values))

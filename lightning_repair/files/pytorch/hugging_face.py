@@ -9,14 +9,14 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..spec.batches import Batch
-from .classes import Classes
-from .limits import MAX_WEIGHTS_BYTES, check_size
-from .model_file import InputSpec, ModelFile, with_ties
-from .model_limits import check_input
-from .opening import explained, read_text
-from .tokenizing import NO_CODE, Tokens, quietly, read_tokenizer, transformers
+from ...errors import RepairError
+from ...spec.batches import Batch
+from ..classes import Classes
+from ..limits import MAX_WEIGHTS_BYTES, check_size
+from ..models.limits import check_input
+from ..models.model_file import InputSpec, ModelFile, with_ties
+from ..opening import explained, read_text
+from ..tokenizing import NO_CODE, Tokens, quietly, read_tokenizer, transformers
 
 # By the end of the class name in config.json: the class that loads it, and what it takes or does.
 _KINDS = {

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..models.calling import call, to_model
-from ..models.copying import exact_eval_mode
-from ..spec.batches import Batch
+from ...errors import RepairError
+from ...models.calling import call, to_model
+from ...models.copying import exact_eval_mode
+from ...spec.batches import Batch
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,21 @@ from pathlib import Path
 
 import torch
 
-from ..errors import RepairError
-from ..models.calling import call, main_output, to_model
-from . import fitting
+from ...errors import RepairError
+from ...models.calling import call, main_output, to_model
+from ..classes import Classes
+from ..models.model_file import ModelFile
+from ..opening import existing_file
+from ..tables import is_table
+from ..tables.columns import TableColumns, key_of, shortlist
+from . import input_shapes as fitting
 from .arrays import Archive, read_array, read_arrays
-from .classes import Classes
-from .columns import Columns, key_of, shortlist
 from .examples import Examples
 from .features import Expected, check_order, read_features
 from .image_lists import images_in_folder, images_in_table, path_column
 from .labels import Labelling, LabelReader
-from .model_file import ModelFile
-from .opening import existing_file
 from .options import DataOptions
-from .stored import read_stored
-from .tables import is_table
+from .repair_set import read_stored
 from .texts import read_texts
 from .units import Units
 
@@ -105,7 +105,7 @@ class DataReader:
         count = sum(math.prod(size or 0 for size in shape) for shape in shapes) if is_stated else None
         expected = Expected(self._outputs_for, count)
         if stated and len(stated) == 1 and is_table(path := Path(stated[0]).expanduser()) and os.path.isfile(path):
-            columns = Columns.read(path, self.options, self.classes)
+            columns = TableColumns.read(path, self.options, self.classes)
             stated = list(read_features(columns, replace(expected, is_binding=True), None).features)
         names = stated or model.feature_names or (list(model.inputs) if count == len(model.inputs) else ())
         source = "data.features" if stated else model.name
@@ -123,7 +123,7 @@ class DataReader:
             usual = "Give an .npz file, a CSV, Parquet, .xlsx or JSON table, or a folder of images."
             way_out = next((way for suffixes, way in _OTHER_FORMATS.items() if suffix in suffixes), usual)
             raise RepairError(f"'{path}' is not a known kind of data. {way_out}")
-        columns = Columns.read(path, self.options, self.classes)
+        columns = TableColumns.read(path, self.options, self.classes)
         if self.model.tokenize is not None:
             examples = read_texts(columns, self.model.tokenize, labels)
         elif self._lists_images(columns):
@@ -133,7 +133,7 @@ class DataReader:
             self.options.mark_used("features")
         return examples.with_facts(columns.table.sheet and f"sheet {columns.table.sheet}")
 
-    def _lists_images(self, columns: Columns) -> bool:
+    def _lists_images(self, columns: TableColumns) -> bool:
         """A table of features may also name the file that each row was computed from."""
         takes_images = self.model.preprocess or self.options.size or len(self.model.sample_shape or ()) > 1
         is_featureless = sum(map(columns.is_numeric, columns.content)) < 3

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ..errors import RepairError
+from ...errors import RepairError
 from .arrays import CORNERS, Archive
 from .examples import Examples, Meaning
 

@@ -14,9 +14,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..errors import RepairError
-from .limits import MAX_WEIGHTS_BYTES, check_size
-from .opening import existing_file, explained
+from ...errors import RepairError
+from ..limits import MAX_WEIGHTS_BYTES, check_size
+from ..opening import existing_file, explained
 from .unpickling import load_without_code
 
 WEIGHT_SUFFIXES = (".bin", ".ckpt", ".pt", ".pth", ".safetensors", ".tar")  # PyTorch's examples write .pth.tar

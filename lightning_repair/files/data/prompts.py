@@ -7,12 +7,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .classes import Classes
-from .columns import Columns, shortlist
-from .opening import read_text
+from ..classes import Classes
+from ..opening import read_text
+from ..tables import is_table
+from ..tables.columns import TableColumns, shortlist
+from ..tables.table import TEXT_COLUMNS
 from .options import DataOptions
-from .tables import is_table
-from .tables.table import TEXT_COLUMNS
 
 # In groups by preference. Two columns of one group are a choice that only the user can make.
 _PROMPT_COLUMNS = (("prompt", "prompts"), ("input", "question", "prefix", "context", "source", "src", *TEXT_COLUMNS))
@@ -45,7 +45,7 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
         texts = {f"{path.name}, line {number}": line for number, line in lines.items() if line.strip()}
         if not re.match(r'"?prompts?"?($|[\t,;])', next(iter(texts.values()), ""), re.IGNORECASE):
             return Prompts(path, list(texts), list(texts.values()), None, f"{len(texts):,} texts, one on each line")
-    columns = Columns.read(path, options, Classes())
+    columns = TableColumns.read(path, options, Classes())
     prompt, target = _chosen_columns(columns, needs_targets=needs_targets)
     prompts = _filled(columns, prompt, "prompt")
     if target is None:
@@ -67,7 +67,7 @@ def write_prompts(path: Path, parts: Iterable[Prompts]) -> None:
     path.write_text("".join(json.dumps(record) + "\n" for record in records), encoding="utf-8")
 
 
-def _chosen_columns(columns: Columns, *, needs_targets: bool) -> tuple[int, int | None]:
+def _chosen_columns(columns: TableColumns, *, needs_targets: bool) -> tuple[int, int | None]:
     options = columns.options
     prompt = _stated(columns, options.text_column, "text_column", required=needs_targets)
     target = _stated(columns, options.label_column, "label_column", required=needs_targets)
@@ -92,7 +92,7 @@ def _chosen_columns(columns: Columns, *, needs_targets: bool) -> tuple[int, int 
     return prompt, target
 
 
-def _stated(columns: Columns, names: Sequence[str] | None, setting: str, *, required: bool) -> int | None:
+def _stated(columns: TableColumns, names: Sequence[str] | None, setting: str, *, required: bool) -> int | None:
     if not names or (not required and columns.find(names[0]) is None):
         return None
     if len(names) > 1:
@@ -100,7 +100,7 @@ def _stated(columns: Columns, names: Sequence[str] | None, setting: str, *, requ
     return columns.require(names, setting)[0]
 
 
-def _called(columns: Columns, groups: Sequence[Sequence[str]], free: Sequence[int], setting: str) -> int | None:
+def _called(columns: TableColumns, groups: Sequence[Sequence[str]], free: Sequence[int], setting: str) -> int | None:
     found = next(filter(None, (columns.called(names, free) for names in groups)), [])
     if len(found) > 1:
         choices = " or ".join(f"data.{setting}={columns.name(column)}" for column in found)
@@ -108,13 +108,13 @@ def _called(columns: Columns, groups: Sequence[Sequence[str]], free: Sequence[in
     return found[0] if found else None
 
 
-def _filled(columns: Columns, column: int, name: str) -> list[str]:
+def _filled(columns: TableColumns, column: int, name: str) -> list[str]:
     if empty := next((row for row in columns.rows if not row.raw[column]), None):
         raise columns.table.error(empty, f"the {name} is empty", "Fill it in, or remove the row.")
     return [str(row.raw[column]) for row in columns.rows]
 
 
-def _spaced(prompts: list[str], targets: list[str], columns: Columns) -> tuple[list[str], str]:
+def _spaced(prompts: list[str], targets: list[str], columns: TableColumns) -> tuple[list[str], str]:
     """Tables seldom keep a leading space, so a file in which no target has one gets it between words."""
     columns.options.mark_used("add_space")
     joined = [_runs_together(prompt, target) for prompt, target in zip(prompts, targets, strict=True)]

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..errors import RepairError
+from ...errors import RepairError
+from ..models.model_file import ModelFile
 from .examples import Examples
-from .model_file import ModelFile
 
 Shape = Sequence[int | None]
 

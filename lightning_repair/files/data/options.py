@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 
-from ..errors import RepairError
+from ...errors import RepairError
 
 _CHOICES = {
     "decimal": ("comma", "point"),

@@ -10,10 +10,10 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from ..spec.points import Points
-from ..spec.polytopes import Polygons, Segments
-from ..spec.requirements import AnyLabel, Bounds, Labels, MultiLabel, Requirement
-from .classes import Classes
+from ...spec.points import Points
+from ...spec.polytopes import Polygons, Segments
+from ...spec.requirements import AnyLabel, Bounds, Labels, MultiLabel, Requirement
+from ..classes import Classes
 
 Kind = Literal["points", "segments", "polygons", "boxes"]
 Meaning = Literal["classes", "one-hot", "multilabel", "tags", "regression"]

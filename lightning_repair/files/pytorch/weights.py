@@ -10,14 +10,14 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..spec.batches import Batch, take, tensors
+from ...errors import RepairError
+from ...spec.batches import Batch, take, tensors
+from ..classes import Classes
+from ..data.examples import Examples
+from ..models.model_file import ModelFile, with_ties
+from ..opening import explained
 from .checkpoints import Checkpoint, Place, read_checkpoint
-from .classes import Classes
-from .examples import Examples
-from .model_file import ModelFile, with_ties
 from .module_outputs import OnlyOutput, usual_output
-from .opening import explained
 
 _WAY_OUT = "Check model.class and model.args."
 _WHOLE_FILE = "."  # as model.key

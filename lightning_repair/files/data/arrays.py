@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import RepairError
-from .columns import shortlist
+from ...errors import RepairError
+from ..limits import MAX_ARRAY_BYTES, check_size
+from ..models.model_file import Tokenize
+from ..opening import existing_file, explained
+from ..tables import fold
+from ..tables.columns import shortlist
 from .examples import Examples, Kind
 from .labels import Labelling, LabelReader
-from .limits import MAX_ARRAY_BYTES, check_size
-from .model_file import Tokenize
-from .opening import existing_file, explained
 from .options import DataOptions
-from .tables import fold
 from .texts import tokenised
 
 CORNERS: dict[Kind, tuple[str, ...]] = {

@@ -11,10 +11,10 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from ..spec.batches import Batch
-from .classes import Classes
-from .examples import Examples
-from .scaling import Scaling
+from ...spec.batches import Batch
+from ..classes import Classes
+from ..data.examples import Examples
+from ..scaling import Scaling
 
 Tokenize = Callable[[Sequence[str], Sequence[str] | None], Batch]
 """From texts, and the second texts of pairs, to one padded batch."""

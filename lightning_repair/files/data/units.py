@@ -9,10 +9,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..errors import RepairError
+from ...errors import RepairError
+from ..models.model_file import ModelFile
 from .examples import Examples
 from .images import DEEP_WHITE, Preprocessing, decode, stack_images
-from .model_file import ModelFile
 from .options import GEOMETRY, SCALING, DataOptions
 
 _FEWER_BITS = 2**14  # cameras and scanners store 10 to 14 bits in 16

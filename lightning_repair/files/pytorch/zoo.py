@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import RepairError
+from ...errors import RepairError
+from ..classes import Classes
+from ..opening import explained
 from .checkpoints import Checkpoint
-from .classes import Classes
-from .opening import explained
 from .weights import Architecture, WeightsFile
 
 ZOO_PREFIXES = ("timm/", "torchvision/")

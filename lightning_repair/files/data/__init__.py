@@ -1,0 +1,1 @@
+"""Labelled examples from arrays, tables, images and texts."""

@@ -1,0 +1,1 @@
+"""What all model formats share, and the choice of a reader."""

@@ -1,0 +1,1 @@
+"""PyTorch checkpoints, Hugging Face folders, and the models of timm and torchvision."""
