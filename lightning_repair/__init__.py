@@ -21,7 +21,7 @@ from .verification.verify import Report, verify
 
 if TYPE_CHECKING:
     from .plugin import ModelRepair, RepairableModule, RepairCallback
-    from .report.drawing import plot_polygon, plot_segment
+    from .report.region_plots import plot_polygon, plot_segment
 
 __all__ = [
     "AnyLabel",
@@ -61,8 +61,8 @@ _LAZY = {
     "ModelRepair": ".plugin",
     "RepairCallback": ".plugin",
     "RepairableModule": ".plugin",
-    "plot_polygon": ".report.drawing",
-    "plot_segment": ".report.drawing",
+    "plot_polygon": ".report.region_plots",
+    "plot_segment": ".report.region_plots",
 }
 
 

@@ -10,7 +10,7 @@ from ..files.models.comparing import disagreement
 from ..files.models.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
 from ..models.copying import exact_eval_mode
-from ..report import Verdicts
+from ..report import SetResults
 from ..spec.batches import Batch
 from .claims import some_names
 from .judging import Judge
@@ -32,7 +32,7 @@ class Delivery:
     claims: list[str]
     notes: list[str]
 
-    def verdicts(self, examples: Examples) -> Verdicts:
+    def verdicts(self, examples: Examples) -> SetResults:
         return (self.written if examples.kind == "points" else self.exact).verdicts(examples)
 
 

@@ -17,7 +17,7 @@ from ..files.data.examples import Examples
 from ..files.opening import explained
 from ..files.output import staged
 from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
-from ..report import Scored, Summary, Verdicts
+from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
 from .claims import proved_by
@@ -112,8 +112,8 @@ def _scored(role: str, measured: Measured) -> Scored:
     assert isinstance(inputs, Tensor)
     names = [f"{_SET_NAMES[role]} {number}" for number in range(len(measured))]
     examples = Examples(Path("digits"), "points", inputs[:, None], measured.labels, names)
-    before = Verdicts(measured.right_before, measured.before.argmax(1))
-    return Scored(role, examples, before, Verdicts(measured.right_after, measured.after.argmax(1)))
+    before = SetResults(measured.right_before, measured.before.argmax(1))
+    return Scored(role, examples, before, SetResults(measured.right_after, measured.after.argmax(1)))
 
 
 def _write_results(folder: Path, callback: RepairCallback) -> None:

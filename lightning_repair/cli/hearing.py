@@ -14,7 +14,7 @@ from ..files.models.model_file import ModelFile
 from ..language import generation as language
 from ..language import perplexity as prose
 from ..models.copying import private_copy
-from ..report import Verdicts
+from ..report import SetResults
 from ..report.summary import Case
 from ..spec.completions import Completions, Tokens, padded
 from ..verification.completions import check_fits
@@ -30,8 +30,8 @@ class Answers:
 
     role: str
     prompts: Prompts
-    before: Verdicts | None
-    after: Verdicts | None
+    before: SetResults | None
+    after: SetResults | None
 
     def cases(self, classes: Classes | None) -> Iterator[Case]:
         prompts, sides = self.prompts, (self.before, self.after)
@@ -95,17 +95,17 @@ class Hearing:
         start = next(token for token in starts if token is not None)
         return prose.sampled(self.placed(model), start, count, 2 * self._settings.config.seed + stream)
 
-    def _verdicts(self, model: nn.Module | None) -> list[Verdicts | None]:
+    def _verdicts(self, model: nn.Module | None) -> list[SetResults | None]:
         if model is None:
             return [None] * len(self._parts)
         model = self.placed(model)
         return [_heard(model, completions) for _, _, completions in self._parts]
 
 
-def _heard(model: nn.Module, part: Completions) -> Verdicts:
+def _heard(model: nn.Module, part: Completions) -> SetResults:
     right, texts = [], []
     for prompt, target, wanted in zip(part.prompt_tokens, part.target_tokens, part.targets, strict=True):
         said = language.generate(model, prompt, len(target))
         texts.append(part.decode(prompt + said).removeprefix(part.decode(prompt)))
         right.append(said == target or texts[-1] == wanted)
-    return Verdicts(torch.tensor(right), texts=texts)
+    return SetResults(torch.tensor(right), texts=texts)

@@ -13,7 +13,7 @@ from ..files.data.examples import Examples
 from ..files.models.model_file import ModelFile
 from ..models.calling import call, main_output, to_model
 from ..models.copying import exact_eval_mode, private_copy
-from ..report.summary import NO_WINNER, Verdicts
+from ..report.summary import NO_WINNER, SetResults
 from ..spec.batches import Batch, batch_size, take, tensors
 from ..verification.verify import verify
 from .network import Network
@@ -41,7 +41,7 @@ class Judge:
     """Whether a trailing ReLU is part of what is repaired, as it is for a property."""
     known: dict[Examples, Tensor] = field(default_factory=dict, init=False)
     """The flat outputs for each set of points that has been run."""
-    _verdicts: dict[Examples, Verdicts] = field(default_factory=dict, init=False)
+    _verdicts: dict[Examples, SetResults] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
@@ -73,7 +73,7 @@ class Judge:
         model = private_copy(self.network.module) if self.patch is None else self.network.deployed(self.patch)
         return self.settings.trainer.precision_plugin.convert_module(model).to(self.settings.device)
 
-    def verdicts(self, examples: Examples) -> Verdicts:
+    def verdicts(self, examples: Examples) -> SetResults:
         """Exact for segments and polygons too."""
         if examples not in self._verdicts:
             judge = self._on_points if examples.kind == "points" else self._on_polytopes
@@ -104,15 +104,15 @@ class Judge:
         with exact_eval_mode(), self.settings.trainer.precision_plugin.forward_context():
             return main_output(call(model, to_model(model, chunk))).reshape(batch_size(chunk), -1).cpu()
 
-    def _on_polytopes(self, examples: Examples) -> Verdicts:
+    def _on_polytopes(self, examples: Examples) -> SetResults:
         self.progress(f"the {examples.kind} in '{examples.source.name}'")
         scores = self.network.scores([examples])
         served = scores if self.patch is None else self.patch.apply(scores)
         right = self.sampled(examples) if self.uses_onnxruntime else torch.ones(len(examples), dtype=torch.bool)
         right[list(verify(served, self.network.specification([examples], 0.0)).failing)] = False
-        return Verdicts(right)
+        return SetResults(right)
 
-    def _on_points(self, examples: Examples) -> Verdicts:
+    def _on_points(self, examples: Examples) -> SetResults:
         if examples not in self.known:
             self.known[examples] = self.outputs(examples.inputs, examples.source.name)
         scores = self.known[examples].double()
@@ -124,9 +124,9 @@ class Judge:
         right &= ~scores.isnan().any(1)
         if examples.meaning != "classes":
             rows = scores if examples.meaning == "regression" else scores > 0
-            return Verdicts(right, texts=[examples.spell(row, self.classes) for row in rows])
+            return SetResults(right, texts=[examples.spell(row, self.classes) for row in rows])
         best = (torch.cat([-scores, scores], 1) if scores.shape[1] == 1 else scores).topk(2)
-        return Verdicts(right, torch.where(best.values[:, 0] > best.values[:, 1], best.indices[:, 0], NO_WINNER))
+        return SetResults(right, torch.where(best.values[:, 0] > best.values[:, 1], best.indices[:, 0], NO_WINNER))
 
 
 def _without_spare_padding(chunk: Batch) -> Batch:

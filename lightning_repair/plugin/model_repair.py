@@ -103,7 +103,7 @@ class ModelRepair(RepairCallback):
     def _report(self, trainer: Any, latest: Round, folder: Path) -> Path | None:
         """Beside the patch, or else under a name that no other run has taken."""
         from ..report import render_page  # Jinja and Pillow are not needed before this
-        from ..report.account import summarise
+        from ..report.callback_summary import summarise
 
         stem = self._prefix.replace("/", "_")
         names = (folder / f"{stem}-none{f'-v{version}' if version else ''}.html" for version in count())

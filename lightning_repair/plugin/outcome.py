@@ -17,6 +17,6 @@ class Round(RunResult):
 
     def figure(self) -> "Figure | None":
         """Some of the repaired inputs, with their predictions before and after."""
-        from ..report.figure import before_and_after  # matplotlib takes a second to import
+        from ..report.accuracy_plot import before_and_after  # matplotlib takes a second to import
 
         return before_and_after(self.sets["repair"]) if "repair" in self.sets else None

@@ -1,8 +1,8 @@
 """What a run found, for a terminal, a reviewer and a script."""
 
-from .page import render_page
+from .html import render_page
 from .sections import Section
-from .summary import Scored, Summary, Verdicts
+from .summary import Scored, SetResults, Summary
 from .terminal import render_table
 
 __all__ = ["Scored", "Section", "Summary", "Verdicts", "render_page", "render_table"]

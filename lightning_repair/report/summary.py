@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.result import Result
 from ..evaluation.metrics import Metrics, Tally
-from .pictures import as_image
+from .images import as_image
 from .sections import Section
 
 if TYPE_CHECKING:  # the readers of files load ONNX, which a callback's report has no use for
@@ -22,7 +22,7 @@ SET_TITLES = {"repair": "Repair set", "generalization": "Similar, unseen", "draw
 
 
 @dataclass(frozen=True, eq=False)
-class Verdicts:
+class SetResults:
     """One model on one set. Segments and polygons are right when every point is, and have no single prediction."""
 
     right: Tensor
@@ -82,8 +82,8 @@ class Scored:
 
     role: str
     examples: "Examples"
-    before: Verdicts | None
-    after: Verdicts | None
+    before: SetResults | None
+    after: SetResults | None
 
     def cases(self, classes: "Classes | None") -> Iterator[Case]:
         from ..files.classes import Classes

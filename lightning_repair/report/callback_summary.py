@@ -9,7 +9,7 @@ from ..pipeline.metrics import tally
 from ..pipeline.outcome import Dropped, Measured, Outcome, RunResult
 from ..spec.batches import tensors
 from . import positions
-from .pictures import as_image
+from .images import as_image
 from .sections import Section
 from .summary import Case, Summary
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jinja2
 
 from ..evaluation.metrics import Tally
-from .pictures import address, change_map, thumbnail
+from .images import address, change_map, thumbnail
 from .sections import Section
 from .summary import SET_TITLES, Summary
 

@@ -50,7 +50,7 @@ def plot_polygon(
     if len(part.outlines[0]) < 3:
         raise RepairError(f"Polygon {index} has no area. Draw it as Segments, with plot_segment.")
     with exact_eval_mode():
-        cuts = [_Cut(each, part, max_regions) for each in (model, repaired) if each is not None]
+        cuts = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
         predictions = [cut.predictions() for cut in cuts]
     classes = torch.cat([winners for _, winners in predictions]).unique().tolist()
     if class_names is not None and len(class_names) <= max(classes):
@@ -96,7 +96,7 @@ def plot_segment(
 
     part = _one(segments, Segments, index)
     with exact_eval_mode():
-        cuts = [_Cut(each, part, max_regions) for each in (model, repaired) if each is not None]
+        cuts = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
         curves = [cut.margins() for cut in cuts]
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     axes = figure.subplots()
@@ -111,7 +111,7 @@ def plot_segment(
     return figure
 
 
-class _Cut:
+class _Partition:
     """One model's regions on one polytope, and its outputs at their corners."""
 
     def __init__(self, model: nn.Module, part: Segments | Polygons, max_regions: int) -> None:
