@@ -20,10 +20,10 @@ from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
 from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
-from .claims import proved_by
-from .exits import Exit
-from .progress import Stopwatch
-from .publishing import ENDINGS, announce, write_record
+from .exit_codes import Exit
+from .output.claims import proved_by
+from .output.progress import Stopwatch
+from .output.results import ENDINGS, announce, write_record
 from .settings import RepairSettings, make_loggers, make_trainer, output_folder, typed
 
 _FOR_FILES = ("failures", "property", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")

@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ..errors import RepairError
 from ..files.opening import summarise
 from .arguments import CONFIGS, check_known, given_output, overrides, unknown_setting
-from .exits import Exit
+from .exit_codes import Exit
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -72,8 +72,8 @@ def _run(config: DictConfig) -> Exit:
         from . import demo
 
         return demo.run(config)
+    from .modes import run
     from .settings import read_settings
-    from .uses import run
 
     return run(read_settings(config))
 

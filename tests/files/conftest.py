@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from lightning_repair.cli import progress
 from lightning_repair.cli.main import main
+from lightning_repair.cli.output import progress
 
 from .helpers import save_data, save_mlp
 

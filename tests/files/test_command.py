@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 import lightning_repair as lr
 from lightning_repair import files
-from lightning_repair.cli import repairing
+from lightning_repair.cli import repair as repairing
 
 from .helpers import changed_tensors, run_onnx, save_data, save_mlp, weights, wins
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_repair.cli import publishing
+from lightning_repair.cli.output import results as publishing
 from lightning_repair.files.output import staged
 
 REPAIR = "model=net.onnx failures=bad.npz"

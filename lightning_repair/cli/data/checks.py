@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..files.data.examples import Examples
-from .judging import Judge
-from .sets import Sets
+from ...files.data.examples import Examples
+from ..tasks.evaluator import FileEvaluator
+from .splits import Sets
 
 _LOW_ACCURACY = 0.5
 _LOW_SKILL = 0.25  # the share of the way from chance to perfection, as in Cohen's kappa and R²
@@ -15,7 +15,7 @@ _INPUTS_COMPARED = 256
 _CHECK = "Check the preprocessing"
 
 
-def doubts(judge: Judge, sets: Sets) -> list[str]:
+def data_warnings(judge: FileEvaluator, sets: Sets) -> list[str]:
     """`judge` has the model before any repair."""
     labelled = next((part for part in (sets.drawdown, sets.reference) if part and part.labels is not None), None)
     found = [_near_chance(judge, labelled)] if labelled else []
@@ -24,7 +24,7 @@ def doubts(judge: Judge, sets: Sets) -> list[str]:
     return list(filter(None, found))
 
 
-def _near_chance(judge: Judge, ordinary: Examples) -> str | None:
+def _near_chance(judge: FileEvaluator, ordinary: Examples) -> str | None:
     verdicts, labels = judge.verdicts(ordinary), ordinary.labels
     assert labels is not None
     accuracy = float(verdicts.right.double().mean())

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.patch import Patch
-from ..files.data.examples import Examples
-from ..models.calling import call, main_output, to_model
-from ..models.copying import exact_eval_mode, private_copy, working_copy
-from ..models.runner import Runner
-from ..spec.batches import Batch, take
-from ..spec.points import Points
-from ..spec.polytopes import Polygons, Segments
+from ...core.patch import Patch
+from ...files.data.examples import Examples
+from ...models.calling import call, main_output, to_model
+from ...models.copying import exact_eval_mode, private_copy, working_copy
+from ...models.runner import Runner
+from ...spec.batches import Batch, take
+from ...spec.points import Points
+from ...spec.polytopes import Polygons, Segments
 
 
 @dataclass(frozen=True, eq=False)

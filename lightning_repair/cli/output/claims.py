@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Context
 
-from ..core.result import Result, Status
-from ..files.data.examples import Examples
+from ...core.result import Result, Status
+from ...files.data.examples import Examples
 
 
 def extent(parts: Sequence[Examples]) -> str:

@@ -21,21 +21,21 @@ from ..pipeline.metrics import harm
 from ..pipeline.outcome import Outcome
 from ..report import Scored, Summary
 from ..spec.boxes import Boxes
-from . import safety
-from .claims import proved_by, some_names
-from .delivering import ExportFailed, deliver
-from .doubts import doubts
-from .exits import Exit
-from .judging import Judge
-from .kept_features import KeptFeatures
-from .progress import Stopwatch
-from .properties import Decided, Properties
-from .publishing import announce, announce_understood, announce_warnings, conclude
-from .reading import read_data
-from .sets import Sets
+from .data.checks import data_warnings
+from .data.reading import read_data
+from .data.splits import Sets
+from .exit_codes import Exit
+from .output.claims import proved_by, some_names
+from .output.export import ExportFailed, deliver
+from .output.input_summary import understood
+from .output.progress import Stopwatch
+from .output.results import announce, announce_understood, announce_warnings, conclude
 from .settings import Settings, make_loggers
-from .understanding import understood
-from .verifying import check_patch, exceeds_drawdown, read_patch
+from .tasks import property_results as safety
+from .tasks.evaluator import FileEvaluator
+from .tasks.feature_cache import FeatureCache
+from .tasks.properties import Decided, Properties
+from .verify import check_patch, exceeds_drawdown, read_patch
 
 _SAMPLE = 16
 
@@ -51,10 +51,10 @@ def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
         facts = understood(original, sets) | properties.understood()
     announce_understood(facts)
     with watch.stage("measuring"):
-        kept = None if properties else KeptFeatures.of(original, sets, layer)
+        kept = None if properties else FeatureCache.of(original, sets, layer)
         scored = [Scored(role, part, original.verdicts(part), None) for role, part in sets.scored]
         decided = Decided(properties, safety.first_look(properties, original), None) if properties else None
-        doubted = doubts(original, sets)
+        doubted = data_warnings(original, sets)
     announce_warnings(doubted)
     with watch.stage("repairing"):
         result = _contradiction(sets) or _solve(original, sets, properties, layer, kept)
@@ -87,7 +87,7 @@ def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
     return code
 
 
-def check_before_work(original: Judge, earlier: Patch | None) -> LayerChoice:
+def check_before_work(original: FileEvaluator, earlier: Patch | None) -> LayerChoice:
     """Raise what can be known to be wrong now, and return the layers under the module's names for them."""
     settings, module = original.settings, original.network.module
     if earlier is not None:
@@ -112,7 +112,7 @@ def _contradiction(sets: Sets) -> Result | None:
 
 
 def _solve(
-    original: Judge, sets: Sets, properties: Properties, layer: LayerChoice, kept: KeptFeatures | None
+    original: FileEvaluator, sets: Sets, properties: Properties, layer: LayerChoice, kept: FeatureCache | None
 ) -> Result:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", FILLED_ZEROS)  # the summary has it
@@ -127,7 +127,9 @@ def _solve(
     return replace(result, model=None, patch=result.patch and kept.for_whole_model(result.patch))
 
 
-def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice, boxes: Sequence[Boxes] = ()) -> Result:
+def _attempts(
+    model: nn.Module, original: FileEvaluator, sets: Sets, layer: LayerChoice, boxes: Sequence[Boxes] = ()
+) -> Result:
     """Plain weights; if they are not found, and the settings allow it, a decoupled repair."""
     options = original.settings.repair
     attempt = partial(
@@ -155,10 +157,10 @@ def _attempts(model: nn.Module, original: Judge, sets: Sets, layer: LayerChoice,
 def _export(
     folder: Path,
     summary: Summary,
-    original: Judge,
+    original: FileEvaluator,
     sets: Sets,
     decided: Decided | None,
-    kept: KeptFeatures | None,
+    kept: FeatureCache | None,
     figures: dict[str, float],
     watch: Stopwatch,
 ) -> tuple[Outcome, Summary]:
@@ -213,7 +215,7 @@ def _with_names(result: Result, sets: Sets, properties: Properties) -> str:
     return f"{result.message} In conflict: {conflicts}." if conflicts else result.message
 
 
-def _notes(result: Result, original: Judge, sets: Sets) -> list[str]:
+def _notes(result: Result, original: FileEvaluator, sets: Sets) -> list[str]:
     notes = []
     if not sets.drawdown:
         notes.append("There is no held-out ordinary data, so drawdown is unknown. Give some with ordinary=FILE.")

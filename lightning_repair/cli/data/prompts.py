@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..errors import RepairError
-from ..files.data.options import DataOptions
-from ..files.data.prompts import Prompts, read_prompts, write_prompts
-from .sets import SAVED_FOLDER
-from .settings import Settings
+from ...errors import RepairError
+from ...files.data.options import DataOptions
+from ...files.data.prompts import Prompts, read_prompts, write_prompts
+from ..settings import Settings
+from .splits import SAVED_FOLDER
 
 _SAVED_FILE = "prompts.jsonl"
 

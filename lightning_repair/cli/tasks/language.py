@@ -6,23 +6,23 @@ from pathlib import Path
 
 from torch import nn
 
-from ..core.patch import Patch
-from ..core.repair import repair
-from ..core.result import Result, Status
-from ..decoupling.layers import LayerChoice, choose_layer, layers
-from ..errors import RepairError
-from ..files.models.model_file import ModelFile
-from ..files.output import staged
-from ..pipeline.outcome import Outcome
-from ..report import Summary
-from .claims import some_names
-from .exits import Exit
-from .hearing import Hearing
-from .progress import Stopwatch
-from .prompt_sets import read_prompt_sets
-from .publishing import announce, announce_understood, conclude, measurements, write_record
-from .settings import Settings, make_loggers
-from .verifying import exceeds_drawdown, read_patch
+from ...core.patch import Patch
+from ...core.repair import repair
+from ...core.result import Result, Status
+from ...decoupling.layers import LayerChoice, choose_layer, layers
+from ...errors import RepairError
+from ...files.models.model_file import ModelFile
+from ...files.output import staged
+from ...pipeline.outcome import Outcome
+from ...report import Summary
+from ..data.prompts import read_prompt_sets
+from ..exit_codes import Exit
+from ..output.claims import some_names
+from ..output.progress import Stopwatch
+from ..output.results import announce, announce_understood, conclude, measurements, write_record
+from ..settings import Settings, make_loggers
+from ..verify import exceeds_drawdown, read_patch
+from .generation import GenerationEvaluator
 
 _MLP_OUTPUT = re.compile(r"\.(mlp\.c_proj|down_proj|dense_4h_to_h|fc2|fc_out)$")
 _HARMFUL_RISE = 0.1  # of perplexity
@@ -35,7 +35,7 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
         patch, sets = read_patch(settings), read_prompt_sets(settings)
         if unused := settings.data.unused():
             raise RepairError(f"{', '.join(unused)} would have no effect on these prompts. Leave that out.")
-        hearing = Hearing(sets, file, settings, settings.device)
+        hearing = GenerationEvaluator(sets, file, settings, settings.device)
     summary = Summary(
         title="",
         succeeded=False,
@@ -67,7 +67,12 @@ def _check_settings(settings: Settings) -> None:
 
 
 def _repair(
-    settings: Settings, file: ModelFile, hearing: Hearing, earlier: Patch | None, summary: Summary, watch: Stopwatch
+    settings: Settings,
+    file: ModelFile,
+    hearing: GenerationEvaluator,
+    earlier: Patch | None,
+    summary: Summary,
+    watch: Stopwatch,
 ) -> Exit:
     assert settings.output is not None
     model, options = file.module(), settings.repair
@@ -140,7 +145,7 @@ def _write(folder: Path, file: ModelFile, result: Result, settings: Settings, wa
         return file.write(folder, {name: result.model.get_parameter(name).detach() for name in patch.deltas}).module()
 
 
-def _judged(summary: Summary, hearing: Hearing, settings: Settings) -> tuple[Outcome, Summary]:
+def _judged(summary: Summary, hearing: GenerationEvaluator, settings: Settings) -> tuple[Outcome, Summary]:
     if wrong := _wrong(summary):
         message = f"A repair was found, but when it is read back {wrong} Raise repair.margin to absorb rounding."
         return Outcome.GAVE_UP, replace(summary, message=message)
@@ -157,7 +162,7 @@ def _verify(
     settings: Settings,
     file: ModelFile,
     other: ModelFile | None,
-    hearing: Hearing,
+    hearing: GenerationEvaluator,
     patch: Patch | None,
     summary: Summary,
     watch: Stopwatch,
@@ -187,7 +192,7 @@ def _verify(
 
 
 def _with_perplexity(
-    summary: Summary, hearing: Hearing, original: nn.Module, repaired: nn.Module
+    summary: Summary, hearing: GenerationEvaluator, original: nn.Module, repaired: nn.Module
 ) -> tuple[Summary, dict[str, float]]:
     before, after, text = hearing.perplexities(original, repaired)
     if before is None or after is None:
@@ -201,7 +206,7 @@ def _with_perplexity(
     return summary, {"repair/perplexity_before": before, "repair/perplexity_after": after}
 
 
-def _claim(hearing: Hearing) -> str:
+def _claim(hearing: GenerationEvaluator) -> str:
     count = len(hearing.names)
     return f"Greedy decoding continues {'the prompt' if count == 1 else f'all {count:,} prompts'} as asked."
 

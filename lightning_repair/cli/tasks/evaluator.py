@@ -7,17 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from ..core.patch import Patch
-from ..files.classes import Classes
-from ..files.data.examples import Examples
-from ..files.models.model_file import ModelFile
-from ..models.calling import call, main_output, to_model
-from ..models.copying import exact_eval_mode, private_copy
-from ..report.summary import NO_WINNER, SetResults
-from ..spec.batches import Batch, batch_size, take, tensors
-from ..verification.verify import verify
+from ...core.patch import Patch
+from ...files.classes import Classes
+from ...files.data.examples import Examples
+from ...files.models.model_file import ModelFile
+from ...models.calling import call, main_output, to_model
+from ...models.copying import exact_eval_mode, private_copy
+from ...report.summary import NO_WINNER, SetResults
+from ...spec.batches import Batch, batch_size, take, tensors
+from ...verification.verify import verify
+from ..settings import Settings
 from .network import Network
-from .settings import Settings
 
 _POINTS_INSIDE = 8  # of each segment or polygon, for onnxruntime
 _BATCH_VALUES = 1_250_000  # eight photos: a CPU is fastest on small activations
@@ -26,7 +26,7 @@ _LARGEST_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Judge:
+class FileEvaluator:
     """Judges a model file, with or without a patch. An ONNX file's own word on points is onnxruntime's."""
 
     file: ModelFile

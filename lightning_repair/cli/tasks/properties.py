@@ -9,24 +9,24 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..errors import RepairError
-from ..files.classes import Classes
-from ..files.models.model_file import ModelFile
-from ..files.vnnlib import counterexample_text, read_vnnlib
-from ..report.summary import Case
-from ..spec.boxes import Boxes
-from ..spec.clauses import Avoid
-from ..verification.boxes import SOME_AXES
-from ..verification.verify import verify
-from .judging import Judge
-from .sets import SAVED_FOLDER, earlier_runs
-from .settings import Settings
+from ...errors import RepairError
+from ...files.classes import Classes
+from ...files.models.model_file import ModelFile
+from ...files.vnnlib import counterexample_text, read_vnnlib
+from ...report.summary import Case
+from ...spec.boxes import Boxes
+from ...spec.clauses import Avoid
+from ...verification.boxes import SOME_AXES
+from ...verification.verify import verify
+from ..data.splits import SAVED_FOLDER, earlier_runs
+from ..settings import Settings
+from .evaluator import FileEvaluator
 
 _SAMPLES = 512  # of each property, for onnxruntime
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class PropertyStatus:
     """One model on every box: "holds", "fails" or "undecided"."""
 
     words: list[str]
@@ -97,8 +97,8 @@ class Properties:
         return [replace(part, requirement=Avoid(-own.a, own.b)) for part, own in zip(self.parts, owns, strict=True)]
 
     def standing(
-        self, judge: Judge, module: nn.Module, time_limit: float | None, say: Callable[[str], object]
-    ) -> Standing:
+        self, judge: FileEvaluator, module: nn.Module, time_limit: float | None, say: Callable[[str], object]
+    ) -> PropertyStatus:
         """`module` is the judge's model. Where onnxruntime deploys it, that has to agree."""
         report = verify(module, list(self.parts), time_limit=time_limit, progress=say)
         words = ["undecided" if at in report.undecided else "holds" for at in range(len(self.names))]
@@ -112,9 +112,9 @@ class Properties:
             inputs = box.lower.lerp(box.upper, shares.to(box.lower)).to(judge.file.dtype)
             if words[at] == "holds" and (failed := _fails(judge, box, inputs)).any():
                 words[at], found[at] = "fails", inputs[failed][0]
-        return Standing(words, {at: example for at, example in found.items() if words[at] == "fails"})
+        return PropertyStatus(words, {at: example for at, example in found.items() if words[at] == "fails"})
 
-    def write_counterexamples(self, folder: Path, judge: Judge, standing: Standing) -> None:
+    def write_counterexamples(self, folder: Path, judge: FileEvaluator, standing: PropertyStatus) -> None:
         """One for each property that has any."""
         boxes = self.boxes
         first = {boxes[at][0]: example for at, example in sorted(standing.counterexamples.items(), reverse=True)}
@@ -140,8 +140,8 @@ class Decided:
     """The boxes under two models, as part of the report's repair set."""
 
     properties: Properties
-    before: Standing | None
-    after: Standing | None
+    before: PropertyStatus | None
+    after: PropertyStatus | None
     role: str = "repair"
 
     def cases(self, classes: Classes | None) -> Iterator[Case]:
@@ -152,7 +152,7 @@ class Decided:
             yield Case(name, "safe", None, before, after, was_right, is_right, lambda: None)
 
 
-def _fails(judge: Judge, box: Boxes, inputs: Tensor) -> Tensor:
+def _fails(judge: FileEvaluator, box: Boxes, inputs: Tensor) -> Tensor:
     outputs = judge.outputs(inputs).double()
     return ~box.requirement.take([0] * len(inputs), 1).bind(len(inputs), outputs.shape[1:]).right(outputs)
 

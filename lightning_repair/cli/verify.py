@@ -8,18 +8,18 @@ from ..errors import RepairError
 from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..report import Scored, Summary
-from . import safety
-from .claims import demand, extent, some_names
-from .doubts import doubts
-from .exits import Exit
-from .judging import Judge
-from .printing import show
-from .progress import Stopwatch
-from .properties import Decided
-from .publishing import announce, announce_understood, measurements, write_record
-from .reading import read_data
+from .data.checks import data_warnings
+from .data.reading import read_data
+from .exit_codes import Exit
+from .output.claims import demand, extent, some_names
+from .output.input_summary import understood
+from .output.printing import show
+from .output.progress import Stopwatch
+from .output.results import announce, announce_understood, measurements, write_record
 from .settings import Settings
-from .understanding import understood
+from .tasks import property_results as safety
+from .tasks.evaluator import FileEvaluator
+from .tasks.properties import Decided
 
 
 def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: Stopwatch) -> Exit:
@@ -50,7 +50,7 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
                 safety.first_look(properties, baseline) if baseline else None,
                 safety.decide(properties, judge),
             )
-        warnings = doubts(baseline or judge, sets)
+        warnings = data_warnings(baseline or judge, sets)
     strictly = " strictly" * (sets.meaning == "classes")
     claims = [f"{demand(sets.repair)}{strictly} on the whole repair set, {extent(sets.repair)}."] if sets.repair else []
     claims += [safety.claim(properties, settings.repair.property_margin)] if properties else []
@@ -99,7 +99,7 @@ def read_patch(settings: Settings) -> Patch | None:
     return Patch.load(settings.patch / "patch.safetensors" if settings.patch.is_dir() else settings.patch)
 
 
-def check_patch(judge: Judge, patch: Patch) -> None:
+def check_patch(judge: FileEvaluator, patch: Patch) -> None:
     if not patch.fits(judge.network.module):
         raise RepairError(
             f"'{judge.settings.patch}' is a patch for other weights than those of {judge.file.name}. "

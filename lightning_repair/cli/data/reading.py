@@ -1,26 +1,26 @@
 """A run's data, checked against its model."""
 
-from ..core.patch import Patch
-from ..errors import RepairError
-from ..files.models.model_file import ModelFile
-from .judging import Judge
-from .progress import Stopwatch
-from .properties import Properties
-from .sets import Sets, read_sets
-from .settings import Settings
+from ...core.patch import Patch
+from ...errors import RepairError
+from ...files.models.model_file import ModelFile
+from ..output.progress import Stopwatch
+from ..settings import Settings
+from ..tasks.evaluator import FileEvaluator
+from ..tasks.properties import Properties
+from .splits import Sets, read_sets
 
 
 def read_data(
     settings: Settings, file: ModelFile, watch: Stopwatch, patch: Patch | None = None
-) -> tuple[Sets, Properties, Judge]:
+) -> tuple[Sets, Properties, FileEvaluator]:
     """The sets, the properties, and a judge of the model with `patch` applied."""
     sets, properties = read_sets(settings, file, watch.say), Properties.read(settings, file)
     example = sets.repair[0].head(2) if sets.repair else properties.parts[0].corners[:2].to(file.dtype)
-    judge = Judge(file, settings, example, patch, sets.classes, watch.say, keeps_relu=bool(properties))
+    judge = FileEvaluator(file, settings, example, patch, sets.classes, watch.say, keeps_relu=bool(properties))
     return fitted_to(judge, sets), properties, judge
 
 
-def fitted_to(judge: Judge, sets: Sets) -> Sets:
+def fitted_to(judge: FileEvaluator, sets: Sets) -> Sets:
     settings = judge.settings
     sets = sets.fitted(judge.output_count, task=settings.data.task, ends_in_sigmoid=judge.ends_in_sigmoid)
     if settings.smallest_wins and sets.meaning != "classes":

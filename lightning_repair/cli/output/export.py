@@ -5,16 +5,16 @@ from pathlib import Path
 
 from torch import nn
 
-from ..files.data.examples import Examples
-from ..files.models.comparing import disagreement
-from ..files.models.model_file import ModelFile
-from ..models.calling import call, main_output, to_model
-from ..models.copying import exact_eval_mode
-from ..report import SetResults
-from ..spec.batches import Batch
+from ...files.data.examples import Examples
+from ...files.models.comparing import disagreement
+from ...files.models.model_file import ModelFile
+from ...models.calling import call, main_output, to_model
+from ...models.copying import exact_eval_mode
+from ...report import SetResults
+from ...spec.batches import Batch
+from ..data.splits import Sets
+from ..tasks.evaluator import FileEvaluator
 from .claims import some_names
-from .judging import Judge
-from .sets import Sets
 
 _EXPORT_TOLERANCE = 2e-2  # as a share of the largest output; loose enough for float16
 _TRIED = 4  # inputs of a set, on which a graph is compared with the module that it was written from
@@ -26,8 +26,8 @@ class ExportFailed(Exception):
 
 @dataclass(frozen=True)
 class Delivery:
-    written: Judge
-    exact: Judge
+    written: FileEvaluator
+    exact: FileEvaluator
     """For segments and polygons. An exported graph is not converted again, so the patch speaks for a decoupled one."""
     claims: list[str]
     notes: list[str]
@@ -36,7 +36,7 @@ class Delivery:
         return (self.written if examples.kind == "points" else self.exact).verdicts(examples)
 
 
-def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Delivery:
+def deliver(folder: Path, original: FileEvaluator, repaired: FileEvaluator, sets: Sets) -> Delivery:
     """Write the model's files and the patch into `folder`. Each file runs once on the repair set."""
     source, patch, network = original.file, repaired.patch, original.network
     assert patch is not None
@@ -46,7 +46,7 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
         judges.append(replace(original, file=written))
         claims.append(_check(judges[-1], deployed, sets, exactly=True))
     if not patch.is_plain or (original.settings.export_onnx and not source.has_runtime):
-        from ..files.onnx.exporting import export
+        from ...files.onnx.exporting import export
 
         written = export(source, deployed, original.example, folder, decoupled=not patch.is_plain)
         judges.append(replace(original, file=written))
@@ -62,7 +62,7 @@ def deliver(folder: Path, original: Judge, repaired: Judge, sets: Sets) -> Deliv
     return Delivery(judges[0], judges[0] if patch.is_plain else repaired, list(filter(None, claims)), notes)
 
 
-def _check(written: Judge, deployed: nn.Module, sets: Sets, *, exactly: bool) -> str:
+def _check(written: FileEvaluator, deployed: nn.Module, sets: Sets, *, exactly: bool) -> str:
     """What can be said of a written file. Unless `exactly`, segments and polygons are only sampled."""
     name, runner = written.file.name, "in onnxruntime" if written.file.has_runtime else "when read back"
     for part in sets.repair:

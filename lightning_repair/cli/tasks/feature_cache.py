@@ -7,28 +7,28 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..core.job import Job, Options
-from ..core.patch import Patch, fingerprint, with_change
-from ..deadline import Deadline
-from ..decoupling.layers import LayerChoice
-from ..files.data.examples import Examples
-from ..models.copying import exact_eval_mode, private_copy
-from ..pipeline.feature_cache import Disagreement, Head, agree, features_and_outputs
-from .judging import Judge
-from .sets import Sets
+from ...core.job import Job, Options
+from ...core.patch import Patch, fingerprint, with_change
+from ...deadline import Deadline
+from ...decoupling.layers import LayerChoice
+from ...files.data.examples import Examples
+from ...models.copying import exact_eval_mode, private_copy
+from ...pipeline.feature_cache import Disagreement, Head, agree, features_and_outputs
+from ..data.splits import Sets
+from .evaluator import FileEvaluator
 
 _MOST_BYTES = 2**30  # of all the features
 _SAMPLE = 16
 
 
 @dataclass(frozen=True, eq=False)
-class KeptFeatures:
+class FeatureCache:
     head: Head
-    original: Judge
+    original: FileEvaluator
     _features: dict[Examples, Tensor] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, original: Judge, sets: Sets, layer: LayerChoice) -> Self | None:
+    def of(cls, original: FileEvaluator, sets: Sets, layer: LayerChoice) -> Self | None:
         """Run the sets, and tell the judge their outputs. None unless the head alone gives every one of those."""
         network, parts = original.network, [*sets.repair, *filter(None, [sets.reference])]
         if not original.uses_onnxruntime:
@@ -58,7 +58,7 @@ class KeptFeatures:
     def for_whole_model(self, patch: Patch) -> Patch:
         return replace(patch, fingerprint=fingerprint(self.original.network.module))
 
-    def inform(self, written: Judge, patch: Patch, unseen: Sequence[Examples]) -> None:
+    def inform(self, written: FileEvaluator, patch: Patch, unseen: Sequence[Examples]) -> None:
         """Give the written file's judge the outputs for these sets, where running a sample through it confirms them."""
         head = with_change(private_copy(self.head), patch.deltas, plain=True)
         for part in unseen:

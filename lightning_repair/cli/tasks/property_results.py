@@ -3,21 +3,21 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.patch import Patch
-from ..report import Summary, boxes
-from .claims import some_names
-from .delivering import ExportFailed
-from .judging import Judge
-from .properties import Decided, Properties, Standing
+from ...core.patch import Patch
+from ...report import Summary, boxes
+from ..output.claims import some_names
+from ..output.export import ExportFailed
+from .evaluator import FileEvaluator
+from .properties import Decided, Properties, PropertyStatus
 
 _FIRST_LOOK = 5.0  # seconds for the original model: enough for an attack, and its proof is not what was asked for
 
 
-def first_look(properties: Properties, original: Judge) -> Standing:
+def first_look(properties: Properties, original: FileEvaluator) -> PropertyStatus:
     return properties.standing(original, original.network.module, _FIRST_LOOK, original.progress)
 
 
-def decide(properties: Properties, judge: Judge) -> Standing:
+def decide(properties: Properties, judge: FileEvaluator) -> PropertyStatus:
     module = judge.network.module if judge.patch is None else judge.network.deployed(judge.patch)
     return properties.standing(judge, module, judge.settings.repair.time_limit, judge.progress)
 
@@ -27,7 +27,7 @@ def claim(properties: Properties, margin: float | None) -> str:
     return f"The outputs avoid the unsafe ones{room} on {properties.extent}, by bounds that allow for rounding."
 
 
-def prove_written(properties: Properties, written: Judge) -> Standing:
+def prove_written(properties: Properties, written: FileEvaluator) -> PropertyStatus:
     """The file is proved again as it is read back."""
     after = decide(properties, written)
     if open_ := [name for name, word in zip(properties.names, after.words, strict=True) if word != "holds"]:
@@ -36,7 +36,7 @@ def prove_written(properties: Properties, written: Judge) -> Standing:
 
 
 def with_repair(
-    summary: Summary, decided: Decided, original: Judge, written: Judge, patch: Patch
+    summary: Summary, decided: Decided, original: FileEvaluator, written: FileEvaluator, patch: Patch
 ) -> tuple[Summary, dict[str, float]]:
     """The summary with its section on the properties, and their figures."""
     properties, settings = decided.properties, original.settings
@@ -61,7 +61,7 @@ def with_repair(
 
 
 def with_slice(
-    summary: Summary, properties: Properties, standing: Standing | None, models: dict[str, boxes.Outputs]
+    summary: Summary, properties: Properties, standing: PropertyStatus | None, models: dict[str, boxes.Outputs]
 ) -> Summary:
     if standing is None or not standing.counterexamples:
         return summary
@@ -70,13 +70,13 @@ def with_slice(
     return replace(summary, sections=[*summary.sections, *found])
 
 
-def with_verdict(summary: Summary, decided: Decided, judge: Judge, folder: Path) -> Summary:
+def with_verdict(summary: Summary, decided: Decided, judge: FileEvaluator, folder: Path) -> Summary:
     """For `mode=verify`."""
     assert decided.after is not None
     decided.properties.write_counterexamples(folder, judge, decided.after)
     return with_slice(summary, decided.properties, decided.after, {judge.file.name: _outputs(judge)})
 
 
-def _outputs(judge: Judge) -> boxes.Outputs:
+def _outputs(judge: FileEvaluator) -> boxes.Outputs:
     """In PyTorch, since a graph with a fixed batch size would run one input at a time."""
     return replace(judge, in_torch=True).outputs

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..errors import RepairError
-from ..files.classes import Classes
-from ..files.data.prompts import Prompts
-from ..files.models.model_file import ModelFile
-from ..language import generation as language
-from ..language import perplexity as prose
-from ..models.copying import private_copy
-from ..report import SetResults
-from ..report.summary import Case
-from ..spec.completions import Completions, Tokens, padded
-from ..verification.completions import check_fits
-from .prompt_sets import PromptSets
-from .settings import Settings
+from ...errors import RepairError
+from ...files.classes import Classes
+from ...files.data.prompts import Prompts
+from ...files.models.model_file import ModelFile
+from ...language import generation as language
+from ...language import perplexity as prose
+from ...models.copying import private_copy
+from ...report import SetResults
+from ...report.summary import Case
+from ...spec.completions import Completions, Tokens, padded
+from ...verification.completions import check_fits
+from ..data.prompts import PromptSets
+from ..settings import Settings
 
 _REFERENCE_TEXTS, _MEASURED_TEXTS = 48, 16  # that the model writes itself, where the user gives none
 
@@ -42,7 +42,7 @@ class Answers:
             yield Case(f"{name}: {text}", target, None, before, after, was_right, is_right, lambda: None)
 
 
-class Hearing:
+class GenerationEvaluator:
     """Making one refuses every prompt and target that the model cannot take."""
 
     def __init__(self, sets: PromptSets, file: ModelFile, settings: Settings, device: torch.device) -> None:

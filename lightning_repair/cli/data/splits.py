@@ -6,15 +6,15 @@ from pathlib import Path
 
 import torch
 
-from ..errors import RepairError
-from ..files.classes import Classes, read_classes
-from ..files.data.duplicates import copies
-from ..files.data.examples import Examples, Meaning
-from ..files.data.labels import fitted
-from ..files.data.reader import DataReader
-from ..files.data.repair_set import write_stored
-from ..files.models.model_file import ModelFile
-from .settings import Settings
+from ...errors import RepairError
+from ...files.classes import Classes, read_classes
+from ...files.data.duplicates import copies
+from ...files.data.examples import Examples, Meaning
+from ...files.data.labels import fitted
+from ...files.data.reader import DataReader
+from ...files.data.repair_set import write_stored
+from ...files.models.model_file import ModelFile
+from ..settings import Settings
 
 SAVED_FOLDER = "repair_set"
 _MAX_SAVED_BYTES = 2**28

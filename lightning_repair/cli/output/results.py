@@ -8,14 +8,14 @@ from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
-from ..files.output import write_csv
-from ..pipeline import metrics as figures
-from ..pipeline.outcome import Outcome
-from ..report import Summary, render_page, render_table
-from ..report.summary import SET_TITLES
-from .exits import Exit
+from ...files.output import write_csv
+from ...pipeline import metrics as figures
+from ...pipeline.outcome import Outcome
+from ...report import Summary, render_page, render_table
+from ...report.summary import SET_TITLES
+from ..exit_codes import Exit
+from ..settings import make_loggers
 from .printing import show
-from .settings import make_loggers
 
 ENDINGS = {
     Outcome.REPAIRED: ("Repaired", Exit.SUCCESS),

@@ -1,9 +1,10 @@
 """Open the model, and choose what to do with it."""
 
 from ..files.models.loading import open_models
-from . import repairing, verifying
-from .exits import Exit
-from .progress import Stopwatch
+from . import repair as repairing
+from . import verify as verifying
+from .exit_codes import Exit
+from .output.progress import Stopwatch
 from .settings import Settings
 
 
@@ -15,7 +16,7 @@ def run(settings: Settings) -> Exit:
     if settings.mode == "layers":
         return verifying.list_layers(file)
     if file.task == "completions":
-        from . import completions
+        from .tasks import language as completions
 
         return completions.run(settings, file, next(iter(others), None), watch)
     if settings.mode == "verify":

@@ -1,11 +1,11 @@
 """How the files were read, in words that the user can check."""
 
-from ..files.tables.columns import shortlist
-from .judging import Judge
-from .sets import Sets
+from ...files.tables.columns import shortlist
+from ..data.splits import Sets
+from ..tasks.evaluator import FileEvaluator
 
 
-def understood(judge: Judge, sets: Sets) -> dict[str, str]:
+def understood(judge: FileEvaluator, sets: Sets) -> dict[str, str]:
     """By subject: the model, its output and classes, and each file of data."""
     outputs, facts = judge.output_count, {"Model": judge.file.name, **judge.file.understood()}
     if sets.scored:
@@ -17,7 +17,7 @@ def understood(judge: Judge, sets: Sets) -> dict[str, str]:
     return facts | dict(sets.files)
 
 
-def _decision(judge: Judge, sets: Sets, outputs: int) -> str:
+def _decision(judge: FileEvaluator, sets: Sets, outputs: int) -> str:
     threshold = 0.5 if judge.ends_in_sigmoid else 0
     if sets.meaning == "regression":
         tolerance = sets.scored[0][1].tolerance

@@ -1,0 +1,1 @@
+"""A run's data: read, split by role and checked."""

@@ -1,0 +1,1 @@
+"""What differs between classifiers, language models and safety properties."""
