@@ -32,7 +32,7 @@ class Deadline:
     def remaining(self) -> float:
         return self._deadline - time.monotonic()
 
-    def tick(self) -> None:
+    def check(self) -> None:
         """Call this between steps. It raises `OutOfTime` after the deadline."""
         if self.remaining <= 0:
             raise OutOfTime
@@ -46,7 +46,7 @@ class Deadline:
         self._text = text
         if callable(self._progress):
             self._progress(text)
-        self.tick()
+        self.check()
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

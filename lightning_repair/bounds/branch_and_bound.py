@@ -22,7 +22,7 @@ _MOST_VALUES = 1 << 26  # in the pieces that wait; half a GiB
 class BranchAndBound:
     """Depth first, so that the pieces that wait are at most one batch for each level of splitting.
 
-    `found(points, owners, excess)` gets the worst input of each piece that has one with an excess above its box's
+    `found(points, spec_index, violation)` gets the worst input of each piece that has one with an excess above its box's
     `alarm`, and returns the boxes that need no more work. A piece with an input that fails is not split further.
 
     `doubted(look)` gets every piece that its bound did not prove.
@@ -33,13 +33,13 @@ class BranchAndBound:
         network: BoundedNetwork,
         box: Interval,
         attack: PgdAttack,
-        watch: Deadline,
+        deadline: Deadline,
         found: Callable[[Tensor, Tensor, Tensor], Tensor],
         alarm: Tensor | None = None,
         doubted: Callable[[BoundResult], None] = lambda look: None,
     ) -> None:
         self._doubted = doubted
-        self._network, self._box, self._attack, self._watch, self._found = network, box, attack, watch, found
+        self._network, self._box, self._attack, self._deadline, self._found = network, box, attack, deadline, found
         count, device = len(box.lower), box.lower.device
         self._alarm = torch.zeros(count, device=device) if alarm is None else alarm
         self._units = sum(network.widths[at] for at in network.activations)
@@ -69,22 +69,22 @@ class BranchAndBound:
         self.shares[boxes], self.cut_short[boxes] = 0.0, False
         while stack:
             pieces = self._popped(stack)
-            over = (spent >= budget * torch.where(self.shares > 0.5, self.grace, 1.0))[pieces.owners]
-            self.cut_short[pieces.owners[over]] = True
-            if len(pieces := pieces[~(over | closed[pieces.owners])]):
+            over = (spent >= budget * torch.where(self.shares > 0.5, self.grace, 1.0))[pieces.spec_index]
+            self.cut_short[pieces.spec_index[over]] = True
+            if len(pieces := pieces[~(over | closed[pieces.spec_index])]):
                 self.pieces += len(pieces)
-                spent.index_add_(0, pieces.owners, torch.ones_like(pieces.shares))
-                look = look_at(self._network, self._attack.clauses, pieces, self._watch.tick)
-                self.shares.index_add_(0, pieces.owners, pieces.shares)
+                spent.index_add_(0, pieces.spec_index, torch.ones_like(pieces.shares))
+                look = look_at(self._network, self._attack.clauses, pieces, self._deadline.check)
+                self.shares.index_add_(0, pieces.spec_index, pieces.shares)
                 if look is not None:
-                    self.shares.index_add_(0, look.pieces.owners, -look.pieces.shares)
+                    self.shares.index_add_(0, look.pieces.spec_index, -look.pieces.shares)
                     stack += self._children(look, lost)
             if sum(map(len, stack)) * (5 * self._units + 2 * self._box.lower.shape[1]) > _MOST_VALUES:
-                lost[stack.pop(0).owners] = True
+                lost[stack.pop(0).spec_index] = True
             share = math.floor(1e4 * float(self.shares.mean()) + 1e-6) / 1e4
-            waiting = torch.cat([boxes[:0], *(each.owners for each in stack)])
+            waiting = torch.cat([boxes[:0], *(each.spec_index for each in stack)])
             self.proved[boxes] = ~((lost | closed | self.cut_short)[boxes] | torch.isin(boxes, waiting))
-            self._watch.say(f"{share:.2%} of the volume proved, in {self.pieces:,} pieces")
+            self._deadline.say(f"{share:.2%} of the volume proved, in {self.pieces:,} pieces")
 
     def _roots(self, boxes: Tensor) -> Subdomains:
         limits = self._attack.clauses.take(boxes).limits.expand(len(boxes), -1, -1)
@@ -96,24 +96,24 @@ class BranchAndBound:
         taken: list[Subdomains] = []
         while stack and (room := self._batch - sum(map(len, taken))):
             if len(top := stack.pop()) > room:
-                stack.append(top[torch.arange(len(top) - room, device=top.owners.device)])
+                stack.append(top[torch.arange(len(top) - room, device=top.spec_index.device)])
             taken.append(top[-room:])
         return Subdomains.join(taken)
 
     def _children(self, look: BoundResult, lost: Tensor) -> list[Subdomains]:
         """Run the model at the suspects, and split the pieces that are worth it, the most doubtful last."""
-        owners, (count, tries, _) = look.pieces.owners, look.suspects.shape
-        points = self._attack.inside(look.suspects.flatten(0, 1), each := owners.repeat_interleave(tries))
-        excess, worst = self._attack.excess(points, each).view(count, tries).max(1)
+        spec_index, (count, tries, _) = look.pieces.spec_index, look.suspects.shape
+        points = self._attack.inside(look.suspects.flatten(0, 1), each := spec_index.repeat_interleave(tries))
+        violation, worst = self._attack.violation(points, each).view(count, tries).max(1)
         points = points[torch.arange(count, device=worst.device) * tries + worst]
-        if (near := excess > self._alarm[owners]).any():
-            self.closed[self._found(points[near], owners[near], excess[near])] = True
-        fails = excess > 0
+        if (near := violation > self._alarm[spec_index]).any():
+            self.closed[self._found(points[near], spec_index[near], violation[near])] = True
+        fails = violation > 0
         # Once the bound is within rounding of a value that the model really takes, no split can lower it.
-        is_stuck = (excess > -look.rounded) & (look.misses - excess <= 2 * look.rounded) | ~look.divisible
-        self.rounded.scatter_reduce_(0, owners[is_stuck], look.rounded[is_stuck], "amax")
+        is_stuck = (violation > -look.rounded) & (look.misses - violation <= 2 * look.rounded) | ~look.divisible
+        self.rounded.scatter_reduce_(0, spec_index[is_stuck], look.rounded[is_stuck], "amax")
         self._doubted(look)
-        lost[owners[fails | is_stuck]] = True
-        order = excess.argsort()
-        order = order[~(fails | is_stuck | self.closed[owners])[order]]
+        lost[spec_index[fails | is_stuck]] = True
+        order = violation.argsort()
+        order = order[~(fails | is_stuck | self.closed[spec_index])[order]]
         return [look.split(order)] if len(order) else []

@@ -39,9 +39,9 @@ class CrownBounds:
         *,
         tighten: bool = True,
         sway: bool = False,
-        tick: Callable[[], None] = lambda: None,
+        check_deadline: Callable[[], None] = lambda: None,
     ) -> None:
-        self.network, self._tick, rounding = network, tick, network.rounding
+        self.network, self._check_deadline, rounding = network, check_deadline, network.rounding
         self.centre = (box.lower + box.upper) / 2
         self.radius = (box.upper - box.lower) / 2 + box.size * rounding.own
         self.ranges = [box]
@@ -148,7 +148,7 @@ class CrownBounds:
     ) -> LinearBound:
         """`plane` for any number of rows."""
         chunks = zip(normals.split(self._rows), pieces.split(self._rows), strict=True)
-        found = [self._tick() or self.plane(some, own, lines=lines) for some, own in chunks]
+        found = [self._check_deadline() or self.plane(some, own, lines=lines) for some, own in chunks]
         return LinearBound(*map(torch.cat, zip(*found, strict=True)))
 
     def slack(self, trail: Mapping[int, Tensor], pieces: Tensor) -> dict[int, Tensor]:
@@ -177,7 +177,7 @@ class CrownBounds:
             return inputs
 
         def bound(own: Tensor, some: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            self._tick()
+            self._check_deadline()
             normals = self.centre.new_zeros(*some.shape, width).scatter_(2, some[..., None], 1.0)
             plane = self._bundles(torch.cat([-normals, normals], 1), own, node.source)
             below, above = (side.flatten() for side in plane.top.chunk(2, 1))

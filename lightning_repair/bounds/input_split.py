@@ -17,30 +17,30 @@ _SLOPE_BLAME = 0.01  # of an axis's own swing in the bound, so that it is split 
 
 
 def look_along_axes(
-    network: BoundedNetwork, clauses: Clauses, pieces: Subdomains, tick: Callable[[], None]
+    network: BoundedNetwork, clauses: Clauses, pieces: Subdomains, check_deadline: Callable[[], None]
 ) -> BoundResult | None:
-    enclosure = CrownBounds(network, pieces.box, pieces.known, sway=True, tick=tick)
+    crown = CrownBounds(network, pieces.box, pieces.known, sway=True, check_deadline=check_deadline)
     piece, clause = pieces.open.nonzero().unbind(1)
-    normals, limits = clauses.rows(pieces.owners[piece], clause)
+    normals, limits = clauses.rows(pieces.spec_index[piece], clause)
     options = limits.shape[1]
     flat, own = normals.flatten(0, 1), piece.repeat_interleave(options)
-    plane = enclosure.planes(flat, own)
-    tops = plane.top.minimum(enclosure.interval_top(flat, own))
+    plane = crown.planes(flat, own)
+    tops = plane.top.minimum(crown.interval_top(flat, own))
     keep = ~(tops.view_as(limits) <= limits).any(1)
     planes = [_excesses(plane, limits, keep)]
     piece, clause, normals, limits = piece[keep], clause[keep], normals[keep], limits[keep]
     if not len(piece):
         return None
-    flatter = enclosure.planes(normals.flatten(0, 1), piece.repeat_interleave(options), enclosure.leaning(0.0))
+    flatter = crown.planes(normals.flatten(0, 1), piece.repeat_interleave(options), crown.leaning(0.0))
     planes.append(_excesses(flatter, limits))
     slopes, _, tops = (torch.cat(each, 1) for each in zip(*planes, strict=True))
-    weights = _blend(slopes * enclosure.radius[piece, None], tops).unflatten(1, (-1, options)).sum(1)
+    weights = _blend(slopes * crown.radius[piece, None], tops).unflatten(1, (-1, options)).sum(1)
     normal = (weights[..., None] * normals).sum(1)
-    sizes = (normals.abs().sum(1) * enclosure.ranges[network.output].size[piece]).sum(1)
+    sizes = (normals.abs().sum(1) * crown.ranges[network.output].size[piece]).sum(1)
     terms = (weights * limits).masked_fill(weights == 0, 0.0)
     limit = terms.sum(1) - network.rounding.own * (sizes + terms.abs().sum(1))
     trail: dict[int, Tensor] = {}
-    blend = _excesses(enclosure.plane(normal, piece, trail=trail), limit[:, None])
+    blend = _excesses(crown.plane(normal, piece, trail=trail), limit[:, None])
     slopes, _, tops = (torch.cat(each, 1) for each in zip(*planes, blend, strict=True))
 
     box = _clipped(Interval(pieces.lower[piece], pieces.upper[piece]), slopes, tops, network.rounding.own)
@@ -57,7 +57,7 @@ def look_along_axes(
     still = torch.zeros_like(pieces.open[left]).index_put_((place, clause[rows]), pieces.open.new_ones(()))
     before = pieces.upper[left] - pieces.lower[left]
     kept = ((upper - lower) / before).nan_to_num(1.0)
-    known = enclosure.known
+    known = crown.known
     pieces = replace(
         pieces[left], lower=lower, upper=upper, open=still, floors=known.lower[left], ceilings=known.upper[left]
     )
@@ -65,14 +65,14 @@ def look_along_axes(
 
     trail = {at: a[worst] for at, a in trail.items()}
     steepest = blend.slopes[worst, 0]
-    blame = _blame(enclosure, trail, left) * kept
+    blame = _blame(crown, trail, left) * kept
     blame = blame + _SLOPE_BLAME * steepest.abs() * (upper - lower)
     middle = (lower + upper) / 2
     can_split = (lower < middle) & (middle < upper)
     axes = blame.nan_to_num(0.0).where(blame.isfinite().all(1, keepdim=True), upper - lower)
     axes = axes.masked_fill(~can_split, -1).argmax(1)
     suspects = torch.stack([middle, upper.where(steepest > 0, lower)], 1)
-    rounded = enclosure.rounded(trail, left)
+    rounded = crown.rounded(trail, left)
     return BoundResult(
         pieces, misses[worst], rounded, suspects, can_split.any(1), lambda some: _halves(pieces, axes, some)
     )
@@ -113,12 +113,12 @@ def _clipped(box: Interval, slopes: Tensor, tops: Tensor, rounding: float) -> In
     return box.within(Interval(lower, upper))
 
 
-def _blame(enclosure: CrownBounds, trail: dict[int, Tensor], pieces: Tensor) -> Tensor:
+def _blame(crown: CrownBounds, trail: dict[int, Tensor], pieces: Tensor) -> Tensor:
     """How much of the loose units' slack in these pieces' bounds each axis carries."""
-    blame = torch.zeros_like(enclosure.centre)
-    for at, slack in enclosure.slack(trail, pieces).items():
-        if at in enclosure.sway:
-            own, units, shares = enclosure.sway[at]
+    blame = torch.zeros_like(crown.centre)
+    for at, slack in crown.slack(trail, pieces).items():
+        if at in crown.sway:
+            own, units, shares = crown.sway[at]
             every = slack.new_zeros(len(blame), slack.shape[1]).index_copy_(0, pieces, slack)
             blame.index_add_(0, own, every[own, units, None] * shares)
     return blame[pieces]

@@ -158,7 +158,7 @@ class BoundedNetwork:
         )
         lead = self._add(ReluRelaxation(gap), width)
         terms = (y, (lead, GatherMap(width))) if larger else (x, (lead, GatherMap(width, None, minus)))
-        return self._add(MinMax(terms=terms, bias=zero, rivals=(x, y), larger=larger), width)
+        return self._add(MinMax(terms=terms, bias=zero, competitors=(x, y), larger=larger), width)
 
 
 def _is_learnt(nodes: Sequence[object]) -> bool:

@@ -84,11 +84,11 @@ class Rearrangement(Sum):
 class MinMax(Sum):
     """The larger of `x` and `y` as `y + relu(x - y)`, or the smaller as `x - relu(x - y)`."""
 
-    rivals: tuple[tuple[int, LinearMap], tuple[int, LinearMap]]
+    competitors: tuple[tuple[int, LinearMap], tuple[int, LinearMap]]
     larger: bool
 
     def range(self, ranges: Sequence[Interval], rounding: Rounding) -> tuple[Interval, Tensor]:
-        x, y = (Interval(*map(linear.apply, ranges[source])) for source, linear in self.rivals)
+        x, y = (Interval(*map(linear.apply, ranges[source])) for source, linear in self.competitors)
         choose = torch.maximum if self.larger else torch.minimum
         return Interval(*map(choose, x, y)), 2 * (x.size + y.size) * rounding.own
 

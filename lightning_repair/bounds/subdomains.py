@@ -13,7 +13,7 @@ from .relaxations import Interval
 class Subdomains:
     """Every field has the pieces on its first axis."""
 
-    owners: Tensor
+    spec_index: Tensor
     shares: Tensor
     """Of the owner's volume."""
     lower: Tensor
@@ -27,7 +27,7 @@ class Subdomains:
     """Where units are split: the values from which the next bound's optimisation starts."""
 
     def __len__(self) -> int:
-        return len(self.owners)
+        return len(self.spec_index)
 
     def __getitem__(self, index: Tensor | slice) -> "Subdomains":
         return Subdomains(*(getattr(self, field.name)[index] for field in fields(self)))

@@ -33,7 +33,7 @@ _SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown
 def run(config: DictConfig) -> Exit:
     if given := [f"{key}=" for key in _FOR_FILES if config[key]] + [f"mode={config.mode}"] * (config.mode != "repair"):
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
-    output, options, watch = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
+    output, options, deadline = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
     if options.solver == "cbc" and not _cbc_runs():
         print("CBC cannot run on this machine, so HiGHS takes its place.")
         config.repair.solver = "highs"
@@ -60,12 +60,12 @@ def run(config: DictConfig) -> Exit:
     with staged(output) as folder:
         loggers = make_loggers(config, folder)
         print("Training a small network on clean digits...")
-        with watch.stage("training"):
+        with deadline.stage("training"):
             make_trainer(config, loggers).fit(module, data.train_dataloader())
         print("Validating on fogged digits, and repairing the failures...\n")
-        with watch.stage("repairing"):
+        with deadline.stage("repairing"):
             make_trainer(config, loggers, [callback]).validate(module, data.val_dataloader(), verbose=False)
-        summary, code = _summarise(callback, dict(network.named_parameters()), options.margin, watch.seconds)
+        summary, code = _summarise(callback, dict(network.named_parameters()), options.margin, deadline.seconds)
         _write_results(folder, callback)
         write_record(folder, summary, config, callback.metrics)
     announce(summary, output)

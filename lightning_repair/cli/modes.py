@@ -9,16 +9,16 @@ from .settings import Settings
 
 
 def run(settings: Settings) -> Exit:
-    watch = Stopwatch()
-    with watch.stage("reading"):
-        watch.say(settings.model)
+    deadline = Stopwatch()
+    with deadline.stage("reading"):
+        deadline.say(settings.model)
         file, *others = open_models([settings.model, *filter(None, [settings.baseline])], settings.model_options)
     if settings.mode == "layers":
         return verifying.list_layers(file)
     if file.task == "completions":
         from .tasks import language as completions
 
-        return completions.run(settings, file, next(iter(others), None), watch)
+        return completions.run(settings, file, next(iter(others), None), deadline)
     if settings.mode == "verify":
-        return verifying.run(settings, file, next(iter(others), None), watch)
-    return repairing.run(settings, file, watch)
+        return verifying.run(settings, file, next(iter(others), None), deadline)
+    return repairing.run(settings, file, deadline)

@@ -40,23 +40,23 @@ from .verify import check_patch, exceeds_drawdown, read_patch
 _SAMPLE = 16
 
 
-def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
+def run(settings: Settings, file: ModelFile, deadline: Stopwatch) -> Exit:
     assert settings.output is not None
-    with watch.stage("reading"):
+    with deadline.stage("reading"):
         earlier = read_patch(settings)
-        sets, properties, original = read_data(settings, file, watch)
+        sets, properties, original = read_data(settings, file, deadline)
         layer = check_before_work(original, earlier)
         if layer is None and properties.has_many_inputs:  # the last layer alone would cost much accuracy
             layer = ALL
         facts = understood(original, sets) | properties.understood()
     announce_understood(facts)
-    with watch.stage("measuring"):
+    with deadline.stage("measuring"):
         kept = None if properties else FeatureCache.of(original, sets, layer)
         scored = [Scored(role, part, original.verdicts(part), None) for role, part in sets.scored]
         decided = Decided(properties, safety.first_look(properties, original), None) if properties else None
         doubted = data_warnings(original, sets)
     announce_warnings(doubted)
-    with watch.stage("repairing"):
+    with deadline.stage("repairing"):
         result = _contradiction(sets) or _solve(original, sets, properties, layer, kept)
     summary = Summary(
         title="",
@@ -71,15 +71,15 @@ def run(settings: Settings, file: ModelFile, watch: Stopwatch) -> Exit:
         understood=facts,
         result=result,
         weights=dict(original.network.module.named_parameters()),
-        seconds=watch.seconds,
+        seconds=deadline.seconds,
     )
 
     with staged(settings.output) as folder:
         outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
         figures: dict[str, float] = {"repair/reference_size": len(sets.reference or ())}
         if result.patch is not None:
-            outcome, summary = _export(folder, summary, original, sets, decided, kept, figures, watch)
-        with watch.stage("reporting"):
+            outcome, summary = _export(folder, summary, original, sets, decided, kept, figures, deadline)
+        with deadline.stage("reporting"):
             summary, code = conclude(folder, outcome, summary, settings.config, figures)
         if decided is not None and decided.before is not None:
             properties.write_counterexamples(folder, original, decided.before)
@@ -162,20 +162,20 @@ def _export(
     decided: Decided | None,
     kept: FeatureCache | None,
     figures: dict[str, float],
-    watch: Stopwatch,
+    deadline: Stopwatch,
 ) -> tuple[Outcome, Summary]:
     """Write the model, and measure the file that was written. Further `figures` are added in place."""
     assert summary.result is not None
     assert summary.result.patch is not None
     patch = summary.result.patch
     try:
-        with watch.stage("exporting"):
+        with deadline.stage("exporting"):
             delivery = deliver(folder, original, replace(original, patch=patch), sets)
             if decided is not None:
                 decided = replace(decided, after=safety.prove_written(decided.properties, delivery.written))
     except ExportFailed as failure:
         return Outcome.GAVE_UP, replace(summary, message=f"A repair was found, but {failure}", proved=())
-    with watch.stage("measuring"):
+    with deadline.stage("measuring"):
         if kept is not None and not delivery.written.uses_onnxruntime:
             kept.inform(delivery.written, patch, [part for role, part in sets.scored if role != "repair"])
         scored = [Scored(role, part, original.verdicts(part), delivery.verdicts(part)) for role, part in sets.scored]
@@ -184,8 +184,8 @@ def _export(
             figures |= more
             decided.properties.save(folder)
     summary, advice = replace(summary, sets=[*scored, *filter(None, [decided])]), what_to_try(original.settings, sets)
-    if excess := exceeds_drawdown(summary, original.settings):
-        return Outcome.REJECTED, replace(summary, message=f"{excess} No model was written. {advice}")
+    if violation := exceeds_drawdown(summary, original.settings):
+        return Outcome.REJECTED, replace(summary, message=f"{violation} No model was written. {advice}")
     harms = harm(summary.tallies().get("drawdown"), advice), filled_zeros(original.network.module, patch)
     return Outcome.REPAIRED, replace(
         summary,

@@ -22,13 +22,13 @@ from .tasks.evaluator import FileEvaluator
 from .tasks.properties import Decided
 
 
-def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: Stopwatch) -> Exit:
+def run(settings: Settings, file: ModelFile, before: ModelFile | None, deadline: Stopwatch) -> Exit:
     """`before` is the baseline."""
     if settings.repair.max_drawdown is not None and not (settings.baseline or settings.patch):
         raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=FILE, the model before.")
-    with watch.stage("reading"):
+    with deadline.stage("reading"):
         patch = read_patch(settings)
-        sets, properties, judge = read_data(settings, file, watch, patch)
+        sets, properties, judge = read_data(settings, file, deadline, patch)
         baseline = replace(judge, file=before or file, patch=None) if before or patch else None
         if baseline and baseline.output_count != judge.output_count:
             raise RepairError(
@@ -38,7 +38,7 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
             check_patch(judge, patch)
         facts = understood(judge, sets) | properties.understood()
     announce_understood(facts)
-    with watch.stage("measuring"):
+    with deadline.stage("measuring"):
         scored = [
             Scored(role, part, baseline.verdicts(part) if baseline else None, judge.verdicts(part))
             for role, part in sets.scored
@@ -65,7 +65,7 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
         notes=sets.notes,
         warnings=warnings,
         understood=facts,
-        seconds=watch.seconds,
+        seconds=deadline.seconds,
     )
     code, cases = Exit.SUCCESS, summary.cases("repair")
     if failing := [case.name for case in cases if case.is_right is False]:
@@ -74,9 +74,9 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
     elif open_ := [case.name for case in cases if case.is_right is None]:
         message = f"Neither proved nor refuted: {some_names(open_)}. Raise repair.time_limit."
         code, summary = Exit.GAVE_UP, replace(summary, title="Undecided", succeeded=False, message=message, proved=())
-    elif excess := exceeds_drawdown(summary, settings):
+    elif violation := exceeds_drawdown(summary, settings):
         code = Exit.TOO_MUCH_DRAWDOWN
-        summary = replace(summary, title="Too much drawdown", succeeded=False, message=excess)
+        summary = replace(summary, title="Too much drawdown", succeeded=False, message=violation)
     if settings.output is not None:
         with staged(settings.output) as folder:
             summary = summary if decided is None else safety.with_verdict(summary, decided, judge, folder)

@@ -67,17 +67,19 @@ class Job:
     """Making one raises every error about the model, the layer and the specification that needs no long work."""
 
     def __init__(
-        self, model: nn.Module, parts: Sequence[Property], layer: LayerChoice, options: Options, watch: Deadline
+        self, model: nn.Module, parts: Sequence[Property], layer: LayerChoice, options: Options, deadline: Deadline
     ) -> None:
         for kind, refusal in _REFUSED.items():
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)
-        self.model, self.options, self.watch = model, options, watch
+        self.model, self.options, self.deadline = model, options, deadline
         self.runners = Runners(working_copy(model))
-        self.stated = [CompiledProperty(part, self.runners, watch, options.max_regions) for part in parts]
-        runner = self.stated[0].runner
+        self.user_properties = [CompiledProperty(part, self.runners, deadline, options.max_regions) for part in parts]
+        runner = self.user_properties[0].runner
         runner.check_independent()
-        used = list(dict.fromkeys(name for part in self.stated for name in part.runner.trace.parameters_used()))
+        used = list(
+            dict.fromkeys(name for part in self.user_properties for name in part.runner.trace.parameters_used())
+        )
         self.layer = choose_layer(self.runners.model, layer, used)
         self.candidates = candidates(self.runners.model, used)
         self._used = set(used)
@@ -90,42 +92,47 @@ class Job:
     def parts(self) -> list[CompiledProperty]:
         """The specification's parts, and then the kept inputs."""
         if self.options.keep is None:
-            return self.stated
-        self.watch.say("reading the kept inputs")
-        kept = kept_points(self._batches(self.options.keep, "kept"), self.stated, self.runners, self.watch.tick)
-        parts = [CompiledProperty(points, self.runners, self.watch) for points in kept]
+            return self.user_properties
+        self.deadline.say("reading the kept inputs")
+        kept = kept_points(
+            self._batches(self.options.keep, "kept"), self.user_properties, self.runners, self.deadline.check
+        )
+        parts = [CompiledProperty(points, self.runners, self.deadline) for points in kept]
         for part in parts:  # a softmax keeps the order, so kept classes can be judged wherever the rest is
-            part.on_scores &= any(other.on_scores for other in self.stated)
-        return self.stated + parts
+            part.on_scores &= any(other.on_scores for other in self.user_properties)
+        return self.user_properties + parts
 
     @property
     def before_tail(self) -> bool:
-        return all(part.on_scores for part in self.stated)
+        return all(part.on_scores for part in self.user_properties)
 
     @cached_property
     def is_affine(self) -> bool:
         """Whether the decoupled model is just the model with changed weights, as for a final linear layer."""
         names = self.layer.parameters
-        if not all(part.is_affine_in(names) for part in self.stated):
+        if not all(part.is_affine_in(names) for part in self.user_properties):
             return False
-        distinct = {(id(part.runner), part.on_scores): part for part in self.stated}.values()
+        distinct = {(id(part.runner), part.on_scores): part for part in self.user_properties}.values()
         samples = (part.runner.samples(part.runner.example, names, scores=part.on_scores) for part in distinct)
         return all(GradCheck(each, self.layer).confirms_affine() for each in samples)
 
     @property
     def must_iterate(self) -> bool:
         """No one decoupled model is linear both before a softmax, for labels, and after it, for bounds."""
-        split = any(part.on_scores and part.runner.has_tail for part in self.stated) and not self.before_tail
-        plain = self.options.plain or any(part.needs_plain for part in self.stated)
+        split = (
+            any(part.on_scores and part.runner.has_output_activation for part in self.user_properties)
+            and not self.before_tail
+        )
+        plain = self.options.plain or any(part.needs_weight_update for part in self.user_properties)
         return self.layer.several or (not self.is_affine and (plain or split))
 
     @cached_property
     def weighting(self) -> Weighting | None:
         if (given := self.options.reference) is None:
             return None
-        self.watch.say("reading the reference inputs")
-        centred = all(part.constraints.ranks_classes for part in self.stated)
-        with self.watch.phase("jacobians"):
+        self.deadline.say("reading the reference inputs")
+        centred = all(part.constraints.ranks_classes for part in self.user_properties)
+        with self.deadline.phase("jacobians"):
             return weighting(
                 self._reference,
                 self.layer,
@@ -133,7 +140,7 @@ class Job:
                 affine=self.is_affine,
                 symmetric=self.norm.name != "l2",
                 known=given.known if isinstance(given, Reference) else {},
-                tick=self.watch.tick,
+                check_deadline=self.deadline.check,
             )
 
     def search(self, problem: Problem, origin: Tensor | None = None) -> ConstraintGeneration:
@@ -162,7 +169,7 @@ class Job:
             rounding=rounding,
             weighting=weighting,
             backend=backend_maker(self.options.solver),
-            watch=self.watch,
+            deadline=self.deadline,
         )
 
     def record(self, parts: list[CompiledProperty], problem: Problem, search: ConstraintGeneration) -> None:
@@ -180,33 +187,40 @@ class Job:
             deltas[name] = delta if (size := self.options.max_change) is None else _within(size, weight, delta)
         return deltas
 
-    def served(self, deltas: dict[str, Tensor], *, plain: bool) -> nn.Module:
+    def repaired_model(self, deltas: dict[str, Tensor], *, plain: bool) -> nn.Module:
         """The model that a patch with these changes gives."""
         return with_change(private_copy(self.model), deltas, plain=plain, before_tail=self.before_tail)
 
-    def verdicts(self, parts: list[CompiledProperty], served: nn.Module) -> list[CheckResult]:
-        """Run `served` on every part."""
-        self.watch.say("checking the repaired model")
-        return [part.check(served) for part in parts]
+    def check_results(self, parts: list[CompiledProperty], repaired_model: nn.Module) -> list[CheckResult]:
+        """Run `repaired_model` on every part."""
+        self.deadline.say("checking the repaired model")
+        return [part.check(repaired_model) for part in parts]
 
     @staticmethod
-    def passes(verdicts: list[CheckResult], tolerances: list[float] | None) -> bool:
+    def passes(check_results: list[CheckResult], tolerances: list[float] | None) -> bool:
         """`tolerances` are those from before the change: one that inflates the outputs may not inflate them too."""
-        limits = zip(verdicts, tolerances or [math.inf] * len(verdicts), strict=True)
-        return not any(verdict.broken.any() or verdict.excess.max() > _INFLATION * limit for verdict, limit in limits)
+        limits = zip(check_results, tolerances or [math.inf] * len(check_results), strict=True)
+        return not any(
+            check_result.broken.any() or check_result.violation.max() > _INFLATION * limit
+            for check_result, limit in limits
+        )
 
     def rebound(self, deltas: dict[str, Tensor]) -> list[CompiledProperty]:
         """The same parts on the model with these changes, whose linear regions may differ."""
-        runners = self.runners.serving(with_change(own_weights(working_copy(self.model), deltas), deltas, plain=True))
-        return [CompiledProperty(part.part, runners, self.watch, self.options.max_regions) for part in self.parts]
+        runners = self.runners.with_model(
+            with_change(own_weights(working_copy(self.model), deltas), deltas, plain=True)
+        )
+        return [CompiledProperty(part.part, runners, self.deadline, self.options.max_regions) for part in self.parts]
 
     def _batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
-        return clean_batches(data, self.stated[0], name)
+        return clean_batches(data, self.user_properties[0], name)
 
     def _reference(self, layer: Layer) -> Iterator[Samples]:
         generator = torch.Generator().manual_seed(0)
         for data in self._batches(self.options.reference, "reference"):
-            samples = reference_samples(data, self.runners(data.inputs), self.stated, layer.parameters, generator)
+            samples = reference_samples(
+                data, self.runners(data.inputs), self.user_properties, layer.parameters, generator
+            )
             if samples is not None:
                 yield samples
 

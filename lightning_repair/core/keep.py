@@ -21,34 +21,41 @@ from .reference_inputs import grid_of, real_positions
 
 
 def kept_points(
-    batches: Iterable[CleanBatch], stated: Sequence[CompiledProperty], runners: Runners, tick: Callable[[], None]
+    batches: Iterable[CleanBatch],
+    user_properties: Sequence[CompiledProperty],
+    runners: Runners,
+    check_deadline: Callable[[], None],
 ) -> list[Points | Completions]:
     found: list[Points | Completions] = []
     for (runner, are_prompts), group in groupby(batches, lambda b: (runners(b.inputs), b.continued is not None)):
         alike = list(group)
         if are_prompts:
-            found += [_unchanged_completions(runner, data, stated, tick) for data in alike]
+            found += [_unchanged_completions(runner, data, user_properties, check_deadline) for data in alike]
             continue
         batch = concatenate([data.inputs for data in alike])
-        if (grid := grid_of(runner, stated)) is not None:
+        if (grid := grid_of(runner, user_properties)) is not None:
             real = torch.cat([real_positions(data, runner.model, grid) for data in alike])
-            found.append(Points(batch, _unchanged_positions(runner, batch, grid, real, _margin(stated), tick)))
+            found.append(
+                Points(batch, _unchanged_positions(runner, batch, grid, real, _margin(user_properties), check_deadline))
+            )
             continue
-        if has_positions(runner.output_shape) and not _are_signs(stated):
+        if has_positions(runner.output_shape) and not _are_signs(user_properties):
             raise RepairError(
                 f"keep= cannot tell what a prediction is in an output of shape {runner.output_shape}, as the "
                 "specification has no labels. Add those inputs to it as Points, with Labels or Bounds."
             )
-        scores = runner.outputs(batch, scores=any(part.on_scores for part in stated), tick=tick)
-        found.append(Points(batch, _unchanged(scores.cpu().double(), stated)))
+        scores = runner.outputs(
+            batch, scores=any(part.on_scores for part in user_properties), check_deadline=check_deadline
+        )
+        found.append(Points(batch, _unchanged(scores.cpu().double(), user_properties)))
     return found
 
 
-def _unchanged(scores: Tensor, stated: Sequence[CompiledProperty]) -> Requirement:
+def _unchanged(scores: Tensor, user_properties: Sequence[CompiledProperty]) -> Requirement:
     """Each prediction stands by the specification's margin or, where it has less than that now, by any amount."""
     _check_defined(scores)
-    margin = _margin(stated)
-    if _are_signs(stated) or (scores.shape[1] == 1 and any(part.on_scores for part in stated)):
+    margin = _margin(user_properties)
+    if _are_signs(user_properties) or (scores.shape[1] == 1 and any(part.on_scores for part in user_properties)):
         return MultiLabel(scores > 0, (scores.abs().amin(1) >= margin).double() * margin)
     if scores.shape[1] == 1:
         return Bounds(scores, scores)
@@ -56,19 +63,19 @@ def _unchanged(scores: Tensor, stated: Sequence[CompiledProperty]) -> Requiremen
     return Labels(scores.argmax(1), (best - second >= margin).double() * margin)
 
 
-def _are_signs(stated: Sequence[CompiledProperty]) -> bool:
+def _are_signs(user_properties: Sequence[CompiledProperty]) -> bool:
     """Whether the specification's labels are a yes or a no for each output."""
-    labelled = [part.constraints for part in stated if part.on_scores]
+    labelled = [part.constraints for part in user_properties if part.on_scores]
     return bool(labelled) and not any(each.ranks_classes for each in labelled)
 
 
 def _unchanged_positions(
-    runner: Runner, batch: Batch, grid: Grid, real: Tensor, margin: float, tick: Callable[[], None]
+    runner: Runner, batch: Batch, grid: Grid, real: Tensor, margin: float, check_deadline: Callable[[], None]
 ) -> Labels:
     """As `_unchanged`, at each real position."""
     labels, leads = [], []
     for span in spans(len(real), runner.chunk):
-        tick()
+        check_deadline()
         top = grid.scores(runner.both(take(batch, span))[0]).topk(2)
         best = top.values.cpu().double()
         _check_defined(best[real[span]])
@@ -80,18 +87,20 @@ def _unchanged_positions(
 
 
 def _unchanged_completions(
-    runner: Runner, data: CleanBatch, stated: Sequence[CompiledProperty], tick: Callable[[], None]
+    runner: Runner, data: CleanBatch, user_properties: Sequence[CompiledProperty], check_deadline: Callable[[], None]
 ) -> Completions:
     """Where no length is given, a completion is kept for as many tokens as the longest target has."""
     assert data.continued is not None
-    edits = [part.part for part in stated if isinstance(part.part, Completions)]
+    edits = [part.part for part in user_properties if isinstance(part.part, Completions)]
     longest = max(len(target) for part in edits for target in part.target_tokens)
     counts = [count or longest for count in data.continued.tolist()]
-    return own_completions(runner, edits[0], token_rows(data.inputs, edits[0], "kept"), counts, _margin(stated), tick)
+    return own_completions(
+        runner, edits[0], token_rows(data.inputs, edits[0], "kept"), counts, _margin(user_properties), check_deadline
+    )
 
 
-def _margin(stated: Sequence[CompiledProperty]) -> float:
-    margins = [part.constraints.margin for part in stated if part.on_scores]
+def _margin(user_properties: Sequence[CompiledProperty]) -> float:
+    margins = [part.constraints.margin for part in user_properties if part.on_scores]
     return max((float(margin.max()) for margin in margins if margin is not None), default=0.0)
 
 

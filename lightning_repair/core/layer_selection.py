@@ -23,9 +23,9 @@ Cost = Callable[[nn.Module], tuple[float, float]]
 
 
 def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
-    parts, options = [part.part for part in job.stated], job.options
+    parts, options = [part.part for part in job.user_properties], job.options
     reference, keep = (
-        None if data is None else list(clean_batches(data, job.stated[0], name))
+        None if data is None else list(clean_batches(data, job.user_properties[0], name))
         for data, name in ((options.reference, "reference"), (options.keep, "kept"))
     )
     cost: Cost | None = None
@@ -41,12 +41,12 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     costs: dict[str, tuple[float, float]] = {}
     with contextlib.suppress(OutOfTime):
         for name in names:
-            results.append(result := attempt(Job(job.model, parts, name, options, job.watch)))
+            results.append(result := attempt(Job(job.model, parts, name, options, job.deadline)))
             if result.model is not None:
                 costs[name] = (0.0, 0.0) if cost is None else cost(result.model)
                 if not costs[name][1]:  # nothing was broken
                     break
-            job.watch.tick()
+            job.deadline.check()
 
     if found := [result for result in results if result.model is not None]:
         best = min(found, key=lambda result: costs.get(result.layer, (torch.inf, torch.inf)))
@@ -58,7 +58,7 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
         results[0],
         status=Status.INFEASIBLE if proved else Status.UNKNOWN,
         message=f"None of the {len(results)} layers tried could be repaired. The latest: {results[0].message}",
-        timed_out=job.watch.remaining <= 0 or any(result.timed_out for result in results),
+        timed_out=job.deadline.remaining <= 0 or any(result.timed_out for result in results),
     )
 
 
@@ -76,7 +76,7 @@ def _drawdown(job: Job, selection: Any) -> Cost:
     parts = list(labelled(selection, "selection"))
 
     def cost(model: nn.Module) -> tuple[float, float]:
-        counts = tally(job.model, model, parts, job.watch)
+        counts = tally(job.model, model, parts, job.deadline)
         return counts.before - counts.after, counts.broken
 
     return cost
@@ -85,10 +85,13 @@ def _drawdown(job: Job, selection: Any) -> Cost:
 def _disagreement(job: Job, batches: list[CleanBatch]) -> Cost:
     """With no labels: how many predictions change, and then how far the outputs move."""
     scores = job.before_tail
-    ranked = any(part.constraints.ranks_classes for part in job.stated)
+    ranked = any(part.constraints.ranks_classes for part in job.user_properties)
 
     def outputs(model: nn.Module) -> list[Tensor]:
-        return [real_outputs(b, job.runners(b.inputs).serving(model), job.stated, job.watch.tick) for b in batches]
+        return [
+            real_outputs(b, job.runners(b.inputs).with_model(model), job.user_properties, job.deadline.check)
+            for b in batches
+        ]
 
     original = cache(lambda: outputs(job.runners.model))
 

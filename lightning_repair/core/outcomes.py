@@ -19,7 +19,7 @@ _LISTED = 8
 
 def repaired(
     job: Job,
-    served: nn.Module,
+    repaired_model: nn.Module,
     deltas: dict[str, Tensor],
     *,
     objective: float,
@@ -28,7 +28,7 @@ def repaired(
     why: str,
     terms: dict[str, Any] | None = None,
 ) -> Result:
-    """`served` has passed the check. `why` says why it may not be the smallest repair. `terms` join the proof."""
+    """`repaired_model` has passed the check. `why` says why it may not be the smallest repair. `terms` join the proof."""
     status = Status.OPTIMAL if optimal else Status.FEASIBLE
     plain = job.is_affine or job.must_iterate or not objective
     kind = "plain weights" if plain else "a decoupled model"
@@ -40,7 +40,7 @@ def repaired(
         message = "The model already meets the specification; nothing was changed."
     elif bound and any(part.constraints.has_choice for part in job.parts):
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
-    if not plain and any(part.kinks_coincide for part in job.parts):
+    if not plain and any(part.breakpoints_coincide for part in job.parts):
         message += f" {COINCIDING}"
     bound = min(bound, objective)
     proof = {
@@ -51,9 +51,9 @@ def repaired(
         "precision": _precision(job),
         "specification": [
             {"kind": type(p.part).__name__, "requirement": type(p.part.requirement).__name__, "count": len(p.part)}
-            for p in job.stated
+            for p in job.user_properties
         ],
-        "kept": sum(len(part.part) for part in job.parts[len(job.stated) :]),
+        "kept": sum(len(part.part) for part in job.parts[len(job.user_properties) :]),
         **terms,
     }
     patch = Patch(
@@ -64,16 +64,19 @@ def repaired(
         before_tail=job.before_tail,
         proof=proof,
     )
-    return _result(job, status, message, model=served, patch=patch, objective=objective, lower_bound=bound)
+    return _result(job, status, message, model=repaired_model, patch=patch, objective=objective, lower_bound=bound)
 
 
-def blocked(job: Job, problem: Problem, obstacle: InfeasibilityCertificate) -> Result:
+def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -> Result:
     """The linear program has no solution. That is `INFEASIBLE` only if it is the user's problem, and is proved."""
-    involved, stated = obstacle.ray > 0, sum(len(part.part) for part in job.stated)
-    conflicts = [i for i in problem.inputs[involved].unique().tolist() if i < stated]
-    culprits = sorted(set(conflicts) & set(problem.inputs[obstacle.unmet].tolist())) or conflicts
+    involved, user_properties = certificate.ray > 0, sum(len(part.part) for part in job.user_properties)
+    conflicts = [i for i in problem.inputs[involved].unique().tolist() if i < user_properties]
+    culprits = sorted(set(conflicts) & set(problem.inputs[certificate.unmet].tolist())) or conflicts
     places = sorted({(int(problem.inputs[row]), *problem.positions[row]) for row in involved.nonzero()[:, 0].tolist()})
-    own, kept = [at for at in places if at[0] < stated], [(i - stated, *at) for i, *at in places if i >= stated]
+    own, kept = (
+        [at for at in places if at[0] < user_properties],
+        [(i - user_properties, *at) for i, *at in places if i >= user_properties],
+    )
     who = " and ".join(f"{name} {_some(found)}" for name, found in (("inputs", own), ("kept inputs", kept)) if found)
     limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
     way_out = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
@@ -90,7 +93,7 @@ def blocked(job: Job, problem: Problem, obstacle: InfeasibilityCertificate) -> R
             f"Found no change to {layer} that satisfies {who}, but the model's gradients disagree with its "
             "derivative, as under a gradient hook or a custom backward. Nothing is proved."
         )
-    elif flat := [] if job.is_affine else problem.flat_operators(obstacle.ray, _not_final(job)):
+    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray, _not_final(job)):
         message = (
             f"Found no change to {layer} that satisfies {who}: a saturated {' and '.join(flat)} after it has a slope "
             "of zero there, which hides what a large change would do. Nothing is proved."
@@ -98,7 +101,7 @@ def blocked(job: Job, problem: Problem, obstacle: InfeasibilityCertificate) -> R
         way_out = "State the requirement on the values before that step, or try a layer after it."
     elif problem.is_coarse:
         message = f"Found no change to {layer} that satisfies {who}, but half precision is too coarse for a proof."
-    elif not obstacle.proved:
+    elif not certificate.proved:
         message = f"Found no change to {layer} that satisfies {who}, but they conflict by too little for a proof."
     else:
         status = Status.INFEASIBLE

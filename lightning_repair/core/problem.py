@@ -31,29 +31,29 @@ class _Block:
     """One part's key points, linearised."""
 
     def __init__(
-        self, part: CompiledProperty, keys: KeyPoints, layer: Layer, allowance: MemoryBudget, watch: Deadline
+        self, part: CompiledProperty, keys: KeyPoints, layer: Layer, allowance: MemoryBudget, deadline: Deadline
     ) -> None:
-        self.linearisation = Linearisation(keys.samples, layer, allowance, watch.tick)
-        self.owners, self._outputs = keys.owners, self.linearisation.outputs.cpu().double()
-        written = keys.constraints or part.constraints.take(keys.owners)
+        self.linearisation = Linearisation(keys.samples, layer, allowance, deadline.check)
+        self.spec_index, self._outputs = keys.spec_index, self.linearisation.outputs.cpu().double()
+        written = keys.constraints or part.constraints.take(keys.spec_index)
         self.holds = not written.broken(self._outputs, dtype=part.runner.dtype).any()
-        self.constraints, self.chosen = written, torch.zeros(len(keys.owners), dtype=torch.bool)
+        self.constraints, self.chosen = written, torch.zeros(len(keys.spec_index), dtype=torch.bool)
         if (allowed := written.allowed) is not None:
             best = torch.where(allowed, self._outputs, -torch.inf).argmax(1)
             self.constraints = written.choosing(best if keys.winners is None else keys.winners)
             self.chosen = allowed.sum(1) > 1
-        self.rhs = self.constraints.excess(self._outputs)
+        self.rhs = self.constraints.violation(self._outputs)
         if (unusable := (self.rhs == torch.inf).any(1)).any():
             raise RepairError(
-                f"The model gives NaN or infinity for input {int(keys.owners[unusable][0])}. Remove that input."
+                f"The model gives NaN or infinity for input {int(keys.spec_index[unusable][0])}. Remove that input."
             )
-        self.tolerance, self.cushion = self._room(part.runner.dtype, between=keys.are_corners)
+        self.tolerance, self.tightening = self._room(part.runner.dtype, between=keys.are_corners)
         self._given = torch.zeros_like(self.rhs, dtype=torch.bool)
         # Neighbouring key points have nearly the same rows, so each group of them offers only its worst.
-        count, owners = len(keys.owners), len(part.part)
-        splits = max(1, _GROUPS // owners)
-        self._group_count = owners * splits
-        self._groups = keys.owners * splits + torch.arange(count) * self._group_count // count % splits
+        count, spec_index = len(keys.spec_index), len(part.part)
+        splits = max(1, _GROUPS // spec_index)
+        self._group_count = spec_index * splits
+        self._groups = keys.spec_index * splits + torch.arange(count) * self._group_count // count % splits
 
     def _room(self, dtype: torch.dtype, *, between: bool) -> tuple[Tensor, Tensor]:
         """Each slot's tolerance and cushion. With `between`, the model must also round well between key points."""
@@ -66,47 +66,47 @@ class _Block:
             terms = self.constraints.tolerance(_TERMS * self.linearisation.sensitivity(), dtype=dtype)
             usual = usual.minimum(own + terms)
         tolerance = own + usual
-        cushion = tolerance * (0.0 if margin is None else _LABEL_CUSHION)
+        tightening = tolerance * (0.0 if margin is None else _LABEL_CUSHION)
         if between:
             # The check allows a share of the bound, which near zero is nothing. An output exactly on it is a constant.
             allowed = (now - share * self.rhs.abs()).abs() if margin is None else margin
-            cushion = cushion.maximum((tolerance * _BETWEEN_CUSHION - allowed) * (self.rhs != 0))
-        return tolerance, cushion
+            tightening = tightening.maximum((tolerance * _BETWEEN_CUSHION - allowed) * (self.rhs != 0))
+        return tolerance, tightening
 
     def candidates(self, deltas: Mapping[str, Tensor] | None) -> tuple[Tensor, Tensor]:
         """For each group and slot, the largest violation not yet given (or 0), and the key point that has it."""
-        excess = self.rhs
+        violation = self.rhs
         if deltas is not None:
-            excess = self.constraints.excess(self._outputs + self.linearisation.product(deltas).cpu())
-        excess = excess + self.cushion
-        excess = torch.where((excess > self.tolerance * _IGNORED) & ~self._given, excess, 0.0)
-        points = excess.any(1).nonzero()[:, 0]
+            violation = self.constraints.violation(self._outputs + self.linearisation.product(deltas).cpu())
+        violation = violation + self.tightening
+        violation = torch.where((violation > self.tolerance * _IGNORED) & ~self._given, violation, 0.0)
+        points = violation.any(1).nonzero()[:, 0]
         live, groups = self._groups[points].unique(return_inverse=True)
-        excess, groups = excess[points], groups[:, None].expand(-1, excess.shape[1])
-        worst = excess.new_zeros(len(live), excess.shape[1]).scatter_reduce_(0, groups, excess, "amax")
-        holders = torch.where(excess == worst.gather(0, groups), points[:, None], -1)
+        violation, groups = violation[points], groups[:, None].expand(-1, violation.shape[1])
+        worst = violation.new_zeros(len(live), violation.shape[1]).scatter_reduce_(0, groups, violation, "amax")
+        holders = torch.where(violation == worst.gather(0, groups), points[:, None], -1)
         return worst, torch.full_like(worst, -1, dtype=torch.long).scatter_reduce_(0, groups, holders, "amax")
 
     def cuts(self, points: Tensor, slots: Tensor) -> Cuts:
         """The rows of these slots, for sorted `points`."""
         self._given[points, slots] = True
         rows = self.linearisation.rows(points, -self.constraints.normals(points, slots))
-        rhs, tolerance, cushion = (values[points, slots] for values in (self.rhs, self.tolerance, self.cushion))
-        return Cuts(rows, rhs, tolerance, cushion, self.linearisation.confirmed)
+        rhs, tolerance, tightening = (values[points, slots] for values in (self.rhs, self.tolerance, self.tightening))
+        return Cuts(rows, rhs, tolerance, tightening, self.linearisation.confirmed)
 
 
 class Problem:
     """A part whose `keys` are None asks for nothing."""
 
     def __init__(
-        self, parts: Sequence[CompiledProperty], keys: Sequence[KeyPoints | None], layer: Layer, watch: Deadline
+        self, parts: Sequence[CompiledProperty], keys: Sequence[KeyPoints | None], layer: Layer, deadline: Deadline
     ) -> None:
-        self._layer, self._watch = layer, watch
+        self._layer, self._deadline = layer, deadline
         allowance = MemoryBudget()
-        watch.say("linearising")
-        with watch.phase("jacobians"):
+        deadline.say("linearising")
+        with deadline.phase("jacobians"):
             self._blocks = [
-                _Block(part, own, layer, allowance, watch) for part, own in zip(parts, keys, strict=True) if own
+                _Block(part, own, layer, allowance, deadline) for part, own in zip(parts, keys, strict=True) if own
             ]
         self._firsts = [sum(len(part.part) for part in parts[:place]) for place, own in enumerate(keys) if own]
         self.holds = all(block.holds for block in self._blocks)
@@ -116,7 +116,7 @@ class Problem:
         self.rounding = min(epsilon, torch.finfo(torch.float32).eps)  # half precision sums in float32
         self.is_coarse = epsilon > self.rounding
         """Whether the rows are in half precision, where small entries are lost."""
-        self.key_points = sum(len(block.owners) for block in self._blocks)
+        self.key_points = sum(len(block.spec_index) for block in self._blocks)
         self.inputs = torch.zeros(0, dtype=torch.long)
         """For each row given so far, its input's place in the specification."""
         self.chosen = torch.zeros(0, dtype=torch.bool)
@@ -149,24 +149,24 @@ class Problem:
 
     def tighten(self, tolerances: float) -> None:
         for block in self._blocks:
-            block.cushion = block.cushion.maximum(block.tolerance * tolerances)
+            block.tightening = block.tightening.maximum(block.tolerance * tolerances)
 
     def overshoot(self, share: float) -> None:
         """Aim past every constraint by this share of the worst violation of its slot."""
         for block in self._blocks:
             worst = block.rhs.clamp(min=0).amax(0)
-            block.cushion = block.cushion + share * (worst if block.constraints.margin is None else worst.max())
+            block.tightening = block.tightening + share * (worst if block.constraints.margin is None else worst.max())
 
     def violated(self, change: Tensor) -> Cuts | None:
         """The worst rows that `change` violates, found with one product `JΔ`."""
         if self.holds:
             return None
         self._round += 1
-        with self._watch.phase("jacobians"):
+        with self._deadline.phase("jacobians"):
             deltas = self._layer.deltas(change) if change.any() else None
             found = [block.candidates(deltas) for block in self._blocks]
             left = sum(int(worst.count_nonzero()) for worst, _ in found)
-            self._watch.say(f"round {self._round}, {left} violations left")
+            self._deadline.say(f"round {self._round}, {left} violations left")
             return self._worst_rows(found) if left else None
 
     def _worst_rows(self, found: list[tuple[Tensor, Tensor]]) -> Cuts:
@@ -185,7 +185,7 @@ class Problem:
                 points, order = holders.gather(1, top.indices).flatten()[mask].sort(stable=True)
                 slots = top.indices.flatten()[mask][order]
                 cuts.append(block.cuts(points, slots))
-                self.inputs = torch.cat([self.inputs, self._firsts[place] + block.owners[points]])
+                self.inputs = torch.cat([self.inputs, self._firsts[place] + block.spec_index[points]])
                 self._origins = torch.cat(
                     [self._origins, torch.stack([torch.full_like(points, place), points, slots], 1)]
                 )

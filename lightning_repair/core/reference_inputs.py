@@ -25,10 +25,10 @@ _MOST_PLACES = 4096  # of one reference input; beyond that, a sample of its posi
 _EXACT_CLASSES, _EXACT_CLASSES_OF_A_HEAD = 16, 256
 
 
-def grid_of(runner: Runner, stated: Sequence[CompiledProperty]) -> Grid | None:
+def grid_of(runner: Runner, user_properties: Sequence[CompiledProperty]) -> Grid | None:
     """How the outputs of ordinary inputs hold positions, if the specification has labels and they do."""
     shape = runner.output_shape
-    for part in stated:
+    for part in user_properties:
         own = part.runner.output_shape
         if len(own) == len(shape) and isinstance(part.constraints, Positions):
             grid = Grid(shape, part.constraints.grid.axis)
@@ -71,18 +71,20 @@ def _named_arguments(model: nn.Module, batch: Batch) -> dict[str, Any]:
 
 
 def real_outputs(
-    data: CleanBatch, runner: Runner, stated: Sequence[CompiledProperty], tick: Callable[[], None]
+    data: CleanBatch, runner: Runner, user_properties: Sequence[CompiledProperty], check_deadline: Callable[[], None]
 ) -> Tensor:
     """What the specification judges, with a row for each input or, if there are positions, for each real one."""
-    outputs = runner.outputs(data.inputs, scores=all(part.on_scores for part in stated), tick=tick)
-    grid = grid_of(runner, stated)
+    outputs = runner.outputs(
+        data.inputs, scores=all(part.on_scores for part in user_properties), check_deadline=check_deadline
+    )
+    grid = grid_of(runner, user_properties)
     return outputs if grid is None else grid.scores(outputs)[real_positions(data, runner.model, grid)]
 
 
 def reference_samples(
     data: CleanBatch,
     runner: Runner,
-    stated: Sequence[CompiledProperty],
+    user_properties: Sequence[CompiledProperty],
     parameters: tuple[str, ...],
     generator: torch.Generator,
 ) -> Samples | None:
@@ -92,9 +94,9 @@ def reference_samples(
     classes give one output each, with a random sign at each position so that positions add up as if they were apart.
     Many classes give one output: the log-likelihood of classes drawn from the model's own predictions.
     """
-    grid = grid_of(runner, stated)
+    grid = grid_of(runner, user_properties)
     if grid is None:
-        return runner.samples(data.inputs, parameters, scores=all(part.on_scores for part in stated))
+        return runner.samples(data.inputs, parameters, scores=all(part.on_scores for part in user_properties))
     real = real_positions(data, runner.model, grid)
     if not real.any():
         return None

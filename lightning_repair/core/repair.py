@@ -80,24 +80,24 @@ def repair(
         time_limit=time_limit,
         max_regions=max_regions,
     )
-    parts, watch = properties_of(spec), Deadline(time_limit, progress)
+    parts, deadline = properties_of(spec), Deadline(time_limit, progress)
     try:
         with isolated_eval_mode():
             if layer == "auto":
-                result = repair_best_layer(Job(model, parts, None, options, watch), selection, _attempt)
+                result = repair_best_layer(Job(model, parts, None, options, deadline), selection, _attempt)
             else:
-                result = _attempt(Job(model, parts, layer, options, watch))
+                result = _attempt(Job(model, parts, layer, options, deadline))
     finally:
-        watch.close()
+        deadline.close()
     if text := filled_zeros(model, result.patch):
         warnings.warn(text, stacklevel=2)
-    return replace(result, timings=watch.timings())
+    return replace(result, timings=deadline.timings())
 
 
 def _repair(job: Job, *, exact: bool) -> Result:
     # Labels for positions show the solver a working set of their constraints, which grows when the check needs more.
     while (result := _solve(job, exact=exact)) is None:
-        job.watch.tick()
+        job.deadline.check()
     return result
 
 
@@ -106,21 +106,21 @@ def _solve(job: Job, *, exact: bool) -> Result | None:
     keys = [part.key_points(job.layer.parameters, exact=exact) for part in job.parts]
 
     # Algorithm 1: the decoupled network is N(x) + J(x)Δ, so the requirement at each key point is linear in Δ...
-    problem = Problem(job.parts, keys, job.layer, job.watch)
+    problem = Problem(job.parts, keys, job.layer, job.deadline)
     search = job.search(problem)
     for retry in (*_RETRIES, None):
         # ...and the smallest Δ is a linear or quadratic program.
         try:
-            with job.watch.reserving(min(job.watch.elapsed, job.watch.remaining / 4)):
-                obstacle = search.run()
+            with job.deadline.reserving(min(job.deadline.elapsed, job.deadline.remaining / 4)):
+                certificate = search.run()
         except (OutOfTime, SolverFailure) as stop:
             if search.fallback is None or (result := _checked(job, problem, search, stop)) is None:
                 raise
             return result
         finally:
             job.record(job.parts, problem, search)
-        if obstacle is not None:
-            return outcomes.blocked(job, problem, obstacle)
+        if certificate is not None:
+            return outcomes.blocked(job, problem, certificate)
 
         # The solver's word is never trusted: the model that the user will get has to pass.
         if (result := _checked(job, problem, search)) is not None:
@@ -138,13 +138,13 @@ def _checked(job: Job, problem: Problem, search: ConstraintGeneration, stop: Exc
     """The result for the search's last solution, if the real model passes with it."""
     coordinates = search.coordinates if search.fallback is None else search.fallback
     deltas = job.deltas(search.change(coordinates))
-    served = job.served(deltas, plain=job.is_affine or not coordinates.any())
-    if not job.passes(job.verdicts(job.parts, served), problem.tolerances):
+    repaired_model = job.repaired_model(deltas, plain=job.is_affine or not coordinates.any())
+    if not job.passes(job.check_results(job.parts, repaired_model), problem.tolerances):
         return None
     why = "it is above the dual bound" if stop is None else str(stop) or "the time limit passed"
     optimal = stop is None and search.is_optimal(coordinates)
     size, bound = job.norm(coordinates), search.lower_bound
-    return outcomes.repaired(job, served, deltas, objective=size, bound=bound, optimal=optimal, why=why)
+    return outcomes.repaired(job, repaired_model, deltas, objective=size, bound=bound, optimal=optimal, why=why)
 
 
 def _in_two_precisions(job: Job) -> Result:
@@ -167,7 +167,7 @@ def _attempt(job: Job) -> Result:
     try:
         if (result := contradicted(job)) is not None:
             return result
-        if any(isinstance(part.part, Boxes) for part in job.stated):
+        if any(isinstance(part.part, Boxes) for part in job.user_properties):
             return repair_boxes(job)
         if job.must_iterate:
             return repair_sequentially(job)

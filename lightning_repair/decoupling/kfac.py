@@ -54,7 +54,7 @@ def weighting(
     affine: bool,
     symmetric: bool,
     known: dict[Any, _Statistics],
-    tick: Callable[[], None],
+    check_deadline: Callable[[], None],
     ridge: float = RIDGE,
 ) -> Weighting:
     """Stream over the reference, for the matrices that are not `known` yet.
@@ -64,8 +64,10 @@ def weighting(
     keys = {matrix: (matrix, layer.several, centred, symmetric) for matrix in layer.matrices}
     if missing := tuple(matrix for matrix in layer.matrices if keys[matrix] not in known):
         rest = replace(layer, matrices=missing)
-        for matrix, own in _moments(reference(rest), rest, centred=centred, affine=affine, tick=tick).items():
-            tick()
+        for matrix, own in _moments(
+            reference(rest), rest, centred=centred, affine=affine, check_deadline=check_deadline
+        ).items():
+            check_deadline()
             left = own.s.root(symmetric=symmetric, shrunk=layer.several, ridge=ridge)
             known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric, ridge=ridge), own.energy)
     found = [known[key] for key in keys.values()]
@@ -83,7 +85,7 @@ def _scales(energies: list[float], layer: Layer) -> list[float]:
 
 
 def _moments(
-    reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, tick: Callable[[], None]
+    reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, check_deadline: Callable[[], None]
 ) -> dict[WeightMatrix, Moments]:
     moments = [Moments(matrix, diagonal_tables=layer.several) for matrix in layer.matrices]
     generator, chunks = torch.Generator().manual_seed(0), 0
@@ -95,7 +97,7 @@ def _moments(
             directions = _directions(graph.output, generator, exact=samples.by_position, single=layer.several)
             directions = directions - shift * directions.sum(2, keepdim=True)
             for blocks, each, is_first in _rows(samples, layer, graph, batch, directions):
-                tick()
+                check_deadline()
                 # A final linear layer's gradients are the same for every input, so one input gives them exactly.
                 constant = affine and len(blocks) == 1 and _is_outer(blocks[0]) and outputs <= LARGEST_FULL
                 constant &= not (samples.by_position or layer.several)

@@ -38,14 +38,16 @@ class Linearisation:
     Every row is compared with the product on a random probe, and the product with forward mode on some samples.
     """
 
-    def __init__(self, samples: Samples, layer: Layer, allowance: MemoryBudget, tick: Callable[[], None]) -> None:
-        self.samples, self._layer, self._tick = samples, layer, tick
+    def __init__(
+        self, samples: Samples, layer: Layer, allowance: MemoryBudget, check_deadline: Callable[[], None]
+    ) -> None:
+        self.samples, self._layer, self._check_deadline = samples, layer, check_deadline
         self._graphs: list[RecordedPass | None] = []
         self.reached: set[str] = set()
         """The parameters that a gradient gets back to."""
         outputs = []
         for _, batch in samples.chunks():
-            tick()
+            check_deadline()
             graph = RecordedPass(samples, batch, layer)
             outputs.append(graph.output.detach())
             self.reached |= graph.reached
@@ -78,7 +80,7 @@ class Linearisation:
             here = (index >= span.start) & (index < span.stop)
             if not here.any():
                 continue
-            self._tick()
+            self._check_deadline()
             local = index[here] - span.start
             if graph is None:
                 wanted, local = local.unique(return_inverse=True)
@@ -93,7 +95,7 @@ class Linearisation:
         return Rows(self._layer.shapes, bands)
 
     def _product(self, graph: RecordedPass | None, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
-        self._tick()
+        self._check_deadline()
         if graph is not None and self._graphs_serve is not False:
             try:
                 return graph.product(deltas)

@@ -106,11 +106,11 @@ def evaluate(
         return Metrics(**{name: tally(original, repaired, parts, Deadline()) for name, parts in given.items()})
 
 
-def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Property], watch: Deadline) -> Tally:
+def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Property], deadline: Deadline) -> Tally:
     both = Runners(private_copy(original)), Runners(private_copy(repaired))
     total = before = after = broken = 0
     for part in parts:
-        old, new = (CompiledProperty(part, each, watch).right(each.model) for each in both)
+        old, new = (CompiledProperty(part, each, deadline).right(each.model) for each in both)
         total, before, after = total + len(old), before + int(old.sum()), after + int(new.sum())
         broken += int((old & ~new).sum())
     return Tally(total, before, after, broken)

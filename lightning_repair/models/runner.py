@@ -55,7 +55,7 @@ class Runner:
         tail = tracker.tail(output)
         self.trace.finish(model, tracker.scores(output), output)
         self.tail = None if tail is None else tail.kind
-        self.tail_axis = None if tail is None else tail.axis
+        self.output_activation_axis = None if tail is None else tail.axis
         self.output_shape = tuple(output.shape[1:] if output.shape[:1] == (count,) else output.shape)
         self.bytes_per_sample = max(1, self.trace.bytes // count)
         budget = _CHUNK_BYTES.get(output.device.type, _DEVICE_CHUNK_BYTES)
@@ -65,10 +65,10 @@ class Runner:
         self._last = output.reshape(count, -1)[-1]
 
     @property
-    def has_tail(self) -> bool:
+    def has_output_activation(self) -> bool:
         return self.tail is not None
 
-    def serving(self, model: nn.Module) -> "Runner":
+    def with_model(self, model: nn.Module) -> "Runner":
         """A runner for a repaired version of the model, with no new probe."""
         runner = copy.copy(self)
         runner.model = model
@@ -79,7 +79,7 @@ class Runner:
         """Refuse a model whose output for an input is not a function of that input alone."""
         # The last example twice: that changes both its place in the batch and its company.
         last = take(self.example, [-1] * batch_size(self.example))
-        again = self.serving(self._probed).outputs(last, scores=False)
+        again = self.with_model(self._probed).outputs(last, scores=False)
         if not agree(self._last.expand_as(again), again, max(1e-4, 4 * torch.finfo(again.dtype).eps)):
             nested = any(getattr(module, "use_nested_tensor", False) for module in self._probed.modules())
             raise RepairError(
@@ -93,18 +93,21 @@ class Runner:
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         """The flat scores and the flat outputs of one chunk."""
         count, tracker = batch_size(batch), OutputActivationTracker()
-        with tracker if self.has_tail else nullcontext(), Float64Mode() if self._widened else nullcontext():
+        with (
+            tracker if self.has_output_activation else nullcontext(),
+            Float64Mode() if self._widened else nullcontext(),
+        ):
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
         scores = tracker.scores(output)
         if self.tail == "sigmoid" and scores is output:  # a decoupled model that linearises the sigmoid too
             scores = output - 0.5
         return scores.reshape(count, -1), output.reshape(count, -1)
 
-    def outputs(self, batch: Batch, *, scores: bool, tick: Callable[[], None] = lambda: None) -> Tensor:
+    def outputs(self, batch: Batch, *, scores: bool, check_deadline: Callable[[], None] = lambda: None) -> Tensor:
         """The flat scores or outputs of a batch of any size."""
         found = []
         for span in spans(batch_size(batch), self.chunk):
-            tick()
+            check_deadline()
             found.append(self.both(take(batch, span))[0 if scores else 1])
         return torch.cat(found)
 

@@ -73,7 +73,7 @@ class RepairContext:
         if not plan.gradual and not (shortcut and isinstance(plan.layer, str | None) and plan.layer != "auto"):
             return cls(judge=judge, model=original)
         job = Job(original, [Points(inputs, task.requirement(labels, hooks))], plan.layer, Options(), Deadline())
-        if (tail := job.stated[0].runner.tail) == "softmax":
+        if (tail := job.user_properties[0].runner.tail) == "softmax":
             judge = replace(judge, task=replace(task, tail=task.tail or tail))
         room = plan.max_bytes // max(1, len({sample for pool in captured.pools.values() for sample in pool.samples}))
         head = Head.of(original, job.layer.name, inputs, room) if shortcut and job.is_affine else None

@@ -27,7 +27,7 @@ from .strategies.auto import AutoStrategy
 from .strategies.drop_conflicts import DropConflicts
 from .strategies.solver import Attempt, Solver, as_whole_model
 
-__all__ = ["RunConditions", "run_round"]
+__all__ = ["RunConditions", "run_repair"]
 
 _CHECKED = 4  # held-out samples on which the whole repaired model is compared with its head
 

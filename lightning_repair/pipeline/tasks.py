@@ -136,7 +136,7 @@ class Task:
         shape = outputs.shape[1:] if hooks.requirement or self.kind == "multiclass" else rows.shape[1:]
         constraints = requirement.bind(len(labels), shape)
         right = constraints.right(rows - 0.5 if requirement.on_scores and self.tail == "sigmoid" else rows)
-        gaps = constraints.excess(self._before_tail(rows) if requirement.on_scores else rows).amax(1, keepdim=True)
+        gaps = constraints.violation(self._before_tail(rows) if requirement.on_scores else rows).amax(1, keepdim=True)
         return right.expand(len(labels))[:, None], gaps.float() / (self.tolerance or 1.0)
 
     def right(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> Tensor:
@@ -221,8 +221,8 @@ class Task:
             scores, classes = grid.scores(scores), rows.long().where(judged, 0)[..., None]
             check_range(classes, scores.shape[2])
             top = scores.topk(2)
-            rival = torch.where(top.indices[..., :1] == classes, top.values[..., 1:], top.values[..., :1])
-            gaps = (rival - scores.gather(2, classes))[..., 0]
+            competitor = torch.where(top.indices[..., :1] == classes, top.values[..., 1:], top.values[..., :1])
+            gaps = (competitor - scores.gather(2, classes))[..., 0]
         return gaps.nan_to_num(nan=torch.inf, posinf=torch.inf).where(judged, -torch.inf)
 
     def _ignored(self, rows: Tensor) -> Tensor:

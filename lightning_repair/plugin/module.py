@@ -15,7 +15,7 @@ from ..pipeline.config import check_choice
 from ..pipeline.hooks import Hooks, output_of
 from ..pipeline.tasks import Task
 from .capture.batch_parsing import inputs_only, read
-from .capture.probes import find_tail
+from .capture.probes import find_output_activation
 from .trainer.compat import LightningModule
 from .trainer.versions import check_version
 
@@ -158,7 +158,9 @@ class RepairableModule(LightningModule):
         outputs = output_of(result, len(labels), self.hooks)
         labels = labels.to(outputs.device)
         if self._settled is None:
-            self._settled = replace(self.task.settled(outputs, labels), tail=find_tail(self.model, inputs, self.hooks))
+            self._settled = replace(
+                self.task.settled(outputs, labels), tail=find_output_activation(self.model, inputs, self.hooks)
+            )
         task, epoch_level = self._settled, stage != "train"
         loss = task.loss(outputs, labels) if self.loss is None else self.loss(outputs, labels)
         self.log(f"{stage}/loss", loss, batch_size=len(labels), sync_dist=epoch_level)

@@ -25,13 +25,15 @@ class Corners:
 
 
 def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> Corners:
-    """The key points of a block. `allowed` is the `(owners, classes)` mask of a requirement that has a choice."""
+    """The key points of a block. `allowed` is the `(spec_index, classes)` mask of a requirement that has a choice."""
     faces, outputs, (corner, row) = block.faces, block.outputs, block.sharing
     face, points = faces.face_of_corner[corner], faces.corners[corner]
     vertices = torch.full_like(face, -1) if block.vertices is None else block.vertices
     if allowed is None:
         return Corners(block.index[face], points, outputs, None, vertices)
-    candidates = torch.where(allowed.to(outputs.device)[faces.owners[face]], outputs, -torch.finfo(torch.float32).max)
+    candidates = torch.where(
+        allowed.to(outputs.device)[faces.spec_index[face]], outputs, -torch.finfo(torch.float32).max
+    )
     best, winners = candidates.max(1)
     differs = winners[row] != winners[row[faces.firsts]][faces.face_of_corner]
     is_contested = torch.zeros_like(faces.counts, dtype=torch.bool).index_fill_(0, faces.face_of_corner[differs], True)

@@ -29,7 +29,7 @@ def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> 
     The last result says whether borders coincide anywhere, so that the patterns are a search's and may not be all.
     """
     cells, reader = _FaceLattice(regions), _PatternReader(restriction, kinks)
-    codes, ties, doubts = reader.read(cells.faces.owners, cells.faces.anchors)
+    codes, ties, doubts = reader.read(cells.faces.spec_index, cells.faces.anchors)
     found, covered = [], codes[:0]
     for dimension in cells.dimensions:
         new = dimension.cells[~_contains(covered, _key(dimension.cells, codes[dimension.cells]))]
@@ -44,7 +44,7 @@ def with_borders(restriction: Restriction, regions: Faces, kinks: list[int]) -> 
         trials = min(max(_TRIAL_VALUES // max(1, len(doubtful) * reader.units), _TRIALS[0]), _TRIALS[1])
         for span in spans(len(doubtful), max(1, reader.chunk // trials)):
             tried, points = cells.points_near(dimension, doubtful[span], trials)
-            patterns, codes = reader.rounded(cells.faces.owners[tried], cells.faces.anchors[tried], points)
+            patterns, codes = reader.rounded(cells.faces.spec_index[tried], cells.faces.anchors[tried], points)
             new = distinct(tried, codes)[0]
             new = new[~_contains(covered, _key(tried[new], codes[new]))]
             if len(new):
@@ -139,12 +139,12 @@ class _FaceLattice:
         return cells, points
 
     def _faces(self, corners: Tensor) -> Faces:
-        owners, points = (
-            self._regions.owners[self._regions.face_of_corner[corners[:, 0]]],
+        spec_index, points = (
+            self._regions.spec_index[self._regions.face_of_corner[corners[:, 0]]],
             self._regions.corners[corners],
         )
-        counts = torch.full_like(owners, corners.shape[1])
-        return Faces(owners, counts, points.flatten(0, 1), points.mean(1), torch.full_like(owners, -1))
+        counts = torch.full_like(spec_index, corners.shape[1])
+        return Faces(spec_index, counts, points.flatten(0, 1), points.mean(1), torch.full_like(spec_index, -1))
 
 
 class _PatternReader:
@@ -158,15 +158,15 @@ class _PatternReader:
         self.chunk = program.chunk()
         self.units = sum(kink.width * kink.contestants for kink in program.kinks.values())
 
-    def read(self, owners: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def read(self, spec_index: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At each point: the code, how many borders it lies on, and how many are within the model's rounding."""
-        chunks = spans(len(owners), self._restriction.chunk(self._kinks[0]))
-        codes, ties, doubts = torch.cat([self._read(owners[span], points[span]) for span in chunks], 1)
+        chunks = spans(len(spec_index), self._restriction.chunk(self._kinks[0]))
+        codes, ties, doubts = torch.cat([self._read(spec_index[span], points[span]) for span in chunks], 1)
         return codes, ties, doubts
 
-    def rounded(self, owners: Tensor, anchors: Tensor, points: Tensor) -> tuple[Values, Tensor]:
+    def rounded(self, spec_index: Tensor, anchors: Tensor, points: Tensor) -> tuple[Values, Tensor]:
         """The anchors' patterns, but with each unit in doubt as the model's own precision has it at the point."""
-        self._restriction.tick()
+        self._restriction.check_deadline()
         patterns: Values = {}
 
         def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
@@ -178,21 +178,21 @@ class _PatternReader:
             exact, in_doubt = kink.pattern(operands, tolerance), kink.ties(operands, self._doubt * tolerance) > 0
             patterns[position] = torch.where(in_doubt[(..., *[None] * (exact.ndim - 2))], patterns[position], exact)
 
-        inputs = self._restriction.inputs(owners, points).reshape(len(owners), -1)
+        inputs = self._restriction.inputs(spec_index, points).reshape(len(spec_index), -1)
         self._restriction.program.advance({0: inputs}, 1, self._kinks[-1] + 1, self._own, at_kink)
-        self._restriction.visit(owners, anchors, self._kinks, look)
+        self._restriction.visit(spec_index, anchors, self._kinks, look)
         return patterns, torch.stack([self._code(at, pattern) for at, pattern in patterns.items()]).sum(0)
 
-    def _read(self, owners: Tensor, points: Tensor) -> Tensor:
-        self._restriction.tick()
-        totals = owners.new_zeros(3, len(owners))
+    def _read(self, spec_index: Tensor, points: Tensor) -> Tensor:
+        self._restriction.check_deadline()
+        totals = spec_index.new_zeros(3, len(spec_index))
 
         def look(position: int, kink: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
             totals[0] += self._code(position, kink.pattern(operands, tolerance))
             totals[1] += kink.ties(operands, tolerance).sum(1)
             totals[2] += kink.ties(operands, self._doubt * tolerance).sum(1)
 
-        self._restriction.visit(owners, points, self._kinks, look)
+        self._restriction.visit(spec_index, points, self._kinks, look)
         return totals
 
     def _code(self, position: int, pattern: Tensor) -> Tensor:

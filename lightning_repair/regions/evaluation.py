@@ -54,7 +54,7 @@ class KeyPointEvaluation:
         self._start = min(moved, default=len(self._program) - 1)
         self._kinks = [position for position in moved if position in self._program.kinks]
         found = with_borders(restriction, regions, self._kinks) if self._kinks else (regions, {}, False)
-        self.faces, self._recorded, self.kinks_coincide = found
+        self.faces, self._recorded, self.breakpoints_coincide = found
         self._chunk = restriction.chunk(self._start)
 
     @property
@@ -78,12 +78,12 @@ class KeyPointEvaluation:
 
         return Samples(run, (faces, points), parameters, chunk)
 
-    def blocks(self, serving: Serving) -> Iterator[FaceBlock]:
+    def blocks(self, with_model: Serving) -> Iterator[FaceBlock]:
         """The outputs at every corner of every face."""
         faces, width = self.faces, self._program.steps[-1].width
         most = max(1, MOST_NUMBERS // 32 // (width * int(faces.counts.max())))
         for span in spans(len(faces), most):
-            index = torch.arange(span.start, span.stop, device=faces.owners.device)
+            index = torch.arange(span.start, span.stop, device=faces.spec_index.device)
             some = faces if len(index) == len(faces) else faces.take(span)
             corners = some.vertices[0] if self.is_continuous else slice(None)
             face, points = index[some.face_of_corner[corners]], some.corners[corners]
@@ -91,7 +91,7 @@ class KeyPointEvaluation:
             outputs = []
             for chunk in spans(len(face), self._chunk):
                 batch = self._recalled(face[chunk], points[chunk], None if vertices is None else vertices[chunk])
-                outputs.append(serving(partial(self._run, batch=batch)))
+                outputs.append(with_model(partial(self._run, batch=batch)))
             yield FaceBlock(index, some, torch.cat(outputs), vertices)
 
     def _fit(self, points: int) -> bool:
@@ -109,7 +109,7 @@ class KeyPointEvaluation:
         """`_prepare`, with no new work at the vertices."""
         if vertices is None or (known := self._at_vertices) is None:
             return self._prepare(faces, points)
-        self._restriction.tick()
+        self._restriction.check_deadline()
         values = {key: value.index_select(0, vertices.clamp_min(0)) for key, value in known.items()}
         if (others := vertices < 0).any():
             for key, value in self._prepare(faces[others], points[others])[0].items():
@@ -119,11 +119,13 @@ class KeyPointEvaluation:
     def _prepare(self, faces: Tensor, points: Tensor) -> tuple[Values, Values]:
         parts = []
         for span in spans(len(faces), self._chunk):
-            self._restriction.tick()
-            values = self._restriction.values(owners := self.faces.owners[faces[span]], points[span], self._start)
+            self._restriction.check_deadline()
+            values = self._restriction.values(
+                spec_index := self.faces.spec_index[faces[span]], points[span], self._start
+            )
             # A unit that is zero at a vertex but for rounding would offer its weights a lever that is not there.
             for at in values.keys() & self._program.kinks.keys():
-                noise = self._restriction.tolerances[at].mul(_NOISE).index_select(0, owners)
+                noise = self._restriction.tolerances[at].mul(_NOISE).index_select(0, spec_index)
                 values[at] = values[at] * (values[at].abs() > noise)
             parts.append((values, self._patterns(faces[span])))
         values, patterns = parts[0] if len(parts) == 1 else concatenate(parts)
@@ -142,7 +144,7 @@ class KeyPointEvaluation:
                 pattern[rows >= 0] = self._recorded[position][rows[rows >= 0]]
             patterns[position] = pattern.index_select(0, repeats)
 
-        self._restriction.visit(self.faces.owners[faces], self.faces.anchors[faces], self._kinks, look)
+        self._restriction.visit(self.faces.spec_index[faces], self.faces.anchors[faces], self._kinks, look)
         return patterns
 
     def _run(self, parameters: Mapping[str, Tensor], batch: Any) -> Tensor:

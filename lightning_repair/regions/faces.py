@@ -14,7 +14,7 @@ _GRID = 2.0**42
 
 @dataclass(frozen=True)
 class Faces:
-    owners: Tensor
+    spec_index: Tensor
     counts: Tensor
     corners: Tensor
     """The coordinates of the corners of all faces, one face after the other."""
@@ -29,15 +29,15 @@ class Faces:
 
     @classmethod
     def join(cls, batches: Sequence["Faces"]) -> "Faces":
-        columns = zip(*((b.owners, b.counts, b.corners, b.anchors, b.recorded) for b in batches), strict=True)
+        columns = zip(*((b.spec_index, b.counts, b.corners, b.anchors, b.recorded) for b in batches), strict=True)
         return cls(*map(torch.cat, columns))
 
     def __len__(self) -> int:
-        return len(self.owners)
+        return len(self.spec_index)
 
     def take(self, index: Tensor | slice) -> "Faces":
         corners = self.corners[self.corners_of(index)]
-        return Faces(self.owners[index], self.counts[index], corners, self.anchors[index], self.recorded[index])
+        return Faces(self.spec_index[index], self.counts[index], corners, self.anchors[index], self.recorded[index])
 
     def corners_of(self, index: Tensor | slice) -> Tensor:
         """The rows of `corners` that belong to these faces."""
@@ -54,7 +54,7 @@ class Faces:
     @cached_property
     def vertices(self) -> tuple[Tensor, Tensor]:
         """One corner for each vertex that faces share, and for each corner its vertex."""
-        return same_points(self.owners[self.face_of_corner], self.corners)
+        return same_points(self.spec_index[self.face_of_corner], self.corners)
 
 
 def same_points(labels: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

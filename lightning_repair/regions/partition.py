@@ -25,10 +25,10 @@ class RegionBudget:
     """Counts the pieces that exist, each of which holds at least one region."""
 
     def __init__(self, restriction: Restriction, max_regions: int, pieces: int) -> None:
-        self._tick, self._most, self.pieces = restriction.tick, max_regions, pieces
+        self._check_deadline, self._most, self.pieces = restriction.check_deadline, max_regions, pieces
 
     def __call__(self, more: int, numbers: int) -> None:
-        self._tick()
+        self._check_deadline()
         if self.pieces + more > self._most:
             raise RepairError(
                 f"The polytopes have more than {self._most:,} linear regions. "
@@ -51,8 +51,8 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
 
     def whole() -> Iterator[_Work]:
         for span in spans(len(outlines), _chunk(restriction, start)):
-            owners = torch.arange(span.start, span.stop, device=device)
-            pieces = Cells.from_rows(torch.cat(outlines[span]).to(device), counts[span], owners)
+            spec_index = torch.arange(span.start, span.stop, device=device)
+            pieces = Cells.from_rows(torch.cat(outlines[span]).to(device), counts[span], spec_index)
             yield pieces, {key: value[:, span] for key, value in frames.items()}, start
 
     found: list[Faces] = []
@@ -65,7 +65,7 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
         else:
             stack.append(_through_next_kink(restriction, work, budget))
     regions = Faces.join(found)
-    return regions.take(regions.owners.argsort(stable=True))
+    return regions.take(regions.spec_index.argsort(stable=True))
 
 
 def _through_next_kink(restriction: Restriction, work: _Work, budget: RegionBudget) -> Iterator[_Work]:

@@ -19,10 +19,10 @@ _INPUT_VALUES = {"cpu": 1 << 16}
 
 
 class Restriction:
-    """`frames` is `(owners, 1 + coordinates, *input_shape)`: the inputs at the origin and at each unit coordinate."""
+    """`frames` is `(spec_index, 1 + coordinates, *input_shape)`: the inputs at the origin and at each unit coordinate."""
 
-    def __init__(self, program: Program, frames: Tensor, tick: Callable[[], None]) -> None:
-        self.program, self.tick = program, tick
+    def __init__(self, program: Program, frames: Tensor, check_deadline: Callable[[], None]) -> None:
+        self.program, self.check_deadline = program, check_deadline
         units = sum(kink.width for kink in program.kinks.values())
         if len(frames) * units > MOST_NUMBERS:
             raise RepairError(
@@ -35,18 +35,18 @@ class Restriction:
         self._entries: dict[int, Values] = {}
         parts = [self._probe(span) for span in spans(len(frames), max(1, program.chunk() // (3 + _PROBES)))]
         self.tolerances = {at: RESOLUTION * torch.cat([part[at] for part in parts]) for at in program.kinks}
-        """For each kink, `(owners, units)`."""
+        """For each kink, `(spec_index, units)`."""
         self.output_tolerance = RESOLUTION * torch.cat([part[len(program) - 1] for part in parts])
 
-    def inputs(self, owners: Tensor, points: Tensor) -> Tensor:
+    def inputs(self, spec_index: Tensor, points: Tensor) -> Tensor:
         """Real inputs, in the model's precision and shape."""
-        inputs = self.frames.new_empty(len(owners), self.frames.shape[2], dtype=self.program.dtype)
+        inputs = self.frames.new_empty(len(spec_index), self.frames.shape[2], dtype=self.program.dtype)
         for span in spans(
-            len(owners), max(1, _INPUT_VALUES.get(inputs.device.type, inputs.numel()) // inputs.shape[1])
+            len(spec_index), max(1, _INPUT_VALUES.get(inputs.device.type, inputs.numel()) // inputs.shape[1])
         ):
-            inputs[span] = _interpolate(self.frames, owners[span], points[span])
+            inputs[span] = _interpolate(self.frames, spec_index[span], points[span])
             # Rounding to the model's precision removes our own rounding everywhere but at zero.
-            inputs[span] *= inputs[span].abs().gt_(self._zeros.index_select(0, owners[span]))
+            inputs[span] *= inputs[span].abs().gt_(self._zeros.index_select(0, spec_index[span]))
         return inputs.reshape(-1, *self.program.input_shape)
 
     def entry(self, stop: int) -> tuple[int, Values]:
@@ -59,14 +59,16 @@ class Restriction:
             self._entries[start] = {key: torch.cat([part[key] for part in parts], 1) for key in parts[0]}
         return start, self._entries[start]
 
-    def values(self, owners: Tensor, points: Tensor, stop: int) -> Values:
+    def values(self, spec_index: Tensor, points: Tensor, stop: int) -> Values:
         """What the steps from `stop` on need, at these points."""
         start, frames = self.entry(stop)
-        return self.program.advance({key: _interpolate(v, owners, points) for key, v in frames.items()}, start, stop)
+        return self.program.advance(
+            {key: _interpolate(v, spec_index, points) for key, v in frames.items()}, start, stop
+        )
 
     def visit(
         self,
-        owners: Tensor,
+        spec_index: Tensor,
         points: Tensor,
         kinks: list[int],
         look: Callable[[int, PiecewiseLinear, list[Tensor], Tensor], None],
@@ -75,10 +77,10 @@ class Restriction:
 
         def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
             if position in kinks:
-                look(position, kink, operands, self.tolerances[position].index_select(0, owners))
+                look(position, kink, operands, self.tolerances[position].index_select(0, spec_index))
             return kink.value(operands)
 
-        self.program.advance(self.values(owners, points, kinks[0]), kinks[0], kinks[-1] + 1, at_kink=at_kink)
+        self.program.advance(self.values(spec_index, points, kinks[0]), kinks[0], kinks[-1] + 1, at_kink=at_kink)
 
     def chunk(self, stop: int) -> int:
         """How many points to take through `values` and on to the output at once."""
@@ -90,7 +92,7 @@ class Restriction:
         On the frame they may cancel, so inputs with random signs join in, and each unit's value for those is shaken.
         A unit that is off at all of them may be on elsewhere, so each also passes on a little of how much it varies.
         """
-        self.tick()
+        self.check_deadline()
         sizes: Values = {}
         generator = torch.Generator().manual_seed(0)
 
@@ -110,8 +112,8 @@ class Restriction:
         return sizes
 
 
-def _interpolate(frames: Tensor, owners: Tensor, points: Tensor) -> Tensor:
-    result = frames[0].index_select(0, owners)
-    across = frames[2].index_select(0, owners).sub_(result) if len(frames) == 3 else None
-    result.lerp_(frames[1].index_select(0, owners), points[:, :1])
+def _interpolate(frames: Tensor, spec_index: Tensor, points: Tensor) -> Tensor:
+    result = frames[0].index_select(0, spec_index)
+    across = frames[2].index_select(0, spec_index).sub_(result) if len(frames) == 3 else None
+    result.lerp_(frames[1].index_select(0, spec_index), points[:, :1])
     return result if across is None else result.addcmul_(across, points[:, 1:])

@@ -153,5 +153,5 @@ def _border(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
         return gap, (gap.amax(1) > tolerance) & (gap.amin(1) < -tolerance)
     rows = torch.arange(len(values), device=values.device)
     gaps = values - values[rows, :, values.sum(1).argmax(1), None]
-    lead, rival = torch.where(gaps.amin(1) < -tolerance[:, None], gaps.amax(1), 0.0).max(1)
-    return gaps[rows, :, rival], lead > tolerance
+    lead, competitor = torch.where(gaps.amin(1) < -tolerance[:, None], gaps.amax(1), 0.0).max(1)
+    return gaps[rows, :, competitor], lead > tolerance

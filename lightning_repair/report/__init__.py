@@ -5,4 +5,4 @@ from .sections import Section
 from .summary import Scored, SetResults, Summary
 from .terminal import render_table
 
-__all__ = ["Scored", "Section", "Summary", "Verdicts", "render_page", "render_table"]
+__all__ = ["Scored", "Section", "SetResults", "Summary", "render_page", "render_table"]

@@ -55,22 +55,24 @@ def _slice(box: Boxes, example: Tensor, models: dict[str, Outputs]) -> "Figure":
 
     lower, upper, point = (each.flatten().double().cpu() for each in (box.lower, box.upper, example))
 
-    def excess(outputs: Outputs, points: Tensor) -> Tensor:
+    def violation(outputs: Outputs, points: Tensor) -> Tensor:
         found = outputs(points.view(-1, *box.lower.shape[1:])).double()
-        return box.requirement.take([0] * len(found), 1).bind(len(found), found.shape[1:]).excess(found).amax(1)
+        return box.requirement.take([0] * len(found), 1).bind(len(found), found.shape[1:]).violation(found).amax(1)
 
     first, free = next(iter(models.values())), (upper > lower).nonzero()[:1024, 0]
     ends = [point.repeat(len(free), 1).scatter(1, free[:, None], side[free, None]) for side in (lower, upper)]
-    axes = free[sum((excess(first, end) - excess(first, point)).abs() for end in ends).topk(2).indices].sort().values  # type: ignore[union-attr]
+    axes = (
+        free[sum((violation(first, end) - violation(first, point)).abs() for end in ends).topk(2).indices].sort().values
+    )  # type: ignore[union-attr]
     for zoom in _ZOOMS:
         reach = zoom * (upper - lower)[axes]
         low, high = (point[axes] - reach).maximum(lower[axes]), (point[axes] + reach).minimum(upper[axes])
         steps = torch.linspace(0, 1, _STEPS, dtype=torch.float64)
         grid = point.repeat(_STEPS**2, 1)
         grid[:, axes] = low.lerp(high, torch.cartesian_prod(steps, steps))
-        if (excess(first, grid) > 0).double().mean() > _VISIBLE:
+        if (violation(first, grid) > 0).double().mean() > _VISIBLE:
             break
-    maps = {title: excess(outputs, grid).view(_STEPS, _STEPS).T for title, outputs in models.items()}
+    maps = {title: violation(outputs, grid).view(_STEPS, _STEPS).T for title, outputs in models.items()}
     both = torch.stack(list(maps.values())).nan_to_num(0.0, 0.0, 0.0)
     colours = TwoSlopeNorm(0.0, min(float(both.min()), -1e-30), max(float(both.max()), 1e-30))
     figure = Figure(figsize=(4.2 * len(maps) + 0.8, 3.6), layout="constrained")

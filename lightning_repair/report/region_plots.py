@@ -64,7 +64,7 @@ def plot_polygon(
     panels = figure.subplots(1, len(cuts), squeeze=False, sharex=True, sharey=True)[0]
     for axes, title, cut, (pieces, winners) in zip(panels, _TITLES, cuts, predictions, strict=False):
         fills = [colours[winner] for winner in winners.tolist()]
-        regions = Cells.from_rows(cut.faces.corners, cut.faces.counts, cut.faces.owners)
+        regions = Cells.from_rows(cut.faces.corners, cut.faces.counts, cut.faces.spec_index)
         width = float(np.clip(12 / np.sqrt(len(regions)), 0.12, 0.8))
         axes.add_collection(PolyCollection(view(pieces), facecolors=fills, linewidths=0, antialiaseds=False))
         axes.add_collection(
@@ -122,7 +122,7 @@ class _Partition:
         )
         self.faces: Faces = polytopes.faces
         self._block = FaceBlock(
-            torch.arange(len(self.faces)).to(self.faces.owners), self.faces, polytopes.outputs(served)
+            torch.arange(len(self.faces)).to(self.faces.spec_index), self.faces, polytopes.outputs(served)
         )
         self._budget = RegionBudget(polytopes.restriction, max_regions, 0)
         self.required = 0.0 if self._constraints.margin is None else float(self._constraints.margin)
@@ -135,11 +135,11 @@ class _Partition:
     def margins(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the curve. It bends between regions, and wherever another constraint becomes the tightest."""
         found = corners(self._block, self._constraints.allowed, self._budget)
-        excess = (self._constraints.excess(found.outputs) - self.required).to(found.points)
-        excess = excess[:, excess.isfinite().all(0)]
-        if not excess.numel():
+        violation = (self._constraints.violation(found.outputs) - self.required).to(found.points)
+        violation = violation[:, violation.isfinite().all(0)]
+        if not violation.numel():
             raise RepairError("The requirement asks nothing of this segment, so it has no margin. Draw another.")
-        pieces, _ = self._by_leader(found.points, excess, found.faces.new_full((len(excess) // 2,), 2))
+        pieces, _ = self._by_leader(found.points, violation, found.faces.new_full((len(violation) // 2,), 2))
         ends = pieces.corners[pieces.centres()[:, 0].argsort()].cpu()
         ends = torch.where(ends[:, :1, :1] <= ends[:, 1:2, :1], ends, ends.flip(1)).flatten(0, 1)
         return ends[:, 0].numpy(), -ends[:, 1:].amax(1).numpy()

@@ -16,26 +16,26 @@ _LEAST_PATCH = 2048  # entries of each row, so that adding the products up costs
 _STRIPS = 4  # into which new rows are cut, so that most of the upper triangle is left out
 
 
-def add_gram(total: Tensor, blocks: Sequence[Block], shape: Shape, tick: Callable[[], None]) -> None:
+def add_gram(total: Tensor, blocks: Sequence[Block], shape: Shape, check_deadline: Callable[[], None]) -> None:
     """Add the products of the last `len(total)` rows with all rows. Entries above the diagonal are left undefined."""
     new, count = total.shape
     out, width = shape
     gathered = [block for block in blocks if isinstance(block, Gathered)]
     factored = [block for block in blocks if isinstance(block, Factored)]
     if len(gathered) == len(blocks):
-        return _of_lookups(total, gathered, tick)
+        return _of_lookups(total, gathered, check_deadline)
     if len(factored) == len(blocks):
         positions = sum(block.g.shape[:2].numel() for block in factored)
         by_factors, pairs = (positions / count) ** 2 * (out + width), new * (count - new / 2)
         if positions == count or pairs * by_factors < (pairs + positions) * out * width:
-            return _of_factors(total, factored, tick)
+            return _of_factors(total, factored, check_deadline)
     # Rounding here costs a solution a few of its last digits, which its check would show. No bound is taken from it.
     is_single = out * width >= _LARGE and all(block.tensors()[-1].dtype == torch.float32 for block in blocks)
-    return _of_patches(total, blocks, shape, torch.float32 if is_single else torch.float64, tick)
+    return _of_patches(total, blocks, shape, torch.float32 if is_single else torch.float64, check_deadline)
 
 
 def _of_patches(
-    total: Tensor, blocks: Sequence[Block], shape: Shape, dtype: torch.dtype, tick: Callable[[], None]
+    total: Tensor, blocks: Sequence[Block], shape: Shape, dtype: torch.dtype, check_deadline: Callable[[], None]
 ) -> None:
     """Expand all rows on one patch of the matrix at a time. A square one reads the least of both factors."""
     (new, count), (out, width) = total.shape, shape
@@ -44,27 +44,27 @@ def _of_patches(
     high = min(out, max(math.isqrt(entries), entries // width))
     wide = min(width, entries // high)
     for top, left in product(range(0, out, high), range(0, width, wide)):
-        tick()
+        check_deadline()
         units = slice(top, min(out, top + high))
         patch = torch.cat([narrowed(block, slice(left, left + wide)).slab(units, dtype).flatten(1) for block in blocks])
         for start, stop in pairwise(edges):
             total[start - edges[0] : stop - edges[0], :stop] += patch[start:stop] @ patch[:stop].T
 
 
-def _of_factors(total: Tensor, blocks: Sequence[Factored], tick: Callable[[], None]) -> None:
+def _of_factors(total: Tensor, blocks: Sequence[Factored], check_deadline: Callable[[], None]) -> None:
     """`(GGᵀ) ∘ (HHᵀ)` over the positions, summed within each pair of rows. No row is expanded."""
     first = total.shape[1] - len(total)
     owners, g, h = _positions(blocks, [block.g.any(2) for block in blocks])
     g, h = g.double(), h.double()
     for start in range(int((owners < first).sum()), len(owners), _TILE):
-        tick()
+        check_deadline()
         tile = slice(start, start + _TILE)
         seen = slice(int((owners <= owners[tile][-1]).sum()))
         products = (g[seen] @ g[tile].T).mul_(h[seen] @ h[tile].T)
         _add_by_owner(total, products, owners[seen], owners[tile] - first)
 
 
-def _of_lookups(total: Tensor, blocks: Sequence[Gathered], tick: Callable[[], None]) -> None:
+def _of_lookups(total: Tensor, blocks: Sequence[Gathered], check_deadline: Callable[[], None]) -> None:
     """Only positions that look up the same line meet, and sorting brings them together."""
     first = total.shape[1] - len(total)
     owners, units, h = _positions(blocks, [block.h.any(2) for block in blocks])
@@ -74,7 +74,7 @@ def _of_lookups(total: Tensor, blocks: Sequence[Gathered], tick: Callable[[], No
     units, owners = keys // total.shape[1], keys % total.shape[1]
     new = (owners >= first).nonzero()[:, 0]
     for tile in new.split(_TILE) if len(new) else ():
-        tick()
+        check_deadline()
         near = slice(int((units < units[tile[0]]).sum()), int((units <= units[tile[-1]]).sum()))
         products = (h[near] @ h[tile].T).mul_(units[near, None] == units[tile])
         _add_by_owner(total, products, owners[near], owners[tile] - first)

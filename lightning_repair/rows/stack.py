@@ -94,18 +94,18 @@ class Rows:
                 found[:, here] = torch.cat([band[place].entries(local // width, local % width) for band in self.bands])
         return found.cpu()
 
-    def column_sums(self, groups: Tensor, signs: Tensor, count: int, tick: Callable[[], None]) -> Tensor:
+    def column_sums(self, groups: Tensor, signs: Tensor, count: int, check_deadline: Callable[[], None]) -> Tensor:
         """For each of `count` groups, the sum of `signs[j] · A[:, j]` over its columns."""
         groups, signs = groups.to(self.device), signs.to(self.device)
         sums = torch.zeros(len(self), count, dtype=torch.float64, device=self.device)
-        for rows, columns, tile in self._tiles(tick):
+        for rows, columns, tile in self._tiles(check_deadline):
             sums[rows].scatter_add_(1, groups[columns].expand_as(tile), tile * signs[columns])
         return sums.cpu()
 
-    def column_squares(self, scales: Tensor, tick: Callable[[], None]) -> Tensor:
+    def column_squares(self, scales: Tensor, check_deadline: Callable[[], None]) -> Tensor:
         """The squared length of each column, with each row multiplied by its scale."""
         scales, squares = scales.to(self.device), torch.zeros(self.size, dtype=torch.float64, device=self.device)
-        for rows, columns, tile in self._tiles(tick):
+        for rows, columns, tile in self._tiles(check_deadline):
             squares[columns] += scales[rows].square() @ tile.square()
         return squares.cpu()
 
@@ -121,11 +121,11 @@ class Rows:
             values.append(value.gather(1, best)[:, 0])
         return torch.cat(squares).sqrt().cpu(), torch.cat(columns).cpu(), torch.cat(values).cpu()
 
-    def gram(self, first: int, tick: Callable[[], None] = lambda: None) -> Tensor:
+    def gram(self, first: int, check_deadline: Callable[[], None] = lambda: None) -> Tensor:
         """`A[first:] Aᵀ`."""
         total = torch.zeros(len(self) - first, len(self), dtype=torch.float64, device=self.device)
         for place, shape in enumerate(self.shapes):
-            add_gram(total, [band[place] for band in self.bands], shape, tick)
+            add_gram(total, [band[place] for band in self.bands], shape, check_deadline)
         total[:, first:] = total[:, first:].tril() + total[:, first:].tril(-1).T
         return total.cpu()
 
@@ -142,12 +142,12 @@ class Rows:
             entry = slab.abs().argmax(1, keepdim=True)
             yield slab.square().sum(1), start + units.start * width + entry[:, 0], slab.gather(1, entry)[:, 0]
 
-    def _tiles(self, tick: Callable[[], None]) -> Iterator[tuple[slice, slice, Tensor]]:
+    def _tiles(self, check_deadline: Callable[[], None]) -> Iterator[tuple[slice, slice, Tensor]]:
         """All of `A`, dense, a piece at a time."""
         for band, end in zip(self.bands, accumulate(map(_count, self.bands)), strict=True):
             for place, block in enumerate(band):
                 for units in slabs(self.shapes[place], _count(band), _TILE):
-                    tick()
+                    check_deadline()
                     tile = block.slab(units).flatten(1)
                     first = self._starts[place] + units.start * self.shapes[place][1]
                     yield slice(end - len(tile), end), slice(first, first + tile.shape[1]), tile

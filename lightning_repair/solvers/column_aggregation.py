@@ -35,8 +35,8 @@ class Pricing:
 class AggregatedColumns:
     """Stands in for `Columns`. A column's key is that of its first weight, which is enough for a warm start."""
 
-    def __init__(self, norm: Norm, limit: float, size: int, tick: Callable[[], None]) -> None:
-        self._norm, self._limit, self._tick = norm, limit, tick
+    def __init__(self, norm: Norm, limit: float, size: int, check_deadline: Callable[[], None]) -> None:
+        self._norm, self._limit, self._check_deadline = norm, limit, check_deadline
         self.keys = torch.zeros(0, dtype=torch.long)
         self.matrix = sparse.csc_array((0, 0))
         self.lengths = torch.zeros(0, dtype=torch.float64)
@@ -57,7 +57,7 @@ class AggregatedColumns:
         lengths = new.profile()[0]
         lengths = torch.where(lengths > 0, lengths, 1.0)
         self.lengths = torch.cat([self.lengths, lengths])
-        self._squares += new.column_squares(1 / lengths, self._tick)
+        self._squares += new.column_squares(1 / lengths, self._check_deadline)
         if old:
             self.matrix = sparse.vstack([self.matrix, self._entries(new, lengths)], format="csc")
         return True
@@ -104,7 +104,9 @@ class AggregatedColumns:
 
     def _entries(self, rows: Rows, lengths: Tensor) -> sparse.csc_array:
         check_entries(len(self.lengths) * len(self.keys))
-        sums = rows.column_sums(self._bundle, self._signs, len(self._reversible), self._tick) / lengths[:, None]
+        sums = (
+            rows.column_sums(self._bundle, self._signs, len(self._reversible), self._check_deadline) / lengths[:, None]
+        )
         return sparse.csc_array(torch.cat([sums, -sums[:, self._reversible]], 1).numpy())
 
 

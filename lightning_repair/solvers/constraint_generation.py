@@ -33,14 +33,14 @@ class Cuts:
     rows: Rows
     rhs: Tensor
     tolerance: Tensor
-    cushion: Tensor
+    tightening: Tensor
     confirmed: bool = True
     """Whether the rows are known to be the problem's. No bound is taken from any that are not."""
 
     def __add__(self, other: "Cuts") -> "Cuts":
-        pairs = (self.rhs, other.rhs), (self.tolerance, other.tolerance), (self.cushion, other.cushion)
-        rhs, tolerance, cushion = map(torch.cat, pairs)
-        return Cuts(self.rows + other.rows, rhs, tolerance, cushion, self.confirmed and other.confirmed)
+        pairs = (self.rhs, other.rhs), (self.tolerance, other.tolerance), (self.tightening, other.tightening)
+        rhs, tolerance, tightening = map(torch.cat, pairs)
+        return Cuts(self.rows + other.rows, rhs, tolerance, tightening, self.confirmed and other.confirmed)
 
 
 class Master(Protocol):
@@ -68,15 +68,15 @@ class ConstraintGeneration:
         rounding: float,
         weighting: Weighting | None,
         backend: Callable[[], Backend],
-        watch: Deadline,
+        deadline: Deadline,
     ) -> None:
         self._violated, self._norm, self._limits, self._weighting = violated, norm, limits, weighting
-        self._rounding, self._backend, self._watch = rounding, backend, watch
+        self._rounding, self._backend, self._deadline = rounding, backend, deadline
         # Limits are a program's own bounds where they can be, and otherwise more rows that join when violated.
         as_bounds = norm.name != "l2" and weighting is None and limits.origin is None and limits.size > 0
         self._bound = limits.size if as_bounds else math.inf
         self.master: Master = (
-            QuadraticMaster(watch) if norm.name == "l2" else LinearMaster(norm, self._bound, backend(), watch)
+            QuadraticMaster(deadline) if norm.name == "l2" else LinearMaster(norm, self._bound, backend(), deadline)
         )
         empty = torch.zeros(0, dtype=torch.float64)
         self._given = Cuts(Rows(shapes), empty, empty, empty)
@@ -88,7 +88,7 @@ class ConstraintGeneration:
         self.fallback: Tensor | None = None
         """The latest coordinates that violated nothing, for when the search is cut short."""
         self.lower_bound = 0.0
-        self._bound_with_cushion = 0.0
+        self._bound_with_tightening = 0.0
         self.rounds = 0
 
     def __len__(self) -> int:
@@ -99,7 +99,7 @@ class ConstraintGeneration:
 
     def is_optimal(self, coordinates: Tensor) -> bool:
         """Whether the duals prove that nothing smaller meets the rows, give or take their tolerance."""
-        return self._norm(coordinates) * (1 - _OPTIMAL_GAP) <= max(self.lower_bound, self._bound_with_cushion)
+        return self._norm(coordinates) * (1 - _OPTIMAL_GAP) <= max(self.lower_bound, self._bound_with_tightening)
 
     def run(self) -> InfeasibilityCertificate | None:
         """Leave the smallest solution in `coordinates`, or return what stands in the way of any."""
@@ -108,11 +108,11 @@ class ConstraintGeneration:
             return None
         idle = 0
         while (idle := idle + 1) < _MOST_STEPS:
-            with self._watch.phase("solver"):
+            with self._deadline.phase("solver"):
                 step = self._step()
                 if not step.feasible and (step.settled or idle % 4 == 0):
-                    if (obstacle := self._unblock(step)) is not None:
-                        return obstacle
+                    if (certificate := self._unblock(step)) is not None:
+                        return certificate
                     continue
             if step.feasible and (step.settled or step.gap < _ROUGH_GAP):
                 self.coordinates = step.change
@@ -121,8 +121,8 @@ class ConstraintGeneration:
                     continue
                 # Rows that contradict each other but for their rounding are met by a huge change, perhaps by luck.
                 if self._rounding_share(step, _MOST_ROUNDING):
-                    if (obstacle := self._obstacle()) is not None and obstacle.proved:
-                        return obstacle
+                    if (certificate := self._certificate()) is not None and certificate.proved:
+                        return certificate
                     raise IllConditioned("the only change found is so large that rounding decides the outputs")
                 self.fallback = step.change
                 if step.settled:
@@ -142,10 +142,10 @@ class ConstraintGeneration:
         terms = float(self._rows.combined(step.duals, magnitudes=True) @ step.change.abs())
         return 0.0 if terms <= least * effect else terms / effect if effect > 0 else math.inf
 
-    def _obstacle(self) -> InfeasibilityCertificate | None:
+    def _certificate(self) -> InfeasibilityCertificate | None:
         given = self._given
         targets, weakest = given.rhs + self._push, given.rhs - given.tolerance
-        return find_certificate(given.rows, targets, weakest, self._limits, self._backend(), self._watch)
+        return find_certificate(given.rows, targets, weakest, self._limits, self._backend(), self._deadline)
 
     def _step(self) -> MasterSolution:
         targets = self._rhs.clone()
@@ -156,10 +156,13 @@ class ConstraintGeneration:
         if step.feasible and self._given.confirmed:
             needed = float(step.duals @ self._rhs)
             spare = float(step.duals[self._is_given] @ self._push.minimum(self._given.tolerance))
-            bound, with_cushion = (self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, spare))
-            if max(bound, with_cushion) < math.inf:
+            bound, with_tightening = (self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, spare))
+            if max(bound, with_tightening) < math.inf:
                 doubt = 1 + _ROUNDINGS * self._rounding_share(step, _OPTIMAL_GAP)
-                self.lower_bound, self._bound_with_cushion = max(self.lower_bound, bound / doubt), with_cushion / doubt
+                self.lower_bound, self._bound_with_tightening = (
+                    max(self.lower_bound, bound / doubt),
+                    with_tightening / doubt,
+                )
         if self._limits.size < math.inf and step.feasible and len(self._limited):
             # Limits that no change can meet would otherwise have to join one by one before that shows.
             ray, given = step.duals[self._is_given], self._given
@@ -173,17 +176,17 @@ class ConstraintGeneration:
         weakest, ray = given.rhs - given.tolerance, step.duals[self._is_given]
         if self._limits.size < math.inf and refutes(ray, given.rows, weakest, self._limits):
             return InfeasibilityCertificate(ray, ray > 0, True)
-        if (obstacle := self._obstacle()) is None:
+        if (certificate := self._certificate()) is None:
             if step.settled and not self.master.insist():
                 raise IllConditioned("the problem is too ill-conditioned for the solver")
             return None
         # Some specifications have no slack at all. Give up the cushion first, and then a little of the tolerance.
-        involved = obstacle.ray > 0
+        involved = certificate.ray > 0
         eased = torch.where(self._push > 0, 0.0, -given.tolerance / 16)
         if (involved & (self._push > 0)).any():
             involved &= self._push > 0
-        if obstacle.proved or (eased == self._push)[involved].all():
-            return obstacle
+        if certificate.proved or (eased == self._push)[involved].all():
+            return certificate
         self._push = torch.where(involved, eased, self._push)
         return None
 
@@ -191,7 +194,7 @@ class ConstraintGeneration:
         self.rounds += 1
         before, change = len(self), self.change(self.coordinates)
         if (cuts := self._violated(change)) is not None:
-            self._given, self._push = self._given + cuts, torch.cat([self._push, cuts.cushion])
+            self._given, self._push = self._given + cuts, torch.cat([self._push, cuts.tightening])
             self._append(cuts.rows, cuts.rhs, given=True)
         if self._bound > self._limits.size and len(self):
             self._add_limits(change)

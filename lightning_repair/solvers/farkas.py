@@ -61,7 +61,7 @@ def refutes(ray: Tensor, rows: Rows, rhs: Tensor, limits: Limits) -> bool:
 
 
 def find_certificate(
-    rows: Rows, targets: Tensor, weakest: Tensor, limits: Limits, backend: Backend, watch: Deadline
+    rows: Rows, targets: Tensor, weakest: Tensor, limits: Limits, backend: Backend, deadline: Deadline
 ) -> InfeasibilityCertificate | None:
     """What keeps `AΔ ≥ targets` from holding, or None if nothing does. It is proved if it refutes `weakest` too."""
     columns = Columns(drop_noise=False)
@@ -76,7 +76,7 @@ def find_certificate(
         matrix = columns.matrix @ sparse.diags_array(1 / scales, format="csc")
         room = limits.room(columns.weights, columns.signs).numpy() * scales / unit
         program = elastic_program(matrix, columns.keys, rhs / unit, 0.0, np.where(room < 1e15, room, math.inf), 1.0)
-        values, duals = checked_solution(backend, program, watch)
+        values, duals = checked_solution(backend, program, deadline)
         unmet = torch.from_numpy(values[: len(rhs)] > 1e-9)
         if not unmet.any():
             return None

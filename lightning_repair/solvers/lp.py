@@ -32,8 +32,8 @@ _BUNDLE_COLUMNS_A_ROW = 15
 
 
 class LinearMaster:
-    def __init__(self, norm: Norm, limit: float, backend: Backend, watch: Deadline) -> None:
-        self._norm, self._limit, self._backend, self._watch = norm, limit, backend, watch
+    def __init__(self, norm: Norm, limit: float, backend: Backend, deadline: Deadline) -> None:
+        self._norm, self._limit, self._backend, self._deadline = norm, limit, backend, deadline
         self._columns: Columns | AggregatedColumns = Columns(drop_noise=True)
         self._penalty = 10.0 if norm.largest else 1e4
         self._cost = float(norm.name != "linf")  # of moving one weight
@@ -88,7 +88,7 @@ class LinearMaster:
         width = len(columns.keys) + len(wanted)
         nonzeros = width * columns.matrix.nnz / len(columns.keys)
         if norm.largest and nonzeros > _BUNDLE_NONZEROS and width > _BUNDLE_COLUMNS_A_ROW * len(rows):
-            self._columns = AggregatedColumns(norm, self._limit, rows.size, self._watch.tick)
+            self._columns = AggregatedColumns(norm, self._limit, rows.size, self._deadline.check)
             self._columns.extend(rows)
             return self._regroup(self._columns, rows, step, stalled=False)
         columns.add(rows, self._strongest(wanted, prices, rows))
@@ -121,7 +121,7 @@ class LinearMaster:
 
     def _solve(self, rhs: Vector, cost: float, limit: float) -> tuple[Vector, Vector, Vector]:
         program = elastic_program(self._columns.matrix, self._columns.keys, rhs, cost, limit, self._penalty)
-        values, duals = checked_solution(self._backend, program, self._watch)
+        values, duals = checked_solution(self._backend, program, self._deadline)
         return values[len(rhs) :], values[: len(rhs)], duals
 
     def _solve_ratio(self, rhs: Vector, unit: float, size: int) -> tuple[Vector, Vector, Vector, bool]:
@@ -142,7 +142,7 @@ class LinearMaster:
                 np.append(base.upper, math.inf),
                 np.append(base.keys, -count - 1 - (1 << 40)),
             )
-            values, duals = checked_solution(self._backend, program, self._watch)
+            values, duals = checked_solution(self._backend, program, self._deadline)
             # An answer with every weight short of the largest is `z = 0`, give or take the solver's tolerance.
             if values[-1] > (1e-12 if values[count:-1].max() > 0.5 else 1e-6):
                 break
@@ -174,9 +174,9 @@ def elastic_program(
     )
 
 
-def checked_solution(backend: Backend, program: LinearProgram, watch: Deadline) -> tuple[Vector, Vector]:
+def checked_solution(backend: Backend, program: LinearProgram, deadline: Deadline) -> tuple[Vector, Vector]:
     """Values and duals within their bounds. A solver's word that the values meet the rows is not taken."""
-    solution = backend.solve(program, watch)
+    solution = backend.solve(program, deadline)
     values = np.clip(solution.values, program.lower, program.upper)
     finite = np.isfinite(values).all() and np.isfinite(solution.duals).all()
     if not finite or (program.rhs - program.matrix @ values > 1e-4 * (1 + abs(program.matrix) @ values)).any():

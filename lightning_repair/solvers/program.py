@@ -49,7 +49,7 @@ class Backend(Protocol):
     @property
     def name(self) -> str: ...
 
-    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
+    def solve(self, program: LinearProgram, deadline: Deadline) -> Solution:
         """An optimal solution. Raises `SolverFailure` or `OutOfTime` instead of returning anything less."""
 
 

@@ -12,7 +12,9 @@ from .program import MasterSolution, Vector
 _JOINING = 300  # rows at a time, or half as many as bind
 
 
-def shortest_lazily(gram: Vector, rhs: Vector, start: Vector, watch: Deadline, slack: float = 1e-10) -> Vector | None:
+def shortest_lazily(
+    gram: Vector, rhs: Vector, start: Vector, deadline: Deadline, slack: float = 1e-10
+) -> Vector | None:
     """As `shortest`, but rows that neither bind nor miss by more than `slack` stay out of the solver's way."""
     duals, chosen, is_first = start.copy(), start > 0, True
     while True:
@@ -21,7 +23,7 @@ def shortest_lazily(gram: Vector, rhs: Vector, start: Vector, watch: Deadline, s
         if not len(worst := worst[misses[worst] > slack]) and not is_first:
             return duals
         chosen[worst], is_first = True, False
-        if (found := shortest(gram[np.ix_(chosen, chosen)], rhs[chosen], duals[chosen], watch)) is None:
+        if (found := shortest(gram[np.ix_(chosen, chosen)], rhs[chosen], duals[chosen], deadline)) is None:
             return None
         duals[chosen] = found
 
@@ -31,8 +33,8 @@ class QuadraticMaster:
 
     name = "daqp"
 
-    def __init__(self, watch: Deadline) -> None:
-        self._watch = watch
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline = deadline
         self._gram = np.zeros((0, 0))
         self._duals = np.zeros(0)
         self._lengths = np.zeros(0)
@@ -41,7 +43,7 @@ class QuadraticMaster:
         self._extend(rows)
         rhs = targets.numpy() / self._lengths
         unit = rhs.max()
-        if (duals := shortest_lazily(self._gram, rhs / unit, self._duals / unit, self._watch)) is None:
+        if (duals := shortest_lazily(self._gram, rhs / unit, self._duals / unit, self._deadline)) is None:
             return MasterSolution.empty(rows, feasible=False)
         self._duals = duals * unit
         weights = torch.from_numpy(self._duals / self._lengths)
@@ -59,7 +61,7 @@ class QuadraticMaster:
         old = len(self._gram)
         if old == len(rows):
             return
-        new = rows.gram(old, self._watch.tick).numpy()
+        new = rows.gram(old, self._deadline.check).numpy()
         lengths = np.sqrt(np.diagonal(new, old))
         self._lengths = np.concatenate([self._lengths, np.where(lengths > 0, lengths, 1.0)])
         new = new / self._lengths[old:, None] / self._lengths

@@ -34,12 +34,12 @@ class Clauses:
         if isinstance(constraints, Ranking):
             top = constraints.winners.byte().topk(int(constraints.winners.sum(1).max()))
             winners = top.indices.where(top.values > 0, top.indices[:, :1])
-            return _contests(winners[:, None], torch.arange(outputs)[None], constraints.rivals[:, None], margin)
+            return _contests(winners[:, None], torch.arange(outputs)[None], constraints.competitors[:, None], margin)
         if isinstance(constraints, Positions):
             numbered = constraints.grid.scores(torch.arange(1, outputs + 1)[None])[0] - 1
             winners = constraints.winners.clamp(min=0)
-            rivals = (winners[..., None] != torch.arange(numbered.shape[1])).all(2) & constraints.judged[..., None]
-            return _contests(winners, numbered, rivals, margin)
+            competitors = (winners[..., None] != torch.arange(numbered.shape[1])).all(2) & constraints.judged[..., None]
+            return _contests(winners, numbered, competitors, margin)
         if isinstance(constraints, Intervals):
             limits = torch.cat(torch.broadcast_tensors(constraints.upper, -constraints.lower), 1) - margin
             signs = torch.tensor([1.0, -1.0], dtype=torch.float64).repeat_interleave(outputs)
@@ -75,10 +75,10 @@ class Clauses:
         """`(inputs, clauses, options)`: positive where an option is not met, and inf for a NaN."""
         places = self.places.expand(len(outputs), -1, -1, -1)
         values = outputs.double().gather(1, places.flatten(1)).view(places.shape)
-        excess = (values * self.weights).sum(3) - self.limits
-        return excess.nan_to_num(torch.inf, torch.inf, -torch.inf).masked_fill(self.limits == torch.inf, -torch.inf)
+        violation = (values * self.weights).sum(3) - self.limits
+        return violation.nan_to_num(torch.inf, torch.inf, -torch.inf).masked_fill(self.limits == torch.inf, -torch.inf)
 
-    def excess(self, outputs: Tensor) -> Tensor:
+    def violation(self, outputs: Tensor) -> Tensor:
         """For each input, by how much the best option of its worst clause is missed."""
         return self.excesses(outputs).amin(2).amax(1)
 
@@ -92,12 +92,12 @@ class Clauses:
         return normals.scatter_add_(2, places.expand(shape), weights.expand(shape)), limits
 
 
-def _contests(winners: Tensor, numbered: Tensor, rivals: Tensor, margin: Tensor) -> Clauses:
-    """One of each position's `winners` beats each of its `rivals`. `numbered` has each class's output, or -1 for 0."""
+def _contests(winners: Tensor, numbered: Tensor, competitors: Tensor, margin: Tensor) -> Clauses:
+    """One of each position's `winners` beats each of its `competitors`. `numbered` has each class's output, or -1 for 0."""
     best = numbered.expand(len(winners), -1, -1).gather(2, winners)
     places = torch.stack(torch.broadcast_tensors(numbered[None, :, :, None], best[:, :, None]), 4).flatten(1, 2)
     weights = (places >= 0) * torch.tensor([1.0, -1.0], dtype=torch.float64)
-    limits = torch.where(rivals, -margin[..., None], torch.inf).flatten(1)[..., None]
+    limits = torch.where(competitors, -margin[..., None], torch.inf).flatten(1)[..., None]
     return Clauses(places.clamp(min=0), weights, limits.expand(-1, -1, winners.shape[2]), int(numbered.max()) + 1)
 
 

@@ -78,11 +78,11 @@ class Constraints(ABC):
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: _pick(v, index) for name, v in values.items() if isinstance(v, Tensor)})
 
-    def excess(self, outputs: Tensor, index: Index = ALL) -> Tensor:
+    def violation(self, outputs: Tensor, index: Index = ALL) -> Tensor:
         """`a·y - b` for every slot, margin included: positive where violated, and inf for a NaN."""
         own, exact = self.take(index), _exact(outputs)
-        excess = own._gap(exact) if own.margin is None else own._gap(exact) + own.margin
-        return excess.nan_to_num(nan=torch.inf, posinf=torch.inf, neginf=-torch.inf)
+        violation = own._gap(exact) if own.margin is None else own._gap(exact) + own.margin
+        return violation.nan_to_num(nan=torch.inf, posinf=torch.inf, neginf=-torch.inf)
 
     def tolerance(self, outputs: Tensor, index: Index = ALL, dtype: torch.dtype | None = None) -> Tensor:
         """How far each slot may be missed. `dtype` is the served model's, when `outputs` are in another."""
@@ -97,16 +97,16 @@ class Constraints(ABC):
 
     def broken(self, outputs: Tensor, index: Index = ALL, dtype: torch.dtype | None = None) -> Tensor:
         """Which inputs miss the requirement by more than the tolerance, or fail to win strictly."""
-        missed = (self.excess(outputs, index) > self.tolerance(outputs, index, dtype)).any(1)
+        missed = (self.violation(outputs, index) > self.tolerance(outputs, index, dtype)).any(1)
         return missed if self.margin is None else missed | ~self.right(outputs, index)
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking(Constraints):
-    """The best of the `winners` beats each of the `rivals`. Slot `j` is the contest with class `j`."""
+    """The best of the `winners` beats each of the `competitors`. Slot `j` is the contest with class `j`."""
 
     winners: Tensor
-    rivals: Tensor
+    competitors: Tensor
     count: int
     ranks_classes = True
 
@@ -118,7 +118,7 @@ class Ranking(Constraints):
         return replace(super().take(index), count=len(torch.empty(self.count, 0)[index]))
 
     def choosing(self, winners: Tensor) -> Self:
-        return replace(self, winners=winners.cpu()[:, None] == torch.arange(self.rivals.shape[1]))
+        return replace(self, winners=winners.cpu()[:, None] == torch.arange(self.competitors.shape[1]))
 
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         normals = -_pick(self.winners, index).expand(len(index), -1).double()
@@ -127,7 +127,7 @@ class Ranking(Constraints):
 
     def _gap(self, outputs: Tensor) -> Tensor:
         best = torch.where(self.winners, outputs, -torch.inf).amax(1, keepdim=True)
-        return torch.where(self.rivals, outputs - best, -torch.inf)
+        return torch.where(self.competitors, outputs - best, -torch.inf)
 
     def _size(self, outputs: Tensor) -> Tensor:
         # Only the two scores in a contest count, so that a masked class at -1e9 widens nothing else.

@@ -17,7 +17,7 @@ FREE = -1
 class Positions(Constraints):
     """At each position that is not free, the best of the `winners` beats every other class.
 
-    There is a slot for each position and class, which suits small outputs. Points are judged by `duels` instead, and
+    There is a slot for each position and class, which suits small outputs. Points are judged by `pairs` instead, and
     repaired through `PairwiseMargins`. `margin` has one column, or one for each position.
     """
 
@@ -34,7 +34,7 @@ class Positions(Constraints):
     def judged(self) -> Tensor:
         return self.winners[..., 0] != FREE
 
-    def duels(self, outputs: Tensor) -> tuple["PairwiseMargins", Tensor]:
+    def pairs(self, outputs: Tensor) -> tuple["PairwiseMargins", Tensor]:
         """Each position's best winner against its best rival: those contests, and their scores."""
         scores = self.grid.scores(outputs.detach())
         judged = self.judged.expand(len(outputs), -1)
@@ -46,10 +46,10 @@ class Positions(Constraints):
         places = torch.where(judged, torch.arange(self.grid.size), FREE)
         return PairwiseMargins(self.margin, places, torch.zeros_like(judged), self.grid), pairs.flatten(1)
 
-    def excess(self, outputs: Tensor, index: Index = ALL) -> Tensor:
+    def violation(self, outputs: Tensor, index: Index = ALL) -> Tensor:
         assert self.margin is not None
         margin = self.margin.repeat_interleave(self._width, 1) if self.margin.shape[1] > 1 else self.margin
-        return Constraints.excess(Positions(margin, self.winners, self.grid), outputs, index)
+        return Constraints.violation(Positions(margin, self.winners, self.grid), outputs, index)
 
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         rows, places = torch.arange(len(index)), slots // self._width
@@ -64,16 +64,16 @@ class Positions(Constraints):
 
     def _sides(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scores, winners = self.grid.scores(outputs), self.winners.clamp(min=0).expand(len(outputs), -1, -1)
-        rivals = torch.ones_like(scores, dtype=torch.bool).scatter_(2, winners, False) & self.judged[..., None]
-        return scores, scores.gather(2, winners).amax(2, keepdim=True), rivals
+        competitors = torch.ones_like(scores, dtype=torch.bool).scatter_(2, winners, False) & self.judged[..., None]
+        return scores, scores.gather(2, winners).amax(2, keepdim=True), competitors
 
     def _gap(self, outputs: Tensor) -> Tensor:
-        scores, best, rivals = self._sides(outputs)
-        return torch.where(rivals, scores - best, -torch.inf).flatten(1)
+        scores, best, competitors = self._sides(outputs)
+        return torch.where(competitors, scores - best, -torch.inf).flatten(1)
 
     def _size(self, outputs: Tensor) -> Tensor:
-        scores, best, rivals = self._sides(outputs)
-        return torch.where(rivals, torch.maximum(scores.abs(), best.abs()), 0.0).flatten(1)
+        scores, best, competitors = self._sides(outputs)
+        return torch.where(competitors, torch.maximum(scores.abs(), best.abs()), 0.0).flatten(1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,16 +22,16 @@ from .polytopes import KeyPoints
 # Contests that one check may offer, in all and for one input. The search holds about ten float64 numbers for each.
 _ROOM = 1 << 20
 _ROOM_OF_AN_INPUT = (64, 8192)
-_RIVALS = 16  # that one check offers for a position
+_COMPETITORS = 16  # that one check offers for a position
 _WIDE = 64  # classes, beyond which an iteration sees each position's rivals as one
 _TEMPERATURE = 1.0  # of that smooth maximum
 
 
 class ActiveSet:
-    """Contests are numbered `(input * positions + position) * classes + rival`."""
+    """Contests are numbered `(input * positions + position) * classes + competitor`."""
 
-    def __init__(self, runner: Runner, inputs: Batch, positions: Positions, tick: Callable[[], None]) -> None:
-        self._runner, self._inputs, self._positions, self._tick = runner, inputs, positions, tick
+    def __init__(self, runner: Runner, inputs: Batch, positions: Positions, check_deadline: Callable[[], None]) -> None:
+        self._runner, self._inputs, self._positions, self._check_deadline = runner, inputs, positions, check_deadline
         self._count, self._grid = batch_size(inputs), positions.grid
         self._classes = max(2, self._grid.classes)
         if runner.tail_axis not in (None, self._grid.axis + 1):
@@ -59,17 +59,17 @@ class ActiveSet:
 
     def check(self, runner: Runner, positions: Positions) -> CheckResult:
         """Judge every position. `positions` may differ from this set's in its margin."""
-        excess, missed, winners, offered = [], [], [], []
+        violation, missed, winners, offered = [], [], [], []
         for span in spans(self._count, runner.chunk):
-            self._tick()
+            self._check_deadline()
             own = positions.take(span)
             scores, outputs = runner.both(take(self._inputs, span))
-            duels, pairs = own.duels(scores)
-            over = duels.excess(pairs)
-            excess.append(over.amax(1))
+            duels, pairs = own.pairs(scores)
+            over = duels.violation(pairs)
+            violation.append(over.amax(1))
             missed.append((over > duels.tolerance(pairs)) | duels.lost(pairs))
-            if runner.has_tail and self._grid.classes > 1:  # a saturated sigmoid can turn a win into a tie
-                missed[-1] |= duels.lost(own.duels(outputs)[1])
+            if runner.has_output_activation and self._grid.classes > 1:  # a saturated sigmoid can turn a win into a tie
+                missed[-1] |= duels.lost(own.pairs(outputs)[1])
             winners.append(self._preferred(scores, span) if self._winners is None else self._winners[span])
             if not self._is_whole:
                 offered.append(self._nearest(scores, span, over, winners[-1]))
@@ -79,7 +79,7 @@ class ActiveSet:
             contests, violated = map(torch.cat, zip(*offered, strict=True))
             self._offered = contests, violated
         failing = torch.cat(missed)
-        return CheckResult(torch.cat(excess), failing.any(1), positions=failing)
+        return CheckResult(torch.cat(violation), failing.any(1), positions=failing)
 
     def key_points(self, runner: Runner, parameters: tuple[str, ...], *, iterating: bool) -> KeyPoints:
         """With `iterating`, nothing will be proved from the rows, and a wide head's rivals make one row together."""
@@ -93,11 +93,11 @@ class ActiveSet:
         else:
             assert self._offered is not None
             contests = self._shown = torch.cat([self._shown, self._offered[0]]).unique()
-        places, rivals = contests // self._classes, contests % self._classes
+        places, competitors = contests // self._classes, contests % self._classes
         if smooth:
             return self._keys(runner, parameters, places.unique(), None)
-        beaten = (self._allowed[places // self._grid.size, places % self._grid.size] != rivals[:, None]).all(1)
-        return self._keys(runner, parameters, places[beaten], rivals[beaten])
+        beaten = (self._allowed[places // self._grid.size, places % self._grid.size] != competitors[:, None]).all(1)
+        return self._keys(runner, parameters, places[beaten], competitors[beaten])
 
     def _preferred(self, scores: Tensor, span: slice) -> Tensor:
         """At each position, the allowed class with the highest score."""
@@ -105,14 +105,16 @@ class ActiveSet:
         best = self._grid.scores(scores).gather(2, allowed.clamp(min=0).to(scores.device)).argmax(2, keepdim=True)
         return allowed.gather(2, best.cpu())[..., 0]
 
-    def _nearest(self, scores: Tensor, span: slice, excess: Tensor, winners: Tensor) -> tuple[Tensor, Tensor]:
+    def _nearest(self, scores: Tensor, span: slice, violation: Tensor, winners: Tensor) -> tuple[Tensor, Tensor]:
         """Each input's contests with the largest excess, and whether they are violated."""
-        places = excess.topk(min(self._room, self._busiest), 1).indices
+        places = violation.topk(min(self._room, self._busiest), 1).indices
         each = torch.arange(len(places))[:, None]
         allowed, judged = self._allowed[span][each, places], self._judged[span][each, places]
         scores = self._grid.scores(scores, places)
         best = scores.gather(2, winners[each, places, None].clamp(min=0).to(scores.device)).cpu().double()
-        top = scores.scatter_(2, allowed.clamp(min=0).to(scores.device), -torch.inf).topk(min(_RIVALS, self._classes))
+        top = scores.scatter_(2, allowed.clamp(min=0).to(scores.device), -torch.inf).topk(
+            min(_COMPETITORS, self._classes)
+        )
         over = top.values.cpu() - best + self._margin[span][each, places, None]
         over = over.nan_to_num(nan=torch.inf, neginf=-torch.inf).masked_fill(~judged[..., None], -torch.inf).flatten(1)
         contests = ((each + span.start) * self._grid.size + places)[..., None] * self._classes + top.indices.cpu()
@@ -125,28 +127,30 @@ class ActiveSet:
         assert self._positions.margin is not None
         return self._positions.margin.expand(self._judged.shape)
 
-    def _keys(self, runner: Runner, parameters: tuple[str, ...], places: Tensor, rivals: Tensor | None) -> KeyPoints:
-        """`places` count through all inputs, and are sorted. With no `rivals`, each has one smooth contest."""
+    def _keys(
+        self, runner: Runner, parameters: tuple[str, ...], places: Tensor, competitors: Tensor | None
+    ) -> KeyPoints:
+        """`places` count through all inputs, and are sorted. With no `competitors`, each has one smooth contest."""
         assert self._winners is not None
         size, empty = self._grid.size, not len(places)
         if empty:  # one unused slot
-            places, rivals = torch.zeros(1, dtype=torch.long), torch.zeros(1, dtype=torch.long)
+            places, competitors = torch.zeros(1, dtype=torch.long), torch.zeros(1, dtype=torch.long)
         distinct, of_contest = places.unique_consecutive(return_inverse=True)
-        owners, slots, used = _by_input(places // size)
+        spec_index, slots, used = _by_input(places // size)
         spots = _by_input(distinct // size)[1]
-        where, at, who = distinct[spots] % size, places[slots] % size, owners[:, None]
+        where, at, who = distinct[spots] % size, places[slots] % size, spec_index[:, None]
         column = of_contest[slots] - spots[:, :1]
         winner = self._winners[who, at].clamp(min=0)
         allowed = self._allowed[who, at].clamp(min=0)
-        other = allowed if rivals is None else rivals[slots]
-        inputs = self._inputs if len(owners) == self._count else take(self._inputs, owners)
+        other = allowed if competitors is None else competitors[slots]
+        inputs = self._inputs if len(spec_index) == self._count else take(self._inputs, spec_index)
         samples = runner.samples(inputs, parameters, scores=True)
 
         def run(values: Mapping[str, Tensor], chunk: Any) -> Tensor:
             batch, where, *indices = chunk
             scores = self._grid.scores(samples.run(values, batch), where)
             column, winner, other = (index.to(scores.device) for index in indices)
-            if rivals is None:
+            if competitors is None:
                 return _against_all(scores, winner, other)
             pairs = column[..., None] * self._classes + torch.stack([winner, other], 2)
             return scores.flatten(1).gather(1, pairs.flatten(1))
@@ -156,22 +160,22 @@ class ActiveSet:
             self._margin[who, at], torch.where(used & (not empty), at, FREE), choices, self._grid
         )
         return KeyPoints(
-            replace(samples, run=run, inputs=(inputs, where, column, winner, other)), owners, None, contests
+            replace(samples, run=run, inputs=(inputs, where, column, winner, other)), spec_index, None, contests
         )
 
 
 def _by_input(inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Lay out sorted items with a row for each input: the inputs, each cell's item, and whether it is not a repeat."""
-    owners, counts = inputs.unique_consecutive(return_counts=True)
+    spec_index, counts = inputs.unique_consecutive(return_counts=True)
     columns = torch.arange(int(counts.max()))
     used = columns < counts[:, None]
-    return owners, (counts.cumsum(0) - counts)[:, None] + columns * used, used
+    return spec_index, (counts.cumsum(0) - counts)[:, None] + columns * used, used
 
 
 def _against_all(scores: Tensor, winner: Tensor, allowed: Tensor) -> Tensor:
     """Pairs of the winner's score and the best rival's. The latter moves as the rivals' smooth maximum does."""
-    rivals = scores.detach().scatter(2, allowed, -torch.inf)
-    weights = (rivals / _TEMPERATURE).softmax(2)
+    competitors = scores.detach().scatter(2, allowed, -torch.inf)
+    weights = (competitors / _TEMPERATURE).softmax(2)
     moving = torch.where(weights > 0, scores, 0.0).mul(weights).sum(2)
-    best = rivals.amax(2) + (moving - moving.detach())
+    best = competitors.amax(2) + (moving - moving.detach())
     return torch.stack([scores.gather(2, winner[..., None])[..., 0], best], 2).flatten(1)

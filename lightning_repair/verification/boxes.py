@@ -42,25 +42,27 @@ _CLIMBERS = 64  # one sample in this many is climbed from
 class BoxVerifier:
     """Making one refuses a model that cannot be bounded. Use it inside `ordinary_mode`."""
 
-    def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, watch: Deadline) -> None:
+    def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, deadline: Deadline) -> None:
         if any(isinstance(module, DecoupledModel) for module in runner.model.modules()):
             raise RepairError(
                 "Boxes cannot be bounded on a decoupled model. Repair with plain=True, or with the boxes in the "
                 "specification."
             )
-        self.runner, self.part, self.constraints, self._watch = runner, part, constraints, watch
+        self.runner, self.part, self.constraints, self._deadline = runner, part, constraints, deadline
         self.width = sum(self.network.widths)
         """How many values the network computes for one input."""
         dtype, device = self.program.dtype, self.program.device
         lower, upper = (side.reshape(len(part), -1).to(device) for side in (part.lower, part.upper))
         self.box, self.free = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
         clauses = Clauses.of(constraints, self.program.steps[-1].width)
-        self.stated = clauses.to(device)
+        self.user_properties = clauses.to(device)
         """The requirement as it was given. The attack's clauses are those that a proof needs."""
         needed = clauses.lenient(constraints, dtype)
-        if runner.has_tail and constraints.ranks_classes:
+        if runner.has_output_activation and constraints.ranks_classes:
             needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid")
-        self.attack = PgdAttack(self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), watch.tick)
+        self.attack = PgdAttack(
+            self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), deadline.check
+        )
         self.every = torch.arange(len(part), device=device)
 
     @cached_property
@@ -73,27 +75,27 @@ class BoxVerifier:
     def network(self) -> BoundedNetwork:
         return BoundedNetwork(self.program)
 
-    def serving(self, model: nn.Module) -> "BoxVerifier":
+    def with_model(self, model: nn.Module) -> "BoxVerifier":
         """For the model with other weights, which is recorded afresh when it is first bounded."""
         other = copy.copy(self)
         for name in ("program", "network"):
             vars(other).pop(name, None)
-        other.runner, other.attack = self.runner.serving(model), replace(self.attack, run=other._run)
+        other.runner, other.attack = self.runner.with_model(model), replace(self.attack, run=other._run)
         return other
 
     def _run(self, points: Tensor) -> Tensor:
         scores, outputs = self.runner.both(points.reshape(-1, *self.part.lower.shape[1:]))
         return scores if self.part.requirement.on_scores else outputs
 
-    def verdict(self) -> CheckResult:
+    def check_result(self) -> CheckResult:
         """Whatever is still open when the time is up is undecided."""
-        excess = torch.full((len(self.part),), -torch.inf, dtype=torch.float64)
+        violation = torch.full((len(self.part),), -torch.inf, dtype=torch.float64)
         failures: dict[int, Tensor] = {}
 
-        def confirm(points: Tensor, owners: Tensor, found: Tensor) -> Tensor:
-            for row in worst_of_each(found, owners, 1).tolist():
-                if (owner := int(owners[row])) not in failures:
-                    excess[owner], is_broken = self._judge(
+        def confirm(points: Tensor, spec_index: Tensor, found: Tensor) -> Tensor:
+            for row in worst_of_each(found, spec_index, 1).tolist():
+                if (owner := int(spec_index[row])) not in failures:
+                    violation[owner], is_broken = self._judge(
                         example := points[row].view(self.part.lower.shape[1:]), owner
                     )
                     failures.update({owner: example.clone()} if is_broken else {})
@@ -101,21 +103,21 @@ class BoxVerifier:
 
         search = self.search(confirm)
         with contextlib.suppress(OutOfTime):
-            points, owners, found = self.suspects(self.every, torch.Generator().manual_seed(0))
-            refuted = confirm(points[found > 0], owners[found > 0], found[found > 0])
+            points, spec_index, found = self.suspects(self.every, torch.Generator().manual_seed(0))
+            refuted = confirm(points[found > 0], spec_index[found > 0], found[found > 0])
             self.prove(search, self.every[~torch.isin(self.every, refuted)])
         broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
         examples = [failures[owner] for owner in sorted(failures)]
         return CheckResult(
-            excess.masked_fill(~refuted, -torch.inf), broken | refuted, examples, undecided=broken & ~refuted
+            violation.masked_fill(~refuted, -torch.inf), broken | refuted, examples, undecided=broken & ~refuted
         )
 
     def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> BranchAndBound:
-        return BranchAndBound(self.network, self.box, self.attack, self._watch, found, *steering)
+        return BranchAndBound(self.network, self.box, self.attack, self._deadline, found, *steering)
 
     def prove(self, search: BranchAndBound, boxes: Tensor, effort: float | None = None) -> None:
         """Search with growing budgets. `effort` is a share of the work that a search with no time limit may do."""
-        effort = effort or (1.0 if self._watch.remaining == math.inf else math.inf)
+        effort = effort or (1.0 if self._deadline.remaining == math.inf else math.inf)
         ways = {True: self.free <= SOME_AXES, False: self.free > FEW_AXES}
         for budget in _budgets():
             waiting = torch.zeros_like(search.proved)
@@ -138,33 +140,33 @@ class BoxVerifier:
         """Random inputs, box by box, and their owners."""
         count = min(_MOST_SAMPLES, _SAMPLE_VALUES // self.width)
         count = count if self.free[boxes].min() <= SOME_AXES else count // _CLIMBERS  # all are alike in many dimensions
-        owners = boxes.repeat_interleave(max(4, count // len(boxes)))
-        return self.attack.sample(owners, generator), owners
+        spec_index = boxes.repeat_interleave(max(4, count // len(boxes)))
+        return self.attack.sample(spec_index, generator), spec_index
 
     def suspects(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """The worst inputs that sampling and climbing find, their owners and their excess."""
-        self._watch.say("attacking the boxes")
-        points, owners = self.samples(boxes, generator)
+        self._deadline.say("attacking the boxes")
+        points, spec_index = self.samples(boxes, generator)
         each = max(4, len(points) // len(boxes) // _CLIMBERS)
-        starts = worst_of_each(self.attack.excess(points, owners), owners, each)
-        points, excess = self.attack.climb(points[starts], owners[starts])
-        return points, owners[starts], excess
+        starts = worst_of_each(self.attack.violation(points, spec_index), spec_index, each)
+        points, violation = self.attack.climb(points[starts], spec_index[starts])
+        return points, spec_index[starts], violation
 
     def _judge(self, example: Tensor, owner: int) -> tuple[float, bool]:
         """Run the model on one input, alone: rounding differs with the size of the batch."""
         index = torch.tensor([owner, owner])
         try:
-            excess, broken = check_points(self.runner, self.constraints, example[None], index[:1])
+            violation, broken = check_points(self.runner, self.constraints, example[None], index[:1])
         except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
-            excess, broken = check_points(self.runner, self.constraints, torch.stack([example, example]), index)
-        return float(excess[0]), bool(broken[0])
+            violation, broken = check_points(self.runner, self.constraints, torch.stack([example, example]), index)
+        return float(violation[0]), bool(broken[0])
 
 
-def worst_of_each(excess: Tensor, owners: Tensor, count: int) -> Tensor:
+def worst_of_each(violation: Tensor, spec_index: Tensor, count: int) -> Tensor:
     """The places of each owner's `count` largest values."""
-    order = excess.argsort(descending=True, stable=True)
-    order = order[owners[order].argsort(stable=True)]
-    grouped = owners[order]
+    order = violation.argsort(descending=True, stable=True)
+    order = order[spec_index[order].argsort(stable=True)]
+    grouped = spec_index[order]
     return order[torch.arange(len(order), device=order.device) - torch.searchsorted(grouped, grouped) < count]
 
 

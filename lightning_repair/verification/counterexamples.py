@@ -26,7 +26,7 @@ class KeyPointResults:
 
     face: Tensor
     points: Tensor
-    excess: Tensor
+    violation: Tensor
     broken: Tensor
 
 
@@ -41,18 +41,20 @@ class CounterexampleSearch:
 
     def run(self, face: Tensor, points: Tensor) -> KeyPointResults:
         """Judge the model's own outputs at these points, rounded to its precision."""
-        owners, found = self.faces.owners[face], []
+        spec_index, found = self.faces.spec_index[face], []
         chunk = max(3, min(self.runner.chunk, _INPUT_VALUES // self.restriction.frames.shape[2]))
         for span in spans(len(face), chunk):
-            inputs = self.restriction.inputs(owners[span], points[span])
-            found.append(check_points(self.runner, self.constraints, inputs, owners[span], self.restriction.tick))
+            inputs = self.restriction.inputs(spec_index[span], points[span])
+            found.append(
+                check_points(self.runner, self.constraints, inputs, spec_index[span], self.restriction.check_deadline)
+            )
         return KeyPointResults(face, points, *map(torch.cat, zip(*found, strict=True)))
 
     def between(self, exact: KeyPointResults) -> tuple[Tensor, Tensor]:
         """Faces and random points on them, round the tightest key points that pass, where rounding might not."""
         count, generator = min(max(self.runner.chunk, _BETWEEN[0]), _BETWEEN[1]), torch.Generator().manual_seed(0)
-        excess = exact.excess.masked_fill(exact.broken, -torch.inf)
-        rows = excess.topk(min(len(excess), count // _BETWEEN_EACH)).indices.repeat_interleave(_BETWEEN_EACH)
+        violation = exact.violation.masked_fill(exact.broken, -torch.inf)
+        rows = violation.topk(min(len(violation), count // _BETWEEN_EACH)).indices.repeat_interleave(_BETWEEN_EACH)
         face, faces = exact.face[rows], self.faces
         pick, along = torch.rand(2, len(rows), generator=generator).to(exact.points)
         towards = faces.corners[faces.firsts[face] + (pick * faces.counts[face]).long()]
@@ -76,23 +78,26 @@ class CounterexampleSearch:
         self, found: dict[int, Tensor], findings: KeyPointResults, among: Tensor, shares: Sequence[float]
     ) -> None:
         rows = among.nonzero()[:, 0]
-        rows = rows[findings.excess[rows].argsort()]
-        worst = dict(zip(self.faces.owners[findings.face[rows]].tolist(), rows.tolist(), strict=True))
+        rows = rows[findings.violation[rows].argsort()]
+        worst = dict(zip(self.faces.spec_index[findings.face[rows]].tolist(), rows.tolist(), strict=True))
         for share in shares:
             wanted = [row for owner, row in worst.items() if owner not in found]
             if not wanted:
                 return
             wanted *= 2 if len(wanted) == 1 else 1
             face = findings.face[wanted]
-            points, owners = findings.points[wanted].lerp(self.faces.anchors[face], share), self.faces.owners[face]
+            points, spec_index = (
+                findings.points[wanted].lerp(self.faces.anchors[face], share),
+                self.faces.spec_index[face],
+            )
             for row in self.run(face, points).broken.nonzero().to(face.device):
-                example = self.restriction.inputs(owners[row], points[row])
-                if self._fails_alone(example, owners[row]):
-                    found[int(owners[row])] = example[0]
+                example = self.restriction.inputs(spec_index[row], points[row])
+                if self._fails_alone(example, spec_index[row]):
+                    found[int(spec_index[row])] = example[0]
 
     def _fails_alone(self, example: Tensor, owner: Tensor) -> bool:
         """Rounding differs with the size of the batch, and can move an input across a border."""
         try:
-            return bool(check_points(self.runner, self.constraints, example, owner, self.restriction.tick)[1])
+            return bool(check_points(self.runner, self.constraints, example, owner, self.restriction.check_deadline)[1])
         except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
             return True

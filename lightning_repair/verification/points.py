@@ -17,7 +17,7 @@ from ..spec.constraints import Constraints, Ranking
 class CheckResult:
     """How each input of one part of a specification fares."""
 
-    excess: Tensor
+    violation: Tensor
     """The largest `a·y - b` for each input."""
     broken: Tensor
     counterexamples: list[Any] = field(default_factory=list)
@@ -32,17 +32,17 @@ def check_points(
     constraints: Constraints,
     batch: Batch,
     index: Tensor | None = None,
-    tick: Callable[[], None] = lambda: None,
+    check_deadline: Callable[[], None] = lambda: None,
 ) -> tuple[Tensor, Tensor]:
     """The largest excess at each sample, and whether it is broken. `index` names each sample's constraints."""
-    excess, broken = [], []
+    violation, broken = [], []
     for span in spans(batch_size(batch), runner.chunk):
-        tick()
+        check_deadline()
         own = constraints.take(span if index is None else index.cpu()[span])
         scores, outputs = runner.both(take(batch, span))
         judged = outputs if own.margin is None or isinstance(own, Outside) else scores
-        excess.append(own.excess(judged).amax(1))
+        violation.append(own.violation(judged).amax(1))
         broken.append(own.broken(judged))
-        if runner.has_tail and isinstance(own, Ranking):  # a saturated sigmoid can turn a win into a tie
+        if runner.has_output_activation and isinstance(own, Ranking):  # a saturated sigmoid can turn a win into a tie
             broken[-1] |= ~own.right(outputs)
-    return torch.cat(excess), torch.cat(broken)
+    return torch.cat(violation), torch.cat(broken)

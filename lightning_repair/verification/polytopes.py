@@ -36,7 +36,7 @@ class KeyPoints:
     """A change meets the requirement on a part of the specification exactly when it does on these samples."""
 
     samples: Samples
-    owners: Tensor
+    spec_index: Tensor
     """The input, segment or polygon of each key point."""
     winners: Tensor | None
     """Where the requirement leaves a choice: the class that must win at each key point."""
@@ -55,7 +55,7 @@ class Polytopes:
         part: Segments | Polygons,
         *,
         max_regions: int = MAX_REGIONS,
-        tick: Callable[[], None] = lambda: None,
+        check_deadline: Callable[[], None] = lambda: None,
     ) -> None:
         if not isinstance(max_regions, int) or max_regions < 1:
             raise RepairError(f"max_regions is {max_regions!r}. Give a whole number from 1 up.")
@@ -65,12 +65,12 @@ class Polytopes:
                     f"{type(part).__name__} cannot be followed through the decoupled model '{name}' inside "
                     f"{type(model).__name__}. Pass that module itself, or repair with plain=True."
                 )
-        self._part, self._max_regions, self._tick = part, max_regions, tick
+        self._part, self._max_regions, self._check_deadline = part, max_regions, check_deadline
         frames = part.frames
         self._examples = _examples(frames)
         program = Program(model, self._examples, scores=part.requirement.on_scores, what=type(part).__name__)
         self._parameters = {name: value.detach().clone() for name, value in model.named_parameters()}
-        self.restriction = Restriction(program, frames, tick)
+        self.restriction = Restriction(program, frames, check_deadline)
         self.faces = linear_regions(self.restriction, part.outlines, max_regions)
         self._evaluations: dict[tuple[int, ...], KeyPointEvaluation] = {}
 
@@ -79,9 +79,9 @@ class Polytopes:
         return len(self.faces)
 
     @property
-    def kinks_coincide(self) -> bool:
+    def breakpoints_coincide(self) -> bool:
         """Whether the patterns after some changed layer had to be searched for."""
-        return any(evaluation.kinks_coincide for evaluation in self._evaluations.values())
+        return any(evaluation.breakpoints_coincide for evaluation in self._evaluations.values())
 
     def key_points(self, parameters: Sequence[str], constraints: Constraints) -> KeyPoints:
         """The corners of every face, under that face's pattern. If no kink follows the parameters, faces share them."""
@@ -93,50 +93,50 @@ class Polytopes:
             columns = zip(*((c.faces, c.points, c.winners, c.vertices) for c in found), strict=True)
             face, points, winners, vertices = map(torch.cat, columns)
         if not evaluation.is_continuous:
-            order = (faces.owners[face] * len(faces) + face).argsort(stable=True)
+            order = (faces.spec_index[face] * len(faces) + face).argsort(stable=True)
         elif winners is None:
             order, vertices = faces.vertices
         else:
-            order = same_points(faces.owners[face] * (int(winners.max()) + 1) + winners, points)[0]
+            order = same_points(faces.spec_index[face] * (int(winners.max()) + 1) + winners, points)[0]
         vertices = None if vertices is None else vertices[order]
         samples = evaluation.samples(face[order], points[order], self._exact(parameters), vertices)
         winners = None if winners is None else winners[order].cpu()
-        return KeyPoints(samples, faces.owners[face[order]].cpu(), winners, are_corners=True)
+        return KeyPoints(samples, faces.spec_index[face[order]].cpu(), winners, are_corners=True)
 
-    def check(self, served: nn.Module, constraints: Constraints, *, counterexamples: bool) -> CheckResult:
-        """Judge `served` at every key point twice: exactly, and by running it in its own precision."""
-        changed, serving = self._change(served)
-        if not self._keeps_regions(served, changed):
-            base = served.base if isinstance(served, DecoupledModel) else served
-            again = Polytopes(base, self._part, max_regions=self._max_regions, tick=self._tick)
-            return again.check(served, constraints, counterexamples=counterexamples)
+    def check(self, repaired_model: nn.Module, constraints: Constraints, *, counterexamples: bool) -> CheckResult:
+        """Judge `repaired_model` at every key point twice: exactly, and by running it in its own precision."""
+        changed, with_model = self._change(repaired_model)
+        if not self._keeps_regions(repaired_model, changed):
+            base = repaired_model.base if isinstance(repaired_model, DecoupledModel) else repaired_model
+            again = Polytopes(base, self._part, max_regions=self._max_regions, check_deadline=self._check_deadline)
+            return again.check(repaired_model, constraints, counterexamples=counterexamples)
         evaluation = self._evaluation(changed)
-        faces, exact = evaluation.faces, self._exactly(evaluation, serving, constraints)
-        trial = CounterexampleSearch(Runner(served, self._examples), constraints, self.restriction, faces)
+        faces, exact = evaluation.faces, self._exactly(evaluation, with_model, constraints)
+        trial = CounterexampleSearch(Runner(repaired_model, self._examples), constraints, self.restriction, faces)
         face, points = exact.face, exact.points
         if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
-            shared = same_points(faces.owners[face], points)[0]
+            shared = same_points(faces.spec_index[face], points)[0]
             face = torch.cat([face[shared], torch.arange(len(faces), device=face.device)])
             points = torch.cat([points[shared], faces.anchors])
         if constraints.margin is None or not constraints.margin.all():  # else there is room for rounding
             face, points = map(torch.cat, zip((face, points), trial.between(exact), strict=True))
         run = trial.run(face, points)
 
-        owners = faces.owners[torch.cat([exact.face, run.face])].cpu()
-        excess = torch.full((len(self._part),), -torch.inf, dtype=torch.float64)
-        excess.scatter_reduce_(0, owners, torch.cat([exact.excess, run.excess]), "amax")
-        broken = torch.bincount(owners[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
+        spec_index = faces.spec_index[torch.cat([exact.face, run.face])].cpu()
+        violation = torch.full((len(self._part),), -torch.inf, dtype=torch.float64)
+        violation.scatter_reduce_(0, spec_index, torch.cat([exact.violation, run.violation]), "amax")
+        broken = torch.bincount(spec_index[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
         if not counterexamples:
-            return CheckResult(excess, broken)
-        if evaluation.kinks_coincide and not broken.any():
+            return CheckResult(violation, broken)
+        if evaluation.breakpoints_coincide and not broken.any():
             warnings.warn(COINCIDING, stacklevel=2)
         jumps = not evaluation.is_continuous
-        return CheckResult(excess, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
+        return CheckResult(violation, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
 
-    def outputs(self, served: nn.Module) -> Tensor:
-        """The exact outputs of `served` at the corners of the regions, in the order of `faces.corners`."""
-        changed, serving = self._change(served)
-        blocks = self._evaluation(changed).blocks(serving)
+    def outputs(self, repaired_model: nn.Module) -> Tensor:
+        """The exact outputs of `repaired_model` at the corners of the regions, in the order of `faces.corners`."""
+        changed, with_model = self._change(repaired_model)
+        blocks = self._evaluation(changed).blocks(with_model)
         return torch.cat([block.outputs[block.sharing[1]] for block in blocks])[: len(self.faces.corners)]
 
     def _evaluation(self, parameters: Sequence[str]) -> KeyPointEvaluation:
@@ -148,9 +148,11 @@ class Polytopes:
     def _exact(self, names: Sequence[str]) -> dict[str, Tensor]:
         return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}
 
-    def _corners(self, evaluation: KeyPointEvaluation, serving: Serving, allowed: Tensor | None) -> Iterator[Corners]:
+    def _corners(
+        self, evaluation: KeyPointEvaluation, with_model: Serving, allowed: Tensor | None
+    ) -> Iterator[Corners]:
         budget = RegionBudget(self.restriction, self._max_regions, self.regions)
-        return (corners(block, allowed, budget) for block in evaluation.blocks(serving))
+        return (corners(block, allowed, budget) for block in evaluation.blocks(with_model))
 
     def _moved(self, model: nn.Module) -> dict[str, Tensor]:
         """The model's parameters that are not the ones we cut by."""
@@ -158,34 +160,40 @@ class Polytopes:
         theirs = {name: p.detach().to(own[name].device) for name, p in model.named_parameters()}
         return {name: p.double() for name, p in theirs.items() if not torch.equal(p, own[name])}
 
-    def _change(self, served: nn.Module) -> tuple[list[str], Serving]:
-        """The parameters that `served` changes, and how to get its outputs from `run(parameters)`."""
-        if not isinstance(served, DecoupledModel):
-            moved = self._moved(served)
+    def _change(self, repaired_model: nn.Module) -> tuple[list[str], Serving]:
+        """The parameters that `repaired_model` changes, and how to get its outputs from `run(parameters)`."""
+        if not isinstance(repaired_model, DecoupledModel):
+            moved = self._moved(repaired_model)
             return list(moved), lambda run: run(moved)
-        if not served.before_tail and self._part.requirement.on_scores and Runner(served.base, self._examples).has_tail:
+        if (
+            not repaired_model.before_tail
+            and self._part.requirement.on_scores
+            and Runner(repaired_model.base, self._examples).has_output_activation
+        ):
             raise RepairError(
                 f"This model was repaired after its softmax or sigmoid, so it is not piecewise linear and "
                 f"{type(self._part).__name__} cannot be proved on it. Verify sampled Points instead."
             )
-        names, deltas = list(served.deltas), served.deltas
+        names, deltas = list(repaired_model.deltas), repaired_model.deltas
         parameters = self._exact(names)
         return names, lambda run: torch.add(*jvp(run, parameters, deltas))
 
-    def _keeps_regions(self, served: nn.Module, changed: Sequence[str]) -> bool:
-        if isinstance(served, DecoupledModel):
-            return not self._moved(served.base)
+    def _keeps_regions(self, repaired_model: nn.Module, changed: Sequence[str]) -> bool:
+        if isinstance(repaired_model, DecoupledModel):
+            return not self._moved(repaired_model.base)
         program = self.restriction.program
         return program.kinks.keys().isdisjoint(program.moved_by(changed))
 
-    def _exactly(self, evaluation: KeyPointEvaluation, serving: Serving, constraints: Constraints) -> KeyPointResults:
+    def _exactly(
+        self, evaluation: KeyPointEvaluation, with_model: Serving, constraints: Constraints
+    ) -> KeyPointResults:
         found, dtype = [], self.restriction.program.dtype
-        for some in self._corners(evaluation, serving, constraints.allowed):
-            owners = evaluation.faces.owners[some.faces]
+        for some in self._corners(evaluation, with_model, constraints.allowed):
+            spec_index = evaluation.faces.spec_index[some.faces]
             # Tolerances follow the size of an output, so one that is zero but for our own rounding must be zero.
-            is_zero = some.outputs.abs() < self.restriction.output_tolerance.index_select(0, owners)
-            own, outputs = constraints.take(owners.cpu()), some.outputs.masked_fill(is_zero, 0.0).cpu()
-            found.append((some.faces, some.points, own.excess(outputs).amax(1), own.broken(outputs, dtype=dtype)))
+            is_zero = some.outputs.abs() < self.restriction.output_tolerance.index_select(0, spec_index)
+            own, outputs = constraints.take(spec_index.cpu()), some.outputs.masked_fill(is_zero, 0.0).cpu()
+            found.append((some.faces, some.points, own.violation(outputs).amax(1), own.broken(outputs, dtype=dtype)))
         return KeyPointResults(*map(torch.cat, zip(*found, strict=True)))
 
 

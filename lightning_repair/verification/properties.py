@@ -62,16 +62,16 @@ class Runners:
             self._known[key] = Runner(self.model, batch)
         return self._known[key]
 
-    def serving(self, model: nn.Module) -> "Runners":
+    def with_model(self, model: nn.Module) -> "Runners":
         """The same probes for the model with other weights."""
         runners = Runners(model)
-        runners._known = {key: runner.serving(model) for key, runner in self._known.items()}
+        runners._known = {key: runner.with_model(model) for key, runner in self._known.items()}
         return runners
 
 
 class CompiledProperty:
-    def __init__(self, part: Property, runners: Runners, watch: Deadline, max_regions: int = MAX_REGIONS) -> None:
-        self.part, self._watch, self._max_regions = part, watch, max_regions
+    def __init__(self, part: Property, runners: Runners, deadline: Deadline, max_regions: int = MAX_REGIONS) -> None:
+        self.part, self._deadline, self._max_regions = part, deadline, max_regions
         if isinstance(part, Completions):
             check_fits(runners.model, part)
         self.runner = runners(inputs_of(part))
@@ -79,17 +79,17 @@ class CompiledProperty:
         self._contests: ActiveSet | Decoding | None = None
         self.constraints: Constraints
         if isinstance(part, Completions):
-            self._contests = Decoding(self.runner, part, watch.tick)
+            self._contests = Decoding(self.runner, part, deadline.check)
             self.constraints = self._contests.constraints
             return
         self.constraints = part.requirement.bind(len(part), self.runner.output_shape)
         if isinstance(self.constraints, Positions) and isinstance(part, Points):
-            self._contests = ActiveSet(self.runner, part.inputs, self.constraints, watch.tick)
+            self._contests = ActiveSet(self.runner, part.inputs, self.constraints, deadline.check)
         elif isinstance(self.constraints, Positions) and self.constraints.has_choice and not isinstance(part, Boxes):
             raise RepairError(f"{type(part).__name__} take one class for each position. Use Labels, or Points.")
 
     @property
-    def needs_plain(self) -> bool:
+    def needs_weight_update(self) -> bool:
         """Whether the promise is about ordinary weights: a decoupled model has no `generate`, and no bounds."""
         return isinstance(self.part, Completions | Boxes)
 
@@ -105,11 +105,11 @@ class CompiledProperty:
         """Whether the last check failed at something that the last key points lack, so that new ones are needed."""
         return self._contests is not None and self._contests.outgrown
 
-    def positions(self, verdict: CheckResult) -> list[tuple[int, ...]]:
+    def positions(self, check_result: CheckResult) -> list[tuple[int, ...]]:
         """The positions that a check found broken, each as `(input, *position)`."""
-        if verdict.positions is None or not isinstance(self.constraints, Positions):
+        if check_result.positions is None or not isinstance(self.constraints, Positions):
             return []
-        inputs, places = verdict.positions.nonzero().T
+        inputs, places = check_result.positions.nonzero().T
         return [(i, *at) for i, at in zip(inputs.tolist(), self.constraints.grid.named(places), strict=True) if at]
 
     @property
@@ -117,17 +117,17 @@ class CompiledProperty:
         return self._polytopes.regions if "_polytopes" in vars(self) else 0
 
     @property
-    def kinks_coincide(self) -> bool:
-        return "_polytopes" in vars(self) and self._polytopes.kinks_coincide
+    def breakpoints_coincide(self) -> bool:
+        return "_polytopes" in vars(self) and self._polytopes.breakpoints_coincide
 
     @cached_property
     def _polytopes(self) -> Polytopes:
         assert isinstance(self.part, Segments | Polygons)
         model = self.runner.model
-        self._watch.say("finding the linear regions")
-        with self._watch.phase("regions"):
+        self._deadline.say("finding the linear regions")
+        with self._deadline.phase("regions"):
             base = model.base if isinstance(model, DecoupledModel) else model
-            return Polytopes(base, self.part, max_regions=self._max_regions, tick=self._watch.tick)
+            return Polytopes(base, self.part, max_regions=self._max_regions, check_deadline=self._deadline.check)
 
     def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
         """With `exact`, points are differentiated in float64, as the key points of polytopes always are.
@@ -135,43 +135,49 @@ class CompiledProperty:
         With `iterating`, the rows only steer a search whose result is checked, and nothing is proved from them.
         """
         if isinstance(self.part, Points | Completions):
-            runner = self.runner.serving(private_copy(self.runner.model, torch.float64)) if exact else self.runner
+            runner = self.runner.with_model(private_copy(self.runner.model, torch.float64)) if exact else self.runner
             if self._contests is not None:
                 return self._contests.key_points(runner, parameters, iterating=iterating)
             samples = runner.samples(self.part.inputs, parameters, scores=self.on_scores)
             return KeyPoints(samples, torch.arange(len(self.part)), None)
         polytopes = self._polytopes
-        with self._watch.phase("regions"):
+        with self._deadline.phase("regions"):
             return polytopes.key_points(parameters, self.constraints)
 
-    def check(self, served: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
+    def check(self, repaired_model: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
         """Judge a model with the same linear regions as this part's: itself, decoupled, or with a new final layer."""
         constraints = self.constraints
         if not margin and constraints.margin is not None:
             constraints = replace(constraints, margin=torch.zeros(1, 1, dtype=torch.float64))
         if isinstance(self.part, Boxes):
-            return BoxVerifier(self.runner.serving(served), self.part, constraints, self._watch).verdict()
+            return BoxVerifier(
+                self.runner.with_model(repaired_model), self.part, constraints, self._deadline
+            ).check_result()
         if not isinstance(self.part, Points | Completions):
-            return self._polytopes.check(served, constraints, counterexamples=counterexamples)
-        runner = self.runner.serving(served)
+            return self._polytopes.check(repaired_model, constraints, counterexamples=counterexamples)
+        runner = self.runner.with_model(repaired_model)
         if self._contests is not None and isinstance(constraints, Positions):
-            verdict = self._contests.check(runner, constraints)
+            check_result = self._contests.check(runner, constraints)
         else:
-            verdict = CheckResult(*check_points(runner, constraints, self.part.inputs, tick=self._watch.tick))
+            check_result = CheckResult(
+                *check_points(runner, constraints, self.part.inputs, check_deadline=self._deadline.check)
+            )
         if not counterexamples:
-            return verdict
-        if isinstance(self._contests, Decoding) and verdict.broken.any():
-            verdict = self._contests.decoded(served, verdict)
-        failing = verdict.broken.nonzero()[:, 0].tolist()
+            return check_result
+        if isinstance(self._contests, Decoding) and check_result.broken.any():
+            check_result = self._contests.decoded(repaired_model, check_result)
+        failing = check_result.broken.nonzero()[:, 0].tolist()
         if isinstance(self.part, Completions):
-            return replace(verdict, counterexamples=[self.part.prompts[i] for i in failing])
-        return replace(verdict, counterexamples=[take(self.part.inputs, i) for i in failing])
+            return replace(check_result, counterexamples=[self.part.prompts[i] for i in failing])
+        return replace(check_result, counterexamples=[take(self.part.inputs, i) for i in failing])
 
-    def right(self, served: nn.Module) -> Tensor:
+    def right(self, repaired_model: nn.Module) -> Tensor:
         """Whether each input, or each labelled position, meets the requirement with the margin aside."""
         if isinstance(self._contests, Decoding):
-            return torch.tensor([self._contests.first_difference(served, i) is None for i in range(len(self.part))])
-        verdict = self.check(served, margin=False)
-        if verdict.positions is None or not isinstance(self.constraints, Positions):
-            return ~verdict.broken
-        return ~verdict.positions[self.constraints.judged.expand_as(verdict.positions)]
+            return torch.tensor(
+                [self._contests.first_difference(repaired_model, i) is None for i in range(len(self.part))]
+            )
+        check_result = self.check(repaired_model, margin=False)
+        if check_result.positions is None or not isinstance(self.constraints, Positions):
+            return ~check_result.broken
+        return ~check_result.positions[self.constraints.judged.expand_as(check_result.positions)]

@@ -57,28 +57,32 @@ def verify(
         raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
     parts = properties_of(spec)
     boxes = [place for place, part in enumerate(parts) if isinstance(part, Boxes)]
-    watch, found = Deadline(time_limit, progress if boxes else False), {}
-    with isolated_eval_mode(), closing(watch):
+    deadline, found = Deadline(time_limit, progress if boxes else False), {}
+    with isolated_eval_mode(), closing(deadline):
         runners = Runners(working_copy(model))
-        bound = [CompiledProperty(part, runners, watch, max_regions) for part in parts]
+        bound = [CompiledProperty(part, runners, deadline, max_regions) for part in parts]
         bound[0].runner.check_independent()
         for place in sorted(range(len(parts)), key=boxes.__contains__):
             # Boxes go last, and each part of them leaves the later ones their share of the time.
-            later = sum(other > place for other in boxes) if place in boxes and watch.remaining < math.inf else 0
-            with watch.reserving(watch.remaining * later / (later + 1) if later else 0.0):
+            later = sum(other > place for other in boxes) if place in boxes and deadline.remaining < math.inf else 0
+            with deadline.reserving(deadline.remaining * later / (later + 1) if later else 0.0):
                 found[place] = _verdict(bound[place], runners.model)
-    verdicts = [found[place] for place in range(len(parts))]
-    broken = torch.cat([verdict.broken.cpu() for verdict in verdicts])
-    undecided = torch.cat([torch.zeros(len(v.broken)).bool() if v.undecided is None else v.undecided for v in verdicts])
+    check_results = [found[place] for place in range(len(parts))]
+    broken = torch.cat([check_result.broken.cpu() for check_result in check_results])
+    undecided = torch.cat(
+        [torch.zeros(len(v.broken)).bool() if v.undecided is None else v.undecided for v in check_results]
+    )
     firsts = accumulate(map(len, parts), initial=0)
-    each = zip(firsts, bound, verdicts, strict=False)
+    each = zip(firsts, bound, check_results, strict=False)
     return Report(
-        positions=tuple((first + i, *at) for first, part, verdict in each for i, *at in part.positions(verdict)),
+        positions=tuple(
+            (first + i, *at) for first, part, check_result in each for i, *at in part.positions(check_result)
+        ),
         holds=not broken.any(),
-        worst=max(0.0, *(float(verdict.excess.max()) for verdict in verdicts)),
+        worst=max(0.0, *(float(check_result.violation.max()) for check_result in check_results)),
         failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
         undecided=tuple(undecided.nonzero()[:, 0].tolist()),
-        counterexamples=_gathered([found for each in verdicts for found in each.counterexamples], parts),
+        counterexamples=_gathered([found for each in check_results for found in each.counterexamples], parts),
     )
 
 

@@ -110,4 +110,4 @@ def test_cutting_can_be_interrupted():
             raise OutOfTime
 
     with pytest.raises(OutOfTime):
-        Polytopes(around(nn.ReLU()), SQUARE, tick=tick)
+        Polytopes(around(nn.ReLU()), SQUARE, check_deadline=tick)

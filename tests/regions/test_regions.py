@@ -104,7 +104,7 @@ def test_faces_cover_a_convolutional_network(layer):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_faces_cover_the_patterns_that_rounding_makes_where_kinks_coincide(seed):
+def test_faces_cover_the_patterns_that_rounding_makes_where_breakpoints_coincide(seed):
     torch.manual_seed(seed)
     place, scales = 0.1 + float(torch.rand(())), torch.randn(3, 1)
     model = from_weights((scales.tolist(), (-place * scales[:, 0]).tolist()), ([[1, 1, 1]], None))
@@ -121,7 +121,7 @@ def test_kinks_that_coincide_only_before_rounding_are_covered_or_owned_up_to(kin
         part, inputs = lr.Polygons(square(1.7)[None], ANYTHING), grid(1.7, 34)
         # Which patterns rounding makes depends on the kernel and the batch. The search may miss one, and says so.
         missed = uncovered(model, part, inputs, slack=1e-6)
-        assert not len(missed) or Polytopes(model, part)._evaluation(["0.weight"]).kinks_coincide
+        assert not len(missed) or Polytopes(model, part)._evaluation(["0.weight"]).breakpoints_coincide
         assert len(missed) < len(inputs) / 30
         assert not len(uncovered(model, part, inputs.lerp(torch.randn_like(inputs).tanh(), 1e-3), slack=1e-6))
 
@@ -170,7 +170,7 @@ def test_small_chunks_and_nothing_kept_change_no_result(monkeypatch):
     def outputs():
         found = Polytopes(model, part).key_points(["2.bias"], part.requirement.bind(3, (3,)))
         values = torch.cat([found.samples.run(found.samples.parameters, batch) for _, batch in found.samples.chunks()])
-        return torch.cat([values, found.owners[:, None], found.winners[:, None]], 1).sort(0).values
+        return torch.cat([values, found.spec_index[:, None], found.winners[:, None]], 1).sort(0).values
 
     expected = outputs()
     monkeypatch.setitem(program._CHUNK_VALUES, "cpu", 200)

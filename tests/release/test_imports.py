@@ -10,26 +10,29 @@ from pathlib import Path
 import lightning_repair as lr
 
 PACKAGE = Path(lr.__file__).parent
-# A room may import itself and those on later lines.
-ROOMS = [
+# A subpackage may import itself and those on later lines.
+LAYERS = [
     {"__main__"},
     {"cli"},
     {"__init__"},
     {"plugin"},
     {"report"},
     {"files"},
-    {"rounds"},
+    {"pipeline"},
+    {"suite"},
     {"core"},
-    {"bounds"},
-    {"regions", "decoupling", "solving"},
+    {"evaluation"},
+    {"verification"},
+    {"bounds", "regions", "language"},
+    {"tracing", "decoupling", "solvers"},
     {"models"},
-    {"samples", "rows", "watch"},
+    {"samples", "rows", "deadline"},
     {"spec"},
     {"errors"},
 ]
-LEVELS = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}
+LEVELS = {subpackage: level for level, subpackages in enumerate(LAYERS) for subpackage in subpackages}
 ONLY_IN = {"pytorch_lightning": {"plugin", "cli", "files"}, "lightning": {"plugin"}, "hydra": {"cli", "files"}}
-ONLY_IN |= {solver: {"solving"} for solver in ("pulp", "highspy", "daqp")} | {"unittest": set()}
+ONLY_IN |= {solver: {"solvers"} for solver in ("pulp", "highspy", "daqp")} | {"unittest": set()}
 
 
 def _name(path):
@@ -53,14 +56,16 @@ def imported(module):
 GRAPH = {module: set(imported(module)) for module in FILES}
 
 
-def room(module):
+def subpackage(module):
     return [*module.split("."), "__init__"][1]
 
 
-def test_rooms_import_only_those_below():
+def test_subpackages_import_only_those_below():
     pairs = [(module, other) for module in GRAPH for other in GRAPH[module] & FILES.keys()]
     assert len(pairs) > len(FILES)
-    assert not [(a, b) for a, b in pairs if room(a) != room(b) and LEVELS[room(a)] >= LEVELS[room(b)]]
+    assert not [
+        (a, b) for a, b in pairs if subpackage(a) != subpackage(b) and LEVELS[subpackage(a)] >= LEVELS[subpackage(b)]
+    ]
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -68,9 +73,9 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(order) == FILES.keys()
 
 
-def test_libraries_stay_in_their_rooms():
+def test_libraries_stay_in_their_subpackages():
     uses = {(module, other.partition(".")[0]) for module in GRAPH for other in GRAPH[module]}
-    assert not [(module, name) for module, name in uses if name in ONLY_IN and room(module) not in ONLY_IN[name]]
+    assert not [(module, name) for module, name in uses if name in ONLY_IN and subpackage(module) not in ONLY_IN[name]]
 
 
 _LOADED = """

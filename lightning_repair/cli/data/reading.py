@@ -11,12 +11,12 @@ from .splits import Sets, read_sets
 
 
 def read_data(
-    settings: Settings, file: ModelFile, watch: Stopwatch, patch: Patch | None = None
+    settings: Settings, file: ModelFile, deadline: Stopwatch, patch: Patch | None = None
 ) -> tuple[Sets, Properties, FileEvaluator]:
     """The sets, the properties, and a judge of the model with `patch` applied."""
-    sets, properties = read_sets(settings, file, watch.say), Properties.read(settings, file)
+    sets, properties = read_sets(settings, file, deadline.say), Properties.read(settings, file)
     example = sets.repair[0].head(2) if sets.repair else properties.parts[0].corners[:2].to(file.dtype)
-    judge = FileEvaluator(file, settings, example, patch, sets.classes, watch.say, keeps_relu=bool(properties))
+    judge = FileEvaluator(file, settings, example, patch, sets.classes, deadline.say, keeps_relu=bool(properties))
     return fitted_to(judge, sets), properties, judge
 
 

@@ -28,10 +28,10 @@ _MLP_OUTPUT = re.compile(r"\.(mlp\.c_proj|down_proj|dense_4h_to_h|fc2|fc_out)$")
 _HARMFUL_RISE = 0.1  # of perplexity
 
 
-def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: Stopwatch) -> Exit:
+def run(settings: Settings, file: ModelFile, before: ModelFile | None, deadline: Stopwatch) -> Exit:
     """`before` is the baseline."""
     _check_settings(settings)
-    with watch.stage("reading"):
+    with deadline.stage("reading"):
         patch, sets = read_patch(settings), read_prompt_sets(settings)
         if unused := settings.data.unused():
             raise RepairError(f"{', '.join(unused)} would have no effect on these prompts. Leave that out.")
@@ -44,11 +44,11 @@ def run(settings: Settings, file: ModelFile, before: ModelFile | None, watch: St
         sets=(),
         notes=sets.notes,
         understood={**file.understood(), **sets.understood},
-        seconds=watch.seconds,
+        seconds=deadline.seconds,
     )
     if settings.mode == "repair":
-        return _repair(settings, file, hearing, patch, summary, watch)
-    return _verify(settings, file, before, hearing, patch, summary, watch)
+        return _repair(settings, file, hearing, patch, summary, deadline)
+    return _verify(settings, file, before, hearing, patch, summary, deadline)
 
 
 def _check_settings(settings: Settings) -> None:
@@ -72,7 +72,7 @@ def _repair(
     hearing: GenerationEvaluator,
     earlier: Patch | None,
     summary: Summary,
-    watch: Stopwatch,
+    deadline: Stopwatch,
 ) -> Exit:
     assert settings.output is not None
     model, options = file.module(), settings.repair
@@ -87,9 +87,9 @@ def _repair(
         name = choose_layer(model, layer, [name for name, _ in model.named_parameters()]).name
         summary = replace(summary, understood={**summary.understood, "Layer": name})
     announce_understood(summary.understood)
-    with watch.stage("preparing the reference"):
+    with deadline.stage("preparing the reference"):
         reference, note = hearing.reference(model)
-    with watch.stage("repairing"):
+    with deadline.stage("repairing"):
         result = repair(
             hearing.placed(model),
             hearing.specification,
@@ -101,7 +101,7 @@ def _repair(
             plain=True,
             max_change=options.max_change,
             time_limit=options.time_limit,
-            progress=watch.say,
+            progress=deadline.say,
         )
     conflicts = some_names([hearing.names[index] for index in result.conflicts if index < len(hearing.names)])
     summary = replace(
@@ -113,8 +113,8 @@ def _repair(
         weights=dict(model.named_parameters()),
     )
     with staged(settings.output) as folder:
-        written = _write(folder, file, result, settings, watch)
-        with watch.stage("measuring"):
+        written = _write(folder, file, result, settings, deadline)
+        with deadline.stage("measuring"):
             summary = replace(summary, sets=hearing.answers(model, written))
             outcome, figures = (
                 Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP,
@@ -136,11 +136,11 @@ def _default_layer(model: nn.Module) -> LayerChoice:
     return found[len(found) // 4] if found else None
 
 
-def _write(folder: Path, file: ModelFile, result: Result, settings: Settings, watch: Stopwatch) -> nn.Module | None:
+def _write(folder: Path, file: ModelFile, result: Result, settings: Settings, deadline: Stopwatch) -> nn.Module | None:
     """The repaired model as it is read back."""
     if result.model is None or (patch := result.patch) is None:
         return None
-    with watch.stage("exporting"):
+    with deadline.stage("exporting"):
         replace(patch, proof={**patch.proof, "margin": settings.repair.margin}).save(folder / "patch.safetensors")
         return file.write(folder, {name: result.model.get_parameter(name).detach() for name in patch.deltas}).module()
 
@@ -149,9 +149,9 @@ def _judged(summary: Summary, hearing: GenerationEvaluator, settings: Settings) 
     if wrong := _wrong(summary):
         message = f"A repair was found, but when it is read back {wrong} Raise repair.margin to absorb rounding."
         return Outcome.GAVE_UP, replace(summary, message=message)
-    if excess := exceeds_drawdown(summary, settings):
+    if violation := exceeds_drawdown(summary, settings):
         way_out = "No model was written. Try another repair.layer, a reference like the prompts, or keep=."
-        return Outcome.REJECTED, replace(summary, message=f"{excess} {way_out}")
+        return Outcome.REJECTED, replace(summary, message=f"{violation} {way_out}")
     proved = [f"{_claim(hearing)} The folder 'repaired' was read back to check it."]
     if hearing.sets.kept:
         proved.append(f"The {len(hearing.sets.kept):,} kept prompts go on as before, as far as the longest target.")
@@ -165,7 +165,7 @@ def _verify(
     hearing: GenerationEvaluator,
     patch: Patch | None,
     summary: Summary,
-    watch: Stopwatch,
+    deadline: Stopwatch,
 ) -> Exit:
     announce_understood(summary.understood)
     model, baseline = (patch.apply(file.module()), file.module()) if patch else (file.module(), None)
@@ -173,15 +173,15 @@ def _verify(
         if other.task != file.task or other.tokenizer.get_vocab() != file.tokenizer.get_vocab():
             raise RepairError(f"'{settings.baseline}' is no language model with the same tokens. Give the original.")
         baseline = other.module()
-    with watch.stage("measuring"):
+    with deadline.stage("measuring"):
         summary, figures = replace(summary, sets=hearing.answers(baseline, model)), dict[str, float]()
         if baseline is not None:
             summary, figures = _with_perplexity(summary, hearing, baseline, model)
     code, title, message = Exit.SUCCESS, "Verified", _claim(hearing)
     if wrong := _wrong(summary):
         code, title, message = Exit.VERIFICATION_FAILED, "Verification failed", wrong
-    elif excess := exceeds_drawdown(summary, settings):
-        code, title, message = Exit.TOO_MUCH_DRAWDOWN, "Too much drawdown", excess
+    elif violation := exceeds_drawdown(summary, settings):
+        code, title, message = Exit.TOO_MUCH_DRAWDOWN, "Too much drawdown", violation
     proved = [] if wrong else [_claim(hearing)]
     summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS, message=message, proved=proved)
     if settings.output is not None:

@@ -60,8 +60,10 @@ class Network:
         return scores
 
     def specification(self, parts: Sequence[Examples], margin: float) -> list[Points | Segments | Polygons]:
-        rivals = int(self._has_zero_rival(parts))
-        return [part.specification(margin, extra_rivals=rivals, before_relu=self.ends_in_relu) for part in parts]
+        competitors = int(self._has_zero_rival(parts))
+        return [
+            part.specification(margin, extra_competitors=competitors, before_relu=self.ends_in_relu) for part in parts
+        ]
 
     def usual_lead(self, inputs: Batch) -> float:
         """The median gap between the best score and the next, which says what a margin is worth."""

@@ -27,19 +27,19 @@ class _Options(Inequalities):
 
 class Counterexamples:
     def __init__(self, prover: BoxVerifier) -> None:
-        self.points, self.owners = prover.attack.lower[:0], prover.every[:0]
+        self.points, self.spec_index = prover.attack.lower[:0], prover.every[:0]
         self._most = max(2 * len(prover.every), min(_MOST, _MOST_VALUES // prover.width))
 
     def __len__(self) -> int:
-        return len(self.owners)
+        return len(self.spec_index)
 
-    def add(self, points: Tensor, owners: Tensor) -> None:
-        self.points, self.owners = torch.cat([self.points, points]), torch.cat([self.owners, owners])
+    def add(self, points: Tensor, spec_index: Tensor) -> None:
+        self.points, self.spec_index = torch.cat([self.points, points]), torch.cat([self.spec_index, spec_index])
 
     def forget_repeats(self) -> None:
         if len(self):
-            both = torch.cat([self.owners[:, None].double(), self.points.double()], 1).unique(dim=0)
-            self.points, self.owners = both[:, 1:].to(self.points), both[:, 0].long()
+            both = torch.cat([self.spec_index[:, None].double(), self.points.double()], 1).unique(dim=0)
+            self.points, self.spec_index = both[:, 1:].to(self.points), both[:, 0].long()
 
     def adopt(self, points: Tensor, prover: BoxVerifier) -> None:
         """Add those of these flat inputs that lie in a box and fail there."""
@@ -47,31 +47,31 @@ class Counterexamples:
         if points.shape[1:] != lower.shape[1:] or not len(points):
             return
         for some in points.to(lower).split(max(1, _MOST_VALUES // lower.numel())):
-            rows, owners = ((lower <= some[:, None]) & (some[:, None] <= upper)).all(2).nonzero().unbind(1)
+            rows, spec_index = ((lower <= some[:, None]) & (some[:, None] <= upper)).all(2).nonzero().unbind(1)
             if len(rows):
-                fails = prover.attack.excess(some[rows], owners) > 0
-                self.add(some[rows[fails]], owners[fails])
+                fails = prover.attack.violation(some[rows], spec_index) > 0
+                self.add(some[rows[fails]], spec_index[fails])
 
-    def excess(self, prover: BoxVerifier) -> Tensor:
-        return prover.attack.excess(self.points, self.owners) if len(self) else self.owners.double()
+    def violation(self, prover: BoxVerifier) -> Tensor:
+        return prover.attack.violation(self.points, self.spec_index) if len(self) else self.spec_index.double()
 
     def thin(self, prover: BoxVerifier) -> None:
         """Forget those that the model now passes most easily, beyond a fixed number."""
         if len(self) > self._most:
-            kept = self.excess(prover).topk(self._most).indices
-            self.points, self.owners = self.points[kept], self.owners[kept]
+            kept = self.violation(prover).topk(self._most).indices
+            self.points, self.spec_index = self.points[kept], self.spec_index[kept]
 
     def key_points(
         self, base: BoxVerifier, now: BoxVerifier, clauses: Clauses, margins: Tensor, parameters: tuple[str, ...]
     ) -> KeyPoints:
         """On the `base` model, with the option of each clause that the model `now` comes nearest to meeting."""
-        excess, options = clauses.take(self.owners).excesses(now.attack.outputs(self.points)).min(2)
-        worst = excess.topk(min(_CLAUSES, excess.shape[1])).indices
-        normals, limits = clauses.rows(self.owners.repeat_interleave(worst.shape[1]), worst.flatten())
+        violation, options = clauses.take(self.spec_index).excesses(now.attack.outputs(self.points)).min(2)
+        worst = violation.topk(min(_CLAUSES, violation.shape[1])).indices
+        normals, limits = clauses.rows(self.spec_index.repeat_interleave(worst.shape[1]), worst.flatten())
         each, option = torch.arange(len(limits), device=limits.device), options.gather(1, worst).flatten()
         a, b = normals[each, option].unflatten(0, worst.shape), limits[each, option].view_as(worst)
         several = ((limits > -torch.inf).sum(1) > 1).view_as(worst)
-        constraints = _Options(None, a.cpu(), (b - margins[self.owners, None]).cpu(), several.cpu())
+        constraints = _Options(None, a.cpu(), (b - margins[self.spec_index, None]).cpu(), several.cpu())
         inputs = self.points.view(-1, *base.part.lower.shape[1:])
         samples = base.runner.samples(inputs, parameters, scores=base.part.requirement.on_scores)
-        return KeyPoints(samples, self.owners.cpu(), None, constraints)
+        return KeyPoints(samples, self.spec_index.cpu(), None, constraints)

@@ -38,7 +38,9 @@ class _Repair:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._mendings = {at: CegisState(p, job.watch) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)}
+        self._mendings = {
+            at: CegisState(p, job.deadline) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)
+        }
         self._bounds: list[Cuts] = []
         self._easings = 0
         zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
@@ -59,15 +61,15 @@ class _Repair:
     def _move(self, coordinates: Tensor, change: Tensor) -> None:
         job = self._job
         self._coordinates, self._change, self._deltas = coordinates, change, job.deltas(change)
-        self._served = job.served(self._deltas, plain=True)
+        self._served = job.repaired_model(self._deltas, plain=True)
         self._parts = job.parts if job.is_affine else job.rebound(self._deltas)
         weights = {name: self._served.get_parameter(name).detach() for name in self._deltas}
         for mending in self._mendings.values():
             mending.serve(self._served, weights)
         others = [part for at, part in enumerate(self._parts) if at not in self._mendings]
-        verdicts = job.verdicts(others, self._served) if others else []
-        self._others_pass = job.passes(verdicts, None)
-        self._others_short = sum(float(verdict.excess.clamp(min=0).sum()) for verdict in verdicts)
+        check_results = job.check_results(others, self._served) if others else []
+        self._others_pass = job.passes(check_results, None)
+        self._others_short = sum(float(check_result.violation.clamp(min=0).sum()) for check_result in check_results)
 
     def _shortfall(self) -> float:
         return self._others_short + sum(mending.shortfall() for mending in self._mendings.values())
@@ -100,7 +102,7 @@ class _Repair:
     @cached_property
     def _weighting(self) -> Weighting:
         job, provers = self._job, [mending.original for mending in self._mendings.values()]
-        return job.weighting or sampled_weighting(provers, job.layer, job.watch, symmetric=job.norm.name != "l2")
+        return job.weighting or sampled_weighting(provers, job.layer, job.deadline, symmetric=job.norm.name != "l2")
 
     def _step(self, done: int) -> Result | None:
         """Move the weights, or say why that is no use."""
@@ -134,9 +136,9 @@ class _Repair:
                 keys.append(part.key_points(job.layer.parameters, iterating=not is_original))
                 continue
             base, now, known = own.original if is_original else own.prover, own.prover, own.witnesses
-            asked = (now.attack.clauses, own.margins) if aiming else (now.stated, 0 * own.margins)
+            asked = (now.attack.clauses, own.margins) if aiming else (now.user_properties, 0 * own.margins)
             keys.append(known.key_points(base, now, *asked, job.layer.parameters) if len(known) else None)
-        problem = Problem(parts, keys, job.layer, job.watch)
+        problem = Problem(parts, keys, job.layer, job.deadline)
         if aiming:
             problem.tighten(1.0)
             if not job.is_affine:
@@ -166,8 +168,8 @@ class _Repair:
     def _blocked(self) -> Result | None:
         """Only the user's own requirement at real inputs can prove that there is no repair."""
         job, problem = self._job, self._problem(aiming=False)
-        obstacle = job.search_over(problem.violated, None, None, problem.rounding).run() if job.is_affine else None
-        result = None if obstacle is None else outcomes.blocked(job, problem, obstacle)
+        certificate = job.search_over(problem.violated, None, None, problem.rounding).run() if job.is_affine else None
+        result = None if certificate is None else outcomes.blocked(job, problem, certificate)
         self._easings += 1
         if result is not None and (result.status is Status.INFEASIBLE or self._easings > _EASINGS):
             return result

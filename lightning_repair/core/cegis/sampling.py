@@ -21,7 +21,7 @@ from ...verification.boxes import SOME_AXES, BoxVerifier
 _DRAWN_VALUES = 1 << 26  # of nodes, in all the inputs that are drawn
 _MOST_DRAWN = 1 << 17
 _FEWEST_DRAWN = 1024
-_RIVALS = 4
+_COMPETITORS = 4
 _SMALLEST_PICTURE = 8
 _CLOSEST = 0.03  # of the inputs: the gap that this share of them is under counts as a near tie
 _ORDINARY = 10  # one kept input in this many is kept whatever its decision
@@ -71,7 +71,9 @@ def _moved_about(pictures: Tensor, count: int, generator: torch.Generator) -> Te
     return F.grid_sample(some.float(), grid.to(some.device), padding_mode="border", align_corners=False).to(some)
 
 
-def sampled_weighting(provers: Sequence[BoxVerifier], layer: Layer, watch: Deadline, *, symmetric: bool) -> Weighting:
+def sampled_weighting(
+    provers: Sequence[BoxVerifier], layer: Layer, deadline: Deadline, *, symmetric: bool
+) -> Weighting:
     """Weigh a change by how far it moves the gaps between the scores that decide."""
     generator = torch.Generator().manual_seed(0)
     alike: dict[tuple[object, ...], list[BoxVerifier]] = {}
@@ -81,11 +83,18 @@ def sampled_weighting(provers: Sequence[BoxVerifier], layer: Layer, watch: Deadl
     def reference(rest: Layer) -> Iterator[Samples]:
         return (_samples(group, rest, generator) for group in alike.values())
 
-    watch.say("sampling around the boxes")
-    with watch.phase("jacobians"):
+    deadline.say("sampling around the boxes")
+    with deadline.phase("jacobians"):
         ridge = _RIDGE if max(prover.attack.lower.shape[1] for prover in provers) <= SOME_AXES else RIDGE
         return weighting(
-            reference, layer, centred=False, affine=False, symmetric=symmetric, known={}, tick=watch.tick, ridge=ridge
+            reference,
+            layer,
+            centred=False,
+            affine=False,
+            symmetric=symmetric,
+            known={},
+            check_deadline=deadline.check,
+            ridge=ridge,
         )
 
 
@@ -135,10 +144,10 @@ def _deciding_signs(provers: Sequence[BoxVerifier], outputs: Tensor) -> list[flo
 
 def _near_ties(scores: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Inputs, drawn the likelier the closer a rival is to their best score, and that contest as a direction."""
-    top = scores.topk(min(_RIVALS + 1, scores.shape[1]))
+    top = scores.topk(min(_COMPETITORS + 1, scores.shape[1]))
     gaps = (top.values[:, :1] - top.values[:, 1:]).double().cpu()
     near = gaps[:, 0].quantile(_CLOSEST).clamp(min=1e-30)
     drawn = torch.multinomial((near / (gaps + near)).flatten().square(), count, True, generator=generator)
-    close, rival = (drawn // gaps.shape[1]).to(scores.device), (1 + drawn % gaps.shape[1]).to(scores.device)
-    pairs = torch.stack([top.indices[close, 0], top.indices[close, rival]], 1)
+    close, competitor = (drawn // gaps.shape[1]).to(scores.device), (1 + drawn % gaps.shape[1]).to(scores.device)
+    pairs = torch.stack([top.indices[close, 0], top.indices[close, competitor]], 1)
     return close, torch.zeros_like(scores[close]).scatter_(1, pairs, scores.new_tensor([1.0, -1.0]).expand(count, 2))

@@ -32,9 +32,9 @@ _AFTER_A_FAILURE = 1.5, 2000  # a search goes on to this many times its pieces, 
 
 
 class CegisState:
-    def __init__(self, part: CompiledProperty, watch: Deadline) -> None:
-        self._watch, self._generator = watch, torch.Generator().manual_seed(0)
-        self.original = self.prover = BoxVerifier(part.runner, part.part, part.constraints, watch)  # type: ignore[arg-type]
+    def __init__(self, part: CompiledProperty, deadline: Deadline) -> None:
+        self._deadline, self._generator = deadline, torch.Generator().manual_seed(0)
+        self.original = self.prover = BoxVerifier(part.runner, part.part, part.constraints, deadline)  # type: ignore[arg-type]
         self.witnesses = Counterexamples(self.prover)
         self._spreads = self._spread()
         self.margins = torch.zeros_like(self._spreads)
@@ -51,19 +51,19 @@ class CegisState:
     @property
     def is_exhausted(self) -> bool:
         """Whether, with no time limit, the proofs have had about as much work together as `verify` would give one."""
-        return self._effort > _MOST_EFFORT and self._watch.remaining == torch.inf
+        return self._effort > _MOST_EFFORT and self._deadline.remaining == torch.inf
 
     def serve(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
         """From now on, judge this model, which has these values in the repaired parameters."""
-        self.prover, self._weights = self.original.serving(model), weights
+        self.prover, self._weights = self.original.with_model(model), weights
         self._misses, self._is_proved = {}, False
 
     def shortfall(self) -> float:
         """Zero when a proof is worth trying."""
-        excess = self.witnesses.excess(self.prover) + _ENOUGH * self.margins[self.witnesses.owners]
-        total = torch.zeros_like(self.margins).scatter_reduce_(0, self.witnesses.owners, excess, "amax")
+        violation = self.witnesses.violation(self.prover) + _ENOUGH * self.margins[self.witnesses.spec_index]
+        total = torch.zeros_like(self.margins).scatter_reduce_(0, self.witnesses.spec_index, violation, "amax")
         for leaves, needed in self._needs():
-            short = (needed.amax(1) - (1 - _ENOUGH) * self.margins[leaves.owners]).clamp(min=0)
+            short = (needed.amax(1) - (1 - _ENOUGH) * self.margins[leaves.spec_index]).clamp(min=0)
             total = torch.cat([total, short if leaves.known is None else short.nan_to_num().quantile(_MOST)[None]])
         return float(total.sum())
 
@@ -72,9 +72,9 @@ class CegisState:
         prover, known = self.prover, self.witnesses
         known.thin(prover)
         if len(known):
-            starts = worst_of_each(known.excess(prover), known.owners, max(1, _CLIMBED // len(prover.every)))
-            points, excess = prover.attack.climb(known.points[starts], known.owners[starts], first_step=0.02)
-            self._note(points, known.owners[starts], excess)
+            starts = worst_of_each(known.violation(prover), known.spec_index, max(1, _CLIMBED // len(prover.every)))
+            points, violation = prover.attack.climb(known.points[starts], known.spec_index[starts], first_step=0.02)
+            self._note(points, known.spec_index[starts], violation)
         self._note(*prover.suspects(prover.every, self._generator))
 
     def prove(self) -> bool:
@@ -83,17 +83,17 @@ class CegisState:
             return True
         prover, failed, first = self.prover, torch.zeros_like(self._whole), None
 
-        def found(points: Tensor, owners: Tensor, excess: Tensor) -> Tensor:
+        def found(points: Tensor, spec_index: Tensor, violation: Tensor) -> Tensor:
             nonlocal first
-            self._note(points, owners, excess)
-            failed[owners[excess > 0]] = True
+            self._note(points, spec_index, violation)
+            failed[spec_index[violation > 0]] = True
             first = first or (search.pieces if failed.any() else None)
             is_enough = first is not None and search.pieces > _AFTER_A_FAILURE[0] * first + _AFTER_A_FAILURE[1]
             return prover.every[failed & is_enough]
 
         def doubted(look: BoundResult) -> None:
             some = torch.randperm(len(look.pieces), generator=self._generator)[: _DOUBTS[0]].to(failed.device)
-            doubts.append(look.pieces[some[prover.free[look.pieces.owners[some]] <= FEW_AXES]])
+            doubts.append(look.pieces[some[prover.free[look.pieces.spec_index[some]] <= FEW_AXES]])
 
         doubts: deque[Subdomains] = deque(maxlen=_DOUBTS[1])
         search = prover.search(found, -self.margins, doubted)
@@ -122,28 +122,30 @@ class CegisState:
             (leaves, needed + overshoot * needed.clamp(min=0) * (leaves.known is None))
             for leaves, needed in self._needs()
         )
-        found = (leaves.cuts(self.original, self._weights, layer, needed, self._watch.tick) for leaves, needed in asked)
+        found = (
+            leaves.cuts(self.original, self._weights, layer, needed, self._deadline.check) for leaves, needed in asked
+        )
         return list(filter(None, found))
 
     def _spread(self) -> Tensor:
         prover = self.prover
-        points, owners = prover.samples(prover.every, self._generator)
-        excess = prover.attack.excess(points, owners).view(len(prover.every), -1).nan_to_num(0.0, 0.0, 0.0)
-        return excess.abs().median(1).values
+        points, spec_index = prover.samples(prover.every, self._generator)
+        violation = prover.attack.violation(points, spec_index).view(len(prover.every), -1).nan_to_num(0.0, 0.0, 0.0)
+        return violation.abs().median(1).values
 
     def _needs(self) -> Iterator[tuple[SubdomainBounds, Tensor]]:
         """The whole boxes and the slow pieces, with by how much each clause's bound should fall."""
         whole = SubdomainBounds(self.prover.every, Interval(*self.prover.box))[self._whole]
         for leaves in filter(None, (whole, self._slow)):
             if (key := leaves is whole) not in self._misses:
-                self._misses[key] = leaves.misses(self.original, self._weights, self._watch.tick)
-            yield leaves, self._misses[key] + self.margins[leaves.owners, None]
+                self._misses[key] = leaves.misses(self.original, self._weights, self._deadline.check)
+            yield leaves, self._misses[key] + self.margins[leaves.spec_index, None]
 
-    def _note(self, points: Tensor, owners: Tensor, excess: Tensor) -> None:
-        self._engage(failed := owners[excess > 0])
+    def _note(self, points: Tensor, spec_index: Tensor, violation: Tensor) -> None:
+        self._engage(failed := spec_index[violation > 0])
         self._bound_whole(failed[self.prover.free[failed] > SOME_AXES])
-        near = excess > -self.margins[owners]
-        self.witnesses.add(points[near], owners[near])
+        near = violation > -self.margins[spec_index]
+        self.witnesses.add(points[near], spec_index[near])
 
     def _keep_slow(self, doubts: Iterable[Subdomains], boxes: Tensor, far: float) -> None:
         """A bound is mostly loose through units that are off. Their weights are cheap, and no input shows them.
@@ -153,10 +155,10 @@ class CegisState:
         if not (some := [each for each in doubts if len(each)]):
             return
         pieces = Subdomains.join(some)
-        leaves = SubdomainBounds(pieces.owners, pieces.box, pieces.known)[torch.isin(pieces.owners, boxes)]
+        leaves = SubdomainBounds(pieces.spec_index, pieces.box, pieces.known)[torch.isin(pieces.spec_index, boxes)]
         if len(leaves):
-            misses = leaves.misses(self.original, self._weights, self._watch.tick).amax(1)
-            near = misses <= (far * self._spreads[leaves.owners]).clamp(min=misses.median())
+            misses = leaves.misses(self.original, self._weights, self._deadline.check).amax(1)
+            near = misses <= (far * self._spreads[leaves.spec_index]).clamp(min=misses.median())
             self._slow, self._misses = leaves[near], {}
 
     def _engage(self, boxes: Tensor) -> None:

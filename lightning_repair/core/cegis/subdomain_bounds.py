@@ -26,28 +26,33 @@ _TOGETHER = 16  # leaves with known ranges in one graph
 class SubdomainBounds:
     """Nothing is proved from these bounds. They only steer."""
 
-    owners: Tensor
+    spec_index: Tensor
     box: Interval
     known: Interval | None = None
     """The ranges of the activations' inputs when a search left them. Without these, they follow the weights."""
 
     def __len__(self) -> int:
-        return len(self.owners)
+        return len(self.spec_index)
 
     def __getitem__(self, index: Tensor) -> Self:
         box, known = (
             None if each is None else Interval(*(side[index] for side in each)) for each in (self.box, self.known)
         )
-        return type(self)(self.owners[index], box, known)  # type: ignore[arg-type]
+        return type(self)(self.spec_index[index], box, known)  # type: ignore[arg-type]
 
-    def misses(self, prover: BoxVerifier, weights: Mapping[str, Tensor], tick: Callable[[], None]) -> Tensor:
+    def misses(self, prover: BoxVerifier, weights: Mapping[str, Tensor], check_deadline: Callable[[], None]) -> Tensor:
         """`(leaves, clauses)`: by how much each bound misses, when the prover's model has these weights."""
         network = BoundedNetwork(prover.program, {name: value.double() for name, value in weights.items()})
-        groups = torch.arange(len(self), device=self.owners.device).split(max(1, _BATCH_VALUES // prover.width))
-        return torch.cat([self[some]._misses(prover, network, tick) for some in groups])
+        groups = torch.arange(len(self), device=self.spec_index.device).split(max(1, _BATCH_VALUES // prover.width))
+        return torch.cat([self[some]._misses(prover, network, check_deadline) for some in groups])
 
     def cuts(
-        self, prover: BoxVerifier, weights: Mapping[str, Tensor], layer: Layer, needed: Tensor, tick: Callable[[], None]
+        self,
+        prover: BoxVerifier,
+        weights: Mapping[str, Tensor],
+        layer: Layer,
+        needed: Tensor,
+        check_deadline: Callable[[], None],
     ) -> Cuts | None:
         """Rows that ask each bound to fall by what is `needed`, `(leaves, clauses)`: the worst, while there is room."""
         wanted = self._worst(needed, max(4, _ROW_VALUES // size_of(layer.shapes)))
@@ -58,7 +63,7 @@ class SubdomainBounds:
             for some in (
                 wanted.any(1).nonzero()[:, 0].split(1 if self.known is None else _TOGETHER) if wanted.any() else ()
             ):
-                own = self[some]._misses(prover, network, tick)
+                own = self[some]._misses(prover, network, check_deadline)
                 for miss, amount in (
                     zip(own[wanted[some]], needed[some][wanted[some]], strict=True) if own.requires_grad else ()
                 ):
@@ -81,15 +86,15 @@ class SubdomainBounds:
         top = needed.where(is_open, -torch.inf).flatten().topk(count).indices
         return torch.zeros_like(is_open).flatten().index_fill_(0, top, True).view_as(is_open)
 
-    def _misses(self, prover: BoxVerifier, network: BoundedNetwork, tick: Callable[[], None]) -> Tensor:
-        clauses, owners = prover.attack.clauses, self.owners
-        enclosure = CrownBounds(network, self.box, self.known, tighten=self.known is None, tick=tick)
-        is_used = (clauses.take(owners).limits < torch.inf).all(2).expand(len(owners), -1)
+    def _misses(self, prover: BoxVerifier, network: BoundedNetwork, check_deadline: Callable[[], None]) -> Tensor:
+        clauses, spec_index = prover.attack.clauses, self.spec_index
+        crown = CrownBounds(network, self.box, self.known, tighten=self.known is None, check_deadline=check_deadline)
+        is_used = (clauses.take(spec_index).limits < torch.inf).all(2).expand(len(spec_index), -1)
         place, clause = is_used.nonzero().unbind(1)
-        found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=owners.device)
+        found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=spec_index.device)
         if not len(place):
             return found
-        each = plain_misses(enclosure, clauses, owners[place], clause, place)
+        each = plain_misses(crown, clauses, spec_index[place], clause, place)
         if self.known is not None:  # as the search does
-            each = each.minimum(plain_misses(enclosure, clauses, owners[place], clause, place, enclosure.leaning(0.0)))
+            each = each.minimum(plain_misses(crown, clauses, spec_index[place], clause, place, crown.leaning(0.0)))
         return found.index_put((place, clause), each.amin(1).nan_to_num(torch.inf, torch.inf))

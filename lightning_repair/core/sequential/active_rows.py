@@ -18,7 +18,7 @@ from ...spec.constraints import Constraints, Ranking
 from ...verification.properties import CompiledProperty
 
 _WIDE = 64  # classes, beyond which an input's rivals make one row together
-_RIVALS = 16  # that take part in that row
+_COMPETITORS = 16  # that take part in that row
 _SOFTNESS = 0.25  # of the shortfall: how far behind the best rival another still counts
 _SLOTS = 16  # of one input, the worst first
 
@@ -31,11 +31,11 @@ class ActiveRows:
     rhs: Tensor
 
 
-def near_rows(part: CompiledProperty, layer: Layer, excess: Tensor, reach: float) -> Iterator[ActiveRows]:
-    """A chunk at a time, the slots that hold by less than `reach`. `excess` is that of each input's worst slot."""
+def near_rows(part: CompiledProperty, layer: Layer, violation: Tensor, reach: float) -> Iterator[ActiveRows]:
+    """A chunk at a time, the slots that hold by less than `reach`. `violation` is that of each input's worst slot."""
     keys = part.key_points(layer.parameters, iterating=True)
-    samples, constraints = keys.samples, keys.constraints or part.constraints.take(keys.owners)
-    near = (excess[keys.owners] > -reach).nonzero()[:, 0]
+    samples, constraints = keys.samples, keys.constraints or part.constraints.take(keys.spec_index)
+    near = (violation[keys.spec_index] > -reach).nonzero()[:, 0]
     for points in near.split(samples.chunk) if len(near) else ():
         batch = take(samples.inputs, points.repeat(2) if len(points) == 1 else points)
         graph = RecordedPass(samples, batch, layer, trusting=True)
@@ -51,13 +51,13 @@ def _slots(constraints: Constraints, outputs: Tensor, reach: float) -> tuple[Ten
     outputs = outputs.cpu().double()
     if (allowed := constraints.allowed) is not None:  # the allowed class that the model prefers now has to win
         constraints = constraints.choosing(torch.where(allowed, outputs, -torch.inf).argmax(1))
-    excess = constraints.excess(outputs)
+    violation = constraints.violation(outputs)
     if isinstance(constraints, Ranking) and outputs.shape[1] > _WIDE:
-        index = (excess.amax(1) > -reach).nonzero()[:, 0]
-        top = excess[index].topk(_RIVALS)
+        index = (violation.amax(1) > -reach).nonzero()[:, 0]
+        top = violation[index].topk(_COMPETITORS)
         weights = (top.values / (_SOFTNESS * top.values[:, :1].clamp(min=reach))).softmax(1)
-        normals = torch.stack([constraints.normals(index, rivals) for rivals in top.indices.T], 2)
+        normals = torch.stack([constraints.normals(index, competitors) for competitors in top.indices.T], 2)
         return index, top.values[:, 0], (normals @ weights[..., None])[..., 0]
-    top = excess.topk(min(_SLOTS, excess.shape[1]))
+    top = violation.topk(min(_SLOTS, violation.shape[1]))
     index, place = (top.values > -reach).nonzero().T
     return index, top.values[index, place], constraints.normals(index, top.indices[index, place])

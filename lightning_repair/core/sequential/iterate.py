@@ -17,9 +17,9 @@ class Iterate:
     change: Tensor
     parts: list[CompiledProperty]
     """Bound to the changed model."""
-    excess: Tensor
+    violation: Tensor
     """Each input's worst violation, counted through the parts."""
-    served: nn.Module | None
+    repaired_model: nn.Module | None
     """The model to return, if it has passed."""
 
     @classmethod
@@ -33,14 +33,16 @@ class Iterate:
     @classmethod
     def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Iterate":
         deltas = job.deltas(change)
-        parts, served = job.rebound(deltas), job.served(deltas, plain=True)
-        verdicts = job.verdicts(parts, served)
-        excess = torch.cat([verdict.excess for verdict in verdicts])
-        return cls(coordinates, change, parts, excess, served if job.passes(verdicts, tolerances) else None)
+        parts, repaired_model = job.rebound(deltas), job.repaired_model(deltas, plain=True)
+        check_results = job.check_results(parts, repaired_model)
+        violation = torch.cat([check_result.violation for check_result in check_results])
+        return cls(
+            coordinates, change, parts, violation, repaired_model if job.passes(check_results, tolerances) else None
+        )
 
     @property
     def shortfall(self) -> float:
-        return float(self.excess.clamp(min=0).sum())
+        return float(self.violation.clamp(min=0).sum())
 
     def by_part(self, values: Tensor) -> list[Tensor]:
         return list(values.split([len(part.part) for part in self.parts]))

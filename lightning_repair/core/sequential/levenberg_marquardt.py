@@ -35,22 +35,24 @@ _MOST_ROWS = 4000
 def suits(job: Job) -> bool:
     labels = all(p.constraints.margin is not None and not isinstance(p.part, Segments | Polygons) for p in job.parts)
     is_free = job.norm.name == "l2" and job.options.max_change is None
-    return labels and is_free and (job.layer.several or not all(isinstance(p.part, Points) for p in job.stated))
+    return (
+        labels and is_free and (job.layer.several or not all(isinstance(p.part, Points) for p in job.user_properties))
+    )
 
 
 def damped_steps(job: Job, trial: Iterate) -> Iterator[Iterate]:
     """The trial after each step, for as long as they make headway."""
     damping, shortfalls = _FIRST_DAMPING, [trial.shortfall]
-    cushion, exact = _CUSHION * _usual(trial), [0.0] * len(trial.parts)
+    tightening, exact = _CUSHION * _usual(trial), [0.0] * len(trial.parts)
     while 0 < trial.shortfall < np.inf:
-        if (coordinates := _step(job, trial, cushion, damping)) is None:
+        if (coordinates := _step(job, trial, tightening, damping)) is None:
             return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
         shares = _SHARES if trial.shortfall > _LAST * shortfalls[0] else (1.0, *_SHARES)
         for share in shares:
             moved = trial.moved(job, share * coordinates, share * change, exact)
-            before, after = (float((each.excess + cushion).clamp(min=0).sum()) for each in (trial, moved))
-            if after < _SLACK * before or moved.served is not None:
+            before, after = (float((each.violation + tightening).clamp(min=0).sum()) for each in (trial, moved))
+            if after < _SLACK * before or moved.repaired_model is not None:
                 break
         if not moved.shortfall < np.inf:
             return
@@ -62,18 +64,18 @@ def damped_steps(job: Job, trial: Iterate) -> Iterator[Iterate]:
             return
 
 
-def _step(job: Job, trial: Iterate, cushion: float, damping: float) -> Tensor | None:
+def _step(job: Job, trial: Iterate, tightening: float, damping: float) -> Tensor | None:
     """In the coordinates of which the norm is taken. None if no row can move a violation."""
-    rows, found, reach = Rows(job.layer.shapes), [], cushion + _REACH * _usual(trial)
-    weighting, ranked = job.weighting, trial.excess.sort(descending=True).values
+    rows, found, reach = Rows(job.layer.shapes), [], tightening + _REACH * _usual(trial)
+    weighting, ranked = job.weighting, trial.violation.sort(descending=True).values
     if len(ranked) > _MOST_ROWS:
         reach = min(reach, -float(ranked[_MOST_ROWS]))
-    with job.watch.phase("jacobians"):
-        for part, excess in zip(trial.parts, trial.by_part(trial.excess), strict=True):
-            for near in near_rows(part, job.layer, excess, reach):
-                job.watch.tick()
+    with job.deadline.phase("jacobians"):
+        for part, violation in zip(trial.parts, trial.by_part(trial.violation), strict=True):
+            for near in near_rows(part, job.layer, violation, reach):
+                job.deadline.check()
                 rows += near.rows if weighting is None else near.rows.weighted(weighting)
-                found.append(near.rhs + cushion)
+                found.append(near.rhs + tightening)
     if not found:
         return None
     rhs = torch.cat(found)
@@ -82,15 +84,15 @@ def _step(job: Job, trial: Iterate, cushion: float, damping: float) -> Tensor | 
         rows, rhs = rows.select(worst), rhs[worst]
     job.solver = "daqp"
     job.counts.update(rows=len(rhs), columns=rows.size, rounds=job.counts["rounds"] + 1)
-    with job.watch.phase("solver"):
-        gram = rows.gram(0, job.watch.tick)
+    with job.deadline.phase("solver"):
+        gram = rows.gram(0, job.deadline.check)
         unit, scale = float(gram.diagonal()[rhs > 0].mean()), float(rhs.max())
         if not 0 < unit < np.inf:
             return None
         damped = (gram / unit).numpy() + damping * np.eye(len(gram))
-        duals = shortest_lazily(damped, rhs.numpy() / scale, np.zeros(len(gram)), job.watch, cushion / scale / 4)
+        duals = shortest_lazily(damped, rhs.numpy() / scale, np.zeros(len(gram)), job.deadline, tightening / scale / 4)
         return None if duals is None else rows.combined(torch.from_numpy(duals) * (scale / unit))
 
 
 def _usual(trial: Iterate) -> float:
-    return float(trial.excess[trial.excess > 0].mean())
+    return float(trial.violation[trial.violation > 0].mean())

@@ -90,7 +90,7 @@ class Examples:
             for n in range(len(self))
         ]
 
-    def requirement(self, margin: float, *, extra_rivals: int = 0, before_relu: bool = False) -> Requirement:
+    def requirement(self, margin: float, *, extra_competitors: int = 0, before_relu: bool = False) -> Requirement:
         """In regression, `margin` is the share of the tolerance that is left unused."""
         assert self.labels is not None
         if self.meaning == "regression":
@@ -102,10 +102,10 @@ class Examples:
             return MultiLabel(self.labels, margin)
         if self.labels.ndim == 1:
             return Labels(self.labels, margin)
-        return AnyLabel(torch.nn.functional.pad(self.labels, (0, extra_rivals)), margin)
+        return AnyLabel(torch.nn.functional.pad(self.labels, (0, extra_competitors)), margin)
 
-    def specification(self, margin: float, *, extra_rivals: int = 0, before_relu: bool = False) -> Any:
-        requirement = self.requirement(margin, extra_rivals=extra_rivals, before_relu=before_relu)
+    def specification(self, margin: float, *, extra_competitors: int = 0, before_relu: bool = False) -> Any:
+        requirement = self.requirement(margin, extra_competitors=extra_competitors, before_relu=before_relu)
         if self.kind == "points":
             return Points(self.inputs, requirement)
         if self.kind == "segments":

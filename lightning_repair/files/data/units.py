@@ -25,13 +25,13 @@ class Units:
     _first: dict[str, Path] = field(default_factory=dict)
     """The first file that held each kind of values, for `check_consistent`."""
 
-    def read_images(self, paths: Sequence[Path], tick: Callable[[int], object]) -> tuple[Tensor, str]:
+    def read_images(self, paths: Sequence[Path], check_deadline: Callable[[int], object]) -> tuple[Tensor, str]:
         """The images as one batch, and what was done to them."""
         brightest: dict[Path, float] = {}
         counts = iter(range(len(paths)))
 
         def read(path: Path) -> Tensor:
-            tick(next(counts))
+            check_deadline(next(counts))
             decoded = decode(path, drops_alpha=self.model.drops_alpha)
             self._first.setdefault("16-bit" if decoded.is_deep else "8-bit", path)
             if decoded.image.mode != "F":

@@ -9,7 +9,7 @@ from .records import read_records
 from .table import LABEL_COLUMNS, Table, TableRow, fold
 from .workbook import read_workbook
 
-__all__ = ["LABEL_COLUMNS", "Row", "Table", "fold", "is_table", "is_text", "read_table"]
+__all__ = ["LABEL_COLUMNS", "Table", "TableRow", "fold", "is_table", "is_text", "read_table"]
 
 _DELIMITED = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data")
 _RECORDS = (".json", ".jsonl", ".ndjson")

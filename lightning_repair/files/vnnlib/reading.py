@@ -77,10 +77,15 @@ def _shapes(model: nn.Module, count: int) -> Iterator[tuple[int, ...]]:
 def _requirement(found: Property, runner: Runner) -> Requirement:
     """A softmax cannot be bounded, but a class that beats all others does so before it too."""
     a, b = torch.from_numpy(found.a), torch.from_numpy(found.b)
-    if runner.has_tail and runner.tail != "sigmoid" and a.shape[1:3] == (a.shape[3] - 1, 1) and not b.any():
+    if (
+        runner.has_output_activation
+        and runner.tail != "sigmoid"
+        and a.shape[1:3] == (a.shape[3] - 1, 1)
+        and not b.any()
+    ):
         labels, classes = a[:, 0, 0].argmax(1), torch.eye(a.shape[3]).to(a)
-        rivals = classes[labels][:, None] - a[:, :, 0]
-        is_one_each = ((rivals == 0) | (rivals == 1)).all() and (rivals.sum(2) == 1).all()
-        if is_one_each and torch.equal(rivals.sum(1), 1 - classes[labels]):
+        competitors = classes[labels][:, None] - a[:, :, 0]
+        is_one_each = ((competitors == 0) | (competitors == 1)).all() and (competitors.sum(2) == 1).all()
+        if is_one_each and torch.equal(competitors.sum(1), 1 - classes[labels]):
             return Labels(labels, margin=0.0)
     return Avoid(a, b)

@@ -17,7 +17,7 @@ from .batch_parsing import READER_HINT, by_name, is_batch, unreadable
 from .dataflow import SAME_ORDER, Node, Value
 from .observation import is_confirmed
 from .output_adapter import OutputAdapter
-from .probes import find_tail, untouched
+from .probes import find_output_activation, untouched
 from .step import Observed, RecordedStep
 
 _KEEPING_VERDICTS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
@@ -131,7 +131,9 @@ def _task(step: RecordedStep, observed: Observed) -> Task:
         own = subject.hooks.requirement is not None
         task = subject.task if own else subject.task.settled(scores, observed.labels)
         if (own or task.kind in ("binary", "multilabel")) and not ((scores < 0) | (scores > 1)).any():
-            task = replace(task, tail=find_tail(observed.route.dress(subject.copy()), observed.inputs, Hooks()))
+            task = replace(
+                task, tail=find_output_activation(observed.route.dress(subject.copy()), observed.inputs, Hooks())
+            )
         subject.guessed = task
     return subject.guessed
 

@@ -46,12 +46,12 @@ def observe(step: RecordedStep, witnesses: list[LossCall]) -> tuple[Observed, Ta
             continue
         if not witness.is_metric:
             is_confirmed(step, *found)
-        rivals = sum(standing(other) >= standing(witness) for other in witnesses)
-        if (rivals > 1 or place) and step.subject.hooks.read_output is None:
+        competitors = sum(standing(other) >= standing(witness) for other in witnesses)
+        if (competitors > 1 or place) and step.subject.hooks.read_output is None:
             makers = [value.node.function for value in witness.scores.lineage() if value.node is not None]
             names = [step.tape.scope.module_names[m] for m in makers if m in step.tape.scope.module_names]
             shape, part = tuple(found[0].scores.shape[1:]), (names and names[-1]) or "forward"
-            step.subject.warn_once(_SEVERAL, count=rivals, shape=shape, part=part)
+            step.subject.warn_once(_SEVERAL, count=competitors, shape=shape, part=part)
         return found
     if refusal is None or step.subject.hooks.read_output is not None:
         return None

@@ -51,7 +51,7 @@ class OutputAdapter:
     ending: str | None = field(default=None, compare=False)
 
     @property
-    def needs_plain(self) -> bool:
+    def needs_weight_update(self) -> bool:
         """A decoupled patch linearises `forward`. It proves nothing of another function of the same weights."""
         return self.program is not None or self.layout != "batch first" or self.offset != 0
 

@@ -12,7 +12,7 @@ from ...pipeline.hooks import Hooks, output_of
 from ...spec.batches import Batch, batch_size, map_tensors, take
 
 
-def find_tail(model: nn.Module, inputs: Batch, hooks: Hooks) -> str | None:
+def find_output_activation(model: nn.Module, inputs: Batch, hooks: Hooks) -> str | None:
     """The softmax, log-softmax or sigmoid that the model ends in."""
     few = map_tensors(torch.clone, take(inputs, slice(2)))
     with untouched(model), OutputActivationTracker() as tracker:

@@ -104,7 +104,7 @@ class RepairTarget:
             self.owner.patch = patch
 
     def plan(self, settings: CallbackSettings) -> CallbackSettings:
-        return replace(settings, plain=True) if self.route.needs_plain else settings
+        return replace(settings, plain=True) if self.route.needs_weight_update else settings
 
     def scoring_copy(self) -> nn.Module:
         """A working copy that returns the scores that validation judged."""

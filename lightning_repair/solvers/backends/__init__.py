@@ -25,18 +25,18 @@ class Auto:
     def name(self) -> str:
         return self._current.name
 
-    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
+    def solve(self, program: LinearProgram, deadline: Deadline) -> Solution:
         if not isinstance(self._current, Highs):
             if program.matrix.nnz <= _CBC_NONZEROS and self._seconds < _CBC_SECONDS:
                 start = time.monotonic()
                 try:
-                    return self._current.solve(program, watch)
+                    return self._current.solve(program, deadline)
                 except SolverFailure:
                     pass
                 finally:
                     self._seconds += time.monotonic() - start
             self._current = Highs()
-        return self._current.solve(program, watch)
+        return self._current.solve(program, deadline)
 
 
 def backend_maker(solver: Any) -> Callable[[], Backend]:

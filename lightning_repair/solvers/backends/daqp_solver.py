@@ -13,7 +13,7 @@ from .waiting import wait_for
 _UNBOUNDED = 1e30
 
 
-def shortest(gram: Vector, rhs: Vector, start: Vector, watch: Deadline) -> Vector | None:
+def shortest(gram: Vector, rhs: Vector, start: Vector, deadline: Deadline) -> Vector | None:
     """The `y ≥ 0` for which `Aᵀy` is the shortest Δ with `AΔ ≥ rhs`, given `AAᵀ`; None if DAQP finds none.
 
     Any `L` with `LLᵀ = AAᵀ` gives the same `y` as `A` does, so the width of the layer does not matter.
@@ -26,9 +26,11 @@ def shortest(gram: Vector, rhs: Vector, start: Vector, watch: Deadline) -> Vecto
     upper, kinds = np.full(len(rhs), _UNBOUNDED), np.zeros(len(rhs), dtype=np.intc)
     for warm in [{"dual_start": -start}, {}] if start.any() else [{}]:
         options = {"primal_tol": 1e-10, "sing_tol": 1e-13, "iter_limit": 1000 + 50 * len(rhs), **warm}
-        options["time_limit"] = min(max(0.0, watch.remaining) + 0.1, _UNBOUNDED)
-        _, _, flag, info = wait_for(partial(daqp.solve, None, None, factor, upper, rhs, kinds.copy(), **options), watch)
+        options["time_limit"] = min(max(0.0, deadline.remaining) + 0.1, _UNBOUNDED)
+        _, _, flag, info = wait_for(
+            partial(daqp.solve, None, None, factor, upper, rhs, kinds.copy(), **options), deadline
+        )
         if flag == 1:
             return np.maximum(-info["lam"], 0.0)
-        watch.tick()
+        deadline.check()
     return None

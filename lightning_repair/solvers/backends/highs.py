@@ -28,24 +28,24 @@ class Highs:
         self._columns: dict[int, Any] = {}
         self._rows: list[Any] = []
 
-    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
+    def solve(self, program: LinearProgram, deadline: Deadline) -> Solution:
         # The dual method flips many bounded columns in one step. Otherwise HiGHS takes the primal after new columns.
         options = {**_OPTIONS, "simplex_strategy": _DUAL if np.isfinite(program.upper).any() else _CHOOSE}
         if self._rows:
             try:
-                return self._run(program, watch, options)
+                return self._run(program, deadline, options)
             except SolverFailure:  # a basis can be too ill-conditioned to start from
                 self._rows = []
         try:
-            return self._run(program, watch, options)
+            return self._run(program, deadline, options)
         except SolverFailure:
-            return self._run(program, watch, {"output_flag": False})
+            return self._run(program, deadline, {"output_flag": False})
 
-    def _run(self, program: LinearProgram, watch: Deadline, options: dict[str, Any]) -> Solution:
+    def _run(self, program: LinearProgram, deadline: Deadline, options: dict[str, Any]) -> Solution:
         solver, matrix = highspy.Highs(), program.matrix
         for option, value in options.items():
             solver.setOptionValue(option, value)
-        solver.setOptionValue("time_limit", max(0.0, watch.remaining) + 0.1)
+        solver.setOptionValue("time_limit", max(0.0, deadline.remaining) + 0.1)
         rows, columns = matrix.shape
         shape = (columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0)
         limits = (program.cost, program.lower, program.upper, program.rhs, np.full(rows, np.inf))
@@ -58,12 +58,12 @@ class Highs:
             solver.setBasis(basis)
         solver.HandleUserInterrupt = True
         try:
-            wait_for(solver.run, watch, solver.cancelSolve)
+            wait_for(solver.run, deadline, solver.cancelSolve)
         finally:
             solver.HandleUserInterrupt = False  # the callback would keep the solver's memory alive
         status = solver.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
-            watch.tick()
+            deadline.check()
             raise SolverFailure(f"HiGHS stopped with the status '{solver.modelStatusToString(status)}'")
         basis, solution = solver.getBasis(), solver.getSolution()
         self._columns, self._rows = dict(zip(keys, basis.col_status, strict=True)), basis.row_status

@@ -30,20 +30,20 @@ class PulpBackend:
                 solver = pulp.PULP_CBC_CMD(msg=False, mip=False, options=["primalT 1e-9"])
         self._solver = solver
 
-    def solve(self, program: LinearProgram, watch: Deadline) -> Solution:
-        values, duals = self._run(program, watch)
+    def solve(self, program: LinearProgram, deadline: Deadline) -> Solution:
+        values, duals = self._run(program, deadline)
         if duals is None:  # some solvers, GLPK's command among them, report none
-            duals = self._run(_dual(program), watch)[0][: len(program.rhs)]
+            duals = self._run(_dual(program), deadline)[0][: len(program.rhs)]
         return Solution(values, duals)
 
-    def _run(self, program: LinearProgram, watch: Deadline) -> tuple[Vector, Vector | None]:
-        problem, variables, constraints = _build(program, watch)
+    def _run(self, program: LinearProgram, deadline: Deadline) -> tuple[Vector, Vector | None]:
+        problem, variables, constraints = _build(program, deadline)
         with tempfile.TemporaryDirectory(prefix="lightning-repair-", dir=_folder_without_spaces()) as folder:
             solver = self._solver
             if hasattr(solver, "tmpDir"):
                 solver = copy.copy(solver)
                 solver.tmpDir = folder
-            wait_for(lambda: problem.solve(solver), watch, lambda: _kill_processes_using(folder))
+            wait_for(lambda: problem.solve(solver), deadline, lambda: _kill_processes_using(folder))
         # PuLP calls a run that CBC cut short "Optimal" too; only the solution's status tells.
         if problem.status != pulp.LpStatusOptimal or problem.sol_status != pulp.LpSolutionOptimal:
             outcome = pulp.LpSolution.get(problem.sol_status, "no solution")
@@ -53,7 +53,7 @@ class PulpBackend:
         return values, None if all(dual is None for dual in duals) else np.array([dual or 0.0 for dual in duals])
 
 
-def _build(program: LinearProgram, watch: Deadline) -> tuple[Any, list[Any], list[Any]]:
+def _build(program: LinearProgram, deadline: Deadline) -> tuple[Any, list[Any], list[Any]]:
     problem = pulp.LpProblem("repair", pulp.LpMinimize)
     variables = [
         problem.add_variable(f"x{place}", low, None if high == np.inf else high)
@@ -62,7 +62,7 @@ def _build(program: LinearProgram, watch: Deadline) -> tuple[Any, list[Any], lis
     problem.setObjective(pulp.LpAffineExpression(zip(variables, program.cost.tolist(), strict=True)))
     matrix, constraints = program.matrix.tocsr(), []
     for row, rhs in enumerate(program.rhs.tolist()):
-        watch.tick()
+        deadline.check()
         span = slice(matrix.indptr[row], matrix.indptr[row + 1])
         terms = zip([variables[column] for column in matrix.indices[span]], matrix.data[span].tolist(), strict=True)
         constraints.append(pulp.LpConstraint(pulp.LpAffineExpression(terms), pulp.LpConstraintGE, f"r{row}", rhs))

@@ -14,7 +14,7 @@ _POLL_SECONDS = 0.05
 _STOP_POLLS = 10
 
 
-def wait_for(work: Callable[[], T], watch: Deadline, stop: Callable[[], None] = lambda: None) -> T:
+def wait_for(work: Callable[[], T], deadline: Deadline, stop: Callable[[], None] = lambda: None) -> T:
     """Run `work` in a thread. On the deadline or Ctrl-C, call `stop`, and abandon the thread if it will not end."""
     results: list[T] = []
     errors: list[BaseException] = []
@@ -28,11 +28,11 @@ def wait_for(work: Callable[[], T], watch: Deadline, stop: Callable[[], None] = 
         finally:
             done.set()
 
-    watch.tick()
+    deadline.check()
     try:
         threading.Thread(target=run, name="lightning-repair-solver", daemon=True).start()
         while not done.wait(_POLL_SECONDS):
-            watch.tick()
+            deadline.check()
     except BaseException:
         for _ in range(_STOP_POLLS):
             stop()
