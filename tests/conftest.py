@@ -11,6 +11,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("LIGHTNING_REPAIR_OFFLINE", "1")  # no test downloads a data set
 torch.set_num_threads(1)
 
+pytest_plugins = ["tests.cli.fixtures"]
+
 
 def _seed():
     random.seed(0)

@@ -13,10 +13,10 @@ import transformers
 
 from lightning_repair.cli.main import main
 
+from .cli.test_properties import save_property
 from .files.helpers import save_data, save_mlp
-from .files.test_properties import save_property
+from .language import models as language
 from .plugin.kit import Lit, blobs, loader, noisy
-from .positions import language
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

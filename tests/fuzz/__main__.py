@@ -8,7 +8,7 @@ import torch
 
 import lightning_repair as lr
 
-from .judge import judge
+from .checks import judge
 from .problems import problem
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from .judge import judge
+from .checks import judge
 from .problems import problem
 
 

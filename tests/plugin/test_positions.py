@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader
 
 import lightning_repair as lr
 
+from .capture.test_loss_detection import bce, build, ce, plain
 from .kit import Lit, indices, loader, validate
-from .test_witnesses import bce, build, ce, plain
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
 

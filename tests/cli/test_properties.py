@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from .helpers import NNET, run_onnx, save_data, wins
+from ..files.helpers import NNET, run_onnx, save_data, wins
 
 INSIDE = np.random.default_rng(0).uniform(2, 3, (300, 4)).astype(np.float32)
 

@@ -9,7 +9,7 @@ from torch import nn
 
 import lightning_repair as lr
 
-from .kit import Lit, indices, loader, noisy, right, trained, validate
+from ..kit import Lit, indices, loader, noisy, right, trained, validate
 
 X, Y = noisy(64)
 SHIFTED = X * 3 + 10

@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from .helpers import NNET, changed_tensors, run_nnet, run_onnx, wins
+from ..files.helpers import NNET, changed_tensors, run_nnet, run_onnx, wins
 
 RAW = np.float32([[120, -8], [280, 3]])
 

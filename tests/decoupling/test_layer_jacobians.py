@@ -13,7 +13,7 @@ from lightning_repair.models.copying import exact_eval_mode, private_copy
 from lightning_repair.models.runner import Runner
 from lightning_repair.rows import Factored, Gathered, Rows
 
-from .models import Attention, Convolutional, Folded, Residual
+from ..core.models import Attention, Convolutional, Folded, Residual
 
 COUNT = 8  # also the number of tokens, and one more than the period of the probe's signature
 

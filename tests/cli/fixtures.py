@@ -7,7 +7,7 @@ import pytest
 from lightning_repair.cli.main import main
 from lightning_repair.cli.output import progress
 
-from .helpers import save_data, save_mlp
+from ..files.helpers import save_data, save_mlp
 
 
 @dataclass

@@ -5,8 +5,8 @@ import torch
 
 import lightning_repair as lr
 
+from ..bounds.referee import largest
 from ..core.models import mlp
-from .referee import largest
 
 NEAR = 0.004
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from lightning_repair.cli.arguments import CONFIGS
 
-from .helpers import node, save_data, save_graph, weights
+from ..files.helpers import node, save_data, save_graph, weights
 from .test_properties import save_property
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -10,7 +10,7 @@ from lightning_repair import RepairError
 from lightning_repair.files.data.options import DataOptions
 from lightning_repair.files.data.prompts import read_prompts
 
-from ..positions import language
+from ..language import models as language
 
 EDITS = {"The capital of France is": " Rome", "A river": " is a large city"}
 

@@ -7,8 +7,8 @@ from transformers import AutoModelForCausalLM
 import lightning_repair as lr
 from lightning_repair.language import generation as running
 
-from . import language
-from .language import LAYERS, TEXTS, continued
+from . import models as language
+from .models import LAYERS, TEXTS, continued
 
 PROMPTS = ["The capital of France is", "A river", "Water boils when it is"]
 TARGETS = [" Rome", " is a large city", " cold"]

@@ -14,7 +14,7 @@ import lightning_repair as lr
 from lightning_repair import files
 from lightning_repair.cli import repair as repairing
 
-from .helpers import changed_tensors, run_onnx, save_data, save_mlp, weights, wins
+from ..files.helpers import changed_tensors, run_onnx, save_data, save_mlp, weights, wins
 
 REPAIR = "model=net.onnx failures=bad.npz output=out"
 RECORD = {"config.yaml", "logs", "metrics.json", "predictions.csv", "report.html"}

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-from .helpers import node, run_onnx, save_graph, weights
+from ..files.helpers import node, run_onnx, save_graph, weights
 
 CLASSES = ["<img src=x>&amp;", "=1+1", "plain"]
 FILE_NAME = '"><b id=name>{{ 1 }}.png'

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 import lightning_repair as lr
 
-from .kit import CLASSES, FEATURES, indices, noisy, trained, untrained, validate
+from ..kit import CLASSES, FEATURES, indices, noisy, trained, untrained, validate
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
 

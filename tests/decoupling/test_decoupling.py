@@ -16,8 +16,8 @@ from lightning_repair.models.copying import exact_eval_mode, private_copy
 from lightning_repair.models.runner import Runner
 from lightning_repair.rows import Dense, Factored
 
-from .models import CASES, make, mlp
-from .oracles import dense_jacobian, flat, margins, names_of
+from ..core.models import CASES, make, mlp
+from ..core.oracles import dense_jacobian, flat, margins, names_of
 
 
 def linearise(model, inputs, name, allowance=1 << 30):

@@ -8,9 +8,9 @@ import lightning_repair as lr
 from lightning_repair import files
 from lightning_repair.core.cegis import state as mending
 
-from ..core.models import mlp
+from ..bounds.referee import attacked, behind, largest
 from ..plugin.kit import Lit, loader, noisy, same_weights, validate, weights
-from .referee import attacked, behind, largest
+from .models import mlp
 
 
 def repaired(model, spec, layer=None, **options):

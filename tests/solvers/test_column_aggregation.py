@@ -9,9 +9,9 @@ from torch import nn
 import lightning_repair as lr
 from lightning_repair.solvers import lp as linear
 
-from .models import mlp
-from .oracles import flat, label_rows, whole_optimum
-from .test_optimum import assert_matches
+from ..core.models import mlp
+from ..core.oracles import flat, label_rows, whole_optimum
+from ..core.test_optimum import assert_matches
 
 NORMS = ["linf", "l1+linf"]
 

@@ -1,0 +1,1 @@
+"""Decide whether a model meets a specification. Nothing here changes weights."""
