@@ -61,9 +61,8 @@ def _slice(box: Boxes, example: Tensor, models: dict[str, Outputs]) -> "Figure":
 
     first, free = next(iter(models.values())), (upper > lower).nonzero()[:1024, 0]
     ends = [point.repeat(len(free), 1).scatter(1, free[:, None], side[free, None]) for side in (lower, upper)]
-    axes = (
-        free[sum((violation(first, end) - violation(first, point)).abs() for end in ends).topk(2).indices].sort().values
-    )  # type: ignore[union-attr]
+    effects = torch.stack([(violation(first, end) - violation(first, point)).abs() for end in ends]).sum(0)
+    axes = free[effects.topk(2).indices].sort().values
     for zoom in _ZOOMS:
         reach = zoom * (upper - lower)[axes]
         low, high = (point[axes] - reach).maximum(lower[axes]), (point[axes] + reach).minimum(upper[axes])

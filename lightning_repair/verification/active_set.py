@@ -34,9 +34,9 @@ class ActiveSet:
         self._runner, self._inputs, self._positions, self._check_deadline = runner, inputs, positions, check_deadline
         self._count, self._grid = batch_size(inputs), positions.grid
         self._classes = max(2, self._grid.classes)
-        if runner.tail_axis not in (None, self._grid.axis + 1):
+        if runner.output_activation_axis not in (None, self._grid.axis + 1):
             raise RepairError(
-                f"The model ends in a softmax over axis {runner.tail_axis}, but the labels put the classes on axis "
+                f"The model ends in a softmax over axis {runner.output_activation_axis}, but the labels put the classes on axis "
                 f"{self._grid.axis + 1}. Mend class_axis, or the softmax."
             )
         self._judged = positions.judged.expand(self._count, -1)
