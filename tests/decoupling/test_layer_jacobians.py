@@ -167,7 +167,7 @@ def test_a_cholesky_factor_gives_the_same_l2_norm_as_the_symmetric_root(name):
         layer, samples, graph = recorded(model, inputs)
         rows = Rows(layer.shapes, [graph.factors(torch.arange(COUNT), torch.randn(COUNT, 3))])
         for symmetric in (False, True):
-            options = {"centred": True, "affine": False, "known": {}, "tick": lambda: None}
+            options = {"centred": True, "affine": False, "known": {}, "check_deadline": lambda: None}
             found = weighting(lambda _: [samples], layer, symmetric=symmetric, **options)
             z = torch.randn(rows.size).double()
             assert torch.allclose(rows.weighted(found).times(z), rows.times(found.change(z)))
