@@ -33,6 +33,8 @@ class RepairConfig:
     max_bytes: int = 2**30
     apply: bool = False
     max_drawdown: float | None = None
+    selection_share: float = 0.2
+    """The share of the samples that are not held out which forms the selection split, where one is needed."""
     gradual: bool = False
     """Choose the layers and the failures, and stop before harm, as `ModelRepair` does."""
 
@@ -57,6 +59,11 @@ class RepairConfig:
             raise RepairError(
                 "apply=True writes ordinary weights, but layer='auto' may choose a decoupled repair. Pass plain=True."
             )
+
+    @property
+    def uses_module_loss(self) -> bool:
+        """Whether the round needs the module's own validation loss."""
+        return self.gradual
 
     @property
     def selects(self) -> bool:
