@@ -1,10 +1,13 @@
 """What a repair returns."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import nn
 
+from ..evaluation.metrics import Metrics
 from .patch import Patch
 
 
@@ -47,3 +50,7 @@ class Result:
     """Seconds in `regions`, `jacobians`, `solver` and `other`, and their `total`."""
     counts: dict[str, int] = field(default_factory=dict)
     """`key_points` and `regions` of the problem; `rows` and `columns` that the solver saw; `rounds` of the search."""
+    metrics: Metrics | None = None
+    """After distillation: what the repair changed on the reference inputs that were held out."""
+    deployed: tuple[Callable[..., Any], ...] = field(default=(), repr=False)
+    """With `deploy=`: the model in each of those formats, as it was checked."""
