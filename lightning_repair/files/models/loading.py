@@ -10,14 +10,12 @@ from torch import nn
 
 from ...errors import RepairError
 from ..opening import existing_file
-from ..pytorch.checkpoints import WEIGHT_SUFFIXES, read_checkpoint
-from ..pytorch.weights import WeightsFile
-from ..pytorch.zoo import ZOO_PREFIXES, pretrained
 from .limits import check_input
 from .model_file import ModelFile
 from .nnet import NNetFile
 
-_SUFFIXES = (".onnx", ".nnet", *WEIGHT_SUFFIXES)
+_WEIGHT_SUFFIXES = (".bin", ".ckpt", ".pt", ".pth", ".safetensors", ".tar")  # PyTorch's examples write .pth.tar
+_SUFFIXES = (".onnx", ".nnet", *_WEIGHT_SUFFIXES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +73,11 @@ def _fix_shape(model: ModelFile, shape: tuple[int, ...]) -> None:
 def _open(source: str, options: ModelOptions) -> ModelFile:
     path = Path(source).expanduser()
     suffix = path.suffix.lower()
-    if source.startswith(ZOO_PREFIXES) and suffix not in _SUFFIXES and not path.exists():
-        return pretrained(source)
+    if suffix not in _SUFFIXES and not path.exists():
+        from ..pytorch.zoo import ZOO_PREFIXES, pretrained
+
+        if source.startswith(ZOO_PREFIXES):
+            return pretrained(source)
     if path.is_dir():
         _check_folder(path)
     if path.is_dir() or _is_hub_name(source):
@@ -92,12 +93,14 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
         return OnnxFile(path, options.output, options.tokenizer)
     if suffix == ".nnet":
         return NNetFile(path, options.units)
-    if suffix not in WEIGHT_SUFFIXES:
+    if suffix not in _WEIGHT_SUFFIXES:
         raise RepairError(
             f"'{path}' is not a known kind of model. Give {', '.join(_SUFFIXES)}, a save_pretrained folder, "
             "a hub name such as microsoft/resnet-50, timm/NAME or torchvision/NAME."
         )
     from ..pytorch.building import build
+    from ..pytorch.checkpoints import read_checkpoint
+    from ..pytorch.weights import WeightsFile
 
     checkpoint = read_checkpoint(path)
     architecture = build(checkpoint, target=options.target, config=options.config, args=options.args)

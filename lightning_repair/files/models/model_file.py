@@ -5,16 +5,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 from ...spec.batches import Batch
 from ..classes import Classes
 from ..data.examples import Examples
 from ..scaling import Scaling
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 Tokenize = Callable[[Sequence[str], Sequence[str] | None], Batch]
 """From texts, and the second texts of pairs, to one padded batch."""
@@ -40,7 +42,7 @@ class ModelFile(ABC):
     classes: Classes = Classes()
     task: str | None = None
     """`multilabel`, `regression`, `tagging` or `completions`, where the file says so."""
-    preprocess: Callable[[Image.Image], Tensor] | None = None
+    preprocess: "Callable[[Image.Image], Tensor] | None" = None
     """The model's own, if it has one."""
     drops_alpha = False
     """Whether the deployed model sees the colours under an image's transparent parts, rather than white."""
@@ -51,6 +53,8 @@ class ModelFile(ABC):
     """The fields of `ModelOptions` that have an effect on this model."""
     has_runtime = False
     """Whether the file is deployed in something other than PyTorch, whose word `run` gives."""
+    is_quantized = False
+    """Whether the file has quantised operators, whose rounding the module leaves out."""
     scaling: Scaling | None = None
     """From the data's units to the network's, where `prepare` has found that they differ."""
     export_units: str | None = None
@@ -65,8 +69,16 @@ class ModelFile(ABC):
         """Write `repaired*`, in which these parameters have new values, and read it back."""
 
     def run(self, inputs: Batch) -> Tensor:
-        """The flat outputs in the file's own runtime."""
+        """The flat outputs in the file's own runtime, as each input gets them when it is run alone."""
         raise NotImplementedError(f"{self.name} has no runtime of its own")
+
+    def batched_runs(self, inputs: Batch) -> list[Tensor]:
+        """The flat outputs for each of several ways to batch the inputs. It is empty unless batching matters."""
+        return []
+
+    def repairs_in_runtime(self, layer: str | Sequence[str] | None) -> bool:
+        """Whether this choice of layers is the last layer of a quantised file, which `repair_quantized` edits."""
+        return False
 
     @property
     def ends_in_sigmoid(self) -> bool:

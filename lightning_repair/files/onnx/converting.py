@@ -58,7 +58,7 @@ def convert(
         proto = runnable(proto)
         runtime = Runtime(proto, signature.inputs, [signature.scores])
         trials = _trials(runtime, shapes, example)
-    sizes = [runtime.batch] if runtime.batch else [2, 3]
+    sizes = [runtime.fixed_batch or 1] if runtime.fixed_batch or runtime.mixes_batch else [2, 3]
     del runtime
     probes = [take(trials[0][0], [number % _TRIED for number in range(size)]) for size in sizes]
 

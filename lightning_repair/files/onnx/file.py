@@ -1,8 +1,10 @@
 """An ONNX file as a model to repair."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from onnx import ModelProto
@@ -14,12 +16,13 @@ from ..classes import Classes
 from ..models.model_file import InputSpec, ModelFile
 from ..opening import explained
 from ..scaling import Scaling
-from .converting import Conversion, convert
-from .graph import before, producers
+from .graph import all_nodes, before, is_quantized, producers
 from .reading import read_proto
 from .runtime import Runtime, as_tensor, in_order
 from .signature import KEEP_VALUES, as_names, signature_of
-from .writing import with_weights
+
+if TYPE_CHECKING:
+    from .converting import Conversion
 
 _DECOUPLED_MARK = "lightning_repair.decoupled"
 _USUAL_SIDE, _USUAL_LENGTH = 224, 16  # for a free size, when there is no data: of an image, and of a sequence
@@ -45,6 +48,7 @@ class OnnxFile(ModelFile):
             self.classes = Classes.from_pairs([(name, n) for n, name in enumerate(names)], listed=len(names))
         if self.proto.producer_name == "skl2onnx" and signature.label is None:
             self.task = _scikit_learn_task(self.proto, signature.output)
+        self.is_quantized = any(is_quantized(node.op_type) for node in all_nodes(self.proto.graph))
         self._facts: dict[str, str] = {}
         if tokenizer is not None:
             from ..tokenizing import Tokens
@@ -58,8 +62,10 @@ class OnnxFile(ModelFile):
     def module(self, example: Batch | None = None) -> nn.Module:
         return self.conversion(example).module
 
-    def conversion(self, example: Batch | None = None) -> Conversion:
+    def conversion(self, example: Batch | None = None) -> "Conversion":
         """With no example: the last conversion, or at first one for a usual image or sequence."""
+        from .converting import convert  # checking points needs only onnxruntime, and starts sooner without this
+
         if self.is_decoupled:
             raise RepairError(
                 f"'{self.path}' is a decoupled repair, which can be verified on points but not taken apart again. "
@@ -106,6 +112,8 @@ class OnnxFile(ModelFile):
         return f"all before '{first}', as {conversion.obstacle} does not convert to PyTorch"
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "OnnxFile":
+        from .writing import with_weights
+
         proto = with_weights(self.proto, self.conversion().origins, weights)
         written = save_onnx(proto, folder, output=self.signature.output)
         written.tokenize = self.tokenize
@@ -113,9 +121,19 @@ class OnnxFile(ModelFile):
 
     def run(self, inputs: Batch) -> Tensor:
         """The flat scores that onnxruntime gives. An output that names the winner has to agree with them."""
+        with self._running(inputs):
+            return self._scores(self._runtime(inputs))
+
+    def batched_runs(self, inputs: Batch) -> list[Tensor]:
+        with self._running(inputs):
+            return [self._scores(values) for values in self._runtime.in_batches(inputs)]
+
+    def _running(self, inputs: Batch) -> AbstractContextManager[None]:
         shapes = ", ".join(str(tuple(tensor.shape[1:])) for tensor in tensors(inputs))
-        with explained(f"onnxruntime cannot run '{self.path}' on shape {shapes}", "Check the data."):
-            scores, *labels = (value.reshape(len(value), -1) for value in self._runtime(inputs))
+        return explained(f"onnxruntime cannot run '{self.path}' on shape {shapes}", "Check the data.")
+
+    def _scores(self, values: Sequence[np.ndarray]) -> Tensor:
+        scores, *labels = (value.reshape(len(value), -1) for value in values)
         if labels and labels[0].shape[1] == 1:
             self._check_labels(scores, as_names(labels[0][:, 0].tolist()))
         return as_tensor(scores)

@@ -1,6 +1,7 @@
 """Which values of an ONNX graph depend on which."""
 
-from collections.abc import Collection, Iterable, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -10,6 +11,19 @@ from onnx import GraphProto, NodeProto, helper, numpy_helper
 
 def attributes_of(node: NodeProto) -> dict[str, Any]:
     return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
+
+
+def all_nodes(graph: GraphProto) -> Iterator[NodeProto]:
+    """Every node, including those in branches and loop bodies."""
+    for node in graph.node:
+        yield node
+        for attribute in node.attribute:
+            yield from all_nodes(attribute.g)
+
+
+def is_quantized(operator: str) -> bool:
+    """Whether an operator quantises, dequantises or computes on quantised numbers."""
+    return re.search("[Qq]uant|^Q[A-Z]|Integer|NBits", operator) is not None
 
 
 def reads(node: NodeProto) -> list[str]:
