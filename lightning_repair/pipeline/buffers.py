@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -32,6 +33,9 @@ class Sample:
     scores: Tensor | None = None
     features: Tensor | None = None
     """The outputs that validation got, and the input of the last linear layer, where there was room to keep them."""
+    loss_key: str | None = None
+    loss_inputs: tuple[Tensor, ...] = ()
+    """Which of the module's losses applies to it, and its row of each tensor that this loss reads."""
     place: int | None = None
     whole: "Sample | None" = None
     """If this stands for one position only: its flat index, and the sample that it is in."""
@@ -39,6 +43,12 @@ class Sample:
     @property
     def origin(self) -> "Sample":
         return self.whole or self
+
+    @cached_property
+    def layout(self) -> str:
+        """Equal for samples that can share a batch."""
+        parts = self.inputs, self.label, self.loss_key, self.loss_inputs
+        return repr(map_tensors(lambda tensor: (tensor.shape, tensor.dtype), parts))
 
     def bare(self) -> "Sample":
         """Without what one validation computed for it."""
@@ -103,7 +113,7 @@ def alike(samples: Iterable[Sample]) -> list[list[Sample]]:
     """Groups of samples of one shape."""
     groups: dict[str, list[Sample]] = defaultdict(list)
     for sample in samples:
-        groups[repr(map_tensors(lambda t: (t.shape, t.dtype), (sample.inputs, sample.label)))].append(sample)
+        groups[sample.layout].append(sample)
     return list(groups.values())
 
 

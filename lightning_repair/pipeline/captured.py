@@ -3,20 +3,52 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, cast
+from typing import Any, Protocol, Self, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..spec.batches import Batch, map_tensors, take, tensors
-from .buffers import Sample, SampleBuffer, order_of
+from ..models.calling import to_model
+from ..spec.batches import Batch, Index, concatenate, map_tensors, take, tensors
+from .buffers import Sample, SampleBuffer, joined_labels, order_of
 from .config import RepairConfig
 from .hooks import Hooks
 from .split import Split
 from .tasks import Task
 
+MAIN_HEAD = "main"
+"""The name of the repaired output among the terms of a loss."""
+
 _SCORES_KEPT = 16 << 10  # bytes for one sample: a few thousand classes, but no map of them
 _SPARE_SHARE = 4  # scores and features may take a quarter as much again as the inputs
+
+
+class BatchLoss(Protocol):
+    """A module's loss for each of its heads, from the repaired scores and the other tensors that the loss reads."""
+
+    def __call__(
+        self, scores: Tensor, inputs: Sequence[Tensor], model: nn.Module, *, other_heads: bool
+    ) -> dict[str, Tensor]: ...
+
+
+@dataclass(frozen=True)
+class GroupLoss:
+    """The validation loss on one group of samples. Without the module's own, it is the usual loss for the task."""
+
+    own: BatchLoss | None
+    task: Task
+    inputs: tuple[Tensor, ...]
+
+    def __call__(
+        self, scores: Tensor, model: nn.Module, rows: Index = slice(None), other_heads: bool = True
+    ) -> dict[str, Tensor]:
+        """A differentiable scalar for each head. `scores` are those of `rows`, and `model` is the whole model."""
+        inputs = [tensor[rows.cpu() if isinstance(rows, Tensor) else rows] for tensor in self.inputs]
+        if self.own is None:
+            return {MAIN_HEAD: self.task.loss(scores, inputs[0].to(scores.device))}
+        return self.own(
+            scores, cast(tuple[Tensor, ...], to_model(model, tuple(inputs))), model, other_heads=other_heads
+        )
 
 
 @dataclass
@@ -40,6 +72,8 @@ class Captured:
     """What is left for scores and features."""
     checksums: Counter[int] = field(default_factory=Counter)
     """The sum of the keys of each loader that may be the same in every process."""
+    losses: dict[str, BatchLoss] = field(default_factory=dict)
+    """The module's own losses, by the samples' `loss_key`. They stay in the process that traced them."""
 
     @classmethod
     def empty(cls, plan: RepairConfig, loaders: Sequence[Any]) -> Self:
@@ -64,10 +98,12 @@ class Captured:
         task: Task,
         hooks: Hooks,
         features: tuple[str, Tensor] | None = None,
+        loss: tuple[str, tuple[Tensor, ...]] | None = None,
     ) -> None:
         """Sort one batch into the sets. An index of None marks a sampler's padding.
 
         `features` may name the last linear layer and give its input. A round checks them before it relies on them.
+        `loss` is a key in `losses`, and the tensors that this loss reads.
         """
         task = task if hooks.requirement is not None else task.settled(scores, labels)
         self.task, self.batch_size = task, max(self.batch_size, len(labels))
@@ -87,12 +123,24 @@ class Captured:
         size, key_list = sum(tensor[0].nbytes for tensor in tensors((inputs, labels))), keys.tolist()
         wanted = self._wanted(masks, loader, indices, key_list, size)
         extras, counts = self._extras(scores, features, len(wanted)), wrong.tolist()
+        loss_key, loss_inputs = loss or (None, ())
+        extras |= {"loss_key": loss_key, "loss_inputs": loss_inputs}
         with torch.inference_mode(False):
             for row, pools in wanted.items():
                 own, kept = _row((inputs, labels), row), _row(extras, row)
                 sample = Sample(loader, cast(int, indices[row]), key_list[row], size, *own, wrong=counts[row], **kept)
                 for pool in pools:
                     pool.extend([sample])
+
+    @property
+    def has_own_loss(self) -> bool:
+        return bool(self.losses)
+
+    def loss_on(self, group: Sequence[Sample]) -> GroupLoss:
+        """The validation loss on samples of one shape, such as a group from `alike`."""
+        own = None if group[0].loss_key is None else self.losses.get(group[0].loss_key)
+        inputs = (joined_labels(group),) if own is None else concatenate([sample.loss_inputs for sample in group])
+        return GroupLoss(own, self.task or Task(), inputs)
 
     def samples(self, name: str) -> list[Sample]:
         return self.pools[name].samples if name in self.pools else []
@@ -116,7 +164,7 @@ class Captured:
                     wanted[row].append(pool)
         return wanted
 
-    def _extras(self, scores: Tensor, features: tuple[str, Tensor] | None, count: int) -> dict[str, Tensor]:
+    def _extras(self, scores: Tensor, features: tuple[str, Tensor] | None, count: int) -> dict[str, Any]:
         """What can be kept beside `count` of a batch's samples, by the name of its field."""
         extras = {"scores": scores} if scores[0].nbytes <= _SCORES_KEPT else {}
         if features is not None and self.head in (None, features[0]) and features[1].shape[:1] == scores.shape[:1]:

@@ -11,7 +11,9 @@ from .captured import Captured
 
 def outline(own: Captured) -> Captured:
     """A capture without its tensors."""
-    return replace(own, pools={name: _refilled(pool, map(_bare, pool.samples)) for name, pool in own.pools.items()})
+    return replace(
+        own, losses={}, pools={name: _refilled(pool, map(_bare, pool.samples)) for name, pool in own.pools.items()}
+    )
 
 
 def agreed(outlines: list[Captured], rank: int) -> Captured:
@@ -62,7 +64,7 @@ def _copied_loaders(outlines: list[Captured], rank: int) -> set[int]:
 
 
 def _bare(sample: Sample) -> Sample:
-    return replace(sample, inputs=None, label=None, scores=None, features=None)  # type: ignore[arg-type]
+    return replace(sample, inputs=None, label=None, scores=None, features=None, loss_inputs=())  # type: ignore[arg-type]
 
 
 def _refilled(pool: SampleBuffer, samples: Iterable[Sample]) -> SampleBuffer:

@@ -10,15 +10,14 @@ from ..errors import RepairError
 from .config import RepairConfig
 from .hashing import share_of
 
-SELECTION_SHARE = 0.2
-"""Of the samples that are not held out, when a selection split is needed and no loader gives one."""
-
 
 @dataclass(frozen=True)
 class Split:
     roles: tuple[str, ...]
     holdout: float
     selects: bool
+    selection_fraction: float
+    """Of the samples that are not held out, the fraction in the selection split, if no loader gives that."""
 
     @classmethod
     def of(cls, plan: RepairConfig, names: Sequence[Any]) -> Self:
@@ -27,7 +26,7 @@ class Split:
         if "repair" not in roles and not plan.spec:
             raise RepairError("No validation loader has the role 'repair', so there is nothing to repair. Give it one.")
         measured_elsewhere = "generalization" in roles and "drawdown" in roles
-        return cls(roles, 0.0 if measured_elsewhere else plan.holdout, plan.selects)
+        return cls(roles, 0.0 if measured_elsewhere else plan.holdout, plan.selects, plan.selection_share)
 
     @property
     def has_one_source(self) -> bool:
@@ -61,7 +60,7 @@ class Split:
         held = share < self.holdout
         masks = {"generalization": held & failed, "drawdown": held} if self.holdout else {}
         if self.selects and "selection" not in self.roles:
-            masks["selection"] = share >= 1 - SELECTION_SHARE * (1 - self.holdout)
+            masks["selection"] = share >= 1 - self.selection_fraction * (1 - self.holdout)
         free = ~held & ~masks.get("selection", held)
         masks = {name: mask for name, mask in masks.items() if name not in self.roles}
         if "generalization" in masks and not self.has_one_source:

@@ -82,7 +82,7 @@ def by_name(model: nn.Module, inputs: Batch) -> dict[str, Any]:
         return dict(inputs)
     values = inputs if isinstance(inputs, tuple) else (inputs,)
     names = _positional_names(model)
-    return {names[place] if place < len(names) else str(place): value for place, value in enumerate(values)}
+    return {names[position] if position < len(names) else str(position): value for position, value in enumerate(values)}
 
 
 def unreadable(batch: Any, cause: str) -> RepairError:

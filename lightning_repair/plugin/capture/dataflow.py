@@ -94,9 +94,9 @@ class Node:
         leaves = [convert(leaf) if isinstance(leaf, Value) else leaf for leaf in self.leaves]
         return pytree.tree_unflatten(leaves, self.structure)
 
-    def argument(self, place: int, name: str, default: Any = None) -> Any:
+    def argument(self, position: int, name: str, default: Any = None) -> Any:
         args, kwargs = self.arguments()
-        return args[place] if place < len(args) else kwargs.get(name, default)
+        return args[position] if position < len(args) else kwargs.get(name, default)
 
     @property
     def rearranges(self) -> bool:

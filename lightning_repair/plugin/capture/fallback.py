@@ -18,9 +18,9 @@ from .dataflow import SAME_ORDER, Node, Value
 from .observation import is_confirmed
 from .output_adapter import OutputAdapter
 from .probes import find_output_activation, untouched
-from .step import Observed, RecordedStep
+from .step import EvaluatedBatch, RecordedStep
 
-_KEEPING_VERDICTS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
+_PRESERVING_PREDICTIONS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
 _UNCONFIRMED = (
     "Validation hands its scores to no loss or metric that the callback knows, and {doubt}. So the figures are about "
     "{scores} and the batch's labels, which may not be what validation judges. " + READER_HINT
@@ -31,57 +31,66 @@ _NO_LABELS = (
 )
 
 
-def guess(step: RecordedStep) -> tuple[Observed, Task]:
+def read_by_convention(step: RecordedStep) -> tuple[EvaluatedBatch, Task]:
     if isinstance(step.reading, RepairError):
         raise step.reading
-    subject, tape, model = step.subject, step.tape, uncompiled(step.subject.model)
-    as_read, labels = step.reading[0], tape.as_of(step.reading[1], tape.calls[0].time if tape.calls else 0)
-    derived = [value for node in tape.nodes for value in node.values if labels in value.lineage()]
-    uses = [node for node in (*tape.nodes, *tape.calls) if any(s.live is labels.live for s in node.sources)]
+    target, trace, model = step.target, step.trace, uncompiled(step.target.model)
+    as_read, labels = step.reading[0], trace.as_of(step.reading[1], trace.calls[0].time if trace.calls else 0)
+    derived = [value for node in trace.nodes for value in node.values if labels in value.lineage()]
+    uses = [node for node in (*trace.nodes, *trace.calls) if any(s.live is labels.live for s in node.sources)]
     # Labels that are compared with each other only say which samples belong together.
     pairs = any(v.made_by("eq", "ne") and v.live.shape == (len(labels.live),) * 2 != (1, 1) for v in derived)
     if (pairs or not uses) and id(labels.live) in step.tensors and _computes_a_loss(step):
         raise RepairError(_NO_LABELS)
 
-    inputs, scores, route = _from_calls(step, as_read, labels) or (step.as_given(as_read), None, OutputAdapter())
-    if scores is None and not subject.has_forward:
+    inputs, scores, adapter, traced = _from_calls(step, as_read, labels) or (
+        step.as_given(as_read),
+        None,
+        OutputAdapter(),
+        None,
+    )
+    if scores is None and not target.has_forward:
         raise RepairError(
             f"{type(model).__name__} has no forward, and its step shows no function from the batch's inputs to scores. "
             "Define one, or name the part that is that with submodule=."
         )
-    is_long = subject.hooks.read_batch is None and isinstance(step.batch, tuple | list) and len(step.batch) > 2
+    is_long = target.hooks.read_batch is None and isinstance(step.batch, tuple | list) and len(step.batch) > 2
     if is_long and len(tensors(inputs)) < len(tensors(as_read)):
         raise unreadable(step.batch, "forward is not given all but the last item, so the labels are not clear")
-    doubt = None if subject.is_wrapped or subject.hooks.read_batch else _doubt(step, uses, scores)
-    scores = output_of(_run(step, inputs), len(labels.live), subject.hooks) if scores is None else scores
+    doubt = None if target.is_wrapped or target.hooks.read_batch else _reason_to_warn(step, uses, scores)
+    scores = output_of(_run(step, inputs), len(labels.live), target.hooks) if scores is None else scores
 
     named, used = by_name(model, step.as_given(as_read)), by_name(model, inputs)
     keys = content_keys({name: value for name, value in named.items() if name in used} or named)
     rows, given = torch.arange(len(scores)), _final_labels(step, labels, derived).tensor.to(scores.device)
-    observed = Observed(inputs=inputs, labels=given, scores=scores, route=route, keys=keys, rows=rows, size=len(rows))
-    task = _task(step, observed)
-    if not is_confirmed(step, observed, task) and doubt:
-        subject.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if route.program is None else "the last call")
-    return observed, task
+    evaluated = EvaluatedBatch(
+        inputs=inputs, labels=given, scores=scores, adapter=adapter, keys=keys, rows=rows, size=len(rows), traced=traced
+    )
+    task = _task(step, evaluated)
+    if not is_confirmed(step, evaluated, task) and doubt:
+        target.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if adapter.program is None else "the last call")
+    return evaluated, task
 
 
-def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batch, Tensor | None, OutputAdapter] | None:
+def _from_calls(
+    step: RecordedStep, as_read: Batch, labels: Value
+) -> tuple[Batch, Tensor | None, OutputAdapter, Value | None] | None:
     """The inputs and scores of the call that the step ended on, if its rows are the batch's."""
-    tape, hooks, count = step.tape, step.subject.hooks, len(labels.live)
-    fed = {value for later in tape.calls for source in later.sources for value in source.lineage()}
-    last = [made for made in tape.calls if made.values and fed.isdisjoint(made.values)]
-    first_input = tape.as_of(tensors(as_read)[0])
+    trace, hooks, count = step.trace, step.target.hooks, len(labels.live)
+    fed = {value for later in trace.calls for source in later.sources for value in source.lineage()}
+    last = [made for made in trace.calls if made.values and fed.isdisjoint(made.values)]
+    first_input = trace.as_of(tensors(as_read)[0])
     made = next((made for made in last if first_input in made.sources), last[-1] if last else None)
     if made is None or step.rows_of(made.values[0])[0].tolist() != list(range(count)):
         return None
     output = None
     with suppress(RepairError):  # given the labels, a model may return its loss instead
         picked = main_output(made.result if hooks.read_output is None else hooks.read_output(made.result))
-        output = next((value for value in made.values if value.live is picked), None) or tape.value(picked)
-    if made.function is not step.subject.model or any(source.weights for source in made.sources):
+        output = next((value for value in made.values if value.live is picked), None) or trace.value(picked)
+    if made.function is not step.target.model or any(source.weights for source in made.sources):
         if output is None or not output.weights or (followed := step.follow(output, labels, count, None)) is None:
             return None
-        return followed[1], followed[0].scores(output.tensor, count, None), followed[0]
+        return followed[1], followed[0].scores(output.tensor, count, None), followed[0], output
     inputs = step.call_inputs(made, labels)
     if (
         inputs is None
@@ -90,58 +99,60 @@ def _from_calls(step: RecordedStep, as_read: Batch, labels: Value) -> tuple[Batc
     ):
         return None
     with suppress(RepairError):
-        return inputs, None if output is None else output_of(output.tensor, count, Hooks()), OutputAdapter()
-    return inputs, None, OutputAdapter()
+        return inputs, None if output is None else output_of(output.tensor, count, Hooks()), OutputAdapter(), output
+    return inputs, None, OutputAdapter(), None
 
 
 def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Value:
     """The classes that the step made of the labels and put aside, say for the end of the epoch."""
-    used = {source for node in step.tape.nodes for source in node.sources}
+    used = {source for node in step.trace.nodes for source in node.sources}
     like = labels.live.shape, torch.long
     ends = [v for v in derived if v not in used and not v.weights and (v.live.shape, v.live.dtype) == like]
     ends = [value for value in ends if not value.made_by("zero", "fill")]  # a buffer that is cleared holds none
-    return ends[0] if len(ends) == 1 and step.subject.hooks.read_batch is None else labels
+    return ends[0] if len(ends) == 1 and step.target.hooks.read_batch is None else labels
 
 
 def _computes_a_loss(step: RecordedStep) -> bool:
-    subject = step.subject
-    is_told = subject.task.kind != "auto" or subject.task.tolerance is not None
-    if is_told or subject.hooks.read_batch is not None or subject.hooks.requirement is not None:
+    target = step.target
+    is_told = target.task.kind != "auto" or target.task.tolerance is not None
+    if is_told or target.hooks.read_batch is not None or target.hooks.requirement is not None:
         return False
-    values = (value for node in step.tape.nodes for value in node.values)
+    values = (value for node in step.trace.nodes for value in node.values)
     return any(value.weights and not value.live.ndim and step.rows_of(value)[1] > 1 for value in values)
 
 
-def _doubt(step: RecordedStep, uses: list[Node], scores: Tensor | None) -> str | None:
-    if len(step.tape.calls) > 1:
+def _reason_to_warn(step: RecordedStep, uses: list[Node], scores: Tensor | None) -> str | None:
+    if len(step.trace.calls) > 1:
         return "it makes several calls of the model"
     if scores is None:
         return "its calls do not show what forward makes of the batch"
     if any(node.name not in (*SAME_ORDER, "module") for node in uses):
         return "it computes with the labels in a way of its own"
-    if any(node.name not in _KEEPING_VERDICTS for node in step.tape.nodes if any(s.weights for s in node.sources)):
+    if any(
+        node.name not in _PRESERVING_PREDICTIONS for node in step.trace.nodes if any(s.weights for s in node.sources)
+    ):
         return "it computes with the scores in a way of its own"
     return None
 
 
-def _task(step: RecordedStep, observed: Observed) -> Task:
+def _task(step: RecordedStep, evaluated: EvaluatedBatch) -> Task:
     """Told from the first batch, with whether its scores come out of a sigmoid."""
-    subject, scores = step.subject, observed.scores
-    if subject.guessed is None:
-        own = subject.hooks.requirement is not None
-        task = subject.task if own else subject.task.settled(scores, observed.labels)
+    target, scores = step.target, evaluated.scores
+    if target.guessed is None:
+        own = target.hooks.requirement is not None
+        task = target.task if own else target.task.settled(scores, evaluated.labels)
         if (own or task.kind in ("binary", "multilabel")) and not ((scores < 0) | (scores > 1)).any():
             task = replace(
-                task, tail=find_output_activation(observed.route.dress(subject.copy()), observed.inputs, Hooks())
+                task, tail=find_output_activation(evaluated.adapter.wrap(target.copy()), evaluated.inputs, Hooks())
             )
-        subject.guessed = task
-    return subject.guessed
+        target.guessed = task
+    return target.guessed
 
 
 def _run(step: RecordedStep, inputs: Batch) -> object:
     try:
-        with untouched(step.subject.model):
-            return call(step.subject.model, map_tensors(torch.clone, inputs))
+        with untouched(step.target.model):
+            return call(step.target.model, map_tensors(torch.clone, inputs))
     except (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError) as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise

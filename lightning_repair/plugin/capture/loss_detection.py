@@ -13,13 +13,13 @@ from .dataflow import Node, Value, rearranged
 _CLASS_LOSSES = ("cross_entropy", "nll_loss", "multi_margin_loss")
 _LOGIT_LOSSES = ("binary_cross_entropy_with_logits", "multilabel_soft_margin_loss")
 _DISTANCES = ("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss")
-_LOSSES = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", "kl_div", *_DISTANCES)
+LOSS_FUNCTIONS = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", "kl_div", *_DISTANCES)
 _COMPARISONS = ("eq", "ne", "not_equal")
 _THRESHOLDS = ("gt", "greater", "ge", "greater_equal")
 _PRODUCTS = ("mul", "imul", "and", "logical_and", "bitwise_and")
 _SOFTMAXES = ("softmax", "log_softmax")
 _METRIC_FAMILIES = tuple(f"torchmetrics.{n}" for n in ("classification", "regression", "segmentation", "text.perplex"))
-_SUM_SLACK = 0.01  # how far from 1 a row of probabilities may sum: bfloat16 keeps 8 bits
+_SUM_ATOL = 0.01  # how far from 1 a row of probabilities may sum: bfloat16 keeps 8 bits
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,18 +44,18 @@ def is_known_metric(module: nn.Module) -> bool:
     return any(base.__module__.startswith(_METRIC_FAMILIES) for base in type(module).__mro__)
 
 
-def may_judge(node: Node) -> bool:
+def compares_with_labels(node: Node) -> bool:
     if node.name in _COMPARISONS:
         return len(node.sources) == 2 and any(map(_decision, node.sources))
     if node.name == "add":  # the cell of a confusion matrix: label * classes + prediction
         has_row = any(source.made_by("mul", "rmul") and not source.weights for source in node.sources)
         return has_row and any(map(_decision, node.sources))
     if node.name == "gather":  # a cross-entropy written by hand
-        return _squashed(node.sources[0]).made_by(*_SOFTMAXES)
-    return node.name == "metric" or node.name in _LOSSES
+        return _before_log_or_exp(node.sources[0]).made_by(*_SOFTMAXES)
+    return node.name == "metric" or node.name in LOSS_FUNCTIONS
 
 
-def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall]:
+def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall]:
     """`logit_metrics` has, and gains, the binary metrics that are known to be given logits."""
     users: dict[Value, list[Node]] = defaultdict(list)
     for node in nodes:
@@ -63,7 +63,7 @@ def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall
             users[source].append(node)
     logits = {before_rearranging(node.sources[0])[0] for node in nodes if node.name in _LOGIT_LOSSES}
     seen = []
-    for node, found in _pairs(filter(may_judge, nodes)):
+    for node, found in _pairs(filter(compares_with_labels, nodes)):
         if node.values and node.values[0].live.numel() == found.labels.numel():
             found = replace(found, labels=_without_masked(found.labels, node.values[0], users))
         if node.name in (*_COMPARISONS, "add") or (node.name == "metric" and _decision(found.scores)):
@@ -77,12 +77,12 @@ def witnesses(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall
             seen.append(_of_loss(node, found))
     if not any(seen):  # a product may as well be a mask or a weighting, so it is the last resort
         seen = [_of_product(found) for _, found in _pairs(node for node in nodes if node.name in _PRODUCTS)]
-    return [witness for witness in seen if witness is not None]
+    return [loss_call for loss_call in seen if loss_call is not None]
 
 
-def other_verdicts(nodes: list[Node]) -> list[Tensor]:
+def other_comparisons(nodes: list[Node]) -> list[Tensor]:
     """Where the step found predictions equal to labels, though it is not known how the scores gave those."""
-    compared = (node for node in nodes if node.name == "eq" and not may_judge(node))
+    compared = (node for node in nodes if node.name == "eq" and not compares_with_labels(node))
     return [node.values[0].tensor for node, _ in _pairs(compared)]
 
 
@@ -109,15 +109,15 @@ def before_rearranging(value: Value) -> list[Value]:
     return steps
 
 
-def numbered(tensor: Tensor) -> Tensor:
+def flat_indices(tensor: Tensor) -> Tensor:
     """Each item's place in the flat tensor."""
     kind = torch.int32 if tensor.numel() < 2**31 else torch.int64
     return torch.arange(tensor.numel(), dtype=kind, device=tensor.device).view(tensor.shape)
 
 
-def scattered(labels: Tensor, places: Tensor, shape: torch.Size | list[int]) -> Tensor:
+def scattered(labels: Tensor, indices: Tensor, shape: torch.Size | list[int]) -> Tensor:
     flat = labels.new_full((math.prod(shape),), math.nan)
-    flat[places.flatten()] = labels.flatten()
+    flat[indices.flatten()] = labels.flatten()
     return flat.view(shape)
 
 
@@ -135,7 +135,7 @@ def _of_loss(node: Node, found: LossCall) -> LossCall | None:
 
 def _of_product(found: LossCall) -> LossCall | None:
     """Probabilities or decisions times labels, as in a cross-entropy with soft targets, a Dice loss or an overlap."""
-    start, labels = _squashed(found.scores), found.labels.abs()
+    start, labels = _before_log_or_exp(found.scores), found.labels.abs()
     if labels.shape != found.scores.live.shape or before_rearranging(found.origin)[0] in start.lineage():
         return None
     found = replace(found, labels=labels)
@@ -143,7 +143,7 @@ def _of_product(found: LossCall) -> LossCall | None:
         classes = start.live.shape[start.node.argument(1, "dim") or -1]
         for axis in (axis for axis, size in enumerate(labels.shape) if size == classes):
             totals = labels.sum(axis)
-            if totals.any() and (((totals - 1).abs() < _SUM_SLACK) | (totals == 0)).all():
+            if totals.any() and (((totals - 1).abs() < _SUM_ATOL) | (totals == 0)).all():
                 return _with_classes(found, axis)
     elif before_rearranging(found.origin)[0].node is None and ((labels == 0) | (labels == 1)).all():
         if start.made_by("sigmoid", "log_sigmoid") and found.scores.tensor.min() >= 0:
@@ -153,10 +153,10 @@ def _of_product(found: LossCall) -> LossCall | None:
     return None
 
 
-def _squashed(value: Value) -> Value:
+def _before_log_or_exp(value: Value) -> Value:
     """What a value was before it was rearranged, or taken to or from logarithms."""
     start = before_rearranging(value)[0]
-    return _squashed(start.source) if start.made_by("exp", "log") else start
+    return _before_log_or_exp(start.source) if start.made_by("exp", "log") else start
 
 
 def _of_metric(metric: nn.Module, found: LossCall, *, are_logits: bool) -> LossCall | None:
@@ -179,10 +179,10 @@ def _of_decision(found: LossCall) -> LossCall | None:
     assert made.node is not None
     if found.labels.numel() != found.scores.live.numel():
         return None
-    places = numbered(made.live)
+    indices = flat_indices(made.live)
     for step in steps:
-        places = rearranged(step, places)
-    labels = scattered(found.labels, places, made.live.shape)
+        indices = rearranged(step, indices)
+    labels = scattered(found.labels, indices, made.live.shape)
     found = replace(found, scores=made.node.sources[0], labels=labels, is_metric=True)
     if made.node.name in _THRESHOLDS or made.node.name == "round":
         return _with_threshold(found, float(made.node.argument(1, "other", 0.5)))
@@ -228,25 +228,25 @@ def _item_by_item(found: LossCall) -> LossCall | None:
     return replace(found, labels=found.labels.reshape(shape)) if found.labels.numel() == shape.numel() else None
 
 
-def _without_masked(labels: Tensor, verdicts: Value, users: dict[Value, list[Node]]) -> Tensor:
+def _without_masked(labels: Tensor, results: Value, users: dict[Value, list[Node]]) -> Tensor:
     """A step may take a loss or a comparison item by item, and mask the padding out of that."""
     counted = torch.zeros(labels.numel() + 1, dtype=torch.bool, device=labels.device)  # the last is for -1
-    waiting = [(verdicts, numbered(verdicts.live))]
+    waiting = [(results, flat_indices(results.live))]
     while waiting:
-        value, places = waiting.pop()
+        value, indices = waiting.pop()
         ends = not users[value]
         for node in users[value]:
-            masks = [source.tensor.to(places.device) for source in node.sources if not source.weights]
+            masks = [source.tensor.to(indices.device) for source in node.sources if not source.weights]
             if node.rearranges or node.name == "neg":
-                waiting += [(made, rearranged(made, places)) for made in node.values]
+                waiting += [(made, rearranged(made, indices)) for made in node.values]
             elif len(masks) == 1 and node.name in _PRODUCTS:
-                waiting.append((node.values[0], torch.where(masks[0] != 0, places, -1)))
+                waiting.append((node.values[0], torch.where(masks[0] != 0, indices, -1)))
             elif len(masks) == 1 and node.name == "masked_fill":
-                waiting.append((node.values[0], places.masked_fill(masks[0], -1)))
+                waiting.append((node.values[0], indices.masked_fill(masks[0], -1)))
             else:
                 ends = True
         if ends:
-            counted[places.flatten().to(labels.device)] = True
+            counted[indices.flatten().to(labels.device)] = True
     return labels.masked_fill(~counted[:-1].view(labels.shape), math.nan)
 
 

@@ -58,8 +58,8 @@ def patched_methods(
     with ExitStack() as undo:
         for module in modules:
             for name in methods:
-                vars(module)[name] = tap = _PatchedMethod(module, name, handler)
-                undo.callback(tap.remove)
+                vars(module)[name] = patch = _PatchedMethod(module, name, handler)
+                undo.callback(patch.remove)
         yield
 
 

@@ -18,7 +18,7 @@ from .method_patching import patched_methods
 from .replay import Replay
 
 # What `forward` may do to the scores that the step judged, without changing a verdict.
-_ENDINGS: dict[str | None, Callable[[Tensor, int], Tensor]] = {
+_ACTIVATIONS: dict[str | None, Callable[[Tensor, int], Tensor]] = {
     None: lambda scores, axis: scores,
     "softmax": torch.softmax,
     "log_softmax": torch.log_softmax,
@@ -29,15 +29,15 @@ _LAYOUTS: dict[str, Callable[[Tensor, int], Tensor]] = {
     "flat": lambda scores, count: scores.unflatten(0, (count, -1)),
     "time first": lambda scores, count: scores.transpose(0, 1),
 }
-_SLACK = {"cpu": 1e-3}  # of the largest score: well over float32's rounding when a batch changes size
-_DEVICE_SLACK = 1e-2  # TF32 keeps 10 bits
+_RTOL = {"cpu": 1e-3}  # of the largest score: well over float32's rounding when a batch changes size
+_DEVICE_RTOL = 1e-2  # TF32 keeps 10 bits
 
 
 @dataclass(frozen=True)
 class OutputAdapter:
     """By default, the main output of `forward`. Equality leaves out the inputs and the program."""
 
-    feed: str = field(default="call", compare=False)
+    input_source: str = field(default="call", compare=False)
     """Which of the inputs on offer it takes. The feed "program" goes with `program`."""
     program: Replay | None = field(default=None, compare=False)
     pick: Path | None = None
@@ -48,7 +48,7 @@ class OutputAdapter:
     """For an average of probabilities, whose own gradients vanish where the model is sure."""
     tail: str | None = None
     """The sigmoid that the scores come out of, if they are to be set against one half."""
-    ending: str | None = field(default=None, compare=False)
+    added_activation: str | None = field(default=None, compare=False)
 
     @property
     def needs_weight_update(self) -> bool:
@@ -63,19 +63,33 @@ class OutputAdapter:
     def batch_first(self, tensor: Tensor, count: int) -> Tensor:
         return _LAYOUTS[self.layout](tensor, count)
 
-    def scores(self, judged: Tensor, count: int, class_axis: int | None) -> Tensor:
+    def scores(self, step_scores: Tensor, count: int, class_axis: int | None) -> Tensor:
         """What a dressed copy gives where the step got `judged`."""
-        return self._finished(_ENDINGS[self.ending](self.batch_first(judged, count), class_axis or -1))
+        return self._finished(
+            _ACTIVATIONS[self.added_activation](self.batch_first(step_scores, count), class_axis or -1)
+        )
 
-    def dress(self, copy: nn.Module) -> nn.Module:
+    def step_scores(self, scores: Tensor) -> Tensor:
+        """The inverse of `scores`: what the step would hand to its loss, given the output of a wrapped copy."""
+        scores = scores.exp() if self.takes_log else scores + self.offset
+        if self.added_activation == "sigmoid":
+            scores = scores.logit(torch.finfo(scores.dtype).eps)
+        elif self.added_activation == "softmax":
+            scores = scores.clamp_min(torch.finfo(scores.dtype).tiny).log()
+        if self.layout == "batch first":
+            return scores
+        return scores.flatten(0, 1) if self.layout == "flat" else scores.transpose(0, 1).contiguous()
+
+    def wrap(self, copy: nn.Module) -> nn.Module:
         """Make a copy return the scores. Its parameters keep their names, so that a patch fits the user's module."""
         if (program := self.program) is not None:
             own = type(copy)
 
             def forward(model: nn.Module, *inputs: Tensor) -> Tensor:
-                return program.run(model, own.forward, inputs)
+                return program.run(model, inputs)[0]
 
-            copy.__class__ = type(own.__name__, (own,), {"forward": forward, "_undressed": own})
+            copy.__class__ = type(own.__name__, (own,), {"forward": forward, "_unwrapped": own})
+            vars(copy).pop("forward", None)  # DDP leaves the bound method on the instance, where it would hide ours.
         if self != OutputAdapter(tail=self.tail):
             copy.register_forward_hook(self, with_kwargs=True)
         return copy
@@ -93,7 +107,7 @@ class OutputAdapter:
 def unwrap(model: nn.Module) -> None:
     """Make a repaired copy behave as the user's class again."""
     for module in model.modules():
-        module.__class__ = vars(type(module)).get("_undressed", type(module))
+        module.__class__ = vars(type(module)).get("_unwrapped", type(module))
         for key in [key for key, hook in module._forward_hooks.items() if isinstance(hook, OutputAdapter)]:
             del module._forward_hooks[key], module._forward_hooks_with_kwargs[key]
 
@@ -102,24 +116,24 @@ def unwrap(model: nn.Module) -> None:
 class AdapterProbe:
     """Runs a copy on a few rows of a batch. That also shows whether a row's scores follow from that row alone."""
 
-    judged: Tensor
+    step_scores: Tensor
     count: int
     class_axis: int | None
     threshold: float | None
     """That of binary scores."""
     program: Replay
 
-    def find(self, copy: nn.Module, offers: Mapping[str, Batch]) -> OutputAdapter | None:
+    def find(self, copy: nn.Module, candidates: Mapping[str, Batch]) -> OutputAdapter | None:
         """The first route that gives the judged scores, from the inputs on offer."""
         rows = [0, 0, 1] if self.count == 2 else [0, self.count - 1]
-        for feed, inputs in offers.items():
-            start = OutputAdapter(feed, self.program if feed == "program" else None)
-            result, tracker = self._run(start.dress(copy), take(inputs, rows))
-            for route, output in self._readings(start, result):
+        for input_source, inputs in candidates.items():
+            start = OutputAdapter(input_source, self.program if input_source == "program" else None)
+            result, tracker = self._run(start.wrap(copy), take(inputs, rows))
+            for adapter, output in self._readings(start, result):
                 with suppress(IndexError, RuntimeError):  # a layout that does not fit
-                    expected = route.scores(self.judged, self.count, self.class_axis)
-                    if len(expected) == self.count and _close(route.batch_first(output, len(rows)), expected[rows]):
-                        return self._completed(route, getattr(tracker.tail(output), "kind", None))
+                    expected = adapter.scores(self.step_scores, self.count, self.class_axis)
+                    if len(expected) == self.count and _close(adapter.batch_first(output, len(rows)), expected[rows]):
+                        return self._completed(adapter, getattr(tracker.tail(output), "kind", None))
         return None
 
     def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, OutputActivationTracker]:
@@ -149,21 +163,23 @@ class AdapterProbe:
         with suppress(RepairError):
             outputs[None] = main_output(result)
         outputs.update(named_tensors(result).items())
-        endings = list(_ENDINGS) if self.threshold is None else [None, "sigmoid"] if self.threshold == 0 else [None]
-        for ending, layout, pick in product(endings, _LAYOUTS, outputs):
-            yield replace(start, pick=pick, layout=layout, ending=ending), outputs[pick]
+        activations = (
+            list(_ACTIVATIONS) if self.threshold is None else [None, "sigmoid"] if self.threshold == 0 else [None]
+        )
+        for added_activation, layout, pick in product(activations, _LAYOUTS, outputs):
+            yield replace(start, pick=pick, layout=layout, added_activation=added_activation), outputs[pick]
 
-    def _completed(self, route: OutputAdapter, tail: str | None) -> OutputAdapter:
-        if route.program is not None and self.class_axis is not None and (self.judged > 0).any():
-            totals = self.judged.sum(self.class_axis)
+    def _completed(self, adapter: OutputAdapter, tail: str | None) -> OutputAdapter:
+        if adapter.program is not None and self.class_axis is not None and (self.step_scores > 0).any():
+            totals = self.step_scores.sum(self.class_axis)
             is_whole = _close(totals, totals.mean().round().expand_as(totals))
-            return replace(route, takes_log=is_whole and bool((self.judged >= 0).all()))
-        threshold = 0.5 if route.ending == "sigmoid" else self.threshold
+            return replace(adapter, takes_log=is_whole and bool((self.step_scores >= 0).all()))
+        threshold = 0.5 if adapter.added_activation == "sigmoid" else self.threshold
         if self.threshold is None or not threshold:
-            return route
-        if threshold == 0.5 and tail == "sigmoid" and route.layout == "batch first":
-            return replace(route, tail=tail)
-        return replace(route, offset=threshold)
+            return adapter
+        if threshold == 0.5 and tail == "sigmoid" and adapter.layout == "batch first":
+            return replace(adapter, tail=tail)
+        return replace(adapter, offset=threshold)
 
 
 def _close(outputs: Tensor, expected: Tensor) -> bool:
@@ -171,6 +187,6 @@ def _close(outputs: Tensor, expected: Tensor) -> bool:
         return False
     device = expected.device.type
     kinds = [expected.dtype, *[torch.get_autocast_dtype(device)] * torch.is_autocast_enabled(device)]
-    slack = max(_SLACK.get(device, _DEVICE_SLACK), *(8 * torch.finfo(kind).eps for kind in kinds))
+    rtol = max(_RTOL.get(device, _DEVICE_RTOL), *(8 * torch.finfo(kind).eps for kind in kinds))
     size = float(expected.abs().nan_to_num(posinf=0.0).max())
-    return torch.allclose(outputs.to(expected), expected, rtol=0, atol=slack * size, equal_nan=True)
+    return torch.allclose(outputs.to(expected), expected, rtol=0, atol=rtol * size, equal_nan=True)

@@ -12,36 +12,36 @@ from torch import Tensor
 from ...errors import RepairError
 from ...models.calling import main_output
 from .dataflow import Node, Value, WeightUse, rearranged
-from .loss_detection import LossCall, logit, numbered, scattered
+from .loss_detection import LossCall, flat_indices, logit, scattered
 
 _SIGMOIDS = ("sigmoid", "expit", "special_expit")
 _SOFTMAXES = ("softmax", "log_softmax", "special_softmax", "special_log_softmax")
 _SCALINGS = ("mul", "rmul", "div", "truediv", "true_divide", "add", "radd")
 
 
-def judged_outputs(witnesses: Iterable[LossCall], calls: Iterable[Node]) -> list[LossCall]:
+def evaluated_outputs(loss_calls: Iterable[LossCall], calls: Iterable[Node]) -> list[LossCall]:
     """One witness for each output, the likeliest to be meant first."""
     main_outputs = set()
     for call in calls:
         with suppress(RepairError):
             main_outputs.add(id(main_output(call.result)))
     groups: dict[Value, list[LossCall]] = {}
-    for witness in map(_aligned, witnesses):
-        groups.setdefault(witness.scores, []).append(witness)
+    for loss_call in map(_aligned, loss_calls):
+        groups.setdefault(loss_call.scores, []).append(loss_call)
     merged = map(_merged, groups.values())
-    return sorted(merged, key=lambda w: (*standing(w), id(w.scores.live) in main_outputs), reverse=True)
+    return sorted(merged, key=lambda w: (*priority(w), id(w.scores.live) in main_outputs), reverse=True)
 
 
-def standing(witness: LossCall) -> tuple[bool, ...]:
+def priority(loss_call: LossCall) -> tuple[bool, ...]:
     """A student outranks its teacher, labels a reconstruction, and a metric an auxiliary loss."""
-    has_classes = witness.kind == "multiclass" or (witness.kind == "binary" and not witness.is_soft)
-    return witness.scores.weights is WeightUse.TRAINED, has_classes, witness.is_metric
+    has_classes = loss_call.kind == "multiclass" or (loss_call.kind == "binary" and not loss_call.is_soft)
+    return loss_call.scores.weights is WeightUse.TRAINED, has_classes, loss_call.is_metric
 
 
-def _aligned(witness: LossCall) -> LossCall:
+def _aligned(loss_call: LossCall) -> LossCall:
     """The same verdicts, stated of the earliest value that already decides them."""
-    steps, thresholds = [witness.scores], [witness.threshold]
-    while (node := steps[0].node) is not None and (node.rearranges or _keeps_verdicts(steps[0], witness)):
+    steps, thresholds = [loss_call.scores], [loss_call.threshold]
+    while (node := steps[0].node) is not None and (node.rearranges or _preserves_predictions(steps[0], loss_call)):
         # exp(logsigmoid(x)) is one sigmoid
         source = steps[0].source.source if steps[0].made_by("exp") and _is_sigmoid(steps[0]) else steps[0].source
         if not (source.weights and source.live.is_floating_point()):
@@ -49,24 +49,24 @@ def _aligned(witness: LossCall) -> LossCall:
         thresholds.insert(0, logit(thresholds[0]) if _is_sigmoid(steps[0]) and thresholds[0] else thresholds[0])
         steps.insert(0, source)
     for start, scores in enumerate(steps[:-1]):
-        places = reduce(lambda places, step: rearranged(step, places), steps[start + 1 :], numbered(scores.live))
-        if (carried := _carried_back(witness, places, scores.live.shape)) is not None:
+        indices = reduce(lambda indices, step: rearranged(step, indices), steps[start + 1 :], flat_indices(scores.live))
+        if (carried := _carried_back(loss_call, indices, scores.live.shape)) is not None:
             return replace(
-                witness, scores=scores, labels=carried[0], class_axis=carried[1], threshold=thresholds[start]
+                loss_call, scores=scores, labels=carried[0], class_axis=carried[1], threshold=thresholds[start]
             )
-    return witness
+    return loss_call
 
 
-def _keeps_verdicts(value: Value, witness: LossCall) -> bool:
+def _preserves_predictions(value: Value, loss_call: LossCall) -> bool:
     """Whether the step that made this value only squashes or scales the scores."""
     node = value.node
-    if node is None or len(node.sources) != 1 or witness.kind == "regression":
+    if node is None or len(node.sources) != 1 or loss_call.kind == "regression":
         return False
-    if witness.class_axis is None:
-        return _is_sigmoid(value) and 0 < witness.threshold < 1
+    if loss_call.class_axis is None:
+        return _is_sigmoid(value) and 0 < loss_call.threshold < 1
     if node.name in _SOFTMAXES:
         axis = node.argument(1, "dim")
-        return value.live.shape[-1 if axis is None else axis] == witness.scores.live.shape[witness.class_axis]
+        return value.live.shape[-1 if axis is None else axis] == loss_call.scores.live.shape[loss_call.class_axis]
     if node.name in _SCALINGS:
         return isinstance(number := node.argument(1, "other"), int | float) and number > 0
     return node.name in (*_SIGMOIDS, "log", "exp")
@@ -76,21 +76,21 @@ def _is_sigmoid(value: Value) -> bool:
     return value.made_by(*_SIGMOIDS) or (value.made_by("exp") and value.source.made_by("log_sigmoid"))
 
 
-def _carried_back(witness: LossCall, places: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
+def _carried_back(loss_call: LossCall, indices: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
     """The labels and the class axis in a tensor of `shape`, whose items the witness got from these `places`.
 
     None if the witness's classes are not one whole axis of it.
     """
-    if witness.class_axis is None:
-        return scattered(witness.labels, places, shape), None
-    classes = places.shape[witness.class_axis]
-    first, second = (places.narrow(witness.class_axis, item, 1) for item in (0, 1))
+    if loss_call.class_axis is None:
+        return scattered(loss_call.labels, indices, shape), None
+    classes = indices.shape[loss_call.class_axis]
+    first, second = (indices.narrow(loss_call.class_axis, item, 1) for item in (0, 1))
     for axis in range(-1, -len(shape) - 1, -1):
         stride = math.prod(shape[len(shape) + axis + 1 :])
         if shape[axis] == classes and (second - first == stride).all() and not (first // stride % classes).any():
             narrowed = list(shape)
             narrowed[axis] = 1
-            return scattered(witness.labels, first // (stride * classes) * stride + first % stride, narrowed), axis
+            return scattered(loss_call.labels, first // (stride * classes) * stride + first % stride, narrowed), axis
     return None
 
 

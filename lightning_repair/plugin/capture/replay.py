@@ -1,6 +1,6 @@
-"""The part of a validation step that leads from its inputs to its scores, in a form that runs on a copy."""
+"""Program slicing of a step's trace: the calls that lead to some of its values, in a form that runs on a copy."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,12 +11,6 @@ from torch.utils import _pytree as pytree
 from ...errors import RepairError
 from .dataflow import Node, Path, Value, named_tensors
 from .tracer import Scope
-
-NOT_INDEPENDENT = (
-    "The rows of this validation batch are not independent samples, as in a graph batch or one that is not batch "
-    "first: the scores depend on a tensor of shape {shape}, which has no row for each of {count} samples. "
-    "Only independent samples can be split, repaired and counted."
-)
 
 _RESHAPING = ("view", "reshape", "split")
 _SIZED = ("expand", "repeat", "arange", "zeros", "ones", "full", "empty", "new_zeros", "new_ones", "new_full")
@@ -52,37 +46,44 @@ class _Instruction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replay:
+    """A straight-line program of torch functions and module calls, which names modules and weights by their paths."""
+
     instructions: tuple[_Instruction, ...]
-    output: _ResultRef
+    outputs: tuple[_ResultRef, ...]
 
     @classmethod
     def cut(
-        cls, scores: Value, count: int, scope: Scope, batch: Collection[int], *, labels: Value | None
+        cls,
+        outputs: Sequence[Value],
+        count: int,
+        scope: Scope,
+        is_input: Callable[[Value], bool],
+        *,
+        given: Sequence[Value] = (),
+        is_constant: Callable[[Value], bool] = lambda value: False,
+        labels: Value | None = None,
     ) -> tuple[Self, list[Value]]:
-        """The program, and its inputs: the last values on the way that have a row for each sample and no weights.
+        """The program that computes `outputs` for a batch of `count` samples, and the inputs that it was cut at.
 
-        So whatever the step does to prepare a batch counts as done. `batch` has the ids of the batch's tensors.
-        Given `labels`, modules are called whole, with None for those; otherwise their insides are repeated.
+        The program takes the `given` values first, and then those inputs. With `labels`, modules are called whole,
+        with None in place of the labels. Otherwise the calls that were traced inside them are repeated.
         """
-        lineage = scores.lineage()
-        slots: dict[Value, Any] = dict.fromkeys(() if labels is None else set(labels.lineage()) - set(lineage))
+        needed = {value for output in outputs for value in output.lineage()}
+        slots: dict[Value, Any] = dict.fromkeys([*given, *(() if labels is None else set(labels.lineage()) - needed)])
         inputs: list[Value] = []
         makers: dict[Value, tuple[Node, Path]] = {}
-        waiting, first_use = [scores], min(value.time for value in lineage if value.weights and value.node)
+        waiting = list(outputs)
         while waiting:
             value = waiting.pop(0)
             if value in slots:
                 continue
-            slots[value], is_data = None, value.from_data and not value.weights
-            if is_data and value.live.shape[:1] == (count,):
-                _check_origin(value, first_use, batch)
+            slots[value] = None
+            if is_input(value):
                 inputs.append(value)
-            elif value.node is not None:
+            elif value.node is not None and not is_constant(value):
                 makers[value] = (labels and value.returned_by) or (value.node, value.path)
                 waiting += [leaf for leaf in makers[value][0].leaves if isinstance(leaf, Value)]
-            elif id(value.live) in batch:
-                raise RepairError(NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
-            elif id(value.live) in scope.tensor_names:
+            elif id(value.live) in scope.tensor_names and not is_constant(value):
                 slots[value] = _Weight(scope.tensor_names[id(value.live)])
             else:
                 with torch.inference_mode(False):
@@ -90,13 +91,25 @@ class Replay:
         inputs.sort(key=lambda value: value.lineage()[0].time)
         order = sorted({node for node, _ in makers.values()}, key=lambda node: node.time)
         slots |= {value: _ResultRef(order.index(node) + 1, path) for value, (node, path) in makers.items()}
-        slots |= {value: _ResultRef(0, (place,)) for place, value in enumerate(inputs)}
-        return cls(tuple(_instruction(node, slots, count, scope) for node in order), slots[scores]), inputs
+        slots |= {value: _ResultRef(0, (position,)) for position, value in enumerate([*given, *inputs])}
+        instructions = tuple(_instruction(node, slots, count, scope) for node in order)
+        return cls(instructions, tuple(slots[output] for output in outputs)), inputs
+
+    @property
+    def signature(self) -> str:
+        """Its calls and their arguments, without the tensors and the devices."""
+        return repr(
+            [
+                [getattr(function, "__name__", function)]
+                + [leaf for leaf in leaves if isinstance(leaf, _ResultRef | _Weight | _Size | int | float | slice)]
+                for function, leaves, *_ in self.instructions
+            ]
+        )
 
     @property
     def outline(self) -> tuple[Any, ...]:
         """The modules and functions that it calls."""
-        return *(instruction.function for instruction in self.instructions), self.output
+        return *(instruction.function for instruction in self.instructions), self.outputs
 
     @property
     def modules(self) -> list[str]:
@@ -115,8 +128,9 @@ class Replay:
         )
         return self.outline == other.outline and len(ours) == len(theirs) and all(map(_equal, ours, theirs))
 
-    def run(self, model: nn.Module, forward: Callable[..., Any], inputs: Sequence[Tensor]) -> Tensor:
-        """`forward` is the model's own, unbound."""
+    def run(self, model: nn.Module, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The outputs. If an `OutputAdapter` has wrapped `model`, this calls the user's own `forward`."""
+        forward = vars(type(model)).get("_unwrapped", type(model)).forward
         results = [named_tensors(tuple(inputs))]
 
         def given(leaf: Any) -> Any:
@@ -125,7 +139,9 @@ class Replay:
             if isinstance(leaf, _Weight):
                 owner, _, name = leaf.name.rpartition(".")
                 return getattr(model.get_submodule(owner), name)
-            return leaf.to(inputs[0].device) if isinstance(leaf, Tensor) else _sized(leaf, len(inputs[0]))
+            if isinstance(leaf, Tensor):  # This is a copy, since an instruction may write to it.
+                return leaf.to(inputs[0].device, copy=True)
+            return inputs[0].device if isinstance(leaf, torch.device) else _sized(leaf, len(inputs[0]))
 
         for function, leaves, structure, writes_first in self.instructions:
             args, kwargs = pytree.tree_unflatten(map(given, leaves), structure)
@@ -134,7 +150,7 @@ class Replay:
             else:
                 result = (model.get_submodule(function) if isinstance(function, str) else function)(*args, **kwargs)
             results.append(named_tensors(args[0] if writes_first else result))
-        return given(self.output)
+        return [given(output) for output in self.outputs]
 
 
 def _instruction(node: Node, slots: dict[Value, Any], count: int, scope: Scope) -> _Instruction:
@@ -147,23 +163,15 @@ def _instruction(node: Node, slots: dict[Value, Any], count: int, scope: Scope) 
                 " outside it, and judges that. Leave submodule out, and name a layer."
             )
         function = scope.module_names[function]
+    elif node.name in ("detach", "data"):  # A replay must pass gradients on.
+        function = Tensor.clone
     elif node.name in _SIZED or (node.name in _RESHAPING and node.sources[0].from_data):
         arguments = pytree.tree_map_only(torch.Size, tuple, pytree.tree_unflatten(leaves, structure))
         leaves, structure = pytree.tree_flatten(arguments)
-        first = next((place for place, leaf in enumerate(leaves) if type(leaf) is int and leaf), None)
+        first = next((position for position, leaf in enumerate(leaves) if type(leaf) is int and leaf), None)
         if first is not None and leaves[first] > 0 and leaves[first] % count == 0:
             leaves[first] = _Size(leaves[first] // count)
     return _Instruction(function, leaves, structure, node.name == "setitem")
-
-
-def _check_origin(value: Value, first_use: int, batch: Collection[int]) -> None:
-    """A tensor that turns up from nowhere once the model has run may be the model's own, left by a hook."""
-    start = value.lineage()[0]
-    if start.node is None and start.time > first_use and id(start.live) not in batch:
-        raise RepairError(
-            f"The scores that validation_step judges depend on a tensor of shape {tuple(start.live.shape)} that is "
-            "neither in the batch nor returned by a module. Compute the scores in forward."
-        )
 
 
 def _sized(leaf: Any, count: int) -> Any:

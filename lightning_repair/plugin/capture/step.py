@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -22,27 +23,34 @@ from .replay import Replay
 from .target import RepairTarget
 from .tracer import StepTracer
 
+_NOT_INDEPENDENT = (
+    "The rows of this validation batch are not independent samples, as in a graph batch or one that is not batch "
+    "first: the scores depend on a tensor of shape {shape}, which has no row for each of {count} samples."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Observed:
+class EvaluatedBatch:
     """A batch as validation judged it, batch first."""
 
     inputs: Batch
     labels: Tensor
     scores: Tensor
-    route: OutputAdapter
+    adapter: OutputAdapter
     keys: Tensor
     rows: Tensor
     """Which rows of the loader's batch these are: a step may sort or filter it."""
     size: int
     """How many rows that batch has."""
+    traced: Value | None
+    """The scores in the step's trace, if the step computed them itself."""
 
 
 class RecordedStep:
     """Make one before the step runs, since the step may change its batch."""
 
-    def __init__(self, subject: RepairTarget, tape: StepTracer, batch: Any) -> None:
-        self.subject, self.tape, self.batch, hooks = subject, tape, batch, subject.hooks
+    def __init__(self, target: RepairTarget, trace: StepTracer, batch: Any) -> None:
+        self.target, self.trace, self.batch, hooks = target, trace, batch, target.hooks
         self.tensors = {id(tensor): (path, tensor) for path, tensor in named_tensors(batch).items()}
         self.identity = (
             None if batch is None or not hooks.identify else map_tensors(Tensor.clone, hooks.identify(batch))
@@ -50,21 +58,21 @@ class RecordedStep:
         self.reading: tuple[Batch, Tensor] | RepairError
         """The inputs and labels by the user's reader or by convention."""
         try:
-            self.reading = read(batch, uncompiled(subject.model), hooks.read_batch)
+            self.reading = read(batch, uncompiled(target.model), hooks.read_batch)
         except RepairError as error:
             self.reading = error.with_traceback(None)
         for tensor in (*tensors(self.reading), *(tensor for _, tensor in self.tensors.values())):
-            tape.value(tensor)
+            trace.value(tensor)
 
     def has_given(self, value: Value) -> bool:
         return any(id(source.live) in self.tensors for source in value.lineage())
 
     def as_given(self, inputs: Any) -> Any:
-        return map_tensors(lambda tensor: self.tape.as_of(tensor).tensor, inputs)
+        return map_tensors(lambda tensor: self.trace.as_of(tensor).tensor, inputs)
 
     def call_inputs(self, call: Node, labels: Value | None) -> Batch | None:
         """A call's arguments as inputs of `forward`, without defaults, file names and, if given, the labels."""
-        signature, (args, kwargs) = signature_of(uncompiled(self.subject.model)), call.arguments(lambda v: v.live)
+        signature, (args, kwargs) = signature_of(uncompiled(self.target.model)), call.arguments(lambda v: v.live)
         spare = [] if labels is None else [value.live for value in before_rearranging(labels)]
         first = next(iter(tensors((args, kwargs))), None)
 
@@ -82,12 +90,12 @@ class RecordedStep:
             for name, item in signature.bind(*args, **kwargs).arguments.items():
                 parameter = signature.parameters[name]
                 if parameter.kind is inspect.Parameter.VAR_POSITIONAL:
-                    named |= {str(place): part for place, part in enumerate(item)}
+                    named |= {str(position): part for position, part in enumerate(item)}
                 elif tensors(item) or parameter.default is parameter.empty or item != parameter.default:
                     named |= item if parameter.kind is inspect.Parameter.VAR_KEYWORD else {name: item}
-            named = map_tensors(lambda tensor: self.tape.as_of(tensor, call.time).tensor, wanted(named))
+            named = map_tensors(lambda tensor: self.trace.as_of(tensor, call.time).tensor, wanted(named))
             values = tuple(named.values())
-            if list(by_name(uncompiled(self.subject.model), values)) != list(named):
+            if list(by_name(uncompiled(self.target.model), values)) != list(named):
                 return named
             return values[0] if len(values) == 1 and isinstance(values[0], Tensor) else named if kwargs else values
         return None
@@ -108,38 +116,61 @@ class RecordedStep:
         self, scores: Value, labels: Value, count: int, like: LossCall | None
     ) -> tuple[OutputAdapter, Batch] | None:
         """The route to these scores, and its inputs. Whole modules come before their insides."""
+        first_use = min(value.time for value in scores.lineage() if value.weights and value.node)
+        is_input = partial(self._is_model_input, count=count, first_use=first_use)
         has_insides = any(value.returned_by for value in scores.lineage())
         for left_out in [labels, None] if has_insides else [None]:
-            program, cut = Replay.cut(scores, count, self.tape.scope, self.tensors, labels=left_out)
-            offers = self._offers_to_forward(program, scores, labels)
-            hooks, is_needed = self.subject.hooks, like or not self.subject.has_forward or len(program.modules) > 1
+            program, cut = Replay.cut([scores], count, self.trace.scope, is_input, labels=left_out)
+            candidates = self._forward_inputs(program, scores, labels)
+            hooks, is_needed = self.target.hooks, like or not self.target.has_forward or len(program.modules) > 1
             if is_needed and hooks.read_output is None and hooks.read_batch is None:
-                offers["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
-            offers = {feed: inputs for feed, inputs in offers.items() if is_batch(inputs, count)}
-            trial = AdapterProbe(
-                judged=scores.tensor,
+                candidates["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
+            candidates = {
+                input_source: inputs for input_source, inputs in candidates.items() if is_batch(inputs, count)
+            }
+            probe = AdapterProbe(
+                step_scores=scores.tensor,
                 count=count,
                 class_axis=None if like is None else like.class_axis,
                 threshold=like.threshold if like is not None and like.kind == "binary" else None,
                 program=program,
             )
-            if (route := self.subject.route_for(trial, offers)) is not None:
-                return route, offers[route.feed]
+            if (adapter := self.target.adapter_for(probe, candidates)) is not None:
+                return adapter, candidates[adapter.input_source]
         return None
 
-    def _offers_to_forward(self, program: Replay, scores: Value, labels: Value) -> dict[str, Any]:
+    def _is_model_input(self, value: Value, *, count: int, first_use: int) -> bool:
+        """Whether the value has a row for each sample and depends on no weight. Preprocessing thus counts as done."""
+        if not value.from_data or value.weights or value.live.shape[:1] != (count,):
+            if value.node is None and id(value.live) in self.tensors:
+                raise RepairError(_NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
+            return False
+        # A tensor that comes from nowhere after the model has begun to run may be an activation that a hook kept.
+        start = value.lineage()[0]
+        if start.node is None and start.time > first_use and id(start.live) not in self.tensors:
+            raise RepairError(
+                f"The scores that validation_step evaluates depend on a tensor of shape {tuple(start.live.shape)} that "
+                "is neither in the batch nor returned by a module. Compute the scores in forward."
+            )
+        return True
+
+    def _forward_inputs(self, program: Replay, scores: Value, labels: Value) -> dict[str, Any]:
         """The inputs on which `forward` may give these scores."""
-        hooks, calls, lineage = self.subject.hooks, self.tape.calls, scores.lineage()
+        hooks, calls, lineage = self.target.hooks, self.trace.calls, scores.lineage()
         # Scores that the step computes from those of `forward` are not `forward`'s, however near they come.
         is_beyond_forward = "" in program.modules and not program.only_regroups and hooks.read_output is None
-        if is_beyond_forward or not self.subject.has_forward:
+        if is_beyond_forward or not self.target.has_forward:
             return {}
         call = next((call for call in calls if any(value in lineage for value in call.values)), None)
         call = call or next((call for call in reversed(calls) if call.time < scores.time), None)
-        offers = {}
+        candidates = {}
         if call is not None and hooks.read_batch is None and not any(value.weights for value in call.sources):
-            offers = {"call": self.call_inputs(call, labels), "whole call": self.call_inputs(call, None)}
-        return offers if isinstance(self.reading, RepairError) else offers | {"batch": self.as_given(self.reading[0])}
+            candidates = {"call": self.call_inputs(call, labels), "whole call": self.call_inputs(call, None)}
+        return (
+            candidates
+            if isinstance(self.reading, RepairError)
+            else candidates | {"batch": self.as_given(self.reading[0])}
+        )
 
     def keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
         """From the batch's own inputs, since the step's preprocessing may depend on the batch or on chance."""
@@ -147,7 +178,7 @@ class RecordedStep:
         used = [tensor for tensor in used if tensor is not before_rearranging(labels)[0].live] or used
         if not is_batch(used, size):
             return content_keys(inputs)
-        read_as = {} if isinstance(self.reading, RepairError) else by_name(self.subject.model, self.reading[0])
+        read_as = {} if isinstance(self.reading, RepairError) else by_name(self.target.model, self.reading[0])
         paths = {key: path for key, (path, _) in self.tensors.items()} | {id(t): (n,) for n, t in read_as.items()}
         groups: dict[str, dict[Any, Tensor]] = {}
         for tensor in used:

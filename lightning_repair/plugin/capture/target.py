@@ -34,13 +34,13 @@ class RepairTarget:
     warn: Callable[[str], None]
     settled: Task = field(default_factory=Task)
     """The task as the latest validation judged it."""
-    route: OutputAdapter = field(default_factory=OutputAdapter)
+    adapter: OutputAdapter = field(default_factory=OutputAdapter)
     """The way to the scores that it judged."""
     guessed: Task | None = None
     """The task as told from a first batch with no loss or metric."""
-    routes: dict[Any, OutputAdapter | None] = field(default_factory=dict)
+    adapters: dict[Any, OutputAdapter | None] = field(default_factory=dict)
     """What the present validation's trials have found."""
-    _said: set[str] = field(default_factory=set)
+    _warned: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, pl_module: nn.Module, submodule: str | None, hooks: Hooks, task: Task, warn: Any) -> Self:
@@ -87,28 +87,28 @@ class RepairTarget:
         return [self.parameter_names, shapes]
 
     def warn_once(self, text: str, **details: Any) -> None:
-        if text not in self._said:
-            self._said.add(text)
+        if text not in self._warned:
+            self._warned.add(text)
             self.warn(text.format(**details))
 
-    def route_for(self, trial: AdapterProbe, offers: Mapping[str, Batch]) -> OutputAdapter | None:
+    def adapter_for(self, probe: AdapterProbe, candidates: Mapping[str, Batch]) -> OutputAdapter | None:
         """Steps that make the same calls share one trial."""
-        key = trial.program.outline, trial.class_axis, trial.threshold, *offers
-        if key not in self.routes:
-            self.routes[key] = trial.find(self.copy(), offers)
-        route = self.routes[key]
-        return route if route is None or route.program is None else replace(route, program=trial.program)
+        key = probe.program.outline, probe.class_axis, probe.threshold, *candidates
+        if key not in self.adapters:
+            self.adapters[key] = probe.find(self.copy(), candidates)
+        adapter = self.adapters[key]
+        return adapter if adapter is None or adapter.program is None else replace(adapter, program=probe.program)
 
     def hand_over(self, patch: Patch | None) -> None:
         if isinstance(self.owner, RepairableModule) and self.model is self.owner.model:
             self.owner.patch = patch
 
     def plan(self, settings: CallbackSettings) -> CallbackSettings:
-        return replace(settings, plain=True) if self.route.needs_weight_update else settings
+        return replace(settings, plain=True) if self.adapter.needs_weight_update else settings
 
     def scoring_copy(self) -> nn.Module:
         """A working copy that returns the scores that validation judged."""
-        return self.route.dress(self.copy())
+        return self.adapter.wrap(self.copy())
 
     def copy(self) -> nn.Module:
         """A working copy with nothing left in it of this run, whose output is the one that `read_output` picks."""

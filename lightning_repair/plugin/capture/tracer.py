@@ -15,7 +15,7 @@ from torch.utils import _pytree as pytree
 from ...models.copying import plain_name, uncompiled
 from .batch_parsing import LABEL_KEYS
 from .dataflow import Node, Value, WeightUse, named_tensors
-from .loss_detection import is_known_metric, may_judge
+from .loss_detection import compares_with_labels, is_known_metric
 from .method_patching import compiles_whole_methods, patchable, patched_methods
 
 _FROM_PYTHON = ("tensor", "as_tensor", "asarray", "new_tensor")
@@ -57,6 +57,10 @@ class StepTracer(TorchFunctionMode):
         self.nodes: list[Node] = []
         self.calls: list[Node] = []
         """The outermost calls of the model or its parts."""
+        self.result: Any = None
+        """What the step returned."""
+        self.logged: list[tuple[str, Any]] = []
+        """The names and values that it logged."""
         self.swaps_weights = False
         self._linear_calls: Counter[nn.Module] = Counter()
         self._last_linear: tuple[nn.Module, Tensor] | None = None
@@ -73,16 +77,17 @@ class StepTracer(TorchFunctionMode):
         with (
             patched_methods(self._known or patchable(scope.owner), self._call),
             patched_methods(scope.metrics, self._update, ("forward", "update")),
+            patched_methods([scope.owner], self._log, ["log"]),
             self._stance,
         ):
             self._stance.enter_context(torch.compiler.set_stance("force_eager"))  # or the tape itself is compiled
             with nullcontext() if self._only_calls else self:
-                result = step(*args, **kwargs)
+                self.result = step(*args, **kwargs)
         if self._known is None and self.calls:
             called = [scope.model, *self._opened, *(node.function for node in self.nodes if node.name == "module")]
             called += self._last_linear[:1] if self._last_linear else ()
             scope.called[self._loader] = {module: module in self._opened for module in called}
-        return result
+        return self.result
 
     @property
     def features(self) -> tuple[str, Tensor] | None:
@@ -110,6 +115,7 @@ class StepTracer(TorchFunctionMode):
         for node in (*self.nodes, *self.calls):
             node.values, node.result = [], None
         self.nodes, self.calls, self._values, self._last_linear = [], [], {}, None
+        self.result, self.logged = None, []
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -148,7 +154,7 @@ class StepTracer(TorchFunctionMode):
         opens = holds_model or self._opens(module, kwargs)
         self._inside.append(module)
         try:
-            with patched_methods(self._compiled_parts(module), self._call) if opens else self._stand_aside():
+            with patched_methods(self._compiled_parts(module), self._call) if opens else self._untraced():
                 node.result = method(*args, **kwargs)
         finally:
             self._inside.pop()
@@ -156,7 +162,7 @@ class StepTracer(TorchFunctionMode):
             values = {path: self.value(tensor) for path, tensor in named_tensors(node.result).items() if opens}
             made = {path: value for path, value in values.items() if value.weights and value.time > node.time}
             hands_on_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
-            if opens and (holds_model or hidden or hands_on_data or any(map(may_judge, self.nodes[start:]))):
+            if opens and (holds_model or hidden or hands_on_data or any(map(compares_with_labels, self.nodes[start:]))):
                 self._opened.add(module)
                 node.values = list(values.values()) if node in self.calls else []
                 for path, value in made.items() if module in names and not hidden else ():
@@ -169,8 +175,14 @@ class StepTracer(TorchFunctionMode):
     def _update(self, metric: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         if self._paused:
             return method(*args, **kwargs)
-        with self._stand_aside():
+        with self._untraced():
             self.nodes.append(self._node(metric, "metric", args, kwargs))
+            return method(*args, **kwargs)
+
+    def _log(self, owner: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        named = dict(zip(("name", "value"), args, strict=False)) | kwargs
+        self.logged.append((named.get("name", ""), named.get("value")))
+        with self.pause():
             return method(*args, **kwargs)
 
     def _opens(self, module: nn.Module, kwargs: dict[str, Any]) -> bool:
@@ -225,18 +237,18 @@ class StepTracer(TorchFunctionMode):
     @contextmanager
     def pause(self) -> Iterator[None]:
         """With torch's own modes and fast paths as they would be with no tape."""
-        is_on_top, self._paused = _get_current_function_mode() is self, True
+        is_on_top, was_paused, self._paused = _get_current_function_mode() is self, self._paused, True
         if is_on_top:
             self.__exit__(None, None, None)
         try:
             yield
         finally:
-            self._paused = False
+            self._paused = was_paused
             if is_on_top:
                 self.__enter__()
 
     @contextmanager
-    def _stand_aside(self) -> Iterator[None]:
+    def _untraced(self) -> Iterator[None]:
         """Also let compiled parts run compiled, unless the taps would be compiled with them."""
         lifts = not self.scope.is_eager and all(uncompiled(outer) is outer for outer in self._inside[:-1])
         with self.pause():

@@ -49,7 +49,7 @@ class Validations:
                     self._recorder.begin(batch, loader)
 
     def end_batch(self) -> None:
-        if self._recorder is None or not self._recorder.is_watching:
+        if self._recorder is None or not self._recorder.is_recording:
             return
         with self._guarded(), self._trainer.precision_plugin.forward_context():
             had_example = self._recorder.captured.example is not None
