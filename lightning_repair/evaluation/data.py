@@ -17,8 +17,12 @@ from ..spec.batches import Batch, Index, as_batch, batch_size, take
 from ..spec.completions import Completions, Tokens, padded
 from ..spec.constraints import Constraints
 from ..spec.points import Points
+from ..spec.positions import FREE
+from ..spec.properties import NamedSpecification, Property, inputs_of, properties_of
 from ..spec.requirements import IGNORE_INDEX, AnyLabel, Labels, MultiLabel, Requirement
-from ..verification.properties import CompiledProperty, Property, inputs_of
+from ..spec.validation import as_tensor
+from ..verification.evaluator import infer_task
+from ..verification.properties import CompiledProperty
 
 _DATASET_BATCH = 64
 _ARRAY = Tensor | np.ndarray
@@ -33,12 +37,14 @@ class CleanBatch:
     """False where the labels or the mask that came with the inputs show padding."""
     continued: Tensor | None = None
     """For kept prompts: how many tokens of each one's completion to keep, or 0 where that was not said."""
+    labels: Tensor | None = None
+    """The labels that came with the inputs, on the CPU."""
 
     def __len__(self) -> int:
         return batch_size(self.inputs)
 
     def take(self, index: Index) -> "CleanBatch":
-        notes = (None if values is None else values[index] for values in (self.real, self.continued))
+        notes = (None if values is None else values[index] for values in (self.real, self.continued, self.labels))
         return CleanBatch(take(self.inputs, index), *notes)
 
 
@@ -89,36 +95,51 @@ def _ordinary(data: Any, example: Batch, name: str, ignore_index: int) -> Iterat
     for item in [data] if _is_one_batch(data, example) else _items(data, name):
         if not isinstance(item, CleanBatch):
             batch = as_batch(_inputs(item, example, name), f"The {name} inputs", may_be_empty=True)
-            real = _real(item, example, ignore_index)
-            item = CleanBatch(batch, real if real is not None and real.shape[:1] == (batch_size(batch),) else None)
+            labels = _labels(item, example)
+            real, labels = (
+                each if each is not None and each.shape[:1] == (batch_size(batch),) else None
+                for each in (_real(item, labels, ignore_index), labels)
+            )
+            item = CleanBatch(batch, real, labels=labels)
         if len(item):
             yield item
 
 
-def _real(item: Any, example: Batch, ignore_index: int) -> Tensor | None:
+def _labels(item: Any, example: Batch) -> Tensor | None:
+    """The labels that come with a batch, if they are numbers."""
     labels = None
     if isinstance(item, Points) and isinstance(item.requirement, Labels):
-        labels, ignore_index = item.requirement.take(slice(None), len(item)).labels, item.requirement.ignore_index
-    elif isinstance(item, Points) and isinstance(item.requirement, AnyLabel) and item.requirement.allowed.ndim > 2:
-        allowed = item.requirement.allowed
-        return (allowed if allowed.dtype == torch.bool else allowed != item.requirement.ignore_index).any(-1)
+        labels = item.requirement.take(slice(None), len(item)).labels
+    elif isinstance(item, Points) and isinstance(item.requirement, MultiLabel):
+        labels = item.requirement.targets
     elif isinstance(item, Mapping):
-        if isinstance(mask := item.get("attention_mask"), _ARRAY):  # a model may shift the labels beside it
-            return torch.as_tensor(mask).cpu() != 0
-        labels = item.get("labels")
+        labels = item.get("labels", item.get("label"))
     elif isinstance(item, tuple | list):
         spread = isinstance(example, tuple) and not isinstance(item[0], tuple | list)
         labels = next(iter(item[len(example) if spread else 1 :]), None)
-    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iuf":
-        labels = torch.tensor(labels)
-    if not isinstance(labels, Tensor) or labels.ndim < 2 or labels.dtype == torch.bool:
+    if not _are_labels(labels) or (isinstance(labels, np.ndarray) and labels.dtype.kind not in "biuf"):
         return None
-    labels = labels.cpu().long()
-    return (labels != ignore_index) & (labels != IGNORE_INDEX)
+    return as_tensor(labels, "The labels")
+
+
+def _real(item: Any, labels: Tensor | None, ignore_index: int) -> Tensor | None:
+    """False at the positions that a batch's mask or its labels show to be padding."""
+    if isinstance(item, Mapping) and isinstance(mask := item.get("attention_mask"), _ARRAY):
+        return torch.as_tensor(mask).cpu() != 0  # a model may shift the labels, so the mask comes first
+    if isinstance(item, Points) and isinstance(item.requirement, AnyLabel) and item.requirement.allowed.ndim > 2:
+        allowed = item.requirement.allowed
+        return (allowed if allowed.dtype == torch.bool else allowed != item.requirement.ignore_index).any(-1)
+    if isinstance(item, Points):
+        if not isinstance(item.requirement, Labels):
+            return None
+        ignore_index = item.requirement.ignore_index
+    if labels is None or labels.ndim < 2 or labels.dtype == torch.bool:
+        return None
+    return (labels.long() != ignore_index) & (labels.long() != IGNORE_INDEX)
 
 
 @dataclass(frozen=True, eq=False)
-class _Given(Requirement):
+class LabelMatrix(Requirement):
     """Labels with several axes: a yes or no for each output if they are as many, else a class for each position."""
 
     labels: Tensor
@@ -127,9 +148,21 @@ class _Given(Requirement):
     on_scores = True
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
-        if self.labels.ndim == 2 and self.class_axis is None and self.labels.shape[1] == math.prod(shape):
-            return MultiLabel(self.labels).bind(count, shape)
+        if self._are_targets(shape):
+            return MultiLabel(self.labels.double().masked_fill(self._ignored, FREE)).bind(count, shape)
         return Labels(self.labels, ignore_index=self.ignore_index, class_axis=self.class_axis).bind(count, shape)
+
+    def is_one_hot(self, shape: Sequence[int]) -> bool:
+        """Whether they could as well be classes as a yes or no for each output of this shape."""
+        is_whole = not (self._ignored | (self.labels < 0)).any()
+        return self._are_targets(shape) and is_whole and infer_task(self.labels, math.prod(shape)) is None
+
+    @property
+    def _ignored(self) -> Tensor:
+        return self.labels.double() == self.ignore_index
+
+    def _are_targets(self, shape: Sequence[int]) -> bool:
+        return self.labels.ndim == 2 and self.class_axis is None and self.labels.shape[1] == math.prod(shape)
 
 
 def labelled(
@@ -137,16 +170,16 @@ def labelled(
 ) -> Iterator[Property]:
     """A specification, an `(inputs, labels)` pair, or a loader of either, as parts."""
     is_pair = isinstance(data, tuple | list) and len(data) == 2 and _are_labels(data[1])
-    for item in [data] if is_pair or isinstance(data, Property) else _items(data, name):
-        if isinstance(item, Property):
-            yield item
+    for item in [data] if is_pair or isinstance(data, Property | NamedSpecification) else _items(data, name):
+        if isinstance(item, Property | NamedSpecification):
+            yield from properties_of(item, margin=0.0)
             continue
         if not (isinstance(item, tuple | list) and len(item) == 2 and _are_labels(item[1])):
             raise RepairError(f"The {name} has no labels. Pass (inputs, labels), a loader of such pairs, or Points.")
-        labels = torch.as_tensor(item[1])
+        labels = torch.as_tensor(item[1], device="cpu")
         if labels.numel():
             several = labels[0].numel() > 1 if labels.ndim > 1 else False
-            kind = _Given if several else Labels
+            kind = LabelMatrix if several else Labels
             yield Points(item[0], kind(labels, ignore_index=ignore_index, class_axis=class_axis))
 
 

@@ -7,10 +7,11 @@ from typing import Any
 from torch import nn
 
 from ..deadline import Deadline
+from ..errors import RepairError
 from ..models.copying import isolated_eval_mode, private_copy
 from ..spec.requirements import IGNORE_INDEX
 from ..verification.properties import CompiledProperty, Property, Runners
-from .data import labelled
+from .data import LabelMatrix, labelled
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,10 @@ class Metrics:
     repair_set: Tally = Tally()
     generalization_set: Tally = Tally()
     drawdown_set: Tally = Tally()
+    changed: Share | None = None
+    """The share of held-out ordinary inputs whose prediction changed."""
+    output_change: float | None = None
+    """For a regression model, the root mean square of how far its outputs moved on those inputs."""
 
     @property
     def efficacy(self) -> Share | None:
@@ -72,13 +77,13 @@ class Metrics:
 
     def as_dict(self) -> dict[str, float]:
         """The figures as fractions, under their logged names."""
-        return {f"repair/{name}": share.value for name, share in self._shares().items()}
+        return {f"repair/{name}": float(value) for name, value in self._present().items()}
 
     def __str__(self) -> str:
-        return "\n".join(f"{name:<15}{share}" for name, share in self._shares().items())
+        return "\n".join(f"{name:<15}{value}" for name, value in self._present().items())
 
-    def _shares(self) -> dict[str, Share]:
-        names = ("efficacy", "generalization", "drawdown", "regressions")
+    def _present(self) -> dict[str, Share | float]:
+        names = ("efficacy", "generalization", "drawdown", "regressions", "changed", "output_change")
         return {name: share for name in names if (share := getattr(self, name)) is not None}
 
 
@@ -109,8 +114,17 @@ def evaluate(
 def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Property], deadline: Deadline) -> Tally:
     both = Runners(private_copy(original)), Runners(private_copy(repaired))
     total = before = after = broken = 0
+    one_hot = []
     for part in parts:
-        old, new = (CompiledProperty(part, each, deadline).right(each.model) for each in both)
+        compiled = [CompiledProperty(part, runners, deadline) for runners in both]
+        old, new = (each.right(each.runner.model) for each in compiled)
+        if isinstance(part.requirement, LabelMatrix):
+            one_hot.append(part.requirement.is_one_hot(compiled[0].runner.output_shape))
         total, before, after = total + len(old), before + int(old.sum()), after + int(new.sum())
         broken += int((old & ~new).sum())
+    if one_hot and all(one_hot):  # one batch of multilabel targets may well be one-hot, so the whole set decides
+        raise RepairError(
+            "The labels are one-hot, so they may be classes or multilabel targets. Pass class indices, "
+            "labels.argmax(1), or Points(inputs, MultiLabel(labels))."
+        )
     return Tally(total, before, after, broken)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index
-from .constraints import Constraints, Inequalities, Intervals, Ranking, relative_tolerance
+from .constraints import Constraints, Inequalities, Intervals, Ranking, relative_allowance, relative_tolerance
 from .positions import Positions
 from .requirements import Requirement
 
@@ -34,12 +34,14 @@ class Clauses:
         if isinstance(constraints, Ranking):
             top = constraints.winners.byte().topk(int(constraints.winners.sum(1).max()))
             winners = top.indices.where(top.values > 0, top.indices[:, :1])
-            return _contests(winners[:, None], torch.arange(outputs)[None], constraints.competitors[:, None], margin)
+            return _pairwise_margins(
+                winners[:, None], torch.arange(outputs)[None], constraints.competitors[:, None], margin
+            )
         if isinstance(constraints, Positions):
             numbered = constraints.grid.scores(torch.arange(1, outputs + 1)[None])[0] - 1
             winners = constraints.winners.clamp(min=0)
             competitors = (winners[..., None] != torch.arange(numbered.shape[1])).all(2) & constraints.judged[..., None]
-            return _contests(winners, numbered, competitors, margin)
+            return _pairwise_margins(winners, numbered, competitors, margin)
         if isinstance(constraints, Intervals):
             limits = torch.cat(torch.broadcast_tensors(constraints.upper, -constraints.lower), 1) - margin
             signs = torch.tensor([1.0, -1.0], dtype=torch.float64).repeat_interleave(outputs)
@@ -55,11 +57,14 @@ class Clauses:
     def lenient(self, constraints: Constraints, dtype: torch.dtype) -> "Clauses":
         """With no more tolerance than `constraints` give a point at the limit, and strict where they are."""
         size = self.limits.abs().nan_to_num(posinf=0.0)
+        allowance = size * relative_allowance(dtype) / 4
         if isinstance(constraints, Intervals):
-            size = size.maximum(constraints.floor.expand(-1, self.outputs).repeat(1, 2)[..., None])
-        if isinstance(constraints, Outside):
-            size = torch.zeros_like(size)
-        limits = self.limits + size * relative_tolerance(dtype) / 4
+            floor = constraints.floor.expand(-1, self.outputs).repeat(1, 2)[..., None]
+            pinned = (floor > 0) * size.maximum(floor.clamp(max=1.0)) * relative_tolerance(dtype)
+            allowance = pinned.maximum(size.maximum(floor) * relative_allowance(dtype)) / 4
+        if isinstance(constraints, Intervals | Outside) and constraints.margin is not None:
+            allowance = allowance.minimum(constraints.margin[..., None])
+        limits = self.limits + allowance
         if constraints.margin is not None:
             limits = limits.where(limits.isinf(), limits.nextafter(limits.new_tensor(-torch.inf)))
         return replace(self, limits=limits)
@@ -92,8 +97,11 @@ class Clauses:
         return normals.scatter_add_(2, places.expand(shape), weights.expand(shape)), limits
 
 
-def _contests(winners: Tensor, numbered: Tensor, competitors: Tensor, margin: Tensor) -> Clauses:
-    """One of each position's `winners` beats each of its `competitors`. `numbered` has each class's output, or -1 for 0."""
+def _pairwise_margins(winners: Tensor, numbered: Tensor, competitors: Tensor, margin: Tensor) -> Clauses:
+    """Clauses in which one of each position's `winners` beats each of its `competitors`.
+
+    `numbered` has the index of each class's output, or -1 for a class whose score is always zero.
+    """
     best = numbered.expand(len(winners), -1, -1).gather(2, winners)
     places = torch.stack(torch.broadcast_tensors(numbered[None, :, :, None], best[:, :, None]), 4).flatten(1, 2)
     weights = (places >= 0) * torch.tensor([1.0, -1.0], dtype=torch.float64)
@@ -131,7 +139,7 @@ class Outside(Constraints):
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         raise RepairError("A property's requirement is repaired on Boxes. For one input, give it as both corners.")
 
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         return (self.b - (self.a @ outputs[:, None, :, None])[..., 0]).amin(2)
 
     def _size(self, outputs: Tensor) -> Tensor:

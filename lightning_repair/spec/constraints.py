@@ -14,11 +14,20 @@ from .batches import Index
 from .grid import Position
 
 ALL = slice(None)
+_MOST_NARROWED = 0.95  # the fraction of an interval that tightening may remove
 
 
 def relative_tolerance(dtype: torch.dtype) -> float:
-    """The share of an output's size by which a constraint may be missed when the model runs in `dtype`."""
+    """The error that running a model in `dtype` may put in an output, as a fraction of the output's size."""
     return {torch.float64: 1e-8, torch.float32: 1e-5}.get(dtype) or 2 * torch.finfo(dtype).eps
+
+
+def relative_allowance(dtype: torch.dtype) -> float:
+    """The fraction of an output's size by which it may miss an inequality and still pass.
+
+    Half precision gets no more than float32. Its rounding error is over 1%, which would pass 103 ≤ 100.
+    """
+    return min(relative_tolerance(dtype), relative_tolerance(torch.float32))
 
 
 def _pick(values: Tensor, index: Index) -> Tensor:
@@ -42,7 +51,7 @@ class Constraints(ABC):
     """Whether only the differences between outputs matter."""
 
     @abstractmethod
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         """`a·y - b` for every slot, with the margin left out."""
 
     @abstractmethod
@@ -74,31 +83,55 @@ class Constraints(ABC):
         """The stronger, linear requirement that each input's given class is the one that wins."""
         return self
 
+    def without_margin(self) -> Self:
+        return self if self.margin is None else replace(self, margin=self.margin.new_zeros(1, 1))
+
     def take(self, index: Index) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: _pick(v, index) for name, v in values.items() if isinstance(v, Tensor)})
 
+    def tightened(self, by: Tensor, least: float) -> Self:
+        """These constraints, made stricter by `(n, 1)` amounts. A label's margin also becomes at least `least`."""
+        assert self.margin is not None
+        return replace(self, margin=(self.margin + by).clamp(min=least))
+
+    def residuals(self, outputs: Tensor) -> Tensor:
+        """`a·y - b` for every slot, margin included, as a differentiable function of the outputs."""
+        residual = self._residual(outputs.cpu().double())
+        return residual if self.margin is None else residual + self._slot_margin(self.margin)
+
     def violation(self, outputs: Tensor, index: Index = ALL) -> Tensor:
-        """`a·y - b` for every slot, margin included: positive where violated, and inf for a NaN."""
-        own, exact = self.take(index), _exact(outputs)
-        violation = own._gap(exact) if own.margin is None else own._gap(exact) + own.margin
-        return violation.nan_to_num(nan=torch.inf, posinf=torch.inf, neginf=-torch.inf)
+        """The residuals: positive where violated, and inf for a NaN."""
+        residuals = self.take(index).residuals(outputs.detach())
+        return residuals.nan_to_num(nan=torch.inf, posinf=torch.inf, neginf=-torch.inf)
+
+    def _slot_margin(self, margin: Tensor) -> Tensor:
+        return margin
 
     def tolerance(self, outputs: Tensor, index: Index = ALL, dtype: torch.dtype | None = None) -> Tensor:
-        """How far each slot may be missed. `dtype` is the served model's, when `outputs` are in another."""
+        """The rounding error to expect in each slot. `dtype` is the model's, when `outputs` are in another."""
         size = self.take(index)._size(_exact(outputs)).nan_to_num(nan=0.0, posinf=0.0)
         return relative_tolerance(dtype or outputs.dtype) * size
 
+    def compare(self, outputs: Tensor, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """For every slot: its violation, whether it is missed with the margin aside, and whether with the margin."""
+        exact = _exact(outputs)
+        violation = self.violation(exact)
+        missed = violation > self._allowance(exact, dtype or outputs.dtype).nan_to_num(nan=0.0, posinf=0.0)
+        wrong = missed if self.margin is None else ~(self._residual(exact) < 0)
+        return violation, wrong, missed | wrong
+
     def right(self, outputs: Tensor, index: Index = ALL, dtype: torch.dtype | None = None) -> Tensor:
         """Which inputs meet the requirement when the margin is ignored."""
-        if self.margin is None:
-            return ~self.broken(outputs, index, dtype)
-        return (self.take(index)._gap(_exact(outputs)) < 0).all(1)
+        return ~self.take(index).compare(outputs, dtype)[1].any(1)
 
     def broken(self, outputs: Tensor, index: Index = ALL, dtype: torch.dtype | None = None) -> Tensor:
-        """Which inputs miss the requirement by more than the tolerance, or fail to win strictly."""
-        missed = (self.violation(outputs, index) > self.tolerance(outputs, index, dtype)).any(1)
-        return missed if self.margin is None else missed | ~self.right(outputs, index)
+        """Which inputs miss the requirement by more than is allowed, or fail to win strictly."""
+        return self.take(index).compare(outputs, dtype)[2].any(1)
+
+    def _allowance(self, outputs: Tensor, dtype: torch.dtype) -> Tensor:
+        """How far each slot may be missed and still pass."""
+        return relative_allowance(dtype) * self._size(outputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +158,7 @@ class Ranking(Constraints):
         normals[torch.arange(len(index)), slots] = 1.0
         return normals
 
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         best = torch.where(self.winners, outputs, -torch.inf).amax(1, keepdim=True)
         return torch.where(self.competitors, outputs - best, -torch.inf)
 
@@ -144,19 +177,30 @@ class Intervals(Constraints):
     floor: Tensor
     """The least size of each output, for those pinned to one value, which rounding can never hit exactly."""
 
+    def tightened(self, by: Tensor, least: float) -> Self:
+        if self.margin is not None:
+            return super().tightened(by, least)
+        by = by.minimum((self.upper - self.lower) * _MOST_NARROWED / 2)
+        return replace(self, lower=self.lower + by, upper=self.upper - by)
+
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         width = self.lower.shape[1]
         normals = torch.zeros(len(index), width, dtype=torch.float64)
         normals[torch.arange(len(index)), slots % width] = 1.0 - 2.0 * (slots >= width).double()
         return normals
 
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         above = torch.where(self.upper.isfinite(), outputs - self.upper, -torch.inf)
         below = torch.where(self.lower.isfinite(), self.lower - outputs, -torch.inf)
         return torch.cat([above, below], 1)
 
     def _size(self, outputs: Tensor) -> Tensor:
         return torch.maximum(outputs.abs(), self.floor).repeat(1, 2)
+
+    def _allowance(self, outputs: Tensor, dtype: torch.dtype) -> Tensor:
+        # No repair can aim inside an output that is pinned to one value, so that is allowed the format's rounding.
+        pinned = (self.floor > 0) * torch.maximum(outputs.abs(), self.floor.clamp(max=1.0))
+        return super()._allowance(outputs, dtype).maximum(relative_tolerance(dtype) * pinned.repeat(1, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,10 +210,13 @@ class Inequalities(Constraints):
     a: Tensor
     b: Tensor
 
+    def tightened(self, by: Tensor, least: float) -> Self:
+        return replace(self, b=self.b - by)
+
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         return self.a[0, slots] if len(self.a) == 1 else self.a[index, slots]
 
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         return (outputs[:, None] @ self.a.mT)[:, 0] - self.b
 
     def _size(self, outputs: Tensor) -> Tensor:

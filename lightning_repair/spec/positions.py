@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .batches import Index
-from .constraints import ALL, Constraints
+from .constraints import Constraints
 from .grid import Grid, Position
 
 FREE = -1
@@ -46,10 +45,8 @@ class Positions(Constraints):
         places = torch.where(judged, torch.arange(self.grid.size), FREE)
         return PairwiseMargins(self.margin, places, torch.zeros_like(judged), self.grid), pairs.flatten(1)
 
-    def violation(self, outputs: Tensor, index: Index = ALL) -> Tensor:
-        assert self.margin is not None
-        margin = self.margin.repeat_interleave(self._width, 1) if self.margin.shape[1] > 1 else self.margin
-        return Constraints.violation(Positions(margin, self.winners, self.grid), outputs, index)
+    def _slot_margin(self, margin: Tensor) -> Tensor:
+        return margin.repeat_interleave(self._width, 1) if margin.shape[1] > 1 else margin
 
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         rows, places = torch.arange(len(index)), slots // self._width
@@ -67,7 +64,7 @@ class Positions(Constraints):
         competitors = torch.ones_like(scores, dtype=torch.bool).scatter_(2, winners, False) & self.judged[..., None]
         return scores, scores.gather(2, winners).amax(2, keepdim=True), competitors
 
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         scores, best, competitors = self._sides(outputs)
         return torch.where(competitors, scores - best, -torch.inf).flatten(1)
 
@@ -98,11 +95,7 @@ class PairwiseMargins(Constraints):
     def positions(self, index: Tensor, slots: Tensor) -> list[Position]:
         return self.grid.named(self.places[index, slots])
 
-    def lost(self, outputs: Tensor) -> Tensor:
-        """Which slots the winner does not win strictly, the margin aside."""
-        return ~(self._gap(outputs) < 0)
-
-    def _gap(self, outputs: Tensor) -> Tensor:
+    def _residual(self, outputs: Tensor) -> Tensor:
         return torch.where(self.places != FREE, outputs[:, 1::2] - outputs[:, ::2], -torch.inf)
 
     def _size(self, outputs: Tensor) -> Tensor:

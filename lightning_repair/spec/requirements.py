@@ -29,11 +29,14 @@ from .validation import (
 )
 
 DEFAULT_MARGIN = 0.05
+DEFAULT_THRESHOLD = 0.5
 _SPREAD = 16  # times their median, beyond which a pinned value is an outlier
 IGNORE_INDEX = -100  # as in PyTorch's losses
 
 
 class Requirement(ABC):
+    """A condition on the outputs of some inputs, stated without a model."""
+
     on_scores: ClassVar[bool] = False
     """Whether it is judged on the scores before a trailing softmax, log-softmax or sigmoid."""
 
@@ -46,14 +49,30 @@ class Requirement(ABC):
 
     def take(self, index: Index, count: int) -> "Requirement":
         """The requirement for some of its `count` inputs."""
-        return (_ScoreSubset if self.on_scores else _Subset)(self, count, torch.arange(count)[index])
+        return _Subset(self, count, torch.arange(count)[index])
+
+    def tightened(self, by: Tensor, least: float) -> "Requirement":
+        """The requirement made stricter by an amount for each input, and with margins of at least `least`."""
+        return _Tightened(self, by, least)
 
 
 @dataclass(frozen=True, eq=False)
-class _Subset(Requirement):
-    """Whether a value is shared can depend on the output's shape, so the subset is taken on binding."""
+class _Derived(Requirement):
+    """A requirement that changes the constraints of another.
+
+    Whether a value is shared by all inputs can depend on the output's shape, so the change is made on binding.
+    """
 
     whole: Requirement
+
+    def __post_init__(self) -> None:
+        _set(self, on_scores=self.whole.on_scores, threshold=getattr(self.whole, "threshold", DEFAULT_THRESHOLD))
+
+
+@dataclass(frozen=True, eq=False)
+class _Subset(_Derived):
+    """A requirement on some of its `count` inputs."""
+
     count: int
     index: Tensor
 
@@ -61,13 +80,23 @@ class _Subset(Requirement):
         return self.whole.bind(self.count, shape).take(self.index)
 
 
-class _ScoreSubset(_Subset):
-    on_scores = True
+@dataclass(frozen=True, eq=False)
+class _Tightened(_Derived):
+    """A requirement with higher margins or narrower bounds."""
+
+    by: Tensor
+    least: float
+
+    def bind(self, count: int, shape: Sequence[int]) -> Constraints:
+        return self.whole.bind(count, shape).tightened(self.by[:, None], self.least)
 
 
 @dataclass(frozen=True, eq=False)
 class Labels(Requirement):
-    """This class beats every other by the margin. With a single output, 1 means above zero and 0 below.
+    """This class beats every other by the margin.
+
+    With a single output, 1 means that its probability is above `threshold` and 0 below: by default, that its logit is
+    above or below zero. The margin is in logits.
 
     Labels with more axes give a class for each position: `(N, T)` against `(N, T, C)`, or `(N, H, W)` against
     `(N, C, H, W)`. Nothing is asked where the label is `ignore_index`. `class_axis` is needed only where the removal
@@ -78,6 +107,7 @@ class Labels(Requirement):
     margin: Any = DEFAULT_MARGIN
     ignore_index: int = IGNORE_INDEX
     class_axis: int | None = None
+    threshold: float = DEFAULT_THRESHOLD
     on_scores = True
 
     def __post_init__(self) -> None:
@@ -91,7 +121,9 @@ class Labels(Requirement):
                 f"Labels have shape {tuple(labels.shape)} and hold 0.0 and 1.0, as one-hot targets do. Give class "
                 "indices, as integers, or use MultiLabel."
             )
-        _set(self, labels=labels, margin=as_margin(self.margin, labels.shape))
+        if not isinstance(threshold := _as_threshold(self.threshold), float):
+            raise RepairError("Labels take one threshold. For one at each output, use MultiLabel.")
+        _set(self, labels=labels, margin=as_margin(self.margin, labels.shape), threshold=threshold)
         _check_options(self)
 
     def check_count(self, count: int) -> None:
@@ -102,15 +134,29 @@ class Labels(Requirement):
         labels = self.labels.expand(count, *self.labels.shape[1:])[index]
         return replace(self, labels=labels, margin=margin_of(self.margin, index, count))
 
+    def tightened(self, by: Tensor, least: float) -> "Labels":
+        each = self.take(slice(None), len(by))
+        by = by.reshape(-1, *[1] * (getattr(each.margin, "ndim", 1) - 1))
+        return replace(each, margin=(each.margin + by).clamp(min=least))
+
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         labels, margin = per_input(self.labels, count, "labels"), per_input(self.margin, count, "margins")
-        if self.labels.ndim > 1 or has_positions(shape) or (labels == self.ignore_index).any():
+        ignored = labels == self.ignore_index
+        if self.threshold != DEFAULT_THRESHOLD:
+            if math.prod(shape) > 1 or labels.shape[1] > 1:
+                raise RepairError(
+                    f"A threshold is for one yes-or-no output, but the output has shape {tuple(shape)}. Use MultiLabel "
+                    "for a yes or no at each score, or return the difference of two classes' scores."
+                )
+            check_range(labels[~ignored], 2)
+            return _signs(labels.masked_fill(ignored, FREE), margin, logit_of(self.threshold))
+        if self.labels.ndim > 1 or has_positions(shape) or ignored.any():
             grid = _grid(shape, self.labels.shape[1:], self.class_axis, "Labels")
             return _positions(labels[..., None], margin, grid, self.ignore_index)
         classes = math.prod(shape)
         check_range(labels, max(classes, 2))
         if classes == 1:
-            return _signs(labels, margin)
+            return _signs(labels, margin, logit_of(self.threshold))
         winners = labels == torch.arange(classes)
         return Ranking(margin, winners, ~winners, count)
 
@@ -182,21 +228,26 @@ class AnyLabel(Requirement):
 
 @dataclass(frozen=True, eq=False)
 class MultiLabel(Requirement):
-    """Each score is above zero by the margin where its target is 1, below where it is 0, and free where it is -1."""
+    """Each output says yes by the margin where its target is 1, no where it is 0, and is free where it is -1.
+
+    It says yes when its probability is above `threshold`, which is one number or one for each output.
+    """
 
     targets: Any
     margin: Any = DEFAULT_MARGIN
+    threshold: Any = DEFAULT_THRESHOLD
     on_scores = True
 
     def __post_init__(self) -> None:
         targets = as_classes(self.targets, "MultiLabel's targets")
         if (targets.abs() > 1).any():
             raise RepairError("MultiLabel's targets are out of range. Use 1 (present), 0 (absent) or -1 (either).")
-        _set(self, targets=targets, margin=as_margin(self.margin))
+        _set(self, targets=targets, margin=as_margin(self.margin), threshold=_as_threshold(self.threshold))
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         targets = per_output(self.targets, count, shape, "MultiLabel's targets")
-        return _signs(targets, per_input(self.margin, count, "margins"))
+        thresholds = per_output(logit_of(self.threshold), 1, shape, "The thresholds")
+        return _signs(targets, per_input(self.margin, count, "margins"), thresholds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,7 +333,18 @@ def _check_options(requirement: "Labels | AnyLabel") -> None:
             raise RepairError(f"{name} is {value!r}. Give a whole number.")
 
 
-def _signs(targets: Tensor, margin: Tensor) -> Intervals:
-    zero = torch.zeros((), dtype=torch.float64)
-    lower, upper = torch.where(targets == 1, zero, -torch.inf), torch.where(targets == 0, zero, torch.inf)
-    return Intervals(margin, lower, upper, zero.expand(1, 1))
+def logit_of(threshold: float | Tensor) -> Tensor:
+    """The score at which a sigmoid gives this probability."""
+    return torch.as_tensor(threshold, dtype=torch.float64, device="cpu").logit()
+
+
+def _as_threshold(value: Any) -> float | Tensor:
+    threshold = as_numbers(value, "The thresholds")
+    if not ((threshold > 0) & (threshold < 1)).all():
+        raise RepairError(f"The threshold is {value!r}. Give a probability between 0 and 1, even for logits.")
+    return threshold if threshold.ndim else float(threshold)
+
+
+def _signs(targets: Tensor, margin: Tensor, threshold: Tensor) -> Intervals:
+    lower, upper = torch.where(targets == 1, threshold, -torch.inf), torch.where(targets == 0, threshold, torch.inf)
+    return Intervals(margin, lower, upper, threshold.new_zeros(1, 1))

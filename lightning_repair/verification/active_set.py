@@ -16,6 +16,7 @@ from ..errors import RepairError
 from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, spans, take
 from ..spec.positions import FREE, PairwiseMargins, Positions
+from .evaluator import Evaluator
 from .points import CheckResult
 from .polytopes import KeyPoints
 
@@ -36,8 +37,8 @@ class ActiveSet:
         self._classes = max(2, self._grid.classes)
         if runner.output_activation_axis not in (None, self._grid.axis + 1):
             raise RepairError(
-                f"The model ends in a softmax over axis {runner.output_activation_axis}, but the labels put the classes on axis "
-                f"{self._grid.axis + 1}. Mend class_axis, or the softmax."
+                f"The model ends in a softmax over axis {runner.output_activation_axis}, but the labels put the "
+                f"classes on axis {self._grid.axis + 1}. Correct class_axis, or the softmax."
             )
         self._judged = positions.judged.expand(self._count, -1)
         self._allowed = positions.winners.expand(self._count, -1, -1)
@@ -62,17 +63,13 @@ class ActiveSet:
         violation, missed, winners, offered = [], [], [], []
         for span in spans(self._count, runner.chunk):
             self._check_deadline()
-            own = positions.take(span)
             scores, outputs = runner.both(take(self._inputs, span))
-            duels, pairs = own.pairs(scores)
-            over = duels.violation(pairs)
-            violation.append(over.amax(1))
-            missed.append((over > duels.tolerance(pairs)) | duels.lost(pairs))
-            if runner.has_output_activation and self._grid.classes > 1:  # a saturated sigmoid can turn a win into a tie
-                missed[-1] |= duels.lost(own.pairs(outputs)[1])
+            found = Evaluator(runner.tail).check(positions.take(span), outputs, scores)
+            violation.append(found.violation.amax(1))
+            missed.append(~found.holds)
             winners.append(self._preferred(scores, span) if self._winners is None else self._winners[span])
             if not self._is_whole:
-                offered.append(self._nearest(scores, span, over, winners[-1]))
+                offered.append(self._nearest(scores, span, found.violation, winners[-1]))
         if self._winners is None:
             self._winners = torch.cat(winners)
         if offered:

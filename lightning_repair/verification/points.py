@@ -1,4 +1,4 @@
-"""Judge a model by running it."""
+"""Check a requirement at finitely many inputs, by running the model on them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, spans, take
-from ..spec.clauses import Outside
-from ..spec.constraints import Constraints, Ranking
+from ..spec.constraints import Constraints
+from .evaluator import Evaluator
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class CheckResult:
     """With a label for each position: `(inputs, positions)`, True where one is broken."""
     undecided: Tensor | None = None
     """The boxes that are neither proved nor refuted. They count as `broken`."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """For each undecided index, why it is undecided."""
+    timed_out: bool = False
 
 
 def check_points(
@@ -40,9 +43,7 @@ def check_points(
         check_deadline()
         own = constraints.take(span if index is None else index.cpu()[span])
         scores, outputs = runner.both(take(batch, span))
-        judged = outputs if own.margin is None or isinstance(own, Outside) else scores
-        violation.append(own.violation(judged).amax(1))
-        broken.append(own.broken(judged))
-        if runner.has_output_activation and isinstance(own, Ranking):  # a saturated sigmoid can turn a win into a tie
-            broken[-1] |= ~own.right(outputs)
+        found = Evaluator(runner.tail).check(own, outputs, scores)
+        violation.append(found.violation.amax(1))
+        broken.append(~found.holds.all(1))
     return torch.cat(violation), torch.cat(broken)

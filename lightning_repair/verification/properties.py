@@ -1,9 +1,11 @@
-"""A specification bound to one model: each part with its constraints, its key points and its check."""
+"""Properties compiled for one model: each with its constraints, its key points and its check.
 
-from collections.abc import Sequence
+This is the one place that tells the kinds of property apart. Everything above it works through `CompiledProperty`.
+"""
+
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -17,40 +19,24 @@ from ..models.runner import Runner
 from ..spec.batches import Batch, map_tensors, take
 from ..spec.boxes import Boxes
 from ..spec.completions import Completions
-from ..spec.constraints import Constraints
+from ..spec.constraints import Constraints, Intervals
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.positions import Positions
+from ..spec.properties import Property, Specification, inputs_of, names_of, properties_of
 from .active_set import ActiveSet
 from .boxes import BoxVerifier
 from .completions import Decoding, check_fits
+from .evaluator import Evaluator, check_returns_logits
+from .model_files import check_conversions, file_outputs
 from .points import CheckResult, check_points
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
 
-Property: TypeAlias = Points | Segments | Polygons | Boxes | Completions
-Specification: TypeAlias = Property | Sequence[Property]
-
-
-def properties_of(spec: Any) -> list[Property]:
-    if isinstance(spec, Property):
-        return [spec]
-    if not isinstance(spec, list | tuple):
-        raise RepairError(
-            f"The specification holds a {type(spec).__name__}. "
-            "Pass Points, Segments, Polygons, Boxes or Completions, or a list of them."
-        )
-    if not spec:
-        raise RepairError("The specification is empty. Give at least one Points, Segments, Polygons or Boxes.")
-    return [part for item in spec for part in properties_of(item)]
-
-
-def inputs_of(part: Property) -> Batch:
-    """The points, or the corners of the polytopes or boxes."""
-    return part.inputs if isinstance(part, Points | Completions) else part.corners
+__all__ = ["CompiledProperty", "Property", "Runners", "Specification", "inputs_of", "names_of", "properties_of"]
 
 
 class Runners:
-    """One probe of a private model for each shape of input."""
+    """A cache of `Runner`s for a private model, with one for each shape of input."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
@@ -70,47 +56,174 @@ class Runners:
 
 
 class CompiledProperty:
+    """A property bound to a model. Calling this class gives the subclass for the property's kind."""
+
+    is_finite: ClassVar[bool] = False
+    """Whether it is about finitely many inputs: points or prompts."""
+    is_generated: ClassVar[bool] = False
+    """Whether it is about what `generate` says."""
+    is_polytope: ClassVar[bool] = False
+    is_box: ClassVar[bool] = False
+
+    def __new__(cls, part: Property, *args: Any, **kwargs: Any) -> "CompiledProperty":
+        for kind, compiled in _KINDS.items():
+            if isinstance(part, kind):
+                return super().__new__(compiled)
+        raise RepairError(f"{type(part).__name__} is no known property. Use {', '.join(k.__name__ for k in _KINDS)}.")
+
     def __init__(self, part: Property, runners: Runners, deadline: Deadline, max_regions: int = MAX_REGIONS) -> None:
-        self.part, self._deadline, self._max_regions = part, deadline, max_regions
-        if isinstance(part, Completions):
-            check_fits(runners.model, part)
-        self.runner = runners(inputs_of(part))
-        self.on_scores = part.requirement.on_scores
-        self._contests: ActiveSet | Decoding | None = None
-        self.constraints: Constraints
-        if isinstance(part, Completions):
-            self._contests = Decoding(self.runner, part, deadline.check)
-            self.constraints = self._contests.constraints
-            return
-        self.constraints = part.requirement.bind(len(part), self.runner.output_shape)
-        if isinstance(self.constraints, Positions) and isinstance(part, Points):
-            self._contests = ActiveSet(self.runner, part.inputs, self.constraints, deadline.check)
-        elif isinstance(self.constraints, Positions) and self.constraints.has_choice and not isinstance(part, Boxes):
-            raise RepairError(f"{type(part).__name__} take one class for each position. Use Labels, or Points.")
+        self.part: Any = part
+        self._deadline, self._max_regions = deadline, max_regions
+        self.inputs, self.on_scores = inputs_of(part), part.requirement.on_scores
+        self.runner, self.constraints = self._bind(runners)
+
+    def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
+        runner = runners(self.inputs)
+        constraints = self.part.requirement.bind(len(self.part), runner.output_shape)
+        one_score = isinstance(constraints, Positions) and constraints.grid.classes == 1
+        if self.on_scores and (one_score or isinstance(constraints, Intervals)):
+            check_returns_logits(runner)
+        if not self.is_finite:
+            check_conversions(runner.with_model(getattr(runner.model, "_described_by", runner.model)), self.part)
+        return runner, constraints
 
     @property
     def needs_weight_update(self) -> bool:
         """Whether the promise is about ordinary weights: a decoupled model has no `generate`, and no bounds."""
-        return isinstance(self.part, Completions | Boxes)
+        return self.is_generated or self.is_box
 
     def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
-        """Whether what is judged is an affine function of these parameters."""
-        model = self.runner.model
-        if isinstance(self.part, Completions) and (repetition_penalty(model) != 1 or steering(model)):
-            return False
+        """Whether what the requirement compares is an affine function of these parameters."""
         return self.runner.trace.is_affine_in(parameters, scores=self.on_scores)
 
     @property
     def outgrown(self) -> bool:
         """Whether the last check failed at something that the last key points lack, so that new ones are needed."""
-        return self._contests is not None and self._contests.outgrown
+        return False
+
+    @property
+    def regions(self) -> int:
+        """How many linear regions have been found."""
+        return 0
+
+    @property
+    def breakpoints_coincide(self) -> bool:
+        return False
+
+    def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
+        """The samples at which a change to these parameters must meet the requirement.
+
+        With `exact`, points are differentiated in float64, as the key points of polytopes always are. With `iterating`,
+        the rows only steer a search whose result is checked, and nothing is proved from them.
+        """
+        raise NotImplementedError(f"{type(self.part).__name__} have no key points.")
+
+    def check(self, repaired_model: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
+        """Check the model that this was compiled for, or a repaired version of it."""
+        constraints = self.constraints if margin else self.constraints.without_margin()
+        return self._check(repaired_model, constraints, counterexamples)
+
+    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
+        raise NotImplementedError
+
+    def right(self, repaired_model: nn.Module) -> Tensor:
+        """Whether each input, or each labelled position, meets the requirement with the margin aside."""
+        check_result = self.check(repaired_model, margin=False)
+        if check_result.positions is None or not isinstance(self.constraints, Positions):
+            return ~check_result.broken
+        return ~check_result.positions[self.constraints.judged.expand_as(check_result.positions)]
 
     def positions(self, check_result: CheckResult) -> list[tuple[int, ...]]:
         """The positions that a check found broken, each as `(input, *position)`."""
         if check_result.positions is None or not isinstance(self.constraints, Positions):
             return []
-        inputs, places = check_result.positions.nonzero().T
-        return [(i, *at) for i, at in zip(inputs.tolist(), self.constraints.grid.named(places), strict=True) if at]
+        inputs, flat = check_result.positions.nonzero().T
+        return [(i, *at) for i, at in zip(inputs.tolist(), self.constraints.grid.named(flat), strict=True) if at]
+
+
+class _CompiledPoints(CompiledProperty):
+    """Points, each of which is its own key point. Labels for positions go through an active set."""
+
+    is_finite = True
+    _active_set: ActiveSet | Decoding | None = None
+
+    def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
+        runner, constraints = super()._bind(runners)
+        if isinstance(constraints, Positions):
+            self._active_set = ActiveSet(runner, self.inputs, constraints, self._deadline.check)
+        return runner, constraints
+
+    @property
+    def outgrown(self) -> bool:
+        return self._active_set is not None and self._active_set.outgrown
+
+    def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
+        runner = self.runner.with_model(private_copy(self.runner.model, torch.float64)) if exact else self.runner
+        if self._active_set is not None:
+            return self._active_set.key_points(runner, parameters, iterating=iterating)
+        samples = runner.samples(self.inputs, parameters, scores=self.on_scores)
+        return KeyPoints(samples, torch.arange(len(self.part)), None)
+
+    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
+        runner = self.runner.with_model(model)
+        if self._active_set is not None and isinstance(constraints, Positions):
+            found = self._active_set.check(runner, constraints)
+        else:
+            found = CheckResult(*check_points(runner, constraints, self.inputs, check_deadline=self._deadline.check))
+        if not (self.is_generated or isinstance(model, DecoupledModel)) and (counterexamples or not found.broken.any()):
+            outputs = file_outputs(runner, self.inputs)
+            if outputs is not None:  # the model is a copy of a file whose own runtime rounds differently
+                right = Evaluator(runner.tail).check(constraints, outputs.reshape(len(outputs), -1)).right
+                found = replace(found, broken=found.broken | ~right.all(1))
+        return self._with_counterexamples(model, found) if counterexamples else found
+
+    def _with_counterexamples(self, model: nn.Module, found: CheckResult) -> CheckResult:
+        return replace(found, counterexamples=[take(self.inputs, i) for i in found.broken.nonzero()[:, 0].tolist()])
+
+
+class _CompiledCompletions(_CompiledPoints):
+    """Prompts, with a label for each token of their targets."""
+
+    is_generated = True
+    _active_set: Decoding
+
+    def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
+        check_fits(runners.model, self.part)
+        runner = runners(self.inputs)
+        self._active_set = Decoding(runner, self.part, self._deadline.check)
+        return runner, self._active_set.constraints
+
+    def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
+        model = self.runner.model
+        return repetition_penalty(model) == 1 and not steering(model) and super().is_affine_in(parameters)
+
+    def right(self, repaired_model: nn.Module) -> Tensor:
+        differences = (self._active_set.first_difference(repaired_model, i) for i in range(len(self.part)))
+        return torch.tensor([difference is None for difference in differences])
+
+    def _with_counterexamples(self, model: nn.Module, found: CheckResult) -> CheckResult:
+        found = self._active_set.decoded(model, found) if found.broken.any() else found
+        return replace(found, counterexamples=[self.part.prompts[i] for i in found.broken.nonzero()[:, 0].tolist()])
+
+
+class _CompiledPolytopes(CompiledProperty):
+    """Segments or polygons, whose key points are the vertices of their linear regions."""
+
+    is_polytope = True
+
+    def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
+        runner, constraints = super()._bind(runners)
+        if isinstance(constraints, Positions) and constraints.has_choice:
+            raise RepairError(f"{type(self.part).__name__} take one class for each position. Use Labels, or Points.")
+        return runner, constraints
+
+    @cached_property
+    def _polytopes(self) -> Polytopes:
+        model = self.runner.model
+        self._deadline.say("finding the linear regions")
+        with self._deadline.phase("regions"):
+            base = model.base if isinstance(model, DecoupledModel) else model
+            return Polytopes(base, self.part, max_regions=self._max_regions, check_deadline=self._deadline.check)
 
     @property
     def regions(self) -> int:
@@ -120,64 +233,28 @@ class CompiledProperty:
     def breakpoints_coincide(self) -> bool:
         return "_polytopes" in vars(self) and self._polytopes.breakpoints_coincide
 
-    @cached_property
-    def _polytopes(self) -> Polytopes:
-        assert isinstance(self.part, Segments | Polygons)
-        model = self.runner.model
-        self._deadline.say("finding the linear regions")
-        with self._deadline.phase("regions"):
-            base = model.base if isinstance(model, DecoupledModel) else model
-            return Polytopes(base, self.part, max_regions=self._max_regions, check_deadline=self._deadline.check)
-
     def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
-        """With `exact`, points are differentiated in float64, as the key points of polytopes always are.
-
-        With `iterating`, the rows only steer a search whose result is checked, and nothing is proved from them.
-        """
-        if isinstance(self.part, Points | Completions):
-            runner = self.runner.with_model(private_copy(self.runner.model, torch.float64)) if exact else self.runner
-            if self._contests is not None:
-                return self._contests.key_points(runner, parameters, iterating=iterating)
-            samples = runner.samples(self.part.inputs, parameters, scores=self.on_scores)
-            return KeyPoints(samples, torch.arange(len(self.part)), None)
         polytopes = self._polytopes
         with self._deadline.phase("regions"):
             return polytopes.key_points(parameters, self.constraints)
 
-    def check(self, repaired_model: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
-        """Judge a model with the same linear regions as this part's: itself, decoupled, or with a new final layer."""
-        constraints = self.constraints
-        if not margin and constraints.margin is not None:
-            constraints = replace(constraints, margin=torch.zeros(1, 1, dtype=torch.float64))
-        if isinstance(self.part, Boxes):
-            return BoxVerifier(
-                self.runner.with_model(repaired_model), self.part, constraints, self._deadline
-            ).check_result()
-        if not isinstance(self.part, Points | Completions):
-            return self._polytopes.check(repaired_model, constraints, counterexamples=counterexamples)
-        runner = self.runner.with_model(repaired_model)
-        if self._contests is not None and isinstance(constraints, Positions):
-            check_result = self._contests.check(runner, constraints)
-        else:
-            check_result = CheckResult(
-                *check_points(runner, constraints, self.part.inputs, check_deadline=self._deadline.check)
-            )
-        if not counterexamples:
-            return check_result
-        if isinstance(self._contests, Decoding) and check_result.broken.any():
-            check_result = self._contests.decoded(repaired_model, check_result)
-        failing = check_result.broken.nonzero()[:, 0].tolist()
-        if isinstance(self.part, Completions):
-            return replace(check_result, counterexamples=[self.part.prompts[i] for i in failing])
-        return replace(check_result, counterexamples=[take(self.part.inputs, i) for i in failing])
+    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
+        return self._polytopes.check(model, constraints, counterexamples=counterexamples)
 
-    def right(self, repaired_model: nn.Module) -> Tensor:
-        """Whether each input, or each labelled position, meets the requirement with the margin aside."""
-        if isinstance(self._contests, Decoding):
-            return torch.tensor(
-                [self._contests.first_difference(repaired_model, i) is None for i in range(len(self.part))]
-            )
-        check_result = self.check(repaired_model, margin=False)
-        if check_result.positions is None or not isinstance(self.constraints, Positions):
-            return ~check_result.broken
-        return ~check_result.positions[self.constraints.judged.expand_as(check_result.positions)]
+
+class _CompiledBoxes(CompiledProperty):
+    """Boxes, which are proved by branch and bound."""
+
+    is_box = True
+
+    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
+        return BoxVerifier(self.runner.with_model(model), self.part, constraints, self._deadline).check_result()
+
+
+_KINDS: dict[type, type[CompiledProperty]] = {
+    Points: _CompiledPoints,
+    Completions: _CompiledCompletions,
+    Segments: _CompiledPolytopes,
+    Polygons: _CompiledPolytopes,
+    Boxes: _CompiledBoxes,
+}

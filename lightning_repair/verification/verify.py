@@ -15,9 +15,10 @@ from ..errors import OutOfTime, RepairError
 from ..models.copying import isolated_eval_mode, working_copy
 from ..spec.batches import tensors
 from ..spec.boxes import Boxes
+from ..spec.properties import Property, Specification, inputs_of, properties_of
 from .points import CheckResult
 from .polytopes import MAX_REGIONS
-from .properties import CompiledProperty, Property, Runners, Specification, inputs_of, properties_of
+from .properties import CompiledProperty, Runners
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,10 @@ class Report:
     """Those that are neither proved nor refuted, counted in the same way."""
     positions: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
     """With a label for each position: those that fail, each as `(input, *position)`."""
+    reasons: dict[int, str] = field(default_factory=dict, repr=False)
+    """For each number in `undecided`, why it is undecided."""
+    timed_out: bool = False
+    """Whether the time limit left something undecided."""
 
 
 def verify(
@@ -55,29 +60,31 @@ def verify(
     """
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
         raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
-    parts = properties_of(spec)
-    boxes = [place for place, part in enumerate(parts) if isinstance(part, Boxes)]
-    deadline, found = Deadline(time_limit, progress if boxes else False), {}
+    parts = properties_of(spec, margin=0.0)
+    deadline, found = Deadline(time_limit, progress if any(isinstance(part, Boxes) for part in parts) else False), {}
     with isolated_eval_mode(), closing(deadline):
         runners = Runners(working_copy(model))
         bound = [CompiledProperty(part, runners, deadline, max_regions) for part in parts]
         bound[0].runner.check_independent()
-        for place in sorted(range(len(parts)), key=boxes.__contains__):
-            # Boxes go last, and each part of them leaves the later ones their share of the time.
-            later = sum(other > place for other in boxes) if place in boxes and deadline.remaining < math.inf else 0
+        boxes = [index for index, part in enumerate(bound) if part.is_box]
+        for index in sorted(range(len(parts)), key=boxes.__contains__):
+            # Boxes go last, and each property of them leaves the later ones an equal part of the time.
+            later = sum(other > index for other in boxes) if index in boxes and deadline.remaining < math.inf else 0
             with deadline.reserving(deadline.remaining * later / (later + 1) if later else 0.0):
-                found[place] = _verdict(bound[place], runners.model)
+                found[index] = _checked(bound[index], runners.model)
     check_results = [found[place] for place in range(len(parts))]
     broken = torch.cat([check_result.broken.cpu() for check_result in check_results])
     undecided = torch.cat(
         [torch.zeros(len(v.broken)).bool() if v.undecided is None else v.undecided for v in check_results]
     )
     firsts = accumulate(map(len, parts), initial=0)
-    each = zip(firsts, bound, check_results, strict=False)
+    each = list(zip(firsts, bound, check_results, strict=False))
     return Report(
         positions=tuple(
             (first + i, *at) for first, part, check_result in each for i, *at in part.positions(check_result)
         ),
+        reasons={first + i: why for first, _, found in each for i, why in found.reasons.items()},
+        timed_out=any(check_result.timed_out for check_result in check_results),
         holds=not broken.any(),
         worst=max(0.0, *(float(check_result.violation.max()) for check_result in check_results)),
         failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
@@ -86,12 +93,13 @@ def verify(
     )
 
 
-def _verdict(part: CompiledProperty, model: nn.Module) -> CheckResult:
+def _checked(part: CompiledProperty, model: nn.Module) -> CheckResult:
     try:
         return part.check(model, counterexamples=True)
     except OutOfTime:
         every = torch.ones(len(part.part), dtype=torch.bool)
-        return CheckResult(torch.zeros(len(every)), every, undecided=every)
+        reasons = dict.fromkeys(range(len(every)), "the time limit passed")
+        return CheckResult(torch.zeros(len(every)), every, undecided=every, reasons=reasons, timed_out=True)
 
 
 def _gathered(found: list[Any], parts: list[Property]) -> Tensor | list[Any]:

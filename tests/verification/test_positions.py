@@ -26,7 +26,7 @@ def on_features(model, batches):
 def little_room(monkeypatch):
     """So that the working set has to grow."""
     monkeypatch.setattr(contests, "_ROOM_OF_AN_INPUT", (3, 3))
-    monkeypatch.setattr(contests, "_RIVALS", 2)
+    monkeypatch.setattr(contests, "_COMPETITORS", 2)
 
 
 @pytest.mark.parametrize("norm", NORMS)
