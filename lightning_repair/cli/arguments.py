@@ -1,19 +1,32 @@
-"""From what a person types to Hydra's overrides, so that no path ever needs Hydra's quoting."""
+"""From what a person types to Hydra's overrides, so that no path ever needs Hydra's quoting.
+
+Hydra is not imported here: a mistake in the arguments is reported before anything slow has loaded.
+"""
 
 import difflib
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
+from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
-from omegaconf import OmegaConf
+import yaml
 
 from ..errors import RepairError
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 """A wheel has the configs inside the package, and a checkout beside it."""
+
+CHOICES = {
+    "mode": ("repair", "verify", "layers"),
+    "model.winner": ("largest", "smallest"),
+    "model.export_onnx": ("true", "false"),
+    "repair.norm": ("l2", "l1", "linf", "l1+linf"),
+    "repair.solver": ("auto", "cbc", "highs"),
+    "repair.plain": ("auto", "true", "false"),
+}
 
 _PATHS = (
     *("output", "ordinary", "reference", "similar", "classes", "patch", "baseline"),
@@ -33,15 +46,14 @@ def overrides(arguments: Sequence[str]) -> list[str]:
     """The arguments for Hydra. `model=PATH` selects the config groups for files."""
     flags, settings = _separate(arguments)
     is_sweep = bool({"-m", "--multirun"} & set(flags))
+    has_own_configs = any(one.lstrip("+").startswith(("-c", "--config", "hydra.searchpath")) for one in arguments)
     rewritten: list[str] = []
     lists: dict[str, list[str]] = {}
     for argument in settings:
         key, _, value = argument.partition("=")
         if key.lstrip("+") in ("model", *_PATHS, *_REPEATABLE):
             key = key.lstrip("+")
-        if key == "model" and _is_model_file(
-            value, has_own_configs=any(f.startswith(("-c", "--config")) for f in flags)
-        ):
+        if key == "model" and _is_model_file(value, has_own_configs=has_own_configs):
             key = "model.path"
         if key.lstrip("+") == "model._target_":
             key = "model.class"
@@ -49,6 +61,8 @@ def overrides(arguments: Sequence[str]) -> list[str]:
             key = f"++{key.lstrip('+')}"
         if key in (*_PATHS, *_REPEATABLE) and not value:
             raise RepairError(f"{key}= has no path after it. Give one, with no space after the '='.")
+        if not has_own_configs:
+            _check_spelling(key, value)
         if key in _REPEATABLE:
             lists.setdefault(key, []).append(_quoted(value))
         elif "=" not in argument:
@@ -72,6 +86,17 @@ def given_output(arguments: Sequence[str]) -> Path | None:
     return Path(_unquoted(given[0])).expanduser() if given else None
 
 
+def help_text() -> str:
+    return _load(CONFIGS / "hydra" / "help" / "uses.yaml")["template"].rstrip()
+
+
+def check_choice(name: str, value: object) -> None:
+    """Refuse a value that is not among the setting's `CHOICES`."""
+    word = str(value).lower() if str(value).lower() in ("true", "false") else value
+    if word not in CHOICES[name]:
+        raise RepairError(f"{name} is '{value}'. Choose from: {', '.join(CHOICES[name])}.")
+
+
 def check_known(keys: Iterable[str]) -> None:
     """Hydra lets `+name=value` add anything, and nothing would read it."""
     if unknown := set(keys) - set(_top_level()):
@@ -87,6 +112,17 @@ def unknown_setting(key: str) -> RepairError:
     alike = [name for name in known if name.endswith(f".{key.rpartition('.')[2]}")]
     alike = alike or difflib.get_close_matches(key, known, 1)
     return RepairError(f"No setting '{key}'. " + (f"Did you mean {alike[0]}?" if alike else "See --help."))
+
+
+def _check_spelling(key: str, value: str) -> None:
+    """Refuse a name that no config has, and a word that is not among a setting's choices. Hydra finds the rest."""
+    if key in CHOICES and re.fullmatch(r"[\w+]+", value):
+        check_choice(key, value)
+    if (match := re.fullmatch(r"(\+*)([\w-]+)(\.[\w-]+)?(\.[\w.-]*)?", key)) is None or match[2] == "hydra":
+        return
+    adds, group, member = match[1], match[2], match[3] or ""
+    if (group if adds else group + member) not in _settings():
+        raise unknown_setting(key.lstrip("+"))
 
 
 def _separate(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -122,8 +158,9 @@ def _for_hydra(key: str, value: str, *, is_sweep: bool) -> str:
 
 
 def _quoted(value: str) -> str:
-    value = re.sub(r"(\\*)\$\{", r"\1\1\\${", _unquoted(value))  # not an interpolation
-    return QuotedString(value, Quote.single).with_quotes()
+    value = re.sub(r"(\\*)\$\{", r"\1\1\\${", _unquoted(value))  # so that it is not an interpolation
+    value = re.sub(r"(\\*)'", r"\1\1\\'", value)
+    return "'" + re.sub(r"(\\+)\Z", r"\1\1", value) + "'"  # a backslash is special only before a quotation mark
 
 
 def _unquoted(value: str) -> str:
@@ -134,11 +171,16 @@ def _unquoted(value: str) -> str:
 
 def _top_level() -> Iterator[str]:
     yield from _GROUPS
-    yield from (str(key) for key in OmegaConf.load(CONFIGS / "config.yaml") if key not in ("defaults", "hydra"))
+    yield from (key for key in _load(CONFIGS / "config.yaml") if key not in ("defaults", "hydra"))
 
 
 def _settings() -> Iterator[str]:
     yield from _top_level()
     for group in _GROUPS:
         for path in (CONFIGS / group).glob("*.yaml"):
-            yield from (f"{group}.{key!s}" for key in OmegaConf.load(path) if key != "defaults")
+            yield from (f"{group}.{key}" for key in _load(path) if key != "defaults")
+
+
+@cache
+def _load(path: Path) -> dict[str, Any]:
+    return yaml.load(path.read_text("utf-8"), getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {}

@@ -20,10 +20,10 @@ from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
 from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
-from .exit_codes import Exit
+from .console import Exit, Stopwatch
 from .output.claims import proved_by
-from .output.progress import Stopwatch
-from .output.results import ENDINGS, announce, write_record
+from .output.results import announce, write_record
+from .repair import ENDINGS
 from .settings import RepairSettings, make_loggers, make_trainer, output_folder, typed
 
 _FOR_FILES = ("failures", "property", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")
@@ -33,7 +33,7 @@ _SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown
 def run(config: DictConfig) -> Exit:
     if given := [f"{key}=" for key in _FOR_FILES if config[key]] + [f"mode={config.mode}"] * (config.mode != "repair"):
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
-    output, options, deadline = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
+    output, options, stopwatch = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
     if options.solver == "cbc" and not _cbc_runs():
         print("CBC cannot run on this machine, so HiGHS takes its place.")
         config.repair.solver = "highs"
@@ -49,7 +49,7 @@ def run(config: DictConfig) -> Exit:
         norm=options.norm,
         solver=options.solver,
         margin=options.margin,
-        plain=str(options.plain).lower() != "false",
+        plain=options.plain != "false",
         reference=options.reference,
         max_change=options.max_change,
         max_drawdown=options.max_drawdown,
@@ -60,12 +60,12 @@ def run(config: DictConfig) -> Exit:
     with staged(output) as folder:
         loggers = make_loggers(config, folder)
         print("Training a small network on clean digits...")
-        with deadline.stage("training"):
+        with stopwatch.stage("training"):
             make_trainer(config, loggers).fit(module, data.train_dataloader())
         print("Validating on fogged digits, and repairing the failures...\n")
-        with deadline.stage("repairing"):
+        with stopwatch.stage("repairing"):
             make_trainer(config, loggers, [callback]).validate(module, data.val_dataloader(), verbose=False)
-        summary, code = _summarise(callback, dict(network.named_parameters()), options.margin, deadline.seconds)
+        summary, code = _summarise(callback, dict(network.named_parameters()), options.margin, stopwatch.seconds)
         _write_results(folder, callback)
         write_record(folder, summary, config, callback.metrics)
     announce(summary, output)

@@ -4,22 +4,25 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pytorch_lightning import Callback, Trainer
 
-from ..core.job import Options
 from ..errors import RepairError
 from ..files.data.options import DataOptions
 from ..files.models.loading import ModelOptions
 from ..files.opening import explained
 from ..files.output import check_free
+from .arguments import CHOICES, check_choice
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback, Trainer
 
 T = TypeVar("T")
 
@@ -32,7 +35,7 @@ _LISTS = (
 
 @dataclass(frozen=True, kw_only=True)
 class RepairSettings:
-    """`configs/repair/deploy.yaml` describes each field."""
+    """The `repair.*` settings. `configs/repair/deploy.yaml` describes each field."""
 
     layer: Any
     """None, a name or a list of names."""
@@ -41,18 +44,20 @@ class RepairSettings:
     margin: float
     property_margin: float | None
     plain: Any
+    """One of "auto", "true" or "false"."""
     reference: bool
     max_change: float | None
     max_drawdown: float | None
     time_limit: float | None
 
     def __post_init__(self) -> None:
-        _check_choice("repair.plain", str(self.plain).lower(), ("auto", "true", "false"))
-        Options(norm=self.norm, solver=self.solver, max_change=self.max_change, time_limit=self.time_limit)
-        if not 0 <= self.margin < math.inf:
-            raise RepairError(f"repair.margin is {self.margin}. Give a number from 0 up.")
-        if self.property_margin is not None and not 0 <= self.property_margin < math.inf:
-            raise RepairError(f"repair.property_margin is {self.property_margin}. Give a number from 0 up.")
+        for name in ("norm", "solver", "plain"):
+            check_choice(f"repair.{name}", getattr(self, name))
+        object.__setattr__(self, "plain", str(self.plain).lower())
+        for name in ("margin", "property_margin", "max_change", "time_limit"):
+            value = getattr(self, name)
+            if value is not None and not (value >= 0 and (value < math.inf or "margin" not in name)):
+                raise RepairError(f"repair.{name} is {value}. Give a number from 0 up.")
         if isinstance(self.layer, dict):
             raise RepairError("repair.layer is a mapping. Give a name, a list such as [fc1,fc2], all or auto.")
         if self.layer is not None:  # YAML reads the layers of a Sequential as numbers
@@ -64,7 +69,7 @@ class RepairSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """For a run on files. `configs/config.yaml` and its groups describe each field."""
+    """The settings of a run on files. `configs/config.yaml` and its groups describe each field."""
 
     config: DictConfig
     mode: str
@@ -86,8 +91,11 @@ class Settings:
     holdout: float
     batch_size: int | None
     repair: RepairSettings
-    trainer: Trainer
-    """It runs nothing, and only says on which device and in which precision PyTorch does."""
+
+    @cached_property
+    def trainer(self) -> "Trainer":
+        """It runs nothing, and only says on which device and in which precision PyTorch does."""
+        return make_trainer(self.config)
 
     @property
     def device(self) -> torch.device:
@@ -95,12 +103,12 @@ class Settings:
 
 
 def read_settings(config: DictConfig) -> Settings:
-    _check_choice("mode", config.mode, ("repair", "verify", "layers"))
+    for name in CHOICES:
+        check_choice(name, OmegaConf.select(config, name))
     output = output_folder(config) if config.mode == "repair" or config.output is not None else None
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     model, data = values["model"], values["data"]
-    _check_choice("model.winner", winner := model.pop("winner"), ("largest", "smallest"))
-    _check_choice("model.export_onnx", str(export := model.pop("export_onnx")).lower(), ("true", "false"))
+    winner, export = model.pop("winner"), model.pop("export_onnx")
     holdout, batch_size = data.pop("holdout", None), data.pop("batch_size")
     if not isinstance(holdout, int | float) or not 0 <= holdout <= 1:
         raise RepairError(f"data.holdout is {holdout}. Give a fraction from 0 to 1, with data=files.")
@@ -110,8 +118,14 @@ def read_settings(config: DictConfig) -> Settings:
         raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE.")
     if config.mode != "verify" and values["baseline"]:
         raise RepairError("baseline= is for mode=verify. A repair is measured against model=.")
+    if (
+        config.mode == "verify"
+        and values["repair"]["max_drawdown"] is not None
+        and not (values["baseline"] or values["patch"])
+    ):
+        raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=FILE, the model before.")
     if config.mode == "repair":
-        _refuse_idle(values, holdout)
+        _refuse_unused(values, holdout)
     return Settings(
         config=config,
         mode=config.mode,
@@ -133,12 +147,11 @@ def read_settings(config: DictConfig) -> Settings:
         holdout=holdout,
         batch_size=batch_size,
         repair=typed(RepairSettings, values["repair"], "repair"),
-        trainer=make_trainer(config),
     )
 
 
-def _refuse_idle(values: dict[str, Any], holdout: float) -> None:
-    """Verify is left alone, since a release gate may share its settings with the repair before it."""
+def _refuse_unused(values: dict[str, Any], holdout: float) -> None:
+    """Refuse settings that a repair would ignore. `mode=verify` allows them, so that both can share a config."""
     is_split = values["ordinary"] and not values["reference"] and values["repair"]["reference"]
     if holdout != _HOLDOUT and not is_split:
         raise RepairError(
@@ -177,17 +190,12 @@ def make_loggers(config: DictConfig, folder: Path) -> list[Any]:
         return [instantiate(node, save_dir=folder) for node in (config.get("logger") or {}).values()]
 
 
-def make_trainer(config: DictConfig, loggers: Sequence[Any] = (), callbacks: Sequence[Callback] = ()) -> Trainer:
+def make_trainer(config: DictConfig, loggers: Sequence[Any] = (), callbacks: Sequence["Callback"] = ()) -> "Trainer":
     with explained("The trainer cannot be set up", "Check the trainer.* settings."):
         trainer = instantiate(config.trainer, _partial_=True)(logger=list(loggers) or False, callbacks=list(callbacks))
     if trainer.world_size > 1:
         raise RepairError("The command runs in one process, which writes the results. Set trainer.devices=1.")
     return trainer
-
-
-def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise RepairError(f"{name} is '{value}'. Choose from: {', '.join(choices)}.")
 
 
 def _path(value: object) -> Path | None:

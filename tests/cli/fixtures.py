@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from lightning_repair.cli import console
 from lightning_repair.cli.main import main
-from lightning_repair.cli.output import progress
 
 from ..files.helpers import save_data, save_mlp
 
@@ -24,7 +24,7 @@ class Run:
 def command(tmp_path, monkeypatch, capfd):
     """Runs the command in an empty working directory."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(progress, "_LOG_SECONDS", None)  # or a slow machine would add lines to stderr
+    monkeypatch.setattr(console, "_LOG_SECONDS", None)  # or a slow machine would add lines to stderr
 
     def run(*arguments):
         capfd.readouterr()

@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 import lightning_repair as lr
 from lightning_repair import files
-from lightning_repair.cli import repair as repairing
+from lightning_repair.cli.tasks import classifier_repair
 
 from ..files.helpers import changed_tensors, run_onnx, save_data, save_mlp, weights, wins
 
@@ -61,7 +61,7 @@ def test_nothing_that_shaped_the_repair_is_measured(command, failures, monkeypat
     everything = np.concatenate([ok["inputs"], ok["inputs"], inputs]).astype(np.float64)
     np.savez("mixed.npz", inputs=everything, labels=np.concatenate([ok["labels"], ok["labels"], labels]))
     given = []
-    monkeypatch.setattr(repairing, "repair", lambda *a, **k: given.append(k["reference"]) or lr.repair(*a, **k))
+    monkeypatch.setattr(classifier_repair, "repair", lambda *a, **k: given.append(k["reference"]) or lr.repair(*a, **k))
     assert command(REPAIR, "ordinary=mixed.npz similar=mixed.npz").code == 0
     shaping = {tuple(row) for row in [*given[0].tolist(), *inputs.tolist()]}
     for role in ("drawdown", "generalization"):

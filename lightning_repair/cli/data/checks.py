@@ -15,37 +15,37 @@ _INPUTS_COMPARED = 256
 _CHECK = "Check the preprocessing"
 
 
-def data_warnings(judge: FileEvaluator, sets: Sets) -> list[str]:
-    """`judge` has the model before any repair."""
+def data_warnings(model: FileEvaluator, sets: Sets) -> list[str]:
+    """`model` has the model before any repair."""
     labelled = next((part for part in (sets.drawdown, sets.reference) if part and part.labels is not None), None)
-    found = [_near_chance(judge, labelled)] if labelled else []
+    found = [_near_chance(model, labelled)] if labelled else []
     if ordinary := max(filter(None, (sets.drawdown, sets.reference)), key=len, default=None):
         found += [_far_apart(part, ordinary) for part in sets.repair]
     return list(filter(None, found))
 
 
-def _near_chance(judge: FileEvaluator, ordinary: Examples) -> str | None:
-    verdicts, labels = judge.verdicts(ordinary), ordinary.labels
+def _near_chance(model: FileEvaluator, ordinary: Examples) -> str | None:
+    results, labels = model.results(ordinary), ordinary.labels
     assert labels is not None
-    accuracy = float(verdicts.right.double().mean())
+    accuracy = float(results.right.double().mean())
     start = f"The original model gets only {accuracy:.0%} of the ordinary data right"
     if ordinary.kind != "points" or (ordinary.meaning == "classes" and labels.ndim > 1):
         return f"{start}. {_CHECK}, the class numbers and model.winner." if accuracy < _LOW_ACCURACY else None
-    outputs = judge.known[ordinary].double()
+    outputs = model.known[ordinary].double()
     if ordinary.meaning == "regression":
         error, spread = ((labels - guess).square().nanmean() for guess in (outputs, labels.nanmean(0)))
         if accuracy >= _LOW_ACCURACY or error < (1 - _LOW_SKILL) * spread:
             return None
         return f"{start}, and is near chance: the targets' mean does about as well. {_CHECK} and the targets' units."
     if ordinary.meaning == "multilabel":
-        said, wanted = (outputs > 0.5 * judge.ends_in_sigmoid).double(), labels.double().where(labels >= 0, torch.nan)
+        said, wanted = (outputs > 0.5 * model.ends_in_sigmoid).double(), labels.double().where(labels >= 0, torch.nan)
         agreement = 1 - float((said - wanted).abs().nanmean())
         chance = 1 - float((said.mean(0) - wanted).abs().nanmean())
         if len(labels) < _TELLING_COUNT or agreement - chance >= _LOW_SKILL * (1 - chance):
             return None
         return f"{start}, and its answers are near chance. {_CHECK} and the order of the labels' columns."
-    assert verdicts.predictions is not None
-    chance = _chance(labels, verdicts.predictions, max(2, outputs.shape[1]))
+    assert results.predictions is not None
+    chance = _chance(labels, results.predictions, max(2, outputs.shape[1]))
     if accuracy >= _LOW_ACCURACY and accuracy - chance >= _LOW_SKILL * (1 - chance):
         return None
     return f"{start}, where chance gives {chance:.0%}. {_CHECK}, the class numbers and model.winner."

@@ -1,64 +1,28 @@
 """The files that every run writes, and what it prints."""
 
 import json
-import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
 from ...files.output import write_csv
-from ...pipeline import metrics as figures
-from ...pipeline.outcome import Outcome
+from ...pipeline.metrics import change, effort, shares, sizes
 from ...report import Summary, render_page, render_table
 from ...report.summary import SET_TITLES
-from ..exit_codes import Exit
-from ..settings import make_loggers
-from .printing import show
-
-ENDINGS = {
-    Outcome.REPAIRED: ("Repaired", Exit.SUCCESS),
-    Outcome.NO_FAILURES: ("Nothing to repair", Exit.SUCCESS),
-    Outcome.TOO_FEW_FAILURES: ("Nothing to repair", Exit.SUCCESS),
-    Outcome.INFEASIBLE: ("Infeasible", Exit.INFEASIBLE),
-    Outcome.GAVE_UP: ("Gave up", Exit.GAVE_UP),
-    Outcome.REJECTED: ("Too much drawdown", Exit.TOO_MUCH_DRAWDOWN),
-    Outcome.ERROR: ("Error", Exit.ERROR),
-}
+from ..console import show
 
 
 def measurements(summary: Summary) -> dict[str, float]:
-    """The figures under the names that the callback logs. Without both models, there is at most an efficacy."""
+    """The metrics under the names that the callback logs. Without both models, there is at most an efficacy."""
     tallies = summary.tallies()
     compared = {role: own for role, own in tallies.items() if summary.has_before or role == "repair"}
-    values = figures.shares(compared if summary.has_after else {}, generalization="gain") | figures.sizes(tallies)
+    values = shares(compared if summary.has_after else {}, generalization="gain") | sizes(tallies)
     if summary.has_before:
         values["failures"] = sum(case.was_right is False for case in summary.cases("repair"))
     if summary.result is not None:
-        values |= figures.effort(summary.result) | figures.change(summary.result)
+        values |= effort(summary.result) | change(summary.result)
     return {f"repair/{name}": value for name, value in values.items()}
-
-
-def conclude(
-    folder: Path, outcome: Outcome, summary: Summary, config: DictConfig, extra: Mapping[str, float]
-) -> tuple[Summary, Exit]:
-    """Write the record of a repair, with `extra` among its metrics. If it failed, `folder` keeps nothing else."""
-    if outcome is not Outcome.REPAIRED:
-        shutil.rmtree(folder)
-        folder.mkdir()
-    title, code = ENDINGS[outcome]
-    summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS)
-    metrics = {"repair/status": int(outcome), **measurements(summary), **extra}
-    log(config, folder, metrics)
-    write_record(folder, summary, config, metrics)
-    return summary, code
-
-
-def log(config: DictConfig, folder: Path, metrics: Mapping[str, float]) -> None:
-    for logger in make_loggers(config, folder):
-        logger.log_metrics(dict(metrics), step=0)
-        logger.finalize("success")
 
 
 def write_record(folder: Path, summary: Summary, config: DictConfig, metrics: Mapping[str, float]) -> None:
@@ -76,7 +40,7 @@ def write_record(folder: Path, summary: Summary, config: DictConfig, metrics: Ma
 
 
 def announce_understood(understood: Mapping[str, str]) -> None:
-    """Before the long work, so that a wrong reading can be stopped."""
+    """Print how the files were read. It comes before the long work, so that the user can stop a wrong reading."""
     lines = (f"  {subject}: {fact}".replace("\n", " ") for subject, fact in understood.items())
     show("\n".join(["Understood", *lines]) + "\n")
 

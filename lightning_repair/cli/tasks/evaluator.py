@@ -15,7 +15,6 @@ from ...models.calling import call, main_output, to_model
 from ...models.copying import exact_eval_mode, private_copy
 from ...report.summary import NO_WINNER, SetResults
 from ...spec.batches import Batch, batch_size, take, tensors
-from ...verification.verify import verify
 from ..settings import Settings
 from .network import Network
 
@@ -41,7 +40,7 @@ class FileEvaluator:
     """Whether a trailing ReLU is part of what is repaired, as it is for a property."""
     known: dict[Examples, Tensor] = field(default_factory=dict, init=False)
     """The flat outputs for each set of points that has been run."""
-    _verdicts: dict[Examples, SetResults] = field(default_factory=dict, init=False)
+    _results: dict[Examples, SetResults] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
@@ -73,12 +72,12 @@ class FileEvaluator:
         model = private_copy(self.network.module) if self.patch is None else self.network.deployed(self.patch)
         return self.settings.trainer.precision_plugin.convert_module(model).to(self.settings.device)
 
-    def verdicts(self, examples: Examples) -> SetResults:
+    def results(self, examples: Examples) -> SetResults:
         """Exact for segments and polygons too."""
-        if examples not in self._verdicts:
-            judge = self._on_points if examples.kind == "points" else self._on_polytopes
-            self._verdicts[examples] = judge(examples)
-        return self._verdicts[examples]
+        if examples not in self._results:
+            evaluate = self._on_points if examples.kind == "points" else self._on_polytopes
+            self._results[examples] = evaluate(examples)
+        return self._results[examples]
 
     def sampled(self, examples: Examples) -> Tensor:
         """Which examples are right at their corners and at a few points inside."""
@@ -105,6 +104,8 @@ class FileEvaluator:
             return main_output(call(model, to_model(model, chunk))).reshape(batch_size(chunk), -1).cpu()
 
     def _on_polytopes(self, examples: Examples) -> SetResults:
+        from ...verification.verify import verify
+
         self.progress(f"the {examples.kind} in '{examples.source.name}'")
         scores = self.network.scores([examples])
         served = scores if self.patch is None else self.patch.apply(scores)

@@ -1,217 +1,228 @@
-"""Repair or verify what a language model says after some prompts."""
+"""The task adapter for causal language models: what greedy decoding says after each prompt."""
 
 import re
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import torch
 from torch import nn
 
 from ...core.patch import Patch
 from ...core.repair import repair
-from ...core.result import Result, Status
+from ...core.result import Result
 from ...decoupling.layers import LayerChoice, choose_layer, layers
 from ...errors import RepairError
+from ...files.classes import Classes
+from ...files.data.prompts import Prompts
 from ...files.models.model_file import ModelFile
-from ...files.output import staged
-from ...pipeline.outcome import Outcome
-from ...report import Summary
+from ...language.generation import generate
+from ...language.perplexity import perplexity, sampled
+from ...models.copying import private_copy
+from ...report import SetResults
+from ...report.summary import Case
+from ...spec.completions import Completions, Tokens, padded
+from ...verification.completions import check_fits
+from ..console import Stopwatch
 from ..data.prompts import read_prompt_sets
-from ..exit_codes import Exit
 from ..output.claims import some_names
-from ..output.progress import Stopwatch
-from ..output.results import announce, announce_understood, conclude, measurements, write_record
-from ..settings import Settings, make_loggers
-from ..verify import exceeds_drawdown, read_patch
-from .generation import GenerationEvaluator
+from ..settings import Settings
+from .adapter import ExportFailed, Findings, TaskAdapter
 
 _MLP_OUTPUT = re.compile(r"\.(mlp\.c_proj|down_proj|dense_4h_to_h|fc2|fc_out)$")
-_HARMFUL_RISE = 0.1  # of perplexity
+_HARMFUL_RISE = 0.1  # the relative rise in perplexity beyond which a repair gets a warning
+_REFERENCE_TEXTS, _MEASURED_TEXTS = 48, 16  # how many texts the model writes itself, where the user gives none
 
 
-def run(settings: Settings, file: ModelFile, before: ModelFile | None, deadline: Stopwatch) -> Exit:
-    """`before` is the baseline."""
-    _check_settings(settings)
-    with deadline.stage("reading"):
-        patch, sets = read_patch(settings), read_prompt_sets(settings)
+@dataclass(frozen=True, eq=False)
+class PromptListing:
+    """One file's prompts under two models, for the report."""
+
+    role: str
+    prompts: Prompts
+    before: SetResults | None
+    after: SetResults | None
+
+    def cases(self, classes: Classes | None) -> Iterator[Case]:
+        prompts, sides = self.prompts, (self.before, self.after)
+        for index, (name, text) in enumerate(zip(prompts.names, prompts.texts, strict=True)):
+            before, after = (side.describe(index, Classes()) if side else "" for side in sides)
+            was_right, is_right = (bool(side.right[index]) if side else None for side in sides)
+            target = prompts.targets[index] if prompts.targets else ""
+            yield Case(f"{name}: {text}", target, None, before, after, was_right, is_right, lambda: None)
+
+
+class LanguageAdapter(TaskAdapter):
+    """A language model with the prompts, targets and texts of one run."""
+
+    def __init__(self, settings: Settings, file: ModelFile, baseline: ModelFile | None, stopwatch: Stopwatch) -> None:
+        _refuse_unused(settings)
+        super().__init__(settings, file, baseline, stopwatch)
+        if baseline and (baseline.task != file.task or baseline.tokenizer.get_vocab() != file.tokenizer.get_vocab()):
+            raise RepairError(f"'{settings.baseline}' is no language model with the same tokens. Give the original.")
+        self.baseline, self.sets = baseline, read_prompt_sets(settings)
         if unused := settings.data.unused():
             raise RepairError(f"{', '.join(unused)} would have no effect on these prompts. Leave that out.")
-        hearing = GenerationEvaluator(sets, file, settings, settings.device)
-    summary = Summary(
-        title="",
-        succeeded=False,
-        message="",
-        model=file.name,
-        sets=(),
-        notes=sets.notes,
-        understood={**file.understood(), **sets.understood},
-        seconds=deadline.seconds,
-    )
-    if settings.mode == "repair":
-        return _repair(settings, file, hearing, patch, summary, deadline)
-    return _verify(settings, file, before, hearing, patch, summary, deadline)
+        self._parts = [(role, part, self._completions(part)) for role, part in self.sets.scored]
+        self._specification = [completions for role, _, completions in self._parts if role == "repair"]
+        self.names = [name for part in self.sets.repair for name in part.names]
+
+    @property
+    def module(self) -> nn.Module:
+        return self.file.module()
+
+    def understood(self) -> dict[str, str]:
+        facts = {**self.file.understood(), **self.sets.understood}
+        if self.settings.mode == "repair" and self._layer != "auto":
+            parameters = [name for name, _ in self.module.named_parameters()]
+            facts["Layer"] = choose_layer(self.module, self._layer, parameters).name
+        return facts
+
+    def inspect(self) -> Findings:
+        return Findings(notes=self.sets.notes)
+
+    def verify(self) -> Findings:
+        model = self.module if self.patch is None else self.patch.apply(self.module)
+        before = self.baseline.module() if self.baseline else self.module if self.patch else None
+        findings = Findings(sets=self._listings(before, model), proved=[self._claim()])
+        return findings if before is None else findings + self._perplexity(before, model)
+
+    def solve(self) -> tuple[Result, Findings]:
+        options = self.settings.repair
+        self.stopwatch.say("preparing the reference")
+        reference, note = self._reference()
+        result = repair(
+            self._on_device(self.module),
+            self._specification,
+            self._layer,
+            norm=options.norm,
+            solver=options.solver,
+            reference=reference,
+            keep=self.sets.kept or None,
+            plain=True,
+            max_change=options.max_change,
+            time_limit=options.time_limit,
+            progress=self.stopwatch.say,
+        )
+        return replace(result, model=None), Findings(notes=[note])
+
+    def unrepaired(self) -> Findings:
+        return Findings(sets=self._listings(self.module, None))
+
+    def deliver(self, folder: Path, patch: Patch) -> Findings:
+        with self.stopwatch.stage("exporting"):
+            terms = {"margin": self.settings.repair.margin}
+            replace(patch, proof={**patch.proof, **terms}).save(folder / "patch.safetensors")
+            repaired = patch.apply(self.module)
+            written = self.file.write(folder, {name: repaired.get_parameter(name).detach() for name in patch.deltas})
+        with self.stopwatch.stage("measuring"):
+            listings = self._listings(self.module, written.module())
+            cases = [case for listing in listings if listing.role == "repair" for case in listing.cases(None)]
+            if wrong := some_names([case.name for case in cases if not case.is_right]):
+                raise ExportFailed(
+                    f"when it is read back it gets {wrong} wrong. Raise repair.margin to absorb rounding."
+                )
+            proved = [f"{self._claim()} The folder 'repaired' was read back to check it."]
+            if self.sets.kept:
+                proved.append(
+                    f"The {len(self.sets.kept):,} kept prompts go on as before, as far as the longest target."
+                )
+            return Findings(sets=listings, proved=proved) + self._perplexity(self.module, written.module())
+
+    def save_repair_set(self, folder: Path) -> Findings:
+        self.sets.save_repair_set(folder)
+        return Findings()
+
+    def advice(self) -> str:
+        return "Try another repair.layer, a reference like the prompts, or keep=."
+
+    @cached_property
+    def _layer(self) -> LayerChoice:
+        """By default, an early MLP's output. The head is larger, is often tied, and its edits generalise less."""
+        found = [name for name in layers(self.module) if _MLP_OUTPUT.search(name)]
+        return self.settings.repair.layer or (found[len(found) // 4] if found else None)
+
+    def _claim(self) -> str:
+        count = len(self.names)
+        return f"Greedy decoding continues {'the prompt' if count == 1 else f'all {count:,} prompts'} as asked."
+
+    def _completions(self, part: Prompts) -> Completions:
+        try:
+            found = Completions(part.texts, part.targets or (), self.file.tokenizer, margin=self.settings.repair.margin)
+            check_fits(self.module, found)
+        except RepairError as error:
+            raise RepairError(f"'{part.source}', counting its prompts from 0: {error}") from error
+        return found
+
+    def _on_device(self, model: nn.Module) -> nn.Module:
+        return model if self.settings.device.type == "cpu" else private_copy(model).to(self.settings.device)
+
+    def _reference(self) -> tuple[list[Any] | None, str]:
+        """The reference texts, and a note that says what they are. A share of `ordinary=` alone may be too little."""
+        if not self.settings.repair.reference:
+            return None, "No reference text guided the repair."
+        texts, sources = list[Any](), []
+        if given := self.sets.reference:
+            texts += [text + end for text, end in zip(given.texts, given.targets or [""] * len(given), strict=True)]
+            sources.append(f"{len(texts):,} texts of '{given.source.name}'")
+        if not (given and self.settings.reference):
+            texts.append(padded(self._sampled(self.module, _REFERENCE_TEXTS, stream=0)))
+            sources.append(f"{_REFERENCE_TEXTS} texts that the model wrote")
+        return texts, f"The reference, which is in none of the figures, was {' and '.join(sources)}."
+
+    def _sampled(self, model: nn.Module, count: int, *, stream: int) -> list[Tokens]:
+        """Texts that the model writes. Each `stream` has a seed of its own, so that no text serves twice."""
+        tokenizer = self.file.tokenizer
+        starts = (tokenizer.bos_token_id, tokenizer.eos_token_id, self._specification[0].prompt_tokens[0][0])
+        start = next(token for token in starts if token is not None)
+        return sampled(self._on_device(model), start, count, 2 * self.settings.config.seed + stream)
+
+    def _listings(self, original: nn.Module | None, repaired: nn.Module | None) -> list[PromptListing]:
+        before, after = (self._results(model) for model in (original, repaired))
+        each = zip(self._parts, before, after, strict=True)
+        return [PromptListing(role, part, *sides) for (role, part, _), *sides in each]
+
+    def _results(self, model: nn.Module | None) -> Sequence[SetResults | None]:
+        if model is None:
+            return [None] * len(self._parts)
+        model = self._on_device(model)
+        return [_decoded(model, completions) for _, _, completions in self._parts]
+
+    def _perplexity(self, original: nn.Module, repaired: nn.Module) -> Findings:
+        if (held_out := self.sets.drawdown) and not held_out.targets:
+            rows = list(map(self._specification[0].encode, held_out.texts))
+            text = f"{len(held_out):,} unseen ordinary texts"
+        else:
+            rows, text = self._sampled(original, _MEASURED_TEXTS, stream=1), "unseen text that the original model wrote"
+        before, after = (perplexity(self._on_device(model), rows) for model in (original, repaired))
+        if before is None or after is None:
+            return Findings()
+        line = f"Perplexity on {text} went from {before:.4g} to {after:.4g} ({after / before - 1:+.1%})."
+        metrics = {"repair/perplexity_before": before, "repair/perplexity_after": after}
+        if after <= (1 + _HARMFUL_RISE) * before:
+            return Findings(notes=[line], metrics=metrics)
+        way_out = "Try more reference text, a smaller repair.margin or another repair.layer."
+        return Findings(warnings=[f"{line} {way_out}"], metrics=metrics)
 
 
-def _check_settings(settings: Settings) -> None:
-    idle = {
+def _refuse_unused(settings: Settings) -> None:
+    unused = {
         "property=": settings.properties,
         "classes=": settings.classes is not None,
         "model.winner": settings.smallest_wins,
         "model.export_onnx": settings.export_onnx,
-        "repair.plain=false": str(settings.repair.plain).lower() == "false",
+        "repair.plain=false": settings.repair.plain == "false",
     }
-    if given := [name for name, is_given in idle.items() if is_given]:
+    if given := [name for name, is_given in unused.items() if is_given]:
         raise RepairError(f"{given[0]} has no meaning for a language model's completions. Leave it out.")
-    is_limited = settings.mode == "verify" and settings.repair.max_drawdown is not None
-    if is_limited and not (settings.baseline or settings.patch):
-        raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=, the model before.")
 
 
-def _repair(
-    settings: Settings,
-    file: ModelFile,
-    hearing: GenerationEvaluator,
-    earlier: Patch | None,
-    summary: Summary,
-    deadline: Stopwatch,
-) -> Exit:
-    assert settings.output is not None
-    model, options = file.module(), settings.repair
-    if earlier is not None and not earlier.fits(model):
-        raise RepairError(
-            f"'{settings.patch}' is a patch for other weights than those of {file.name}. "
-            "Give the model that it was made for; or, for an already repaired model, use keep=FOLDER."
-        )
-    make_loggers(settings.config, settings.output)
-    layer = options.layer or _default_layer(model)
-    if layer != "auto":
-        name = choose_layer(model, layer, [name for name, _ in model.named_parameters()]).name
-        summary = replace(summary, understood={**summary.understood, "Layer": name})
-    announce_understood(summary.understood)
-    with deadline.stage("preparing the reference"):
-        reference, note = hearing.reference(model)
-    with deadline.stage("repairing"):
-        result = repair(
-            hearing.placed(model),
-            hearing.specification,
-            layer,
-            norm=options.norm,
-            solver=options.solver,
-            reference=reference,
-            keep=hearing.sets.kept or None,
-            plain=True,
-            max_change=options.max_change,
-            time_limit=options.time_limit,
-            progress=deadline.say,
-        )
-    conflicts = some_names([hearing.names[index] for index in result.conflicts if index < len(hearing.names)])
-    summary = replace(
-        summary,
-        message=f"{result.message} In conflict: {conflicts}." if conflicts else result.message,
-        proved=[result.message] if result.status is Status.INFEASIBLE else [],
-        notes=[*summary.notes, note],
-        result=replace(result, model=None),
-        weights=dict(model.named_parameters()),
-    )
-    with staged(settings.output) as folder:
-        written = _write(folder, file, result, settings, deadline)
-        with deadline.stage("measuring"):
-            summary = replace(summary, sets=hearing.answers(model, written))
-            outcome, figures = (
-                Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP,
-                dict[str, float](),
-            )
-            if written is not None:
-                summary, figures = _with_perplexity(summary, hearing, model, written)
-                outcome, summary = _judged(summary, hearing, settings)
-        if outcome is Outcome.REPAIRED:
-            hearing.sets.save_repair_set(folder)
-        summary, code = conclude(folder, outcome, summary, settings.config, figures)
-    announce(summary, settings.output)
-    return code
-
-
-def _default_layer(model: nn.Module) -> LayerChoice:
-    """An early MLP's output. The head is larger and often the embedding too, and its edits carry over less."""
-    found = [name for name in layers(model) if _MLP_OUTPUT.search(name)]
-    return found[len(found) // 4] if found else None
-
-
-def _write(folder: Path, file: ModelFile, result: Result, settings: Settings, deadline: Stopwatch) -> nn.Module | None:
-    """The repaired model as it is read back."""
-    if result.model is None or (patch := result.patch) is None:
-        return None
-    with deadline.stage("exporting"):
-        replace(patch, proof={**patch.proof, "margin": settings.repair.margin}).save(folder / "patch.safetensors")
-        return file.write(folder, {name: result.model.get_parameter(name).detach() for name in patch.deltas}).module()
-
-
-def _judged(summary: Summary, hearing: GenerationEvaluator, settings: Settings) -> tuple[Outcome, Summary]:
-    if wrong := _wrong(summary):
-        message = f"A repair was found, but when it is read back {wrong} Raise repair.margin to absorb rounding."
-        return Outcome.GAVE_UP, replace(summary, message=message)
-    if violation := exceeds_drawdown(summary, settings):
-        way_out = "No model was written. Try another repair.layer, a reference like the prompts, or keep=."
-        return Outcome.REJECTED, replace(summary, message=f"{violation} {way_out}")
-    proved = [f"{_claim(hearing)} The folder 'repaired' was read back to check it."]
-    if hearing.sets.kept:
-        proved.append(f"The {len(hearing.sets.kept):,} kept prompts go on as before, as far as the longest target.")
-    return Outcome.REPAIRED, replace(summary, proved=proved)
-
-
-def _verify(
-    settings: Settings,
-    file: ModelFile,
-    other: ModelFile | None,
-    hearing: GenerationEvaluator,
-    patch: Patch | None,
-    summary: Summary,
-    deadline: Stopwatch,
-) -> Exit:
-    announce_understood(summary.understood)
-    model, baseline = (patch.apply(file.module()), file.module()) if patch else (file.module(), None)
-    if other is not None:
-        if other.task != file.task or other.tokenizer.get_vocab() != file.tokenizer.get_vocab():
-            raise RepairError(f"'{settings.baseline}' is no language model with the same tokens. Give the original.")
-        baseline = other.module()
-    with deadline.stage("measuring"):
-        summary, figures = replace(summary, sets=hearing.answers(baseline, model)), dict[str, float]()
-        if baseline is not None:
-            summary, figures = _with_perplexity(summary, hearing, baseline, model)
-    code, title, message = Exit.SUCCESS, "Verified", _claim(hearing)
-    if wrong := _wrong(summary):
-        code, title, message = Exit.VERIFICATION_FAILED, "Verification failed", wrong
-    elif violation := exceeds_drawdown(summary, settings):
-        code, title, message = Exit.TOO_MUCH_DRAWDOWN, "Too much drawdown", violation
-    proved = [] if wrong else [_claim(hearing)]
-    summary = replace(summary, title=title, succeeded=code is Exit.SUCCESS, message=message, proved=proved)
-    if settings.output is not None:
-        with staged(settings.output) as folder:
-            write_record(folder, summary, settings.config, measurements(summary) | figures)
-    announce(summary, settings.output)
-    return code
-
-
-def _with_perplexity(
-    summary: Summary, hearing: GenerationEvaluator, original: nn.Module, repaired: nn.Module
-) -> tuple[Summary, dict[str, float]]:
-    before, after, text = hearing.perplexities(original, repaired)
-    if before is None or after is None:
-        return summary, {}
-    line = f"Perplexity on {text} went from {before:.4g} to {after:.4g} ({after / before - 1:+.1%})."
-    if after > (1 + _HARMFUL_RISE) * before:
-        way_out = "Try more reference text, a smaller repair.margin or another repair.layer."
-        summary = replace(summary, warnings=[*summary.warnings, f"{line} {way_out}"])
-    else:
-        summary = replace(summary, notes=[*summary.notes, line])
-    return summary, {"repair/perplexity_before": before, "repair/perplexity_after": after}
-
-
-def _claim(hearing: GenerationEvaluator) -> str:
-    count = len(hearing.names)
-    return f"Greedy decoding continues {'the prompt' if count == 1 else f'all {count:,} prompts'} as asked."
-
-
-def _wrong(summary: Summary) -> str | None:
-    cases = summary.cases("repair")
-    failing = [case.name for case in cases if not case.is_right]
-    return f"{len(failing)} of {len(cases)} are wrong: {some_names(failing)}." if failing else None
+def _decoded(model: nn.Module, part: Completions) -> SetResults:
+    right, texts = [], []
+    for prompt, target, wanted in zip(part.prompt_tokens, part.target_tokens, part.targets, strict=True):
+        said = generate(model, prompt, len(target))
+        texts.append(part.decode(prompt + said).removeprefix(part.decode(prompt)))
+        right.append(said == target or texts[-1] == wanted)
+    return SetResults(torch.tensor(right), texts=texts)

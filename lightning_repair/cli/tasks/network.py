@@ -65,7 +65,7 @@ class Network:
             part.specification(margin, extra_competitors=competitors, before_relu=self.ends_in_relu) for part in parts
         ]
 
-    def usual_lead(self, inputs: Batch) -> float:
+    def median_logit_margin(self, inputs: Batch) -> float:
         """The median gap between the best score and the next, which says what a margin is worth."""
         with exact_eval_mode():
             scores = Runner(working_copy(self.scores()), inputs).outputs(inputs, scores=True)

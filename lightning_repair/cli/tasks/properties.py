@@ -7,22 +7,25 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ...core.patch import Patch
 from ...errors import RepairError
 from ...files.classes import Classes
 from ...files.models.model_file import ModelFile
 from ...files.vnnlib import counterexample_text, read_vnnlib
+from ...report import Section
 from ...report.summary import Case
 from ...spec.boxes import Boxes
 from ...spec.clauses import Avoid
-from ...verification.boxes import SOME_AXES
-from ...verification.verify import verify
 from ..data.splits import SAVED_FOLDER, earlier_runs
+from ..output.claims import some_names
 from ..settings import Settings
+from .adapter import ExportFailed, Findings
 from .evaluator import FileEvaluator
 
-_SAMPLES = 512  # of each property, for onnxruntime
+_SAMPLES = 512  # random inputs, over all boxes, on which onnxruntime has to agree with a proof
+_SCREENING_SECONDS = 5.0  # enough for an attack to find a counterexample
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class PropertyStatus:
 
 @dataclass(frozen=True, eq=False)
 class Properties:
+    """The properties of one run: each file, with the boxes that it states."""
+
     paths: Sequence[Path] = ()
     parts: Sequence[Boxes] = ()
 
@@ -47,7 +52,7 @@ class Properties:
             return cls()
         if file.inputs:
             raise RepairError(f"{file.name} takes several inputs or tokens, and a property is about one tensor.")
-        if str(settings.repair.plain).lower() == "false":
+        if settings.repair.plain == "false":
             raise RepairError("A property is proved on ordinary weights only. Use repair.plain=true.")
         stated = file.sample_shape
         shape = None if stated is None or None in stated else [size or 1 for size in stated]
@@ -71,6 +76,8 @@ class Properties:
 
     @property
     def has_many_inputs(self) -> bool:
+        from ...verification.boxes import SOME_AXES
+
         return any(int((part.upper > part.lower).flatten(1).sum(1).max()) > SOME_AXES for part in self.parts)
 
     @property
@@ -96,31 +103,99 @@ class Properties:
             raise RepairError("The property asks for the largest probability, but model.winner=smallest. Check both.")
         return [replace(part, requirement=Avoid(-own.a, own.b)) for part, own in zip(self.parts, owns, strict=True)]
 
-    def standing(
-        self, judge: FileEvaluator, module: nn.Module, time_limit: float | None, say: Callable[[str], object]
-    ) -> PropertyStatus:
-        """`module` is the judge's model. Where onnxruntime deploys it, that has to agree."""
-        report = verify(module, list(self.parts), time_limit=time_limit, progress=say)
+    def screen(self, model: FileEvaluator) -> PropertyStatus:
+        """A short search for counterexamples, for a model whose proof was not asked for."""
+        return self._status(model, _SCREENING_SECONDS)
+
+    def decide(self, model: FileEvaluator) -> PropertyStatus:
+        return self._status(model, model.settings.repair.time_limit)
+
+    def prove_written(self, written: FileEvaluator) -> PropertyStatus:
+        """Prove the properties again on the file as it is read back."""
+        status = self.decide(written)
+        if unproved := [name for name, word in zip(self.names, status.words, strict=True) if word != "holds"]:
+            raise ExportFailed(
+                f"{written.file.name} was not proved on {some_names(unproved)}. Set repair.property_margin."
+            )
+        return status
+
+    def verified(self, before: PropertyStatus | None, after: PropertyStatus, model: FileEvaluator) -> Findings:
+        """What `mode=verify` reports."""
+        has_page = model.settings.output is not None
+        return Findings(
+            sets=[PropertyListing(self, before, after)],
+            proved=[self._claim(model.settings)],
+            sections=self._slices(after, {model.file.name: model}) if has_page else (),
+        )
+
+    def repaired(
+        self,
+        before: PropertyStatus,
+        after: PropertyStatus,
+        original: FileEvaluator,
+        written: FileEvaluator,
+        patch: Patch,
+    ) -> Findings:
+        """What a repair reports."""
+        from ...report.boxes import changed_decisions
+
+        shares = changed_decisions(self.parts, _in_torch(original), _in_torch(written))
+        winner, other = ("smallest", "largest") if original.settings.smallest_wins else ("largest", "smallest")
+        inside, around = shares["inside"], shares["around"]
+        notes = [
+            f"The decision, taken as the {winner} output, changes on {inside[winner]:.2%} of random inputs inside the "
+            f"boxes and {around[winner]:.2%} around them. With model.winner={other}: {inside[other]:.2%} and "
+            f"{around[other]:.2%}."
+        ]
+        if aimed := patch.proof.get("aimed_margin"):
+            notes.append(f"The repair aimed at a margin of {aimed:.2g}, which follows the scale of the outputs.")
+        return Findings(
+            sets=[PropertyListing(self, before, after)],
+            proved=[f"{self._claim(original.settings)} {written.file.name} was read back."],
+            notes=notes,
+            sections=self._slices(before, {"before": original, "after": written}),
+            metrics={"repair/decisions_changed": around[winner], "repair/decisions_changed_inside": inside[winner]},
+        )
+
+    def _claim(self, settings: Settings) -> str:
+        margin = f", by a margin of {settings.repair.property_margin:g}" if settings.repair.property_margin else ""
+        return f"The outputs avoid the unsafe ones{margin} on {self.extent}, by bounds that allow for rounding."
+
+    def _slices(self, status: PropertyStatus, models: dict[str, FileEvaluator]) -> list[Section]:
+        """Pictures of the first box that fails, through its counterexample."""
+        if not status.counterexamples:
+            return []
+        from ...report.boxes import sections
+
+        at, outputs = min(status.counterexamples), {title: _in_torch(model) for title, model in models.items()}
+        return sections(self.boxes[at][1], status.counterexamples[at], outputs, self.names[at])
+
+    def _status(self, model: FileEvaluator, time_limit: float | None) -> PropertyStatus:
+        """Where onnxruntime runs the model, it has to confirm each counterexample and find none among samples."""
+        from ...verification.verify import verify
+
+        module = model.network.module if model.patch is None else model.network.deployed(model.patch)
+        report = verify(module, list(self.parts), time_limit=time_limit, progress=model.progress)
         words = ["undecided" if at in report.undecided else "holds" for at in range(len(self.names))]
         found, boxes = dict(zip(report.failing, report.counterexamples, strict=True)), self.boxes
         for at, example in list(found.items()):
-            is_confirmed = not judge.uses_onnxruntime or _fails(judge, boxes[at][1], example[None]).any()
+            is_confirmed = not model.uses_onnxruntime or _fails(model, boxes[at][1], example[None]).any()
             words[at] = "fails" if is_confirmed else "undecided"
         generator = torch.Generator().manual_seed(0)
-        for at, (_, box) in enumerate(boxes) if judge.uses_onnxruntime else ():
-            shares = torch.rand(max(2, _SAMPLES // len(boxes)), *box.lower.shape[1:], generator=generator)
-            inputs = box.lower.lerp(box.upper, shares.to(box.lower)).to(judge.file.dtype)
-            if words[at] == "holds" and (failed := _fails(judge, box, inputs)).any():
+        for at, (_, box) in enumerate(boxes) if model.uses_onnxruntime else ():
+            fractions = torch.rand(max(2, _SAMPLES // len(boxes)), *box.lower.shape[1:], generator=generator)
+            inputs = box.lower.lerp(box.upper, fractions.to(box.lower)).to(model.file.dtype)
+            if words[at] == "holds" and (failed := _fails(model, box, inputs)).any():
                 words[at], found[at] = "fails", inputs[failed][0]
         return PropertyStatus(words, {at: example for at, example in found.items() if words[at] == "fails"})
 
-    def write_counterexamples(self, folder: Path, judge: FileEvaluator, standing: PropertyStatus) -> None:
+    def write_counterexamples(self, folder: Path, model: FileEvaluator, status: PropertyStatus) -> None:
         """One for each property that has any."""
         boxes = self.boxes
-        first = {boxes[at][0]: example for at, example in sorted(standing.counterexamples.items(), reverse=True)}
+        first = {boxes[at][0]: example for at, example in sorted(status.counterexamples.items(), reverse=True)}
         for path, example in first.items():
             number = f"-{self.paths.index(path) + 1}" * (len(self.paths) > 1)
-            text = counterexample_text(example, judge.outputs(example[None])[0])
+            text = counterexample_text(example, model.outputs(example[None])[0])
             (folder / f"counterexample{number}.txt").write_text(text, encoding="utf-8")
 
     def save(self, folder: Path) -> None:
@@ -136,7 +211,7 @@ class Properties:
 
 
 @dataclass(frozen=True, eq=False)
-class Decided:
+class PropertyListing:
     """The boxes under two models, as part of the report's repair set."""
 
     properties: Properties
@@ -152,9 +227,14 @@ class Decided:
             yield Case(name, "safe", None, before, after, was_right, is_right, lambda: None)
 
 
-def _fails(judge: FileEvaluator, box: Boxes, inputs: Tensor) -> Tensor:
-    outputs = judge.outputs(inputs).double()
+def _fails(model: FileEvaluator, box: Boxes, inputs: Tensor) -> Tensor:
+    outputs = model.outputs(inputs).double()
     return ~box.requirement.take([0] * len(inputs), 1).bind(len(inputs), outputs.shape[1:]).right(outputs)
+
+
+def _in_torch(model: FileEvaluator) -> Callable[[Tensor], Tensor]:
+    """The model's outputs in PyTorch, since a graph with a fixed batch size would run one input at a time."""
+    return replace(model, in_torch=True).outputs
 
 
 def _with_margin(part: Boxes, margin: float | None) -> Boxes:

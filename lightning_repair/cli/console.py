@@ -1,4 +1,4 @@
-"""The stages of a run: how long each took, and on stderr what it is doing now."""
+"""What the command tells its caller: text, progress lines and the exit code."""
 
 import shutil
 import sys
@@ -6,20 +6,52 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
+from typing import TextIO
 
-from .printing import printable
+_REDRAW_SECONDS = 0.5  # between progress lines on a terminal, where one line is rewritten
+_LOG_SECONDS = 10.0  # between progress lines elsewhere, where each line stays
 
-_REDRAW_SECONDS = 0.5  # on a terminal, where one line is rewritten
-_LOG_SECONDS = 10.0  # elsewhere, where each line stays
+
+class Exit(IntEnum):
+    """The command's exit codes."""
+
+    SUCCESS = 0
+    ERROR = 1
+    BAD_INPUT = 2
+    INFEASIBLE = 3
+    GAVE_UP = 4
+    TOO_MUCH_DRAWDOWN = 5
+    VERIFICATION_FAILED = 6
+
+
+def show(*paragraphs: str) -> None:
+    print(_printable("\n\n".join(filter(None, paragraphs)), sys.stdout), flush=True)
+
+
+def fail(message: str, code: int) -> int:
+    """Print `message` as one line on stderr, and return `code`."""
+    line = "".join(letter if letter.isprintable() else " " for letter in message)
+    print(f"error: {line}", file=sys.stderr)
+    return int(code)
+
+
+def _printable(text: str, stream: TextIO) -> str:
+    """`text`, which may be the user's own, without control characters or letters that the stream cannot encode."""
+    text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+    encoding = stream.encoding or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding)
 
 
 class Stopwatch:
+    """Times the stages of a run, and shows on stderr what the current one is doing."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self._detail = ""
 
     def say(self, detail: str) -> None:
-        """What the current stage has come to."""
+        """Set the text that follows the stage's name in the progress line."""
         self._detail = detail
 
     @contextmanager
@@ -40,7 +72,7 @@ class Stopwatch:
         is_terminal = stream.isatty()
         while not done.wait(_REDRAW_SECONDS if is_terminal else _LOG_SECONDS):
             line = f"{name.capitalize()} [{time.perf_counter() - start:.0f} s] {self._detail}".strip()
-            line = printable(line.replace("\n", " "), stream)
+            line = _printable(line.replace("\n", " "), stream)
             if is_terminal:
                 width = shutil.get_terminal_size().columns - 1
                 line = f"\r{line[:width]:<{width}}"

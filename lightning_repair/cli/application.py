@@ -1,0 +1,148 @@
+"""The Hydra application: compose the config, run the chosen mode, and turn its end into an exit code."""
+
+import gc
+import logging
+import os
+import re
+import secrets
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from ..errors import RepairError
+from ..files.opening import summarise
+from .arguments import CONFIGS, check_known, unknown_setting
+from .console import Exit, Stopwatch, fail
+
+
+def launch(overrides: list[str], output: Path | None) -> int:
+    """Run one job or a sweep, and return the largest exit code. `output` is the folder that the user named."""
+    codes = [0]
+    # A launcher may run a sweep in other processes or on other machines, so each run leaves its code in a file.
+    prefix = f".exit-{secrets.token_hex(4)}-"
+
+    @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
+    def application(config: DictConfig) -> None:
+        number = HydraConfig.get().job.num if HydraConfig.get().mode is RunMode.MULTIRUN else None
+        with _errors_as_lines(codes), _quietly():  # Hydra would add a line to an error, and stop a sweep
+            if number is not None:
+                config.output = str(Path(config.output).expanduser() / str(number))
+            codes.append(_run(config))
+        if number is not None and output is not None and output.is_dir():
+            (output / f"{prefix}{number}-{int(codes[-1])}").touch()
+
+    try:
+        with _errors_as_lines(codes), _as_a_command(overrides):
+            application()
+    finally:
+        for entry in list(output.glob(f"{prefix}*")) if output is not None and os.path.isdir(output) else ():
+            codes.append(int(entry.name.rpartition("-")[2]))
+            entry.unlink()
+    return int(max(codes))
+
+
+def _run(config: DictConfig) -> Exit:
+    """Each mode imports only what it uses, so that the gate does not wait for Lightning or the solvers."""
+    check_known(map(str, config))
+    if "path" not in config.model:
+        with _without_garbage_collection():
+            from . import demo
+        return demo.run(config)
+
+    stopwatch = Stopwatch()
+    with _without_garbage_collection(), stopwatch.stage("reading"):
+        from ..files.models.loading import open_models
+        from . import verify
+        from .settings import read_settings
+
+        settings = read_settings(config)
+        stopwatch.say(settings.model)
+        file, *others = open_models([settings.model, *filter(None, [settings.baseline])], settings.model_options)
+    if settings.mode == "layers":
+        return verify.list_layers(file)
+    with stopwatch.stage("reading"):
+        if file.task == "completions":
+            from .tasks.language import LanguageAdapter as Adapter
+        else:
+            from .tasks.classifier import ClassifierAdapter as Adapter  # type: ignore[assignment]
+        task = Adapter(settings, file, next(iter(others), None), stopwatch)
+    if settings.mode == "verify":
+        return verify.run(task)
+    from . import repair
+
+    return repair.run(task)
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A third of the time of importing PyTorch goes to collections that find nothing to free."""
+    with ExitStack() as undo:
+        if gc.isenabled():
+            gc.disable()
+            undo.callback(gc.enable)
+            # Freezing and unfreezing moves every object to the oldest generation, which is seldom scanned.
+            undo.callback(gc.unfreeze)
+            undo.callback(gc.freeze)
+        yield
+
+
+@contextmanager
+def _errors_as_lines(codes: list[int]) -> Iterator[None]:
+    try:
+        yield
+    except RepairError as error:
+        codes.append(fail(str(error), Exit.BAD_INPUT))
+    except (HydraException, OmegaConfBaseException) as error:
+        codes.append(fail(_config_problem(error), Exit.BAD_INPUT))
+    except OSError as error:
+        codes.append(fail(f"{summarise(error)}. Nothing was written.", Exit.ERROR))
+
+
+@contextmanager
+def _as_a_command(arguments: list[str]) -> Iterator[None]:
+    """Hand Hydra its arguments, and have it raise its errors."""
+    with ExitStack() as undo:
+        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that clean-up runs
+        undo.callback(signal.signal, signal.SIGTERM, previous)
+        undo.callback(setattr, sys, "argv", sys.argv)
+        sys.argv = ["lightning-repair", *arguments]
+        if (before := os.environ.get("HYDRA_FULL_ERROR")) is None:
+            undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
+        else:
+            undo.callback(os.environ.update, HYDRA_FULL_ERROR=before)
+        os.environ["HYDRA_FULL_ERROR"] = "1"
+        yield
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silence the libraries' banners for one run, and let `model.class` name a module in the working directory."""
+    with ExitStack() as undo, warnings.catch_warnings():
+        undo.callback(setattr, sys, "path", sys.path)
+        sys.path = [*sys.path, os.getcwd()]
+        undo.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.INFO)
+        # The summary repeats what the plugin warns of.
+        warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_repair\.plugin")
+        yield
+
+
+def _config_problem(error: Exception) -> str:
+    if isinstance(error, OverrideParseException):
+        return f"The setting '{error.override}' cannot be read. Check its brackets, commas and quotation marks."
+    if isinstance(error.__cause__, RepairError):
+        return str(error.__cause__)
+    if unknown := re.match(r"Could not override '([^']+)'", str(error)):
+        return str(unknown_setting(unknown[1]))
+    text = re.split(r"\n\s*(?:Config search path|full_key)", str(error))[0]
+    return f"{summarise(ValueError(text))}. See --help."
