@@ -49,6 +49,10 @@ class BranchAndBound:
         self.closed = torch.zeros_like(self.proved)
         self.cut_short = torch.zeros_like(self.proved)
         """The boxes whose last search ran out of its budget."""
+        self.at_border = torch.zeros_like(self.proved)
+        """The boxes whose last search met a subdomain that fails, or that rounding keeps from being decided."""
+        self.too_large = torch.zeros_like(self.proved)
+        """The boxes whose last search had more waiting subdomains than fit in memory."""
         self.rounded = torch.zeros(count, dtype=torch.float64, device=device)
         """For each box, the largest allowance for rounding that kept a piece from being decided."""
         self.shares = torch.zeros_like(self.rounded)
@@ -64,9 +68,10 @@ class BranchAndBound:
             self._search(some, budget, look)
 
     def _search(self, boxes: Tensor, budget: float, look_at: Callable[..., BoundResult | None]) -> None:
-        lost, closed = torch.zeros_like(self.proved), self.closed
+        closed = self.closed
         spent, stack = torch.zeros_like(self.rounded), [self._roots(boxes)]
-        self.shares[boxes], self.cut_short[boxes] = 0.0, False
+        self.shares[boxes] = 0.0
+        self.cut_short[boxes] = self.at_border[boxes] = self.too_large[boxes] = False
         while stack:
             pieces = self._popped(stack)
             over = (spent >= budget * torch.where(self.shares > 0.5, self.grace, 1.0))[pieces.spec_index]
@@ -78,12 +83,14 @@ class BranchAndBound:
                 self.shares.index_add_(0, pieces.spec_index, pieces.shares)
                 if look is not None:
                     self.shares.index_add_(0, look.pieces.spec_index, -look.pieces.shares)
-                    stack += self._children(look, lost)
+                    stack += self._children(look)
             if sum(map(len, stack)) * (5 * self._units + 2 * self._box.lower.shape[1]) > _MOST_VALUES:
-                lost[stack.pop(0).spec_index] = True
+                self.too_large[stack.pop(0).spec_index] = True
             share = math.floor(1e4 * float(self.shares.mean()) + 1e-6) / 1e4
             waiting = torch.cat([boxes[:0], *(each.spec_index for each in stack)])
-            self.proved[boxes] = ~((lost | closed | self.cut_short)[boxes] | torch.isin(boxes, waiting))
+            self.proved[boxes] = ~(
+                (self.at_border | self.too_large | closed | self.cut_short)[boxes] | torch.isin(boxes, waiting)
+            )
             self._deadline.say(f"{share:.2%} of the volume proved, in {self.pieces:,} pieces")
 
     def _roots(self, boxes: Tensor) -> Subdomains:
@@ -100,7 +107,7 @@ class BranchAndBound:
             taken.append(top[-room:])
         return Subdomains.join(taken)
 
-    def _children(self, look: BoundResult, lost: Tensor) -> list[Subdomains]:
+    def _children(self, look: BoundResult) -> list[Subdomains]:
         """Run the model at the suspects, and split the pieces that are worth it, the most doubtful last."""
         spec_index, (count, tries, _) = look.pieces.spec_index, look.suspects.shape
         points = self._attack.inside(look.suspects.flatten(0, 1), each := spec_index.repeat_interleave(tries))
@@ -113,7 +120,7 @@ class BranchAndBound:
         is_stuck = (violation > -look.rounded) & (look.misses - violation <= 2 * look.rounded) | ~look.divisible
         self.rounded.scatter_reduce_(0, spec_index[is_stuck], look.rounded[is_stuck], "amax")
         self._doubted(look)
-        lost[spec_index[fails | is_stuck]] = True
+        self.at_border[spec_index[fails | is_stuck]] = True
         order = violation.argsort()
         order = order[~(fails | is_stuck | self.closed[spec_index])[order]]
         return [look.split(order)] if len(order) else []

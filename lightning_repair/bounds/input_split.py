@@ -13,6 +13,7 @@ from .relaxations import Interval
 from .subdomains import BoundResult, Subdomains
 
 _BLEND_STEPS = 6
+_NEAREST = 0.3  # The weight of the nearest option in the choice of an axis. From 0.1 to 5, it made no difference.
 _SLOPE_BLAME = 0.01  # of an axis's own swing in the bound, so that it is split even where no unit is loose
 
 
@@ -65,8 +66,13 @@ def look_along_axes(
 
     trail = {at: a[worst] for at, a in trail.items()}
     steepest = blend.slopes[worst, 0]
-    blame = _blame(crown, trail, left) * kept
-    blame = blame + _SLOPE_BLAME * steepest.abs() * (upper - lower)
+    # Opposite options, such as `y > 1` and `y < -1`, cancel in the combination, which then says nothing about the axes.
+    # So the option that is nearest to holding at the centre counts too.
+    centres = (tops - (slopes.abs() * crown.radius[piece, None]).sum(2))[worst, :options]
+    nearest: dict[int, Tensor] = {}
+    nearest_slopes = crown.plane(normals[worst, centres.argmin(1)], left, trail=nearest).slopes
+    blame = _blame(crown, {at: a.abs() + _NEAREST * nearest[at].abs() for at, a in trail.items()}, left) * kept
+    blame = blame + _SLOPE_BLAME * (steepest.abs() + _NEAREST * nearest_slopes.abs()) * (upper - lower)
     middle = (lower + upper) / 2
     can_split = (lower < middle) & (middle < upper)
     axes = blame.nan_to_num(0.0).where(blame.isfinite().all(1, keepdim=True), upper - lower)

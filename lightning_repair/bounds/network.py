@@ -44,7 +44,7 @@ class BoundedNetwork:
                 assert isinstance(step, TwoSlope | WindowMax)
                 self._places.append(self._bend(step) if isinstance(step, TwoSlope) else self._largest(step))
         self.output = self._places[-1]
-        self.rounding = Rounding.of(dtype, program.device, sum(self.widths))
+        self.rounding = Rounding.of(dtype, sum(self.widths))
         self.activations = {at: node for at, node in enumerate(self.nodes) if isinstance(node, Activation)}
 
     def is_shallow(self, at: int) -> bool:

@@ -12,7 +12,6 @@ from torch import Tensor
 
 _SPARE = 4  # roundings beside a sum's own: of a scalar, a reciprocal, a root, a scaling
 _CURVE_ULPS = 8  # vectorised sigmoids and tanhs are accurate to a few units in the last place of 1
-_TF32 = 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -21,14 +20,11 @@ class Rounding:
     """The coarsest precision in which the model computes."""
     own: float
     """The share of its terms' sizes by which any one float64 sum of ours may be off."""
-    truncates: bool = False
-    """Whether products may cut their factors to TF32 first."""
 
     @classmethod
-    def of(cls, dtype: torch.dtype, device: torch.device, values: int) -> "Rounding":
+    def of(cls, dtype: torch.dtype, values: int) -> "Rounding":
         """For a network that computes this many `values`. None of our sums has four times as many terms."""
-        allowed = device.type == "cuda" and (torch.backends.cudnn.allow_tf32 or torch.backends.cuda.matmul.allow_tf32)
-        return cls(dtype, (4 * values + 64) * torch.finfo(torch.float64).eps, allowed and dtype == torch.float32)
+        return cls(dtype, (4 * values + 64) * torch.finfo(torch.float64).eps)
 
     @property
     def unit(self) -> float:
@@ -45,7 +41,7 @@ class Rounding:
         """
         stored, summed = torch.finfo(self.dtype), torch.finfo(torch.promote_types(self.dtype, torch.float32))
         share = torch.as_tensor(terms + _SPARE).to(size) * (summed.eps / 2)
-        coarse = _SPARE * self.unit if stored.eps > summed.eps else 2 * _TF32 * self.truncates
+        coarse = _SPARE * self.unit if stored.eps > summed.eps else 0.0
         underflow = share / summed.eps * 2 * summed.tiny + stored.tiny * stored.eps
         error = torch.addcmul(underflow, size, share / (1 - share).clamp(min=0) + (coarse + drift + self.own))
         return error if float(size.detach().max()) < stored.max / 2 else error.where(size < stored.max / 2, torch.inf)

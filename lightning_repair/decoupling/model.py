@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
+from ..models.calling import functional_call
 from ..models.kernels import differentiable_kernels, is_recurrent
 from ..models.output_activation import OutputActivationTracker
 from .jvp import jvp_of_several
@@ -54,7 +55,7 @@ class DecoupledModel(nn.Module):
         def run(parameters: Mapping[str, Tensor]) -> list[Tensor]:
             own_args, own_kwargs = pytree.tree_map_only(Tensor, Tensor.clone, (args, kwargs))
             with OutputActivationTracker() as tracker:
-                result = torch.func.functional_call(self.base, dict(parameters), own_args, own_kwargs)
+                result = functional_call(self.base, parameters, own_args, own_kwargs)
             outputs = [leaf for leaf in map(_tensor_of, pytree.tree_leaves(result)) if leaf is not None]
             tails = [tracker.tail(output) if self.before_tail else None for output in outputs]
             seen.update(result=result, tails=tails)

@@ -8,21 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..models.operators import SATURATING, SWITCHING  # noqa: F401
 from ..samples import Samples
 from ..spec.batches import spans, take
 from .graph import pull_back
 from .jvp import recording
-
-SATURATING = {
-    *("sigmoid", "tanh", "softmax", "logsigmoid", "exp", "expm1", "erf", "erfc", "softplus"),
-    *("elu", "celu", "gelu", "silu", "mish", "round", "floor", "ceil", "trunc", "sign"),
-}
-"""Operators whose slope is zero only by rounding, or is zero although they rise in steps."""
-SWITCHING = {
-    *("relu", "threshold", "hardtanh", "clamp", "clampmin", "clampmax"),
-    *("hardsigmoid", "hardswish", "softshrink", "hardshrink"),
-}
-"""Operators that are truly flat on one side."""
 
 _CANCELLED = 1e-3  # of the terms' size: far above float32's rounding, and far below what fails to cancel
 

@@ -9,32 +9,12 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..spec.batches import tensors
-
-# ATen operators by the groups of arguments in which they are jointly affine. Anything else counts as nonlinear,
-# which costs a plain repair at worst.
-_IN_ALL = "add sub rsub neg cat stack copy"
-_IN_FIRST = """alias clone _to_copy view _unsafe_view _reshape_alias reshape t transpose permute squeeze
-    unsqueeze expand select slice narrow split split_with_sizes unbind as_strided index index_select gather flip roll
-    repeat unfold im2col col2im constant_pad_nd reflection_pad1d reflection_pad2d replication_pad1d
-    replication_pad2d pixel_shuffle sum mean cumsum div masked_fill avg_pool2d avg_pool3d _adaptive_avg_pool2d
-    _adaptive_avg_pool3d upsample_nearest1d upsample_nearest2d upsample_linear1d upsample_bilinear2d embedding"""
-_AFFINE_IN: dict[str, tuple[Collection[int], ...]] = {
-    **dict.fromkeys(_IN_ALL.split(), ((0, 1),)),
-    **dict.fromkeys(_IN_FIRST.split(), ((0,),)),
-    **dict.fromkeys(("mul", "mm", "bmm", "mv", "dot"), ((0,), (1,))),
-    **dict.fromkeys(("addmm", "addmv", "baddbmm"), ((0, 1), (0, 2))),
-    "_prelu_kernel": ((1,),),
-    "where": ((1, 2),),
-    "convolution": ((0, 2), (1, 2)),
-    "native_layer_norm": ((2, 3),),
-    "native_group_norm": ((1, 2),),
-    **dict.fromkeys(("native_batch_norm", "cudnn_batch_norm"), ((0, 2), (1, 2))),
-}
+from .operators import AFFINE_IN_WEIGHTS
 
 
 @dataclass(frozen=True)
 class _Call:
-    affine_in: tuple[Collection[int], ...]
+    affine_in: list[set[int]]
     reads: tuple[tuple[int, int], ...]  # argument position, storage
     writes: tuple[int, ...]
 
@@ -70,11 +50,13 @@ class Trace(TorchDispatchMode):
         sizes = [t.numel() * t.element_size() for t in written if _storage(t) not in self._alive]
         self.bytes, self.largest_bytes = self.bytes + sum(sizes), max([self.largest_bytes, *sizes])
         self._alive.update({_storage(tensor): tensor for tensor in written})
-        affine_in = _AFFINE_IN.get(name, ())
+        affine_in = AFFINE_IN_WEIGHTS.get(name, [])  # An unknown operator counts as nonlinear.
         if name.endswith("batch_norm") and affine_in and args[5]:
-            affine_in = ((1, 2),)  # statistics of the input itself, as in instance norm
-        if (kwargs or {}).get("rounding_mode") or not all(t.is_floating_point() for t in written):
-            affine_in = ()
+            affine_in = [{1, 2}]  # The statistics are those of the input itself, as in instance norm.
+        if any((kwargs or {}).get(key) for key in ("rounding_mode", "reduce")) or not all(
+            t.is_floating_point() for t in written
+        ):
+            affine_in = []
         reads = tuple((place, _storage(tensor)) for place, tensor in read)
         self._steps.append(_Call(affine_in, reads, tuple(map(_storage, written))))
         return result

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -51,7 +52,24 @@ def call(model: nn.Module, batch: Batch, parameters: Mapping[str, Tensor] | None
     with guarded(model):
         if not parameters:
             return model(*args, **kwargs)
-        return torch.func.functional_call(model, dict(parameters), args, kwargs)
+        return functional_call(model, parameters, args, kwargs)
+
+
+def functional_call(
+    model: nn.Module, parameters: Mapping[str, Tensor], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    """`torch.func.functional_call`, which also works on a model that holds one module under two names.
+
+    PyTorch would swap such a module's parameter once for each name, and then put back the replacement, not the original.
+    """
+    replacements = {id(attrgetter(name)(model)): value for name, value in parameters.items()}
+    uses = {
+        f"{path}.{name}".lstrip("."): replacements[id(tensor)]
+        for path, module in model.named_modules()
+        for name, tensor in itertools.chain(module._parameters.items(), module._buffers.items())
+        if id(tensor) in replacements
+    }
+    return torch.func.functional_call(model, uses, args, kwargs, tie_weights=False)
 
 
 def main_output(result: Any) -> Tensor:

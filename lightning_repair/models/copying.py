@@ -15,7 +15,8 @@ from torch.utils import _pytree as pytree
 from ..errors import RepairError
 from ..spec.batches import tensors
 from .closures import rebind_functions
-from .kernels import full_precision
+from .devices import cpu_by_default
+from .precision import full_precision
 from .weight_sharing import borrowed, note_original, own_weights
 
 _STOOD_DOWN = object()
@@ -24,11 +25,12 @@ _WITHOUT_FLOAT64 = {"mps"}
 
 @contextmanager
 def exact_eval_mode() -> Iterator[None]:
-    """Leave inference mode, autocast, TF32 and compilation, with gradients off."""
+    """Turn off gradients, inference mode, autocast, TF32 and compilation, and make our own tensors on the CPU."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         stack.enter_context(full_precision())
+        stack.enter_context(cpu_by_default())
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..models.kernels import forward_mode
-from . import operators as affine
+from ..models.operators import RESHAPES
 from .ir import Affine, SmoothActivation, Step, TwoSlope, WindowMax
+from .operators import batched, objection
 from .recorder import AtenGraph, AtenNode, derived, finite
 
 _POOLS = {
@@ -57,7 +58,7 @@ def _objection(node: AtenNode) -> str | None:
         return "rrelu (random)"
     if node.name == "_prelu_kernel" and node.args[1].varies:
         return "prelu with a slope that depends on the input"
-    return None if node.name in _BENDS else affine.objection(node)
+    return None if node.name in _BENDS else objection(node)
 
 
 class _Builder:
@@ -67,7 +68,7 @@ class _Builder:
         self._device = device
 
     def lower(self, node: AtenNode) -> int:
-        if node.name in affine.KEEP_THE_ORDER:
+        if node.name in RESHAPES:
             return self.positions[node.args[0]]
         if node.name in _BENDS:
             return self._bends(node)
@@ -77,7 +78,7 @@ class _Builder:
             return self._reduction(node)
         if node.name in _CURVES:
             return self._add(SmoothActivation((self.positions[node.args[0]],), node.shape.numel(), node.name))
-        operands, function = affine.batched(node)
+        operands, function = batched(node)
         keys = tuple(self.positions.get(operand, operand) for operand in operands)
         return self._add(Affine(keys, node.shape.numel(), function, node))
 

@@ -8,44 +8,11 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils._pytree import tree_leaves
 
+from ..models.operators import AFFINE_IN, BATCH_NORMS, RESHAPES, SPATIAL
 from .recorder import AtenNode, derived, overwrite
 
-KEEP_THE_ORDER = {
-    *("view", "_unsafe_view", "_reshape_alias", "view_copy", "squeeze", "unsqueeze", "alias", "clone"),
-    *("_to_copy", "lift_fresh"),
-}
-"""Operators that leave a flattened value as it is."""
-
-# These treat their first axis as a batch already.
-_BATCHED = {
-    *("avg_pool2d", "avg_pool3d", "_adaptive_avg_pool2d", "_adaptive_avg_pool3d"),
-    *(f"{kind}_pad{axes}d" for kind in ("reflection", "replication") for axes in (1, 2, 3)),
-    *(f"{kind}{axes}d" for kind in ("upsample_nearest", "_upsample_nearest_exact") for axes in (1, 2, 3)),
-    *("upsample_linear1d", "upsample_bilinear2d", "upsample_trilinear3d", "upsample_bicubic2d"),
-    *("_upsample_bilinear2d_aa", "_upsample_bicubic2d_aa", "channel_shuffle"),
-}
-_BATCH_NORMS = {
-    *("native_batch_norm", "_native_batch_norm_legit", "_native_batch_norm_legit_no_training"),
-    *("_batch_norm_no_update", "cudnn_batch_norm", "miopen_batch_norm"),
-}
-_IN_THE_FIRST = {
-    *("detach", "t", "transpose", "permute", "expand", "repeat", "flip", "roll", "rot90", "diagonal", "diag_embed"),
-    *("select", "slice", "split", "split_with_sizes", "unsafe_split", "unbind", "unfold", "im2col", "col2im"),
-    *("index", "_unsafe_index", "index_select", "gather", "take", "tril", "triu", "constant_pad_nd"),
-    *("pixel_shuffle", "pixel_unshuffle", "neg", "div", "sum", "mean", "cumsum", "trace", "grid_sampler_2d"),
-}
-# The positions of the arguments that may depend on the input together.
-_MAY_VARY: dict[str, list[set[int]]] = {
-    **{name: [{0}] for name in KEEP_THE_ORDER | _BATCHED | _BATCH_NORMS | _IN_THE_FIRST | {"cat", "stack"}},
-    **{name: [{0, 1}] for name in ("add", "sub", "rsub", "lerp", "copy", "fill", "slice_scatter", "select_scatter")},
-    **{name: [{0}, {1}] for name in ("mul", "mm", "bmm", "mv", "dot")},
-    **{name: [{0, 1}, {0, 2}] for name in ("addmm", "addmv", "baddbmm", "addcmul")},
-    **{name: [{0, 3}] for name in ("index_add", "index_copy", "scatter", "scatter_add")},
-    **{name: [{0, 2}] for name in ("index_put", "masked_fill")},
-    **{name: [{0, 2}, {1, 2}] for name in ("convolution", "_convolution")},
-    "addcdiv": [{0, 1}],
-    "where": [{1, 2}],
-}
+# For each affine operator, the sets of argument positions that may depend on the input together.
+_MAY_VARY = AFFINE_IN | {name: [{0}] for name in BATCH_NORMS | {"detach"}}
 
 
 def objection(node: AtenNode) -> str | None:
@@ -62,11 +29,11 @@ def objection(node: AtenNode) -> str | None:
         if len(_MAY_VARY[node.name]) > 1:
             return f"{node.name} (a product of two values that depend on the input)"
         return f"{node.name} with a divisor, index or condition that depends on the input"
-    if node.name in _BATCH_NORMS and (options.get("training") or node.item):
+    if node.name in BATCH_NORMS and (options.get("training") or node.item):
         return "batch_norm or instance_norm with statistics of the input"
     if options.get("rounding_mode") or options.get("reduce"):
         return f"{node.name} ({options.get('rounding_mode') or options.get('reduce')})"
-    if node.name in KEEP_THE_ORDER and node.dtype != (source := node.args[0].dtype):
+    if node.name in RESHAPES and node.dtype != (source := node.args[0].dtype):
         rounds = node.dtype.itemsize < min(source.itemsize, 4) or not node.dtype.is_floating_point
         if rounds or node.name != "_to_copy":
             return f"a cast to {str(node.dtype).removeprefix('torch.')}"
@@ -84,9 +51,9 @@ def batched(node: AtenNode) -> tuple[list[AtenNode], Callable[..., Tensor]]:
             return _present(x, matrix.args[0], bias), _linear(x.shape)
     if node.name in ("convolution", "_convolution") and varying == [node.args[0]]:
         return _present(*node.args[:3]), _convolution(node.args[0].shape, node.named)
-    if node.name in _BATCH_NORMS:
+    if node.name in BATCH_NORMS:
         return _batch_norm(node)
-    if node.name in _BATCHED:
+    if node.name in SPATIAL:
         return node.operands, lambda x: node.compute([x.reshape(-1, *varying[0].shape[1:])])
     if node.name in ("copy", "fill"):
         return node.operands, _mapped(node, lambda old, new: new.to(old.dtype).expand_as(old))

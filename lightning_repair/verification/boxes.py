@@ -1,6 +1,5 @@
 """Decide some boxes on one model: attack them, then bound and split them."""
 
-import contextlib
 import copy
 import math
 from collections.abc import Callable, Iterator
@@ -29,6 +28,7 @@ from .points import CheckResult, check_points
 FEW_AXES = 8
 """Up to this many free inputs, splitting axes was never the slower way on random networks."""
 SOME_AXES = 32  # up to here, both ways are tried
+_TIME_LIMIT = "the time limit passed"
 _FIRST_BUDGET = 64  # pieces for each box; it grows until all are decided, so that a hard box starves no other
 _GROWTH = 8
 # With no time limit, the search stops after about this many values of nodes: some minutes of one core.
@@ -102,14 +102,24 @@ class BoxVerifier:
             return self.every[list(failures)]
 
         search = self.search(confirm)
-        with contextlib.suppress(OutOfTime):
+        timed_out = False
+        try:
             points, spec_index, found = self.suspects(self.every, torch.Generator().manual_seed(0))
             refuted = confirm(points[found > 0], spec_index[found > 0], found[found > 0])
             self.prove(search, self.every[~torch.isin(self.every, refuted)])
+        except OutOfTime:
+            timed_out = True
         broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
         examples = [failures[owner] for owner in sorted(failures)]
+        undecided = broken & ~refuted
+        reasons = {box: _why_undecided(search, box, timed_out) for box in undecided.nonzero()[:, 0].tolist()}
         return CheckResult(
-            violation.masked_fill(~refuted, -torch.inf), broken | refuted, examples, undecided=broken & ~refuted
+            violation.masked_fill(~refuted, -torch.inf),
+            broken | refuted,
+            examples,
+            undecided=undecided,
+            reasons=reasons,
+            timed_out=_TIME_LIMIT in reasons.values(),
         )
 
     def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> BranchAndBound:
@@ -160,6 +170,18 @@ class BoxVerifier:
         except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
             violation, broken = check_points(self.runner, self.constraints, torch.stack([example, example]), index)
         return float(violation[0]), bool(broken[0])
+
+
+def _why_undecided(search: BranchAndBound, box: int, timed_out: bool) -> str:
+    """Why a box was neither proved nor refuted. A cause that more time would not remove comes first."""
+    if search.at_border[box]:
+        allowance = float(search.rounded[box])
+        if not math.isfinite(allowance):
+            return "its bounds overflow the model's precision"
+        return f"the outputs come within rounding of the requirement's border (the allowance is {allowance:.2g})"
+    if search.too_large[box]:
+        return "the search ran out of memory for its subdomains"
+    return _TIME_LIMIT if timed_out else "the search reached the limit on work that applies when no time limit is set"
 
 
 def worst_of_each(violation: Tensor, spec_index: Tensor, count: int) -> Tensor:

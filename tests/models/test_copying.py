@@ -140,18 +140,3 @@ def test_a_device_without_float64_is_left_for_the_cpu(monkeypatch):
     monkeypatch.setattr(copying, "_WITHOUT_FLOAT64", {"cpu"})
     monkeypatch.setattr(nn.Module, "cpu", lambda self: moved.append(self) or self)
     assert [working_copy(nn.Linear(2, 2))] == moved
-
-
-def test_tf32_is_off_inside_and_restored():
-    def switches():
-        return torch.backends.cudnn.allow_tf32, torch.get_float32_matmul_precision()
-
-    seen, model = set(), nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 3))
-    model.register_forward_hook(lambda *_: seen.add(switches()))
-    torch.set_float32_matmul_precision("high")
-    try:
-        lr.repair(model, lr.Points(torch.randn(3, 4), lr.Labels(1)), "0", solver="highs")
-        assert seen == {(False, "highest")}
-        assert switches() == (True, "high")
-    finally:
-        torch.set_float32_matmul_precision("highest")

@@ -131,7 +131,7 @@ class CegisState:
         prover = self.prover
         points, spec_index = prover.samples(prover.every, self._generator)
         violation = prover.attack.violation(points, spec_index).view(len(prover.every), -1).nan_to_num(0.0, 0.0, 0.0)
-        return violation.abs().median(1).values
+        return violation.abs().sort(1).values[:, (violation.shape[1] - 1) // 2]  # CUDA's median is not deterministic.
 
     def _needs(self) -> Iterator[tuple[SubdomainBounds, Tensor]]:
         """The whole boxes and the slow pieces, with by how much each clause's bound should fall."""

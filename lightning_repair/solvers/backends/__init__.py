@@ -1,7 +1,7 @@
 """One small file for each solver."""
 
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ...deadline import Deadline
@@ -11,15 +11,15 @@ from .highs import Highs
 from .pulp_solver import PulpBackend, is_pulp_solver
 
 _CBC_NONZEROS = 10_000
-_CBC_SECONDS = 0.5
+_CBC_PROGRAMS = 20  # Each one starts a process, and this many take about half a second.
 
 
 class Auto:
-    """CBC while the programs stay small enough for it to finish in about a second, and HiGHS from then on."""
+    """The back end for `solver="auto"`: CBC while the programs are small and few, and HiGHS from then on."""
 
     def __init__(self) -> None:
         self._current: Backend = PulpBackend()
-        self._seconds = 0.0
+        self._solved = 0
 
     @property
     def name(self) -> str:
@@ -27,14 +27,10 @@ class Auto:
 
     def solve(self, program: LinearProgram, deadline: Deadline) -> Solution:
         if not isinstance(self._current, Highs):
-            if program.matrix.nnz <= _CBC_NONZEROS and self._seconds < _CBC_SECONDS:
-                start = time.monotonic()
-                try:
+            if program.matrix.nnz <= _CBC_NONZEROS and self._solved < _CBC_PROGRAMS:
+                self._solved += 1
+                with suppress(SolverFailure):
                     return self._current.solve(program, deadline)
-                except SolverFailure:
-                    pass
-                finally:
-                    self._seconds += time.monotonic() - start
             self._current = Highs()
         return self._current.solve(program, deadline)
 
