@@ -1,4 +1,4 @@
-"""The clock of one call: its deadline, where its time went, and its progress line."""
+"""The deadline of one call, with its timings by phase and its progress line."""
 
 import math
 import time
@@ -16,6 +16,8 @@ _QUIET_SECONDS = 2.0
 
 
 class Deadline:
+    """Long loops call `check` or `say` between steps, which is how a time limit stops them."""
+
     def __init__(self, time_limit: float | None = None, progress: Progress = False) -> None:
         self._start = self._mark = time.monotonic()
         self._deadline = self._start + (math.inf if time_limit is None else time_limit)

@@ -1,1 +1,1 @@
-"""Sound bounds on a model's outputs over boxes, and the search that splits a box until they decide it."""
+"""Sound bounds on a model's outputs over boxes (CROWN), with branch and bound and a PGD attack."""

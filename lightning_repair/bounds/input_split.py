@@ -1,4 +1,8 @@
-"""With few inputs: bound each piece, cut away what the bound proves, and halve the rest along one axis."""
+"""One step of branch and bound with input splitting, for boxes with few free inputs.
+
+Each subdomain is bounded with CROWN and clipped to the part that the bounds do not prove. What remains is halved along
+the axis that contributes most to the relaxation's gap.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,133 +16,159 @@ from .network import BoundedNetwork
 from .relaxations import Interval
 from .subdomains import BoundResult, Subdomains
 
-_BLEND_STEPS = 6
-_NEAREST = 0.3  # The weight of the nearest option in the choice of an axis. From 0.1 to 5, it made no difference.
-_SLOPE_BLAME = 0.01  # of an axis's own swing in the bound, so that it is split even where no unit is loose
+_FRANK_WOLFE_STEPS = 6
+# The weight of the nearest option in the choice of an axis. Values from 0.1 to 5 did equally well.
+_NEAREST_WEIGHT = 0.3
+_SLOPE_WEIGHT = 0.01  # The weight of the bound's own slope in that choice, which decides when no neuron is unstable.
 
 
-def look_along_axes(
-    network: BoundedNetwork, clauses: Clauses, pieces: Subdomains, check_deadline: Callable[[], None]
+def bound_and_split_inputs(
+    network: BoundedNetwork, clauses: Clauses, domains: Subdomains, check_deadline: Callable[[], None]
 ) -> BoundResult | None:
-    crown = CrownBounds(network, pieces.box, pieces.known, sway=True, check_deadline=check_deadline)
-    piece, clause = pieces.open.nonzero().unbind(1)
-    normals, limits = clauses.rows(pieces.spec_index[piece], clause)
+    """The subdomains that are not proved, or None if all are. A clause holds if any one of its options does."""
+    crown = CrownBounds(network, domains.box, domains.known, sensitivity=True, check_deadline=check_deadline)
+    domain, clause = domains.open.nonzero().unbind(1)
+    normals, limits = clauses.rows(domains.spec_index[domain], clause)
     options = limits.shape[1]
-    flat, own = normals.flatten(0, 1), piece.repeat_interleave(options)
-    plane = crown.planes(flat, own)
-    tops = plane.top.minimum(crown.interval_top(flat, own))
-    keep = ~(tops.view_as(limits) <= limits).any(1)
-    planes = [_excesses(plane, limits, keep)]
-    piece, clause, normals, limits = piece[keep], clause[keep], normals[keep], limits[keep]
-    if not len(piece):
+    flat, row_domains = normals.flatten(0, 1), domain.repeat_interleave(options)
+    linear_bound = crown.linear_bounds(flat, row_domains)
+    upper_bounds = linear_bound.upper_bound.minimum(crown.interval_bound(flat, row_domains))
+    # A clause is proved if one of its options holds on the whole subdomain.
+    keep = ~(upper_bounds.view_as(limits) <= limits).any(1)
+    linear_bounds = [_minus_limits(linear_bound, limits, keep)]
+    domain, clause, normals, limits = domain[keep], clause[keep], normals[keep], limits[keep]
+    if not len(domain):
         return None
-    flatter = crown.planes(normals.flatten(0, 1), piece.repeat_interleave(options), crown.leaning(0.0))
-    planes.append(_excesses(flatter, limits))
-    slopes, _, tops = (torch.cat(each, 1) for each in zip(*planes, strict=True))
-    weights = _blend(slopes * crown.radius[piece, None], tops).unflatten(1, (-1, options)).sum(1)
+    flatter = crown.linear_bounds(normals.flatten(0, 1), domain.repeat_interleave(options), crown.relaxations_with(0.0))
+    linear_bounds.append(_minus_limits(flatter, limits))
+    slopes, _, upper_bounds = (torch.cat(each, 1) for each in zip(*linear_bounds, strict=True))
+    # It is also proved if a convex combination of its options holds, even where no single one does everywhere.
+    weights = _convex_weights(slopes * crown.radius[domain, None], upper_bounds).unflatten(1, (-1, options)).sum(1)
     normal = (weights[..., None] * normals).sum(1)
-    sizes = (normals.abs().sum(1) * crown.ranges[network.output].size[piece]).sum(1)
+    sizes = (normals.abs().sum(1) * crown.ranges[network.output].size[domain]).sum(1)
     terms = (weights * limits).masked_fill(weights == 0, 0.0)
-    limit = terms.sum(1) - network.rounding.own * (sizes + terms.abs().sum(1))
-    trail: dict[int, Tensor] = {}
-    blend = _excesses(crown.plane(normal, piece, trail=trail), limit[:, None])
-    slopes, _, tops = (torch.cat(each, 1) for each in zip(*planes, blend, strict=True))
+    limit = terms.sum(1) - network.rounding.float64 * (sizes + terms.abs().sum(1))
+    coefficients: dict[int, Tensor] = {}
+    combined = _minus_limits(crown.linear_bound(normal, domain, coefficients=coefficients), limit[:, None])
+    slopes, _, upper_bounds = (torch.cat(each, 1) for each in zip(*linear_bounds, combined, strict=True))
 
-    box = _clipped(Interval(pieces.lower[piece], pieces.upper[piece]), slopes, tops, network.rounding.own)
-    misses = tops.amin(1).nan_to_num(torch.inf)
-    rows = (~((misses <= 0) | (box.lower > box.upper).any(1))).nonzero()[:, 0]
+    box = _clipped(
+        Interval(domains.lower[domain], domains.upper[domain]), slopes, upper_bounds, network.rounding.float64
+    )
+    violation_bounds = upper_bounds.amin(1).nan_to_num(torch.inf)
+    rows = (~((violation_bounds <= 0) | (box.lower > box.upper).any(1))).nonzero()[:, 0]
     if not len(rows):
         return None
-    left, place = piece[rows].unique_consecutive(return_inverse=True)
-    worst = rows[_largest(misses[rows], place, len(left))]
+    remaining, group = domain[rows].unique_consecutive(return_inverse=True)
+    worst = rows[_argmax_by_group(violation_bounds[rows], group, len(remaining))]
     lower, upper = (
-        side[: len(left)].scatter_reduce(0, place[:, None].expand_as(side[rows]), side[rows], how, include_self=False)
+        side[: len(remaining)].scatter_reduce(
+            0, group[:, None].expand_as(side[rows]), side[rows], how, include_self=False
+        )
         for side, how in zip(box, ("amin", "amax"), strict=True)
     )
-    still = torch.zeros_like(pieces.open[left]).index_put_((place, clause[rows]), pieces.open.new_ones(()))
-    before = pieces.upper[left] - pieces.lower[left]
+    still_open = torch.zeros_like(domains.open[remaining]).index_put_((group, clause[rows]), domains.open.new_ones(()))
+    before = domains.upper[remaining] - domains.lower[remaining]
     kept = ((upper - lower) / before).nan_to_num(1.0)
     known = crown.known
-    pieces = replace(
-        pieces[left], lower=lower, upper=upper, open=still, floors=known.lower[left], ceilings=known.upper[left]
+    domains = replace(
+        domains[remaining],
+        lower=lower,
+        upper=upper,
+        open=still_open,
+        preactivation_lower=known.lower[remaining],
+        preactivation_upper=known.upper[remaining],
     )
-    pieces = replace(pieces, shares=pieces.shares * kept.prod(1))
+    domains = replace(domains, volumes=domains.volumes * kept.prod(1))
 
-    trail = {at: a[worst] for at, a in trail.items()}
-    steepest = blend.slopes[worst, 0]
+    coefficients = {at: a[worst] for at, a in coefficients.items()}
+    steepest = combined.slopes[worst, 0]
     # Opposite options, such as `y > 1` and `y < -1`, cancel in the combination, which then says nothing about the axes.
     # So the option that is nearest to holding at the centre counts too.
-    centres = (tops - (slopes.abs() * crown.radius[piece, None]).sum(2))[worst, :options]
+    centres = (upper_bounds - (slopes.abs() * crown.radius[domain, None]).sum(2))[worst, :options]
     nearest: dict[int, Tensor] = {}
-    nearest_slopes = crown.plane(normals[worst, centres.argmin(1)], left, trail=nearest).slopes
-    blame = _blame(crown, {at: a.abs() + _NEAREST * nearest[at].abs() for at, a in trail.items()}, left) * kept
-    blame = blame + _SLOPE_BLAME * (steepest.abs() + _NEAREST * nearest_slopes.abs()) * (upper - lower)
+    nearest_slopes = crown.linear_bound(normals[worst, centres.argmin(1)], remaining, coefficients=nearest).slopes
+    scores = (
+        _axis_scores(
+            crown, {at: a.abs() + _NEAREST_WEIGHT * nearest[at].abs() for at, a in coefficients.items()}, remaining
+        )
+        * kept
+    )
+    scores = scores + _SLOPE_WEIGHT * (steepest.abs() + _NEAREST_WEIGHT * nearest_slopes.abs()) * (upper - lower)
     middle = (lower + upper) / 2
     can_split = (lower < middle) & (middle < upper)
-    axes = blame.nan_to_num(0.0).where(blame.isfinite().all(1, keepdim=True), upper - lower)
+    axes = scores.nan_to_num(0.0).where(scores.isfinite().all(1, keepdim=True), upper - lower)
     axes = axes.masked_fill(~can_split, -1).argmax(1)
-    suspects = torch.stack([middle, upper.where(steepest > 0, lower)], 1)
-    rounded = crown.rounded(trail, left)
+    candidates = torch.stack([middle, upper.where(steepest > 0, lower)], 1)
+    rounding_error = crown.rounding_error(coefficients, remaining)
     return BoundResult(
-        pieces, misses[worst], rounded, suspects, can_split.any(1), lambda some: _halves(pieces, axes, some)
+        domains,
+        violation_bounds[worst],
+        rounding_error,
+        candidates,
+        can_split.any(1),
+        lambda some: _halves(domains, axes, some),
     )
 
 
-def _excesses(plane: LinearBound, limits: Tensor, keep: Tensor | slice = slice(None)) -> LinearBound:
-    """Planes over each option's excess, as `(clauses, options, …)`."""
-    slopes, shift, top = (each.unflatten(0, limits.shape) for each in plane)
-    return LinearBound(slopes[keep], (shift - limits)[keep], (top - limits)[keep])
+def _minus_limits(linear_bound: LinearBound, limits: Tensor, keep: Tensor | slice = slice(None)) -> LinearBound:
+    """Linear upper bounds on each option's violation, as `(clauses, options, …)`."""
+    slopes, shift, upper_bound = (each.unflatten(0, limits.shape) for each in linear_bound)
+    return LinearBound(slopes[keep], (shift - limits)[keep], (upper_bound - limits)[keep])
 
 
-def _blend(swings: Tensor, tops: Tensor) -> Tensor:
-    """Weights for the planes whose mean has a low top. If any mean of excesses is not positive, one of them is not.
+def _convex_weights(scaled_slopes: Tensor, upper_bounds: Tensor) -> Tensor:
+    """Weights for the convex combination of linear bounds that has the lowest maximum, by the Frank-Wolfe method.
 
-    Each plane is `centre + swings · t`, for `t` in the unit cube. This is Frank and Wolfe's method, with a line search.
+    Each bound is `centre + scaled_slopes · t`, for `t` in the unit cube. Where a combination of violations is not
+    positive, one of them is not.
     """
-    centres = (tops - swings.abs().sum(2)).nan_to_num(1e300, 1e300)
-    weights = torch.zeros_like(tops).scatter_(1, centres.add(swings.abs().sum(2)).argmin(1, keepdim=True), 1.0)
-    steps = tops.new_tensor([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])[:, None, None]
-    each = torch.arange(len(tops), device=tops.device)
-    for _ in range(_BLEND_STEPS):
-        corner = (weights[..., None] * swings).sum(1).sign()
-        lowest = (centres + (swings * corner[:, None]).sum(2)).argmin(1, keepdim=True)
+    centres = (upper_bounds - scaled_slopes.abs().sum(2)).nan_to_num(1e300, 1e300)
+    weights = torch.zeros_like(upper_bounds).scatter_(
+        1, centres.add(scaled_slopes.abs().sum(2)).argmin(1, keepdim=True), 1.0
+    )
+    steps = upper_bounds.new_tensor([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])[:, None, None]
+    each = torch.arange(len(upper_bounds), device=upper_bounds.device)
+    for _ in range(_FRANK_WOLFE_STEPS):
+        corner = (weights[..., None] * scaled_slopes).sum(1).sign()
+        lowest = (centres + (scaled_slopes * corner[:, None]).sum(2)).argmin(1, keepdim=True)
         tried = weights.lerp(torch.zeros_like(weights).scatter_(1, lowest, 1.0), steps)
-        values = (tried * centres).sum(2) + (tried.transpose(0, 1) @ swings).abs().sum(2).T
+        values = (tried * centres).sum(2) + (tried.transpose(0, 1) @ scaled_slopes).abs().sum(2).T
         weights = tried[values.argmin(0), each]
     return weights
 
 
-def _clipped(box: Interval, slopes: Tensor, tops: Tensor, rounding: float) -> Interval:
-    """The box around where every plane is positive. Elsewhere, one of them proves the clause."""
-    # A plane falls by its slope for each unit away from the corner at which it has its top.
+def _clipped(box: Interval, slopes: Tensor, upper_bounds: Tensor, rounding: float) -> Interval:
+    """The smallest box around the inputs where every bound is positive. Elsewhere, one of them proves the clause."""
+    # A linear bound falls by its slope for each unit of distance from the corner where it is largest.
     slack = (slopes.abs() * box.size[:, None]).sum(2) * rounding
-    reach = ((tops + slack)[..., None] * (1 + rounding) / slopes.abs()).nan_to_num(torch.inf, torch.inf)
-    reach = reach + box.size[:, None] * rounding
-    lower = (box.upper[:, None] - reach).where(slopes > 0, -torch.inf).amax(1)
-    upper = (box.lower[:, None] + reach).where(slopes < 0, torch.inf).amin(1)
+    distance = ((upper_bounds + slack)[..., None] * (1 + rounding) / slopes.abs()).nan_to_num(torch.inf, torch.inf)
+    distance = distance + box.size[:, None] * rounding
+    lower = (box.upper[:, None] - distance).where(slopes > 0, -torch.inf).amax(1)
+    upper = (box.lower[:, None] + distance).where(slopes < 0, torch.inf).amin(1)
     return box.within(Interval(lower, upper))
 
 
-def _blame(crown: CrownBounds, trail: dict[int, Tensor], pieces: Tensor) -> Tensor:
-    """How much of the loose units' slack in these pieces' bounds each axis carries."""
-    blame = torch.zeros_like(crown.centre)
-    for at, slack in crown.slack(trail, pieces).items():
-        if at in crown.sway:
-            own, units, shares = crown.sway[at]
-            every = slack.new_zeros(len(blame), slack.shape[1]).index_copy_(0, pieces, slack)
-            blame.index_add_(0, own, every[own, units, None] * shares)
-    return blame[pieces]
+def _axis_scores(crown: CrownBounds, coefficients: dict[int, Tensor], domains: Tensor) -> Tensor:
+    """How much of the relaxation gaps in these subdomains' bounds is due to each input axis."""
+    scores = torch.zeros_like(crown.centre)
+    for at, slack in crown.slack(coefficients, domains).items():
+        if at in crown.sensitivity:
+            row_domains, units, fractions = crown.sensitivity[at]
+            every = slack.new_zeros(len(scores), slack.shape[1]).index_copy_(0, domains, slack)
+            scores.index_add_(0, row_domains, every[row_domains, units, None] * fractions)
+    return scores[domains]
 
 
-def _largest(values: Tensor, groups: Tensor, count: int) -> Tensor:
-    """The place of each group's largest value."""
+def _argmax_by_group(values: Tensor, groups: Tensor, count: int) -> Tensor:
+    """The index of each group's largest value."""
     order = values.argsort()
     ranks = torch.arange(len(order), device=order.device)
     return order[ranks.new_zeros(count).scatter_reduce_(0, groups[order], ranks, "amax")]
 
 
-def _halves(pieces: Subdomains, axes: Tensor, some: Tensor) -> Subdomains:
-    halves, axis = pieces[some.repeat_interleave(2)], axes[some]
-    middle, first = (pieces.lower[some, axis] + pieces.upper[some, axis]) / 2, 2 * torch.arange(len(some)).to(some)
+def _halves(domains: Subdomains, axes: Tensor, some: Tensor) -> Subdomains:
+    halves, axis = domains[some.repeat_interleave(2)], axes[some]
+    middle, first = (domains.lower[some, axis] + domains.upper[some, axis]) / 2, 2 * torch.arange(len(some)).to(some)
     halves.upper[first, axis], halves.lower[first + 1, axis] = middle, middle
-    return replace(halves, shares=halves.shares / 2)
+    return replace(halves, volumes=halves.volumes / 2)

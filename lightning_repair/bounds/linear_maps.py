@@ -1,4 +1,4 @@
-"""Linear maps between flat values, each with what a bound needs: its transpose, and its entries' sizes."""
+"""Linear maps between flat vectors, each with what a bound needs: its transpose and its absolute value."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -62,9 +62,9 @@ class GatherMap(LinearMap):
 
     inputs: int
     index: Tensor | None = None
-    """None if each output has the input at its own place."""
+    """The input of each output, or None if that is the one with the same index."""
     scale: Tensor | None = None
-    """None for 1."""
+    """Each output's factor, or None for 1."""
 
     def apply(self, x: Tensor) -> Tensor:
         x = x if self.index is None else x[:, self.index]
@@ -85,37 +85,37 @@ class OperatorMap(LinearMap):
     inputs: int
     function: Function
     unsigned: Function
-    """The same with the sizes of its weights, so that the entries of each row share a sign."""
+    """The same function with the absolute values of its weights, so that the entries of each row share a sign."""
     longest_row: int
 
     def apply(self, x: Tensor) -> Tensor:
-        return _less_its_constant(self.function, x)
+        return _linear_part(self.function, x)
 
     def absolute(self, x: Tensor) -> Tensor:
-        return _less_its_constant(self.unsigned, x).abs()
+        return _linear_part(self.unsigned, x).abs()
 
     def transposed(self, a: Tensor) -> Tensor:
-        return pulled_back(self.function, self.inputs, a)
+        return vjp(self.function, self.inputs, a)
 
     def terms(self, size: Tensor) -> int:
         return self.longest_row
 
 
-def pulled_back(function: Function, inputs: int, a: Tensor) -> Tensor:
+def vjp(function: Function, inputs: int, a: Tensor) -> Tensor:
     """`Wᵀa` for an affine function."""
-    is_followed = torch.is_grad_enabled()
+    needs_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         x = a.new_zeros(len(a), inputs, requires_grad=True)
         if not (y := function(x)).requires_grad:
             return x.detach()
-        return torch.autograd.grad(y, x, a, create_graph=is_followed, materialize_grads=True)[0]
+        return torch.autograd.grad(y, x, a, create_graph=needs_graph, materialize_grads=True)[0]
 
 
-def pushed_forward(function: Function, outputs: int, x: Tensor) -> Tensor:
+def jvp(function: Function, outputs: int, x: Tensor) -> Tensor:
     """`W x` for an affine function, with none of the rounding that taking off its constant would leave."""
-    return pulled_back(lambda a: pulled_back(function, x.shape[1], a), outputs, x)
+    return vjp(lambda a: vjp(function, x.shape[1], a), outputs, x)
 
 
-def _less_its_constant(function: Function, x: Tensor) -> Tensor:
+def _linear_part(function: Function, x: Tensor) -> Tensor:
     values = function(torch.cat([x, torch.zeros_like(x[:1])]))
     return values[:-1] - values[-1:]

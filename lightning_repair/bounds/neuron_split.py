@@ -1,6 +1,7 @@
-"""With many inputs: tune each piece's bound, and split the range of one unit (β-CROWN; Wang et al., 2021).
+"""One step of branch and bound with neuron splitting (β-CROWN; Wang et al., 2021), for boxes with many free inputs.
 
-A piece here has one open clause. Its box stays whole, and it holds those inputs whose units lie in its known ranges.
+A subdomain here has one open clause and keeps its whole box. It consists of the inputs whose pre-activations lie within
+its bounds, and a split divides the bounds of one neuron.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,139 +12,168 @@ from torch import Tensor
 
 from ..spec.clauses import Clauses
 from .crown import CrownBounds
-from .leaf_lp import MOST_ENTRIES, solved
+from .leaf_lp import MOST_ENTRIES, lp_bound
 from .network import BoundedNetwork
 from .relaxations import LinearRelaxation
 from .subdomains import BoundResult, Subdomains
 
+# Adam's steps, learning rate and decay of that rate, when a subdomain's multipliers are optimised.
 _STEPS = 16
 _RATE = 0.25
 _DECAY = 0.85
-_SMALL = 256  # units up to which each piece's ranges are worth bounding from the input again
+_SMALL = 256  # Up to this many neurons, each subdomain's pre-activation bounds are worth computing again.
 
 
-def look_at_units(
-    network: BoundedNetwork, clauses: Clauses, pieces: Subdomains, check_deadline: Callable[[], None]
+def bound_and_split_neurons(
+    network: BoundedNetwork, clauses: Clauses, domains: Subdomains, check_deadline: Callable[[], None]
 ) -> BoundResult | None:
-    is_root, units = not pieces.multipliers.shape[1], pieces.floors.shape[1]
+    """The subdomains that are not proved, or None if all are."""
+    is_root, units = not domains.multipliers.shape[1], domains.preactivation_lower.shape[1]
     crown = CrownBounds(
-        network, pieces.box, pieces.known, tighten=is_root or units <= _SMALL, check_deadline=check_deadline
+        network, domains.box, domains.known, tighten=is_root or units <= _SMALL, check_deadline=check_deadline
     )
     known = crown.known
-    piece, clause = (pieces.open & ~(known.lower > known.upper).any(1, keepdim=True)).nonzero().unbind(1)
-    if is_root and len(piece):
-        keep = ~(plain_misses(crown, clauses, pieces.spec_index[piece], clause, piece).amin(1) <= 0)
-        piece, clause = piece[keep], clause[keep]
-    if not len(piece):
+    domain, clause = (domains.open & ~(known.lower > known.upper).any(1, keepdim=True)).nonzero().unbind(1)
+    if is_root and len(domain):
+        keep = ~(crown_violation_bounds(crown, clauses, domains.spec_index[domain], clause, domain).amin(1) <= 0)
+        domain, clause = domain[keep], clause[keep]
+    if not len(domain):
         return None
-    normals, limits = clauses.rows(pieces.spec_index[piece], clause)
-    only = torch.zeros_like(pieces.open[piece]).scatter_(1, clause[:, None], True)
-    shares = (pieces.shares / pieces.open.sum(1))[piece]
-    pieces = replace(pieces[piece], shares=shares, open=only, floors=known.lower[piece], ceilings=known.upper[piece])
+    normals, limits = clauses.rows(domains.spec_index[domain], clause)
+    only = torch.zeros_like(domains.open[domain]).scatter_(1, clause[:, None], True)
+    volumes = (domains.volumes / domains.open.sum(1))[domain]
+    domains = replace(
+        domains[domain],
+        volumes=volumes,
+        open=only,
+        preactivation_lower=known.lower[domain],
+        preactivation_upper=known.upper[domain],
+    )
     if is_root:
-        lean = (pieces.ceilings > -pieces.floors).to(limits)
-        pieces = replace(pieces, multipliers=torch.cat([lean, 0 * lean, 0 * lean, torch.zeros_like(limits)], 1))
-    crown = CrownBounds(network, pieces.box, pieces.known, tighten=False)
-    bound = _Bound(crown, normals, limits)
-    best = bound.tuned(pieces.multipliers, check_deadline)
-    trail: dict[int, Tensor] = {}
-    misses, slopes = bound(best, trail)
-    suspects, is_linear = pieces.upper.where(slopes > 0, pieces.lower), ~(misses <= 0)
+        alpha = (domains.preactivation_upper > -domains.preactivation_lower).to(limits)
+        domains = replace(domains, multipliers=torch.cat([alpha, 0 * alpha, 0 * alpha, torch.zeros_like(limits)], 1))
+    crown = CrownBounds(network, domains.box, domains.known, tighten=False)
+    bound = _DualBound(crown, normals, limits)
+    best = bound.optimised(domains.multipliers, check_deadline)
+    coefficients: dict[int, Tensor] = {}
+    violation_bounds, slopes = bound(best, coefficients)
+    candidates, is_linear = domains.upper.where(slopes > 0, domains.lower), ~(violation_bounds <= 0)
     for at, node in network.activations.items():
-        is_linear &= ~node.is_loose(crown.inputs[at]).any(1)
-    for place in is_linear.nonzero()[:, 0].tolist() if units * slopes.shape[1] <= MOST_ENTRIES else ():
+        is_linear &= ~node.is_unstable(crown.inputs[at]).any(1)
+    for index in is_linear.nonzero()[:, 0].tolist() if units * slopes.shape[1] <= MOST_ENTRIES else ():
         check_deadline()
-        if (found := solved(crown, place, normals[place], limits[place])) is not None:
-            misses[place], suspects[place] = misses[place].fmin(found[0]), found[1]
-    left = (~(misses <= 0)).nonzero()[:, 0]
-    if not len(left):
+        if (found := lp_bound(crown, index, normals[index], limits[index])) is not None:
+            violation_bounds[index], candidates[index] = violation_bounds[index].fmin(found[0]), found[1]
+    remaining = (~(violation_bounds <= 0)).nonzero()[:, 0]
+    if not len(remaining):
         return None
 
-    trail, activations = {at: a[left] for at, a in trail.items()}, network.activations
-    pieces, none = replace(pieces, multipliers=best)[left], misses.new_zeros(len(left), 1)
-    slack, inputs = crown.slack(trail, left), crown.inputs
-    # Only a unit whose upper line is in use has slack that no tuning removes.
-    blame = [
-        (slack[at] * (1e-3 + (trail.get(at, none) > 0))).nan_to_num(0.0).where(node.is_loose(inputs[at])[left], -1)
+    coefficients, activations = {at: a[remaining] for at, a in coefficients.items()}, network.activations
+    domains, none = replace(domains, multipliers=best)[remaining], violation_bounds.new_zeros(len(remaining), 1)
+    slack, inputs = crown.slack(coefficients, remaining), crown.inputs
+    # Optimising the multipliers cannot close the gap of a neuron whose upper line is in use, so split one of those.
+    scores = [
+        (slack[at] * (1e-3 + (coefficients.get(at, none) > 0)))
+        .nan_to_num(0.0)
+        .where(node.is_unstable(inputs[at])[remaining], -1)
         for at, node in activations.items()
     ]
-    worth, unit = torch.cat([*blame, none - 1], 1).max(1)
-    cuts = [node.cut(inputs[at]).expand_as(inputs[at].lower)[left] for at, node in activations.items()]
+    best_score, unit = torch.cat([*scores, none - 1], 1).max(1)
+    cuts = [node.split_point(inputs[at]).expand_as(inputs[at].lower)[remaining] for at, node in activations.items()]
     cut = torch.cat([*cuts, none], 1).gather(1, unit[:, None])[:, 0]
 
     def split(some: Tensor) -> Subdomains:
-        halves, first = pieces[some.repeat_interleave(2)], 2 * torch.arange(len(some)).to(some)
-        halves.ceilings[first, unit[some]], halves.floors[first + 1, unit[some]] = cut[some], cut[some]
+        halves, first = domains[some.repeat_interleave(2)], 2 * torch.arange(len(some)).to(some)
+        halves.preactivation_upper[first, unit[some]], halves.preactivation_lower[first + 1, unit[some]] = (
+            cut[some],
+            cut[some],
+        )
         halves.multipliers[first, 2 * units + unit[some]] = halves.multipliers[first + 1, 2 * units + unit[some]] = 1
-        return replace(halves, shares=halves.shares / 2)
+        return replace(halves, volumes=halves.volumes / 2)
 
     return BoundResult(
-        pieces,
-        misses[left].nan_to_num(torch.inf),
-        crown.rounded(trail, left),
-        suspects[left, None],
-        worth >= 0,
+        domains,
+        violation_bounds[remaining].nan_to_num(torch.inf),
+        crown.rounding_error(coefficients, remaining),
+        candidates[remaining, None],
+        best_score >= 0,
         split,
     )
 
 
-def plain_misses(
+def crown_violation_bounds(
     crown: CrownBounds,
     clauses: Clauses,
     spec_index: Tensor,
     clause: Tensor,
-    pieces: Tensor,
-    lines: Mapping[int, LinearRelaxation] | None = None,
+    domains: Tensor,
+    relaxations: Mapping[int, LinearRelaxation] | None = None,
 ) -> Tensor:
-    """By how much the bound misses each option of these clauses, with nothing tuned."""
+    """An upper bound on the violation of each option of these clauses, by CROWN with no optimisation."""
     normals, limits = clauses.rows(spec_index, clause)
-    flat, own = normals.flatten(0, 1), pieces.repeat_interleave(limits.shape[1])
-    return crown.planes(flat, own, lines).top.minimum(crown.interval_top(flat, own)).view_as(limits) - limits
+    flat, row_domains = normals.flatten(0, 1), domains.repeat_interleave(limits.shape[1])
+    return (
+        crown.linear_bounds(flat, row_domains, relaxations)
+        .upper_bound.minimum(crown.interval_bound(flat, row_domains))
+        .view_as(limits)
+        - limits
+    )
 
 
-class _Bound:
-    """A bound on a mean of each piece's options. It is valid for any multipliers, which are, side by side: the lean
-    of each unit's line, the pull on its range, whether that may be used, and the options' log-weights.
+class _DualBound:
+    """A bound on a convex combination of each subdomain's options, which is valid for any multipliers.
+
+    The multipliers lie side by side: each neuron's relaxation slope α, its Lagrange multiplier β, a mask of the neurons
+    that have been split, and the log-weights of the options.
     """
 
     def __init__(self, crown: CrownBounds, normals: Tensor, limits: Tensor) -> None:
         self._crown, self._normals, self._limits = crown, normals, limits
         self._each = torch.arange(len(limits), device=limits.device)
         self._units = crown.known.lower.shape[1]
-        network, trail = crown.network, dict[int, Tensor]()
+        network, coefficients = crown.network, dict[int, Tensor]()
         sizes = (normals.abs().sum(1) * crown.ranges[network.output].size).sum(1)
-        self._slack = network.rounding.own * (sizes + limits.nan_to_num(neginf=0.0).abs().sum(1))
-        # A pull is measured against the coefficients of its activation, so that one step size suits them all.
-        crown.plane(normals.mean(1), self._each, trail=trail)
-        self._scales = {at: 2 * a.square().mean(1, keepdim=True).sqrt() for at, a in trail.items()}
+        self._slack = network.rounding.float64 * (sizes + limits.nan_to_num(neginf=0.0).abs().sum(1))
+        # Each β is scaled by the coefficients of its activation, so that one learning rate suits them all.
+        crown.linear_bound(normals.mean(1), self._each, coefficients=coefficients)
+        self._scales = {at: 2 * a.square().mean(1, keepdim=True).sqrt() for at, a in coefficients.items()}
 
-    def __call__(self, multipliers: Tensor, trail: dict[int, Tensor] | None = None) -> tuple[Tensor, Tensor]:
+    def __call__(self, multipliers: Tensor, coefficients: dict[int, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         crown, network = self._crown, self._crown.network
-        lean, pull, is_split, choice = multipliers.split([self._units] * 3 + [self._limits.shape[1]], 1)
-        lines, pulls = {}, {}
-        each = zip(network.activations.items(), *map(crown.apart, (lean, pull * is_split.detach())), strict=True)
-        for (at, node), own_lean, own_pull in each:
-            lines[at] = node.lines(crown.inputs[at], network.rounding, own_lean)
-            pulls[at] = own_pull * self._scales.get(at, 0.0)
-        weights = (4 * choice).masked_fill(self._limits == -torch.inf, -torch.inf).softmax(1)
+        alpha, beta, is_split, log_weights = multipliers.split([self._units] * 3 + [self._limits.shape[1]], 1)
+        relaxations, betas = {}, {}
+        each = zip(
+            network.activations.items(), *map(crown.split_by_activation, (alpha, beta * is_split.detach())), strict=True
+        )
+        for (at, node), own_alpha, own_beta in each:
+            relaxations[at] = node.relaxations(crown.inputs[at], network.rounding, own_alpha)
+            betas[at] = own_beta * self._scales.get(at, 0.0)
+        weights = (4 * log_weights).masked_fill(self._limits == -torch.inf, -torch.inf).softmax(1)
         normal = (weights[..., None] * self._normals).sum(1)
-        plane = crown.plane(normal, self._each, lines=lines, pulls=pulls, trail=trail)
-        return plane.top - (weights * self._limits.nan_to_num(neginf=0.0)).sum(1) + self._slack, plane.slopes
+        linear_bound = crown.linear_bound(
+            normal, self._each, relaxations=relaxations, betas=betas, coefficients=coefficients
+        )
+        return linear_bound.upper_bound - (weights * self._limits.nan_to_num(neginf=0.0)).sum(
+            1
+        ) + self._slack, linear_bound.slopes
 
-    def tuned(self, start: Tensor, check_deadline: Callable[[], None]) -> Tensor:
-        """The best multipliers on a short path of Adam's steps."""
-        best, lowest, now = start, torch.full_like(self._slack, torch.inf), start
+    def optimised(self, start: Tensor, check_deadline: Callable[[], None]) -> Tensor:
+        """The best multipliers found in a few steps of Adam."""
+        best, lowest, current = start, torch.full_like(self._slack, torch.inf), start
         mean, square = torch.zeros_like(start), torch.zeros_like(start)
         for step in range(1, _STEPS + 1):
             check_deadline()
             with torch.enable_grad():
-                misses = self(now := now.detach().requires_grad_())[0]
-                gradient = torch.autograd.grad(misses.sum(), now)[0].nan_to_num(0.0, 0.0, 0.0)
-            best, lowest = now.detach().where((misses < lowest)[:, None], best), lowest.fmin(misses.detach())
+                violation_bounds = self(current := current.detach().requires_grad_())[0]
+                gradient = torch.autograd.grad(violation_bounds.sum(), current)[0].nan_to_num(0.0, 0.0, 0.0)
+            best, lowest = (
+                current.detach().where((violation_bounds < lowest)[:, None], best),
+                lowest.fmin(violation_bounds.detach()),
+            )
             if (lowest <= 0).all():
                 break
             mean, square = mean.lerp(gradient, 0.4), square.lerp(gradient.square(), 0.1)
             direction = mean / (1 - 0.6**step) / (square / (1 - 0.9**step)).sqrt().clamp(min=1e-300)
-            now = now.detach() - _RATE * _DECAY ** (step - 1) * direction
-            now[:, : self._units].clamp_(0, 1)
+            current = current.detach() - _RATE * _DECAY ** (step - 1) * direction
+            current[:, : self._units].clamp_(0, 1)
         return best

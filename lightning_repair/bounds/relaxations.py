@@ -1,4 +1,4 @@
-"""The nodes of a network under bounds: sums of linear maps, and activations that two lines enclose."""
+"""The nodes of a bounded network, with their interval arithmetic and the linear relaxations of activations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,11 +11,11 @@ from torch import Tensor
 from .linear_maps import LinearMap
 from .rounding import Rounding
 
-_NARROW = 1e-9  # below this width a chord's slope would be mostly rounding
+_NARROW = 1e-9  # Below this width, the slope of a chord would be mostly rounding error.
 
 
 class Interval(NamedTuple):
-    """`(pieces, width)` each."""
+    """Lower and upper bounds, each of shape `(subdomains, width)`."""
 
     lower: Tensor
     upper: Tensor
@@ -29,7 +29,7 @@ class Interval(NamedTuple):
 
 
 class LinearRelaxation(NamedTuple):
-    """`slope·x + shift`, under and over an activation on its input's range."""
+    """Two lines, `slope·x + shift`, that lie under and over an activation within its pre-activation bounds."""
 
     under_slope: Tensor
     under_shift: Tensor
@@ -39,34 +39,34 @@ class LinearRelaxation(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sum:
-    """`Σ map(source) + bias`."""
+    """An affine node: `Σ map(source) + bias`."""
 
     terms: tuple[tuple[int, LinearMap], ...]
     bias: Tensor
     rounds: bool = True
-    """False where the model only moves numbers about, or computes no such value at all."""
-    hidden: Tensor | float = 0.0
+    """False where the model only copies numbers, or never computes this value."""
+    cancelled: Tensor | float = 0.0
     """The size of further constants that cancel in the model's own sum."""
-    drift: float = 0.0
+    weight_error: float = 0.0
     """The relative error of coefficients that the model computes."""
     interpolates: bool = False
     """Whether the model computes its coefficients from coordinates, so that even one near zero has a whole error."""
 
     def range(self, ranges: Sequence[Interval], rounding: Rounding) -> tuple[Interval, Tensor]:
         """The interval that the sources' intervals give, and how much of it on each side is rounding."""
-        centre, radius, size = self.bias, torch.zeros_like(self.bias), self.bias.abs() + self.hidden
+        centre, radius, size = self.bias, torch.zeros_like(self.bias), self.bias.abs() + self.cancelled
         count: Tensor | int = 0
         for source, linear in self.terms:
-            (lower, upper), own = ranges[source], ranges[source].size
+            (lower, upper), magnitude = ranges[source], ranges[source].size
             centre = centre + linear.apply((lower + upper) / 2)
-            radii, sizes = linear.absolute(torch.cat([(upper - lower).clamp(min=0) / 2, own])).chunk(2)
-            radius, size, count = radius + radii, size + sizes, count + linear.terms(own)
+            radii, sizes = linear.absolute(torch.cat([(upper - lower).clamp(min=0) / 2, magnitude])).chunk(2)
+            radius, size, count = radius + radii, size + sizes, count + linear.terms(magnitude)
             if self.interpolates:
-                gain = linear.absolute(torch.ones_like(own[:1]))
-                size, count = size + own.amax(1, keepdim=True) * (1 + gain), count + 4 * own.shape[1]
-        noise = rounding.of_sum(size, count, self.drift) if self.rounds else size * rounding.own
-        radius = radius + noise
-        return Interval(centre - radius, centre + radius), noise
+                gain = linear.absolute(torch.ones_like(magnitude[:1]))
+                size, count = size + magnitude.amax(1, keepdim=True) * (1 + gain), count + 4 * magnitude.shape[1]
+        roundoff = rounding.of_sum(size, count, self.weight_error) if self.rounds else size * rounding.float64
+        radius = radius + roundoff
+        return Interval(centre - radius, centre + radius), roundoff
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,7 +77,7 @@ class Rearrangement(Sum):
         ((source, linear),) = self.terms
         first, second = (linear.apply(side) + self.bias for side in ranges[source])
         found = Interval(first.minimum(second), first.maximum(second))
-        return found, found.size * rounding.own
+        return found, found.size * rounding.float64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,7 +90,7 @@ class MinMax(Sum):
     def range(self, ranges: Sequence[Interval], rounding: Rounding) -> tuple[Interval, Tensor]:
         x, y = (Interval(*map(linear.apply, ranges[source])) for source, linear in self.competitors)
         choose = torch.maximum if self.larger else torch.minimum
-        return Interval(*map(choose, x, y)), 2 * (x.size + y.size) * rounding.own
+        return Interval(*map(choose, x, y)), 2 * (x.size + y.size) * rounding.float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,72 +101,86 @@ class Activation(ABC):
     def range(self, inputs: Interval, rounding: Rounding) -> Interval: ...
 
     @abstractmethod
-    def lines(self, inputs: Interval, rounding: Rounding, lean: Tensor | float | None = None) -> LinearRelaxation:
-        """Where a line touches a kink, `lean` turns it from the slope below (0) to the slope above (1)."""
+    def relaxations(
+        self, inputs: Interval, rounding: Rounding, alpha: Tensor | float | None = None
+    ) -> LinearRelaxation:
+        """For an unstable neuron, `alpha` sets the slope of the tangent, from the left slope (0) to the right slope
+        (1).
+        """
 
     @abstractmethod
-    def is_loose(self, inputs: Interval) -> Tensor:
-        """Which units are not linear on their range."""
+    def is_unstable(self, inputs: Interval) -> Tensor:
+        """Which neurons are not linear within their bounds."""
 
     @abstractmethod
-    def cut(self, inputs: Interval) -> Tensor:
-        """Where to split each unit's range."""
+    def split_point(self, inputs: Interval) -> Tensor:
+        """Where to split each neuron's bounds."""
 
 
 @dataclass(frozen=True, eq=False)
 class ReluRelaxation(Activation):
-    """Two lines that meet at `(knot, knot)`. As it stands, a ReLU."""
+    """A piecewise-linear activation with two slopes that meet at `(threshold, threshold)`. The defaults are a ReLU."""
 
     below: Tensor | float = 0.0
     above: float = 1.0
-    knot: Tensor | None = None
+    threshold: Tensor | None = None
 
     @property
     def _is_relu(self) -> bool:
-        return self.knot is None and isinstance(self.below, float) and (self.below, self.above) == (0, 1)
+        return self.threshold is None and isinstance(self.below, float) and (self.below, self.above) == (0, 1)
 
     def range(self, inputs: Interval, rounding: Rounding) -> Interval:
         if self._is_relu:
             return Interval(inputs.lower.relu(), inputs.upper.relu())
-        if self.knot is None:
+        if self.threshold is None:
             ends = [*inputs, inputs.lower.relu().minimum(inputs.upper)]
             values = torch.stack([x.where(x > 0, x * self.below) for x in ends])
         else:
-            values = torch.stack([(torch.maximum if self.above else torch.minimum)(x, self.knot) for x in inputs])
-        # Only a product or the knot is rounded, so each error is a share of the value itself.
-        lower, upper, share = values.amin(0), values.amax(0), 4 * rounding.unit
-        return Interval(lower - share * lower.abs(), upper + share * upper.abs())
+            values = torch.stack([(torch.maximum if self.above else torch.minimum)(x, self.threshold) for x in inputs])
+        # Only a product or the threshold is rounded, so each error is relative to the value itself.
+        lower, upper, relative = values.amin(0), values.amax(0), 4 * rounding.unit
+        return Interval(lower - relative * lower.abs(), upper + relative * upper.abs())
 
-    def lines(self, inputs: Interval, rounding: Rounding, lean: Tensor | float | None = None) -> LinearRelaxation:
-        lower, upper = inputs if self.knot is None else (side - self.knot for side in inputs)
-        is_loose, is_on = (lower < 0) & (upper > 0), (lower >= 0).to(lower)
-        chord = torch.where(is_loose, upper / (upper - lower).where(is_loose, 1.0), is_on)
-        touching = torch.where(is_loose, (upper > -lower).to(lower) if lean is None else lean, is_on)
-        height, slack = chord * (-lower).relu(), inputs.size * rounding.own
+    def relaxations(
+        self, inputs: Interval, rounding: Rounding, alpha: Tensor | float | None = None
+    ) -> LinearRelaxation:
+        lower, upper = inputs if self.threshold is None else (side - self.threshold for side in inputs)
+        is_unstable, is_on = (lower < 0) & (upper > 0), (lower >= 0).to(lower)
+        chord = torch.where(is_unstable, upper / (upper - lower).where(is_unstable, 1.0), is_on)
+        touching = torch.where(is_unstable, (upper > -lower).to(lower) if alpha is None else alpha, is_on)
+        height, slack = chord * (-lower).relu(), inputs.size * rounding.float64
         if self._is_relu:
             return LinearRelaxation(touching, -slack, chord, height + slack)
-        # The function is `knot + below·z + (above - below)·relu(z)`, for `z = x - knot`.
-        turn = torch.as_tensor(self.above - self.below).to(lower)
-        slopes, shifts = [self.below + turn * touching, self.below + turn * chord], [0.0 * height, turn * height]
-        if self.knot is None:
-            slack = slack * (1 + turn.abs()) + 4 * rounding.unit * (self.below * (-lower).relu()).abs()
+        # The function is `threshold + below·z + (above - below)·relu(z)`, for `z = x - threshold`.
+        slope_change = torch.as_tensor(self.above - self.below).to(lower)
+        slopes, shifts = (
+            [self.below + slope_change * touching, self.below + slope_change * chord],
+            [0.0 * height, slope_change * height],
+        )
+        if self.threshold is None:
+            slack = slack * (1 + slope_change.abs()) + 4 * rounding.unit * (self.below * (-lower).relu()).abs()
         else:
-            shifts = [shift + self.knot * (1 - slope) for slope, shift in zip(slopes, shifts, strict=True)]
-            slack = slack + (2 * rounding.unit + rounding.own) * self.knot.abs().minimum(2 * self._met(inputs))
-        under, over = ([pair[0].where(side, pair[1]) for pair in (slopes, shifts)] for side in (turn > 0, turn <= 0))
+            shifts = [shift + self.threshold * (1 - slope) for slope, shift in zip(slopes, shifts, strict=True)]
+            slack = slack + (2 * rounding.unit + rounding.float64) * self.threshold.abs().minimum(
+                2 * self._magnitude(inputs)
+            )
+        under, over = (
+            [pair[0].where(side, pair[1]) for pair in (slopes, shifts)]
+            for side in (slope_change > 0, slope_change <= 0)
+        )
         return LinearRelaxation(under[0], under[1] - slack, over[0], over[1] + slack)
 
-    def is_loose(self, inputs: Interval) -> Tensor:
-        return (inputs.lower < self.cut(inputs)) & (inputs.upper > self.cut(inputs))
+    def is_unstable(self, inputs: Interval) -> Tensor:
+        return (inputs.lower < self.split_point(inputs)) & (inputs.upper > self.split_point(inputs))
 
-    def cut(self, inputs: Interval) -> Tensor:
-        return inputs.lower.new_zeros(()) if self.knot is None else self.knot
+    def split_point(self, inputs: Interval) -> Tensor:
+        return inputs.lower.new_zeros(()) if self.threshold is None else self.threshold
 
-    def _met(self, inputs: Interval) -> Tensor:
-        """The size of the input and of the output, which a knot that is out of reach does not add to."""
-        assert self.knot is not None
-        reached = inputs.lower < self.knot if self.above else inputs.upper > self.knot
-        return torch.where(reached, self.knot.abs(), inputs.size)
+    def _magnitude(self, inputs: Interval) -> Tensor:
+        """The magnitude of the input and the output. A threshold that is never reached does not add to it."""
+        assert self.threshold is not None
+        reached = inputs.lower < self.threshold if self.above else inputs.upper > self.threshold
+        return torch.where(reached, self.threshold.abs(), inputs.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,22 +191,29 @@ class SigmoidRelaxation(Activation):
     middle: float
 
     def range(self, inputs: Interval, rounding: Rounding) -> Interval:
-        lower, upper = self._value(inputs.lower) - rounding.curve, self._value(inputs.upper) + rounding.curve
+        lower, upper = (
+            self._value(inputs.lower) - rounding.sigmoid_error,
+            self._value(inputs.upper) + rounding.sigmoid_error,
+        )
         return Interval(lower.clamp(min=self.middle - self.scale), upper.clamp(max=self.middle + self.scale))
 
-    def lines(self, inputs: Interval, rounding: Rounding, lean: Tensor | float | None = None) -> LinearRelaxation:
-        """Both are parallel to the chord. The curve is furthest from it at an end, or where it has the same slope."""
+    def relaxations(
+        self, inputs: Interval, rounding: Rounding, alpha: Tensor | float | None = None
+    ) -> LinearRelaxation:
+        """Both lines are parallel to the chord. The curve is furthest from it at an end, or where their slopes are
+        equal.
+        """
         lower, upper = inputs
         slope = (self._value(upper) - self._value(lower)) / (upper - lower).clamp(min=_NARROW)
         level = (self.scale * slope.detach().clamp(1e-300, self.scale**2).rsqrt()).clamp(min=1).acosh() / self.scale
-        places = torch.stack([lower, upper, level.clamp(lower, upper), (-level).clamp(lower, upper)])
-        heights, slack = self._value(places) - slope * places, rounding.curve + rounding.own * inputs.size
+        points = torch.stack([lower, upper, level.clamp(lower, upper), (-level).clamp(lower, upper)])
+        heights, slack = self._value(points) - slope * points, rounding.sigmoid_error + rounding.float64 * inputs.size
         return LinearRelaxation(slope, heights.amin(0) - slack, slope, heights.amax(0) + slack)
 
-    def is_loose(self, inputs: Interval) -> Tensor:
+    def is_unstable(self, inputs: Interval) -> Tensor:
         return inputs.upper - inputs.lower > _NARROW
 
-    def cut(self, inputs: Interval) -> Tensor:
+    def split_point(self, inputs: Interval) -> Tensor:
         return (inputs.lower + inputs.upper) / 2
 
     def _value(self, x: Tensor) -> Tensor:

@@ -10,16 +10,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_SPARE = 4  # roundings beside a sum's own: of a scalar, a reciprocal, a root, a scaling
-_CURVE_ULPS = 8  # vectorised sigmoids and tanhs are accurate to a few units in the last place of 1
+_EXTRA_ROUNDINGS = 4  # Roundings besides those of the sum itself: of a scalar, a reciprocal, a root and a scaling.
+_SIGMOID_ULPS = 8  # Vectorised sigmoid and tanh are accurate to a few units in the last place of 1.
 
 
 @dataclass(frozen=True)
 class Rounding:
+    """Bounds on rounding errors. They assume IEEE arithmetic in the model's own precision, and so no TF32."""
+
     dtype: torch.dtype
     """The coarsest precision in which the model computes."""
-    own: float
-    """The share of its terms' sizes by which any one float64 sum of ours may be off."""
+    float64: float
+    """A bound on the error of any float64 sum in the verifier, relative to the sum of its terms' magnitudes."""
 
     @classmethod
     def of(cls, dtype: torch.dtype, values: int) -> "Rounding":
@@ -31,19 +33,21 @@ class Rounding:
         return torch.finfo(self.dtype).eps / 2
 
     @property
-    def curve(self) -> float:
-        return _CURVE_ULPS * torch.finfo(self.dtype).eps + self.own
+    def sigmoid_error(self) -> float:
+        return _SIGMOID_ULPS * torch.finfo(self.dtype).eps + self.float64
 
-    def of_sum(self, size: Tensor, terms: Tensor | int, drift: float = 0.0) -> Tensor:
+    def of_sum(self, size: Tensor, terms: Tensor | int, weight_error: float = 0.0) -> Tensor:
         """The error of sums of this many `terms`, whose sizes add up to `size`. It is infinite if one can overflow.
 
-        Half precision sums in float32, and rounds the result. `drift` is the relative error of the coefficients.
+        Half precision sums in float32, and rounds the result. `weight_error` is the relative error of the coefficients.
         """
         stored, summed = torch.finfo(self.dtype), torch.finfo(torch.promote_types(self.dtype, torch.float32))
-        share = torch.as_tensor(terms + _SPARE).to(size) * (summed.eps / 2)
-        coarse = _SPARE * self.unit if stored.eps > summed.eps else 0.0
-        underflow = share / summed.eps * 2 * summed.tiny + stored.tiny * stored.eps
-        error = torch.addcmul(underflow, size, share / (1 - share).clamp(min=0) + (coarse + drift + self.own))
+        relative = torch.as_tensor(terms + _EXTRA_ROUNDINGS).to(size) * (summed.eps / 2)
+        coarse = _EXTRA_ROUNDINGS * self.unit if stored.eps > summed.eps else 0.0
+        underflow = relative / summed.eps * 2 * summed.tiny + stored.tiny * stored.eps
+        error = torch.addcmul(
+            underflow, size, relative / (1 - relative).clamp(min=0) + (coarse + weight_error + self.float64)
+        )
         return error if float(size.detach().max()) < stored.max / 2 else error.where(size < stored.max / 2, torch.inf)
 
 

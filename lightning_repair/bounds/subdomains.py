@@ -1,4 +1,4 @@
-"""The parts of the boxes that are still to be proved, and what one look at them finds."""
+"""The subdomains of branch and bound that are still to be proved, and the result of bounding them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -11,20 +11,21 @@ from .relaxations import Interval
 
 @dataclass(frozen=True)
 class Subdomains:
-    """Every field has the pieces on its first axis."""
+    """A batch of subdomains, which lie on the first axis of every field."""
 
     spec_index: Tensor
-    shares: Tensor
-    """Of the owner's volume."""
+    """The box that each one belongs to."""
+    volumes: Tensor
+    """The fraction of its box's volume that each one has."""
     lower: Tensor
     upper: Tensor
     open: Tensor
     """Which clauses are not proved yet."""
-    floors: Tensor
-    ceilings: Tensor
-    """With `floors`, the ranges of the activations' inputs."""
+    preactivation_lower: Tensor
+    preactivation_upper: Tensor
+    """With `preactivation_lower`, the bounds on the inputs of all activations, side by side."""
     multipliers: Tensor
-    """Where units are split: the values from which the next bound's optimisation starts."""
+    """For neuron splitting: the multipliers from which the next bound's optimisation starts."""
 
     def __len__(self) -> int:
         return len(self.spec_index)
@@ -33,8 +34,10 @@ class Subdomains:
         return Subdomains(*(getattr(self, field.name)[index] for field in fields(self)))
 
     @staticmethod
-    def join(parts: Sequence["Subdomains"]) -> "Subdomains":
-        return Subdomains(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(Subdomains)))
+    def join(batches: Sequence["Subdomains"]) -> "Subdomains":
+        return Subdomains(
+            *(torch.cat([getattr(batch, field.name) for batch in batches]) for field in fields(Subdomains))
+        )
 
     @property
     def box(self) -> Interval:
@@ -42,20 +45,20 @@ class Subdomains:
 
     @property
     def known(self) -> Interval:
-        return Interval(self.floors, self.ceilings)
+        return Interval(self.preactivation_lower, self.preactivation_upper)
 
 
 @dataclass(frozen=True)
 class BoundResult:
-    """The pieces that a bound did not prove."""
+    """The subdomains that a bound did not prove."""
 
-    pieces: Subdomains
-    misses: Tensor
-    """By how much each one's bound misses."""
-    rounded: Tensor
-    """How much of that is for rounding."""
-    suspects: Tensor
-    """`(pieces, k, inputs)`: where each is likeliest to fail."""
+    domains: Subdomains
+    violation_bounds: Tensor
+    """An upper bound on each one's violation. It is positive, or the subdomain would be proved."""
+    rounding_error: Tensor
+    """The part of that bound which allows for rounding."""
+    candidates: Tensor
+    """The inputs at which each is likeliest to fail, as `(subdomains, k, inputs)`."""
     divisible: Tensor
     split: Callable[[Tensor], Subdomains]
-    """Two pieces, side by side, for each of these places."""
+    """Splits the subdomains with these indices, and returns the two halves of each side by side."""

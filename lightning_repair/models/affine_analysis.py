@@ -1,4 +1,4 @@
-"""One recorded forward pass: which parameters reach the output, in what order, and whether affinely."""
+"""Dataflow analysis of one forward pass: which parameters reach the output, in what order, and whether affinely."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -14,38 +14,42 @@ from .operators import AFFINE_IN_WEIGHTS
 
 @dataclass(frozen=True)
 class _Call:
+    """One ATen call, with the position and storage of each argument, and the storage of each result."""
+
     affine_in: list[set[int]]
-    reads: tuple[tuple[int, int], ...]  # argument position, storage
+    reads: tuple[tuple[int, int], ...]
     writes: tuple[int, ...]
 
 
 def _storage(tensor: Tensor) -> int:
-    """Views and in-place results share this key."""
+    """A key for the tensor's storage, which its views and in-place results share."""
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
 class Trace(TorchDispatchMode):
-    """Run the model inside this context, then call `finish`."""
+    """Records the ATen calls of a forward pass. Run the model inside this context, then call `finish`."""
 
     def __init__(self) -> None:
         super().__init__()
         self._steps: list[_Call] = []
-        self._alive: dict[int, Tensor] = {}  # so that no storage key is used twice
+        self._alive: dict[int, Tensor] = {}  # Keeping each tensor alive stops its storage key from being reused.
         self._escaped: set[int] = set()
         self._sources: dict[str, int] = {}
         self.bytes = self.largest_bytes = 0
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # spares a second's import of the compiler
+        return False  # This avoids importing the compiler, which takes a second.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         name = func.overloadpacket.__name__.removesuffix("_")
-        read = [(place, t) for place, value in enumerate([*args, *(kwargs or {}).values()]) for t in tensors(value)]
+        read = [
+            (position, t) for position, value in enumerate([*args, *(kwargs or {}).values()]) for t in tensors(value)
+        ]
         self._alive.update({_storage(tensor): tensor for _, tensor in read})
         written = tensors(result)
-        if not written:  # a number left for Python, where it may steer the control flow
+        if not written:  # A value was read into Python, where it may steer the control flow.
             self._escaped.update(_storage(tensor) for _, tensor in read)
         sizes = [t.numel() * t.element_size() for t in written if _storage(t) not in self._alive]
         self.bytes, self.largest_bytes = self.bytes + sum(sizes), max([self.largest_bytes, *sizes])
@@ -53,11 +57,10 @@ class Trace(TorchDispatchMode):
         affine_in = AFFINE_IN_WEIGHTS.get(name, [])  # An unknown operator counts as nonlinear.
         if name.endswith("batch_norm") and affine_in and args[5]:
             affine_in = [{1, 2}]  # The statistics are those of the input itself, as in instance norm.
-        if any((kwargs or {}).get(key) for key in ("rounding_mode", "reduce")) or not all(
-            t.is_floating_point() for t in written
-        ):
+        options = kwargs or {}
+        if options.get("rounding_mode") or options.get("reduce") or not all(t.is_floating_point() for t in written):
             affine_in = []
-        reads = tuple((place, _storage(tensor)) for place, tensor in read)
+        reads = tuple((position, _storage(tensor)) for position, tensor in read)
         self._steps.append(_Call(affine_in, reads, tuple(map(_storage, written))))
         return result
 
@@ -75,17 +78,17 @@ class Trace(TorchDispatchMode):
                 for _, storage in step.reads:
                     needed.add(storage)
                     latest_first[storage] = None
-        rank = {storage: place for place, storage in enumerate(latest_first)}
+        rank = {storage: position for position, storage in enumerate(latest_first)}
         return sorted((n for n, s in self._sources.items() if s in rank), key=lambda n: -rank[self._sources[n]])
 
     def is_affine_in(self, names: Collection[str], *, scores: bool) -> bool:
         """Whether the scores (or the output) are an affine function of these parameters taken together."""
         affine = {self._sources[name]: True for name in names}
         for step in self._steps:
-            moving = [(place, storage) for place, storage in step.reads if storage in affine]
-            if moving:
-                still = all(affine[storage] for _, storage in moving) and any(
-                    all(place in group for place, _ in moving) for group in step.affine_in
+            dependent = [(position, storage) for position, storage in step.reads if storage in affine]
+            if dependent:
+                is_affine = all(affine[storage] for _, storage in dependent) and any(
+                    all(position in group for position, _ in dependent) for group in step.affine_in
                 )
-                affine.update({storage: still and affine.get(storage, True) for storage in step.writes})
+                affine.update({storage: is_affine and affine.get(storage, True) for storage in step.writes})
         return affine.get(self._ends[scores], True) and not self._escaped.intersection(affine)

@@ -26,7 +26,8 @@ def to_model(model: nn.Module, batch: Batch) -> Batch:
 
     def moved(tensor: Tensor) -> Tensor:
         dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
-        source = tensor.to(like.device) if dtype == torch.float64 else tensor  # its own device may have no float64
+        # The tensor's own device may have no float64.
+        source = tensor.to(like.device) if dtype == torch.float64 else tensor
         return source.to(like.device, dtype, copy=True)
 
     return map_tensors(moved, batch)
@@ -41,7 +42,7 @@ def arguments(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str
         inspect.signature(getattr(model, "_described_by", model).forward).bind(*spread[0], **spread[1])
     except TypeError:
         return (batch,), {}
-    except ValueError:  # no signature to be had
+    except ValueError:  # The method has no signature to inspect.
         pass
     return spread
 
@@ -60,7 +61,8 @@ def functional_call(
 ) -> Any:
     """`torch.func.functional_call`, which also works on a model that holds one module under two names.
 
-    PyTorch would swap such a module's parameter once for each name, and then put back the replacement, not the original.
+    PyTorch would swap such a module's parameter once for each name, and then put back the replacement instead of the
+    original.
     """
     replacements = {id(attrgetter(name)(model)): value for name, value in parameters.items()}
     uses = {

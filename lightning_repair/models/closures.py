@@ -1,4 +1,7 @@
-"""Point a copy's functions at the copy. `deepcopy` shares them, so one that holds a submodule runs the original."""
+"""Rebind the closures, bound methods and partials inside a copied model to the copy.
+
+`deepcopy` does not copy functions, so one that refers to a submodule would go on running the original's.
+"""
 
 import types
 import weakref
@@ -7,22 +10,22 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-_MOST_ITEMS = 10_000  # a longer container that a function holds is data, and is not searched
+_MOST_ITEMS = 10_000  # A longer container is taken to be data, and is not searched.
 
 
 def rebind_functions(memo: dict[int, Any]) -> None:
-    """Mend, in place, every object that the `deepcopy` with this memo made."""
+    """Rebind, in place, the functions held by every object that the `deepcopy` with this memo made."""
     rebound = _Rebinding(memo)
     for key, made in list(memo.items()):
-        if key in (id(memo), id(made)):  # deepcopy's own list, or something shared with the original
+        if key in (id(memo), id(made)):  # This is deepcopy's own list, or an object shared with the original.
             continue
         holders = [made] if isinstance(made, list | dict) else []
         if isinstance(getattr(made, "__dict__", None), dict):
             holders.append(vars(made))
         for holder in holders:
-            for place, old in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
+            for index, old in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
                 if not isinstance(old, list | dict) and (new := rebound(old)) is not old:
-                    holder[place] = new
+                    holder[index] = new
 
 
 class _Rebinding:
@@ -30,11 +33,11 @@ class _Rebinding:
 
     def __init__(self, memo: dict[int, Any]) -> None:
         self._memo = memo
-        self._done: dict[int, tuple[Any, Any]] = {}  # holding the old value keeps its id unique
+        self._done: dict[int, tuple[Any, Any]] = {}  # Holding the old value keeps its id unique.
 
     def __call__(self, value: Any) -> Any:
         if id(value) not in self._done:
-            self._done[id(value)] = value, value  # for a function that holds itself
+            self._done[id(value)] = value, value  # This ends the recursion if a function refers to itself.
             self._done[id(value)] = value, self._rebuilt(self._memo.get(id(value), value))
         return self._done[id(value)][1]
 
@@ -62,23 +65,23 @@ class _Rebinding:
         return [new for new, _ in pairs] if any(new is not old for new, old in pairs) else None
 
     def _function(self, old: types.FunctionType) -> types.FunctionType:
-        space = old.__globals__
-        used = {name: space[name] for name in _names(old.__code__) if name in space}
+        namespace = old.__globals__
+        used = {name: namespace[name] for name in _names(old.__code__) if name in namespace}
         # Other modules' functions are library code, which knows nothing of the model.
-        used = {name: v for name, v in used.items() if type(v) is not types.FunctionType or v.__globals__ is space}
-        was = old.__closure__ or ()
-        cells = tuple(map(self._cell, was))
+        used = {name: v for name, v in used.items() if type(v) is not types.FunctionType or v.__globals__ is namespace}
+        old_cells = old.__closure__ or ()
+        cells = tuple(map(self._cell, old_cells))
         parts = self._changed([used, old.__defaults__, old.__kwdefaults__])
-        if parts is None and all(new is cell for new, cell in zip(cells, was, strict=True)):
+        if parts is None and all(new is cell for new, cell in zip(cells, old_cells, strict=True)):
             return old
         moved, defaults, keywords = parts or (used, old.__defaults__, old.__kwdefaults__)
-        new = types.FunctionType(old.__code__, space if moved is used else space | moved, None, defaults, cells)
+        new = types.FunctionType(old.__code__, namespace if moved is used else namespace | moved, None, defaults, cells)
         new.__kwdefaults__, new.__qualname__ = keywords, old.__qualname__
         vars(new).update(self(vars(old)))
         return new
 
     def _cell(self, old: types.CellType) -> types.CellType:
-        with suppress(ValueError):  # an empty cell
+        with suppress(ValueError):  # An empty cell raises this.
             if (new := self(old.cell_contents)) is not old.cell_contents:
                 return types.CellType(new)
         return old

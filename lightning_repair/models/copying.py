@@ -1,4 +1,4 @@
-"""Copies of a model, and the mode to work on them in. The user's own module is never run or touched."""
+"""Copy a user's model, and set PyTorch's modes for exact evaluation. The original is never run or changed."""
 
 import copy
 import sys
@@ -19,7 +19,7 @@ from .devices import cpu_by_default
 from .precision import full_precision
 from .weight_sharing import borrowed, note_original, own_weights
 
-_STOOD_DOWN = object()
+_PROFILER_HOOK = object()
 _WITHOUT_FLOAT64 = {"mps"}
 
 
@@ -54,14 +54,14 @@ def uncompiled(model: nn.Module) -> nn.Module:
 
 
 def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Module:
-    """A copy in eval mode that shares no tensor with `model`: uncompiled, and of ordinary (not inference) tensors."""
+    """A copy in eval mode that shares no tensor with `model`. It is uncompiled, and has no inference-mode tensors."""
     duplicate = _copy(uncompiled(model), borrow=False)
     with exact_eval_mode():
         return duplicate if dtype is None else duplicate.to(dtype)
 
 
 def working_copy(model: nn.Module) -> nn.Module:
-    """A `private_copy`, but that its large weights stay in the storage of `model`, and move if that is trained.
+    """Like `private_copy`, but its large weights share storage with `model`, and so change if that is trained.
 
     Run it through `call`, and never keep it or hand it out. `own_weights` makes a weight safe to change in place.
     Apple's MPS has no float64, so the working copy of a model there is on the CPU.
@@ -94,14 +94,14 @@ def _copy(model: nn.Module, *, borrow: bool) -> nn.Module:
             )
         _drop_compilation(duplicate)
         for module in duplicate.modules():
-            _drop_stood_down_hooks(module)
+            _drop_profiler_hooks(module)
         rebind_functions(memo)
         note_original(duplicate, model)
         return duplicate.eval()
 
 
 def plain_name(name: str) -> str:
-    """A parameter's name without the step that `torch.compile` adds to it."""
+    """A parameter's name without the prefix that `torch.compile` adds to it."""
     return name.replace("_orig_mod.", "")
 
 
@@ -118,14 +118,14 @@ def _drop_compilation(module: nn.Module) -> None:
         _drop_compilation(uncompiled(child))
 
 
-def _deep_copy(model: nn.Module, twins: dict[int, Any]) -> tuple[nn.Module, dict[int, Any]]:
+def _deep_copy(model: nn.Module, shared_storage: dict[int, Any]) -> tuple[nn.Module, dict[int, Any]]:
     """The copy, and the memo that made it. Open files, locks and the like are shared with the original."""
     with suppress(TypeError):
-        return copy.deepcopy(model, memo := _stand_ins(model) | twins), memo
+        return copy.deepcopy(model, memo := _substitutes(model) | shared_storage), memo
     own = {id(part): part for part in chain(model.modules(), model.parameters(), model.buffers())}
-    memo, machinery = _stand_ins(model) | twins, vars(nn.Module()).keys()
+    memo, builtin = _substitutes(model) | shared_storage, vars(nn.Module()).keys()
     for module in model.modules():
-        for value in (value for name, value in vars(module).items() if name not in machinery):
+        for value in (value for name, value in vars(module).items() if name not in builtin):
             if not own.keys() & map(id, pytree.tree_leaves(value)) and not _can_copy(value, own | memo):
                 memo[id(value)] = value
     return copy.deepcopy(model, memo), memo
@@ -141,19 +141,19 @@ def _can_copy(value: Any, memo: dict[int, Any]) -> bool:
     return True
 
 
-def _drop_stood_down_hooks(module: nn.Module) -> None:
+def _drop_profiler_hooks(module: nn.Module) -> None:
     for hooks in (module._forward_pre_hooks, module._forward_hooks):
-        for key in [key for key, hook in hooks.items() if hook is _STOOD_DOWN]:
+        for key in [key for key, hook in hooks.items() if hook is _PROFILER_HOOK]:
             del hooks[key]
 
 
-def _stand_ins(model: nn.Module) -> dict[int, Any]:
+def _substitutes(model: nn.Module) -> dict[int, Any]:
     """A `deepcopy` memo for what it would refuse: results kept from a pass with gradients, and a profiler's hooks."""
     memo: dict[int, Any] = {}
     for module in model.modules():
         for hook in (*module._forward_pre_hooks.values(), *module._forward_hooks.values()):
             if getattr(getattr(hook, "func", None), "__qualname__", "").startswith("RegisterRecordFunction."):
-                memo[id(hook)] = _STOOD_DOWN
+                memo[id(hook)] = _PROFILER_HOOK
         for tensor in tensors(list(vars(module).values())):
             if isinstance(tensor, Tensor) and not tensor.is_leaf:
                 memo[id(tensor)] = tensor.detach().clone()

@@ -1,4 +1,4 @@
-"""The process-wide switches that choose torch's kernels."""
+"""Choose kernels that support forward-mode differentiation. PyTorch's switches for this are global to the process."""
 
 import threading
 import warnings

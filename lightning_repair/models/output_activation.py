@@ -1,4 +1,7 @@
-"""Find the scores that a model feeds to a trailing softmax, log-softmax or sigmoid, however it spells that step."""
+"""Find the logits that a model feeds to its output activation: a final softmax, log-softmax or sigmoid.
+
+The torch functions of one forward pass are traced, so it does not matter how the model spells that step.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,18 +14,20 @@ from torch.overrides import TorchFunctionMode
 
 from ..spec.grid import has_positions
 
-_SQUASHING = {"softmax", "log_softmax", "special_softmax", "special_log_softmax"}
+_SOFTMAXES = {"softmax", "log_softmax", "special_softmax", "special_log_softmax"}
 _SIGMOIDS = {"sigmoid", "sigmoid_", "special_expit", "expit"}
 _RESHAPING = {"view", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous", "clone", "float", "double", "to"}
 _PERMUTING = {"transpose", "permute", "movedim", "moveaxis", "swapaxes", "swapdims"}
-_UNDOING = {("softmax", "log"): "log_softmax", ("log_softmax", "exp"): "softmax"}
+_CONVERSIONS = {("softmax", "log"): "log_softmax", ("log_softmax", "exp"): "softmax"}
 
 Step = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class OutputActivation:
-    """`output = steps(start)`; `scores` is `start` in the output's shape."""
+    """A model's output activation, where `output = steps(start)`. `scores` holds the logits, `start`, in the output's
+    shape.
+    """
 
     kind: str
     start: Tensor
@@ -31,7 +36,7 @@ class OutputActivation:
     output: Tensor
     version: int
     run: tuple[int, int] | None = None
-    """For a softmax at each position: its number of classes, and how many values lie from one class to the next."""
+    """For a softmax at each position: the number of classes, and the stride from one class to the next."""
 
     @property
     def axis(self) -> int | None:
@@ -46,18 +51,18 @@ class OutputActivation:
 
 
 class OutputActivationTracker(TorchFunctionMode):
-    """Run one forward pass inside this context, then ask about its output."""
+    """Traces output activations. Run one forward pass inside this context, then ask about its output."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._tails: dict[int, OutputActivation] = {}
+        self._activations: dict[int, OutputActivation] = {}
 
     def tail(self, output: Tensor) -> OutputActivation | None:
-        found = self._followed(output)
+        found = self._current(output)
         return found if found is not None and (found.run is None or found.axis is not None) else None
 
-    def _followed(self, output: Tensor) -> OutputActivation | None:
-        found = self._tails.get(id(output))
+    def _current(self, output: Tensor) -> OutputActivation | None:
+        found = self._activations.get(id(output))
         return found if found is not None and found.version == _version(output) else None
 
     def scores(self, output: Tensor) -> Tensor:
@@ -76,8 +81,8 @@ class OutputActivationTracker(TorchFunctionMode):
         def step(tensor: Tensor) -> Tensor:
             return func(tensor, *rest, **kwargs)
 
-        before = self._followed(source)
-        dim = _class_dim(source, rest, kwargs) if name in _SQUASHING else None
+        before = self._current(source)
+        dim = _class_dim(source, rest, kwargs) if name in _SOFTMAXES else None
         if name in _SIGMOIDS or dim is not None:
             kind = "sigmoid" if name in _SIGMOIDS else name.removeprefix("special_")
             start = source.clone() if name == "sigmoid_" else source
@@ -85,14 +90,14 @@ class OutputActivationTracker(TorchFunctionMode):
             steps: tuple[Step, ...] = (torch.sigmoid if kind == "sigmoid" else step,)
             whole = dim is None or source.ndim == 1 or source.shape[dim] * len(source) == source.numel()
             run = None if whole or dim is None else _run(source.shape, dim)
-            self._tails[id(output)] = OutputActivation(kind, start, start, steps, output, _version(output), run)
+            self._activations[id(output)] = OutputActivation(kind, start, start, steps, output, _version(output), run)
             return output
         output = step(source)
         if before is not None and isinstance(output, Tensor) and output.is_floating_point():
             if name in _RESHAPING or (name == "__getitem__" and _same_order(source, output)):
                 after: OutputActivation | None = replace(before, scores=step(before.scores))
-            elif (before.kind, name) in _UNDOING:
-                after = replace(before, kind=_UNDOING[before.kind, name])
+            elif (before.kind, name) in _CONVERSIONS:
+                after = replace(before, kind=_CONVERSIONS[before.kind, name])
             elif name in _PERMUTING or (name == "__getitem__" and _only_slices(rest[0])):
                 if (moved := _rearranged(before, step, output)) is None:
                     return output
@@ -100,7 +105,7 @@ class OutputActivationTracker(TorchFunctionMode):
             else:
                 return output
             assert after is not None
-            self._tails[id(output)] = replace(
+            self._activations[id(output)] = replace(
                 after, steps=(*before.steps, step), output=output, version=_version(output)
             )
         return output
@@ -114,9 +119,9 @@ def _class_dim(source: Tensor, rest: Sequence[Any], kwargs: dict[str, Any]) -> i
     """The axis of a softmax, if it may be one of classes: neither the batch's nor of length one."""
     dim = rest[0] if rest else kwargs.get("dim")
     if source.ndim < 2:
-        return 0 if source.ndim == 1 else None  # a lone sample, squeezed
+        return 0 if source.ndim == 1 else None  # One axis means a single sample whose batch axis was squeezed.
     if dim is None:
-        dim = 0 if source.ndim == 3 else 1  # PyTorch's own rule
+        dim = 0 if source.ndim == 3 else 1  # This is PyTorch's own default.
     dim %= source.ndim
     return dim if dim > 0 and source.shape[dim] > 1 else None
 
@@ -130,7 +135,7 @@ def _only_slices(index: Any) -> bool:
 
 
 def _rearranged(before: OutputActivation, step: Step, output: Tensor) -> OutputActivation | None:
-    """A tail with positions, after a step that reorders its axes or cuts some positions off and leaves the classes."""
+    """The activation of an output with positions, after a step that permutes its axes or slices off some positions."""
     source = before.output
     if source.ndim < 3 or not has_positions(source.shape[1:]):
         return None
@@ -139,7 +144,7 @@ def _rearranged(before: OutputActivation, step: Step, output: Tensor) -> OutputA
     axis = next((a for a in range(source.ndim) if _run(source.shape, a) == before.run), None)
     if axis is None:
         return None
-    # A stand-in that strides only along the classes shows where the step takes them.
+    # A dummy tensor whose only nonzero stride is along the classes shows where the step moves that axis.
     strides = [int(each == axis) for each in range(source.ndim)]
     moved = step(torch.empty(source.shape[axis]).as_strided(source.shape, strides))
     found = [a for a in range(moved.ndim) if moved.stride(a) and moved.shape[a] == source.shape[axis]]

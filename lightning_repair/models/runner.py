@@ -18,20 +18,22 @@ from .kernels import differentiable_kernels, is_recurrent
 from .output_activation import OutputActivationTracker
 from .weight_sharing import guarded
 
-# Bytes that one chunk's forward pass may allocate.
+# The bytes that one chunk's forward pass may allocate.
 _CHUNK_BYTES = {"cpu": 256 << 20}
 _DEVICE_CHUNK_BYTES = 1 << 30
 _LARGEST_CHUNK = 16384
-_REUSED_BYTES = 28 << 20  # of one tensor. From 32 MiB, glibc asks the system for fresh pages each time.
+# The largest tensor that a chunk should make. From 32 MiB, glibc asks the system for fresh pages each time, which is
+# slow.
+_REUSED_BYTES = 28 << 20
 
 
 class Runner:
-    """A model in eval mode, probed on an example batch. Use it inside `ordinary_mode`, on a private copy."""
+    """Runs a model in eval mode, after probing it on an example batch. Use it inside `exact_eval_mode`, on a copy."""
 
     def __init__(self, model: nn.Module, example: Batch) -> None:
         self.model = model
-        self._probed = model = getattr(model, "_described_by", model)  # a decoupled model's base
-        self._recurrent, self._widened = is_recurrent(model), False
+        self._probed = model = getattr(model, "_described_by", model)  # A decoupled model is probed through its base.
+        self._recurrent, self._needs_float64_mode = is_recurrent(model), False
         self.example = take(example, slice(2))
         count = batch_size(self.example)
         batch, self.trace = to_model(model, self.example), Trace()
@@ -72,12 +74,12 @@ class Runner:
         """A runner for a repaired version of the model, with no new probe."""
         runner = copy.copy(self)
         runner.model = model
-        runner._widened = runner.dtype == torch.float64 != first_float(self._probed).dtype
+        runner._needs_float64_mode = runner.dtype == torch.float64 != first_float(self._probed).dtype
         return runner
 
     def check_independent(self) -> None:
         """Refuse a model whose output for an input is not a function of that input alone."""
-        # The last example twice: that changes both its place in the batch and its company.
+        # A batch of copies of the last example changes both its position and the other samples in its batch.
         last = take(self.example, [-1] * batch_size(self.example))
         again = self.with_model(self._probed).outputs(last, scores=False)
         if not agree(self._last.expand_as(again), again, max(1e-4, 4 * torch.finfo(again.dtype).eps)):
@@ -95,11 +97,11 @@ class Runner:
         count, tracker = batch_size(batch), OutputActivationTracker()
         with (
             tracker if self.has_output_activation else nullcontext(),
-            Float64Mode() if self._widened else nullcontext(),
+            Float64Mode() if self._needs_float64_mode else nullcontext(),
         ):
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
         scores = tracker.scores(output)
-        if self.tail == "sigmoid" and scores is output:  # a decoupled model that linearises the sigmoid too
+        if self.tail == "sigmoid" and scores is output:  # A decoupled model has linearised the sigmoid too.
             scores = output - 0.5
         return scores.reshape(count, -1), output.reshape(count, -1)
 

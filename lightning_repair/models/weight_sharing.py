@@ -1,4 +1,4 @@
-"""Weights that a copy borrows from its original, and the guard that keeps a forward pass away from that original."""
+"""Copy-on-write sharing of large weights between a model and its working copy, which saves memory."""
 
 import weakref
 from collections.abc import Iterable, Sequence
@@ -15,20 +15,21 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..errors import RepairError
 
-_LEAST_BYTES = 64 << 10  # below this, guarding a weight costs more than copying it
+_LEAST_BYTES = 64 << 10  # Below this size, tracking a weight costs more than copying it.
 
-_LENDERS = WeakIdKeyDictionary()  # a borrowed parameter -> the storage that it was lent
-_ORIGINALS = WeakIdKeyDictionary()  # a copy -> the names of, and weak references to, the tensors it was copied from
+_SHARED_STORAGE = WeakIdKeyDictionary()  # Maps each sharing parameter to the original's storage.
+# Maps each copy to the names of its original's tensors, with weak references to them.
+_ORIGINALS = WeakIdKeyDictionary()
 
 
 def borrowed(model: nn.Module) -> dict[int, Any]:
-    """A `deepcopy` memo in which each large, ordinary parameter has a twin on the same storage."""
+    """A `deepcopy` memo in which each large, dense parameter maps to a new parameter on the same storage."""
     memo = {}
     for weight in model.parameters():
-        ordinary = type(weight) is nn.Parameter and weight.layout == torch.strided and not weight.is_inference()
-        if ordinary and _LEAST_BYTES <= weight.nbytes == weight.untyped_storage().nbytes():
-            twin = memo[id(weight)] = nn.Parameter(weight.data, weight.requires_grad)
-            _LENDERS[twin] = weight.untyped_storage()
+        is_dense = type(weight) is nn.Parameter and weight.layout == torch.strided and not weight.is_inference()
+        if is_dense and _LEAST_BYTES <= weight.nbytes == weight.untyped_storage().nbytes():
+            alias = memo[id(weight)] = nn.Parameter(weight.data, weight.requires_grad)
+            _SHARED_STORAGE[alias] = weight.untyped_storage()
     return memo
 
 
@@ -36,7 +37,7 @@ def own_weights(model: nn.Module, names: Iterable[str] | None = None) -> nn.Modu
     """Give a working copy its own storage for these parameters, or for all, so that they may be changed in place."""
     with torch.inference_mode(False):
         for weight in model.parameters() if names is None else map(model.get_parameter, names):
-            if (lender := _LENDERS.pop(weight, None)) is not None and _storage(weight) == lender._cdata:
+            if (storage := _SHARED_STORAGE.pop(weight, None)) is not None and _storage(weight) == storage._cdata:
                 weight.data = weight.data.clone()
     return model
 
@@ -48,13 +49,15 @@ def note_original(duplicate: nn.Module, model: nn.Module) -> None:
 
 
 def guarded(model: nn.Module, *, probing: bool = False) -> AbstractContextManager[Any]:
-    """Run a copy inside this: a borrowed weight is copied before anything writes to it.
+    """A context to run a copy in, which copies a shared weight before anything writes to it.
 
     While `probing`, an operator on a tensor of the original itself is refused before it runs.
     """
-    lent: dict[int, Tensor] = {_LENDERS[w]._cdata: w for w in model.parameters() if w in _LENDERS} if _LENDERS else {}
+    shared: dict[int, Tensor] = (
+        {_SHARED_STORAGE[w]._cdata: w for w in model.parameters() if w in _SHARED_STORAGE} if _SHARED_STORAGE else {}
+    )
     originals = [(name, t) for name, ref in _originals(model) if (t := ref()) is not None] if probing else []
-    return _Guard(lent, originals) if lent or originals else nullcontext()
+    return _CopyOnWrite(shared, originals) if shared or originals else nullcontext()
 
 
 def _originals(model: nn.Module) -> list[tuple[str, "weakref.ref[Tensor]"]]:
@@ -69,35 +72,35 @@ def _storage(tensor: Tensor) -> int:
 def _written(operator: Any) -> list[tuple[int, str]]:
     """The position and name of each argument that an operator may write to."""
     arguments = enumerate(operator._schema.arguments)
-    return [(place, a.name) for place, a in arguments if a.alias_info is not None and a.alias_info.is_write]
+    return [(position, a.name) for position, a in arguments if a.alias_info is not None and a.alias_info.is_write]
 
 
-class _Guard(TorchDispatchMode):
-    def __init__(self, lent: dict[int, Tensor], originals: list[tuple[str, Tensor]]) -> None:
+class _CopyOnWrite(TorchDispatchMode):
+    def __init__(self, shared: dict[int, Tensor], originals: list[tuple[str, Tensor]]) -> None:
         super().__init__()
-        self._lent = lent
-        self._moved = {key for key, weight in lent.items() if _storage(weight) != key}
+        self._lent = shared
+        self._moved = {key for key, weight in shared.items() if _storage(weight) != key}
         self._names = {id(t): name for name, t in originals}
-        self._names |= {_storage(t): name for name, t in originals if _storage(t) not in lent}
+        self._names |= {_storage(t): name for name, t in originals if _storage(t) not in shared}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # spares a second's import of the compiler
+        return False  # This avoids importing the compiler, which takes a second.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if self._names:
             tree_map_only(Tensor, self._refuse_original, (args, kwargs))
-        for place, name in _written(func):
-            for target in tree_leaves(args[place] if place < len(args) else kwargs.get(name)):
+        for position, name in _written(func):
+            for target in tree_leaves(args[position] if position < len(args) else kwargs.get(name)):
                 if isinstance(target, Tensor) and (key := _storage(target)) in self._lent.keys() - self._moved:
                     self._lent[key].data = self._lent[key].data.clone()
                     self._moved.add(key)
         if self._moved:
-            args, kwargs = tree_map_only(Tensor, self._followed, (args, kwargs))
+            args, kwargs = tree_map_only(Tensor, self._in_copied_storage, (args, kwargs))
         return func(*args, **kwargs)
 
-    def _followed(self, tensor: Tensor) -> Tensor:
+    def _in_copied_storage(self, tensor: Tensor) -> Tensor:
         """A view taken before its weight was copied, as the same view of the copy."""
         if (key := _storage(tensor)) not in self._moved:
             return tensor

@@ -1,4 +1,4 @@
-"""Decide some boxes on one model: attack them, then bound and split them."""
+"""Verify boxes on a model: attack them with PGD, then prove the rest by branch and bound."""
 
 import copy
 import math
@@ -26,21 +26,22 @@ from ..tracing.program import Program
 from .points import CheckResult, check_points
 
 FEW_AXES = 8
-"""Up to this many free inputs, splitting axes was never the slower way on random networks."""
-SOME_AXES = 32  # up to here, both ways are tried
+"""Up to this many free inputs, input splitting was never slower than neuron splitting on random networks."""
+SOME_AXES = 32  # Up to this many free inputs, both ways of splitting are tried.
 _TIME_LIMIT = "the time limit passed"
-_FIRST_BUDGET = 64  # pieces for each box; it grows until all are decided, so that a hard box starves no other
+# Subdomains for each box. The budget grows until all are decided, so that a hard box does not starve the others.
+_FIRST_BUDGET = 64
 _GROWTH = 8
-# With no time limit, the search stops after about this many values of nodes: some minutes of one core.
-_AXES_WORK = 4e9
-_UNITS_WORK = 4e7
-_SAMPLE_VALUES = 1 << 24  # of nodes, in the samples of one attack
+# With no time limit, the search stops after computing about this many node values, which takes one core some minutes.
+_INPUT_SPLIT_WORK = 4e9
+_NEURON_SPLIT_WORK = 4e7
+_SAMPLE_VALUES = 1 << 24  # The number of node values in the samples of one attack.
 _MOST_SAMPLES = 16384
-_CLIMBERS = 64  # one sample in this many is climbed from
+_SAMPLES_PER_ASCENT = 64  # Gradient ascent starts from one sample in this many.
 
 
 class BoxVerifier:
-    """Making one refuses a model that cannot be bounded. Use it inside `ordinary_mode`."""
+    """Verifies one `Boxes`. The constructor refuses a model that cannot be bounded. Use it inside `exact_eval_mode`."""
 
     def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, deadline: Deadline) -> None:
         if any(isinstance(module, DecoupledModel) for module in runner.model.modules()):
@@ -56,7 +57,7 @@ class BoxVerifier:
         self.box, self.free = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
         clauses = Clauses.of(constraints, self.program.steps[-1].width)
         self.user_properties = clauses.to(device)
-        """The requirement as it was given. The attack's clauses are those that a proof needs."""
+        """The requirement as the user gave it. The attack's clauses differ by the tolerances that a proof needs."""
         needed = clauses.lenient(constraints, dtype)
         if runner.has_output_activation and constraints.ranks_classes:
             needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid")
@@ -88,29 +89,29 @@ class BoxVerifier:
         return scores if self.part.requirement.on_scores else outputs
 
     def check_result(self) -> CheckResult:
-        """Whatever is still open when the time is up is undecided."""
+        """Decide each box. One that is still open when the time is up is undecided."""
         violation = torch.full((len(self.part),), -torch.inf, dtype=torch.float64)
         failures: dict[int, Tensor] = {}
 
         def confirm(points: Tensor, spec_index: Tensor, found: Tensor) -> Tensor:
             for row in worst_of_each(found, spec_index, 1).tolist():
-                if (owner := int(spec_index[row])) not in failures:
-                    violation[owner], is_broken = self._judge(
-                        example := points[row].view(self.part.lower.shape[1:]), owner
+                if (box_index := int(spec_index[row])) not in failures:
+                    violation[box_index], is_broken = self._check_alone(
+                        example := points[row].view(self.part.lower.shape[1:]), box_index
                     )
-                    failures.update({owner: example.clone()} if is_broken else {})
+                    failures.update({box_index: example.clone()} if is_broken else {})
             return self.every[list(failures)]
 
         search = self.search(confirm)
         timed_out = False
         try:
-            points, spec_index, found = self.suspects(self.every, torch.Generator().manual_seed(0))
+            points, spec_index, found = self.attack_boxes(self.every, torch.Generator().manual_seed(0))
             refuted = confirm(points[found > 0], spec_index[found > 0], found[found > 0])
             self.prove(search, self.every[~torch.isin(self.every, refuted)])
         except OutOfTime:
             timed_out = True
         broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
-        examples = [failures[owner] for owner in sorted(failures)]
+        examples = [failures[box_index] for box_index in sorted(failures)]
         undecided = broken & ~refuted
         reasons = {box: _why_undecided(search, box, timed_out) for box in undecided.nonzero()[:, 0].tolist()}
         return CheckResult(
@@ -122,52 +123,53 @@ class BoxVerifier:
             timed_out=_TIME_LIMIT in reasons.values(),
         )
 
-    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *steering: Any) -> BranchAndBound:
-        return BranchAndBound(self.network, self.box, self.attack, self._deadline, found, *steering)
+    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *options: Any) -> BranchAndBound:
+        return BranchAndBound(self.network, self.box, self.attack, self._deadline, found, *options)
 
     def prove(self, search: BranchAndBound, boxes: Tensor, effort: float | None = None) -> None:
-        """Search with growing budgets. `effort` is a share of the work that a search with no time limit may do."""
+        """Search with growing budgets. `effort` is a fraction of the work that a search with no time limit may do."""
         effort = effort or (1.0 if self._deadline.remaining == math.inf else math.inf)
-        ways = {True: self.free <= SOME_AXES, False: self.free > FEW_AXES}
+        suited_to = {True: self.free <= SOME_AXES, False: self.free > FEW_AXES}
         for budget in _budgets():
             waiting = torch.zeros_like(search.proved)
-            for along_axes, suited in ways.items():
+            for split_inputs, suited in suited_to.items():
                 some = boxes[suited[boxes] & ~search.proved[boxes] & ~search.closed[boxes]]
                 if not len(some):
                     continue
-                work = effort * (_AXES_WORK if along_axes else _UNITS_WORK)
-                most = max(_FIRST_BUDGET, work / self.width / len(some))
-                is_alone = len(boxes) == 1 and not ways[not along_axes][boxes].any()
-                search.run(some, most if is_alone else min(budget, most), along_axes=along_axes)
-                if budget < most and not is_alone:
-                    waiting[some] |= search.cut_short[some]
+                work = effort * (_INPUT_SPLIT_WORK if split_inputs else _NEURON_SPLIT_WORK)
+                limit = max(_FIRST_BUDGET, work / self.width / len(some))
+                is_alone = len(boxes) == 1 and not suited_to[not split_inputs][boxes].any()
+                search.run(some, limit if is_alone else min(budget, limit), split_inputs=split_inputs)
+                if budget < limit and not is_alone:
+                    waiting[some] |= search.out_of_budget[some]
                 else:
                     suited[some] = False
             if not len(boxes := self.every[waiting & ~search.proved & ~search.closed]):
                 return
 
     def samples(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Random inputs, box by box, and their owners."""
+        """Random inputs, box by box, and the box of each."""
         count = min(_MOST_SAMPLES, _SAMPLE_VALUES // self.width)
-        count = count if self.free[boxes].min() <= SOME_AXES else count // _CLIMBERS  # all are alike in many dimensions
+        # In many dimensions random samples all give about the same outputs, so few are drawn.
+        count = count if self.free[boxes].min() <= SOME_AXES else count // _SAMPLES_PER_ASCENT
         spec_index = boxes.repeat_interleave(max(4, count // len(boxes)))
         return self.attack.sample(spec_index, generator), spec_index
 
-    def suspects(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """The worst inputs that sampling and climbing find, their owners and their excess."""
+    def attack_boxes(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """The worst inputs that sampling and PGD find, with their boxes and their violations."""
         self._deadline.say("attacking the boxes")
         points, spec_index = self.samples(boxes, generator)
-        each = max(4, len(points) // len(boxes) // _CLIMBERS)
+        each = max(4, len(points) // len(boxes) // _SAMPLES_PER_ASCENT)
         starts = worst_of_each(self.attack.violation(points, spec_index), spec_index, each)
-        points, violation = self.attack.climb(points[starts], spec_index[starts])
+        points, violation = self.attack.ascend(points[starts], spec_index[starts])
         return points, spec_index[starts], violation
 
-    def _judge(self, example: Tensor, owner: int) -> tuple[float, bool]:
+    def _check_alone(self, example: Tensor, box_index: int) -> tuple[float, bool]:
         """Run the model on one input, alone: rounding differs with the size of the batch."""
-        index = torch.tensor([owner, owner])
+        index = torch.tensor([box_index, box_index])
         try:
             violation, broken = check_points(self.runner, self.constraints, example[None], index[:1])
-        except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
+        except (RuntimeError, IndexError, ValueError):  # The model does not take a batch of one.
             violation, broken = check_points(self.runner, self.constraints, torch.stack([example, example]), index)
         return float(violation[0]), bool(broken[0])
 
@@ -175,7 +177,7 @@ class BoxVerifier:
 def _why_undecided(search: BranchAndBound, box: int, timed_out: bool) -> str:
     """Why a box was neither proved nor refuted. A cause that more time would not remove comes first."""
     if search.at_border[box]:
-        allowance = float(search.rounded[box])
+        allowance = float(search.rounding_error[box])
         if not math.isfinite(allowance):
             return "its bounds overflow the model's precision"
         return f"the outputs come within rounding of the requirement's border (the allowance is {allowance:.2g})"
@@ -185,7 +187,7 @@ def _why_undecided(search: BranchAndBound, box: int, timed_out: bool) -> str:
 
 
 def worst_of_each(violation: Tensor, spec_index: Tensor, count: int) -> Tensor:
-    """The places of each owner's `count` largest values."""
+    """The indices of the `count` largest violations of each box."""
     order = violation.argsort(descending=True, stable=True)
     order = order[spec_index[order].argsort(stable=True)]
     grouped = spec_index[order]
@@ -199,17 +201,17 @@ def _budgets() -> Iterator[float]:
         budget *= _GROWTH
 
 
-def _without_ties(contests: Clauses, dtype: torch.dtype, *, sigmoid: bool) -> Clauses:
-    """Contests between scores, such that the winner is still ahead after a softmax or sigmoid has rounded them."""
+def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool) -> Clauses:
+    """Tighten pairwise logit margins, so that the top class is still ahead after a softmax or sigmoid has rounded."""
     numbers = torch.finfo(dtype)
     least = 16 * numbers.eps
-    is_used = contests.limits < torch.inf
-    limits = contests.limits.where(~is_used, contests.limits.clamp(max=-least * (64 if sigmoid else 1)))
+    is_used = pairwise.limits < torch.inf
+    limits = pairwise.limits.where(~is_used, pairwise.limits.clamp(max=-least * (64 if sigmoid else 1)))
     if not sigmoid:
-        return replace(contests, limits=limits)
+        return replace(pairwise, limits=limits)
     # A sigmoid's slope at a high score `s` is about `exp(-s)`, and at a very low one its value underflows.
     highest, lowest = (-limits.clamp(min=-1) / least).log(), torch.full_like(limits, -math.log(numbers.tiny) - 4)
-    places, weights = contests.places.repeat(1, 3, 1, 1), contests.weights
+    places, weights = pairwise.places.repeat(1, 3, 1, 1), pairwise.weights
     weights = torch.cat([weights, weights.clamp(min=0), weights.clamp(max=0)], 1)
     limits = torch.cat([limits, highest.where(is_used, torch.inf), lowest.where(is_used, torch.inf)], 1)
-    return Clauses(places, weights, limits, contests.outputs)
+    return Clauses(places, weights, limits, pairwise.outputs)

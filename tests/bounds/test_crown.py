@@ -26,20 +26,18 @@ def gaps(model, centres, radii, samples=400):
     lower, upper = (centres - radii).to(dtype), (centres + radii).to(dtype)
     with exact_eval_mode():
         network = BoundedNetwork(Program(model.eval(), centres[:3].to(dtype), scores=False, what="Boxes", curves=True))
-        enclosure = CrownBounds(network, Interval(lower.double(), upper.double()))
+        crown = CrownBounds(network, Interval(lower.double(), upper.double()))
         normals = torch.randn(len(centres), network.widths[network.output], dtype=torch.float64)
-        shares = (1.5 * torch.rand(samples, *centres.shape) - 0.25).clamp(0, 1)
-        points = lower.float().lerp(upper.float(), shares).to(dtype).clamp(lower, upper)
+        fractions = (1.5 * torch.rand(samples, *centres.shape) - 0.25).clamp(0, 1)
+        points = lower.float().lerp(upper.float(), fractions).to(dtype).clamp(lower, upper)
         outputs = model(points.flatten(0, 1).clone()).double().unflatten(0, points.shape[:2])
         found = []
-        for lines in (None, enclosure.leaning(0.0), enclosure.leaning(0.6)):
-            plane = enclosure.plane(normals, torch.arange(len(centres)), lines=lines)
-            heights = (plane.slopes * points.double()).sum(2) + plane.shift
-            assert (heights <= plane.top).all()
+        for relaxations in (None, crown.relaxations_with(0.0), crown.relaxations_with(0.6)):
+            linear_bound = crown.linear_bound(normals, torch.arange(len(centres)), relaxations=relaxations)
+            heights = (linear_bound.slopes * points.double()).sum(2) + linear_bound.shift
+            assert (heights <= linear_bound.upper_bound).all()
             found.append(heights - (outputs * normals).sum(2))
-    assert (
-        (enclosure.ranges[network.output].lower <= outputs) & (outputs <= enclosure.ranges[network.output].upper)
-    ).all()
+    assert ((crown.ranges[network.output].lower <= outputs) & (outputs <= crown.ranges[network.output].upper)).all()
     return torch.stack(found)
 
 

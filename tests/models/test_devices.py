@@ -41,7 +41,7 @@ def test_a_repair_on_a_gpu(kind, way, is_default):
         result = lr.repair(model, specification, **WAYS[way](x))
         assert next(result.model.parameters()).device == device
         assert lr.verify(result.model, specification).holds
-        assert lr.evaluate(model, result.model, specification).efficacy.value == 1
+        assert lr.evaluate(model, result.model, repair_set=specification).efficacy
 
 
 def test_a_repair_on_mps_needs_no_float64_there():

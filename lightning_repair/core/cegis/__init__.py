@@ -1,1 +1,1 @@
-"""Prove and repair whole boxes."""
+"""Counterexample-guided repair of boxes."""

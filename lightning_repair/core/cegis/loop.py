@@ -1,4 +1,8 @@
-"""Repair boxes: attack them, mend what is found as points, and try to prove, until a proof goes through."""
+"""Repair boxes by counterexample-guided inductive synthesis (CEGIS).
+
+Each iteration attacks the boxes, repairs the counterexamples as points with a margin, and tries to prove the boxes. A
+model is returned only when that proof succeeds.
+"""
 
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -20,126 +24,132 @@ from ..result import Result, Status
 from .sampling import sampled_weighting
 from .state import CegisState
 
-_ROUNDS = 200
-_SHARES = (1.0, 0.5, 0.25, 0.1)  # of a step through hidden layers
-_HALVED = 3  # first steps
+_MOST_ITERATIONS = 200
+_STEP_SIZES = (1.0, 0.5, 0.25, 0.1)  # The backtracking line search, for layers that the output is not affine in.
+_DAMPED_STEPS = 3  # This many first steps start at half size, since the linearisation is then at its worst.
+# A linearised constraint asks for this fraction more than its violation.
 _OVERSHOOT = 0.1
-_PAST_A_BOUND = 0.5  # of its miss. Planes under a convex bound always promise too much.
-_EASINGS = 3
-_WAY_OUT = "Try layer='all' with norm='l2', smaller boxes, or a time_limit that allows more work."
+# The same for a CROWN bound, which is convex in a last layer, so that its tangent always promises too much.
+_BOUND_OVERSHOOT = 0.5
+_MOST_RELAXATIONS = 3
+_ADVICE = "Try layer='all' with norm='l2', smaller boxes, or a time_limit that allows more work."
 
 
 def repair_boxes(job: Job) -> Result:
-    return _Repair(job).run()
+    return _CegisLoop(job).run()
 
 
-class _Repair:
-    """A last layer is solved for afresh in each round. Other layers take a step from where they are."""
+class _CegisLoop:
+    """The loop. A last layer is solved from the original weights each time. Other layers step from their current
+    values.
+    """
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._mendings = {
-            at: CegisState(p, job.deadline) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)
-        }
+        self._states = {at: CegisState(p, job.deadline) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)}
         self._bounds: list[Cuts] = []
-        self._easings = 0
+        self._relaxations = 0
         zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
         self._move(zero, zero)
 
     def run(self) -> Result:
-        job, mendings = self._job, self._mendings.values()
-        for done in range(_ROUNDS):
+        job, states = self._job, self._states.values()
+        for iteration in range(_MOST_ITERATIONS):
             self._attack()
-            if not self._is_short() and all([mending.prove() for mending in mendings]):  # noqa: C419 (each learns)
+            if not self._is_violated() and all([state.prove() for state in states]):  # noqa: C419 (Every state must run.)
                 return self._repaired()
-            if any(mending.is_exhausted for mending in mendings):
-                return outcomes.gave_up(job, "no input was found that fails, but the proof did not end", _WAY_OUT)
-            if self._is_short() and (result := self._step(done)) is not None:
+            if any(state.is_exhausted for state in states):
+                return outcomes.gave_up(job, "no input was found that fails, but the proof did not end", _ADVICE)
+            if self._is_violated() and (result := self._step(iteration)) is not None:
                 return result
-        return outcomes.gave_up(job, f"the boxes were not proved in {_ROUNDS} rounds", _WAY_OUT)
+        return outcomes.gave_up(job, f"the boxes were not proved in {_MOST_ITERATIONS} iterations", _ADVICE)
 
     def _move(self, coordinates: Tensor, change: Tensor) -> None:
         job = self._job
         self._coordinates, self._change, self._deltas = coordinates, change, job.deltas(change)
-        self._served = job.repaired_model(self._deltas, plain=True)
+        self._model = job.repaired_model(self._deltas, plain=True)
         self._parts = job.parts if job.is_affine else job.rebound(self._deltas)
-        weights = {name: self._served.get_parameter(name).detach() for name in self._deltas}
-        for mending in self._mendings.values():
-            mending.serve(self._served, weights)
-        others = [part for at, part in enumerate(self._parts) if at not in self._mendings]
-        check_results = job.check_results(others, self._served) if others else []
+        weights = {name: self._model.get_parameter(name).detach() for name in self._deltas}
+        for state in self._states.values():
+            state.set_model(self._model, weights)
+        others = [part for at, part in enumerate(self._parts) if at not in self._states]
+        check_results = job.check_results(others, self._model) if others else []
         self._others_pass = job.passes(check_results, None)
-        self._others_short = sum(float(check_result.violation.clamp(min=0).sum()) for check_result in check_results)
+        self._other_violation = sum(float(check_result.violation.clamp(min=0).sum()) for check_result in check_results)
 
-    def _shortfall(self) -> float:
-        return self._others_short + sum(mending.shortfall() for mending in self._mendings.values())
+    def _total_violation(self) -> float:
+        return self._other_violation + sum(state.total_violation() for state in self._states.values())
 
-    def _is_short(self) -> bool:
-        return not self._others_pass or any(mending.shortfall() for mending in self._mendings.values())
+    def _is_violated(self) -> bool:
+        return not self._others_pass or any(state.total_violation() for state in self._states.values())
 
     def _attack(self) -> None:
-        """An input that one box or point asks about is tried in every box that holds it, so that conflicts show."""
-        mendings, job = self._mendings.values(), self._job
-        for mending in mendings:
-            mending.attack()
+        """Attack every box. Each known input is also tried in every other box that contains it, to expose conflicts."""
+        states, job = self._states.values(), self._job
+        for state in states:
+            state.attack()
         if len(job.parts) > 1 or len(job.parts[0].part) > 1:
             given = [p.part.inputs for p in job.parts if isinstance(p.part, Points)]
-            known = [each for each in given if isinstance(each, Tensor)] + [m.witnesses.points for m in mendings]
-            for mending in mendings:
+            known = [each for each in given if isinstance(each, Tensor)] + [m.counterexamples.points for m in states]
+            for state in states:
                 for points in known:
-                    mending.witnesses.adopt(points.reshape(len(points), points.shape[1:].numel()), mending.prover)
-                mending.witnesses.forget_repeats()
+                    state.counterexamples.add_failing(
+                        points.reshape(len(points), points.shape[1:].numel()), state.verifier
+                    )
+                state.counterexamples.deduplicate()
 
     def _repaired(self) -> Result:
-        job, mendings, size = self._job, self._mendings.values(), self._job.norm(self._coordinates)
-        job.counts["regions"] += sum(mending.pieces for mending in mendings)
-        terms = {"aimed_margin": max(float(mending.margins.max()) for mending in mendings), "weighted": True}
-        why = "a proof for boxes needs room to spare"
+        job, states, size = self._job, self._states.values(), self._job.norm(self._coordinates)
+        job.counts["regions"] += sum(state.visited for state in states)
+        terms = {"aimed_margin": max(float(state.margins.max()) for state in states), "weighted": True}
+        why = "a proof for boxes needs a margin beyond the requirement"
         return outcomes.repaired(
-            job, self._served, self._deltas, objective=size, bound=0.0, optimal=not size, why=why, terms=terms
+            job, self._model, self._deltas, objective=size, bound=0.0, optimal=not size, why=why, terms=terms
         )
 
     @cached_property
     def _weighting(self) -> Weighting:
-        job, provers = self._job, [mending.original for mending in self._mendings.values()]
-        return job.weighting or sampled_weighting(provers, job.layer, job.deadline, symmetric=job.norm.name != "l2")
+        job, verifiers = self._job, [state.original for state in self._states.values()]
+        return job.weighting or sampled_weighting(verifiers, job.layer, job.deadline, symmetric=job.norm.name != "l2")
 
-    def _step(self, done: int) -> Result | None:
-        """Move the weights, or say why that is no use."""
-        job, start, before = self._job, (self._coordinates, self._change), self._shortfall()
-        search = self._search(self._problem(aiming=True))
+    def _step(self, iteration: int) -> Result | None:
+        """Solve for new weights and move to them. Return a result only if the repair has to stop."""
+        job, start, before = self._job, (self._coordinates, self._change), self._total_violation()
+        search = self._search(self._problem(with_margins=True))
         try:
-            is_blocked = search.run() is not None
+            is_infeasible = search.run() is not None
         except IllConditioned:
-            is_blocked = True
+            is_infeasible = True
         job.solver = search.master.name
-        job.counts.update(rows=len(search), columns=size_of(job.layer.shapes), rounds=done + 1)
-        if is_blocked:
-            return self._blocked()
+        job.counts.update(rows=len(search), columns=size_of(job.layer.shapes), rounds=iteration + 1)
+        if is_infeasible:
+            return self._explain_infeasible()
         coordinates, change = search.coordinates, search.change(search.coordinates)
         if job.is_affine:
             self._move(coordinates, change)
             return None
-        for share in _SHARES[done < _HALVED :]:
-            self._move(start[0] + share * coordinates, start[1] + share * change)
-            if self._shortfall() <= before * (1 - share / 4):
+        for step_size in _STEP_SIZES[iteration < _DAMPED_STEPS :]:
+            self._move(start[0] + step_size * coordinates, start[1] + step_size * change)
+            if self._total_violation() <= before * (1 - step_size / 4):
                 break
         return None
 
-    def _problem(self, *, aiming: bool) -> Problem:
-        """The witnesses and the other parts. Unless `aiming`, they are asked for just as the user stated them."""
+    def _problem(self, *, with_margins: bool) -> Problem:
+        """The constraints from the counterexamples and the other properties, with the margins or exactly as the user
+        gave them.
+        """
         job, keys = self._job, list[KeyPoints | None]()
-        is_original = job.is_affine or not aiming
+        is_original = job.is_affine or not with_margins
         parts = job.parts if is_original else self._parts
         for at, part in enumerate(parts):
-            if (own := self._mendings.get(at)) is None:
+            if (state := self._states.get(at)) is None:
                 keys.append(part.key_points(job.layer.parameters, iterating=not is_original))
                 continue
-            base, now, known = own.original if is_original else own.prover, own.prover, own.witnesses
-            asked = (now.attack.clauses, own.margins) if aiming else (now.user_properties, 0 * own.margins)
+            base, now, known = state.original if is_original else state.verifier, state.verifier, state.counterexamples
+            asked = (now.attack.clauses, state.margins) if with_margins else (now.user_properties, 0 * state.margins)
             keys.append(known.key_points(base, now, *asked, job.layer.parameters) if len(known) else None)
         problem = Problem(parts, keys, job.layer, job.deadline)
-        if aiming:
+        if with_margins:
             problem.tighten(1.0)
             if not job.is_affine:
                 problem.overshoot(_OVERSHOOT)
@@ -149,10 +159,10 @@ class _Repair:
         job = self._job
         bounds = [
             cuts
-            for mending in self._mendings.values()
-            for cuts in mending.cuts(job.layer, _PAST_A_BOUND if job.is_affine else 0.0)
+            for state in self._states.values()
+            for cuts in state.cuts(job.layer, _BOUND_OVERSHOOT if job.is_affine else 0.0)
         ]
-        if job.is_affine:  # each is a plane that touches the bound, and those of earlier rounds still help
+        if job.is_affine:  # Each row is a tangent of a convex bound, so those of earlier iterations remain valid.
             self._bounds += [replace(cuts, rhs=cuts.rhs + cuts.rows.times(self._change)) for cuts in bounds]
             bounds = list(self._bounds)
         problem.holds = False
@@ -165,17 +175,20 @@ class _Repair:
         origin = None if job.is_affine or not self._change.any() else self._change
         return job.search_over(violated, self._weighting, origin, problem.rounding)
 
-    def _blocked(self) -> Result | None:
-        """Only the user's own requirement at real inputs can prove that there is no repair."""
-        job, problem = self._job, self._problem(aiming=False)
+    def _explain_infeasible(self) -> Result | None:
+        """Report infeasibility, or go on with smaller margins.
+
+        Only the user's own requirement at real inputs, with no added margin, can prove that there is no repair.
+        """
+        job, problem = self._job, self._problem(with_margins=False)
         certificate = job.search_over(problem.violated, None, None, problem.rounding).run() if job.is_affine else None
         result = None if certificate is None else outcomes.blocked(job, problem, certificate)
-        self._easings += 1
-        if result is not None and (result.status is Status.INFEASIBLE or self._easings > _EASINGS):
+        self._relaxations += 1
+        if result is not None and (result.status is Status.INFEASIBLE or self._relaxations > _MOST_RELAXATIONS):
             return result
-        if self._easings > _EASINGS:
-            return outcomes.gave_up(job, "no change was found that leaves the room that a proof needs", _WAY_OUT)
+        if self._relaxations > _MOST_RELAXATIONS:
+            return outcomes.gave_up(job, "no change was found that leaves the margin that a proof needs", _ADVICE)
         self._bounds = []
-        for mending in self._mendings.values():
-            mending.ease()
+        for state in self._states.values():
+            state.reduce_margins()
         return None

@@ -1,4 +1,4 @@
-"""The bound on a piece of a box as a function of the weights, for pieces that are not worth splitting further."""
+"""CROWN bounds on subdomains as differentiable functions of the weights, so that a repair can lower them directly."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,27 +9,27 @@ from torch import Tensor
 
 from ...bounds.crown import CrownBounds
 from ...bounds.network import BoundedNetwork
-from ...bounds.neuron_split import plain_misses
+from ...bounds.neuron_split import crown_violation_bounds
 from ...bounds.relaxations import Interval
 from ...decoupling.layers import Layer
 from ...rows import Dense, Rows, size_of
 from ...solvers.constraint_generation import Cuts
 from ...verification.boxes import BoxVerifier
 
-_BATCH_VALUES = 1 << 19  # of nodes, in the leaves that are bounded together
-_ROW_VALUES = 1 << 25  # in the rows of one step
-_ROWS = 96  # of one step, unless that leaves fewer than three for each whole box
-_TOGETHER = 16  # leaves with known ranges in one graph
+_BATCH_VALUES = 1 << 19  # The number of node values in the subdomains that are bounded together.
+_ROW_VALUES = 1 << 25  # The most values in the constraint rows of one step.
+_ROWS = 96  # The rows of one step, unless that leaves fewer than three for each unsplit box.
+_TOGETHER = 16  # How many subdomains with fixed pre-activation bounds share one autograd graph.
 
 
 @dataclass(frozen=True)
 class SubdomainBounds:
-    """Nothing is proved from these bounds. They only steer."""
+    """Subdomains whose bounds guide the repair. Nothing is proved from them: the proof is a separate search."""
 
     spec_index: Tensor
     box: Interval
     known: Interval | None = None
-    """The ranges of the activations' inputs when a search left them. Without these, they follow the weights."""
+    """Pre-activation bounds as a search left them. Without these, they are recomputed from the weights."""
 
     def __len__(self) -> int:
         return len(self.spec_index)
@@ -40,34 +40,36 @@ class SubdomainBounds:
         )
         return type(self)(self.spec_index[index], box, known)  # type: ignore[arg-type]
 
-    def misses(self, prover: BoxVerifier, weights: Mapping[str, Tensor], check_deadline: Callable[[], None]) -> Tensor:
-        """`(leaves, clauses)`: by how much each bound misses, when the prover's model has these weights."""
-        network = BoundedNetwork(prover.program, {name: value.double() for name, value in weights.items()})
-        groups = torch.arange(len(self), device=self.spec_index.device).split(max(1, _BATCH_VALUES // prover.width))
-        return torch.cat([self[some]._misses(prover, network, check_deadline) for some in groups])
+    def violation_bounds(
+        self, verifier: BoxVerifier, weights: Mapping[str, Tensor], check_deadline: Callable[[], None]
+    ) -> Tensor:
+        """The upper bound on each violation, as `(subdomains, clauses)`, for these weights."""
+        network = BoundedNetwork(verifier.program, {name: value.double() for name, value in weights.items()})
+        groups = torch.arange(len(self), device=self.spec_index.device).split(max(1, _BATCH_VALUES // verifier.width))
+        return torch.cat([self[some]._violation_bounds(verifier, network, check_deadline) for some in groups])
 
     def cuts(
         self,
-        prover: BoxVerifier,
+        verifier: BoxVerifier,
         weights: Mapping[str, Tensor],
         layer: Layer,
         needed: Tensor,
         check_deadline: Callable[[], None],
     ) -> Cuts | None:
-        """Rows that ask each bound to fall by what is `needed`, `(leaves, clauses)`: the worst, while there is room."""
+        """Linearised constraints that lower each bound by `needed`, `(subdomains, clauses)`, worst first."""
         wanted = self._worst(needed, max(4, _ROW_VALUES // size_of(layer.shapes)))
         variables = {name: weights[name].detach().double().requires_grad_() for name in layer.parameters}
         gradients, rhs = [], []
         with torch.enable_grad():
-            network = BoundedNetwork(prover.program, variables)
+            network = BoundedNetwork(verifier.program, variables)
             for some in (
                 wanted.any(1).nonzero()[:, 0].split(1 if self.known is None else _TOGETHER) if wanted.any() else ()
             ):
-                own = self[some]._misses(prover, network, check_deadline)
-                for miss, amount in (
-                    zip(own[wanted[some]], needed[some][wanted[some]], strict=True) if own.requires_grad else ()
+                values = self[some]._violation_bounds(verifier, network, check_deadline)
+                for bound, amount in (
+                    zip(values[wanted[some]], needed[some][wanted[some]], strict=True) if values.requires_grad else ()
                 ):
-                    found = torch.autograd.grad(miss, [*variables.values()], retain_graph=True, materialize_grads=True)
+                    found = torch.autograd.grad(bound, [*variables.values()], retain_graph=True, materialize_grads=True)
                     gradients.append([-each.nan_to_num(0.0, 0.0, 0.0).float() for each in found])
                     rhs.append(amount)
         if not rhs:
@@ -77,24 +79,28 @@ class SubdomainBounds:
         targets = torch.stack(rhs).cpu()
         return Cuts(rows, targets, 1e-6 * targets.abs(), torch.zeros_like(targets), confirmed=False)
 
-    def _worst(self, needed: Tensor, room: int) -> Tensor:
-        """A whole box also gets rows for clauses that hold, which a step could otherwise trade for the worst."""
+    def _worst(self, needed: Tensor, capacity: int) -> Tensor:
+        """Choose the bounds to constrain. An unsplit box also gets clauses that hold, or a step could break them."""
         each = min(needed.shape[1], max(3, _ROWS // len(self)))
         is_open = (needed >= needed.topk(each).values[:, -1:]) & needed.isfinite()
         is_open &= True if self.known is None else needed > 0
-        count = min(room, int(is_open.sum()), room if self.known is None else _ROWS)
-        top = needed.where(is_open, -torch.inf).flatten().topk(count).indices
-        return torch.zeros_like(is_open).flatten().index_fill_(0, top, True).view_as(is_open)
+        count = min(capacity, int(is_open.sum()), capacity if self.known is None else _ROWS)
+        upper_bound = needed.where(is_open, -torch.inf).flatten().topk(count).indices
+        return torch.zeros_like(is_open).flatten().index_fill_(0, upper_bound, True).view_as(is_open)
 
-    def _misses(self, prover: BoxVerifier, network: BoundedNetwork, check_deadline: Callable[[], None]) -> Tensor:
-        clauses, spec_index = prover.attack.clauses, self.spec_index
+    def _violation_bounds(
+        self, verifier: BoxVerifier, network: BoundedNetwork, check_deadline: Callable[[], None]
+    ) -> Tensor:
+        clauses, spec_index = verifier.attack.clauses, self.spec_index
         crown = CrownBounds(network, self.box, self.known, tighten=self.known is None, check_deadline=check_deadline)
         is_used = (clauses.take(spec_index).limits < torch.inf).all(2).expand(len(spec_index), -1)
         place, clause = is_used.nonzero().unbind(1)
         found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=spec_index.device)
         if not len(place):
             return found
-        each = plain_misses(crown, clauses, spec_index[place], clause, place)
-        if self.known is not None:  # as the search does
-            each = each.minimum(plain_misses(crown, clauses, spec_index[place], clause, place, crown.leaning(0.0)))
+        each = crown_violation_bounds(crown, clauses, spec_index[place], clause, place)
+        if self.known is not None:  # The search tries both relaxations too.
+            each = each.minimum(
+                crown_violation_bounds(crown, clauses, spec_index[place], clause, place, crown.relaxations_with(0.0))
+            )
         return found.index_put((place, clause), each.amin(1).nan_to_num(torch.inf, torch.inf))
