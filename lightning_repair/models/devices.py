@@ -5,8 +5,8 @@ data loaders, which this package calls, may rely on `torch.set_default_device`, 
 """
 
 import inspect
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -17,9 +17,11 @@ from torch.utils._device import _device_constructors
 _PACKAGE = __name__.partition(".")[0] + "."
 
 
-def cpu_by_default() -> AbstractContextManager[Any]:
-    """A context in which a factory function that this package calls with no device makes a CPU tensor."""
-    return nullcontext() if torch.empty(0).device.type == "cpu" else _CpuFactories()
+@contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Inside, a factory function that this package calls with no device makes a CPU tensor. It is also a decorator."""
+    with nullcontext() if torch.empty(0).device.type == "cpu" else _CpuFactories():
+        yield
 
 
 class _CpuFactories(TorchFunctionMode):

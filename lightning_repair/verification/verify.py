@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..deadline import Deadline, Progress
 from ..errors import OutOfTime, RepairError
 from ..models.copying import isolated_eval_mode, working_copy
+from ..models.devices import cpu_by_default
 from ..spec.batches import tensors
 from ..spec.boxes import Boxes
 from ..spec.properties import Property, Specification, inputs_of, properties_of
@@ -41,6 +42,7 @@ class Report:
     """Whether the time limit left something undecided."""
 
 
+@cpu_by_default()
 def verify(
     model: nn.Module,
     spec: Specification,
