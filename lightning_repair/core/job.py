@@ -29,6 +29,7 @@ from ..solvers.norms import Norm
 from ..verification.points import CheckResult
 from ..verification.polytopes import MAX_REGIONS
 from ..verification.properties import CompiledProperty, Property, Runners
+from ..verification.quantized import check_repairable
 from .keep import kept_points
 from .patch import with_change
 from .problem import Problem
@@ -76,7 +77,7 @@ class Job:
         self.runners = Runners(working_copy(model))
         self.user_properties = [CompiledProperty(part, self.runners, deadline, options.max_regions) for part in parts]
         runner = self.user_properties[0].runner
-        runner.check_independent()
+        check_repairable(runner)
         used = list(
             dict.fromkeys(name for part in self.user_properties for name in part.runner.trace.parameters_used())
         )

@@ -52,7 +52,7 @@ class Clauses:
         if isinstance(constraints, Outside):
             return cls(every, -constraints.a, -constraints.b - margin[..., None], outputs)
         assert isinstance(constraints, Inequalities)
-        return cls(every, constraints.a[:, :, None], constraints.b[..., None], outputs)
+        return cls(every, constraints.a[:, :, None], (constraints.b - margin)[..., None], outputs)
 
     def lenient(self, constraints: Constraints, dtype: torch.dtype) -> "Clauses":
         """With no more tolerance than `constraints` give a point at the limit, and strict where they are."""
@@ -62,7 +62,7 @@ class Clauses:
             floor = constraints.floor.expand(-1, self.outputs).repeat(1, 2)[..., None]
             pinned = (floor > 0) * size.maximum(floor.clamp(max=1.0)) * relative_tolerance(dtype)
             allowance = pinned.maximum(size.maximum(floor) * relative_allowance(dtype)) / 4
-        if isinstance(constraints, Intervals | Outside) and constraints.margin is not None:
+        if isinstance(constraints, Intervals | Inequalities | Outside) and constraints.margin is not None:
             allowance = allowance.minimum(constraints.margin[..., None])
         limits = self.limits + allowance
         if constraints.margin is not None:

@@ -211,7 +211,7 @@ class Inequalities(Constraints):
     b: Tensor
 
     def tightened(self, by: Tensor, least: float) -> Self:
-        return replace(self, b=self.b - by)
+        return replace(self, b=self.b - by) if self.margin is None else super().tightened(by, least)
 
     def normals(self, index: Tensor, slots: Tensor) -> Tensor:
         return self.a[0, slots] if len(self.a) == 1 else self.a[index, slots]
@@ -221,3 +221,10 @@ class Inequalities(Constraints):
 
     def _size(self, outputs: Tensor) -> Tensor:
         return (outputs.abs()[:, None] @ self.a.abs().mT)[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class LogOdds(Inequalities):
+    """The difference between the scores of two classes is on one side of a threshold."""
+
+    ranks_classes = True

@@ -55,9 +55,14 @@ def names_of(spec: Any) -> list[str]:
     return names
 
 
+def is_region(part: Property) -> bool:
+    """Whether the property is about infinitely many inputs: segments, polygons or boxes."""
+    return hasattr(type(part), "corners")
+
+
 def inputs_of(part: Any) -> Batch:
     """A property's inputs, or the corners of its regions."""
-    return part.corners if hasattr(type(part), "corners") else part.inputs
+    return part.corners if is_region(part) else part.inputs
 
 
 def tightened(part: Property, by: Tensor | float = 0.0, *, least: float = 0.0) -> Property:

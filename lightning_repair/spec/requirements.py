@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index
-from .constraints import Constraints, Inequalities, Intervals, Ranking
+from .constraints import Constraints, Inequalities, Intervals, LogOdds, Ranking
 from .grid import Grid, axis_of, has_positions
 from .positions import FREE, Positions
 from .validation import (
@@ -96,7 +96,8 @@ class Labels(Requirement):
     """This class beats every other by the margin.
 
     With a single output, 1 means that its probability is above `threshold` and 0 below: by default, that its logit is
-    above or below zero. The margin is in logits.
+    above or below zero. With two outputs, `threshold` is on the softmax probability of class 1. The margin is in
+    logits.
 
     Labels with more axes give a class for each position: `(N, T)` against `(N, T, C)`, or `(N, H, W)` against
     `(N, C, H, W)`. Nothing is asked where the label is `ignore_index`. `class_axis` is needed only where the removal
@@ -143,12 +144,16 @@ class Labels(Requirement):
         labels, margin = per_input(self.labels, count, "labels"), per_input(self.margin, count, "margins")
         ignored = labels == self.ignore_index
         if self.threshold != DEFAULT_THRESHOLD:
-            if math.prod(shape) > 1 or labels.shape[1] > 1:
+            if math.prod(shape) > 2 or labels.shape[1] > 1:
                 raise RepairError(
-                    f"A threshold is for one yes-or-no output, but the output has shape {tuple(shape)}. Use MultiLabel "
-                    "for a yes or no at each score, or return the difference of two classes' scores."
+                    f"A threshold is for a binary classifier, but the output has shape {tuple(shape)}. Leave it out, "
+                    "or use MultiLabel for a yes or no at each score."
                 )
             check_range(labels[~ignored], 2)
+            if math.prod(shape) == 2:
+                signs = torch.where(labels == 1, -1.0, 1.0).double()
+                limits = (signs * logit_of(self.threshold)).masked_fill(ignored, torch.inf)
+                return LogOdds(margin, torch.stack([-signs, signs], 2), limits)
             return _signs(labels.masked_fill(ignored, FREE), margin, logit_of(self.threshold))
         if self.labels.ndim > 1 or has_positions(shape) or ignored.any():
             grid = _grid(shape, self.labels.shape[1:], self.class_axis, "Labels")

@@ -16,7 +16,7 @@ from ..errors import RepairError
 from ..models.runner import Runner
 from ..spec.batches import map_tensors
 from ..spec.clauses import Outside
-from ..spec.constraints import Constraints, Intervals
+from ..spec.constraints import Constraints, Intervals, LogOdds
 from ..spec.positions import Positions
 from ..spec.requirements import DEFAULT_THRESHOLD, IGNORE_INDEX, Requirement, logit_of
 
@@ -68,6 +68,7 @@ class Evaluator:
             return found
         # The logits give the margin, but the user decides on the outputs, where rounding can turn a win into a tie.
         ranked = constraints.grid.classes > 1 if isinstance(constraints, Positions) else constraints.ranks_classes
+        ranked &= not isinstance(constraints, LogOdds)
         right = _evaluation(constraints, outputs if ranked else self.scores(outputs), outputs.dtype, per_output).right
         return Evaluation(right, found.holds & right, found.violation)
 
@@ -87,6 +88,9 @@ class Evaluator:
         self, outputs: Tensor, class_axis: int | None = None, threshold: float | Tensor = DEFAULT_THRESHOLD
     ) -> Tensor:
         """The label that would be right: the top class on `class_axis`, or else a yes or no for each output."""
+        if class_axis is not None and outputs.shape[class_axis] == 2 and threshold != DEFAULT_THRESHOLD:
+            odds = self.scores(outputs).detach().cpu().double().diff(dim=class_axis)
+            return Evaluator().predictions(odds, class_axis, threshold).to(outputs.device)
         if class_axis is not None and outputs.shape[class_axis] > 1:
             top = outputs.movedim(class_axis, -1).topk(2)
             return torch.where(top.values[..., 0] > top.values[..., 1], top.indices[..., 0], NO_WINNER)

@@ -26,7 +26,7 @@ class CheckResult:
     undecided: Tensor | None = None
     """The boxes that are neither proved nor refuted. They count as `broken`."""
     reasons: dict[int, str] = field(default_factory=dict)
-    """For each undecided index, why it is undecided."""
+    """For each undecided index, why it is undecided. For a black box, how each failing input was run."""
     timed_out: bool = False
 
 

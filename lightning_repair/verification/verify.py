@@ -2,8 +2,9 @@
 
 import math
 import numbers
-from contextlib import closing
-from dataclasses import dataclass, field
+import warnings
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
 
@@ -12,14 +13,17 @@ from torch import Tensor, nn
 
 from ..deadline import Deadline, Progress
 from ..errors import OutOfTime, RepairError
+from ..models.calling import call, to_model
 from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
-from ..spec.batches import tensors
+from ..spec.batches import take, tensors
 from ..spec.boxes import Boxes
 from ..spec.properties import Property, Specification, inputs_of, properties_of
+from .black_box import NOT_A_PROOF, check_alone_and_batched
 from .points import CheckResult
 from .polytopes import MAX_REGIONS
 from .properties import CompiledProperty, Runners
+from .quantized import depends_on_batch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +44,8 @@ class Report:
     """For each number in `undecided`, why it is undecided."""
     timed_out: bool = False
     """Whether the time limit left something undecided."""
+    notes: tuple[str, ...] = ()
+    """What limits the claim, such as that the outputs depend on the batch and so were only tested."""
 
 
 @cpu_by_default()
@@ -67,9 +73,13 @@ def verify(
     with isolated_eval_mode(), closing(deadline):
         runners = Runners(working_copy(model))
         bound = [CompiledProperty(part, runners, deadline, max_regions) for part in parts]
-        bound[0].runner.check_independent()
+        batch_dependent = depends_on_batch(bound[0].runner, regions=not all(part.is_finite for part in bound))
+        if batch_dependent:
+            warnings.warn(NOT_A_PROOF, stacklevel=2)
+            with suppress(OutOfTime):
+                found = _tested(bound, runners.model, deadline)
         boxes = [index for index, part in enumerate(bound) if part.is_box]
-        for index in sorted(range(len(parts)), key=boxes.__contains__):
+        for index in sorted(set(range(len(parts))) - found.keys(), key=lambda index: (index in boxes, index)):
             # Boxes go last, and each property of them leaves the later ones an equal part of the time.
             later = sum(other > index for other in boxes) if index in boxes and deadline.remaining < math.inf else 0
             with deadline.reserving(deadline.remaining * later / (later + 1) if later else 0.0):
@@ -87,12 +97,23 @@ def verify(
         ),
         reasons={first + i: why for first, _, found in each for i, why in found.reasons.items()},
         timed_out=any(check_result.timed_out for check_result in check_results),
+        notes=(NOT_A_PROOF,) * batch_dependent,
         holds=not broken.any(),
         worst=max(0.0, *(float(check_result.violation.max()) for check_result in check_results)),
         failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
         undecided=tuple(undecided.nonzero()[:, 0].tolist()),
         counterexamples=_gathered([found for each in check_results for found in each.counterexamples], parts),
     )
+
+
+def _tested(compiled: list[CompiledProperty], model: nn.Module, deadline: Deadline) -> dict[int, CheckResult]:
+    """The results of running the points alone and in batches, by the index of their property."""
+    points = {index: each for index, each in enumerate(compiled) if not each.is_generated}
+    found = check_alone_and_batched(lambda x: call(model, to_model(model, x)), list(points.values()), deadline.check)
+    return {
+        index: replace(result, reasons={}, counterexamples=[take(each.inputs, row) for row in result.reasons])
+        for (index, each), result in zip(points.items(), found.results, strict=True)
+    }
 
 
 def _checked(part: CompiledProperty, model: nn.Module) -> CheckResult:

@@ -1,0 +1,282 @@
+"""`deploy=`: check a specification in the formats that ship, and raise its margins until it holds in all of them.
+
+A minimal repair leaves each case on its margin, where the rounding of an export can undo it. So the repair is
+exported and run, each margin is raised by what the export's error calls for, and the repair is solved again.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from ..deadline import Deadline
+from ..errors import OutOfTime, RepairError, listed
+from ..models.calling import call, first_float, to_model
+from ..models.copying import isolated_eval_mode, private_copy, working_copy
+from ..models.devices import cpu_by_default
+from ..spec.batches import Batch
+from ..spec.properties import Property, Specification, is_region, names_of, properties_of, tightened
+from ..spec.requirements import DEFAULT_MARGIN
+from ..verification.black_box import check_alone_and_batched
+from ..verification.points import CheckResult
+from ..verification.properties import CompiledProperty, Runners
+from .result import Result, Status
+
+Export = Callable[[nn.Module], Callable[..., Any]]
+Deploy = str | torch.dtype | Export | Sequence[str | torch.dtype | Export] | None
+Solve = Callable[[list[Property], Result | None], Result]
+
+_PRECISIONS = {"float16": torch.float16, "bfloat16": torch.bfloat16}
+_ROUNDS = 12
+_STUCK_ROUNDS = 7  # A case that fails so many rounds in a row is taken to be beyond the reach of margins.
+# Every margin is raised by this many standard deviations of the export's error, and by a few more with each round.
+_DEVIATIONS, _MORE_DEVIATIONS = 2.0, 0.25
+_OVERSHOOT = 1.25  # A failing case's margin is raised by this multiple of its own error.
+_NEAR = 4.0  # Only cases within this many deviations of their margin count towards the deviation.
+_RESERVED = 0.25  # the fraction of the remaining time that each solve leaves for the export and for later rounds
+
+
+@dataclass(frozen=True)
+class Failure:
+    where: str
+    """The formats, and how the case was run in each: "in float16 alone and in a batch"."""
+    output: Tensor | None
+    """What the first of those formats returned. None for a prompt."""
+
+
+@dataclass(frozen=True)
+class DeployReport:
+    deployed: tuple[Callable[..., Any], ...]
+    """The callables that were checked, one for each format."""
+    failing: dict[int, Failure]
+    """By the number of the case, counted through the specification's properties in order."""
+    violation: Tensor
+    """Each case's largest violation in any format."""
+    notes: tuple[str, ...]
+    """What limits the claim."""
+
+
+def formats_of(deploy: Deploy) -> dict[str, Export]:
+    """The export functions, under the names that messages call them by."""
+    formats: dict[str, Export] = {}
+    for number, each in enumerate(deploy if isinstance(deploy, list | tuple) else [] if deploy is None else [deploy]):
+        if isinstance(each, str | torch.dtype) and (name := str(each).removeprefix("torch.")) in _PRECISIONS:
+            formats[name] = partial(_in_precision, _PRECISIONS[name])
+        elif callable(each) and not isinstance(each, nn.Module):
+            name = getattr(getattr(each, "func", each), "__name__", "")
+            formats[name if name.isidentifier() and name not in formats else f"deploy[{number}]"] = each
+        else:
+            given = f"a {type(each).__name__}" if isinstance(each, nn.Module) else repr(each)
+            raise RepairError(
+                f"deploy holds {given}. Give 'float16', 'bfloat16', or a function that takes a module and returns its "
+                "export as a callable on a batch. For int8, that function quantises the module."
+            )
+    return formats
+
+
+@cpu_by_default()
+def check_deployed(
+    model: nn.Module, spec: Specification, deploy: Deploy, deadline: Deadline | None = None
+) -> DeployReport:
+    """Export copies of `model`, and run every case in each format, alone and in batches.
+
+    Call this outside `exact_eval_mode`: an export is made and run under the user's own settings.
+    """
+    properties, deadline = _testable(spec), deadline or Deadline()
+    return _check(_compiled(model, properties, deadline), model, formats_of(deploy), deadline)
+
+
+@cpu_by_default()
+def repair_for_deployment(
+    spec: Specification, deploy: Deploy, solve: Solve, deadline: Deadline, *, margin: float = DEFAULT_MARGIN
+) -> Result:
+    """Call `solve(properties, previous result)`, which gives ordinary weights, until its model holds in every format.
+
+    `margin` is what a suite's cases that state none are repaired to. In the formats, they only have to be right.
+    """
+    aimed, formats = properties_of(spec, margin=margin), formats_of(deploy)
+    if not formats:
+        return solve(aimed, None)
+    required, names = _testable(spec), names_of(spec)
+    raised, streaks = torch.zeros(2, len(names), dtype=torch.float64)
+    first = result = _solved(solve, aimed, None, deadline)
+    if first.model is None:
+        return first
+    report, before, why = None, None, f"{_ROUNDS} rounds of raising margins did not change that"
+    try:
+        for done in range(1, _ROUNDS + 1):
+            if result.model is None:
+                why = f"no repair was found with higher margins ({result.message})"
+                break
+            compiled = _compiled(result.model, required, deadline)
+            report = _check(compiled, result.model, formats, deadline)
+            if not report.failing:
+                return _passed(result, first, report, formats, float(raised.max()), done)
+            violation, failing = _violation(compiled), torch.zeros_like(raised, dtype=torch.bool)
+            failing[list(report.failing)] = True
+            streaks = (streaks + 1) * failing
+            if report.violation.isposinf().any():
+                why = "the outputs there are infinite or NaN, which no margin mends"
+                break
+            if done == _ROUNDS or streaks.max() >= _STUCK_ROUNDS or (before is not None and violation.equal(before)):
+                why = f"{done} rounds of raising margins did not change that"
+                break
+            spare = (_violation(_compiled(result.model, aimed, deadline)) - violation).nan_to_num(0.0, 0.0, 0.0)
+            deviations = _DEVIATIONS + _MORE_DEVIATIONS * (done - 1)
+            needed = _needed(required, violation, report.violation, failing, deviations)
+            raised, before = raised.maximum(needed - spare), violation
+            stricter = list(map(tightened, aimed, raised.split([len(each) for each in aimed])))
+            result = _solved(solve, stricter, result, deadline)
+    except OutOfTime:
+        result, why = replace(result, timed_out=True), "the time limit passed"
+    return _failed(result, report, names, why)
+
+
+def _solved(solve: Solve, properties: list[Property], previous: Result | None, deadline: Deadline) -> Result:
+    with deadline.reserving(max(0.0, _RESERVED * deadline.remaining) if deadline.remaining < math.inf else 0.0):
+        return solve(properties, previous)
+
+
+def _needed(properties: list[Property], exact: Tensor, deployed: Tensor, failing: Tensor, deviations: float) -> Tensor:
+    """How far inside its requirement each case should be, given its violation before the export and after it."""
+    error = (deployed - exact).nan_to_num(0.0, 0.0, 0.0)
+    # All labels are measured in logits. Any other property has a scale of its own.
+    scales = [
+        -1 if each.requirement.on_scores else index for index, each in enumerate(properties) for _ in range(len(each))
+    ]
+    scale, needed = torch.tensor(scales), _OVERSHOOT * error * failing
+    for group in (scale == each for each in scale.unique()):
+        near = group & (failing | (exact >= exact[group].max() - _NEAR * _rms(error[group])))
+        needed[group] = needed[group].clamp(min=deviations * _rms(error[near]))
+    # A label that ties after rounding shows no error to go by.
+    return needed.maximum(DEFAULT_MARGIN * (failing & (scale < 0) & (deployed <= 0)))
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def _testable(spec: Specification) -> list[Property]:
+    properties = properties_of(spec, margin=0.0)
+    if regions := dict.fromkeys(type(each).__name__ for each in properties if is_region(each)):
+        raise RepairError(
+            f"{' and '.join(regions)} cannot be proved through deploy=: an exported or rounded model can only be run, "
+            "on finitely many inputs. Prove them without deploy=, or give Points sampled from them."
+        )
+    return properties
+
+
+def _compiled(model: nn.Module, properties: list[Property], deadline: Deadline) -> list[CompiledProperty]:
+    with isolated_eval_mode():
+        runners = Runners(working_copy(model))
+        return [CompiledProperty(each, runners, deadline) for each in properties]
+
+
+def _violation(compiled: list[CompiledProperty]) -> Tensor:
+    with isolated_eval_mode():
+        return torch.cat([each.check(each.runner.model).violation for each in compiled])
+
+
+def _check(
+    compiled: list[CompiledProperty], model: nn.Module, formats: dict[str, Export], deadline: Deadline
+) -> DeployReport:
+    firsts = list(accumulate((len(each.part) for each in compiled), initial=0))
+    points = [index for index, each in enumerate(compiled) if not each.is_generated]
+    violation = torch.full((firsts[-1],), -torch.inf, dtype=torch.float64)
+    deployed, notes = [], []
+    failing: dict[int, Failure] = {}
+    for name, export in formats.items():
+        deadline.say(f"checking the model in {name}")
+        with torch.random.fork_rng(devices=[]):
+            deployed.append(exported := export(private_copy(model)))
+            if not callable(exported):
+                raise RepairError(f"{name} returned a {type(exported).__name__}. Return a callable on a batch.")
+            with torch.no_grad():
+                found = check_alone_and_batched(partial(_run, exported), [compiled[i] for i in points], deadline.check)
+        results = dict(zip(points, found.results, strict=True))
+        outputs = {firsts[points[index]] + row: output for (index, row), output in found.outputs.items()}
+        notes += [f"In {name}: {note}" for note in found.notes]
+        for index, each in enumerate(compiled):
+            result = results.get(index) or _generated(exported, name, each.part, deadline)
+            own = violation[firsts[index] : firsts[index + 1]]
+            own.copy_(own.maximum(result.violation))
+            for row in result.broken.nonzero()[:, 0].tolist():
+                case, where = firsts[index] + row, f"in {name} {result.reasons.get(row, '')}".strip()
+                known = failing.get(case)
+                failing[case] = (
+                    replace(known, where=f"{known.where}, and {where}") if known else Failure(where, outputs.get(case))
+                )
+    return DeployReport(tuple(deployed), dict(sorted(failing.items())), violation, tuple(notes))
+
+
+def _generated(exported: Any, name: str, prompts: Property, deadline: Deadline) -> CheckResult:
+    if not isinstance(exported, nn.Module):
+        raise RepairError(f"Completions are checked with generate, but {name} returns no module. Return one.")
+    (compiled,) = _compiled(exported, [prompts], deadline)
+    with isolated_eval_mode():
+        return compiled.check(compiled.runner.model, counterexamples=True)
+
+
+def _run(exported: Callable[..., Any], batch: Batch) -> Any:
+    """Call an export as a model is called: a tuple or a dict is spread over its arguments if they fit."""
+    if isinstance(exported, nn.Module):
+        return call(exported, to_model(exported, batch))
+    if isinstance(batch, Tensor):
+        return exported(batch)
+    args, kwargs = ((), dict(batch)) if isinstance(batch, Mapping) else (batch, {})
+    try:
+        inspect.signature(exported).bind(*args, **kwargs)
+    except (TypeError, ValueError):
+        return exported(batch)
+    return exported(*args, **kwargs)
+
+
+def _in_precision(dtype: torch.dtype, model: nn.Module) -> nn.Module:
+    """The model in half precision. It rounds the floating-point inputs that it is given."""
+    model.to(dtype).register_forward_pre_hook(_round_inputs, with_kwargs=True)
+    return model
+
+
+def _round_inputs(model: nn.Module, args: Any, kwargs: Any) -> Any:
+    dtype = first_float(model).dtype
+    return tree_map_only(Tensor, lambda t: t.to(dtype) if t.is_floating_point() else t, (args, kwargs))
+
+
+def _passed(
+    result: Result, first: Result, report: DeployReport, formats: dict[str, Export], raised: float, rounds: int
+) -> Result:
+    assert result.patch is not None
+    message = f"{result.message} Every case holds in {' and in '.join(formats)}."
+    if raised:  # The smallest change for the raised margins is not the smallest for the specification.
+        message = f"Margins were raised by up to {raised:.3g} for deployment. With those margins: {message}"
+        bound = min(first.lower_bound or 0.0, result.objective or 0.0)
+        result = replace(result, status=Status.FEASIBLE, lower_bound=bound)
+    terms = {"status": result.status.name, "lower_bound": result.lower_bound, "deployed": list(formats)}
+    return replace(
+        result,
+        message=" ".join([message, *report.notes]),
+        patch=replace(result.patch, proof=result.patch.proof | terms),
+        counts=result.counts | {"deploy_rounds": rounds},
+        deployed=report.deployed,
+    )
+
+
+def _failed(result: Result, report: DeployReport | None, names: list[str], why: str) -> Result:
+    cases: dict[str, list[str]] = {}
+    for case, failure in report.failing.items() if report else ():
+        cases.setdefault(failure.where, []).append(names[case])
+    said = "; ".join(f"{listed(some)} {where}" for where, some in cases.items())
+    found = f"After the export these cases fail: {said}" if said else "The export was not checked"
+    return Result(
+        status=Status.UNKNOWN,
+        message=f"{found}. No model is returned, because {why}. Try more layers, more time or a finer format.",
+        conflicts=tuple(report.failing) if report else (),
+        **{name: getattr(result, name) for name in ("layer", "norm", "solver", "precision", "timed_out", "counts")},
+    )

@@ -1,0 +1,136 @@
+"""Test points on a model that can only be run, such as an export: each input alone, and all of them in batches."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import RepairError
+from ..models.calling import main_output
+from ..models.runner import Runner
+from ..spec.batches import Batch, batch_size, concatenate, map_tensors, spans, take, tensors
+from .evaluator import Evaluator
+from .points import CheckResult
+from .properties import CompiledProperty
+
+ALONE, BATCHED = "alone", "in a batch"
+NOT_A_PROOF = (
+    "An output depends on the rest of its batch, as under dynamic quantisation. The inputs were run alone and in "
+    "batches, which is a test and not a proof: another batch may give another answer."
+)
+_SMALL_BATCH = 8  # Small batches have activation ranges unlike those of both one input and all inputs.
+_SAME = 1e-4  # the fraction of the outputs' size within which two runs differ only by floating-point rounding
+_ACTIVATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {
+    None: torch.clone,
+    "sigmoid": torch.sigmoid,
+    "softmax": lambda scores: scores.softmax(1),
+}
+
+
+@dataclass(frozen=True)
+class BlackBoxResult:
+    results: list[CheckResult]
+    """For each property, the worst of all its runs. `reasons` says how each failing input was run."""
+    outputs: dict[tuple[int, int], Tensor]
+    """For each failing input, by the index of its property and its own, the output that failed."""
+    notes: tuple[str, ...]
+
+
+def check_alone_and_batched(
+    run: Callable[[Batch], Any], properties: Sequence[CompiledProperty], check_deadline: Callable[[], None]
+) -> BlackBoxResult:
+    """Check `run`, which stands for the model that these points were compiled for. Alike inputs share their batches."""
+    results: dict[int, CheckResult] = {}
+    failed: dict[tuple[int, int], Tensor] = {}
+    notes: list[str] = []
+    for runner in dict.fromkeys(each.runner for each in properties):
+        group = {index: each for index, each in enumerate(properties) if each.runner is runner}
+        inputs = concatenate([_like(runner, each.inputs) for each in group.values()])
+        runs = _runs(run, runner, inputs, notes, check_deadline)
+        labelled = any(each.on_scores for each in group.values())
+        evaluator = Evaluator(_activation(runner, inputs, runs[0][1]) if labelled else None)
+        ends = accumulate(len(each.part) for each in group.values())
+        for (index, each), end in zip(group.items(), ends, strict=True):
+            own = [outputs[end - len(each.part) : end] for _, outputs in runs]
+            found = [evaluator.check(each.constraints, outputs) for outputs in own]
+            missed = torch.stack([~evaluation.holds for evaluation in found])
+            violation, reasons = torch.stack([evaluation.violation.amax(1) for evaluation in found]), {}
+            for row in missed.any(0).any(1).nonzero()[:, 0].tolist():
+                ways = missed[:, row].any(1).nonzero()[:, 0].tolist()
+                reasons[row] = " and ".join(dict.fromkeys(runs[way][0] for way in ways))
+                failed[index, row] = own[ways[0]][row].reshape(runner.output_shape)
+            elements = missed.any(0)
+            results[index] = CheckResult(violation.amax(0), elements.any(1), positions=elements, reasons=reasons)
+    return BlackBoxResult([results[index] for index in sorted(results)], failed, tuple(dict.fromkeys(notes)))
+
+
+def _like(runner: Runner, inputs: Batch) -> Batch:
+    device = tensors(runner.example)[0].device
+    return map_tensors(lambda t: t.to(device, runner.dtype if t.is_floating_point() else t.dtype), inputs)
+
+
+def _runs(
+    run: Callable[[Batch], Any], runner: Runner, inputs: Batch, notes: list[str], check_deadline: Callable[[], None]
+) -> list[tuple[str, Tensor]]:
+    """The flat outputs for each way of batching the inputs that `run` accepts."""
+    count, runs, errors = batch_size(inputs), [], {}
+    for size in sorted({min(count, size) for size in (1, _SMALL_BATCH, runner.chunk)}):
+        way, outputs = ALONE if size == 1 else BATCHED, []
+        for span in spans(count, size):
+            check_deadline()
+            try:
+                result = run(map_tensors(torch.clone, take(inputs, span)))
+            except Exception as error:  # Each runtime has exception classes of its own.
+                errors[way] = error
+                break
+            outputs.append(_flat_output(result, span.stop - span.start, runner.output_shape))
+        else:
+            runs.append((way, torch.cat(outputs)))
+    for way, failure in errors.items():
+        text = f"The deployed model cannot run the inputs {way} ({' '.join(str(failure).split())})."
+        if not runs:
+            raise RepairError(f"{text} It must take the same batch of tensors as the model.") from failure
+        notes.append(f"{text} That was not tested.")
+    first = runs[0][1]
+    noise = max(_SAME, 4 * torch.finfo(first.dtype).eps) * float(first.nan_to_num(0.0, 0.0, 0.0).abs().max())
+    if any(not torch.allclose(first, outputs, rtol=0, atol=noise, equal_nan=True) for _, outputs in runs):
+        notes.append(NOT_A_PROOF)
+    return runs
+
+
+def _flat_output(result: Any, count: int, shape: Sequence[int]) -> Tensor:
+    output = main_output(_from_numpy(result)).detach().cpu()
+    fits = [size for size in output.shape if size > 1] == [size for size in (count, *shape) if size > 1]
+    if not fits or not output.is_floating_point():
+        raise RepairError(
+            f"The deployed model returns {output.dtype} of shape {tuple(output.shape)}, but the model returns "
+            f"floating-point scores of shape {(count, *shape)}. Return the same scores, dequantised."
+        )
+    return output.reshape(count, -1).clone()
+
+
+def _from_numpy(result: Any) -> Any:
+    if isinstance(result, np.ndarray | np.generic):
+        return torch.from_numpy(np.array(result))
+    if type(result) is dict:
+        return {key: _from_numpy(value) for key, value in result.items()}
+    return [_from_numpy(value) for value in result[:1]] if type(result) in (list, tuple) else result
+
+
+def _activation(runner: Runner, inputs: Batch, outputs: Tensor) -> str | None:
+    """What the outputs have been through. An export may add or drop a sigmoid or softmax, which moves the threshold."""
+    first = take(inputs, slice(runner.chunk))
+    scores, own = (values.cpu().float() for values in runner.both(first))
+
+    def candidates() -> Iterator[tuple[float, str | None]]:
+        yield distance(own) / 2, runner.tail  # The model's own activation has the benefit of the doubt.
+        yield from ((distance(function(scores)), name) for name, function in _ACTIVATIONS.items())
+
+    def distance(values: Tensor) -> float:
+        return float((values - outputs[: len(values)]).abs().nan_to_num(0.0, 0.0).mean())
+
+    return min(candidates(), key=lambda candidate: candidate[0])[1]
