@@ -1,4 +1,4 @@
-"""Texts as a model's inputs, by a transformers tokenizer. Importing this needs transformers."""
+"""Turn texts into a model's inputs with a transformers tokenizer. Importing this module needs transformers."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,16 +16,16 @@ from .opening import explained
 try:
     import transformers
 except ImportError as error:
-    raise RepairError("This model needs transformers. Install it with: pip install transformers") from error
+    raise RepairError("This model needs transformers. Install it with: pip install 'lightning-repair[hf]'") from error
 
 NO_CODE: dict[str, Any] = {"trust_remote_code": False}
 _NEEDED = {"input_ids", "attention_mask"}
-_ROUNDING = 2e-3  # of the largest score; two steps of float16
+_ROUNDING = 2e-3  # how far padding may move a score, as a fraction of the largest: two steps of float16
 
 
 @dataclass(frozen=True)
-class Tokens:
-    """Texts as one batch. It is padded on the right, where no token's position moves, and the tokenizer stays as is."""
+class BatchTokenizer:
+    """Turns texts into one batch, padded on the right so that no token moves. The tokenizer is left unchanged."""
 
     tokenizer: Any
     positions: int | None = None
@@ -36,7 +36,7 @@ class Tokens:
     """What a graph takes, which may be fewer inputs than the tokenizer gives, and of a fixed length."""
 
     @classmethod
-    def for_inputs(cls, source: str, inputs: Mapping[str, InputSpec], model: str) -> "Tokens":
+    def for_inputs(cls, source: str, inputs: Mapping[str, InputSpec], model: str) -> "BatchTokenizer":
         if not _NEEDED <= inputs.keys() <= {*_NEEDED, "token_type_ids"}:
             raise RepairError(
                 f"{model} takes {', '.join(inputs)}, and a tokenizer gives input_ids, attention_mask and "
@@ -77,7 +77,7 @@ class Tokens:
         return batch
 
     def check_padding(self, scores_of: Callable[[dict[str, Tensor]], Tensor], model: str) -> None:
-        """The repair sees padded batches, and the deployed model may see one text at a time."""
+        """Refuse a model whose scores depend on padding: a repair sees padded batches, and a service may not."""
         texts = ["a text", "a text that is a good deal longer than the one before it"]
         problem = f"'{model}' cannot run on its tokenizer's output"
         with explained(problem, "Check that they belong together."), torch.no_grad():
@@ -100,7 +100,7 @@ def read_tokenizer(source: str) -> Any:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """transformers draws progress bars, and reports what is refused here in words of our own."""
+    """Turn off the progress bars and warnings of transformers. Whatever matters in those is an error here."""
     logs = transformers.utils.logging
     level, has_bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
     logs.set_verbosity(logging.ERROR)

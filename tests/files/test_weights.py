@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import safetensors.torch
+import timm
 import torch
 from PIL import Image
 from pytorch_lightning import LightningModule
 from torch import nn
+from torchvision import models
 
 from lightning_repair.files.models.loading import ModelOptions, open_model
-from lightning_repair.files.pytorch.zoo import from_zoo
 
 from .helpers import run_onnx, wins
 
@@ -96,7 +97,10 @@ def test_weights_that_cannot_be_used_are_refused(refused):
 
 @pytest.mark.parametrize("name", ["timm/test_resnet", "torchvision/squeezenet1_1"])
 def test_a_named_architecture_brings_its_preprocessing_and_classes(tmp_path, name):
-    torch.save(from_zoo(name, {}).module.state_dict(), tmp_path / "net.pth")
+    torch.save(
+        (timm.create_model if "timm" in name else models.get_model)(name.partition("/")[2]).state_dict(),
+        tmp_path / "net.pth",
+    )
     model = open_model(tmp_path / "net.pth", ModelOptions(target=name))
     assert model.preprocess(Image.new("RGB", (50, 40))).shape == model.sample_shape
     assert [model.classes.index(label, "") for label in ("n03888257", "Golf ball")] == [701, 574]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -102,9 +103,8 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
     from ..pytorch.checkpoints import read_checkpoint
     from ..pytorch.weights import WeightsFile
 
-    checkpoint = read_checkpoint(path)
-    architecture = build(checkpoint, target=options.target, config=options.config, args=options.args)
-    return WeightsFile(checkpoint, architecture, options.key, options.output)
+    builder = partial(build, target=options.target, config=options.config, args=options.args)
+    return WeightsFile(read_checkpoint(path), builder, options.key, options.output)
 
 
 def _check_folder(folder: Path) -> None:

@@ -1,5 +1,6 @@
 """What every model format offers: a module to repair, and a way to write the repair in the same format."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -55,6 +56,10 @@ class ModelFile(ABC):
     """Whether the file is deployed in something other than PyTorch, whose word `run` gives."""
     is_quantized = False
     """Whether the file has quantised operators, whose rounding the module leaves out."""
+    precision: str | None = None
+    """`float16` or `bfloat16`, where the file stores weights in that precision and the module holds them in float32."""
+    deploy: Sequence[Callable[[nn.Module], nn.Module]] = ()
+    """For `deploy=`: each gives a copy of the module as a file in that precision may be served."""
     scaling: Scaling | None = None
     """From the data's units to the network's, where `prepare` has found that they differ."""
     export_units: str | None = None
@@ -67,6 +72,12 @@ class ModelFile(ABC):
     @abstractmethod
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "ModelFile":
         """Write `repaired*`, in which these parameters have new values, and read it back."""
+
+    def widened(self) -> "ModelFile":
+        """The same model, but written in float32. It serves where no repair holds in the file's `precision`."""
+        wide = copy.copy(self)
+        wide.precision, wide.deploy = None, ()
+        return wide
 
     def run(self, inputs: Batch) -> Tensor:
         """The flat outputs in the file's own runtime, as each input gets them when it is run alone."""

@@ -51,9 +51,9 @@ class OnnxFile(ModelFile):
         self.is_quantized = any(is_quantized(node.op_type) for node in all_nodes(self.proto.graph))
         self._facts: dict[str, str] = {}
         if tokenizer is not None:
-            from ..tokenizing import Tokens
+            from ..tokenizing import BatchTokenizer
 
-            tokens = self.tokenize = Tokens.for_inputs(tokenizer, inputs, self.name)
+            tokens = self.tokenize = BatchTokenizer.for_inputs(tokenizer, inputs, self.name)
             tokens.check_padding(self.run, self.name)
             self._facts["Tokenizer"] = tokens.description
         self._conversion: Conversion | None = None

@@ -1,9 +1,10 @@
-"""Build the module that a checkpoint's weights belong in. Only the user names the code to run."""
+"""Build the module that a checkpoint's weights belong in, from the class or the config file that the user names."""
 
 import argparse
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any
 
 from hydra.utils import get_object, instantiate
@@ -13,40 +14,54 @@ from torch import nn
 
 from ...errors import RepairError
 from ..opening import explained, read_text
+from . import lightning_cli
 from .checkpoints import Checkpoint
 from .weights import Architecture
 from .zoo import ZOO_PREFIXES, from_zoo
 
 
 def build(checkpoint: Checkpoint, *, target: str | None, config: str | None, args: Mapping[str, Any]) -> Architecture:
-    """From a Hydra `config` file, or by calling `target`. A class named inside the checkpoint is never imported."""
+    """Build the module from a `config` file of Hydra's or LightningCLI's, or by calling `target`."""
     if config:
-        with explained(f"'{config}' does not describe a module", "It needs a _target_ and its arguments."):
+        way_out = "It needs a _target_ or a class_path, or else model.class, and the module's arguments."
+        with explained(f"'{config}' does not describe a module", way_out):
             described = OmegaConf.create(read_text(config))
-            if not isinstance(described, DictConfig) or "_target_" not in described:
-                raise ValueError("it has no _target_")
-            return _checked(instantiate(described, **args, _convert_="all"), config)
+            if "_target_" in described:
+                return _checked(instantiate(described, **args, _convert_="all"), config)
+            content: Any = OmegaConf.to_container(described)
+            cls = get_object(target) if target else None
+            return _checked(lightning_cli.from_config(content, _instantiated(args), cls), config)
     if not target:
         raise RepairError(
             f"'{checkpoint.name}' holds weights but no architecture. Add model.class=package.module.Class, or "
-            "model.config=FILE for a YAML file with a Hydra _target_. For a transformers model, give its folder."
+            "model.config=FILE for Hydra's or LightningCLI's YAML file. For a transformers model, give its folder."
         )
     if target.startswith(ZOO_PREFIXES):
-        return from_zoo(target, args)
+        return from_zoo(target, args, checkpoint)
     with explained(f"model.class={target} cannot be imported", "Run from the folder that holds its module."):
         make = get_object(target)
     with explained(f"{target} cannot be built", "Give its arguments as model.args.NAME=VALUE."):
-        given = instantiate(OmegaConf.create(dict(args)), _convert_="all")
-        return _checked(_call(make, checkpoint.content, given), target)
+        return _checked(_call(make, checkpoint, _instantiated(args)), target)
 
 
-def _call(make: Callable[..., Any], content: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+def _instantiated(args: Mapping[str, Any]) -> Mapping[str, Any]:
+    return instantiate(OmegaConf.create(dict(args)), _convert_="all")
+
+
+def _call(make: Callable[..., Any], checkpoint: Checkpoint, given: Mapping[str, Any]) -> Any:
     """Pass the saved hyperparameters as Lightning does: by their names, or together as the argument they came in."""
-    saved = content.get("hyper_parameters")
+    saved = checkpoint.content.get("hyper_parameters")
     saved = vars(saved) if isinstance(saved, argparse.Namespace) else saved if isinstance(saved, Mapping) else {}
+    # Plain values can do without LightningCLI's parser, which is an extra of Lightning's.
+    if (
+        "_instantiator" in saved
+        and isinstance(make, type)
+        and (find_spec("jsonargparse") or "'class_path'" in str(saved))
+    ):
+        return lightning_cli.from_hyperparameters(make, saved, given, checkpoint.name)
     accepted = inspect.signature(make).parameters
     takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    whole = str(content.get("hparams_name"))
+    whole = str(checkpoint.content.get("hparams_name"))
     if whole not in accepted or accepted[whole].kind is inspect.Parameter.VAR_KEYWORD:
         named = {key: saved[key] for key in saved if key in accepted or (takes_all and key[:1] != "_")}
         return make(**{**named, **given})

@@ -4,8 +4,6 @@ import copy
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -19,31 +17,36 @@ from ..limits import MAX_WEIGHTS_BYTES, check_size
 from ..opening import existing_file, explained
 from .unpickling import load_without_code
 
-WEIGHT_SUFFIXES = (".bin", ".ckpt", ".pt", ".pth", ".safetensors", ".tar")  # PyTorch's examples write .pth.tar
-_DEEPEST = 3  # as in checkpoint["state"]["ema"]["module"]
+_DEEPEST = 3  # how deep a state dict is looked for, as in checkpoint["state"]["ema"]["module"]
 
-Place = tuple[Any, ...]
-"""The keys that lead to a state dict. There are none when it is the whole file."""
+KeyPath = tuple[Any, ...]
+"""The keys that lead to a state dict or a tensor in a file's nested dicts. There are none for the whole file."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The content of a file of weights. `metadata` is that of a safetensors file."""
+
     name: str
     suffix: str
     content: Mapping[Any, Any]
     metadata: dict[str, str] | None = None
 
-    def places(self) -> list[Place]:
-        """Wherever there are tensors under names."""
-        return list(_places(self.content, ()))
+    @property
+    def is_lightning(self) -> bool:
+        return "pytorch-lightning_version" in self.content and "state_dict" in self.content
 
-    def state(self, place: Place) -> Mapping[str, Any]:
-        return reduce(getitem, place, self.content)
+    def state_dicts(self) -> dict[KeyPath, Mapping[Any, Any]]:
+        """Every dict in the file that has tensors under names."""
+        return dict(_state_dicts(self.content, ()))
 
-    def save(self, path: Path, place: Place, changes: Mapping[str, Tensor]) -> None:
-        state = self.state(place)
-        changes = {name: value.detach().to("cpu", state[name].dtype) for name, value in changes.items()}
-        content = _updated(self.content, place, changes)
+    def tensors(self) -> dict[KeyPath, Tensor]:
+        entries = ((path, *entry) for path, state in self.state_dicts().items() for entry in state.items())
+        return {(*path, key): value for path, key, value in entries if isinstance(value, Tensor)}
+
+    def save(self, path: Path, changes: Mapping[KeyPath, Tensor]) -> None:
+        """Write the file with these tensors in the place of its own."""
+        content = _updated(self.content, changes)
         if self.suffix == ".safetensors":
             separate = {name: value.contiguous().clone() for name, value in content.items()}
             path.write_bytes(safetensors.torch.save(separate, self.metadata))
@@ -62,23 +65,25 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
                 return Checkpoint(path.name, suffix, {name: file.get_tensor(name) for name in names}, file.metadata())
         _check_archive(path)
         content = load_without_code(path)
-    if not any(True for _ in _places(content, ())):
+    if not any(True for _ in _state_dicts(content, ())):
         raise RepairError(f"'{path}' holds no state dict. Save model.state_dict(), or a Lightning checkpoint.")
     return Checkpoint(path.name, suffix, content)
 
 
-def _places(content: Any, place: Place) -> Iterator[Place]:
-    if isinstance(content, dict) and len(place) <= _DEEPEST:
+def _state_dicts(content: Any, path: KeyPath) -> Iterator[tuple[KeyPath, Mapping[Any, Any]]]:
+    if isinstance(content, dict) and len(path) <= _DEEPEST:
         if any(isinstance(key, str) and isinstance(value, Tensor) for key, value in content.items()):
-            yield place
+            yield path, content
         if not {"state", "param_groups"} <= content.keys():  # an optimizer
             for key, value in content.items():
-                yield from _places(value, (*place, key))
+                yield from _state_dicts(value, (*path, key))
 
 
-def _updated(content: Any, place: Place, changes: Mapping[str, Tensor]) -> Any:
-    content = copy.copy(content)  # keeps the versions that a state dict carries
-    content.update({place[0]: _updated(content[place[0]], place[1:], changes)} if place else changes)
+def _updated(content: Any, changes: Mapping[KeyPath, Tensor]) -> Any:
+    content = copy.copy(content)  # a copy keeps the module versions that a state dict carries
+    for key in {path[0] for path in changes if len(path) > 1}:
+        content[key] = _updated(content[key], {path[1:]: value for path, value in changes.items() if path[0] == key})
+    content.update({path[0]: value for path, value in changes.items() if len(path) == 1})
     return content
 
 

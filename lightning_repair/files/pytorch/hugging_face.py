@@ -1,5 +1,6 @@
 """A transformers model from a `save_pretrained` folder or the hub, with its own preprocessing and class names."""
 
+import copy
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,15 +11,17 @@ from PIL import Image
 from torch import Tensor, nn
 
 from ...errors import RepairError
+from ...models.copying import working_copy
 from ...spec.batches import Batch
 from ..classes import Classes
 from ..limits import MAX_WEIGHTS_BYTES, check_size
 from ..models.limits import check_input
 from ..models.model_file import InputSpec, ModelFile, with_ties
 from ..opening import explained, read_text
-from ..tokenizing import NO_CODE, Tokens, quietly, read_tokenizer, transformers
+from ..tokenizing import NO_CODE, BatchTokenizer, quietly, read_tokenizer, transformers
+from .precision import HALF_DTYPES, Rounded, dtype_name, half_precision
 
-# By the end of the class name in config.json: the class that loads it, and what it takes or does.
+# For each ending of the class name in config.json: the class that loads the model, and the kind of its task.
 _KINDS = {
     "ForImageClassification": ("AutoModelForImageClassification", "images"),
     "ForImageClassificationWithTeacher": ("AutoModelForImageClassification", "images"),
@@ -27,11 +30,12 @@ _KINDS = {
     "ForCausalLM": ("AutoModelForCausalLM", "completions"),
     "LMHeadModel": ("AutoModelForCausalLM", "completions"),
 }
+_WEIGHT_FILES = ("model.safetensors", "model-*-of-*.safetensors", "pytorch_model.bin", "pytorch_model-*-of-*.bin")
 _PROBLEMS = {"multi_label_classification": "multilabel", "regression": "regression"}
 
 
 class HuggingFaceFile(ModelFile):
-    """The weights are held and written in float32: a change of the smallest norm is lost in half precision."""
+    """The module holds the weights in float32, and each is written back in the dtype that it was stored in."""
 
     drops_alpha = True  # as `pipeline` does
 
@@ -41,9 +45,9 @@ class HuggingFaceFile(ModelFile):
         with quietly():
             config = _read_config(source)
             loader, kind = _kind(config, source)
-            if "16" in (stored := str(getattr(config, "dtype", None))):
-                self._facts["Precision"] = f"float32, widened from {stored.removeprefix('torch.')}, and written so"
+            self._stated_dtype = getattr(config, "dtype", None)
             self._module = _read_model(getattr(transformers, loader), source, config)
+            self._read_precision(source)
             if kind == "images":
                 self._read_processor(source)
             else:
@@ -57,15 +61,47 @@ class HuggingFaceFile(ModelFile):
         return self._module
 
     def understood(self) -> dict[str, str]:
-        return {"Architecture": type(self._module).__name__, **self._facts}
+        precision = {"Precision": self.precision} if self.precision else {}
+        return {"Architecture": type(self._module).__name__, **precision, **self._facts}
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "HuggingFaceFile":
         changes = with_ties(self._module, {name: value.detach().cpu() for name, value in weights.items()})
+        # The weights are replaced in a copy, where tied ones stay one tensor and are saved once.
+        module: Any = working_copy(self._module)
+        for name, tensor in module.state_dict(keep_vars=True).items():
+            dtype = self._dtypes.get(name, tensor.dtype) if self.precision else tensor.dtype
+            tensor.data = changes.get(name, tensor.data).to(dtype)
+        if settings := getattr(module, "generation_config", None):
+            # transformers loads a config that has, say, a temperature but no do_sample, and then refuses to save it.
+            settings.__class__ = type("GenerationConfig", (type(settings),), {"validate": lambda *_, **__: None})
         path = folder / "repaired"
         with quietly():
-            self._module.save_pretrained(path, state_dict=self._module.state_dict() | changes)
+            module.save_pretrained(path)
+            if self.precision and self._stated_dtype:  # saving states the dtype of the first weight
+                module.config.dtype = self._stated_dtype
+                module.config.save_pretrained(path)
             self._preprocessor.save_pretrained(path)
         return HuggingFaceFile(str(path))
+
+    def _read_precision(self, source: str) -> None:
+        """A model is served in the dtype that its config states, or else in that of its weights, or in float32."""
+        self._dtypes = _stored_dtypes(self._module, source)
+        stored = half_precision(self._module, self._dtypes)
+        served = self._stated_dtype if self._stated_dtype in HALF_DTYPES else stored
+        if served is None:
+            return
+        self.precision, rounded = dtype_name(stored or served), Rounded(self._dtypes, stored or served)
+
+        def from_pretrained(module: Any) -> nn.Module:
+            # Only transformers knows which tensors it keeps in float32, so the weights go into a model that it loads.
+            with quietly():
+                config = copy.deepcopy(module.config)
+                half = type(module).from_pretrained(source, config=config, dtype=served, weights_only=True)
+            half.load_state_dict(rounded(module).state_dict())
+            return half.to(module.device).eval()
+
+        from_pretrained.__name__ = dtype_name(served)
+        self.deploy = (rounded, from_pretrained)
 
     def _read_processor(self, source: str) -> None:
         with explained(f"'{source}' has no image processor", "Save the processor's save_pretrained() there too."):
@@ -89,11 +125,11 @@ class HuggingFaceFile(ModelFile):
         self.settings = frozenset({"tokenizer"})
         self.tokenizer = self._preprocessor = read_tokenizer(source)
         config = self._module.config
-        tokenize = self.tokenize = Tokens(
+        tokenize = self.tokenize = BatchTokenizer(
             self.tokenizer, _positions(self._module), getattr(config, "pad_token_id", None) if pools else None
         )
         self._facts["Tokenizer"] = tokenize.description
-        if pools:  # a decoder is judged at its last token that is not padding, and needs to know which that is
+        if pools:  # a decoder classifies at its last real token, so it must know the padding token
             if tokenize.padding is None:
                 config.pad_token_id = tokenize.padding_token
                 self._facts["Padding"] = f"the model names no padding token, so it gets token {config.pad_token_id}"
@@ -151,6 +187,23 @@ def _read_model(loader: Any, source: str, config: Any) -> Any:
             f"'{source}' lacks the weights {', '.join(missing[:3])}, which would be random. Save the trained model."
         )
     return module.eval()
+
+
+def _stored_dtypes(module: Any, source: str) -> dict[str, torch.dtype]:
+    """The dtype in which the files hold each floating-point tensor of the module."""
+    folder = Path(transformers.utils.cached_file(source, "config.json")).parent
+    files = next(filter(None, (sorted(folder.glob(pattern)) for pattern in _WEIGHT_FILES)), [])
+    stored = {}
+    for file in files:
+        tensors = transformers.modeling_utils.load_state_dict(str(file), map_location="meta", weights_only=True)
+        stored |= {name: tensor.dtype for name, tensor in tensors.items() if tensor.is_floating_point()}
+    prefix, found, dtypes = f"{module.base_model_prefix}.", set(stored.values()), {}
+    for name, tensor in module.state_dict().items():
+        if tensor.is_floating_point():
+            # Loading may rename a tensor. It is then known by its values, which fit the dtype that they came from.
+            fitting = (each for each in HALF_DTYPES if each in found and tensor.to(each).to(tensor).equal(tensor))
+            dtypes[name] = stored.get(name) or stored.get(name.removeprefix(prefix)) or next(fitting, tensor.dtype)
+    return dtypes
 
 
 def _classes(config: Any) -> Classes:
