@@ -14,6 +14,7 @@ from ..errors import RepairError
 from ..language.generation import context_length
 from ..language.texts import by_length, is_text, token_rows, windows
 from ..spec.batches import Batch, Index, as_batch, batch_size, take
+from ..spec.chat import is_conversation
 from ..spec.completions import Completions, Tokens, padded
 from ..spec.constraints import Constraints
 from ..spec.points import Points
@@ -62,7 +63,7 @@ def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> It
     """Texts, completions and token batches. A kept text is a prompt, whose completion is to stay."""
     rows: list[Tokens] = []
     prompts: dict[Tokens, int] = {}
-    is_one = is_text(data) or isinstance(data, _ARRAY | Mapping | Property | CleanBatch)
+    is_one = is_text(data) or is_conversation(data) or isinstance(data, _ARRAY | Mapping | Property | CleanBatch)
     for item in [data] if is_one else _items(data, name):
         if isinstance(item, CleanBatch):
             yield item
@@ -72,8 +73,9 @@ def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> It
                     prompts[prompt] = max(len(target), prompts.get(prompt, 0))
                 else:
                     rows.append(prompt + target[:-1])
-        elif is_text(item):
-            found = [like.encode(str(text)) for text in ([item] if isinstance(item, str) else item)]
+        elif is_text(item) or is_conversation(item):
+            texts: list[Any] = [item] if isinstance(item, str) or is_conversation(item) else list(map(str, item))
+            found = [like.encode(t) if name != "kept" and isinstance(t, str) else like.encode_prompt(t) for t in texts]
             if name == "kept":
                 prompts = dict.fromkeys(found, 0) | prompts
             else:

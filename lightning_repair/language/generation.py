@@ -1,4 +1,4 @@
-"""A causal language model from transformers: its scores for a few next tokens, and its own `generate`."""
+"""Greedy decoding with a causal language model from transformers, and the logits from which it chooses."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -12,11 +12,14 @@ from ..models.calling import call, first_float, main_output, to_model
 from ..models.runner import Runner
 from ..models.weight_sharing import guarded
 from ..spec.batches import Batch
+from ..spec.completions import Tokens, padded
 
-# Settings of a generation config by which greedy decoding may pass over the token with the highest score.
-_STEERING = """bad_words_ids begin_suppress_tokens exponential_decay_length_penalty forced_bos_token_id
-    forced_eos_token_id guidance_scale min_length min_new_tokens no_repeat_ngram_size sequence_bias stop_strings
-    suppress_tokens watermarking_config""".split()  # noqa: SIM905
+# The settings of a generation config with which greedy decoding may stop early, or pass over the highest logit.
+_RESTRICTIONS = """bad_words_ids begin_suppress_tokens exponential_decay_length_penalty forced_bos_token_id
+    guidance_scale min_length min_new_tokens no_repeat_ngram_size sequence_bias stop_strings suppress_tokens
+    watermarking_config""".split()  # noqa: SIM905
+# The settings with which `generate(do_sample=False)` is not greedy, and the value that turns each off.
+_SEARCHES = {"num_beams": 1, "num_beam_groups": 1, "penalty_alpha": None, "dola_layers": None, "force_words_ids": None}
 
 
 def check_generates(model: nn.Module) -> None:
@@ -36,9 +39,21 @@ def repetition_penalty(model: nn.Module) -> float:
     return _setting(model, "repetition_penalty") or 1.0
 
 
-def steering(model: nn.Module) -> list[str]:
+def restrictions(model: nn.Module) -> list[str]:
     """The settings, other than the repetition penalty, that this model's greedy decoding obeys."""
-    return [name for name in _STEERING if _setting(model, name)]
+    return [name for name in _RESTRICTIONS if _setting(model, name)]
+
+
+def search_caveat(model: nn.Module) -> str | None:
+    """A warning for a model that is set to decode by beam search or the like, about which nothing is promised."""
+    if not (changes := _greedy_settings(model)):
+        return None
+    now = ", ".join(f"{name}={_setting(model, name)}" for name in changes)
+    greedy = ", ".join(f"{name}={value}" for name, value in changes.items())
+    return (
+        f"The model's generation_config has {now}, but completions are checked for greedy decoding only, and a search "
+        f"may prefer another text. Generate with {greedy}."
+    )
 
 
 def end_tokens(model: nn.Module) -> list[int]:
@@ -50,7 +65,11 @@ def _setting(model: nn.Module, name: str) -> Any:
     return getattr(getattr(model, "generation_config", None), name, None)
 
 
-def generate(model: Any, prompt: Sequence[int], count: int, **options: Any) -> tuple[int, ...]:
+def _greedy_settings(model: nn.Module) -> dict[str, Any]:
+    return {name: off for name, off in _SEARCHES.items() if (_setting(model, name) or off) != off}
+
+
+def generate(model: Any, tokenizer: Any, prompt: Sequence[int], count: int, **options: Any) -> Tokens:
     """The next `count` tokens of one prompt: greedy, unpadded and with the cache, and otherwise as the model is set."""
     tokens = torch.tensor([prompt], device=first_float(model).device)
     with guarded(model):
@@ -59,45 +78,58 @@ def generate(model: Any, prompt: Sequence[int], count: int, **options: Any) -> t
             attention_mask=torch.ones_like(tokens),
             max_new_tokens=count,
             do_sample=False,
-            num_beams=1,
             num_return_sequences=1,
             use_cache=True,
             return_dict_in_generate=False,
             pad_token_id=next(iter(end_tokens(model)), None),
+            forced_eos_token_id=None,  # it replaces the last token that the limit allows, and a served limit is longer
+            tokenizer=tokenizer,  # for stop_strings
+            **_greedy_settings(model),
             **options,
         )
     return tuple(found[0, len(prompt) :].tolist())
 
 
-class NextTokens(Runner):
-    """Runs `(token batch, places)` to the scores that `generate` would choose from after each of those places.
+def teacher_forced(rows: Sequence[tuple[Tokens, Tokens]]) -> tuple[dict[str, Tensor], Tensor]:
+    """For pairs of a prompt and a target: the token batch, and the positions whose logits choose the target's tokens.
 
-    The batch is padded on the right. The head runs only at the places, and a chunk only as far as its longest input.
+    A target that is shorter than the longest repeats its last position.
+    """
+    lengths = torch.tensor([(len(prompt), len(target)) for prompt, target in rows])
+    steps = torch.arange(int(lengths[:, 1].max())).minimum(lengths[:, 1:] - 1)
+    return padded([prompt + target[:-1] for prompt, target in rows]), lengths[:, :1] - 1 + steps
+
+
+class NextTokenRunner(Runner):
+    """Runs a batch from `teacher_forced` to the logits from which `generate` would choose at each of its positions.
+
+    The head runs only at those positions, and a chunk only as far as its longest input.
     """
 
-    def __init__(self, probed: Runner, inputs: Mapping[str, Tensor], places: int) -> None:
+    def __init__(self, probed: Runner, batch: tuple[Mapping[str, Tensor], Tensor]) -> None:
         vars(self).update(vars(probed))
-        self.output_shape = (places, probed.output_shape[-1])
-        self.chunk = int(probed.chunk / inputs["attention_mask"].float().mean())
+        self.output_shape = (batch[1].shape[1], probed.output_shape[-1])
+        mean_length = float(batch[0]["attention_mask"].sum(1).float().mean())
+        self.chunk = max(3, int(probed.chunk * probed.output_shape[0] / mean_length))
 
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
-        given, places = cast(tuple[Any, Tensor], to_model(self.model, batch))
+        given, positions = cast(tuple[Any, Tensor], to_model(self.model, batch))
         length = int(given["attention_mask"].sum(1).max())
         inputs = {name: values[:, :length] for name, values in given.items()}
-        each, shortened = torch.arange(len(places), device=places.device)[:, None], []
+        each, shortened = torch.arange(len(positions), device=positions.device)[:, None], []
 
         def shorten(head: nn.Module, args: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
             shortened.append(head)
-            return (args[0][each, places], *args[1:])
+            return (args[0][each, positions], *args[1:])
 
         with ExitStack() as stack:
             if isinstance(head := cast(Any, self.model).get_output_embeddings(), nn.Module):
                 stack.enter_context(head.register_forward_pre_hook(shorten))
             scores = main_output(call(self.model, {**inputs, "use_cache": False}, parameters))
-        scores = scores if shortened else scores[each, places]
+        scores = scores if shortened else scores[each, positions]
         if (penalty := repetition_penalty(self.model)) != 1:
-            tokens = inputs["input_ids"]
-            so_far = tokens[:, None].where(torch.arange(length).to(places) <= places[..., None], tokens[:, None, :1])
+            tokens, is_earlier = inputs["input_ids"], torch.arange(length).to(positions) <= positions[..., None]
+            so_far = tokens[:, None].where(is_earlier, tokens[:, None, :1])
             seen = torch.zeros_like(scores, dtype=torch.bool).scatter(2, so_far, True)
             scores = torch.where(seen, torch.where(scores < 0, scores * penalty, scores / penalty), scores)
         return scores.flatten(1), scores.flatten(1)

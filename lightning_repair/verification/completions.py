@@ -1,5 +1,6 @@
-"""Completions bound to a model: a label for each target token, and then the check that `generate` says them."""
+"""Check `Completions` on a model: first the logit margin of each target token, and then what `generate` gives."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,7 +8,8 @@ import torch
 from torch import nn
 
 from ..errors import RepairError
-from ..language import generation as language
+from ..language import generation
+from ..language.generation import NextTokenRunner
 from ..models.runner import Runner
 from ..spec.batches import spans, take
 from ..spec.completions import Completions, Tokens
@@ -19,63 +21,72 @@ from .points import CheckResult
 from .polytopes import KeyPoints
 
 
-def check_fits(model: nn.Module, part: Completions) -> None:
-    """Refuse a model that cannot run these completions."""
-    language.check_generates(model)
-    lengths = [len(p) + len(t) - 1 for p, t in zip(part.prompt_tokens, part.target_tokens, strict=True)]
-    if max(lengths) > (limit := language.context_length(model) or max(lengths)):
+def check_fits(model: nn.Module, spec: Completions) -> None:
+    """Refuse a model that cannot run these completions, and warn of one that is not set to decode greedily."""
+    generation.check_generates(model)
+    lengths = [max(map(len, spec.versions(i))) + len(target) - 1 for i, target in enumerate(spec.target_tokens)]
+    if max(lengths) > (limit := generation.context_length(model) or max(lengths)):
         raise RepairError(
-            f"Prompt {lengths.index(max(lengths))} and its target need {max(lengths)} tokens, but the model takes "
-            f"{limit}. Shorten them."
+            f"Prompt {lengths.index(max(lengths))} and its target need {max(lengths)} tokens"
+            f"{' after a prefix' * bool(spec.prefixes)}, but the model takes {limit}. Shorten them."
         )
+    if caveat := generation.search_caveat(model):
+        warnings.warn(caveat, stacklevel=2)
 
 
 class Decoding:
-    """A `ActiveSet` whose positions are the tokens of each target. It runs the prompts in the order of length."""
+    """An `ActiveSet` whose positions are the tokens of each target.
 
-    def __init__(self, runner: Runner, part: Completions, check_deadline: Callable[[], None]) -> None:
-        self._part, self._check_deadline = part, check_deadline
-        inputs, labels = part.inputs, part.requirement.labels.reshape(len(part), -1)
-        self._order = inputs["attention_mask"].sum(1).argsort(stable=True)
-        self._runner = language.NextTokens(runner, inputs, labels.shape[1])
+    It has a row for each version of each prompt, in the order of length so that batches have little padding.
+    """
+
+    def __init__(self, runner: Runner, spec: Completions, check_deadline: Callable[[], None]) -> None:
+        self._spec, self._check_deadline = spec, check_deadline
+        labels = spec.requirement.labels.reshape(len(spec), -1)
         check_range(labels[labels >= 0], runner.output_shape[-1])
-        margin = per_input(part.requirement.margin, len(part), "margins")
+        rows = [(prompt, index) for index in range(len(spec)) for prompt in spec.versions(index)]
+        rows.sort(key=lambda row: len(row[0]) + len(spec.target_tokens[row[1]]))
+        self._spec_index = torch.tensor([index for _, index in rows])
+        batch = generation.teacher_forced([(prompt, spec.target_tokens[index]) for prompt, index in rows])
+        self._runner = NextTokenRunner(runner, batch)
+        margin = per_input(spec.requirement.margin, len(spec), "margins")
         self.constraints = Positions(margin, labels.clamp(min=FREE)[..., None], Grid(self._runner.output_shape, 1))
-        last = torch.tensor([[len(prompt) - 1] for prompt in part.prompt_tokens])
-        places = last + torch.arange(labels.shape[1]) * (labels >= 0)
-        sorted_inputs = take((inputs, places), self._order)
-        self._contests = ActiveSet(self._runner, sorted_inputs, self.constraints.take(self._order), check_deadline)
+        self._active_set = ActiveSet(self._runner, batch, self.constraints.take(self._spec_index), check_deadline)
 
     @property
     def outgrown(self) -> bool:
-        return self._contests.outgrown
+        return self._active_set.outgrown
 
     def key_points(self, runner: Runner, parameters: tuple[str, ...], *, iterating: bool) -> KeyPoints:
-        keys = self._contests.key_points(self._runner.with_model(runner.model), parameters, iterating=iterating)
-        return replace(keys, spec_index=self._order[keys.spec_index])
+        keys = self._active_set.key_points(self._runner.with_model(runner.model), parameters, iterating=iterating)
+        return replace(keys, spec_index=self._spec_index[keys.spec_index])
 
     def check(self, runner: Runner, positions: Positions) -> CheckResult:
-        """Judge the scores, in batches. A verdict with nothing broken is given only once `generate` has agreed."""
-        found = self._contests.check(self._runner.with_model(runner.model), positions.take(self._order))
-        back = self._order.argsort()
+        """Check the logits, in batches. A result with nothing broken is given only once `generate` has agreed."""
+        found = self._active_set.check(self._runner.with_model(runner.model), positions.take(self._spec_index))
         assert found.positions is not None
-        check_result = CheckResult(found.violation[back], found.broken[back], positions=found.positions[back])
-        return check_result if check_result.broken.any() else self.decoded(runner.model, check_result)
+        rows = self._spec_index.argsort(stable=True).view(len(self._spec), -1)
+        failing = found.positions[rows].any(1)
+        result = CheckResult(found.violation[rows].amax(1), failing.any(1), positions=failing)
+        return result if result.broken.any() else self.decoded(runner.model, result)
 
-    def decoded(self, model: nn.Module, check_result: CheckResult) -> CheckResult:
-        """The verdict, with each completion that it passes broken at the first token where `generate` differs."""
-        assert check_result.positions is not None
-        failing = check_result.positions.clone()
-        for place in (~check_result.broken).nonzero()[:, 0].tolist():
-            if (step := self.first_difference(model, place)) is not None:
-                failing[place, step] = True
-        return replace(check_result, broken=failing.any(1), positions=failing)
+    def decoded(self, model: nn.Module, result: CheckResult) -> CheckResult:
+        """The result, in which a completion that passed is broken at the first token where `generate` differs."""
+        assert result.positions is not None
+        failing = result.positions.clone()
+        for index in (~result.broken).nonzero()[:, 0].tolist():
+            if (step := self.first_difference(model, index)) is not None:
+                failing[index, step] = True
+        return replace(result, broken=failing.any(1), positions=failing)
 
-    def first_difference(self, model: nn.Module, place: int) -> int | None:
-        self._check_deadline()
-        target = self._part.target_tokens[place]
-        said = language.generate(model, self._part.prompt_tokens[place], len(target))
-        return next((step for step in range(len(target)) if said[step : step + 1] != target[step : step + 1]), None)
+    def first_difference(self, model: nn.Module, index: int) -> int | None:
+        """The first token of one target that `generate` does not give, after any version of the prompt."""
+        target = self._spec.target_tokens[index]
+        for prompt in self._spec.versions(index):
+            self._check_deadline()
+            if (found := generation.generate(model, self._spec.tokenizer, prompt, len(target))) != target:
+                return next(step for step in range(len(target)) if found[step : step + 1] != target[step : step + 1])
+        return None
 
 
 def own_completions(
@@ -86,17 +97,16 @@ def own_completions(
     margin: float,
     check_deadline: Callable[[], None],
 ) -> Completions:
-    """What the model now says after each prompt. A token keeps the margin if it has that much, else only its lead."""
-    targets, limit = [], language.context_length(runner.model)
+    """What the model now generates after each prompt. A token that has less than the margin now need only win."""
+    targets, limit = [], generation.context_length(runner.model)
     for prompt, count in zip(prompts, counts, strict=True):
         check_deadline()
-        targets.append(language.generate(runner.model, prompt, min(count, limit + 1 - len(prompt)) if limit else count))
-    inputs = like.with_tokens(prompts, targets, 0.0).inputs
-    steps = torch.arange(max(map(len, targets))).minimum(torch.tensor([[len(target) - 1] for target in targets]))
-    batch = (inputs, torch.tensor([[len(prompt) - 1] for prompt in prompts]) + steps)
-    scorer, leads = language.NextTokens(runner, inputs, steps.shape[1]), []
+        count = min(count, limit + 1 - len(prompt)) if limit else count
+        targets.append(generation.generate(runner.model, like.tokenizer, prompt, count))
+    batch = generation.teacher_forced(list(zip(prompts, targets, strict=True)))
+    scorer, has_margin = NextTokenRunner(runner, batch), []
     for span in spans(len(prompts), scorer.chunk):
         check_deadline()
         best = scorer.both(take(batch, span))[0].unflatten(1, scorer.output_shape).topk(2).values.cpu().double()
-        leads.append(best[..., 0] - best[..., 1] >= margin)
-    return like.with_tokens(prompts, targets, (torch.cat(leads).double() * margin).squeeze(1))
+        has_margin.append(best[..., 0] - best[..., 1] >= margin)
+    return like.with_tokens(prompts, targets, (torch.cat(has_margin).double() * margin).squeeze(1))

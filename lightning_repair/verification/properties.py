@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..deadline import Deadline
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
-from ..language.generation import repetition_penalty, steering
+from ..language.generation import repetition_penalty, restrictions
 from ..models.copying import private_copy
 from ..models.runner import Runner
 from ..spec.batches import Batch, map_tensors, take
@@ -195,7 +195,7 @@ class _CompiledCompletions(_CompiledPoints):
 
     def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
         model = self.runner.model
-        return repetition_penalty(model) == 1 and not steering(model) and super().is_affine_in(parameters)
+        return repetition_penalty(model) == 1 and not restrictions(model) and super().is_affine_in(parameters)
 
     def right(self, repaired_model: nn.Module) -> Tensor:
         differences = (self._active_set.first_difference(repaired_model, i) for i in range(len(self.part)))

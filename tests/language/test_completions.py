@@ -117,7 +117,7 @@ def test_nothing_is_claimed_that_generate_does_not_say(monkeypatch):
     repaired.generation_config.suppress_tokens = [spec.target_tokens[1][2]]
     report = lr.verify(repaired, spec)
     assert (report.failing, report.positions, report.counterexamples) == ((1,), ((1, 2),), ["A river"])
-    monkeypatch.setattr(running, "generate", lambda model, prompt, count: (0,) * count)
+    monkeypatch.setattr(running, "generate", lambda model, tokenizer, prompt, count: (0,) * count)
     assert lr.repair(model, spec, norm="l2").status is lr.Status.UNKNOWN
 
 

@@ -222,7 +222,7 @@ def _refuse_unused(settings: Settings) -> None:
 def _decoded(model: nn.Module, part: Completions) -> SetResults:
     right, texts = [], []
     for prompt, target, wanted in zip(part.prompt_tokens, part.target_tokens, part.targets, strict=True):
-        said = generate(model, prompt, len(target))
+        said = generate(model, part.tokenizer, prompt, len(target))
         texts.append(part.decode(prompt + said).removeprefix(part.decode(prompt)))
         right.append(said == target or texts[-1] == wanted)
     return SetResults(torch.tensor(right), texts=texts)
