@@ -1,0 +1,123 @@
+"""Whether an output is right is decided by one rule, wherever the question is asked."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import lightning_repair as lr
+
+ACTIVATIONS = {None: nn.Identity(), "sigmoid": nn.Sigmoid(), "softmax": nn.Softmax(1), "log_softmax": nn.LogSoftmax(1)}
+# Each is a kind of label, the number of outputs, the output activation and the threshold.
+TASKS = [("multiclass", 4, activation, 0.5) for activation in ACTIVATIONS]
+TASKS += [("multiclass", 2, activation, 0.3) for activation in (None, "softmax", "log_softmax")]
+TASKS += [
+    (kind, width, activation, threshold)
+    for kind, width in (("binary", 1), ("multilabel", 3))
+    for activation in (None, "sigmoid")
+    for threshold in (0.5, 0.8)
+]
+
+
+def drawn(kind, width, activation, threshold):
+    """A model whose logits are its inputs. They lie on a coarse grid, so that many tie or are on the threshold."""
+    torch.manual_seed(width)
+    layer = nn.Linear(width, width)
+    layer.load_state_dict({"weight": torch.eye(width), "bias": torch.zeros(width)})
+    logits = torch.randint(-3, 5, (120, width)) / 2
+    labels = torch.randint(2, logits.shape) if kind == "multilabel" else torch.randint(max(2, width), (120,))
+    requirement = (lr.MultiLabel if kind == "multilabel" else lr.Labels)(labels, margin=0.0, threshold=threshold)
+    return nn.Sequential(layer, ACTIVATIONS[activation]), logits, labels, requirement
+
+
+def by_definition(kind, logits, labels, threshold):
+    def is_right(row, label):
+        if kind == "multiclass" and threshold == 0.5:
+            return all(row[label] > score for other, score in enumerate(row) if other != label)
+        odds = [row[1] - row[0]] if kind == "multiclass" else row
+        pairs = zip([1 / (1 + math.exp(-z)) for z in odds], label if kind == "multilabel" else [label], strict=True)
+        return all(p > threshold if yes else p < threshold for p, yes in pairs)
+
+    return [is_right(row, label) for row, label in zip(logits.tolist(), labels.tolist(), strict=True)]
+
+
+@pytest.mark.parametrize(("kind", "width", "activation", "threshold"), TASKS)
+def test_every_check_agrees_with_the_definition(kind, width, activation, threshold):
+    model, logits, labels, requirement = drawn(kind, width, activation, threshold)
+    right = by_definition(kind, logits, labels, threshold)
+    wrong = tuple(i for i, is_right in enumerate(right) if not is_right)
+    assert 0 < len(wrong) < len(right)
+
+    points = lr.Points(logits, requirement)
+    assert lr.verify(model, points).failing == wrong
+    assert lr.evaluate(model, model, repair_set=points).efficacy.count == sum(right)
+    if threshold == 0.5:
+        assert lr.evaluate(model, model, repair_set=(logits, labels)).efficacy.count == sum(right)
+    for region in (lr.Segments, lr.Boxes):
+        report = lr.verify(model, region(logits, logits, requirement).take(slice(12)))
+        assert set(report.failing) <= {i for i in wrong if i < 12} <= {*report.failing, *report.undecided}
+
+
+@pytest.mark.parametrize(("kind", "width", "activation", "threshold"), [task for task in TASKS if task[3] != 0.5])
+def test_a_repair_clears_the_deployed_threshold(kind, width, activation, threshold):
+    model, logits, labels, requirement = drawn(kind, width, activation, threshold)
+    wrong = by_definition(kind, logits, labels, threshold).index(False)
+    spec = lr.Points(logits[[wrong]], type(requirement)(labels[[wrong]], threshold=threshold))
+    repaired = lr.repair(model, spec, norm="l2").model
+    assert by_definition(kind, repaired[0](logits[[wrong]]), labels[[wrong]], threshold) == [True]
+
+
+class Ending(nn.Linear):
+    def __init__(self, width, end):
+        super().__init__(3, width)
+        self.end = end
+
+    def forward(self, x):
+        return self.end(super().forward(x))
+
+
+@pytest.mark.parametrize(
+    ("width", "end"),
+    [
+        (1, lambda z: 0.01 + 0.98 * z.sigmoid()),
+        (1, lambda z: (z.tanh() + 1) / 2),
+        (1, nn.functional.logsigmoid),
+        (2, lambda z: z.softmax(1)[:, 1:]),
+    ],
+)
+def test_a_probability_with_no_sigmoid_at_the_end_is_not_taken_for_a_logit(width, end):
+    torch.manual_seed(0)
+    model, x = Ending(width, end), torch.randn(4, 3)
+    with pytest.raises(lr.RepairError, match="probability"):
+        lr.verify(model, lr.Points(x, lr.Labels(1)))
+    assert lr.verify(model, lr.Points(x, lr.Bounds(upper=1.0))).holds
+
+
+def test_logits_that_happen_to_lie_between_zero_and_one_are_logits():
+    torch.manual_seed(0)
+    model = nn.Linear(3, 1)
+    model.weight.data *= 0.01
+    model.bias.data.fill_(0.3)
+    assert lr.verify(model, lr.Points(torch.randn(4, 3), lr.Labels(1))).holds
+
+
+def test_one_hot_labels_are_ambiguous_unless_some_batch_shows_them_to_be_multilabel():
+    torch.manual_seed(0)
+    model, x, one_hot = nn.Linear(3, 3), torch.randn(3, 3), torch.eye(3)
+    with pytest.raises(lr.RepairError, match="one-hot"):
+        lr.evaluate(model, model, drawdown_set=(x, one_hot))
+    assert lr.evaluate(model, model, drawdown_set=[(x, one_hot), (x, 1 - one_hot)]).drawdown.total == 6
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_gets_no_wider_tolerance(dtype):
+    model = nn.Linear(2, 2, bias=False).to(dtype)
+    model.weight.data = torch.eye(2, dtype=dtype)
+    x = torch.tensor([[100.5, 100.0]])
+    for requirement in (lr.Bounds(upper=100.4), lr.Halfspaces([1.0, 0.0], 100.4), lr.Labels(0, margin=0.6)):
+        for spec in (lr.Points(x, requirement), lr.Segments(x, x, requirement)):
+            assert not lr.verify(model, spec).holds
+            repaired = lr.repair(model, spec, norm="l2").model
+            first, second = repaired(x.to(dtype))[0].tolist()
+            assert first - second >= 0.6 if isinstance(requirement, lr.Labels) else first <= 100.4
