@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ Shape = tuple[int, int]
 
 SLAB = 1 << 24  # numbers expanded at a time
 _WIDENED = 1 << 21  # numbers cast to float64 at a time
+_SPARSE_WIDTH = 128  # From this many outputs, sparse products are faster than dense ones.
 
 
 def size_of(shapes: Sequence[Shape]) -> int:
@@ -38,13 +40,36 @@ class Factored:
     def tensors(self) -> tuple[Tensor, ...]:
         return self.g, self.h
 
+    @cached_property
+    def _sparse(self) -> tuple[Tensor, ...] | None:
+        """For rows of a last layer with many classes, where `g` is nearly all zero and many rows share an `h`.
+
+        It has the row, the output and the value of each nonzero in `g`, the distinct `h`, and the one of each nonzero.
+        """
+        count, positions, outputs = self.g.shape
+        if not count or positions > 1 or outputs < _SPARSE_WIDTH or (self.g[:16].count_nonzero(2) > 2).any():
+            return None
+        (row, _, unit), h = self.g.nonzero(as_tuple=True), self.h[:, 0]
+        is_new = torch.cat([h.new_ones(1, dtype=torch.bool), (h[1:] != h[:-1]).any(1)])
+        inputs, index = h[is_new].unique(dim=0, return_inverse=True)
+        return row, unit, self.g[row, 0, unit].double(), inputs.double(), index[is_new.cumsum(0) - 1][row]
+
     def slab(self, units: slice, dtype: torch.dtype = torch.float64) -> Tensor:
         return self.g[:, :, units].mT.to(dtype) @ self.h.to(dtype)
 
     def times(self, matrix: Tensor) -> Tensor:
+        if self._sparse is not None:
+            row, unit, value, inputs, input_index = self._sparse
+            terms = (inputs @ matrix.T)[input_index, unit] * value
+            return terms.new_zeros(len(self.g)).index_add_(0, row, terms)
         return ((self.h.double() @ matrix.T) * self.g).sum((1, 2))
 
     def add_to(self, total: Tensor, weights: Tensor) -> None:
+        if self._sparse is not None:
+            row, unit, value, inputs, input_index = self._sparse
+            sums = total.new_zeros(len(total), len(inputs))
+            total.addmm_(sums.index_put_((unit, input_index), value * weights[row], accumulate=True), inputs)
+            return
         step = max(1, _WIDENED // self.h.shape[1:].numel())
         for g, h, own in zip(self.g.split(step), self.h.split(step), weights.split(step), strict=True):
             total.addmm_((g * own[:, None, None]).flatten(0, 1).T, h.flatten(0, 1).double())

@@ -55,7 +55,7 @@ def _of_factors(total: Tensor, blocks: Sequence[Factored], check_deadline: Calla
     """`(GGᵀ) ∘ (HHᵀ)` over the positions, summed within each pair of rows. No row is expanded."""
     first = total.shape[1] - len(total)
     owners, g, h = _positions(blocks, [block.g.any(2) for block in blocks])
-    g, h = g.double(), h.double()
+    g, h = g[:, g.any(0)].double(), h.double()
     for start in range(int((owners < first).sum()), len(owners), _TILE):
         check_deadline()
         tile = slice(start, start + _TILE)

@@ -11,6 +11,7 @@ from .program import SolverFailure
 _SLAB = 1 << 23
 _MOST_NONZEROS = 50_000_000
 _NOISE = 1e-13
+_MANY_ROWS = 200
 
 
 class Columns:
@@ -49,6 +50,8 @@ class Columns:
         self.lengths = torch.cat([self.lengths, lengths])
         self.matrix = sparse.vstack([self.matrix, self._entries(new, lengths, self.keys)], format="csc")
         self.add(rows, (2 * strongest + (values < 0)).unique())
+        if len(rows) >= max(_MANY_ROWS, rows.size / 2):  # Most columns of so narrow a layer would join in the end.
+            self.add(rows, torch.arange(2 * rows.size))
         return True
 
     def add(self, rows: Rows, keys: Tensor) -> None:

@@ -2,6 +2,8 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ..deadline import Deadline
@@ -10,10 +12,15 @@ from .backends.daqp_solver import shortest
 from .program import MasterSolution, Vector
 
 _JOINING = 300  # rows at a time, or half as many as bind
+_WHOLE_GRAM_ROWS = 800  # Up to this many rows, the Gram matrix holds them all.
+_PIVOTING_ROWS = 150  # From this many active rows, a Cholesky factorisation is faster than DAQP's warm start.
+_PIVOTING_STEPS = 10
+_LEAST_PIVOT = 1e-4  # Below this, the active rows are nearly dependent, and DAQP is more accurate.
+_SLACK = 1e-10  # The violation that is ignored, relative to the largest right-hand side.
 
 
 def shortest_lazily(
-    gram: Vector, rhs: Vector, start: Vector, deadline: Deadline, slack: float = 1e-10
+    gram: Vector, rhs: Vector, start: Vector, deadline: Deadline, slack: float = _SLACK
 ) -> Vector | None:
     """As `shortest`, but rows that neither bind nor miss by more than `slack` stay out of the solver's way."""
     duals, chosen, is_first = start.copy(), start > 0, True
@@ -23,32 +30,64 @@ def shortest_lazily(
         if not len(worst := worst[misses[worst] > slack]) and not is_first:
             return duals
         chosen[worst], is_first = True, False
-        if (found := shortest(gram[np.ix_(chosen, chosen)], rhs[chosen], duals[chosen], deadline)) is None:
+        problem = gram[chosen][:, chosen], rhs[chosen], duals[chosen]
+        if (found := _by_block_pivoting(*problem)) is None and (found := shortest(*problem, deadline)) is None:
             return None
         duals[chosen] = found
 
 
+def _by_block_pivoting(gram: Vector, rhs: Vector, start: Vector) -> Vector | None:
+    """As `shortest`, by exchanging many active rows at once. None if that does not soon meet the KKT conditions."""
+    if np.count_nonzero(start) < _PIVOTING_ROWS:
+        return None
+    active = (start > 0) | (rhs - gram @ start > _SLACK)
+    for _ in range(_PIVOTING_STEPS):
+        factor, failed = lapack.dpotrf(gram[active][:, active].T, lower=1, overwrite_a=1, clean=0)
+        if failed or factor.diagonal().min() < _LEAST_PIVOT:
+            return None
+        duals = np.zeros(len(rhs))
+        duals[active] = lapack.dpotrs(factor, rhs[active], lower=1)[0]
+        violation = rhs - gram @ duals
+        if (duals >= 0).all() and violation.max() <= _SLACK:
+            return duals
+        active = np.where(active, duals > 0, violation > _SLACK)
+        if not active.any():
+            break
+    return None
+
+
 class QuadraticMaster:
-    """Solves over the Gram matrix of the rows, each scaled to length 1, which covers every column at once."""
+    """The master problem for the ℓ2 norm, solved through the Gram matrix of its rows, which covers every column.
+
+    Of many rows, most are inactive. The Gram matrix then holds only those that are active or found to be violated.
+    """
 
     name = "daqp"
 
     def __init__(self, deadline: Deadline) -> None:
         self._deadline = deadline
-        self._gram = np.zeros((0, 0))
-        self._duals = np.zeros(0)
-        self._lengths = np.zeros(0)
+        self._index = torch.zeros(0, dtype=torch.long)  # The sorted rows of the Gram matrix, each scaled to length 1.
+        self._gram, self._duals, self._lengths = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
+        self._change: Tensor | None = None
 
     def step(self, rows: Rows, targets: Tensor) -> MasterSolution:
-        self._extend(rows)
-        rhs = targets.numpy() / self._lengths
-        unit = rhs.max()
-        if (duals := shortest_lazily(self._gram, rhs / unit, self._duals / unit, self._deadline)) is None:
-            return MasterSolution.empty(rows, feasible=False)
-        self._duals = duals * unit
-        weights = torch.from_numpy(self._duals / self._lengths)
-        change = rows.combined(weights)
-        return MasterSolution(change, weights, change, 0.0, True, True)
+        if len(rows) > _WHOLE_GRAM_ROWS:
+            self._take(np.flatnonzero(self._duals > 0))
+        solution, row_norms = None, rows.reach() if len(rows) > _WHOLE_GRAM_ROWS else None
+        while self._extend(rows, self._joining(rows, targets, row_norms)) or solution is None:
+            rhs = targets[self._index].numpy() / self._lengths
+            if (unit := rhs.max(initial=0.0)) > 0:
+                if (duals := shortest_lazily(self._gram, rhs / unit, self._duals / unit, self._deadline)) is None:
+                    return MasterSolution.empty(rows, feasible=False)
+                self._duals = duals * unit
+            else:
+                self._duals[:] = 0.0
+            weights = torch.zeros_like(targets).index_copy_(
+                0, self._index, torch.from_numpy(self._duals / self._lengths)
+            )
+            self._change = rows.combined(weights)
+            solution = MasterSolution(self._change, weights, self._change, 0.0, True, True)
+        return solution
 
     def insist(self) -> bool:
         return False
@@ -57,13 +96,33 @@ class QuadraticMaster:
     def columns(self) -> int | None:
         return None
 
-    def _extend(self, rows: Rows) -> None:
-        old = len(self._gram)
-        if old == len(rows):
-            return
+    def _joining(self, rows: Rows, targets: Tensor, row_norms: Tensor | None) -> Tensor:
+        """A mask of the rows to add to the Gram matrix: all that it lacks, or of many rows the most violated."""
+        missing = torch.ones(len(rows), dtype=torch.bool).index_fill_(0, self._index, False)
+        if row_norms is None:
+            return missing
+        row_norms = row_norms.where(row_norms > 0, 1.0)
+        violation = (targets if self._change is None else targets - rows.times(self._change)) / row_norms
+        violation = violation.where(missing & (violation > _SLACK * (targets / row_norms).max()), 0.0)
+        count = min(max(_JOINING, len(self._index) // 2), int(violation.count_nonzero()))
+        return torch.zeros_like(missing).index_fill_(0, violation.topk(count).indices, True)
+
+    def _extend(self, rows: Rows, joining: Tensor) -> bool:
+        """Add these rows to the Gram matrix, and say whether there were any."""
+        if not joining.any():
+            return False
+        old, index = len(self._index), torch.cat([self._index, joining.nonzero()[:, 0]])
+        if not torch.equal(index, torch.arange(len(rows))):
+            rows = rows.select(torch.zeros_like(joining).index_fill_(0, self._index, True)) + rows.select(joining)
         new = rows.gram(old, self._deadline.check).numpy()
         lengths = np.sqrt(np.diagonal(new, old))
         self._lengths = np.concatenate([self._lengths, np.where(lengths > 0, lengths, 1.0)])
         new = new / self._lengths[old:, None] / self._lengths
         self._gram = np.block([[self._gram, new[:, :old].T], [new]])
-        self._duals = np.pad(self._duals, (0, len(rows) - old))
+        self._index, self._duals = index, np.pad(self._duals, (0, len(index) - old))
+        self._take(index.argsort().numpy())
+        return True
+
+    def _take(self, kept: NDArray[np.int64]) -> None:
+        self._index, self._duals, self._lengths = self._index[kept], self._duals[kept], self._lengths[kept]
+        self._gram = self._gram[kept][:, kept]
