@@ -51,6 +51,39 @@ def test_an_output_on_the_border_is_unsafe(tmp_path):
     assert lr.verify(identity(), read(tmp_path, HEAD + BOX + "(assert (>= Y_0 1.001))")).holds
 
 
+def softmax_report(tmp_path, biases, unsafe, activation=nn.Softmax):
+    """The logits are `biases`, plus the first input for the second class."""
+    model = nn.Sequential(nn.Linear(2, 3), activation(1))
+    model[0].weight.data, model[0].bias.data = torch.tensor([[0, 0], [1.0, 0], [0, 0]]), torch.tensor(biases).float()
+    (path := tmp_path / "p.vnnlib").write_text(f"{HEAD}(declare-const Y_2 Real){BOX}(assert {unsafe})")
+    return model, (spec := read_vnnlib(path, model)), lr.verify(model, spec, time_limit=20)
+
+
+@pytest.mark.parametrize("activation", [nn.Softmax, nn.LogSoftmax])
+@pytest.mark.parametrize(
+    "unsafe",
+    [
+        "(or (>= Y_1 Y_0) (>= Y_2 Y_0))",
+        "(or (> Y_1 Y_0) (> Y_2 Y_0))",
+        "(>= Y_1 Y_0)",
+        "(< Y_0 Y_1)",
+        "(and (>= Y_1 Y_0) (>= Y_1 Y_2))",
+    ],
+)
+def test_an_order_of_probabilities_is_proved_refuted_and_repaired(tmp_path, unsafe, activation):
+    assert softmax_report(tmp_path, [1.1, 0, 0], unsafe, activation)[2].holds
+    model, spec, report = softmax_report(tmp_path, [0.9, 0, 0], unsafe, activation)
+    assert (report.failing, report.undecided) == ((0,), ())
+    outputs = lr.repair(model, spec, norm="l2").model(torch.cartesian_prod(*torch.tensor([[0.0, 1], [-1, 2]])))
+    assert (outputs[:, 1] <= outputs[:, [0, 2]].amax(1)).all()
+
+
+def test_probabilities_that_both_underflow_tie(tmp_path):
+    assert not softmax_report(tmp_path, [2, 0, 200], "(>= Y_1 Y_0)")[2].holds
+    assert softmax_report(tmp_path, [2, 0, 200], "(> Y_1 Y_0)")[2].holds
+    assert not softmax_report(tmp_path, [2, 0, 80], "(>= Y_1 Y_0)")[2].failing  # It is safe, though out of the range.
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

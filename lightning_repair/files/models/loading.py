@@ -1,19 +1,18 @@
-"""Choose the reader for a model. Each reader's libraries are imported only when it is chosen."""
+"""Chooses the reader for a model. Each reader's libraries are imported only when it is chosen."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
-from typing import Any
-
-from torch import nn
+from typing import TYPE_CHECKING, Any
 
 from ...errors import RepairError
 from ..opening import existing_file
-from .limits import check_input
-from .model_file import ModelFile
-from .nnet import NNetFile
+from .model_file import ModelFile, check_input
+
+if TYPE_CHECKING:
+    from torch import nn
 
 _WEIGHT_SUFFIXES = (".bin", ".ckpt", ".pt", ".pth", ".safetensors", ".tar")  # PyTorch's examples write .pth.tar
 _SUFFIXES = (".onnx", ".nnet", *_WEIGHT_SUFFIXES)
@@ -33,7 +32,7 @@ class ModelOptions:
     units: str = "auto"
 
 
-def load_model(path: str | Path, *, input_shape: Sequence[int] | None = None, output: str | None = None) -> nn.Module:
+def load_model(path: str | Path, *, input_shape: Sequence[int] | None = None, output: str | None = None) -> "nn.Module":
     """The network in an ONNX or `.nnet` file or a transformers folder, in eval mode.
 
     `input_shape` fixes the sizes that a file leaves free, and `output` names the ONNX output that holds the scores.
@@ -93,6 +92,8 @@ def _open(source: str, options: ModelOptions) -> ModelFile:
 
         return OnnxFile(path, options.output, options.tokenizer)
     if suffix == ".nnet":
+        from .nnet import NNetFile
+
         return NNetFile(path, options.units)
     if suffix not in _WEIGHT_SUFFIXES:
         raise RepairError(

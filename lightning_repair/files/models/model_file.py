@@ -1,25 +1,34 @@
-"""What every model format offers: a module to repair, and a way to write the repair in the same format."""
+"""What every model format offers: a module to repair, and a way to write the repair in the same format.
+
+Importing this does not import PyTorch, so that an ONNX file can be opened and run without it.
+"""
+
+from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor, nn
-
-from ...spec.batches import Batch
+from ...errors import RepairError
 from ..classes import Classes
-from ..data.examples import Examples
-from ..scaling import Scaling
 
 if TYPE_CHECKING:
+    import torch
     from PIL import Image
+    from torch import Tensor, nn
 
-Tokenize = Callable[[Sequence[str], Sequence[str] | None], Batch]
+    from ...spec.batches import Batch
+    from ..data.examples import Examples
+    from ..scaling import Scaling
+
+MAX_INPUT_NUMBERS = 3 * 3840 * 2160  # a 4K photo
+
+Tokenize = Callable[[Sequence[str], Sequence[str] | None], "Batch"]
 """From texts, and the second texts of pairs, to one padded batch."""
 
 
@@ -32,19 +41,17 @@ class InputSpec:
 
 
 class ModelFile(ABC):
+    """A model on disk, with what its file says about its inputs and outputs."""
+
     name: str
     sample_shape: tuple[int | None, ...] | None = None
     """The shape of one input, as far as the file states it."""
-    dtype: torch.dtype = torch.float32
-    """Of the inputs."""
-    inputs: Mapping[str, InputSpec] = MappingProxyType({})
-    """For a model with several inputs, whose batches are dicts with these keys."""
     feature_names: Sequence[str] = ()
     classes: Classes = Classes()
     task: str | None = None
     """`multilabel`, `regression`, `tagging` or `completions`, where the file says so."""
-    preprocess: "Callable[[Image.Image], Tensor] | None" = None
-    """The model's own, if it has one."""
+    preprocess: Callable[[Image.Image], Tensor] | None = None
+    """The model's own preprocessing of images, if it has one."""
     drops_alpha = False
     """Whether the deployed model sees the colours under an image's transparent parts, rather than white."""
     tokenize: Tokenize | None = None
@@ -53,27 +60,39 @@ class ModelFile(ABC):
     settings: frozenset[str] = frozenset()
     """The fields of `ModelOptions` that have an effect on this model."""
     has_runtime = False
-    """Whether the file is deployed in something other than PyTorch, whose word `run` gives."""
+    """Whether the file is deployed in something other than PyTorch. If so, `run` gives its outputs there."""
     is_quantized = False
     """Whether the file has quantised operators, whose rounding the module leaves out."""
     precision: str | None = None
     """`float16` or `bfloat16`, where the file stores weights in that precision and the module holds them in float32."""
-    deploy: Sequence[Callable[[nn.Module], nn.Module]] = ()
-    """For `deploy=`: each gives a copy of the module as a file in that precision may be served."""
+    deploy: Sequence[Callable[[nn.Module], Callable[..., Any]]] = ()
+    """For `deploy=`: each turns a module into what its written file computes, where that rounds more coarsely."""
     scaling: Scaling | None = None
     """From the data's units to the network's, where `prepare` has found that they differ."""
     export_units: str | None = None
     """Where there is a choice: what an ONNX export takes, as a phrase."""
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        """The type of the inputs."""
+        import torch
+
+        return torch.float32
+
+    @cached_property
+    def inputs(self) -> Mapping[str, InputSpec]:
+        """For a model with several inputs, each of them. Its batches are dicts with these keys."""
+        return {}
 
     @abstractmethod
     def module(self, example: Batch | None = None) -> nn.Module:
         """The network, in eval mode, for batches like this one. It is shared: do not change it."""
 
     @abstractmethod
-    def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "ModelFile":
+    def write(self, folder: Path, weights: Mapping[str, Tensor]) -> ModelFile:
         """Write `repaired*`, in which these parameters have new values, and read it back."""
 
-    def widened(self) -> "ModelFile":
+    def widened(self) -> ModelFile:
         """The same model, but written in float32. It serves where no repair holds in the file's `precision`."""
         wide = copy.copy(self)
         wide.precision, wide.deploy = None, ()
@@ -91,10 +110,20 @@ class ModelFile(ABC):
         """Whether this choice of layers is the last layer of a quantised file, which `repair_quantized` edits."""
         return False
 
+    def layers(self) -> dict[str, int]:
+        """The layers that can be repaired, each with its number of weights."""
+        from ...decoupling.layers import layers
+
+        return layers(self.module())
+
+    @property
+    def activation(self) -> str | None:
+        """The last step before the outputs of `run`: "sigmoid", "softmax", "log_softmax", "relu" or none of these."""
+        return None
+
     @property
     def ends_in_sigmoid(self) -> bool:
-        """Whether the outputs of `run` come from a sigmoid."""
-        return False
+        return self.activation == "sigmoid"
 
     def understood(self) -> dict[str, str]:
         """What was read from the file where another reading was possible, for the user to check."""
@@ -111,6 +140,15 @@ class ModelFile(ABC):
     def layer_called(self, name: str) -> str:
         """The module's name for a layer that the file may know by another."""
         return name
+
+
+def check_input(what: str, shape: Sequence[int | None]) -> None:
+    """Refuse a huge input shape. Readers try a model on a few inputs, so they check this first."""
+    if (count := math.prod(size or 1 for size in shape)) > MAX_INPUT_NUMBERS:
+        raise RepairError(
+            f"{what} takes inputs of {count:,} numbers, over the limit of {MAX_INPUT_NUMBERS:,}. "
+            "Export it for smaller inputs."
+        )
 
 
 def with_ties(module: nn.Module, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -7,7 +7,8 @@ from onnx import NodeProto
 from torch import Tensor, nn
 
 from .graph import attributes_of
-from .module import Converted, NodeCall, Origin
+from .module import Converted, NodeCall
+from .writing import Origin
 
 
 class Scale(nn.Module):

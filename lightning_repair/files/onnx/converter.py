@@ -1,51 +1,56 @@
-"""Convert the nodes of an ONNX graph one by one, and remember where each weight came from."""
+"""Converts the nodes of an ONNX graph one by one, and records where in the file each weight came from."""
 
 import re
 from collections import ChainMap, Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
-from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
-from torch import nn
+from onnx import ModelProto, NodeProto, TensorProto, numpy_helper
+from torch import Tensor, nn
 
-from ...spec.batches import Batch
+from ...models.allclose import agree
+from ...spec.batches import Batch, batch_size, take
 from ..opening import summarise
 from .classical import both_probabilities, convert_classical
-from .front import Cut, RuntimePrefix
 from .graph import attributes_of, needed_for, producers, reads
-from .module import Converted, NodeCall, OnnxModule, Origin, run_step
+from .module import Converted, NodeCall, OnnxModule, as_tensor, run_step
 from .operators import AddScaled, Reshape, convert_node
+from .prefix import Cut, RuntimePrefix
 from .reading import opset
-from .runtime import as_tensor, in_order, open_session
+from .runtime import as_array, feed, in_order, open_session, run_node
 from .signature import Signature
+from .writing import Origin
 
 _MERGING = ("Gemm", "MatMul", "Sigmoid")  # a later node may join one of these, which then runs again
+_NODE_RTOL = 1e-4  # of a node's largest output, by which its conversion may differ from onnxruntime
 
 
 class Unconvertible(Exception):
-    """The fault of one node, or else of the graph as a whole. The text follows the file's name."""
+    """The error for a node that has no conversion. Its text follows the file's name in a message."""
 
     def __init__(self, node: NodeProto | None, cause: str) -> None:
         self.operator = node and node.op_type
-        self.subject = f"the operator {self.operator}" if node else "some step"
-        if node is None:
-            super().__init__(f"does not convert faithfully ({cause})")
-        else:
-            place = f" in {node.name!r}" * bool(node.name)
-            super().__init__(f"uses {self.subject}{place}, which is only supported before a layer of weights ({cause})")
+        self.subject = described(node)
+        super().__init__(f"uses {self.subject}, which is only supported before a layer of weights ({cause})")
 
 
-def _spent_after(nodes: Sequence[NodeProto]) -> list[set[str]]:
-    """For each node, the values whose samples are no longer needed after it. All at once would take gigabytes."""
+def described(node: NodeProto | None) -> str:
+    """What a message calls a node."""
+    return f"the operator {node.op_type}" + f" in {node.name!r}" * bool(node.name) if node else "some step"
+
+
+def _freed_after(nodes: Sequence[NodeProto]) -> list[set[str]]:
+    """For each node, the values that can be freed after it. Keeping them all would take gigabytes."""
     last = {name: number for number, node in enumerate(nodes) for name in reads(node)}
     for node in nodes:
         if node.op_type in _MERGING:
             last |= {name: max(last[name], last.get(node.output[0], 0)) for name in reads(node)}
-    spent: list[set[str]] = [set() for _ in nodes]
+    freed: list[set[str]] = [set() for _ in nodes]
     for name, number in last.items():
-        spent[number].add(name)
-    return spent
+        freed[number].add(name)
+    return freed
 
 
 class Converter:
@@ -57,6 +62,7 @@ class Converter:
         self.proto, self.signature, self.version = proto, signature, opset(proto)
         self.wanted = {signature.scores, *(name for node in nodes for name in reads(node))}
         self.dtype = torch.float64 if any(entry.dtype == np.float64 for entry in signature.inputs) else torch.float32
+        self.probe_size = batch_size(probes[0])
         self.samples = [dict(zip(names, in_order(signature.inputs, probe), strict=True)) for probe in probes]
         self.uses = Counter(name for node in graph.node for name in reads(node))
         self.uses.update(value.name for value in graph.output)
@@ -69,11 +75,11 @@ class Converter:
         try:
             self.constants = {tensor.name: as_tensor(numpy_helper.to_array(tensor)) for tensor in stored}
             if cut:
-                front = RuntimePrefix(proto, signature.inputs, cut.crossing, self.dtype)
-                self._record(Converted(cut.layer, front, NodeCall("", names, cut.crossing)))
-            for node, spent in zip(nodes, _spent_after(nodes), strict=True):
+                prefix = RuntimePrefix(proto, signature.inputs, cut.crossing, self.dtype)
+                self._record(Converted(cut.layer, prefix, NodeCall("", names, cut.crossing)))
+            for node, freed in zip(nodes, _freed_after(nodes), strict=True):
                 self._add(node)
-                self.samples = [{name: own[name] for name in own.keys() - spent} for own in self.samples]
+                self.samples = [{name: own[name] for name in own.keys() - freed} for own in self.samples]
         except Exception as error:  # onnx2torch raises every kind
             raise Unconvertible(node, summarise(error)) from None
 
@@ -106,14 +112,21 @@ class Converter:
         """Compute a node whose inputs are all constant."""
         if node.op_type.startswith("Random"):
             raise NotImplementedError("it is random")
-        try:
+        given = {name: self.constants[name].numpy() for name in reads(node)}
+        own: dict[str, Tensor] = {}
+        with suppress(NotImplementedError):  # such as DequantizeLinear
             converted = self._general(node)
-            self.constants |= run_step(converted.module, converted.step, self.constants)
-        except NotImplementedError:  # such as DequantizeLinear
-            given = [numpy_helper.from_array(self.constants[name].numpy(), name) for name in set(reads(node))]
-            graph, outputs = helper.make_graph([node], "node", [], [], given), list(filter(None, node.output))
-            alone = helper.make_model(graph, opset_imports=self.proto.opset_import, ir_version=self.proto.ir_version)
-            self.constants |= zip(outputs, map(as_tensor, open_session(alone, outputs).run(outputs, {})), strict=True)
+            own = run_step(converted.module, converted.step, self.constants)
+        exact = own
+        if not own or node.op_type not in ("Cast", "Identity", "Transpose"):
+            try:
+                exact = {name: as_tensor(value) for name, value in run_node(node, given, self.version).items()}
+            except Exception:  # onnxruntime may refuse the node by itself, where half precision was widened.
+                if not own:
+                    raise
+        # PyTorch's value is kept where it is right, since the fingerprints of stored patches cover its last digit.
+        is_right = all(name in own and _agree(value, own[name], 1e-6) for name, value in exact.items())
+        self.constants |= own if is_right else exact
         self.sources[node.output[0]] = self.sources.get(node.input[0], node.input[0])
 
     def _general(self, node: NodeProto) -> Converted:
@@ -206,6 +219,34 @@ class Converter:
             shape[:1] = [-1]
         return Converted(reshape.node, Reshape(shape), step) if shape.count(-1) == 1 else reshape
 
+    def comparable(self) -> list[Converted]:
+        """The steps whose outputs are values of the file's own graph."""
+        return [each for each in self.converted.values() if each.step.outputs[0] in self.nodes]
+
+    def compare(self, batch: Batch, steps: Sequence[Converted] | None = None) -> tuple[NodeProto | None, Tensor]:
+        """The first of these steps' nodes that differs from onnxruntime, if any does, and onnxruntime's flat scores.
+
+        Each value is replaced by onnxruntime's once it has been compared, so that rounding errors do not add up.
+        """
+        inputs, size, scores = self.signature.inputs, self.probe_size, []
+        compared = {each.step.outputs[0] for each in steps or self.comparable()}
+        names = list(compared | {self.signature.scores})
+        session = open_session(self.proto, names)
+        for start in range(0, count := batch_size(batch), size):
+            chunk = in_order(inputs, take(batch, [number % count for number in range(start, start + size)]))
+            arrays = session.run(names, feed(inputs, list(map(as_array, chunk)), size))
+            expected = dict(zip(names, map(as_tensor, arrays), strict=True))
+            values = ChainMap({entry.name: tensor for entry, tensor in zip(inputs, chunk, strict=True)}, self.constants)
+            for name, converted in self.converted.items():
+                values.update(run_step(converted.module, converted.step, values))
+                if name in compared:
+                    own, exact = values[name], expected[name]
+                    if not (_agree(exact, own) or _agree(exact, own, noise=_rounding_noise(converted, values))):
+                        return converted.node, torch.empty(0)
+                    values[name] = exact.reshape(own.shape).to(own.dtype)
+            scores.append(expected[self.signature.scores].reshape(size, -1))
+        return None, torch.cat(scores)[:count]
+
     def assemble(self) -> tuple[OnnxModule, dict[str, Origin], dict[str, str]]:
         """The module of the steps that the output still needs, its weights' origins, and its layers' other names."""
         wanted, needed = {self.signature.scores}, []
@@ -239,3 +280,21 @@ class Converter:
                 if name.endswith(f".{kind}") and self.uses[name] == 1:
                     return name.removesuffix(f".{kind}")
         return re.sub(f"[/_]{node.op_type}$", "", node.name).strip("/") or node.op_type
+
+
+def _agree(expected: Tensor, actual: Tensor, rtol: float = _NODE_RTOL, noise: float = 0.0) -> bool:
+    """Whether two values are close. Axes of length one do not count, since a module may add a batch axis."""
+    expected, actual = expected.squeeze(), actual.squeeze()
+    return expected.shape == actual.shape and (not expected.numel() or agree(expected, actual, rtol, noise))
+
+
+def _rounding_noise(converted: Converted, values: Mapping[str, Tensor]) -> float:
+    """How far a step's output moves when the last digits of its inputs do. Where terms cancel, that is far."""
+    generator, name = torch.Generator().manual_seed(0), converted.step.outputs[0]
+    moved = {key: values[key] for key in converted.step.inputs if key}
+    for key, value in moved.items():
+        if value.is_floating_point():
+            moved[key] = value * (1 + 1e-5 * torch.randn(value.shape, generator=generator))
+    output = run_step(converted.module, converted.step, moved)[name]
+    is_comparable = output.shape == values[name].shape and output.is_floating_point()
+    return float((output - values[name]).abs().nan_to_num(0, 0, 0).max()) if is_comparable else 0.0

@@ -1,16 +1,20 @@
-"""Export a module, decoupled or not, as an ordinary ONNX graph that needs none of this package to run."""
+"""Exports a module, decoupled or not, as an ordinary ONNX graph that needs none of this package to run."""
 
 import io
 import logging
+import operator
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import torch
 from onnx import ModelProto
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
+from torch._decomp import decomposition_table
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils import _pytree as pytree
 
 from ...errors import RepairError
 from ...models.calling import main_output
@@ -19,7 +23,8 @@ from ...spec.batches import Batch, tensors
 from ..models.model_file import ModelFile
 from ..opening import explained
 from .file import OnnxFile, ScaledOnnxFile, save_onnx
-from .tracing import trace_batched, trace_fixed
+
+aten = torch.ops.aten
 
 _OPSET = 18  # the oldest that PyTorch's exporter writes directly
 _STAY_PLAIN = "Use repair.plain=true, or the last layer."
@@ -70,7 +75,7 @@ def export_module(module: nn.Module, example: Tensor, *, like: OnnxFile | None =
     sample = sample[0] if unbatched else sample
     sample = sample.half() if is_half else sample
     with _exporting():
-        graph = trace_fixed(forward, sample) if fixed else trace_batched(forward, sample)
+        graph = _trace_fixed(forward, sample) if fixed else _trace_batched(forward, sample)
         names = (signature.inputs[0].name, signature.output) if signature else ("input", "output")
         proto = _to_onnx(graph, {names[0]: sample}, names[1], None if fixed else ({0: "batch"},))
     if like:
@@ -143,3 +148,63 @@ def _exporting() -> Iterator[None]:
             yield
     finally:
         logging.disable(level)
+
+
+def _trace_fixed(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.GraphModule:
+    """The ATen graph of a function for exactly this shape, in which a forward-mode derivative is plain arithmetic."""
+    # ONNX has none of PyTorch's operators for derivatives.
+    derivatives: dict[Any, Any] = {op: rule for op, rule in decomposition_table.items() if "_backward" in str(op)}
+    traced = make_fx(function, decomposition_table=derivatives, _error_on_data_dependent_ops=False)(inputs)
+    _refuse_control_flow(traced.graph)
+    for node in traced.graph.nodes:
+        if node.target is aten._efficientzerotensor.default:
+            node.target = aten.zeros.default
+    for node in reversed(traced.graph.nodes):  # what only worked out shapes, which the trace holds as numbers
+        if not node.users and (_reads_a_value(node) or not node.is_impure()):
+            traced.graph.erase_node(node)
+    traced.recompile()
+    return traced.eval()
+
+
+def _reads_a_value(node: fx.Node) -> bool:
+    return torch.Tag.data_dependent_output in getattr(node.target, "tags", ())
+
+
+def _refuse_control_flow(graph: fx.Graph) -> None:
+    """A number that Python reads from a tensor is fixed in the trace. That is right for sizes, and wrong for data."""
+    varying: set[fx.Node] = set()
+    for node in graph.nodes:
+        if node.op == "placeholder" or varying.intersection(node.all_input_nodes):
+            if _reads_a_value(node):
+                raise ValueError("its steps depend on the values in its input")
+            varying.add(node)
+
+
+def _trace_batched(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.GraphModule:
+    """The ATen graph for inputs like these, in batches of any size.
+
+    Symbolic tracing cannot follow a forward-mode derivative. So the function is traced at two batch sizes, and every
+    integer that differs between the two graphs is rewritten as a multiple of the batch size.
+    """
+    traced, other = (_trace_fixed(function, inputs[[0] * size]) for size in (2, 3))
+    nodes, twins = list(traced.graph.nodes), list(other.graph.nodes)
+    if [node.target for node in nodes] != [node.target for node in twins]:
+        raise ValueError("its steps depend on the batch size")
+    with traced.graph.inserting_after(nodes[0]):
+        size = traced.graph.call_function(aten.sym_size.int, (nodes[0], 0))
+
+    def general(at_two: Any, at_three: Any) -> Any:
+        if type(at_two) is not int or at_two == at_three:
+            return at_two
+        if 3 * at_two != 2 * at_three:
+            raise ValueError("a size in it is no multiple of the batch size")
+        return size if at_two == 2 else traced.graph.call_function(operator.mul, (size, at_two // 2))
+
+    for node, twin in zip(nodes, twins, strict=True):
+        with traced.graph.inserting_before(node):
+            (leaves, layout), others = pytree.tree_flatten(node.args), pytree.tree_leaves(twin.args)
+            node.args = pytree.tree_unflatten([general(*pair) for pair in zip(leaves, others, strict=True)], layout)
+    traced.recompile()
+    if not torch.allclose(traced(inputs[[0] * 3]), other(inputs[[0] * 3]), equal_nan=True):
+        raise ValueError("its values depend on the batch size")
+    return traced

@@ -1,79 +1,96 @@
-"""An ONNX file as a model to repair."""
+"""An ONNX file as a model to check and to repair. Opening and running one does not import PyTorch."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from onnx import ModelProto
-from torch import Tensor, nn
 
 from ...errors import RepairError
-from ...spec.batches import Batch, tensors
 from ..classes import Classes
 from ..models.model_file import InputSpec, ModelFile
 from ..opening import explained
-from ..scaling import Scaling
-from .graph import all_nodes, before, is_quantized, producers
+from .graph import all_nodes, attributes_of, before, first_narrow_node, is_quantized, producers, stored_precision
 from .reading import read_proto
-from .runtime import Runtime, as_tensor, in_order
+from .runtime import Runtime, in_order, widened
 from .signature import KEEP_VALUES, as_names, signature_of
+from .writing import with_weights
 
 if TYPE_CHECKING:
-    from .converting import Conversion
+    import torch
+    from torch import Tensor, nn
 
+    from ...spec.batches import Batch
+    from ..scaling import Scaling
+    from .conversion import Conversion
+
+_ACTIVATIONS = {"Sigmoid": "sigmoid", "Softmax": "softmax", "LogSoftmax": "log_softmax", "Relu": "relu"}
 _DECOUPLED_MARK = "lightning_repair.decoupled"
 _USUAL_SIDE, _USUAL_LENGTH = 224, 16  # for a free size, when there is no data: of an image, and of a sequence
 
 
 class OnnxFile(ModelFile):
-    """`output` names the output that holds the scores, and `tokenizer` a folder or hub name for reading texts."""
+    """An ONNX model. `output` names the output with the scores, and `tokenizer` a folder or hub name for texts."""
 
     has_runtime = True
     settings = frozenset({"output", "tokenizer"})
+    _widens = False  # whether weights that the graph casts from half precision are written as they are cast
 
     def __init__(self, path: str | Path, output: str | None = None, tokenizer: str | None = None) -> None:
         self.path, self.name = Path(path), Path(path).name
         self.proto = read_proto(path)
         signature = self.signature = signature_of(self.proto, path, output)
-        inputs = {entry.name: InputSpec(entry.sample_shape, entry.torch_dtype) for entry in signature.inputs}
-        self.dtype = signature.inputs[0].torch_dtype
-        if len(inputs) > 1:
-            self.inputs = inputs
-        else:
+        if len(signature.inputs) == 1:
             self.sample_shape = signature.inputs[0].sample_shape
         if names := signature.classes:
             self.classes = Classes.from_pairs([(name, n) for n, name in enumerate(names)], listed=len(names))
         if self.proto.producer_name == "skl2onnx" and signature.label is None:
             self.task = _scikit_learn_task(self.proto, signature.output)
         self.is_quantized = any(is_quantized(node.op_type) for node in all_nodes(self.proto.graph))
+        is_narrow = first_narrow_node(self.proto.graph, self.proto.graph.node) is not None
+        self.precision = None if is_narrow else stored_precision(self.proto.graph)
+        if self.precision or is_narrow or self.is_quantized:
+            self.deploy = (self._in_onnxruntime,)
         self._facts: dict[str, str] = {}
         if tokenizer is not None:
             from ..tokenizing import BatchTokenizer
 
-            tokens = self.tokenize = BatchTokenizer.for_inputs(tokenizer, inputs, self.name)
+            tokens = self.tokenize = BatchTokenizer.for_inputs(tokenizer, self._input_specs(), self.name)
             tokens.check_padding(self.run, self.name)
             self._facts["Tokenizer"] = tokens.description
         self._conversion: Conversion | None = None
         self._converted_for: list[tuple[int, ...]] = []
 
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        return self.signature.inputs[0].torch_dtype
+
+    @cached_property
+    def inputs(self) -> Mapping[str, InputSpec]:
+        return self._input_specs() if len(self.signature.inputs) > 1 else {}
+
+    def _input_specs(self) -> dict[str, InputSpec]:
+        return {entry.name: InputSpec(entry.sample_shape, entry.torch_dtype) for entry in self.signature.inputs}
+
     def module(self, example: Batch | None = None) -> nn.Module:
         return self.conversion(example).module
 
-    def conversion(self, example: Batch | None = None) -> "Conversion":
-        """With no example: the last conversion, or at first one for a usual image or sequence."""
-        from .converting import convert  # checking points needs only onnxruntime, and starts sooner without this
+    def conversion(self, example: Batch | None = None) -> Conversion:
+        """The conversion for inputs like these. With none it is the last one, or one for a usual image or sequence."""
+        from .conversion import convert
 
         if self.is_decoupled:
             raise RepairError(
                 f"'{self.path}' is a decoupled repair, which can be verified on points but not taken apart again. "
                 "Give the original as model=, with the patch.safetensors of that repair as patch=."
             )
-        if isinstance(example, tuple) and not tensors(example):  # SHAPE
-            shapes, example = [tuple(example)], None
-        elif example is not None:
+        if example is not None:
             shapes = [tuple(tensor.shape[1:]) for tensor in in_order(self.signature.inputs, example)]
         else:
             stated = [spec.shape for spec in self.inputs.values()] or [self.sample_shape or ()]
@@ -93,7 +110,7 @@ class OnnxFile(ModelFile):
         if others:
             facts["Other outputs"] = f"{', '.join(others)}: not checked, and a repair may change them"
         if self._conversion is not None and self._conversion.obstacle:
-            facts["In onnxruntime"] = self._front()
+            facts["In onnxruntime"] = self._prefix()
         return facts | self._facts
 
     def layer_called(self, name: str) -> str:
@@ -103,40 +120,67 @@ class OnnxFile(ModelFile):
             return name if name in layers.values() else layers[name]
         is_node = any(name in (node.name, node.name.rpartition("/")[0].strip("/")) for node in self.proto.graph.node)
         if conversion.obstacle and (is_node or any(t.name == f"{name}.weight" for t in self.proto.graph.initializer)):
-            raise RepairError(f"'{name}' cannot be repaired: onnxruntime runs {self._front()}. Choose a later layer.")
+            raise RepairError(f"'{name}' cannot be repaired: onnxruntime runs {self._prefix()}. Choose a later layer.")
         return name
 
-    def _front(self) -> str:
+    def _prefix(self) -> str:
         conversion = self.conversion()
         first = next(iter(conversion.aliases.values()), "the output")
         return f"all before '{first}', as {conversion.obstacle} does not convert to PyTorch"
 
-    def write(self, folder: Path, weights: Mapping[str, Tensor]) -> "OnnxFile":
-        from .writing import with_weights
-
-        proto = with_weights(self.proto, self.conversion().origins, weights)
+    def write(self, folder: Path, weights: Mapping[str, Tensor]) -> OnnxFile:
+        origins = self.conversion().origins if weights else {}
+        proto = with_weights(self.proto, origins, weights, widen=self._widens)
         written = save_onnx(proto, folder, output=self.signature.output)
         written.tokenize = self.tokenize
         return written
 
-    def run(self, inputs: Batch) -> Tensor:
-        """The flat scores that onnxruntime gives. An output that names the winner has to agree with them."""
-        with self._running(inputs):
-            return self._scores(self._runtime(inputs))
+    def with_proto(self, proto: ModelProto) -> Self:
+        """This file with other weights, in memory."""
+        other = copy.copy(self)
+        other.proto, other._conversion = proto, None
+        vars(other).pop("_runtime", None)
+        return other
 
-    def batched_runs(self, inputs: Batch) -> list[Tensor]:
-        with self._running(inputs):
-            return [self._scores(values) for values in self._runtime.in_batches(inputs)]
+    def widened(self) -> OnnxFile:
+        wide = copy.copy(self)
+        wide.precision, wide._widens = None, True
+        wide.deploy = (wide._in_onnxruntime,) if self.is_quantized or (self.deploy and not self.precision) else ()
+        return wide
 
-    def _running(self, inputs: Batch) -> AbstractContextManager[None]:
-        shapes = ", ".join(str(tuple(tensor.shape[1:])) for tensor in tensors(inputs))
+    def _in_onnxruntime(self, module: nn.Module) -> Callable[..., Tensor]:
+        """A copy of `module` that is the file that `write` would make of it, and runs its inputs as one batch."""
+        from ...models.copying import private_copy
+
+        outer = private_copy(module)
+        converted: Any = next(each for each in outer.modules() if hasattr(each, "file_runner"))
+        converted.forward = converted.source.forward_in_runtime(converted, widen=self._widens, alone=False)
+        return outer
+
+    def run(self, inputs: Any) -> Any:
+        """The flat scores that onnxruntime gives each input alone: an array for arrays, and a tensor for tensors."""
+        with self._running(inputs):
+            return self._scores(self._runtime(inputs), inputs)
+
+    def batched_runs(self, inputs: Any) -> list[Any]:
+        with self._running(inputs):
+            return [self._scores(values, inputs) for values in self._runtime.in_batches(inputs)]
+
+    def _running(self, inputs: Any) -> AbstractContextManager[None]:
+        arrays = inputs.values() if isinstance(inputs, Mapping) else in_order(self.signature.inputs, inputs)
+        shapes = ", ".join(str(tuple(array.shape[1:])) for array in arrays)
         return explained(f"onnxruntime cannot run '{self.path}' on shape {shapes}", "Check the data.")
 
-    def _scores(self, values: Sequence[np.ndarray]) -> Tensor:
+    def _scores(self, values: Sequence[np.ndarray], inputs: Any) -> Any:
+        """The flat scores, as the kind of array that the inputs are. An output that names the winner must agree."""
         scores, *labels = (value.reshape(len(value), -1) for value in values)
         if labels and labels[0].shape[1] == 1:
             self._check_labels(scores, as_names(labels[0][:, 0].tolist()))
-        return as_tensor(scores)
+        if isinstance(in_order(self.signature.inputs, inputs)[0], np.ndarray):
+            return widened(scores)
+        import torch
+
+        return torch.from_numpy(widened(scores))
 
     def _check_labels(self, scores: np.ndarray, labels: Sequence[str]) -> None:
         if scores.shape[1] == 1 and len(self.signature.classes) == 2:
@@ -160,10 +204,12 @@ class OnnxFile(ModelFile):
         return any(entry.key == _DECOUPLED_MARK for entry in self.proto.metadata_props)
 
     @property
-    def ends_in_sigmoid(self) -> bool:
-        made_by = producers(self.proto.graph)
-        node = made_by.get(before(made_by, self.signature.scores, KEEP_VALUES))
-        return node is not None and node.op_type == "Sigmoid"
+    def activation(self) -> str | None:
+        made_by, rounding = producers(self.proto.graph), ("QuantizeLinear", "DequantizeLinear")
+        node = made_by.get(before(made_by, self.signature.scores, (*KEEP_VALUES, *rounding)))
+        if node is not None and attributes_of(node).get("post_transform") == b"SOFTMAX":
+            return "softmax"
+        return None if node is None else _ACTIVATIONS.get(node.op_type.removeprefix("QLinear"))
 
 
 def _scikit_learn_task(proto: ModelProto, output: str) -> str | None:
@@ -192,8 +238,11 @@ class ScaledOnnxFile(OnnxFile):
         super().__init__(path)
         self.scaling = scaling
 
-    def run(self, inputs: Batch) -> Tensor:
-        return self.scaling.network_outputs(super().run(self.scaling.raw_inputs(tensors(inputs)[0])))
+    def run(self, inputs: Any) -> Any:
+        return self.scaling.network_outputs(super().run(self.scaling.raw_inputs(inputs)))
+
+    def batched_runs(self, inputs: Any) -> list[Any]:
+        return []
 
 
 def save_onnx(proto: ModelProto, folder: Path, *, decoupled: bool = False, output: str | None = None) -> OnnxFile:

@@ -1,4 +1,4 @@
-"""Which values of an ONNX graph depend on which."""
+"""Queries on an ONNX graph: which values depend on which, and in what precision they are computed."""
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -6,7 +6,12 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
-from onnx import GraphProto, NodeProto, helper, numpy_helper
+from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
+
+_HALF_TYPES = (TensorProto.FLOAT16, TensorProto.BFLOAT16)
+RESHAPES = ("Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
+"""The operators that change neither the values nor their order."""
+_COPYING = (*RESHAPES, "Concat", "Expand", "Gather", "Slice", "Split", "Tile", "Transpose")
 
 
 def attributes_of(node: NodeProto) -> dict[str, Any]:
@@ -24,6 +29,40 @@ def all_nodes(graph: GraphProto) -> Iterator[NodeProto]:
 def is_quantized(operator: str) -> bool:
     """Whether an operator quantises, dequantises or computes on quantised numbers."""
     return re.search("[Qq]uant|^Q[A-Z]|Integer|NBits", operator) is not None
+
+
+def is_coarse(graph: GraphProto) -> bool:
+    """Whether it computes in half precision, or has quantised weights, which onnxruntime may multiply as integers."""
+    return any(node.op_type == "DequantizeLinear" for node in graph.node) or bool(first_narrow_node(graph, graph.node))
+
+
+def stored_precision(graph: GraphProto) -> str | None:
+    """The half precision that some of the graph's weights are stored in, if any are."""
+    tensors = [*graph.initializer, *(attribute.t for node in graph.node for attribute in node.attribute)]
+    half = next((tensor.data_type for tensor in tensors if tensor.data_type in _HALF_TYPES and tensor.dims), None)
+    return half and TensorProto.DataType.Name(half).lower()
+
+
+def first_narrow_node(graph: GraphProto, nodes: Iterable[NodeProto]) -> NodeProto | None:
+    """The first of these nodes that works in half precision, or in float32 where the input is float64.
+
+    Weights that are only stored in half precision, and widened before they are used, do not count.
+    """
+    stored = {tensor.name: tensor.data_type for tensor in graph.initializer}
+    inputs = {value.name: value.type.tensor_type.elem_type for value in graph.input if value.name not in stored}
+    narrow = (*_HALF_TYPES, *[TensorProto.FLOAT] * (TensorProto.DOUBLE in inputs.values()))
+    half_inputs = {name for name, kind in inputs.items() if kind in _HALF_TYPES}
+    half = {name for name, kind in stored.items() if kind in _HALF_TYPES}
+    for node in nodes:
+        if half_inputs.intersection(node.input) or (node.op_type == "Cast" and attributes_of(node)["to"] in narrow):
+            return node
+        if half.intersection(node.input) and node.op_type not in ("Cast", "Shape"):
+            if node.op_type not in _COPYING:
+                return node
+            half.update(node.output)
+        if any(attribute.t.data_type in _HALF_TYPES for attribute in node.attribute):
+            half.update(node.output)
+    return None
 
 
 def reads(node: NodeProto) -> list[str]:

@@ -1,36 +1,32 @@
 """The `nn.Module` that runs a converted graph.
 
-It walks a list of steps. onnx2torch's own container generates Python source from the names in the file.
+It interprets a list of steps. onnx2torch's own container is not used, as it generates Python source from the names in
+the file.
 """
 
 import inspect
 import re
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from onnx import NodeProto
 from torch import Tensor, nn
 
+from .runtime import widened
+from .writing import Origin
+
 
 @dataclass(frozen=True)
 class NodeCall:
+    """One step: the path of a submodule, and the names of the values that it takes and gives."""
+
     module: str
     inputs: tuple[str, ...]  # an empty name is an optional input that was left out
     outputs: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Origin:
-    """A parameter is `scale` times the input with the number `slot`, or the attribute of that name, of a node."""
-
-    node: str  # its first output
-    slot: int | str
-    transposed: bool = False
-    scale: float = 1.0
-    mirrored: bool = False  # the file holds its negative, and then the parameter itself
 
 
 @dataclass(frozen=True)
@@ -44,7 +40,10 @@ class Converted:
 
 
 class OnnxModule(nn.Module):
-    """Layers with weights keep the file's names; the other steps are under `operators`."""
+    """A converted graph. Layers with weights keep the file's names, and the other steps are under `operators`."""
+
+    source: Any
+    """The `SourceFile` that it was converted from."""
 
     def __init__(self, input_names: Sequence[str], output_name: str) -> None:
         super().__init__()
@@ -58,10 +57,7 @@ class OnnxModule(nn.Module):
 
     def forward(self, /, *inputs: Any, **named: Tensor) -> Tensor:
         """Takes the graph's inputs in their order, by their names, or as one dict."""
-        is_dict = len(inputs) == 1 and isinstance(inputs[0], Mapping)
-        values = dict(inputs[0]) if is_dict else dict(zip(self.input_names, inputs, strict=False)) | named
-        if values.keys() != set(self.input_names):
-            raise TypeError(f"the graph takes {', '.join(self.input_names)}")
+        values = self.by_name(inputs, named)
         count, split = len(values[self.input_names[0]]), self.unbatched_steps
         if split:
             rows = zip(*(value.split(1) for value in values.values()), strict=True)
@@ -70,6 +66,22 @@ class OnnxModule(nn.Module):
         output = self._run(values, split, len(self.steps))[self.output_name]
         has_batch_axis = output.dim() > 1 and output.shape[0] == count
         return output if has_batch_axis else output.reshape(count, -1)
+
+    def by_name(self, inputs: Sequence[Any], named: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The arguments of `forward`, under the names of the graph's inputs."""
+        is_dict = len(inputs) == 1 and isinstance(inputs[0], Mapping)
+        values = dict(inputs[0]) if is_dict else dict(zip(self.input_names, inputs, strict=False)) | named
+        if values.keys() != set(self.input_names):
+            raise TypeError(f"the graph takes {', '.join(self.input_names)}")
+        return values
+
+    def check_conversion(self, inputs: Tensor, what: str) -> None:
+        """Raise a `RepairError` unless a proof about `what`, which contain these inputs, would hold for the file."""
+        self.source.check(inputs, what)
+
+    def file_runner(self) -> Callable[..., Tensor] | None:
+        """`forward` in onnxruntime, with the present weights. None where the module can stand for the file."""
+        return self.source.runner(self)
 
     def _run(self, values: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
         """Run some of the steps, and return the values that are still needed afterwards."""
@@ -114,8 +126,13 @@ class _Folder(nn.Module):
     """Holds the layers whose names share a prefix."""
 
 
+def as_tensor(array: np.ndarray) -> Tensor:
+    """A copy on the CPU, in which half precision has become float32."""
+    return torch.from_numpy(widened(array))
+
+
 def run_step(module: nn.Module, step: NodeCall, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values that `step` adds."""
+    """The outputs of one step, by name."""
     if all(step.inputs):
         result = module(*(values[name] for name in step.inputs))
     else:

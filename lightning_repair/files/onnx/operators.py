@@ -1,14 +1,17 @@
-"""One ONNX node as one module: onnx2torch's converters, and the cases that they leave out."""
+"""Converts one ONNX node to one module: by onnx2torch, or here where that has no converter or a wrong one."""
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from onnx import GraphProto, NodeProto, TensorProto, defs, helper, numpy_helper
 from torch import Tensor, nn
 
 from .graph import attributes_of
+from .runtime import run_node
 from .signature import FLOATS
 
 # Later operator sets turned these attributes into inputs. Turning constant ones back keeps tensors out of control
@@ -43,6 +46,53 @@ class ToFloat(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return x.to(self.like.dtype)
+
+
+class PRelu(nn.Module):
+    """ONNX broadcasts the slopes from the last axis, whereas PyTorch puts them along the channels."""
+
+    def forward(self, x: Tensor, slope: Tensor) -> Tensor:
+        axes = next((slope.dim() - axis for axis, size in enumerate(slope.shape) if size > 1), 0)
+        shape = x.shape[x.dim() - axes :]
+        slopes = slope.reshape(slope.shape[slope.dim() - axes :]).expand(shape).flatten()
+        return nn.functional.prelu(x.reshape(-1, len(slopes)), slopes).reshape(x.shape)
+
+
+class Resize(nn.Module):
+    """Interpolation as a matrix product along each axis, in every coordinate mode. onnxruntime gives the matrices."""
+
+    def __init__(self, attributes: dict[str, Any], version: int) -> None:
+        super().__init__()
+        if attributes.get("coordinate_transformation_mode") == b"tf_crop_and_resize":
+            raise NotImplementedError("it crops")
+        if attributes.get("keep_aspect_ratio_policy", b"stretch") != b"stretch":
+            raise NotImplementedError("it keeps the aspect ratio")
+        self.axes = attributes.pop("axes", None)
+        self.attributes, self.version = tuple(attributes.items()), version
+
+    def forward(
+        self, x: Tensor, roi: Tensor | None = None, scales: Tensor | None = None, sizes: Tensor | None = None
+    ) -> Tensor:
+        given = next(each for each in (sizes, scales, roi) if each is not None and each.numel())  # roi: in version 10
+        for axis, target in zip(self.axes or range(x.dim()), given.tolist(), strict=True):
+            is_batch = axis == 0 and given is sizes  # A size for the batch may be fixed in the file.
+            if not is_batch and target != (x.shape[axis] if given is sizes else 1):
+                matrix = _interpolation_matrix(self.attributes, self.version, x.shape[axis], target)
+                x = (x.movedim(axis, -1) @ torch.from_numpy(matrix).to(x)).movedim(-1, axis)
+        return x
+
+
+@lru_cache(maxsize=64, typed=True)
+def _interpolation_matrix(
+    attributes: tuple[tuple[str, Any], ...], version: int, length: int, target: float
+) -> np.ndarray:
+    """The rows of the identity matrix, resized. An integer `target` is the new length, and a float is a scale."""
+    values = {"x": np.eye(length, dtype=np.float32), "none": np.zeros(0, np.float32)}
+    if isinstance(target, int):
+        values["to"], inputs = np.array([length, target], np.int64), ["x", "none", "none", "to"]
+    else:
+        values["to"], inputs = np.array([1, target], np.float32), ["x", "none", "to"] if version > 10 else ["x", "to"]
+    return run_node(helper.make_node("Resize", inputs, ["y"], **dict(attributes)), values, version)["y"]
 
 
 class GlobalMaxPool(nn.Module):
@@ -139,8 +189,12 @@ def convert_node(
         return _slice(inputs[1:], attributes, constants), tuple(inputs)
     if node.op_type == "ScatterND" and attributes.get("reduction", b"none") == b"none":
         return ScatterND(), tuple(inputs)
+    if node.op_type == "PRelu":
+        return PRelu(), tuple(inputs)
+    if node.op_type == "Resize":
+        return Resize(attributes, version), tuple(inputs)
     if node.op_type == "CumSum":
-        attributes.setdefault("reverse", 0)  # onnx2torch assumes 1
+        attributes.setdefault("reverse", 0)  # onnx2torch assumes 1.
     if node.op_type == "Pad" and "value" in attributes:
         attributes["constant_value"] = attributes.pop("value")
     if node.op_type in _FORMER_ATTRIBUTES:
@@ -148,6 +202,14 @@ def convert_node(
         if len(inputs) <= len(names) + 1 and all(name in constants for name in inputs[1:] if name):
             attributes |= {key: constants[name].tolist() for key, name in zip(names, inputs[1:], strict=False) if name}
             inputs, version = inputs[:1], min(version, former_version)
+    if first is not None and attributes.get("axes"):  # onnx2torch sorts them, which is wrong for negative ones.
+        rank = first.dim() + len(attributes["axes"]) * (node.op_type == "Unsqueeze")
+        attributes["axes"] = [axis % rank for axis in attributes["axes"]]
+    if attributes.get("noop_with_empty_axes") and len(inputs) == 1 and not attributes.get("axes"):
+        return nn.Identity(), tuple(inputs)
+    if first is not None and "num_outputs" in attributes:  # Of a Split, whose last part may be shorter.
+        parts = torch.empty(first.shape[attributes.get("axis", 0)]).chunk(attributes.pop("num_outputs"))
+        attributes["split"] = [len(part) for part in parts]
     if first is not None and attributes.get("auto_pad", b"").startswith(b"SAME") and node.op_type != "ConvTranspose":
         kernel = attributes.get("kernel_shape") or constants[inputs[1]].shape[2:]
         attributes["pads"] = _same_padding(attributes.pop("auto_pad"), first.shape[2:], kernel, attributes)

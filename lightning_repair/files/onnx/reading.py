@@ -20,7 +20,7 @@ from onnx import (
 
 from ...errors import RepairError
 from ..limits import MAX_ONNX_BYTES, check_size
-from ..models.limits import check_input
+from ..models.model_file import check_input
 from ..opening import existing_file, explained
 from .graph import sort_nodes
 

@@ -1,24 +1,27 @@
-"""Runs an ONNX model in onnxruntime, which is the independent check of what was read and of what is written."""
+"""Runs an ONNX model in onnxruntime, on NumPy arrays. PyTorch is not imported, so that a CI gate starts quickly."""
 
+import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import onnxruntime
-import torch
-from onnx import GraphProto, ModelProto, helper
-from torch import Tensor
+from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper
 
 from ...errors import RepairError
-from ...models.allclose import agree
-from ...spec.batches import Batch, batch_size, take, tensors
 from .graph import all_nodes
 from .reading import runnable
 from .signature import Input
+
+Arrays = list[np.ndarray]
+"""One array for each of a graph's inputs or outputs, batch first."""
 
 _CHUNK_NUMBERS = 2**21  # input numbers in one call of a graph that treats its inputs separately: fourteen photos
 _LARGEST_BATCH_NUMBERS = 2**24  # input numbers in one call when the batch itself is under test
 _NUMBERS_PER_TOKEN = 2**9  # an int64 input is taken for a token, which a model turns into about this many numbers
 _TESTED_BATCH_SIZES = (8, 2, 1)  # besides all inputs at once
+_COMPARED_ALONE = 32  # inputs that are run again alone, to see whether their batch made a difference
 
 
 class NoBatchAxis(RepairError):
@@ -38,109 +41,168 @@ class Runtime:
         self.session = open_session(runnable(proto), outputs)
         self.inputs, self.outputs = inputs, list(outputs)
         self.fixed_batch = inputs[0].batch
-        self.mixes_batch = quantizes_dynamically(proto)
-        """Whether an input's values depend on the rest of its batch. The first call may find that they do."""
+        self.mixes_batch = any(node.op_type.startswith("DynamicQuantize") for node in all_nodes(proto.graph))
+        """Whether an input's values depend on the rest of its batch. A call may find that they do."""
         self._is_probed = False
+        self._mask: int | None = None  # which input is the attention mask, if padding can be cut off
 
-    def __call__(self, batch: Batch) -> list[np.ndarray]:
+    def __call__(self, batch: Any) -> Arrays:
         """Each value, batch first, as every input gets it when it is run alone. A value with no batch axis is flat."""
-        if not self._is_probed:
-            self._probe(take(batch, [0, -1]))
-        size = 1 if self.mixes_batch else self.fixed_batch or max(2, _CHUNK_NUMBERS // _numbers_per_input(batch))
-        return _joined([self._run(take(batch, slice(n, n + size))) for n in range(0, batch_size(batch), size)])
+        arrays = self._probed(batch)
+        if self.mixes_batch:
+            return self._in_chunks(arrays, 1, trim=True)
+        return self._in_chunks(arrays, self.fixed_batch or max(2, _CHUNK_NUMBERS // _numbers_per_input(arrays)))
 
-    def in_batches(self, batch: Batch) -> Iterator[list[np.ndarray]]:
+    def together(self, batch: Any) -> Arrays:
+        """The values for these inputs as one batch, or in as few batches as memory and the graph allow."""
+        arrays = self._probed(batch)
+        return self._in_chunks(arrays, self.fixed_batch or max(2, _LARGEST_BATCH_NUMBERS // _numbers_per_input(arrays)))
+
+    def in_batches(self, batch: Any) -> Iterator[Arrays]:
         """The values for each of several ways to batch the inputs, or nothing where batching makes no difference.
 
-        The ways are all inputs at once, and random small batches in which texts are padded only to their longest.
+        The ways are all inputs at once, small random batches, and batches of one that keep their padding.
         """
-        if not self._is_probed:
-            self._probe(take(batch, [0, -1]))
+        arrays = self._probed(batch)
+        count, generator = len(arrays[0]), np.random.default_rng(0)
+        if self.fixed_batch == 1 and self._mask is None:
+            return
+        whole = self.together(arrays)
         if not self.mixes_batch:
-            return
-        count, generator = batch_size(batch), np.random.default_rng(0)
-        largest = self.fixed_batch or max(2, _LARGEST_BATCH_NUMBERS // _numbers_per_input(batch))
-        yield (whole := _joined([self._run(take(batch, slice(n, n + largest))) for n in range(0, count, largest)]))
-        for size in (size for size in _TESTED_BATCH_SIZES if size <= largest):
-            order = generator.permutation(count)
-            runs = [self._run(self._trimmed(take(batch, order[n : n + size].tolist()))) for n in range(0, count, size)]
-            if all(run[0].shape[1:] == whole[0].shape[1:] for run in runs):  # a value for each token is cut short
-                yield [values[order.argsort()] for values in _joined(runs)]
+            rows = generator.permutation(count)[:_COMPARED_ALONE]
+            self.mixes_batch = _differ(self._in_chunks(_take(arrays, rows), 1), _take(whole, rows))
+        if self.mixes_batch:
+            yield whole
+            for size in (size for size in _TESTED_BATCH_SIZES if size <= (self.fixed_batch or size)):
+                order = generator.permutation(count)
+                yield _take(self._in_chunks(_take(arrays, order), size, trim=size > 1), order.argsort())
 
-    def _trimmed(self, batch: Batch) -> Batch:
-        """A batch of texts without the padding that all of them have, if the graph takes any length."""
-        mask = batch.get("attention_mask") if isinstance(batch, dict) else None
-        if mask is None or not mask.any() or any(entry.sample_shape != (None,) for entry in self.inputs):
-            return batch
-        used = mask.nonzero()[:, 1]
-        return {entry.name: batch[entry.name][:, used.min() : used.max() + 1] for entry in self.inputs}  # type: ignore[call-overload]
+    def _in_chunks(self, arrays: Arrays, size: int, *, trim: bool = False) -> Arrays:
+        chunks = (_take(arrays, slice(start, start + size)) for start in range(0, len(arrays[0]), size))
+        runs = [self._run(self._without_padding(chunk) if trim else chunk) for chunk in chunks]
+        return [np.concatenate(parts) for parts in zip(*runs, strict=True)]
 
-    def _probe(self, pair: Batch) -> None:
+    def _without_padding(self, texts: Arrays) -> Arrays:
+        """The texts, padded only to their longest. Padding changes the scales of dynamic quantisation."""
+        if self._mask is None or not len(used := texts[self._mask].nonzero()[1]):
+            return texts
+        return [array[:, used.min() : used.max() + 1] for array in texts]
+
+    def _probed(self, batch: Any) -> Arrays:
+        """The batch as arrays. The first calls also find out how the graph treats batches and padding."""
+        arrays = [as_array(values) for values in in_order(self.inputs, batch)]
+        if not self._is_probed:
+            pair = _take(arrays, [0, -1])
+            if self.fixed_batch != 1:
+                self._probe_batches(pair)
+            self._probe_padding(_take(pair, [0]))
+            self._is_probed = any(not np.array_equal(*array) for array in pair)
+        return arrays
+
+    def _probe_batches(self, pair: Arrays) -> None:
         """Run two inputs together and apart, to see whether the graph takes a batch and whether it mixes one."""
-        if self.fixed_batch == 1:
-            return
         try:
-            apart = _joined([self._run(take(pair, [n])) for n in (0, 1)])
-            together = [value[:2] for value in self._run(pair if self.fixed_batch else take(pair, [0, 1, 1]))]
+            apart = self._in_chunks(pair, 1)
+            together = _take(self._run(pair if self.fixed_batch else _take(pair, [0, 1, 1])), slice(2))
         except NoBatchAxis:
             raise
-        except Exception:  # an export may declare a free batch size, and still have a 1 written into a reshape
-            self._run(take(pair, [0]), self.fixed_batch or 1)  # raises if the inputs are at fault
+        except Exception:  # An export may declare a free batch size, and still have a 1 written into a reshape.
+            self._run(_take(pair, [0]), self.fixed_batch or 1)  # This raises if the inputs are at fault.
             self.fixed_batch = self.fixed_batch or 1
             return
-        for one, other in zip(apart, together, strict=True):
-            if one.size != other.size:
+        if any(one.size != other.size for one, other in zip(apart, together, strict=True)):
+            raise NoBatchAxis
+        if not self.mixes_batch and _differ(apart, together):
+            if self.fixed_batch:
                 raise NoBatchAxis
-            if one.dtype.kind == "f" and not self.mixes_batch:
-                rtol = float(np.finfo(one.dtype).eps) ** 0.5
-                self.mixes_batch = not agree(as_tensor(other).flatten(), as_tensor(one).flatten(), rtol, 1e-6 * rtol)
-                if self.mixes_batch and self.fixed_batch:
-                    raise NoBatchAxis
-        self._is_probed = any(not torch.equal(*tensor) for tensor in tensors(pair))
+            self.mixes_batch = True
 
-    def _run(self, chunk: Batch, size: int | None = None) -> list[np.ndarray]:
-        count, feed = batch_size(chunk), {}
+    def _probe_padding(self, text: Arrays) -> None:
+        """Padding can be cut off if the graph takes texts of any length, and gives no value for each token."""
+        names = [entry.name for entry in self.inputs]
+        if "attention_mask" in names and all(entry.sample_shape == (None,) for entry in self.inputs):
+            other_length = text[0].shape[1] - 1 or 2
+            try:
+                runs = self._run(text), self._run([np.tile(array, 2)[:, :other_length] for array in text])
+            except Exception:  # The length is written into the graph after all.
+                return
+            if all(one.shape == other.shape for one, other in zip(*runs, strict=True)):
+                self._mask = names.index("attention_mask")
+
+    def _run(self, chunk: Arrays, size: int | None = None) -> Arrays:
+        count = len(chunk[0])
         # A bare `squeeze()` would take away a batch of 1, but a graph that mixes its batch must see the input alone.
         size = size or self.fixed_batch or (count if self.mixes_batch else max(2, count))
-        for entry, tensor in zip(self.inputs, in_order(self.inputs, chunk), strict=True):
-            array = tensor.numpy(force=True).astype(entry.dtype)
-            array = np.resize(array, (size, *array.shape[1:]))  # repeats inputs to fill a fixed batch
-            feed[entry.name] = array if entry.has_batch_axis else array[0]
-        values = self.session.run(self.outputs, feed)
+        values = self.session.run(self.outputs, feed(self.inputs, chunk, size))
         if any(value.size % size for value in values):
             raise NoBatchAxis
         return [(value if value.shape[:1] == (size,) else value.reshape(size, -1))[:count] for value in values]
 
 
-def quantizes_dynamically(proto: ModelProto) -> bool:
-    """Whether the graph takes one activation scale for a whole batch."""
-    return any(node.op_type.startswith("DynamicQuantize") for node in all_nodes(proto.graph))
+def feed(inputs: Sequence[Input], arrays: Arrays, size: int) -> dict[str, np.ndarray]:
+    """The arguments of one call of a session. The inputs are repeated to fill a batch of this size."""
+    filled = [np.resize(array, (size, *array.shape[1:])) for array in arrays]
+    pairs = zip(inputs, filled, strict=True)
+    return {entry.name: (array if entry.has_batch_axis else array[0]).astype(entry.dtype) for entry, array in pairs}
 
 
 def open_session(proto: ModelProto, outputs: Sequence[str]) -> onnxruntime.InferenceSession:
     """A session that can give these values, whether or not the graph declares them as outputs."""
     options = onnxruntime.SessionOptions()
-    options.log_severity_level = 4  # errors arrive as exceptions
-    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = 4  # Errors arrive as exceptions.
+    if "torch" in sys.modules:
+        options.intra_op_num_threads = sys.modules["torch"].get_num_threads()
+    elif (threads := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
+        options.intra_op_num_threads = int(threads)
     declared = {value.name for value in proto.graph.output}
     added = GraphProto(output=[helper.make_empty_tensor_value_info(name) for name in outputs if name not in declared])
-    joined = proto.SerializeToString() + ModelProto(graph=added).SerializeToString()  # messages merge when joined
+    joined = proto.SerializeToString() + ModelProto(graph=added).SerializeToString()  # Messages merge when joined.
     return onnxruntime.InferenceSession(joined, options, providers=["CPUExecutionProvider"])
 
 
-def in_order(inputs: Sequence[Input], batch: Batch) -> list[Tensor]:
-    """One tensor for each of the graph's inputs."""
-    return [batch[entry.name] for entry in inputs] if isinstance(batch, Mapping) else tensors(batch)
+def run_node(node: NodeProto, values: Mapping[str, np.ndarray], version: int) -> dict[str, np.ndarray]:
+    """The outputs of one node of this operator set, given the values that it reads."""
+    stored = [numpy_helper.from_array(value, name) for name, value in values.items()]
+    opsets, outputs = [helper.make_opsetid("", version)], list(filter(None, node.output))
+    model = helper.make_model_gen_version(helper.make_graph([node], "node", [], [], stored), opset_imports=opsets)
+    model.ir_version = max(model.ir_version, 4)  # Older versions want every initializer to be an input too.
+    if node.domain not in ("", "ai.onnx"):
+        model.opset_import.append(helper.make_opsetid(node.domain, 1))
+    return dict(zip(outputs, open_session(model, outputs).run(outputs, {}), strict=True))
 
 
-def as_tensor(array: np.ndarray) -> Tensor:
-    """A copy, with half precision widened to float32."""
-    return torch.from_numpy(np.array(array, dtype=np.float32 if "float16" in array.dtype.name else array.dtype))
+def in_order(inputs: Sequence[Input], batch: Any) -> list[Any]:
+    """One array or tensor for each of the graph's inputs, from a single one, a sequence or a dict by name."""
+    if isinstance(batch, Mapping):
+        return [batch[entry.name] for entry in inputs]
+    return list(batch) if isinstance(batch, tuple | list) else [batch]
 
 
-def _numbers_per_input(batch: Batch) -> int:
-    return sum(t[0].numel() * (_NUMBERS_PER_TOKEN if t.dtype == torch.int64 else 1) for t in tensors(batch))
+def as_array(values: Any) -> np.ndarray:
+    """An array, or a tensor on any device, as an array."""
+    return values if isinstance(values, np.ndarray) else values.numpy(force=True)
 
 
-def _joined(runs: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
-    return [np.concatenate(parts) for parts in zip(*runs, strict=True)]
+def widened(array: np.ndarray) -> np.ndarray:
+    """A copy, in which half precision has become float32."""
+    return np.array(array, dtype=np.float32 if "float16" in array.dtype.name else array.dtype)
+
+
+def _take(arrays: Arrays, index: Any) -> Arrays:
+    return [array[index] for array in arrays]
+
+
+def _differ(first: Arrays, second: Arrays) -> bool:
+    """Whether two runs gave floating-point values that differ in more than the last half of their digits."""
+    for one, other in zip(first, second, strict=True):
+        if one.dtype.kind == "f":
+            # Large values that come out the same are masks, which say nothing of the size of the rest.
+            size = np.abs(one[np.isfinite(one) & ((one != other.reshape(one.shape)) | (np.abs(one) < 5e3))])
+            atol = float(np.finfo(one.dtype).eps) ** 0.5 * (1e-6 + float(size.max(initial=0)))
+            if not np.allclose(one.ravel(), other.ravel(), rtol=0, atol=atol, equal_nan=True):
+                return True
+    return False
+
+
+def _numbers_per_input(arrays: Arrays) -> int:
+    return sum(array[0].size * (_NUMBERS_PER_TOKEN if array.dtype == np.int64 else 1) for array in arrays)

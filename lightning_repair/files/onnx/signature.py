@@ -4,25 +4,28 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
 
 from ...errors import RepairError
-from ..models.limits import check_input
+from ..models.model_file import check_input
 from ..opening import explained
-from .graph import attributes_of, before, constant, needed_for, producers
+from .graph import RESHAPES, attributes_of, before, constant, needed_for, producers
+
+if TYPE_CHECKING:
+    import torch
 
 FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16)
-KEEP_VALUES = ("Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
+KEEP_VALUES = ("Cast", *RESHAPES)
 _KEEP_ORDER = (*KEEP_VALUES, "LogSoftmax", "Normalizer", "Sigmoid", "Softmax")
 _NAMES_SCORES = re.compile(r"(output_)?(logits?|prob(s|a|ability|abilities)?|scores?)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Input:
-    """`None` is a free dimension."""
+    """One input of a graph. A dimension of `None` is free."""
 
     name: str
     dtype: np.dtype
@@ -42,13 +45,17 @@ class Input:
         return self.dimensions[1:] if self.has_batch_axis else self.dimensions
 
     @property
-    def torch_dtype(self) -> torch.dtype:
-        """What the converted module takes."""
+    def torch_dtype(self) -> "torch.dtype":
+        """The type that the converted module takes."""
+        import torch
+
         return torch.float32 if self.dtype == np.float16 else torch.from_numpy(np.zeros(0, self.dtype)).dtype
 
 
 @dataclass(frozen=True)
 class Signature:
+    """What a model takes, and which of its outputs are repaired and checked."""
+
     inputs: tuple[Input, ...]
     output: str
     """The graph's output that is repaired."""

@@ -1,23 +1,40 @@
-"""Write a plain repair into the graph that it came from, changing only the repaired numbers."""
+"""Writes repaired weights into the graph that they came from, and changes nothing else."""
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper, shape_inference
-from torch import Tensor
 
 from .graph import attributes_of, needed_for, producers, reads
-from .module import Origin
+from .runtime import as_array
 
 
-def with_weights(proto: ModelProto, origins: Mapping[str, Origin], weights: Mapping[str, Tensor]) -> ModelProto:
-    """A copy of `proto` in which the named parameters have these values."""
-    writer = _Writer(proto)
+@dataclass(frozen=True)
+class Origin:
+    """Where a parameter is in the file: `scale` times a node's input number `slot`, or its attribute of that name."""
+
+    node: str  # the name of its first output
+    slot: int | str
+    transposed: bool = False
+    scale: float = 1.0
+    mirrored: bool = False  # whether the file holds the parameter's negative, followed by the parameter itself
+
+
+def with_weights(
+    proto: ModelProto, origins: Mapping[str, Origin], weights: Mapping[str, Any], *, widen: bool = False
+) -> ModelProto:
+    """A copy of `proto` in which the named parameters have these values, rounded to the type that they are stored in.
+
+    With `widen`, a weight that the graph casts before use is stored in the type that it is cast to instead.
+    """
+    writer = _Writer(proto, widen)
     for name, weight in weights.items():
         origin = origins[name]
-        values = weight.numpy(force=True) / origin.scale
+        values = as_array(weight) if origin.scale == 1 else as_array(weight) / origin.scale
         values = np.concatenate([-values, values]) if origin.mirrored else values
         writer.store(origin, values.T if origin.transposed else values)
     writer.drop_replaced()
@@ -25,7 +42,8 @@ def with_weights(proto: ModelProto, origins: Mapping[str, Origin], weights: Mapp
 
 
 class _Writer:
-    def __init__(self, original: ModelProto) -> None:
+    def __init__(self, original: ModelProto, widen: bool) -> None:
+        self.passes_through = ("Identity",) if widen else ("Identity", "Cast")
         self.original, self.proto = original, ModelProto()
         self.proto.CopyFrom(original)
         graph = self.graph = self.proto.graph
@@ -48,12 +66,14 @@ class _Writer:
         while self.uses[name] == 1:
             if (tensor := self.stored.get(name)) is not None:
                 dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
+                if dtype.kind in "iub" and stored.dtype.kind == "f":  # Whole numbers that the graph casts to floats.
+                    break
                 tensor.CopyFrom(numpy_helper.from_array(stored.astype(dtype).reshape(tensor.dims), tensor.name))
                 return
             producer = self.made_by[name]
             if producer.op_type == "Transpose":
                 stored = stored.transpose(np.argsort(attributes_of(producer).get("perm", range(stored.ndim)[::-1])))
-            elif producer.op_type != "Identity":
+            elif producer.op_type not in self.passes_through:
                 break
             name = producer.input[0]
         self._attach_own_copy(node, origin.slot, values)
@@ -65,6 +85,8 @@ class _Writer:
         while name in self.uses or name in self.made_by or name in self.stored:
             name += "_"
         element = self._types.get(replaced) or self._types.get(node.output[0]) or TensorProto.FLOAT
+        if values.dtype.kind != "f":
+            element = helper.np_dtype_to_tensor_dtype(values.dtype)
         tensor = numpy_helper.from_array(values.astype(helper.tensor_dtype_to_np_dtype(element)), name)
         self.graph.initializer.append(tensor)
         if self.proto.ir_version < 4:  # these versions list every initializer as an input too

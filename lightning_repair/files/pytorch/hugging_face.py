@@ -15,8 +15,7 @@ from ...models.copying import working_copy
 from ...spec.batches import Batch
 from ..classes import Classes
 from ..limits import MAX_WEIGHTS_BYTES, check_size
-from ..models.limits import check_input
-from ..models.model_file import InputSpec, ModelFile, with_ties
+from ..models.model_file import InputSpec, ModelFile, check_input, with_ties
 from ..opening import explained, read_text
 from ..tokenizing import NO_CODE, BatchTokenizer, quietly, read_tokenizer, transformers
 from .precision import HALF_DTYPES, Rounded, dtype_name, half_precision

@@ -1,4 +1,4 @@
-"""VNN-LIB properties, as the VNN-COMP benchmarks write them, and that competition's counterexamples."""
+"""Reads VNN-LIB properties as the VNN-COMP benchmarks write them, and writes that competition's counterexamples."""
 
 from .reading import counterexample_text, read_vnnlib
 

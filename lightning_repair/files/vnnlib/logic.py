@@ -1,4 +1,4 @@
-"""What a VNN-LIB file's assertions mean: some boxes of inputs, each with the regions of outputs that are unsafe."""
+"""Puts a VNN-LIB file's assertions in disjunctive normal form: boxes of inputs, each with its unsafe outputs."""
 
 import math
 import re
@@ -26,18 +26,18 @@ Terms = dict[str, float]
 
 
 class Atom(NamedTuple):
-    """`Σ coefficient · variable ≤ limit`, over one input or over outputs."""
+    """One inequality, `Σ coefficient · variable ≤ limit`, over one input or over outputs."""
 
     is_input: bool
     terms: tuple[tuple[int, float], ...]
     limit: float
 
 
-Case = list[Atom]
+Conjunction = list[Atom]
 
 
 @dataclass(frozen=True)
-class Property:
+class UnsafeRegions:
     """An output `y` is unsafe in box `i` if `a[i, r] @ y ≤ b[i, r]` for some region `r`. See `Avoid` for padding."""
 
     lower: np.ndarray
@@ -46,20 +46,20 @@ class Property:
     b: np.ndarray
 
 
-def interpret(forms: Iterable[Form]) -> Property:
+def interpret(forms: Iterable[Form]) -> UnsafeRegions:
     declared: dict[str, int] = {}
-    common: Case = []
-    cases: list[Case] = [[]]
+    common: Conjunction = []
+    cases: list[Conjunction] = [[]]
     line = 1
     for form in forms:
         line = form.line
         if form.head in ("declare-const", "declare-fun"):
             _declare(form, declared)
         elif form.head == "assert" and len(form.items) == 2:
-            if len(found := _cases(form.items[1], line, declared)) == 1:
+            if len(found := _normal_form(form.items[1], line, declared)) == 1:
                 common += found[0]
             else:
-                cases = _both([cases, found], line)
+                cases = _conjoin([cases, found], line)
         elif form.head in ("declare-network", "vnnlib-version"):
             raise Malformed(line, "this is VNN-LIB 2", "Write the property in version 1, with X_0, X_1, … and Y_0, …")
         elif form.head not in _IGNORED:
@@ -78,7 +78,7 @@ def _declare(form: Form, declared: dict[str, int]) -> None:
     declared[words[0]] = form.line
 
 
-def _cases(formula: Form | str, line: int, declared: dict[str, int]) -> list[Case]:
+def _normal_form(formula: Form | str, line: int, declared: dict[str, int]) -> list[Conjunction]:
     """The formula as an `or` of `and`s."""
     if isinstance(formula, str) or formula.head not in ("and", "or", *_SIGNS):
         line = line if isinstance(formula, str) else formula.line
@@ -91,12 +91,12 @@ def _cases(formula: Form | str, line: int, declared: dict[str, int]) -> list[Cas
         return [[_atom(*pair, sign, head in "<>", line) for pair in pairwise(sides) for sign in _SIGNS[head]]]
     parts, count = [], 0
     for operand in operands:
-        parts.append(_cases(operand, line, declared))
+        parts.append(_normal_form(operand, line, declared))
         _check_size(count := count + len(parts[-1]) - (head == "and"), 0, line)
-    return _both(parts, line) if head == "and" else list(chain.from_iterable(parts))
+    return _conjoin(parts, line) if head == "and" else list(chain.from_iterable(parts))
 
 
-def _both(parts: list[list[Case]], line: int) -> list[Case]:
+def _conjoin(parts: list[list[Conjunction]], line: int) -> list[Conjunction]:
     count = 1
     for part in parts:
         _check_size(count := count * len(part), 0, line)
@@ -156,11 +156,11 @@ def _atom(left: Terms, right: Terms, sign: int, is_strict: bool, line: int) -> A
     return Atom(kinds == {"X"}, tuple((int(name[2:]), value) for name, value in terms.items()), limit)
 
 
-def _assembled(common: Case, cases: list[Case], declared: dict[str, int], line: int) -> Property:
+def _assembled(common: Conjunction, cases: list[Conjunction], declared: dict[str, int], line: int) -> UnsafeRegions:
     inputs, outputs = (_count(kind, declared, line) for kind in "XY")
     shared, base = [atom for atom in common if not atom.is_input], np.array([[-np.inf], [np.inf]]).repeat(inputs, 1)
     _narrow(base, common)
-    groups: dict[tuple[Atom, ...], list[Case]] = {}
+    groups: dict[tuple[Atom, ...], list[Conjunction]] = {}
     for case in cases:
         own = [atom for atom in case if not atom.is_input]
         groups.setdefault(tuple(atom for atom in case if atom.is_input), []).append(own)
@@ -185,7 +185,7 @@ def _assembled(common: Case, cases: list[Case], declared: dict[str, int], line: 
     for _, side, index in np.argwhere(~np.isfinite(corners[kept]))[:1]:
         name = f"X_{index}"
         raise Malformed(declared[name], f"{name} has no {('lower', 'upper')[side]} bound", "Assert one")
-    return Property(corners[kept, 0], corners[kept, 1], a[kept], b[kept])
+    return UnsafeRegions(corners[kept, 0], corners[kept, 1], a[kept], b[kept])
 
 
 def _narrow(corners: np.ndarray, atoms: Iterable[Atom]) -> None:

@@ -1,7 +1,8 @@
-"""A property as a specification for one model."""
+"""Turns a VNN-LIB property into `Boxes` for one model."""
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -11,10 +12,14 @@ from ...errors import RepairError
 from ...models.copying import exact_eval_mode, private_copy
 from ...models.runner import Runner
 from ...spec.boxes import Boxes
-from ...spec.clauses import Avoid
+from ...spec.clauses import Avoid, Outside
+from ...spec.constraints import Constraints
 from ...spec.requirements import Labels, Requirement
-from .logic import Property, interpret
+from .logic import UnsafeRegions, interpret
 from .syntax import Malformed, commands, read_source
+
+_LOGIT_RANGE = 70.0  # A logit this far below the largest still has a probability that float32 holds in full.
+_TIE_ULPS = 256  # Within that range, logits that differ by this many units of 1's last place give different outputs.
 
 
 def read_vnnlib(path: str | Path, model: nn.Module, *, input_shape: Sequence[int] | None = None) -> Boxes:
@@ -28,7 +33,7 @@ def read_vnnlib(path: str | Path, model: nn.Module, *, input_shape: Sequence[int
     except Malformed as error:
         raise RepairError("'{}', line {}: {}. {}.".format(path, *error.args)) from None
     lower, upper = torch.from_numpy(found.lower), torch.from_numpy(found.upper)
-    shape, runner = _fitted(path, model, lower[:1], input_shape or getattr(model, "sample_shape", None))
+    shape, runner = _input_shape(path, model, lower[:1], input_shape or getattr(model, "sample_shape", None))
     if (outputs := math.prod(runner.output_shape)) != found.a.shape[3]:
         raise RepairError(
             f"'{path}' declares {found.a.shape[3]} outputs, but the model has {outputs}. "
@@ -44,9 +49,10 @@ def counterexample_text(inputs: Tensor, outputs: Tensor) -> str:
     return "sat\n(" + "\n ".join(pairs) + ")\n"
 
 
-def _fitted(
+def _input_shape(
     path: str | Path, model: nn.Module, example: Tensor, stated: Sequence[int] | None
 ) -> tuple[tuple[int, ...], Runner]:
+    """The shape of one input, as stated or as the first that the model runs on, and the model probed with it."""
     count, cause = example.shape[1], ""
     if stated is not None and math.prod(stated) != count:
         raise RepairError(
@@ -55,7 +61,7 @@ def _fitted(
         )
     with exact_eval_mode():
         own = private_copy(model)
-        for shape in _shapes(own, count) if stated is None else [tuple(stated)]:
+        for shape in _candidate_shapes(own, count) if stated is None else [tuple(stated)]:
             try:
                 return shape, Runner(own, example.view(1, *shape).repeat_interleave(2, 0))
             except RepairError as error:
@@ -63,8 +69,8 @@ def _fitted(
     raise RepairError(f"'{path}' declares {count} inputs. {cause} Give the right model, or its input_shape.")
 
 
-def _shapes(model: nn.Module, count: int) -> Iterator[tuple[int, ...]]:
-    """A vector; else, what the first convolution would take as a sequence or a square image."""
+def _candidate_shapes(model: nn.Module, count: int) -> Iterator[tuple[int, ...]]:
+    """A vector, and then what the first convolution would take as a sequence or a square image."""
     yield (count,)
     first = next((each for each in model.modules() if isinstance(each, nn.Conv1d | nn.Conv2d)), None)
     for channels in (1, 3) if first is None else (first.in_channels,):
@@ -74,18 +80,53 @@ def _shapes(model: nn.Module, count: int) -> Iterator[tuple[int, ...]]:
             yield shape
 
 
-def _requirement(found: Property, runner: Runner) -> Requirement:
-    """A softmax cannot be bounded, but a class that beats all others does so before it too."""
+def _requirement(found: UnsafeRegions, runner: Runner) -> Requirement:
+    """A softmax cannot be bounded, but it keeps the order of the logits. So a comparison of outputs is proved there."""
     a, b = torch.from_numpy(found.a), torch.from_numpy(found.b)
-    if (
-        runner.has_output_activation
-        and runner.tail != "sigmoid"
-        and a.shape[1:3] == (a.shape[3] - 1, 1)
-        and not b.any()
-    ):
-        labels, classes = a[:, 0, 0].argmax(1), torch.eye(a.shape[3]).to(a)
-        competitors = classes[labels][:, None] - a[:, :, 0]
-        is_one_each = ((competitors == 0) | (competitors == 1)).all() and (competitors.sum(2) == 1).all()
-        if is_one_each and torch.equal(competitors.sum(1), 1 - classes[labels]):
+    rows, limits = a[b.isfinite()], b[b.isfinite()]
+    compares_two = ((rows != 0).sum(1) == 2) & (rows.sum(1) == 0) & (limits <= 0) & (limits >= -math.ulp(0))
+    if runner.tail not in ("softmax", "log_softmax") or not compares_two.all():
+        return Avoid(a, b)
+    labels, classes = a[:, 0, 0].argmax(1), torch.eye(a.shape[3], device="cpu").to(a)
+    if a.shape[1:3] == (a.shape[3] - 1, 1) and not b.any():
+        competitors = classes[labels][:, None] - a[:, :, 0].sign()
+        if (competitors >= 0).all() and torch.equal(competitors.sum(1), 1 - classes[labels]):
             return Labels(labels, margin=0.0)
-    return Avoid(a, b)
+    return _AvoidOrders(a.sign(), b, torch.finfo(runner.dtype).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class _AvoidOrders(Avoid):
+    """Unsafe orders of a softmax's outputs. They are proved on the logits, with room for ties from rounding."""
+
+    eps: float
+    on_scores = True
+
+    def bind(self, count: int, shape: Sequence[int]) -> Constraints:
+        a, b, classes = self.a, self.b, torch.eye(self.a.shape[3], device="cpu").to(self.a)
+        # Two probabilities also tie by both underflowing. Where a tie is unsafe, the class that has to win must stay
+        # within reach of the largest logit, unless its region compares every class, and so the largest.
+        has_ties = (b >= 0) & b.isfinite() & ~(a != 0).any(2).all(2, keepdim=True)
+        winners = ((a > 0) & has_ties[..., None]).any(2).any(1)
+        chosen = winners.byte().topk(int(winners.sum(1).max()))
+        guard_a = a.new_zeros(len(a), chosen.indices.shape[1] * len(classes), *a.shape[2:])
+        guard_b = torch.full_like(guard_a[..., 0], torch.inf)
+        guard_a[:, :, 0] = (classes[chosen.indices][:, :, None] - classes).flatten(1, 2)
+        guard_b[:, :, 0] = torch.where(chosen.values > 0, -_LOGIT_RANGE, -torch.inf).repeat_interleave(len(classes), 1)
+        proved = torch.cat([a, guard_a], 1), torch.cat([b + _TIE_ULPS * self.eps, guard_b], 1)
+        margin = super().bind(count, shape).margin
+        return _OutsideOrders(margin, *proved, a, b.where(b.isinf(), b.clamp(max=0)))
+
+
+@dataclass(frozen=True, eq=False)
+class _OutsideOrders(Outside):
+    """`a` and `b` are what a proof needs of the logits. A counterexample has to meet the stated regions themselves."""
+
+    stated_a: Tensor
+    stated_b: Tensor
+
+    def _residual(self, outputs: Tensor) -> Tensor:
+        return Outside(self.margin, self.stated_a, self.stated_b)._residual(outputs)
+
+    def _size(self, outputs: Tensor) -> Tensor:
+        return outputs.new_zeros(len(outputs), self.stated_a.shape[1])

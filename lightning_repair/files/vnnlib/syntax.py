@@ -1,4 +1,4 @@
-"""The text of a VNN-LIB file as nested lists."""
+"""Parses the S-expressions of a VNN-LIB file."""
 
 import gzip
 import re
@@ -16,12 +16,12 @@ _SHOWN = 40
 
 
 class Malformed(Exception):
-    """Its arguments are the line, the cause and the way out."""
+    """A fault in the file. Its arguments are the line, the cause and the way out."""
 
 
 @dataclass(slots=True)
 class Form:
-    """What stands between a pair of brackets."""
+    """An S-expression: the items between a pair of brackets."""
 
     line: int
     items: list["Form | str"]

@@ -11,7 +11,7 @@ import lightning_repair as lr
 from lightning_repair import files
 from lightning_repair.files.onnx.file import OnnxFile
 
-from .helpers import node, run_onnx, save_graph, weights
+from ..helpers import node, run_onnx, save_graph, weights
 
 X, W, B, SQUARE = weights(5, 4), weights(4, 3), weights(3), weights(4, 4)
 HEAD = node("Gemm", ["a", "w", "b"], ["y"], "head")

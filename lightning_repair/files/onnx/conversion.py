@@ -1,35 +1,35 @@
-"""Turn an ONNX graph into a module whose layers can be repaired, and check it against onnxruntime.
+"""Turns an ONNX graph into a module whose layers can be repaired, and checks it against onnxruntime.
 
 As much as possible becomes PyTorch, since segments, polygons and boxes have to see every operator. Where that fails,
-the graph is cut before a layer, and the front stays in onnxruntime.
+the graph is cut before a layer, and its prefix stays in onnxruntime.
 """
 
-import math
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
-from onnx import ModelProto, TensorProto
+from onnx import ModelProto
 from torch import Tensor
 
 from ...errors import RepairError
+from ...models.allclose import agree
 from ...spec.batches import Batch, batch_size, concatenate, take
-from ..models.comparing import disagreement
 from ..opening import explained, summarise
 from .converter import Converter, Unconvertible
-from .front import Cut, cuts
-from .graph import needed_for
-from .module import OnnxModule, Origin
+from .graph import is_coarse, is_quantized, needed_for
+from .module import OnnxModule, as_tensor
+from .prefix import Cut, cuts
 from .reading import check_declared_sizes, runnable
-from .runtime import Runtime, as_tensor, in_order
+from .runtime import Runtime, in_order
 from .signature import Input, Signature
+from .source import SourceFile
+from .writing import Origin
 
-_TRIED = 5  # inputs that the conversion is checked on
-_TOLERANCE, _COARSE_TOLERANCE = 1e-3, 2e-2  # as shares of the largest output
+_TRIAL_SIZE = 5  # inputs that the conversion is checked on
+_RTOL, _COARSE_RTOL = 1e-3, 2e-2  # of the largest output; the second is for half precision and quantised weights
 
 Trial = tuple[Batch, Tensor]
 """Inputs, and onnxruntime's outputs for them."""
@@ -37,11 +37,13 @@ Trial = tuple[Batch, Tensor]
 
 @dataclass(frozen=True)
 class Conversion:
+    """A converted module, and what ties it to its file."""
+
     module: OnnxModule
     origins: Mapping[str, Origin]  # by parameter name
     aliases: Mapping[str, str]  # from node names to layer names
     obstacle: str | None = None
-    """Why the front of the graph runs in onnxruntime, if it does."""
+    """The operator that keeps a prefix of the graph in onnxruntime, if there is one."""
 
 
 def convert(
@@ -60,18 +62,21 @@ def convert(
         trials = _trials(runtime, shapes, example)
     sizes = [runtime.fixed_batch or 1] if runtime.fixed_batch or runtime.mixes_batch else [2, 3]
     del runtime
-    probes = [take(trials[0][0], [number % _TRIED for number in range(size)]) for size in sizes]
+    probes = [take(trials[0][0], [number % _TRIAL_SIZE for number in range(size)]) for size in sizes]
 
     cut: Cut | None = None
     remaining: list[Cut] | None = None
     obstacles: list[Unconvertible] = []
     while True:
         try:
-            with torch.no_grad(), torch.random.fork_rng(devices=[]):
-                conversion = Conversion(*Converter(proto, signature, probes, cut).assemble())
-                _check(conversion, trials, _COARSE_TOLERANCE if _is_coarse(proto) else _TOLERANCE)
+            with torch.no_grad(), torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                converter = Converter(proto, signature, probes, cut)
+                conversion = Conversion(*converter.assemble(), obstacles[0].subject if obstacles else None)
+                _check(converter, conversion, trials)
             conversion.module.sample_shape = tuple(shapes[0]) if len(shapes) == 1 else None
-            return replace(conversion, obstacle=obstacles[0].subject if obstacles else None)
+            source = SourceFile(Path(path).name, proto, signature, probes, conversion.origins, conversion.obstacle)
+            source.attach(conversion.module)
+            return conversion
         except Unconvertible as obstacle:
             obstacles.append(obstacle.with_traceback(None))
         if remaining is None:
@@ -85,27 +90,34 @@ def convert(
 
 
 def _way_out(operator: str) -> str:
-    if re.search("Quant|^Q[A-Z]|Integer|NBits", operator):
-        return "Repair the floating-point model, and quantise that again."
+    if is_quantized(operator):
+        return "In a quantised file, only the last layer can be repaired: on points, and with the command."
     if operator.startswith(("TreeEnsemble", "SVM")):
         return "Only linear models and neural networks can be repaired; mode=verify still checks points."
     return "Export it without the steps after its scores, or repair the PyTorch model that it was made from."
 
 
-def _check(conversion: Conversion, trials: Sequence[Trial], tolerance: float) -> None:
-    """Where batches fail, the last layer and a softmax after it may still take them, which keeps that layer plain."""
-    module = conversion.module
+def _check(converter: Converter, conversion: Conversion, trials: Sequence[Trial]) -> None:
+    """Compare the module with onnxruntime. Where that fails in batches, its first steps take one input at a time.
+
+    The last layer and a softmax after it keep their batch if they can, so that this layer is still found to be affine.
+    """
+    module, rtol = conversion.module, _COARSE_RTOL if is_coarse(converter.proto.graph) else _RTOL
     layers = [number for number, step in enumerate(module.steps) if f"{step.module}.weight" in conversion.origins]
     for unbatched in (0, *layers[-1:], len(module.steps)):
-        module.unbatched_steps = unbatched
+        module.unbatched_steps, cause = unbatched, "its outputs differ from onnxruntime's"
         try:
-            difference = max(disagreement(module(inputs), expected) for inputs, expected in trials)
-            cause = f"its outputs differ from onnxruntime's by {difference:.2g} of their size"
-        except Exception as error:  # onnx2torch's modules and onnxruntime raise every kind
-            difference, cause = math.inf, summarise(error)
-        if difference <= tolerance:
-            return
-    raise Unconvertible(None, cause)
+            pairs = ((expected.reshape(len(expected), -1), module(inputs).flatten(1)) for inputs, expected in trials)
+            if all(one.shape == other.shape and agree(one, other, rtol, 1e-6 * rtol) for one, other in pairs):
+                return
+        except Exception as error:  # onnx2torch's modules and onnxruntime raise every kind of error.
+            cause = summarise(error)
+    node = None
+    with suppress(Exception):
+        node = converter.compare(trials[0][0])[0]
+    obstacle = Unconvertible(node, cause)
+    obstacle.operator = None  # Other nodes of that operator may be right, so the search for a cut does not avoid it.
+    raise obstacle
 
 
 def _trials(runtime: Runtime, shapes: Sequence[Sequence[int]], example: Batch | None) -> list[Trial]:
@@ -117,13 +129,13 @@ def _trials(runtime: Runtime, shapes: Sequence[Sequence[int]], example: Batch | 
 
     generator = np.random.default_rng(0)
     inputs = list(zip(runtime.inputs, shapes, strict=True))
-    random = {entry.name: _random(generator, entry, (_TRIED, *shape)) for entry, shape in inputs}
+    random = {entry.name: _random(generator, entry, (_TRIAL_SIZE, *shape)) for entry, shape in inputs}
     if example is None:
         trials = [trial(random)]
     else:
         given = zip(runtime.inputs, in_order(runtime.inputs, example), strict=True)
         real = {entry.name: tensor.to("cpu", entry.torch_dtype) for entry, tensor in given}
-        repeated = take(real, [number % batch_size(real) for number in range(_TRIED)])
+        repeated = take(real, [number % batch_size(real) for number in range(_TRIAL_SIZE)])
         try:
             trials = [trial(concatenate([take(repeated, slice(2)), take(random, slice(2, None))]))]
         except Exception:  # such as an encoder that meets an unknown category
@@ -143,13 +155,3 @@ def _random(generator: np.random.Generator, entry: Input, shape: tuple[int, ...]
     if entry.dtype.kind != "f":
         values = np.floor(values * (256 if entry.dtype == np.uint8 else 2))  # 0 and 1 are valid in any table of tokens
     return as_tensor(values.astype(entry.dtype))
-
-
-def _is_coarse(proto: ModelProto) -> bool:
-    """Whether it has float16, or quantised weights, which onnxruntime may multiply in whole numbers."""
-    if any(node.op_type == "DequantizeLinear" for node in proto.graph.node):
-        return True
-    attributes = [attribute for node in proto.graph.node for attribute in node.attribute]
-    stored = (*proto.graph.initializer, *(attribute.t for attribute in attributes))
-    casts = (attribute.i for attribute in attributes if attribute.name == "to")
-    return TensorProto.FLOAT16 in {*(tensor.data_type for tensor in stored), *casts}

@@ -12,7 +12,7 @@ from lightning_repair import files
 from lightning_repair.files.onnx.exporting import export_module
 from lightning_repair.files.onnx.file import OnnxFile, save_onnx
 
-from .helpers import changed_tensors, node, run_onnx, save_graph, save_mlp, weights
+from ..helpers import changed_tensors, node, run_onnx, save_graph, save_mlp, weights
 
 W, B, SQUARE, KERNEL = weights(4, 3), weights(3), weights(4, 4), weights(2, 1, 3, 3)
 
@@ -133,7 +133,7 @@ def test_graph_converts_and_takes_new_weights(tmp_path, name):
 
     for parameter in module.head.parameters():
         parameter += torch.from_numpy(weights(*parameter.shape, seed=1))
-    written = file.write(tmp_path, dict(module.head.named_parameters("head"))).path
+    written = file.widened().write(tmp_path, dict(module.head.named_parameters("head"))).path
     np.testing.assert_allclose(module(inputs), judge(written, inputs.numpy()), rtol=1e-5, atol=1e-5)
     assert changed_tensors(path, written) == expected_changes
     onnx.checker.check_model(written)

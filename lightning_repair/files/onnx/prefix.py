@@ -1,4 +1,4 @@
-"""The part of a graph that runs in onnxruntime, because it has an operator that does not convert to PyTorch.
+"""The prefix of a graph that runs in onnxruntime, because it has an operator that does not convert to PyTorch.
 
 It holds no layer that can be repaired and depends on none, so no gradient has to pass through it.
 """
@@ -14,7 +14,8 @@ from onnx import ModelProto, NodeProto, helper
 from torch import Tensor, nn
 
 from .graph import depending_on, needed_for, reads
-from .runtime import Runtime, as_tensor
+from .module import as_tensor
+from .runtime import Runtime
 from .signature import Input
 
 _LAYERS = ("Conv", "ConvTranspose", "Gemm", "LinearClassifier", "LinearRegressor", "MatMul")
@@ -23,7 +24,7 @@ _RUNTIMES: WeakValueDictionary[int, Runtime] = WeakValueDictionary()
 
 @dataclass(frozen=True)
 class Cut:
-    """A graph divided just before a layer. `nodes` follow that layer, and take the values `crossing` from the front."""
+    """A graph divided just before a layer. `nodes` follow that layer, and read `crossing` from the prefix."""
 
     layer: NodeProto
     nodes: list[NodeProto]
@@ -34,7 +35,7 @@ class Cut:
 
 
 def cuts(nodes: Sequence[NodeProto], inputs: Sequence[Input]) -> list[Cut]:
-    """One for each layer that has something before it, the earliest first."""
+    """A cut for each layer that has something before it, the earliest first."""
     given = {entry.name for entry in inputs}
     varying = depending_on(nodes, given)
     layers = [node for node in nodes if node.op_type in _LAYERS and sum(n in varying for n in node.input[:2]) == 1]
@@ -49,7 +50,7 @@ def cuts(nodes: Sequence[NodeProto], inputs: Sequence[Input]) -> list[Cut]:
 
 
 class RuntimePrefix(nn.Module):
-    """From a graph's inputs to the values that cross a cut. Its copies share one session."""
+    """Computes the values that cross a cut from the graph's inputs. Its copies share one session."""
 
     digest: Tensor
     like: Tensor
@@ -60,13 +61,13 @@ class RuntimePrefix(nn.Module):
         used = {name for node in nodes for name in reads(node)} | {entry.name for entry in inputs}
         graph = helper.make_graph(
             nodes,
-            "front",
+            "front",  # This name is part of the digest, and so of stored patches.
             [value for value in proto.graph.input if value.name in used],
             [helper.make_empty_tensor_value_info(name) for name in outputs],
             [tensor for tensor in proto.graph.initializer if tensor.name in used],
         )
         part = helper.make_model(graph, opset_imports=proto.opset_import, ir_version=proto.ir_version)
-        self._shared = _Shared(Runtime(part, inputs, outputs))
+        self._shared = _SharedRuntime(Runtime(part, inputs, outputs))
         # A patch's fingerprint covers the state dict, and so through this the weights that onnxruntime holds.
         digest = hashlib.sha256(graph.SerializeToString()).digest()
         self.register_buffer("digest", torch.tensor(list(digest), dtype=torch.uint8))
@@ -77,16 +78,16 @@ class RuntimePrefix(nn.Module):
         return [value.to(self.like.dtype) if value.is_floating_point() else value for value in values]
 
 
-class _Shared:
+class _SharedRuntime:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = _RUNTIMES[id(runtime)] = runtime
 
-    def __deepcopy__(self, memo: Any) -> "_Shared":
+    def __deepcopy__(self, memo: Any) -> "_SharedRuntime":
         return self
 
 
-# As an operator, this step shows in every trace. A detour through NumPy would pass there for a constant, and a proof
-# about a segment or a box would rest on that.
+# A custom operator appears in every trace. A plain call through NumPy would be recorded as a constant, and a proof
+# about a segment or a box would then be wrong.
 @torch.library.custom_op("lightning_repair::onnxruntime", mutates_args=())
 def _in_onnxruntime(inputs: list[Tensor], runtime: int) -> list[Tensor]:
     return [as_tensor(value).to(inputs[0].device) for value in _RUNTIMES[runtime](tuple(inputs))]

@@ -1,0 +1,108 @@
+"""A proof about a module that was read from an ONNX file holds for that file, or is refused."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from onnx import TensorProto
+from torch import nn
+
+import lightning_repair as lr
+from lightning_repair import files
+
+from ..helpers import node, run_onnx, save_graph, save_mlp, weights
+
+W, HALF = weights(4, 3), TensorProto.FLOAT16
+HEAD = node("MatMul", ["a", "w"], ["y"], "head")
+LOW, HIGH, ANY = torch.full((1, 4), -1.0), torch.ones(1, 4), lr.Bounds(upper=1e3)
+REGIONS = [
+    lr.Boxes(LOW, HIGH, ANY),
+    lr.Segments(LOW, HIGH, ANY),
+    lr.Polygons(torch.stack([LOW, HIGH, HIGH * torch.arange(4)], 1), ANY),
+]
+
+
+def load(folder, nodes, tensors, shape=(4,), **options):
+    return files.load_model(save_graph(folder / "net.onnx", nodes, tensors, ["n", *shape], ["n", None], **options))
+
+
+def cast(source, target, kind=TensorProto.FLOAT):
+    return node("Cast", [source], [target], to=kind)
+
+
+@pytest.mark.parametrize("region", REGIONS, ids=type)
+@pytest.mark.parametrize(
+    ("nodes", "tensors", "options"),
+    [
+        ([node("Relu", ["x"], ["a"]), HEAD], {"w": W.astype(np.float16)}, {"kind": HALF}),
+        ([cast("x", "h", HALF), cast("h", "a"), HEAD], {"w": W}, {}),
+        ([cast("x", "f"), cast("f", "a", TensorProto.DOUBLE), HEAD], {"w": W.astype(float)}, {"kind": 11}),
+    ],
+    ids=["float16", "a cast to float16", "a cast from float64"],
+)
+def test_coarser_rounding_is_refused(tmp_path, nodes, tensors, options, region):
+    module = load(tmp_path, nodes, tensors, **options)
+    for attempt in (lr.verify, lr.repair):
+        with pytest.raises(lr.RepairError, match="precision"):
+            attempt(module, region)
+
+
+def test_weights_that_are_only_stored_in_float16_are_exact(tmp_path):
+    module = load(tmp_path, [node("Relu", ["x"], ["a"]), cast("half", "w"), HEAD], {"half": W.astype(np.float16)})
+    assert lr.verify(module, REGIONS).holds
+
+
+def test_points_of_a_float16_file_are_checked_with_its_rounding(tmp_path):
+    module = load(tmp_path, [node("MatMul", ["x", "w"], ["y"])], {"w": np.float16([[1, 1], [1, 0]])}, (2,), kind=HALF)
+    inputs = torch.tensor([[1.0, 1e-4], [1.0, 0.5]])  # The first wins by less than a step of float16.
+    assert lr.verify(module, lr.Points(inputs, lr.Labels(0, margin=0.0))).failing == (0,)
+
+
+@pytest.mark.parametrize("region", REGIONS, ids=type)
+def test_a_conversion_that_is_wrong_only_inside_the_region_is_named(tmp_path, monkeypatch, region):
+    monkeypatch.setattr(nn.LeakyReLU, "forward", lambda self, x: x.relu())  # This is right on [0, 1).
+    module = load(tmp_path, [node("LeakyRelu", ["x"], ["a"], "slope"), HEAD], {"w": W})
+    with pytest.raises(lr.RepairError, match="LeakyRelu in 'slope'"):
+        lr.verify(module, region)
+    assert lr.verify(module, lr.Boxes(HIGH / 2, HIGH, ANY)).holds
+
+
+def test_a_fusion_that_changes_the_outputs_is_not_proved_away(tmp_path):
+    """Some releases of onnxruntime merge zero padding into a max pool, which ignores its own padding."""
+    nodes = [node("Pad", ["x", "pads"], ["p"]), node("MaxPool", ["p"], ["m"], kernel_shape=[2])]
+    module = load(tmp_path, [*nodes, node("Flatten", ["m"], ["y"])], {"pads": np.int64([0, 0, 1, 0, 0, 0])}, (1, 4))
+    box = lr.Boxes(2 * LOW[None], LOW[None], lr.Bounds(lower=torch.tensor([-0.5, -9, -9, -9])))
+    if run_onnx(tmp_path / "net.onnx", LOW[None].numpy())[0, 0] == 0:
+        assert lr.verify(module, box).holds
+    else:
+        with pytest.raises(lr.RepairError, match="MaxPool"):
+            lr.verify(module, box)
+
+
+def test_an_attribute_value_without_a_test_is_refused(tmp_path):
+    nodes = [node("AveragePool", ["x"], ["p"], kernel_shape=[1], dilations=[2]), node("Flatten", ["p"], ["a"]), HEAD]
+    with pytest.raises(lr.RepairError, match="AveragePool with dilations"):
+        lr.verify(load(tmp_path, nodes, {"w": W}, (1, 4), opset=19), lr.Boxes(LOW[None], HIGH[None], ANY))
+
+
+@pytest.mark.parametrize(
+    ("first", "tensors"),
+    [
+        (node("PRelu", ["x", "slopes"], ["p"]), {"slopes": np.float32([0.1, 0.9])}),
+        (node("Resize", ["x", "", "scales"], ["p"], mode="linear"), {"scales": np.float32([1, 1, 1.5, 1.5])}),
+    ],
+    ids=["PRelu", "Resize"],
+)
+def test_a_bound_is_proved_exactly_if_onnxruntime_keeps_it(tmp_path, first, tensors):
+    module = load(tmp_path, [first, node("Flatten", ["p"], ["y"])], tensors, (2, 2, 2))
+    lower, upper = -torch.rand(1, 2, 2, 2), torch.rand(1, 2, 2, 2)
+    least = torch.from_numpy(run_onnx(tmp_path / "net.onnx", lower.numpy())[0])  # Both operators are increasing.
+    assert lr.verify(module, lr.Boxes(lower, upper, lr.Bounds(lower=least - 1e-3))).holds
+    assert lr.verify(module, lr.Boxes(lower, upper, lr.Bounds(lower=least + 1e-3))).failing == (0,)
+
+
+def test_a_module_can_be_pickled_after_a_proof(tmp_path):
+    module = files.load_model(save_mlp(tmp_path / "net.onnx"))
+    assert lr.verify(module, REGIONS[0]).holds
+    assert lr.verify(pickle.loads(pickle.dumps(module)), REGIONS[0]).holds
