@@ -1,4 +1,4 @@
-"""A network bound to a finite set of inputs: what the regions produce and the decoupling differentiates."""
+"""A model bound to finitely many inputs, as a function of its parameters: the input to linearisation."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -22,7 +22,8 @@ class Samples:
     chunk: int
     """How many samples to run at once."""
     by_position: bool = False
-    """For reference inputs: whether each output is a direction to weigh, summed over a sample's real positions."""
+    """For reference inputs: whether each output is one direction for K-FAC, summed over a sample's unpadded positions.
+    """
 
     def __len__(self) -> int:
         return batch_size(self.inputs)

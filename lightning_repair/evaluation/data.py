@@ -1,4 +1,4 @@
-"""Read the user's ordinary data, be it a batch, a list of batches or a loader."""
+"""Read the user's data in any of its forms: a batch, a list of batches, a data set or a loader."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -50,13 +50,13 @@ class CleanBatch:
 
 
 def clean_batches(data: Any, like: CompiledProperty | Property, name: str) -> Iterator[CleanBatch]:
-    """Batches with the structure of a part's inputs. `name` is "reference" or "kept"."""
-    part = like.part if isinstance(like, CompiledProperty) else like
-    if isinstance(part, Completions):
+    """Batches with the structure of a property's inputs. `name` is "reference" or "kept"."""
+    prop = like.part if isinstance(like, CompiledProperty) else like
+    if isinstance(prop, Completions):
         return _tokenized(
-            data, part, name, context_length(like.runner.model) if isinstance(like, CompiledProperty) else None
+            data, prop, name, context_length(like.runner.model) if isinstance(like, CompiledProperty) else None
         )
-    return _ordinary(data, inputs_of(part), name, getattr(part.requirement, "ignore_index", IGNORE_INDEX))
+    return _tensor_batches(data, inputs_of(prop), name, getattr(prop.requirement, "ignore_index", IGNORE_INDEX))
 
 
 def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> Iterator[CleanBatch]:
@@ -90,10 +90,10 @@ def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> It
 
 def unlabelled(data: Any, example: Batch, name: str) -> Iterator[Batch]:
     """Batches with the structure of `example`. Labels that come with them are dropped, and the padding they show."""
-    return (batch.inputs for batch in _ordinary(data, example, name, IGNORE_INDEX))
+    return (batch.inputs for batch in _tensor_batches(data, example, name, IGNORE_INDEX))
 
 
-def _ordinary(data: Any, example: Batch, name: str, ignore_index: int) -> Iterator[CleanBatch]:
+def _tensor_batches(data: Any, example: Batch, name: str, ignore_index: int) -> Iterator[CleanBatch]:
     for item in [data] if _is_one_batch(data, example) else _items(data, name):
         if not isinstance(item, CleanBatch):
             batch = as_batch(_inputs(item, example, name), f"The {name} inputs", may_be_empty=True)
@@ -170,7 +170,7 @@ class LabelMatrix(Requirement):
 def labelled(
     data: Any, name: str, ignore_index: int = IGNORE_INDEX, class_axis: int | None = None
 ) -> Iterator[Property]:
-    """A specification, an `(inputs, labels)` pair, or a loader of either, as parts."""
+    """A specification, an `(inputs, labels)` pair, or a loader of either, as properties."""
     is_pair = isinstance(data, tuple | list) and len(data) == 2 and _are_labels(data[1])
     for item in [data] if is_pair or isinstance(data, Property | NamedSpecification) else _items(data, name):
         if isinstance(item, Property | NamedSpecification):

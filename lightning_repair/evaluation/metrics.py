@@ -1,4 +1,4 @@
-"""What a repair gained and cost, measured on data, with the counts behind each figure."""
+"""What a repair gained and cost, measured on data, with the counts behind each metric."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from .data import LabelMatrix, labelled
 
 @dataclass(frozen=True)
 class Share:
+    """A fraction, with the counts behind it."""
+
     count: int
     total: int
 
@@ -45,19 +47,19 @@ class Tally:
 
 @dataclass(frozen=True, kw_only=True)
 class Metrics:
-    """A figure is None when its set is empty."""
+    """Each metric is None when its set is empty. The names are those of Sotoudeh and Thakur."""
 
     repair_set: Tally = Tally()
     generalization_set: Tally = Tally()
     drawdown_set: Tally = Tally()
     changed: Share | None = None
-    """The share of held-out ordinary inputs whose prediction changed."""
+    """The fraction of the held-out reference inputs whose prediction changed."""
     output_change: float | None = None
     """For a regression model, the root mean square of how far its outputs moved on those inputs."""
 
     @property
     def efficacy(self) -> Share | None:
-        """The share of the repair set that is now right."""
+        """The fraction of the repair set that is now right."""
         return self.repair_set.share(self.repair_set.after)
 
     @property
@@ -67,16 +69,16 @@ class Metrics:
 
     @property
     def drawdown(self) -> Share | None:
-        """The accuracy lost on unseen ordinary inputs."""
+        """The accuracy lost on unseen, ordinary inputs."""
         return self.drawdown_set.share(self.drawdown_set.before - self.drawdown_set.after)
 
     @property
     def regressions(self) -> Share | None:
-        """The share of those ordinary inputs that were right and are now wrong."""
+        """The negative flip rate: the fraction of those inputs that were right and are now wrong."""
         return self.drawdown_set.share(self.drawdown_set.broken)
 
     def as_dict(self) -> dict[str, float]:
-        """The figures as fractions, under their logged names."""
+        """The metrics as numbers, under their logged names."""
         return {f"repair/{name}": float(value) for name, value in self._present().items()}
 
     def __str__(self) -> str:
@@ -100,26 +102,28 @@ def evaluate(
     """Compare any two models. An input is right when its requirement holds, the margin aside.
 
     Each set is a specification, an `(inputs, labels)` pair or a loader of such pairs. The last two should hold
-    nothing that shaped the repair. With a label for each position, the figures count positions, and `ignore_index`
-    and `class_axis` are those of `Labels`, for the pairs.
+    nothing that the repair was fitted to. With a label for each position, the metrics count positions, and
+    `ignore_index` and `class_axis` are those of `Labels`, for the pairs.
     """
     sets = {"repair_set": repair_set, "generalization_set": generalization_set, "drawdown_set": drawdown_set}
     with isolated_eval_mode():
         given = {
             name: labelled(data, name, ignore_index, class_axis) for name, data in sets.items() if data is not None
         }
-        return Metrics(**{name: tally(original, repaired, parts, Deadline()) for name, parts in given.items()})
+        return Metrics(
+            **{name: tally(original, repaired, properties, Deadline()) for name, properties in given.items()}
+        )
 
 
-def tally(original: nn.Module, repaired: nn.Module, parts: Iterable[Property], deadline: Deadline) -> Tally:
+def tally(original: nn.Module, repaired: nn.Module, properties: Iterable[Property], deadline: Deadline) -> Tally:
     both = Runners(private_copy(original)), Runners(private_copy(repaired))
     total = before = after = broken = 0
     one_hot = []
-    for part in parts:
-        compiled = [CompiledProperty(part, runners, deadline) for runners in both]
+    for prop in properties:
+        compiled = [CompiledProperty(prop, runners, deadline) for runners in both]
         old, new = (each.right(each.runner.model) for each in compiled)
-        if isinstance(part.requirement, LabelMatrix):
-            one_hot.append(part.requirement.is_one_hot(compiled[0].runner.output_shape))
+        if isinstance(prop.requirement, LabelMatrix):
+            one_hot.append(prop.requirement.is_one_hot(compiled[0].runner.output_shape))
         total, before, after = total + len(old), before + int(old.sum()), after + int(new.sum())
         broken += int((old & ~new).sum())
     if one_hot and all(one_hot):  # one batch of multilabel targets may well be one-hot, so the whole set decides

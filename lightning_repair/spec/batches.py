@@ -12,7 +12,7 @@ from ..errors import RepairError
 Batch: TypeAlias = Tensor | tuple[Any, ...] | dict[str, Any]
 Index: TypeAlias = Tensor | slice | list[int]
 
-_FLAG = bool | int | float | str | None  # passed to the model as it is, beside the tensors
+_FLAG = bool | int | float | str | None  # Values of these types are passed to the model unchanged, beside the tensors.
 
 
 def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
@@ -53,10 +53,10 @@ def concatenate(batches: Sequence[Any]) -> Any:
 
 
 def spans(count: int, chunk: int) -> Iterator[slice]:
-    """Cut `range(count)` into even pieces of at most `chunk`, so that no lone sample is left at the end."""
-    pieces = -(-count // chunk)
-    for piece in range(pieces):
-        yield slice(piece * count // pieces, (piece + 1) * count // pieces)
+    """Cut `range(count)` into even slices of at most `chunk` items, so that the last is never a lone sample."""
+    chunks = -(-count // chunk)
+    for number in range(chunks):
+        yield slice(number * count // chunks, (number + 1) * count // chunks)
 
 
 def as_batch(value: Any, name: str, *, may_be_empty: bool = False) -> Batch:
@@ -71,10 +71,10 @@ def as_batch(value: Any, name: str, *, may_be_empty: bool = False) -> Batch:
     if not lengths[0] and not may_be_empty:
         raise RepairError(f"{name} are empty. Give at least one input.")
     for tensor in found:
-        # The sum is the quick test; it can also overflow, so look closer before refusing.
+        # A finite sum rules out NaN and infinity quickly. The sum can also overflow, so look closer before refusing.
         if tensor.is_floating_point() and not tensor.sum().isfinite() and not tensor.isfinite().all():
             first = int((~tensor.isfinite()).nonzero()[0, 0])
-            raise RepairError(f"{name} hold NaN or infinity, first in sample {first}. Remove or mend that sample.")
+            raise RepairError(f"{name} hold NaN or infinity, first in sample {first}. Remove or correct that sample.")
     return batch
 
 

@@ -32,7 +32,7 @@ class Boxes:
         if (empty := (lower > upper).reshape(len(lower), -1).any(1)).any():
             raise RepairError(
                 f"Box {int(empty.nonzero()[0])} has a lower corner above its upper one, so it holds no input. "
-                "Swap or mend them."
+                "Swap or correct them."
             )
         dtype = torch.promote_types(lower.dtype, upper.dtype)
         object.__setattr__(self, "lower", lower.to(dtype))
@@ -46,7 +46,7 @@ class Boxes:
         `radius`, `low` and `high` are numbers, or broadcast to the inputs. Failing that, they are one for each input.
         """
         inputs = real_inputs(inputs, "The boxes' centres")
-        radius = _spread(radius, inputs, "The radius")
+        radius = _broadcast(radius, inputs, "The radius")
         if not (radius.isfinite() & (radius >= 0)).all():
             raise RepairError("The radius is negative or infinite. Give a number from 0 up.")
         lower, upper = inputs - radius, inputs + radius
@@ -55,7 +55,7 @@ class Boxes:
         if not isinstance(clip, tuple | list) or len(clip) != 2:
             raise RepairError(f"clip is {clip!r}. Give (low, high), such as (0, 1).")
         low, high = (
-            _spread(free if side is None else side, inputs, "clip")
+            _broadcast(free if side is None else side, inputs, "clip")
             for side, free in zip(clip, (-torch.inf, torch.inf), strict=True)
         )
         lower, upper = lower.maximum(low), upper.minimum(high)
@@ -79,7 +79,7 @@ class Boxes:
         return torch.cat([self.lower, self.upper])
 
 
-def _spread(value: Any, inputs: Tensor, name: str) -> Tensor:
+def _broadcast(value: Any, inputs: Tensor, name: str) -> Tensor:
     try:
         values = torch.as_tensor(value, dtype=inputs.dtype, device=inputs.device).detach()
     except (TypeError, ValueError, RuntimeError) as error:

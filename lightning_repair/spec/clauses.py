@@ -1,4 +1,7 @@
-"""Any requirement as an `and` of clauses, each an `or` of linear inequalities on the flat output."""
+"""Any requirement in conjunctive normal form: an `and` of clauses, each an `or` of linear inequalities.
+
+Branch and bound works on this form. `Avoid`, the requirement of a VNN-LIB property, is naturally written in it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,20 +19,20 @@ from .requirements import Requirement
 
 @dataclass(frozen=True, eq=False)
 class Clauses:
-    """Each clause needs one of its options, `Σ weights · y[places] ≤ limit`.
+    """Each clause needs one of its options, `Σ weights · y[indices] ≤ limit`.
 
     The axes are `(inputs, clauses, options, terms)`, with one input if all share them. An unused option has a limit of
     -inf, and an unused clause one of inf.
     """
 
-    places: Tensor
+    indices: Tensor
     weights: Tensor
     limits: Tensor
     outputs: int
 
     @classmethod
     def of(cls, constraints: Constraints, outputs: int) -> "Clauses":
-        """The margin is part of each limit."""
+        """The clauses of these constraints on so many outputs. The margin is included in each limit."""
         margin = torch.zeros(1, 1, dtype=torch.float64) if constraints.margin is None else constraints.margin
         if isinstance(constraints, Ranking):
             top = constraints.winners.byte().topk(int(constraints.winners.sum(1).max()))
@@ -38,10 +41,12 @@ class Clauses:
                 winners[:, None], torch.arange(outputs)[None], constraints.competitors[:, None], margin
             )
         if isinstance(constraints, Positions):
-            numbered = constraints.grid.scores(torch.arange(1, outputs + 1)[None])[0] - 1
+            output_index = constraints.grid.scores(torch.arange(1, outputs + 1)[None])[0] - 1
             winners = constraints.winners.clamp(min=0)
-            competitors = (winners[..., None] != torch.arange(numbered.shape[1])).all(2) & constraints.judged[..., None]
-            return _pairwise_margins(winners, numbered, competitors, margin)
+            competitors = (winners[..., None] != torch.arange(output_index.shape[1])).all(2) & constraints.labelled[
+                ..., None
+            ]
+            return _pairwise_margins(winners, output_index, competitors, margin)
         if isinstance(constraints, Intervals):
             limits = torch.cat(torch.broadcast_tensors(constraints.upper, -constraints.lower), 1) - margin
             signs = torch.tensor([1.0, -1.0], dtype=torch.float64).repeat_interleave(outputs)
@@ -55,7 +60,7 @@ class Clauses:
         return cls(every, constraints.a[:, :, None], (constraints.b - margin)[..., None], outputs)
 
     def lenient(self, constraints: Constraints, dtype: torch.dtype) -> "Clauses":
-        """With no more tolerance than `constraints` give a point at the limit, and strict where they are."""
+        """The clauses that a proof needs: relaxed by no more than a point's tolerance, and strict for labels."""
         size = self.limits.abs().nan_to_num(posinf=0.0)
         allowance = size * relative_allowance(dtype) / 4
         if isinstance(constraints, Intervals):
@@ -70,43 +75,43 @@ class Clauses:
         return replace(self, limits=limits)
 
     def to(self, device: torch.device) -> "Clauses":
-        return Clauses(self.places.to(device), self.weights.to(device), self.limits.to(device), self.outputs)
+        return Clauses(self.indices.to(device), self.weights.to(device), self.limits.to(device), self.outputs)
 
     def take(self, index: Index) -> "Clauses":
-        places, weights, limits = (t if len(t) == 1 else t[index] for t in (self.places, self.weights, self.limits))
-        return Clauses(places, weights, limits, self.outputs)
+        indices, weights, limits = (t if len(t) == 1 else t[index] for t in (self.indices, self.weights, self.limits))
+        return Clauses(indices, weights, limits, self.outputs)
 
-    def excesses(self, outputs: Tensor) -> Tensor:
+    def violations(self, outputs: Tensor) -> Tensor:
         """`(inputs, clauses, options)`: positive where an option is not met, and inf for a NaN."""
-        places = self.places.expand(len(outputs), -1, -1, -1)
-        values = outputs.double().gather(1, places.flatten(1)).view(places.shape)
+        indices = self.indices.expand(len(outputs), -1, -1, -1)
+        values = outputs.double().gather(1, indices.flatten(1)).view(indices.shape)
         violation = (values * self.weights).sum(3) - self.limits
         return violation.nan_to_num(torch.inf, torch.inf, -torch.inf).masked_fill(self.limits == torch.inf, -torch.inf)
 
     def violation(self, outputs: Tensor) -> Tensor:
         """For each input, by how much the best option of its worst clause is missed."""
-        return self.excesses(outputs).amin(2).amax(1)
+        return self.violations(outputs).amin(2).amax(1)
 
     def rows(self, inputs: Tensor, clauses: Tensor) -> tuple[Tensor, Tensor]:
         """The normals, `(pairs, options, outputs)`, and the limits of these clauses of these inputs."""
-        places, weights, limits = (
-            t[inputs % len(t), clauses % t.shape[1]] for t in (self.places, self.weights, self.limits)
+        indices, weights, limits = (
+            t[inputs % len(t), clauses % t.shape[1]] for t in (self.indices, self.weights, self.limits)
         )
-        shape = (*limits.shape, places.shape[2])
+        shape = (*limits.shape, indices.shape[2])
         normals = limits.new_zeros(*limits.shape, self.outputs)
-        return normals.scatter_add_(2, places.expand(shape), weights.expand(shape)), limits
+        return normals.scatter_add_(2, indices.expand(shape), weights.expand(shape)), limits
 
 
-def _pairwise_margins(winners: Tensor, numbered: Tensor, competitors: Tensor, margin: Tensor) -> Clauses:
+def _pairwise_margins(winners: Tensor, output_index: Tensor, competitors: Tensor, margin: Tensor) -> Clauses:
     """Clauses in which one of each position's `winners` beats each of its `competitors`.
 
-    `numbered` has the index of each class's output, or -1 for a class whose score is always zero.
+    `output_index` has the index of each class's output, or -1 for a class whose score is always zero.
     """
-    best = numbered.expand(len(winners), -1, -1).gather(2, winners)
-    places = torch.stack(torch.broadcast_tensors(numbered[None, :, :, None], best[:, :, None]), 4).flatten(1, 2)
-    weights = (places >= 0) * torch.tensor([1.0, -1.0], dtype=torch.float64)
+    best = output_index.expand(len(winners), -1, -1).gather(2, winners)
+    indices = torch.stack(torch.broadcast_tensors(output_index[None, :, :, None], best[:, :, None]), 4).flatten(1, 2)
+    weights = (indices >= 0) * torch.tensor([1.0, -1.0], dtype=torch.float64)
     limits = torch.where(competitors, -margin[..., None], torch.inf).flatten(1)[..., None]
-    return Clauses(places.clamp(min=0), weights, limits.expand(-1, -1, winners.shape[2]), int(numbered.max()) + 1)
+    return Clauses(indices.clamp(min=0), weights, limits.expand(-1, -1, winners.shape[2]), int(output_index.max()) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +136,7 @@ class Avoid(Requirement):
 
 @dataclass(frozen=True, eq=False)
 class Outside(Constraints):
-    """What `Avoid` binds to. There is a slot for each region."""
+    """The constraints of `Avoid`: one for each unsafe region."""
 
     a: Tensor
     b: Tensor

@@ -1,6 +1,6 @@
-"""Requirements bound to a number of inputs and an output size: linear inequalities `a·y ≤ b` on flat outputs.
+"""Constraints: a requirement bound to an output size, as linear inequalities `a·y ≤ b` on the flattened outputs.
 
-Every field has the inputs on its first axis, of length 1 when they all share the value. All are on the CPU.
+Every field has the inputs on its first axis, which has length 1 when they all share the value. All are on the CPU.
 """
 
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ from .batches import Index
 from .grid import Position
 
 ALL = slice(None)
-_MOST_NARROWED = 0.95  # the fraction of an interval that tightening may remove
+_MOST_NARROWED = 0.95  # Tightening removes at most this fraction of an interval.
 
 
 def relative_tolerance(dtype: torch.dtype) -> float:
@@ -30,7 +30,7 @@ def relative_allowance(dtype: torch.dtype) -> float:
     return min(relative_tolerance(dtype), relative_tolerance(torch.float32))
 
 
-def _pick(values: Tensor, index: Index) -> Tensor:
+def _select(values: Tensor, index: Index) -> Tensor:
     return values if len(values) == 1 else values[index]
 
 
@@ -40,7 +40,7 @@ def _exact(outputs: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Constraints(ABC):
-    """Each input has the same number of slots for constraints; an unused slot has an excess of -inf.
+    """Every input has equally many inequalities, which are numbered. An unused one has a residual of -inf.
 
     Methods take `(k, outputs)` values and the `index` of the `k` inputs that gave them.
     """
@@ -52,15 +52,15 @@ class Constraints(ABC):
 
     @abstractmethod
     def _residual(self, outputs: Tensor) -> Tensor:
-        """`a·y - b` for every slot, with the margin left out."""
+        """`a·y - b` for every inequality, with the margin left out."""
 
     @abstractmethod
     def _size(self, outputs: Tensor) -> Tensor:
-        """The size of the numbers that each slot compares."""
+        """The magnitude of the values that each inequality compares, which sets its tolerance."""
 
     @abstractmethod
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
-        """The vectors `a`, one for each pair of an input and a slot."""
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
+        """The vectors `a` of these inputs' inequalities with these numbers."""
 
     @property
     def allowed(self) -> Tensor | None:
@@ -71,12 +71,12 @@ class Constraints(ABC):
     def has_choice(self) -> bool:
         return self.allowed is not None
 
-    def chosen(self, index: Tensor, slots: Tensor) -> Tensor:
-        """Which of these slots already rest on a choice among allowed classes."""
+    def chosen(self, index: Tensor, numbers: Tensor) -> Tensor:
+        """Which of these inequalities depend on a choice that was made among allowed classes."""
         return torch.zeros(len(index), dtype=torch.bool)
 
-    def positions(self, index: Tensor, slots: Tensor) -> list[Position]:
-        """The position in its input's output that each of these slots is about, where there are positions."""
+    def positions(self, index: Tensor, numbers: Tensor) -> list[Position]:
+        """The position in the output that each of these inequalities is about, where labels have positions."""
         return [()] * len(index)
 
     def choosing(self, winners: Tensor) -> Self:
@@ -88,7 +88,7 @@ class Constraints(ABC):
 
     def take(self, index: Index) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: _pick(v, index) for name, v in values.items() if isinstance(v, Tensor)})
+        return replace(self, **{name: _select(v, index) for name, v in values.items() if isinstance(v, Tensor)})
 
     def tightened(self, by: Tensor, least: float) -> Self:
         """These constraints, made stricter by `(n, 1)` amounts. A label's margin also becomes at least `least`."""
@@ -96,25 +96,25 @@ class Constraints(ABC):
         return replace(self, margin=(self.margin + by).clamp(min=least))
 
     def residuals(self, outputs: Tensor) -> Tensor:
-        """`a·y - b` for every slot, margin included, as a differentiable function of the outputs."""
+        """`a·y - b` for every inequality, margin included, as a differentiable function of the outputs."""
         residual = self._residual(outputs.cpu().double())
-        return residual if self.margin is None else residual + self._slot_margin(self.margin)
+        return residual if self.margin is None else residual + self._each_margin(self.margin)
 
     def violation(self, outputs: Tensor, index: Index = ALL) -> Tensor:
         """The residuals: positive where violated, and inf for a NaN."""
         residuals = self.take(index).residuals(outputs.detach())
         return residuals.nan_to_num(nan=torch.inf, posinf=torch.inf, neginf=-torch.inf)
 
-    def _slot_margin(self, margin: Tensor) -> Tensor:
+    def _each_margin(self, margin: Tensor) -> Tensor:
         return margin
 
     def tolerance(self, outputs: Tensor, index: Index = ALL, dtype: torch.dtype | None = None) -> Tensor:
-        """The rounding error to expect in each slot. `dtype` is the model's, when `outputs` are in another."""
+        """The rounding error to expect in each inequality. `dtype` is the model's, when `outputs` are in another."""
         size = self.take(index)._size(_exact(outputs)).nan_to_num(nan=0.0, posinf=0.0)
         return relative_tolerance(dtype or outputs.dtype) * size
 
     def compare(self, outputs: Tensor, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """For every slot: its violation, whether it is missed with the margin aside, and whether with the margin."""
+        """For every inequality: its residual, whether it is violated without the margin, and whether with it."""
         exact = _exact(outputs)
         violation = self.violation(exact)
         missed = violation > self._allowance(exact, dtype or outputs.dtype).nan_to_num(nan=0.0, posinf=0.0)
@@ -130,13 +130,13 @@ class Constraints(ABC):
         return self.take(index).compare(outputs, dtype)[2].any(1)
 
     def _allowance(self, outputs: Tensor, dtype: torch.dtype) -> Tensor:
-        """How far each slot may be missed and still pass."""
+        """By how much each inequality may be violated and still pass."""
         return relative_allowance(dtype) * self._size(outputs)
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking(Constraints):
-    """The best of the `winners` beats each of the `competitors`. Slot `j` is the contest with class `j`."""
+    """The best of the `winners` beats each of the `competitors`. Inequality `j` is the logit margin over class `j`."""
 
     winners: Tensor
     competitors: Tensor
@@ -153,9 +153,9 @@ class Ranking(Constraints):
     def choosing(self, winners: Tensor) -> Self:
         return replace(self, winners=winners.cpu()[:, None] == torch.arange(self.competitors.shape[1]))
 
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
-        normals = -_pick(self.winners, index).expand(len(index), -1).double()
-        normals[torch.arange(len(index)), slots] = 1.0
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
+        normals = -_select(self.winners, index).expand(len(index), -1).double()
+        normals[torch.arange(len(index)), numbers] = 1.0
         return normals
 
     def _residual(self, outputs: Tensor) -> Tensor:
@@ -163,19 +163,21 @@ class Ranking(Constraints):
         return torch.where(self.competitors, outputs - best, -torch.inf)
 
     def _size(self, outputs: Tensor) -> Tensor:
-        # Only the two scores in a contest count, so that a masked class at -1e9 widens nothing else.
+        # Only the two scores that are compared count, so that a class masked to -1e9 widens no other tolerance.
         best = torch.where(self.winners, outputs, -torch.inf).amax(1, keepdim=True)
         return torch.maximum(outputs.abs(), best.abs())
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals(Constraints):
-    """`lower ≤ y ≤ upper`. The first half of the slots are the upper bounds."""
+    """`lower ≤ y ≤ upper`. The first half of the inequalities are the upper bounds."""
 
     lower: Tensor
     upper: Tensor
     floor: Tensor
-    """The least size of each output, for those pinned to one value, which rounding can never hit exactly."""
+    """For an output pinned to one value, which rounding never hits exactly: the least size that its tolerance is taken
+    of.
+    """
 
     def tightened(self, by: Tensor, least: float) -> Self:
         if self.margin is not None:
@@ -183,10 +185,10 @@ class Intervals(Constraints):
         by = by.minimum((self.upper - self.lower) * _MOST_NARROWED / 2)
         return replace(self, lower=self.lower + by, upper=self.upper - by)
 
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
         width = self.lower.shape[1]
         normals = torch.zeros(len(index), width, dtype=torch.float64)
-        normals[torch.arange(len(index)), slots % width] = 1.0 - 2.0 * (slots >= width).double()
+        normals[torch.arange(len(index)), numbers % width] = 1.0 - 2.0 * (numbers >= width).double()
         return normals
 
     def _residual(self, outputs: Tensor) -> Tensor:
@@ -205,7 +207,7 @@ class Intervals(Constraints):
 
 @dataclass(frozen=True, eq=False)
 class Inequalities(Constraints):
-    """`a @ y ≤ b`, with `a` of shape `(n, slots, outputs)`."""
+    """`a @ y ≤ b`, with `a` of shape `(n, numbers, outputs)`."""
 
     a: Tensor
     b: Tensor
@@ -213,8 +215,8 @@ class Inequalities(Constraints):
     def tightened(self, by: Tensor, least: float) -> Self:
         return replace(self, b=self.b - by) if self.margin is None else super().tightened(by, least)
 
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
-        return self.a[0, slots] if len(self.a) == 1 else self.a[index, slots]
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
+        return self.a[0, numbers] if len(self.a) == 1 else self.a[index, numbers]
 
     def _residual(self, outputs: Tensor) -> Tensor:
         return (outputs[:, None] @ self.a.mT)[:, 0] - self.b

@@ -1,4 +1,4 @@
-"""Outputs with a vector of class scores at each position: a token, a pixel, a frame."""
+"""The layout of an output that has a vector of class scores at each position: a token, a pixel or a frame."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ class Grid:
 
     @classmethod
     def fitting(cls, shape: Sequence[int], labels: Sequence[int], class_axis: int | None, name: str) -> "Grid":
-        """The reading of an output under which each input's labels, of shape `labels`, are one for each position."""
+        """The layout under which each input's labels, of shape `labels`, are one for each position of its output."""
         shape, labels = tuple(shape), tuple(labels)
         axes = range(len(shape)) if class_axis is None else [axis_of(shape, class_axis)]
         grids = [cls(shape, axis) for axis in axes]
@@ -55,16 +55,16 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.positions)
 
-    def scores(self, outputs: Tensor, places: Tensor | None = None) -> Tensor:
-        """Flat outputs as `(inputs, positions, classes)`: at every position, or at each input's flat `places`."""
+    def scores(self, outputs: Tensor, indices: Tensor | None = None) -> Tensor:
+        """Flat outputs as `(inputs, positions, classes)`: at every position, or at each input's flat `indices`."""
         inner = math.prod(self.shape[self.axis + 1 :])
         blocks = outputs.reshape(len(outputs), -1, self.classes, inner)
-        if places is None:
+        if indices is None:
             found = blocks.mT.flatten(1, 2)
         else:
-            places = places.to(outputs.device)
+            indices = indices.to(outputs.device)
             each = torch.arange(len(outputs), device=outputs.device)[:, None]
-            found = blocks[each, places // inner, :, places % inner]
+            found = blocks[each, indices // inner, :, indices % inner]
         return functional.pad(found, (1, 0)) if self.classes == 1 else found
 
     def flat(self, scores: Tensor) -> Tensor:
@@ -72,11 +72,11 @@ class Grid:
         scores = scores[..., -self.classes :].reshape(len(scores), *self.positions, self.classes)
         return scores.movedim(-1, self.axis + 1).flatten(1)
 
-    def named(self, places: Tensor) -> list[Position]:
-        """Flat places as indices into one input's labels."""
+    def named(self, indices: Tensor) -> list[Position]:
+        """Flat position indices as coordinates in one input's labels."""
         if not self.positions:
-            return [()] * len(places)
-        return list(zip(*(axis.tolist() for axis in torch.unravel_index(places, self.positions)), strict=True))
+            return [()] * len(indices)
+        return list(zip(*(axis.tolist() for axis in torch.unravel_index(indices, self.positions)), strict=True))
 
 
 def has_positions(shape: Sequence[int]) -> bool:

@@ -1,4 +1,4 @@
-"""From a polygon's vertices in any dimension to its plane and its corners, refusing what is not planar and convex."""
+"""Find a polygon's plane and convex hull (Andrew's monotone chain), and refuse one that is not planar and convex."""
 
 import math
 
@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..errors import RepairError
 
-ROUNDINGS = 32
-"""How many roundings a coordinate may be away from an exactly planar, convex polygon."""
-HALF_ROUNDINGS = 4
+_ULPS = 32
+"""By how many units in the last place a coordinate may differ from that of an exactly planar, convex polygon."""
+_HALF_PRECISION_ULPS = 4
 
 
 def outline(polygon: Tensor, name: str) -> tuple[list[int], Tensor]:
@@ -29,9 +29,9 @@ def outline(polygon: Tensor, name: str) -> tuple[list[int], Tensor]:
 
     # A small coordinate may be the difference of larger numbers, and then carries their rounding.
     offsets = (points - points[spanning[0]]) / np.maximum(sizes, min(sizes.max(), 1.0))
-    slack = (ROUNDINGS if polygon.dtype.itemsize > 2 else HALF_ROUNDINGS) * epsilon
-    if polygon.dtype == torch.float64:  # which is often float32, widened
-        slack += min(ROUNDINGS * torch.finfo(torch.float32).eps, 1e-4 * np.abs(offsets).max())
+    slack = (_ULPS if polygon.dtype.itemsize > 2 else _HALF_PRECISION_ULPS) * epsilon
+    if polygon.dtype == torch.float64:  # Such vertices are often float32 values that were converted.
+        slack += min(_ULPS * torch.finfo(torch.float32).eps, 1e-4 * np.abs(offsets).max())
     axes, skew = np.linalg.qr(offsets[spanning[1:]].T)
     flat = offsets @ axes
     off_plane = np.abs(offsets - flat @ axes.T).max(1)
@@ -57,7 +57,7 @@ def _spanning(points: np.ndarray) -> list[int]:
         return [first] * 3
     direction = offsets[second] / length
     across = offsets - np.outer(offsets @ direction, direction)
-    if np.abs(across).max() <= 2 * np.finfo(np.float64).eps:  # any wider sliver may hold inputs of its own
+    if np.abs(across).max() <= 2 * np.finfo(np.float64).eps:  # Any wider polygon may hold inputs that are off the line.
         return [first, second, first]
     return [first, second, int(np.linalg.norm(across, axis=1).argmax())]
 
@@ -76,8 +76,8 @@ def _hull(points: np.ndarray) -> list[int]:
         hull += chain[:-1]
     # The ends of the chains are never tested, and rounding can put one in the middle of an edge.
     for index in list(hull):
-        place = hull.index(index)
-        if len(hull) > 3 and not _turns_left(xy[hull[place - 1]], xy[index], xy[hull[(place + 1) % len(hull)]], 1e-14):
+        at = hull.index(index)
+        if len(hull) > 3 and not _turns_left(xy[hull[at - 1]], xy[index], xy[hull[(at + 1) % len(hull)]], 1e-14):
             hull.remove(index)
     return hull
 

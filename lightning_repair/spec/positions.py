@@ -1,4 +1,4 @@
-"""The constraints of a label for each position: all of them, and the few that a solver is shown."""
+"""The constraints of a label for each position: all of them, and the active set that the solver is given."""
 
 from dataclasses import dataclass
 
@@ -9,15 +9,15 @@ from .constraints import Constraints
 from .grid import Grid, Position
 
 FREE = -1
-"""The class at a position that nothing is asked of."""
+"""The label of a position that has no requirement."""
 
 
 @dataclass(frozen=True, eq=False)
 class Positions(Constraints):
-    """At each position that is not free, the best of the `winners` beats every other class.
+    """At each labelled position, the best of the `winners` beats every other class.
 
-    There is a slot for each position and class, which suits small outputs. Points are judged by `pairs` instead, and
-    repaired through `PairwiseMargins`. `margin` has one column, or one for each position.
+    There is an inequality for each position and class, which suits small outputs. Points are checked through `pairs`
+    instead, and repaired through `PairwiseMargins`. `margin` has one column, or one for each position.
     """
 
     winners: Tensor
@@ -30,29 +30,29 @@ class Positions(Constraints):
         return bool((self.winners != self.winners[..., :1]).any())
 
     @property
-    def judged(self) -> Tensor:
+    def labelled(self) -> Tensor:
         return self.winners[..., 0] != FREE
 
     def pairs(self, outputs: Tensor) -> tuple["PairwiseMargins", Tensor]:
-        """Each position's best winner against its best rival: those contests, and their scores."""
+        """The logit margin at each position, as one pairwise constraint, and the two scores that it compares."""
         scores = self.grid.scores(outputs.detach())
-        judged = self.judged.expand(len(outputs), -1)
-        winners = self.winners.expand(len(outputs), -1, -1)[judged].to(scores.device)
-        scores = scores[judged.to(scores.device)]
+        labelled = self.labelled.expand(len(outputs), -1)
+        winners = self.winners.expand(len(outputs), -1, -1)[labelled].to(scores.device)
+        scores = scores[labelled.to(scores.device)]
         best = scores.gather(1, winners).amax(1)
-        pairs = torch.zeros(*judged.shape, 2, dtype=scores.dtype)
-        pairs[judged] = torch.stack([best, scores.scatter_(1, winners, -torch.inf).amax(1)], 1).cpu()
-        places = torch.where(judged, torch.arange(self.grid.size), FREE)
-        return PairwiseMargins(self.margin, places, torch.zeros_like(judged), self.grid), pairs.flatten(1)
+        pairs = torch.zeros(*labelled.shape, 2, dtype=scores.dtype)
+        pairs[labelled] = torch.stack([best, scores.scatter_(1, winners, -torch.inf).amax(1)], 1).cpu()
+        indices = torch.where(labelled, torch.arange(self.grid.size), FREE)
+        return PairwiseMargins(self.margin, indices, torch.zeros_like(labelled), self.grid), pairs.flatten(1)
 
-    def _slot_margin(self, margin: Tensor) -> Tensor:
+    def _each_margin(self, margin: Tensor) -> Tensor:
         return margin.repeat_interleave(self._width, 1) if margin.shape[1] > 1 else margin
 
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
-        rows, places = torch.arange(len(index)), slots // self._width
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
+        rows, indices = torch.arange(len(index)), numbers // self._width
         normals = torch.zeros(len(index), self.grid.size, self._width, dtype=torch.float64)
-        normals[rows, places, self.winners[index % len(self.winners), places, 0]] = -1.0
-        normals[rows, places, slots % self._width] = 1.0
+        normals[rows, indices, self.winners[index % len(self.winners), indices, 0]] = -1.0
+        normals[rows, indices, numbers % self._width] = 1.0
         return self.grid.flat(normals)
 
     @property
@@ -61,7 +61,7 @@ class Positions(Constraints):
 
     def _sides(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scores, winners = self.grid.scores(outputs), self.winners.clamp(min=0).expand(len(outputs), -1, -1)
-        competitors = torch.ones_like(scores, dtype=torch.bool).scatter_(2, winners, False) & self.judged[..., None]
+        competitors = torch.ones_like(scores, dtype=torch.bool).scatter_(2, winners, False) & self.labelled[..., None]
         return scores, scores.gather(2, winners).amax(2, keepdim=True), competitors
 
     def _residual(self, outputs: Tensor) -> Tensor:
@@ -75,28 +75,30 @@ class Positions(Constraints):
 
 @dataclass(frozen=True, eq=False)
 class PairwiseMargins(Constraints):
-    """Outputs come in pairs, a winner's score and then a rival's, and each slot asks that the winner beat the rival."""
+    """Pairwise margin constraints. The outputs are pairs of scores: the label's, which must win, and a competing
+    class's.
+    """
 
-    places: Tensor
-    """The flat position of each slot, or `FREE` for an unused one."""
+    indices: Tensor
+    """The flat position of each constraint, or `FREE` for an unused one."""
     choices: Tensor
-    """Whether each slot's winner was chosen from several."""
+    """Whether each constraint's winner was chosen from several allowed classes."""
     grid: Grid
     ranks_classes = True
 
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
-        normals = torch.zeros(len(index), self.places.shape[1], 2, dtype=torch.float64)
-        normals[torch.arange(len(index)), slots] = normals.new_tensor([-1.0, 1.0])
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
+        normals = torch.zeros(len(index), self.indices.shape[1], 2, dtype=torch.float64)
+        normals[torch.arange(len(index)), numbers] = normals.new_tensor([-1.0, 1.0])
         return normals.flatten(1)
 
-    def chosen(self, index: Tensor, slots: Tensor) -> Tensor:
-        return self.choices[index, slots]
+    def chosen(self, index: Tensor, numbers: Tensor) -> Tensor:
+        return self.choices[index, numbers]
 
-    def positions(self, index: Tensor, slots: Tensor) -> list[Position]:
-        return self.grid.named(self.places[index, slots])
+    def positions(self, index: Tensor, numbers: Tensor) -> list[Position]:
+        return self.grid.named(self.indices[index, numbers])
 
     def _residual(self, outputs: Tensor) -> Tensor:
-        return torch.where(self.places != FREE, outputs[:, 1::2] - outputs[:, ::2], -torch.inf)
+        return torch.where(self.indices != FREE, outputs[:, 1::2] - outputs[:, ::2], -torch.inf)
 
     def _size(self, outputs: Tensor) -> Tensor:
-        return torch.where(self.places != FREE, outputs.abs().unflatten(1, (-1, 2)).amax(2), 0.0)
+        return torch.where(self.indices != FREE, outputs.abs().unflatten(1, (-1, 2)).amax(2), 0.0)

@@ -44,7 +44,7 @@ Specification: TypeAlias = Property | NamedSpecification | Sequence[Property | N
 def properties_of(spec: Any, *, margin: float = DEFAULT_MARGIN) -> list[Property]:
     """The properties of a specification, in order. `margin` is for a suite's cases that state none."""
     nested = ([leaf] if isinstance(leaf, Property) else leaf.properties(margin) for leaf in _leaves(spec))
-    return [part for parts in nested for part in parts]
+    return [prop for properties in nested for prop in properties]
 
 
 def names_of(spec: Any) -> list[str]:
@@ -55,24 +55,24 @@ def names_of(spec: Any) -> list[str]:
     return names
 
 
-def is_region(part: Property) -> bool:
+def is_region(prop: Property) -> bool:
     """Whether the property is about infinitely many inputs: segments, polygons or boxes."""
-    return hasattr(type(part), "corners")
+    return hasattr(type(prop), "corners")
 
 
-def inputs_of(part: Any) -> Batch:
+def inputs_of(prop: Any) -> Batch:
     """A property's inputs, or the corners of its regions."""
-    return part.corners if is_region(part) else part.inputs
+    return prop.corners if is_region(prop) else prop.inputs
 
 
-def tightened(part: Property, by: Tensor | float = 0.0, *, least: float = 0.0) -> Property:
+def tightened(prop: Property, by: Tensor | float = 0.0, *, least: float = 0.0) -> Property:
     """A stricter property: margins are raised, and bounds moved inwards, `by` one amount or one for each item.
 
     A margin also becomes at least `least`.
     """
-    amounts = torch.as_tensor(by, dtype=torch.float64, device="cpu").expand(len(part))
-    stricter = copy.copy(part)
-    object.__setattr__(stricter, "requirement", part.requirement.tightened(amounts, least))
+    amounts = torch.as_tensor(by, dtype=torch.float64, device="cpu").expand(len(prop))
+    stricter = copy.copy(prop)
+    object.__setattr__(stricter, "requirement", prop.requirement.tightened(amounts, least))
     return stricter
 
 

@@ -30,7 +30,7 @@ from .validation import (
 
 DEFAULT_MARGIN = 0.05
 DEFAULT_THRESHOLD = 0.5
-_SPREAD = 16  # times their median, beyond which a pinned value is an outlier
+_OUTLIER_RATIO = 16  # A pinned value counts as an outlier when it is this many times the median of them.
 IGNORE_INDEX = -100  # as in PyTorch's losses
 
 
@@ -38,14 +38,14 @@ class Requirement(ABC):
     """A condition on the outputs of some inputs, stated without a model."""
 
     on_scores: ClassVar[bool] = False
-    """Whether it is judged on the scores before a trailing softmax, log-softmax or sigmoid."""
+    """Whether it is checked on the logits, before any output activation (softmax, log-softmax or sigmoid)."""
 
     @abstractmethod
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         """The inequalities for `count` inputs whose outputs each have this `shape`."""
 
     def check_count(self, count: int) -> None:  # noqa: B027
-        """Refuse a mismatch in length that shows without the model."""
+        """Refuse values for the wrong number of inputs, as far as that is known without the model."""
 
     def take(self, index: Index, count: int) -> "Requirement":
         """The requirement for some of its `count` inputs."""
@@ -275,11 +275,12 @@ class Bounds(Requirement):
             for side, free in ((self.lower, -math.inf), (self.upper, math.inf))
         )
         if (lower > upper).any():
-            raise RepairError("A lower bound is above its upper bound, so nothing can meet them. Swap or mend them.")
+            raise RepairError("A lower bound is above its upper bound, so nothing can meet them. Swap or correct them.")
         pinned = lower == upper
         sizes = torch.where(pinned, lower.abs(), torch.nan)
         largest, middle = sizes.nan_to_num().amax(0, keepdim=True), sizes.nanmedian(0, keepdim=True).values
-        usual = _SPREAD * torch.where(middle > 0, middle, 1.0)  # so that one huge value does not loosen the rest
+        # One huge value must not widen the tolerance of the others.
+        usual = _OUTLIER_RATIO * torch.where(middle > 0, middle, 1.0)
         return Intervals(None, lower, upper, pinned * torch.where(largest > 0, largest.minimum(usual), 1.0))
 
 

@@ -15,7 +15,7 @@ from .batches import Index
 def as_tensor(value: Any, name: str) -> Tensor:
     try:
         with torch.inference_mode(False):
-            # Through NumPy, Python's floats keep all their digits.
+            # Going through NumPy keeps Python's floats in float64.
             return value.detach().cpu().clone() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise RepairError(f"{name} are not an array of numbers. Pass a number, a list or a tensor.") from error
@@ -84,8 +84,8 @@ def rectangular(lists: Any, ignore_index: int) -> Any:
         return torch.stack([torch.cat([item, item[:1].expand(shape[0] - len(item))]) for item in items])
     whole = torch.full((len(items), *shape), False if kind == torch.bool else ignore_index)
     whole = whole.double() if kind.is_floating_point else whole
-    for place, item in enumerate(items):
-        whole[place][tuple(slice(size) for size in item.shape)] = item
+    for row, item in enumerate(items):
+        whole[row][tuple(slice(size) for size in item.shape)] = item
     return whole
 
 

@@ -211,7 +211,7 @@ def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool) -> Cl
         return replace(pairwise, limits=limits)
     # A sigmoid's slope at a high score `s` is about `exp(-s)`, and at a very low one its value underflows.
     highest, lowest = (-limits.clamp(min=-1) / least).log(), torch.full_like(limits, -math.log(numbers.tiny) - 4)
-    places, weights = pairwise.places.repeat(1, 3, 1, 1), pairwise.weights
+    places, weights = pairwise.indices.repeat(1, 3, 1, 1), pairwise.weights
     weights = torch.cat([weights, weights.clamp(min=0), weights.clamp(max=0)], 1)
     limits = torch.cat([limits, highest.where(is_used, torch.inf), lowest.where(is_used, torch.inf)], 1)
     return Clauses(places, weights, limits, pairwise.outputs)

@@ -1,4 +1,4 @@
-"""Run a model at key points, and turn those that fail into real inputs that fail."""
+"""Run a model at the key points of segments and polygons, and turn violated key points into real counterexamples."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,16 +13,19 @@ from ..spec.batches import spans
 from ..spec.constraints import Constraints
 from .points import check_points
 
-# How far from a key point towards the inside of its face to look. A decoupled model jumps at the key point itself.
+# The fractions of the way from a key point to the centre of its face at which to look for a counterexample. A decoupled
+# model is discontinuous at the key point itself.
 _INWARDS = (1e-3, 1e-2, 1e-4, 1e-5, 1e-6, 0.0, *(step / 16 for step in range(1, 17)))
-_BETWEEN = (64, 4096)  # the least and the most inputs tried between key points
+_BETWEEN = (64, 4096)  # The least and the most inputs that are tried between key points.
+# How many of them are tried near each key point.
 _BETWEEN_EACH = 32
+# The most input values in one batch.
 _INPUT_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
 class KeyPointResults:
-    """How some key points fare."""
+    """For some key points: the face that each belongs to, its coordinates, its violation and whether it fails."""
 
     face: Tensor
     points: Tensor
@@ -32,7 +35,7 @@ class KeyPointResults:
 
 @dataclass(frozen=True)
 class CounterexampleSearch:
-    """A served model on some faces."""
+    """The model that the user will run, on the faces of some segments or polygons."""
 
     runner: Runner
     constraints: Constraints
@@ -40,7 +43,7 @@ class CounterexampleSearch:
     faces: Faces
 
     def run(self, face: Tensor, points: Tensor) -> KeyPointResults:
-        """Judge the model's own outputs at these points, rounded to its precision."""
+        """Check the model's own outputs at these points, which are rounded to its precision."""
         spec_index, found = self.faces.spec_index[face], []
         chunk = max(3, min(self.runner.chunk, _INPUT_VALUES // self.restriction.frames.shape[2]))
         for span in spans(len(face), chunk):
@@ -51,7 +54,7 @@ class CounterexampleSearch:
         return KeyPointResults(face, points, *map(torch.cat, zip(*found, strict=True)))
 
     def between(self, exact: KeyPointResults) -> tuple[Tensor, Tensor]:
-        """Faces and random points on them, round the tightest key points that pass, where rounding might not."""
+        """Random points, and their faces, near the tightest key points that pass. Rounding could make one fail."""
         count, generator = min(max(self.runner.chunk, _BETWEEN[0]), _BETWEEN[1]), torch.Generator().manual_seed(0)
         violation = exact.violation.masked_fill(exact.broken, -torch.inf)
         rows = violation.topk(min(len(violation), count // _BETWEEN_EACH)).indices.repeat_interleave(_BETWEEN_EACH)
@@ -72,22 +75,22 @@ class CounterexampleSearch:
         self._search(found, exact, exact.broken, inwards)
         self._search(found, exact, exact.broken & (exact.face < regions).cpu(), inwards)
         self._search(found, run, run.broken, [0.0])
-        return [found[owner] for owner in sorted(found)]
+        return [found[region] for region in sorted(found)]
 
     def _search(
-        self, found: dict[int, Tensor], findings: KeyPointResults, among: Tensor, shares: Sequence[float]
+        self, found: dict[int, Tensor], results: KeyPointResults, among: Tensor, fractions: Sequence[float]
     ) -> None:
         rows = among.nonzero()[:, 0]
-        rows = rows[findings.violation[rows].argsort()]
-        worst = dict(zip(self.faces.spec_index[findings.face[rows]].tolist(), rows.tolist(), strict=True))
-        for share in shares:
-            wanted = [row for owner, row in worst.items() if owner not in found]
+        rows = rows[results.violation[rows].argsort()]
+        worst = dict(zip(self.faces.spec_index[results.face[rows]].tolist(), rows.tolist(), strict=True))
+        for fraction in fractions:
+            wanted = [row for region, row in worst.items() if region not in found]
             if not wanted:
                 return
             wanted *= 2 if len(wanted) == 1 else 1
-            face = findings.face[wanted]
+            face = results.face[wanted]
             points, spec_index = (
-                findings.points[wanted].lerp(self.faces.anchors[face], share),
+                results.points[wanted].lerp(self.faces.anchors[face], fraction),
                 self.faces.spec_index[face],
             )
             for row in self.run(face, points).broken.nonzero().to(face.device):
@@ -95,9 +98,13 @@ class CounterexampleSearch:
                 if self._fails_alone(example, spec_index[row]):
                     found[int(spec_index[row])] = example[0]
 
-    def _fails_alone(self, example: Tensor, owner: Tensor) -> bool:
-        """Rounding differs with the size of the batch, and can move an input across a border."""
+    def _fails_alone(self, example: Tensor, region: Tensor) -> bool:
+        """Whether the input also fails in a batch of one. Rounding depends on the batch size, and can change its
+        region.
+        """
         try:
-            return bool(check_points(self.runner, self.constraints, example, owner, self.restriction.check_deadline)[1])
+            return bool(
+                check_points(self.runner, self.constraints, example, region, self.restriction.check_deadline)[1]
+            )
         except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
             return True

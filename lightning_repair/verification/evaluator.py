@@ -23,14 +23,14 @@ from ..spec.requirements import DEFAULT_THRESHOLD, IGNORE_INDEX, Requirement, lo
 NO_WINNER = -1
 """The prediction where the best scores tie or are NaN."""
 
-_PROBE_FACTORS = (-1.0, -1000.0, 1000.0, 0.001)  # by which weights and inputs are scaled to find an output's range
-_PROBED_LAYERS = 3  # counted from the last
-_SATURATED = 1e-3  # how near to zero a log-probability comes under some probe
+_PROBE_FACTORS = (-1.0, -1000.0, 1000.0, 0.001)  # Weights and inputs are scaled by these to find an output's range.
+_PROBED_LAYERS = 3  # Only so many layers, counted from the last, are scaled.
+_SATURATED = 1e-3  # A log-probability comes at least this near to zero under some scaling.
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How some outputs fare. Each field is `(inputs, elements)`, on the CPU.
+    """The result of comparing outputs with a requirement. Each field is `(inputs, elements)`, on the CPU.
 
     An element is a position where labels have positions, and otherwise the whole input.
     """

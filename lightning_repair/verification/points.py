@@ -15,7 +15,7 @@ from .evaluator import Evaluator
 
 @dataclass(frozen=True)
 class CheckResult:
-    """How each input of one part of a specification fares."""
+    """The result of checking one property, for each of its inputs or regions."""
 
     violation: Tensor
     """The largest `a·y - b` for each input."""
@@ -37,7 +37,7 @@ def check_points(
     index: Tensor | None = None,
     check_deadline: Callable[[], None] = lambda: None,
 ) -> tuple[Tensor, Tensor]:
-    """The largest excess at each sample, and whether it is broken. `index` names each sample's constraints."""
+    """The largest violation at each sample, and whether it fails. `index` selects each sample's constraints."""
     violation, broken = [], []
     for span in spans(batch_size(batch), runner.chunk):
         check_deadline()

@@ -1,4 +1,4 @@
-"""Segments and polygons as finitely many key points (the paper's Algorithm 2), and the exact check on them."""
+"""Reduce segments and polygons to finitely many key points (the paper's Algorithm 2), and check them exactly."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -26,14 +26,14 @@ from .points import CheckResult
 
 MAX_REGIONS = 2_000_000
 COINCIDING = (
-    "Some kinks coincide on these polytopes. Within a few roundings of them a decoupled model can take an activation "
-    "pattern that was not tried, so nothing is proved there; plain weights have no such gap."
+    "Some activation breakpoints coincide on these regions. Within rounding error of them a decoupled model can take a "
+    "pattern that was not tried, so nothing is proved there; ordinary weights (plain=True) have no such gap."
 )
 
 
 @dataclass(frozen=True)
 class KeyPoints:
-    """A change meets the requirement on a part of the specification exactly when it does on these samples."""
+    """Finitely many samples on which a change meets a property's requirement exactly when it meets the property."""
 
     samples: Samples
     spec_index: Tensor
@@ -41,18 +41,18 @@ class KeyPoints:
     winners: Tensor | None
     """Where the requirement leaves a choice: the class that must win at each key point."""
     constraints: Constraints | None = None
-    """Those of the key points, where their outputs are not the model's own and so the part's do not fit."""
+    """The key points' own constraints, where their outputs are not the model's and so the property's do not fit."""
     are_corners: bool = False
     """Whether the requirement must hold between them too."""
 
 
 class Polytopes:
-    """One part of a specification, cut into the linear regions of one model. Use it inside `exact_eval_mode`."""
+    """Segments or polygons, cut into the linear regions of one model. Use it inside `exact_eval_mode`."""
 
     def __init__(
         self,
         model: nn.Module,
-        part: Segments | Polygons,
+        prop: Segments | Polygons,
         *,
         max_regions: int = MAX_REGIONS,
         check_deadline: Callable[[], None] = lambda: None,
@@ -62,16 +62,16 @@ class Polytopes:
         for name, module in model.named_modules():
             if isinstance(module, DecoupledModel):
                 raise RepairError(
-                    f"{type(part).__name__} cannot be followed through the decoupled model '{name}' inside "
+                    f"{type(prop).__name__} cannot be followed through the decoupled model '{name}' inside "
                     f"{type(model).__name__}. Pass that module itself, or repair with plain=True."
                 )
-        self._part, self._max_regions, self._check_deadline = part, max_regions, check_deadline
-        frames = part.frames
+        self._property, self._max_regions, self._check_deadline = prop, max_regions, check_deadline
+        frames = prop.frames
         self._examples = _examples(frames)
-        program = Program(model, self._examples, scores=part.requirement.on_scores, what=type(part).__name__)
+        program = Program(model, self._examples, scores=prop.requirement.on_scores, what=type(prop).__name__)
         self._parameters = {name: value.detach().clone() for name, value in model.named_parameters()}
         self.restriction = Restriction(program, frames, check_deadline)
-        self.faces = linear_regions(self.restriction, part.outlines, max_regions)
+        self.faces = linear_regions(self.restriction, prop.outlines, max_regions)
         self._evaluations: dict[tuple[int, ...], KeyPointEvaluation] = {}
 
     @property
@@ -80,11 +80,14 @@ class Polytopes:
 
     @property
     def breakpoints_coincide(self) -> bool:
-        """Whether the patterns after some changed layer had to be searched for."""
+        """Whether breakpoints coincide after a changed layer, so that activation patterns had to be searched for."""
         return any(evaluation.breakpoints_coincide for evaluation in self._evaluations.values())
 
     def key_points(self, parameters: Sequence[str], constraints: Constraints) -> KeyPoints:
-        """The corners of every face, under that face's pattern. If no kink follows the parameters, faces share them."""
+        """The corners of every face, each under that face's activation pattern.
+
+        If no piecewise-linear activation follows the parameters, neighbouring faces share their corners.
+        """
         evaluation = self._evaluation(parameters)
         faces, winners, vertices = evaluation.faces, None, None
         face, points = faces.face_of_corner, faces.corners
@@ -104,39 +107,41 @@ class Polytopes:
         return KeyPoints(samples, faces.spec_index[face[order]].cpu(), winners, are_corners=True)
 
     def check(self, repaired_model: nn.Module, constraints: Constraints, *, counterexamples: bool) -> CheckResult:
-        """Judge `repaired_model` at every key point twice: exactly, and by running it in its own precision."""
-        changed, with_model = self._change(repaired_model)
+        """Check `repaired_model` at every key point twice: exactly, and by running it in its own precision."""
+        changed, outputs_of = self._change(repaired_model)
         if not self._keeps_regions(repaired_model, changed):
             base = repaired_model.base if isinstance(repaired_model, DecoupledModel) else repaired_model
-            again = Polytopes(base, self._part, max_regions=self._max_regions, check_deadline=self._check_deadline)
+            again = Polytopes(base, self._property, max_regions=self._max_regions, check_deadline=self._check_deadline)
             return again.check(repaired_model, constraints, counterexamples=counterexamples)
         evaluation = self._evaluation(changed)
-        faces, exact = evaluation.faces, self._exactly(evaluation, with_model, constraints)
-        trial = CounterexampleSearch(Runner(repaired_model, self._examples), constraints, self.restriction, faces)
+        faces, exact = evaluation.faces, self._exactly(evaluation, outputs_of, constraints)
+        search = CounterexampleSearch(Runner(repaired_model, self._examples), constraints, self.restriction, faces)
         face, points = exact.face, exact.points
-        if not evaluation.is_continuous:  # at a vertex, the model takes the pattern of just one of its faces
+        # At a vertex, the model has the activation pattern of only one of the faces that meet there.
+        if not evaluation.is_continuous:
             shared = same_points(faces.spec_index[face], points)[0]
             face = torch.cat([face[shared], torch.arange(len(faces), device=face.device)])
             points = torch.cat([points[shared], faces.anchors])
-        if constraints.margin is None or not constraints.margin.all():  # else there is room for rounding
-            face, points = map(torch.cat, zip((face, points), trial.between(exact), strict=True))
-        run = trial.run(face, points)
+        # A margin would leave slack for rounding between the key points.
+        if constraints.margin is None or not constraints.margin.all():
+            face, points = map(torch.cat, zip((face, points), search.between(exact), strict=True))
+        run = search.run(face, points)
 
         spec_index = faces.spec_index[torch.cat([exact.face, run.face])].cpu()
-        violation = torch.full((len(self._part),), -torch.inf, dtype=torch.float64)
+        violation = torch.full((len(self._property),), -torch.inf, dtype=torch.float64)
         violation.scatter_reduce_(0, spec_index, torch.cat([exact.violation, run.violation]), "amax")
-        broken = torch.bincount(spec_index[torch.cat([exact.broken, run.broken])], minlength=len(self._part)) > 0
+        broken = torch.bincount(spec_index[torch.cat([exact.broken, run.broken])], minlength=len(self._property)) > 0
         if not counterexamples:
             return CheckResult(violation, broken)
         if evaluation.breakpoints_coincide and not broken.any():
             warnings.warn(COINCIDING, stacklevel=2)
         jumps = not evaluation.is_continuous
-        return CheckResult(violation, broken, trial.counterexamples(exact, run, regions=self.regions, jumps=jumps))
+        return CheckResult(violation, broken, search.counterexamples(exact, run, regions=self.regions, jumps=jumps))
 
     def outputs(self, repaired_model: nn.Module) -> Tensor:
         """The exact outputs of `repaired_model` at the corners of the regions, in the order of `faces.corners`."""
-        changed, with_model = self._change(repaired_model)
-        blocks = self._evaluation(changed).blocks(with_model)
+        changed, outputs_of = self._change(repaired_model)
+        blocks = self._evaluation(changed).blocks(outputs_of)
         return torch.cat([block.outputs[block.sharing[1]] for block in blocks])[: len(self.faces.corners)]
 
     def _evaluation(self, parameters: Sequence[str]) -> KeyPointEvaluation:
@@ -149,13 +154,13 @@ class Polytopes:
         return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}
 
     def _corners(
-        self, evaluation: KeyPointEvaluation, with_model: Serving, allowed: Tensor | None
+        self, evaluation: KeyPointEvaluation, outputs_of: Serving, allowed: Tensor | None
     ) -> Iterator[Corners]:
         budget = RegionBudget(self.restriction, self._max_regions, self.regions)
-        return (corners(block, allowed, budget) for block in evaluation.blocks(with_model))
+        return (corners(block, allowed, budget) for block in evaluation.blocks(outputs_of))
 
     def _moved(self, model: nn.Module) -> dict[str, Tensor]:
-        """The model's parameters that are not the ones we cut by."""
+        """The model's parameters that differ from those that the regions were computed with."""
         own = self._parameters
         theirs = {name: p.detach().to(own[name].device) for name, p in model.named_parameters()}
         return {name: p.double() for name, p in theirs.items() if not torch.equal(p, own[name])}
@@ -167,12 +172,12 @@ class Polytopes:
             return list(moved), lambda run: run(moved)
         if (
             not repaired_model.before_tail
-            and self._part.requirement.on_scores
+            and self._property.requirement.on_scores
             and Runner(repaired_model.base, self._examples).has_output_activation
         ):
             raise RepairError(
                 f"This model was repaired after its softmax or sigmoid, so it is not piecewise linear and "
-                f"{type(self._part).__name__} cannot be proved on it. Verify sampled Points instead."
+                f"{type(self._property).__name__} cannot be proved on it. Verify sampled Points instead."
             )
         names, deltas = list(repaired_model.deltas), repaired_model.deltas
         parameters = self._exact(names)
@@ -185,10 +190,10 @@ class Polytopes:
         return program.kinks.keys().isdisjoint(program.moved_by(changed))
 
     def _exactly(
-        self, evaluation: KeyPointEvaluation, with_model: Serving, constraints: Constraints
+        self, evaluation: KeyPointEvaluation, outputs_of: Serving, constraints: Constraints
     ) -> KeyPointResults:
         found, dtype = [], self.restriction.program.dtype
-        for some in self._corners(evaluation, with_model, constraints.allowed):
+        for some in self._corners(evaluation, outputs_of, constraints.allowed):
             spec_index = evaluation.faces.spec_index[some.faces]
             # Tolerances follow the size of an output, so one that is zero but for our own rounding must be zero.
             is_zero = some.outputs.abs() < self.restriction.output_tolerance.index_select(0, spec_index)
@@ -203,7 +208,7 @@ def count_regions(model: nn.Module, part: Segments | Polygons, *, max_regions: i
         raise RepairError(f"Regions are counted on Segments or Polygons, not on a {type(part).__name__}.")
     with exact_eval_mode():
         base = working_copy(model.base if isinstance(model, DecoupledModel) else model)
-        Runner(base, _examples(part.frames))  # refuses inputs that the model cannot take
+        Runner(base, _examples(part.frames))  # This refuses inputs that the model cannot take.
         return Polytopes(base, part, max_regions=max_regions).regions
 
 

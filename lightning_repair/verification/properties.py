@@ -65,16 +65,16 @@ class CompiledProperty:
     is_polytope: ClassVar[bool] = False
     is_box: ClassVar[bool] = False
 
-    def __new__(cls, part: Property, *args: Any, **kwargs: Any) -> "CompiledProperty":
+    def __new__(cls, prop: Property, *args: Any, **kwargs: Any) -> "CompiledProperty":
         for kind, compiled in _KINDS.items():
-            if isinstance(part, kind):
+            if isinstance(prop, kind):
                 return super().__new__(compiled)
-        raise RepairError(f"{type(part).__name__} is no known property. Use {', '.join(k.__name__ for k in _KINDS)}.")
+        raise RepairError(f"{type(prop).__name__} is no known property. Use {', '.join(k.__name__ for k in _KINDS)}.")
 
-    def __init__(self, part: Property, runners: Runners, deadline: Deadline, max_regions: int = MAX_REGIONS) -> None:
-        self.part: Any = part
+    def __init__(self, prop: Property, runners: Runners, deadline: Deadline, max_regions: int = MAX_REGIONS) -> None:
+        self.part: Any = prop
         self._deadline, self._max_regions = deadline, max_regions
-        self.inputs, self.on_scores = inputs_of(part), part.requirement.on_scores
+        self.inputs, self.on_scores = inputs_of(prop), prop.requirement.on_scores
         self.runner, self.constraints = self._bind(runners)
 
     def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
@@ -131,7 +131,7 @@ class CompiledProperty:
         check_result = self.check(repaired_model, margin=False)
         if check_result.positions is None or not isinstance(self.constraints, Positions):
             return ~check_result.broken
-        return ~check_result.positions[self.constraints.judged.expand_as(check_result.positions)]
+        return ~check_result.positions[self.constraints.labelled.expand_as(check_result.positions)]
 
     def positions(self, check_result: CheckResult) -> list[tuple[int, ...]]:
         """The positions that a check found broken, each as `(input, *position)`."""

@@ -3,6 +3,7 @@
 import math
 import numbers
 import warnings
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
@@ -12,28 +13,32 @@ import torch
 from torch import Tensor, nn
 
 from ..deadline import Deadline, Progress
-from ..errors import OutOfTime, RepairError
+from ..errors import OutOfTime, RepairError, listed
 from ..models.calling import call, to_model
 from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
 from ..spec.batches import take, tensors
 from ..spec.boxes import Boxes
-from ..spec.properties import Property, Specification, inputs_of, properties_of
+from ..spec.properties import Property, Specification, inputs_of, is_region, names_of, properties_of
 from .black_box import NOT_A_PROOF, check_alone_and_batched
 from .points import CheckResult
 from .polytopes import MAX_REGIONS
 from .properties import CompiledProperty, Runners
 from .quantized import depends_on_batch
 
+_SHOWN_VALUES = 16
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
+    """What `verify` found. It prints as a few sentences."""
+
     holds: bool
     """Whether all is proved: nothing fails, and nothing is undecided."""
     worst: float
     """The largest violation, margin included; 0 if there is none. For a box, that of its counterexample."""
     failing: tuple[int, ...]
-    """The inputs, segments, polygons and boxes that fail, counted through the specification's parts in order."""
+    """The inputs, segments, polygons and boxes that fail, counted through the specification's properties in order."""
     counterexamples: Tensor | list[Any] = field(repr=False)
     """Inputs on which the model fails: one batch if the inputs are tensors of one shape, else a list of single ones."""
     undecided: tuple[int, ...] = ()
@@ -46,6 +51,23 @@ class Report:
     """Whether the time limit left something undecided."""
     notes: tuple[str, ...] = ()
     """What limits the claim, such as that the outputs depend on the batch and so were only tested."""
+    _names: Sequence[str] = field(default=(), repr=False, compare=False)
+
+    def __str__(self) -> str:
+        def named(numbers: Sequence[int]) -> str:
+            return listed([self._names[number] if self._names else number for number in numbers])
+
+        lines = ["The specification holds."] if self.holds else []
+        if self.failing:
+            lines.append(
+                f"Failing ({len(self.failing):,}): {named(self.failing)}. Largest violation: {self.worst:.3g}."
+            )
+        if len(self.counterexamples):
+            lines.append(f"First counterexample: {_shown(self.counterexamples[0])}")
+        for why in dict.fromkeys(map(self.reasons.get, self.undecided)):
+            some = [number for number in self.undecided if self.reasons.get(number) == why]
+            lines.append(f"Undecided ({len(some):,}): {named(some)}" + (f": {why.rstrip('.')}." if why else "."))
+        return "\n".join([*lines, *self.notes])
 
 
 @cpu_by_default()
@@ -57,52 +79,50 @@ def verify(
     max_regions: int = MAX_REGIONS,
     progress: Progress = True,
 ) -> Report:
-    """Judge `model`, in eval mode and its own precision, at every point that the specification covers.
+    """Check `model`, in eval mode and its own precision, at every input that the specification covers.
 
     Args:
-        model: Any module.
-        spec: `Points`, `Segments`, `Polygons` or `Boxes`, or a list of them.
+        model: Any module. A dynamically quantised one is tested on points, alone and in batches, with a warning.
+        spec: `Points`, `Segments`, `Polygons`, `Boxes`, `Completions` or a `Suite`, or a list of them.
         time_limit: Seconds for the whole call. With none, the search of boxes stops after a fixed amount of work.
         max_regions: Refuse segments and polygons with more linear regions than this.
         progress: Whether a long search of boxes shows a line on stderr, or a function to call with that line.
     """
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
         raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
-    parts = properties_of(spec, margin=0.0)
-    deadline, found = Deadline(time_limit, progress if any(isinstance(part, Boxes) for part in parts) else False), {}
+    properties = properties_of(spec, margin=0.0)
+    deadline = Deadline(time_limit, progress if any(isinstance(prop, Boxes) for prop in properties) else False)
     with isolated_eval_mode(), closing(deadline):
         runners = Runners(working_copy(model))
-        bound = [CompiledProperty(part, runners, deadline, max_regions) for part in parts]
-        batch_dependent = depends_on_batch(bound[0].runner, regions=not all(part.is_finite for part in bound))
+        compiled = [CompiledProperty(prop, runners, deadline, max_regions) for prop in properties]
+        found, batch_dependent = {}, depends_on_batch(compiled[0].runner, regions=any(map(is_region, properties)))
         if batch_dependent:
-            warnings.warn(NOT_A_PROOF, stacklevel=2)
+            warnings.warn(NOT_A_PROOF, stacklevel=3)
             with suppress(OutOfTime):
-                found = _tested(bound, runners.model, deadline)
-        boxes = [index for index, part in enumerate(bound) if part.is_box]
-        for index in sorted(set(range(len(parts))) - found.keys(), key=lambda index: (index in boxes, index)):
-            # Boxes go last, and each property of them leaves the later ones an equal part of the time.
-            later = sum(other > index for other in boxes) if index in boxes and deadline.remaining < math.inf else 0
-            with deadline.reserving(deadline.remaining * later / (later + 1) if later else 0.0):
-                found[index] = _checked(bound[index], runners.model)
-    check_results = [found[place] for place in range(len(parts))]
-    broken = torch.cat([check_result.broken.cpu() for check_result in check_results])
-    undecided = torch.cat(
-        [torch.zeros(len(v.broken)).bool() if v.undecided is None else v.undecided for v in check_results]
-    )
-    firsts = accumulate(map(len, parts), initial=0)
-    each = list(zip(firsts, bound, check_results, strict=False))
+                found = _tested(compiled, runners.model, deadline)
+        for index, prop in enumerate(compiled):
+            if index not in found and not prop.is_box:
+                found[index] = _checked(prop, runners.model)
+        boxes = [index for index, prop in enumerate(compiled) if prop.is_box]
+        for left, index in zip(range(len(boxes), 0, -1), boxes, strict=True):
+            # Boxes go last, and share the remaining time equally.
+            with deadline.reserving(deadline.remaining * (1 - 1 / left) if deadline.remaining < math.inf else 0.0):
+                found[index] = _checked(compiled[index], runners.model)
+    results = [found[index] for index in range(len(properties))]
+    broken = torch.cat([each.broken.cpu() for each in results])
+    undecided = torch.cat([torch.zeros(len(r.broken)).bool() if r.undecided is None else r.undecided for r in results])
+    rows = list(zip(accumulate(map(len, properties), initial=0), compiled, results, strict=False))
     return Report(
-        positions=tuple(
-            (first + i, *at) for first, part, check_result in each for i, *at in part.positions(check_result)
-        ),
-        reasons={first + i: why for first, _, found in each for i, why in found.reasons.items()},
-        timed_out=any(check_result.timed_out for check_result in check_results),
-        notes=(NOT_A_PROOF,) * batch_dependent,
         holds=not broken.any(),
-        worst=max(0.0, *(float(check_result.violation.max()) for check_result in check_results)),
+        worst=max(0.0, *(float(each.violation.max()) for each in results)),
         failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
+        counterexamples=_gathered([example for each in results for example in each.counterexamples], properties),
         undecided=tuple(undecided.nonzero()[:, 0].tolist()),
-        counterexamples=_gathered([found for each in check_results for found in each.counterexamples], parts),
+        positions=tuple((first + i, *at) for first, prop, result in rows for i, *at in prop.positions(result)),
+        reasons={first + i: why for first, _, result in rows for i, why in result.reasons.items()},
+        timed_out=any(each.timed_out for each in results),
+        notes=(NOT_A_PROOF,) * batch_dependent,
+        _names=names_of(spec),
     )
 
 
@@ -116,17 +136,26 @@ def _tested(compiled: list[CompiledProperty], model: nn.Module, deadline: Deadli
     }
 
 
-def _checked(part: CompiledProperty, model: nn.Module) -> CheckResult:
+def _checked(prop: CompiledProperty, model: nn.Module) -> CheckResult:
     try:
-        return part.check(model, counterexamples=True)
+        return prop.check(model, counterexamples=True)
     except OutOfTime:
-        every = torch.ones(len(part.part), dtype=torch.bool)
+        every = torch.ones(len(prop.part), dtype=torch.bool)
         reasons = dict.fromkeys(range(len(every)), "the time limit passed")
         return CheckResult(torch.zeros(len(every)), every, undecided=every, reasons=reasons, timed_out=True)
 
 
-def _gathered(found: list[Any], parts: list[Property]) -> Tensor | list[Any]:
-    batches = [inputs_of(part) for part in parts]
+def _gathered(found: list[Any], properties: list[Property]) -> Tensor | list[Any]:
+    batches = [inputs_of(prop) for prop in properties]
     if not all(isinstance(batch, Tensor) for batch in batches) or len({t.shape[1:] for t in tensors(batches)}) > 1:
         return found
     return torch.stack([single.to(found[0].device) for single in found]) if found else tensors(batches)[0][:0]
+
+
+def _shown(example: Any) -> str:
+    """The first values of an input, with the digits that reproduce them."""
+    if isinstance(example, str) or not tensors(example):
+        return repr(example)
+    values = [tensor.flatten().cpu() for tensor in tensors(example)]
+    arrays = [(each.float() if each.dtype == torch.bfloat16 else each).numpy() for each in values]
+    return ", ".join(f"[{listed(list(array), _SHOWN_VALUES)}]" for array in arrays)

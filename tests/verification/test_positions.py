@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.verification import active_set as contests
+from lightning_repair.verification import active_set
 
 from .networks import Tagger, segmenter, sentences
 
@@ -23,18 +23,18 @@ def on_features(model, batches):
 
 
 @pytest.fixture
-def little_room(monkeypatch):
-    """So that the working set has to grow."""
-    monkeypatch.setattr(contests, "_ROOM_OF_AN_INPUT", (3, 3))
-    monkeypatch.setattr(contests, "_COMPETITORS", 2)
+def small_active_set(monkeypatch):
+    """Limit the active set, so that it has to grow even on a tiny problem."""
+    monkeypatch.setattr(active_set, "_PAIRS_PER_INPUT", (3, 3))
+    monkeypatch.setattr(active_set, "_COMPETITORS", 2)
 
 
 @pytest.mark.parametrize("norm", NORMS)
-@pytest.mark.parametrize("weighed", [False, True])
-def test_a_head_has_the_optimum_of_its_tokens_features(norm, weighed):
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_head_has_the_optimum_of_its_tokens_features(norm, weighted):
     model, batches, others = Tagger(), [sentences([3, 5]), sentences([2, 1, 3])], [sentences([7, 2, 5, 6] * 3)]
     features, tags = on_features(model, batches)
-    reference = (others, on_features(model, others)[0]) if weighed else (None, None)
+    reference = (others, on_features(model, others)[0]) if weighted else (None, None)
     result = lr.repair(model, [lr.Points(x, lr.Labels(y)) for x, y in batches], norm=norm, reference=reference[0])
     expected = lr.repair(model.head, lr.Points(features, lr.Labels(tags)), norm=norm, reference=reference[1])
     assert result.status is expected.status is lr.Status.OPTIMAL
@@ -43,7 +43,7 @@ def test_a_head_has_the_optimum_of_its_tokens_features(norm, weighed):
 
 
 @pytest.mark.parametrize("norm", ["l1", "l2"])
-def test_a_growing_working_set_reaches_the_same_optimum(norm, little_room):
+def test_a_growing_active_set_reaches_the_same_optimum(norm, small_active_set):
     model, batch = Tagger(classes=7), sentences([6, 4, 5], classes=7)
     features, tags = on_features(model, [batch])
     result = lr.repair(model, lr.Points(batch[0], lr.Labels(batch[1])), norm=norm)
@@ -54,7 +54,7 @@ def test_a_growing_working_set_reaches_the_same_optimum(norm, little_room):
 
 @pytest.mark.parametrize("layer", ["2", "0", ["0", "2"]])
 @pytest.mark.parametrize("classes", [1, 3])
-def test_pixels_are_mended_and_ignored_ones_are_free(layer, classes):
+def test_pixels_are_repaired_and_ignored_ones_are_free(layer, classes):
     model, images = segmenter(classes), torch.randn(3, 3, 5, 6)
     predicted = (lambda m: m(images).argmax(1)) if classes > 1 else (lambda m: (m(images)[:, 0] > 0).long())
     masks = torch.full((3, 5, 6), 255)
@@ -67,7 +67,7 @@ def test_pixels_are_mended_and_ignored_ones_are_free(layer, classes):
 
 
 @pytest.mark.parametrize("layer", ["hidden", ["hidden", "head"]])
-def test_many_classes_are_mended_in_plain_weights(layer):
+def test_many_classes_are_repaired_in_plain_weights(layer):
     model, (tokens, tags) = Tagger(classes=100, width=64), sentences([2, 3], classes=100)
     reference = sentences([9] * 20)[0]
     result = lr.repair(model, lr.Points(tokens, lr.Labels(tags)), layer, norm="l2", plain=True, reference=reference)
@@ -135,13 +135,13 @@ def test_padding_is_neither_reference_nor_kept(shown_by, role):
 
 
 @pytest.mark.parametrize("form", ["indices", "mask", "lists"])
-def test_any_label_at_each_position(form, little_room):
+def test_any_label_at_each_position(form, small_active_set):
     model, tokens = Tagger(), torch.tensor([[3, 4, 5], [6, 7, 0]])
     lists = [[[0, 1], [2], [1, 2, 3]], [[3], [0, 2]]]
     mask = torch.zeros(2, 3, 4, dtype=torch.bool)
     for row, sentence in enumerate(lists):
-        for place, classes in enumerate(sentence):
-            mask[row, place, classes] = True
+        for position, classes in enumerate(sentence):
+            mask[row, position, classes] = True
     allowed = {"lists": lists, "mask": mask, "indices": torch.arange(4).where(mask, -100)}[form]
     result = lr.repair(model, lr.Points(tokens, lr.AnyLabel(allowed)), norm="l2")
     spec = lr.Points(model.features(tokens)[mask.any(2)], lr.AnyLabel(mask[mask.any(2)]))

@@ -67,7 +67,7 @@ class Counterexamples:
         """Key points on the `base` model, with the option of each clause that the `current` model is nearest to
         meeting.
         """
-        violation, options = clauses.take(self.spec_index).excesses(current.attack.outputs(self.points)).min(2)
+        violation, options = clauses.take(self.spec_index).violations(current.attack.outputs(self.points)).min(2)
         worst = violation.topk(min(_CLAUSES, violation.shape[1])).indices
         normals, limits = clauses.rows(self.spec_index.repeat_interleave(worst.shape[1]), worst.flatten())
         each, option = torch.arange(len(limits), device=limits.device), options.gather(1, worst).flatten()
