@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .spec.points import Points
     from .spec.polytopes import Polygons, Segments
     from .spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel
+    from .suite.suite import Suite
     from .verification.polytopes import count_regions
     from .verification.verify import Report, verify
 
@@ -45,6 +46,7 @@ __all__ = [
     "Segments",
     "Share",
     "Status",
+    "Suite",
     "compare_layers",
     "count_regions",
     "evaluate",
@@ -72,6 +74,7 @@ _MODULES = {
     ".spec.points": ("Points",),
     ".spec.polytopes": ("Polygons", "Segments"),
     ".spec.requirements": ("AnyLabel", "Bounds", "Halfspaces", "Labels", "MultiLabel"),
+    ".suite.suite": ("Suite",),
     ".verification.polytopes": ("count_regions",),
     ".verification.verify": ("Report", "verify"),
 }

@@ -16,8 +16,11 @@ from ...spec.requirements import AnyLabel, Bounds, Labels, MultiLabel, Requireme
 from ..classes import Classes
 
 Kind = Literal["points", "segments", "polygons", "boxes"]
-Meaning = Literal["classes", "one-hot", "multilabel", "tags", "regression"]
-"""What the labels state. "one-hot" is "classes" and "tags" is "multilabel", until `labels.fitted` has checked them."""
+Meaning = Literal["classes", "one-hot", "choices", "multilabel", "tags", "regression"]
+"""What the labels state. `labels.fitted` turns "one-hot" and "choices" into "classes", and "tags" into "multilabel".
+
+"choices" and "tags" are masks that end at the last class that they name.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,10 @@ class Examples:
     """In regression, the largest error that counts as right: one for all outputs, or one for each."""
     facts: Sequence[str] = ()
     """How the file was understood."""
+    ids: Sequence[str] = ()
+    """The user's own name for each, where there is an `id` column or a suite."""
+    tags: Sequence[Sequence[str]] = ()
+    notes: Sequence[str | None] = ()
 
     def __len__(self) -> int:
         return len(self.corners)
@@ -70,10 +77,12 @@ class Examples:
             corners=self.corners[index],
             named={name: values[index] for name, values in self.named.items()},
             labels=None if self.labels is None else self.labels[index],
-            names=[self.names[number] for number in index],
-            images=[self.images[number] for number in index] if self.images else (),
-            texts=[self.texts[number] for number in index] if self.texts else (),
+            **self._lists(index),
         )
+
+    def _lists(self, index: Sequence[int]) -> dict[str, Any]:
+        lists = {name: getattr(self, name) for name in ("names", "images", "texts", "ids", "tags", "notes")}
+        return {name: [values[number] for number in index] for name, values in lists.items() if values}
 
     def digests(self) -> list[bytes]:
         """One for each corner; the same for equal inputs, whatever file, precision and padding they came in."""
@@ -152,8 +161,7 @@ class Examples:
         points = torch.einsum("pk,nk...->np...", shares, self.corners).flatten(0, 1)
         owners = torch.arange(len(self)).repeat_interleave(len(shares)).tolist()
         labels = None if self.labels is None else self.labels[owners]
-        names = [self.names[owner] for owner in owners]
-        return replace(self, kind="points", corners=points[:, None], labels=labels, names=names)
+        return replace(self, kind="points", corners=points[:, None], labels=labels, **self._lists(owners))
 
 
 def _digest(parts: Iterable[Tensor]) -> bytes:

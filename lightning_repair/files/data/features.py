@@ -164,7 +164,7 @@ def _features(columns: TableColumns, expected: Expected, labels: Sequence[int]) 
     words = [column for column in free if not columns.is_numeric(column) and column not in flags]
     usable = [column for column in free if column not in words]
     identifiers = {column for column in usable if _is_identifier(columns, column)}
-    guesses = {c for c in usable if columns.header and _PREDICTION.fullmatch(key_of(columns.name(c)))}
+    guesses = {column for column in usable if is_prediction(columns, column)}
     extras = identifiers | guesses
     left_out: list[set[int]] = [set(), extras, identifiers, guesses, flags, extras | flags]
     readings = dict.fromkeys(tuple(column for column in usable if column not in out) for out in left_out)
@@ -183,6 +183,11 @@ def _features(columns: TableColumns, expected: Expected, labels: Sequence[int]) 
     if doubtful:
         raise columns.error(f"it is not clear which of {columns.listed(doubtful)} are features", _SAY_WHICH)
     return list(kept)
+
+
+def is_prediction(columns: TableColumns, column: int) -> bool:
+    """Whether the column is named like a model's earlier output."""
+    return bool(columns.header and _PREDICTION.fullmatch(key_of(columns.name(column))))
 
 
 def _is_identifier(columns: TableColumns, column: int) -> bool:

@@ -122,9 +122,9 @@ def fitted(examples: Examples, outputs: int, *, task: str, ends_in_sigmoid: bool
         return examples
     if (task == "binary" and outputs > 2) or (outputs == 1 and examples.meaning == "tags"):
         raise RepairError(f"data.task={task} does not fit a model with {outputs} outputs. Leave it out.")
-    if examples.meaning == "tags" and labels.shape[1] <= outputs:
+    if examples.meaning in ("tags", "choices") and labels.shape[1] <= outputs:
         labels = torch.nn.functional.pad(labels, (0, outputs - labels.shape[1]))
-        return replace(examples, labels=labels, meaning="multilabel")
+        return replace(examples, labels=labels, meaning="multilabel" if examples.meaning == "tags" else "classes")
     if labels.ndim == 2 and labels.shape[1] != outputs:
         raise RepairError(
             f"'{source}' has labels for {labels.shape[1]} outputs, and the model has {outputs}. "

@@ -54,10 +54,14 @@ class DataReader:
         examples = self._parse(path, self._labels if labelled else None)
         if labelled and examples.labels is None:
             raise RepairError(f"'{path}' has no labels. Use an .npz file or a table; only reference= needs none.")
+        return self.prepared(examples)
+
+    def prepared(self, examples: Examples) -> Examples:
+        """The examples in the units, shape and type that the model takes."""
         if examples.meaning == "regression" and not examples.tolerance:
             examples = replace(examples, tolerance=self.options.tolerance or ())
         if examples.features and not self._expected.names:
-            self._expected = replace(self._expected, names=examples.features, source=f"'{path}'")
+            self._expected = replace(self._expected, names=examples.features, source=f"'{examples.source}'")
         if not examples.prepared:
             fitting.check_finite(examples)
             examples = examples if examples.images or self.model.inputs else self._units.scaled(examples)
@@ -113,7 +117,7 @@ class DataReader:
 
     def _parse(self, path: Path, labels: LabelReader | None) -> Examples:
         if path.is_dir():
-            return self._images(path, *images_in_folder(path, self.options, labels))
+            return self.of_images(path, *images_in_folder(path, self.options, labels))
         suffix = existing_file(path).suffix.lower()
         if suffix == ".npy":
             return read_array(path)
@@ -123,15 +127,17 @@ class DataReader:
             usual = "Give an .npz file, a CSV, Parquet, .xlsx or JSON table, or a folder of images."
             way_out = next((way for suffixes, way in _OTHER_FORMATS.items() if suffix in suffixes), usual)
             raise RepairError(f"'{path}' is not a known kind of data. {way_out}")
-        columns = TableColumns.read(path, self.options, self.classes)
+        return self.of_table(TableColumns.read(path, self.options, self.classes), labels)
+
+    def of_table(self, columns: TableColumns, labels: LabelReader | None) -> Examples:
         if self.model.tokenize is not None:
             examples = read_texts(columns, self.model.tokenize, labels)
         elif self._lists_images(columns):
-            examples = self._images(path, *images_in_table(columns, labels))
+            examples = self.of_images(columns.table.path, *images_in_table(columns, labels))
         else:
             examples = read_features(columns, self._expected, labels)
             self.options.mark_used("features")
-        return examples.with_facts(columns.table.sheet and f"sheet {columns.table.sheet}")
+        return replace(examples, ids=columns.ids()).with_facts(columns.table.sheet and f"sheet {columns.table.sheet}")
 
     def _lists_images(self, columns: TableColumns) -> bool:
         """A table of features may also name the file that each row was computed from."""
@@ -139,7 +145,7 @@ class DataReader:
         is_featureless = sum(map(columns.is_numeric, columns.content)) < 3
         return bool(takes_images or is_featureless) and path_column(columns) is not None
 
-    def _images(self, source: Path, paths: list[Path], labelling: Labelling) -> Examples:
+    def of_images(self, source: Path, paths: list[Path], labelling: Labelling) -> Examples:
         folder = source if source.is_dir() else source.parent
         names = [(path.relative_to(folder) if path.is_relative_to(folder) else Path(path.name)) for path in paths]
         batch, recipe = self._units.read_images(

@@ -2,6 +2,7 @@
 
 The array `prepared` marks such a file and holds its version. Version 1, stored as True, has only the corners and
 `labels` or `allowed`. Version 2 adds named inputs, texts, feature names, `multilabel`, and `values` with `tolerance`.
+It may also have `names` and `ids`, which earlier releases ignore.
 """
 
 from dataclasses import replace
@@ -32,6 +33,7 @@ def write_stored(path: Path, examples: Examples) -> None:
     name = {"multilabel": "multilabel", "regression": "values"}.get(examples.meaning)
     tensors[name or ("labels" if examples.labels.ndim == 1 else "allowed")] = examples.labels
     lists = {"features": examples.features, "texts": examples.texts, "tolerance": examples.tolerance}
+    lists |= {"names": examples.names, "ids": examples.ids}
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     arrays |= {name: np.array(values) for name, values in lists.items() if values}
     np.savez(path, prepared=_VERSION, **arrays)  # type: ignore[arg-type]
@@ -48,7 +50,9 @@ def read_stored(archive: Archive) -> Examples:
         raise archive.error("A stored repair set has inputs and labels. Give keep= the run's own files.")
     kind = "points" if named else kinds[0]
     parts = list(named.values())[:1] or [torch.from_numpy(archive[name]) for name in CORNERS[kind]]
-    lists = {name: archive[name].tolist() for name in ("features", "texts", "tolerance") if name in archive}
+    lists = {
+        name: archive[name].tolist() for name in ("features", "texts", "tolerance", "names", "ids") if name in archive
+    }
     return replace(
         archive.points(parts[0] if kind == "polygons" else torch.stack(parts, 1), kind),
         labels=torch.from_numpy(archive[labels[0]]),

@@ -20,6 +20,13 @@ _PAIRS = (
 
 
 def read_texts(columns: TableColumns, tokenize: Tokenize, labels: LabelReader | None) -> Examples:
+    texts, labelling, found = texts_and_labels(columns, labels)
+    examples = tokenised(columns.table.path, tokenize, columns.row_names(), *texts)
+    return labelling.on(examples).with_facts(f"texts from {columns.listed(found)}")
+
+
+def texts_and_labels(columns: TableColumns, labels: LabelReader | None) -> tuple[list[list[str]], Labelling, list[int]]:
+    """One or two columns of texts, their labels, and which columns those are."""
     stated = columns.require(columns.options.text_column, "text_column") if columns.options.text_column else []
     chosen = columns.named_labels(stated) if labels else []
     found = stated or _text_columns(columns, chosen)
@@ -33,9 +40,7 @@ def read_texts(columns: TableColumns, tokenize: Tokenize, labels: LabelReader | 
     if empty := next((row for row in columns.rows if not row.cells[found[0]]), None):
         raise columns.table.error(empty, "the text is empty", "Fill it in, or remove the row.")
     texts = [[row.raw[column] for row in columns.rows] for column in found]
-    examples = tokenised(columns.table.path, tokenize, columns.row_names(), *texts)
-    labelling = labels.from_columns(columns, chosen) if labels else Labelling()
-    return labelling.on(examples).with_facts(f"texts from {columns.listed(found)}")
+    return texts, labels.from_columns(columns, chosen) if labels else Labelling(), found
 
 
 def tokenised(
@@ -56,11 +61,17 @@ def _start(text: str, most: int = 120) -> str:
     return line if len(line) <= most else line[: most - 1] + "…"
 
 
+def named_text_columns(columns: TableColumns, labels: Sequence[int] = ()) -> list[int]:
+    """A usual pair of columns, or the one called `text`."""
+    free = [column for column in columns.content if column not in labels]
+    pairs = ([column for name in pair for column in columns.called([name], free)] for pair in _PAIRS)
+    return next((found for found in pairs if len(found) == 2), None) or columns.called(["text"], free)[:1]
+
+
 def _text_columns(columns: TableColumns, labels: Sequence[int]) -> list[int]:
     free = [column for column in columns.content if column not in labels]
-    for pair in _PAIRS:
-        if len(found := [column for name in pair for column in columns.called([name], free)]) == 2:
-            return found
+    if len(found := named_text_columns(columns, labels)) == 2:
+        return found
     wordy = [column for column in free if any(_is_prose(columns, cell) for cell in columns.cells(column))]
     found = columns.called(["text"], free) or columns.called(TEXT_COLUMNS, free) or wordy
     if len(found) > 1:  # of labels with unknown names and texts, only the texts have spaces

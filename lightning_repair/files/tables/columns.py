@@ -30,6 +30,8 @@ class TableColumns:
     rows: Sequence[TableRow]
     options: DataOptions
     classes: Classes
+    left_out: Collection[int] = ()
+    """Columns that the caller has a use for, and that are neither inputs nor labels."""
 
     @classmethod
     def read(cls, path: Path, options: DataOptions, classes: Classes) -> "TableColumns":
@@ -106,6 +108,7 @@ class TableColumns:
         ignored |= {ends.get(fold(name)) for name in self.options.ignore_columns or ()}
         if ignored - {None}:
             self.options.mark_used("ignore_columns")
+        ignored |= set(self.left_out)
         kept = [column for column in range(ends["last"] + 1) if column not in ignored and column not in self.naming]
         if not kept:
             raise self.error("no column is left for the inputs", "Check the file, and data.ignore_columns.")
@@ -124,9 +127,15 @@ class TableColumns:
         return 2 * sum(cell.lower() in FLAGS for cell in self.cells(column)) > len(self.rows)
 
     def row_names(self) -> list[str]:
-        places = (f"{self.table.path.name}, {self.table.place(row)}" for row in self.rows)
         own = self.cells(self.naming[-1]) if self.naming else [""] * len(self.rows)
-        return [name or place for name, place in zip(own, places, strict=True)]
+        return [name or place for name, place in zip(own, self.places(), strict=True)]
+
+    def places(self) -> list[str]:
+        return [f"{self.table.path.name}, {self.table.place(row)}" for row in self.rows]
+
+    def ids(self) -> list[str]:
+        """The cells of the column called `id`, if there is one."""
+        return [str(cell) for column in self.called(["id"], self.naming)[:1] for cell in self.cells(column)]
 
     def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
         """The labels' columns, if a setting, the header or the class names point them out. `inputs` cannot be."""

@@ -1,6 +1,7 @@
 """Rows of text cells, which every format of table becomes."""
 
 import datetime
+import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -89,10 +90,14 @@ def cell_of(value: object) -> str:
         return NumericCell(value)
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    return "(binary)" if isinstance(value, bytes | dict) else str(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False, default=cell_of)
+    return "(binary)" if isinstance(value, bytes) else str(value)
 
 
-def from_columns(path: Path, columns: Iterable[tuple[str, Sequence[object]]]) -> Table:
+def from_columns(
+    path: Path, columns: Iterable[tuple[str, Sequence[object]]], *, keeps_empty_rows: bool = False
+) -> Table:
     """A column whose values are all lists of as many numbers becomes `name[0]`, `name[1]` and so on."""
     names: list[str] = []
     cells: list[Iterable[object]] = []
@@ -106,4 +111,6 @@ def from_columns(path: Path, columns: Iterable[tuple[str, Sequence[object]]]) ->
             names.append(name)
             cells.append(values)
     rows = (TableRow.of(line, map(cell_of, values)) for line, values in enumerate(zip(*cells, strict=True), start=1))
-    return Table(path, (TableRow.of(0, names), *(row for row in rows if row.width)), has_header=True)
+    return Table(
+        path, (TableRow.of(0, names), *(row for row in rows if row.width or keeps_empty_rows)), has_header=True
+    )

@@ -1,0 +1,1 @@
+"""A suite of named cases that a model must pass. Opening one does not import PyTorch."""

@@ -1,0 +1,125 @@
+"""Turn cases into the properties that `verify` and `repair` take."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from ..errors import RepairError
+from ..spec.batches import Batch, as_batch, batch_size
+from ..spec.boxes import Boxes
+from ..spec.clauses import Avoid
+from ..spec.completions import Completions
+from ..spec.constraints import Constraints
+from ..spec.points import Points
+from ..spec.polytopes import Polygons, Segments
+from ..spec.properties import Property
+from ..spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel, Requirement
+from .arrays import CaseArrays
+from .cases import Case
+
+
+def is_tokenizer(encode: Any) -> bool:
+    return callable(encode) and hasattr(encode, "decode")
+
+
+@dataclass(frozen=True)
+class CaseLoader:
+    """Builds properties from cases, and passes raw inputs through the user's `encode`."""
+
+    arrays: CaseArrays
+    encode: Callable[[list[Any]], Any] | None
+    tokenizer: Any
+
+    def properties(self, cases: Sequence[Case], margin: float) -> list[Property]:
+        """One for each run of cases that fit in one batch, so that their items keep the order of the cases."""
+        return [self.of_group(list(group), margin) for _, group in groupby(cases, lambda case: case.layout)]
+
+    def of_group(self, cases: Sequence[Case], margin: float) -> Property:
+        first = cases[0]
+        if first.kind == "prompt":
+            if self.tokenizer is None:
+                raise RepairError(f"The case '{first.id}' is a prompt. Open the suite with encode=tokenizer.")
+            prompts, targets = [case.content for case in cases], [case.expected["completion"] for case in cases]
+            options = first.expected.get("options", {})
+            return Completions(prompts, targets, self.tokenizer, margin=self._margin(cases, margin), **options)
+        requirement = self._requirement(cases, margin)
+        if first.kind in ("text", "file", "image") or (first.kind == "row" and self.encode is not None):
+            if self.encode is None:
+                raise RepairError(
+                    f"The case '{first.id}' is a raw {first.kind}. Open the suite with encode=, a function from a "
+                    "list of such inputs to the model's batch."
+                )
+            return Points(self.encoded(self.raw(cases)), requirement)
+        inputs = self.arrays.inputs(cases)
+        if first.kind in ("segment", "box"):
+            return (Segments if first.kind == "segment" else Boxes)(inputs[:, 0], inputs[:, 1], requirement)
+        return (Polygons if first.kind == "polygon" else Points)(inputs, requirement)
+
+    def raw(self, cases: Sequence[Case]) -> list[Any]:
+        """What `encode` gets: texts, pairs of texts, rows as dicts, paths of files, or Pillow images."""
+        folder, kind = self.arrays.folder, cases[0].kind
+        if kind == "row":
+            return self.arrays.rows(cases)
+        if kind == "text":
+            return [case.content if isinstance(case.content, str) else tuple(case.content) for case in cases]
+        paths = [folder.path / case.content for case in cases if folder.read(case.content, case)]
+        if kind == "image":
+            return [_png(path) for path in paths]
+        return paths
+
+    def encoded(self, raw: Sequence[Any]) -> Batch:
+        encode: Any = self.encode
+        options = {"padding": True, "truncation": True, "return_tensors": "pt"}
+        found = encode(list(raw), **options) if hasattr(encode, "pad_token") else encode(list(raw))
+        batch = as_batch(found, "The values that encode returned")
+        if batch_size(batch) != len(raw):
+            raise RepairError(f"encode made a batch of {batch_size(batch)} from {len(raw)} inputs. Return one each.")
+        return batch
+
+    def _margin(self, cases: Sequence[Case], margin: float) -> Any:
+        return self.arrays.field(cases, "margin") if "margin" in cases[0].expected else margin
+
+    def _requirement(self, cases: Sequence[Case], margin: float) -> Requirement:
+        arrays, first, kind = self.arrays, cases[0], cases[0].requirement
+        options = {name: value for name, value in first.expected.items() if name in _OPTIONS}
+        options["margin"] = self._margin(cases, margin)
+        if kind in ("label", "any_label"):
+            if first.labels is not None:
+                labels: Any = [arrays.indices(case) for case in cases]
+            elif (labels := arrays.field(cases, kind)).dtype != bool:
+                labels = labels.astype(np.int64)
+            return (Labels if kind == "label" else AnyLabel)(labels, **options)
+        if kind == "a":
+            return Halfspaces(arrays.field(cases, "a"), arrays.field(cases, "b"))
+        if kind == "avoid_a":
+            return Avoid(*(torch.from_numpy(arrays.field(cases, name)) for name in ("avoid_a", "avoid_b")))
+        return _PerOutput(arrays, cases, options)
+
+
+def _png(path: Path) -> Image.Image:
+    with Image.open(path, formats=["PNG"]) as image:
+        image.load()
+    return image
+
+
+_OPTIONS = ("ignore_index", "class_axis", "threshold")
+
+
+class _PerOutput(Requirement):
+    """Multilabel targets or bounds. Which output a stored value is about shows only from the output's shape."""
+
+    def __init__(self, arrays: CaseArrays, cases: Sequence[Case], options: dict[str, Any]) -> None:
+        self._arrays, self._cases, self._options = arrays, cases, options
+        self.on_scores = cases[0].requirement in ("multilabel", "present")  # type: ignore[misc]
+        self.threshold = options.get("threshold", 0.5)
+
+    def bind(self, count: int, shape: Sequence[int]) -> Constraints:
+        if self.on_scores:
+            return MultiLabel(self._arrays.targets(self._cases, shape), **self._options).bind(count, shape)
+        return Bounds(*self._arrays.bounds(self._cases, shape)).bind(count, shape)
