@@ -76,13 +76,7 @@ def _explained(model: nn.Module, cases: Sequence[Case], part: Any, report: Repor
     with isolated_eval_mode():
         model = working_copy(model)
         if cases[0].kind == "prompt":
-            said = (generate(model, part.prompt_tokens[i], len(part.target_tokens[i])) for i in report.failing)
-            texts = [part.decode(tokens) for tokens in said]
-            return {
-                case.id: (False, repr(text) + " on this prompt, but not with its margin or prefixes" * is_same)
-                for case, text in zip(failing, texts, strict=True)
-                for is_same in [text == case.expected["completion"]]
-            }
+            return {cases[index].id: (False, _completion(model, part, index)) for index in report.failing}
         if report.positions:
             wrong: dict[int, list[Any]] = {index: [] for index in report.failing}
             for index, *position in report.positions:
@@ -94,6 +88,12 @@ def _explained(model: nn.Module, cases: Sequence[Case], part: Any, report: Repor
     places = [f" at {spell_numbers(_numbers(x))}" for x in inputs] if cases[0].kind in REGIONS else [""] * len(failing)
     rows = zip(failing, outputs.detach().cpu().double().numpy(), places, strict=False)
     return {case.id: (False, arrays.spell(case, row, runner.tail) + place) for case, row, place in rows}
+
+
+def _completion(model: nn.Module, prompts: Any, index: int) -> str:
+    target = prompts.target_tokens[index]
+    said = generate(model, prompts.tokenizer, prompts.prompt_tokens[index], len(target))
+    return repr(prompts.decode(said)) + ", but not by the margin or not after every prefix" * (said == target)
 
 
 def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, arrays: CaseArrays) -> Faults:

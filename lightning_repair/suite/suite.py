@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -158,7 +159,7 @@ class Suite:
             margin: The logit margin of the cases that state none. By default it follows the model's scale.
             progress: Whether to show a line on stderr, or a function to call with that line.
         """
-        from .repair import repair_suite
+        repair_suite = import_module(".repair", __package__).repair_suite
 
         view = copy.copy(self)
         view._chosen, loader = self._required(), self._loader(model)
