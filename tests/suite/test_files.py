@@ -55,12 +55,14 @@ TABLES = {
 def assert_reads_alike(tmp_path, path, model, **options):
     suite = lr.Suite(tmp_path / "cases")
     new, repeated, _ = add_files(suite, [path], DataOptions(**options))
-    assert (new, repeated) == (suite.ids, 0) and add_files(suite, [path], DataOptions(**options))[:2] == ((), len(new))
+    assert (new, repeated) == (suite.ids, 0)
+    assert add_files(suite, [path], DataOptions(**options))[:2] == ((), len(new))
     scaling = {name: value for name, value in options.items() if name in ("mean", "std", "divide_by")}
     (stored,), rest = read_suite(lr.Suite(suite.path), DataReader(model, PETS, DataOptions(**scaling)))
     direct = DataReader(model, PETS, DataOptions(**options)).read(path)
     stored, direct = (fitted(each, 3, task="auto", ends_in_sigmoid=False) for each in (stored, direct))
-    assert not len(rest) and tuple(stored.names) == suite.ids
+    assert not len(rest)
+    assert tuple(stored.names) == suite.ids
     assert (stored.kind, stored.meaning, list(stored.tolerance)) == (direct.kind, direct.meaning, [*direct.tolerance])
     torch.testing.assert_close((stored.corners, stored.labels), (direct.corners, direct.labels), equal_nan=True)
     return suite
@@ -122,4 +124,5 @@ def test_what_no_data_file_could_state_is_left_for_the_suite_to_check(tmp_path):
     suite.add(["a"], [0], ids="plain")
     model = Stub((2,), tokenize=lambda *texts: lengths(*texts).float())
     (examples,), rest = read_suite(suite, DataReader(model))
-    assert examples.names == ["plain"] and rest.check(nn.Identity()).failing == ("long",)
+    assert examples.names == ["plain"]
+    assert rest.check(nn.Identity()).failing == ("long",)

@@ -50,7 +50,8 @@ def test_an_interrupted_add_leaves_the_suite_as_it_was(suite, monkeypatch):
     monkeypatch.setattr("os.fsync", full_disk)
     with pytest.raises(lr.RepairError, match="No space"):
         suite.add(torch.randn(2, 300), [0, 1])
-    assert lr.Suite(suite.path).ids == ("a", "b", "c") and not list(suite.path.glob(".incomplete*"))
+    assert lr.Suite(suite.path).ids == ("a", "b", "c")
+    assert not list(suite.path.glob(".incomplete*"))
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
@@ -69,7 +70,8 @@ def test_branches_that_add_and_remove_cases_merge(suite):
         git("add", "-A")
         git("commit", "-m", branch)
     git("merge", "left", "-m", "merge")
-    assert suite.ids[:2] == ("a", "b") and sorted(suite.ids[2:]) == ["both", "left", "right"]
+    assert suite.ids[:2] == ("a", "b")
+    assert sorted(suite.ids[2:]) == ["both", "left", "right"]
 
 
 def test_a_merged_duplicate_id_is_named_and_can_be_removed(suite):
@@ -142,5 +144,7 @@ def test_junit_names_each_case_and_keeps_text_as_text(suite, tmp_path):
     shown = '<b a="1">&]]>\\x1b\\x00'
     assert [name for name, failure in failures.items() if failure is not None] == ["c", shown]
     assert (root[0].get("tests"), root[0].get("failures"), len(failures)) == ("4", "2", 4)
-    assert failures["c"].get("message") == "expected 0, got 2" and shown in failures[shown].text
-    assert not report and "\x1b" not in str(report)
+    assert failures["c"].get("message") == "expected 0, got 2"
+    assert shown in failures[shown].text
+    assert not report
+    assert "\x1b" not in str(report)

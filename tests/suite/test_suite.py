@@ -77,7 +77,8 @@ def test_labels_for_positions_and_large_inputs_are_kept_in_files(suite):
     labels[0, :5], labels[1, 2, 3] = 255, (labels[1, 2, 3] + 1) % 3
     suite.add(x, lr.Labels(labels, ignore_index=255), ids=["a", "b", "c"])
     report = lr.Suite(suite.path).check(model)
-    assert report.failing == ("b",) and "(2, 3)" in report.results[1].actual
+    assert report.failing == ("b",)
+    assert "(2, 3)" in report.results[1].actual
     assert torch.equal(suite.properties()[0].inputs, x)
     suite.remove(["a", "b"])
     assert len(list((suite.path / "inputs").iterdir())) == 2
@@ -113,7 +114,8 @@ def test_texts_are_stored_raw_and_class_names_outlive_their_list(suite):
         suite.check(nn.Identity())
     assert lr.Suite(suite.path, letter_counts).check(nn.Identity()).failing == ("9",)
     reordered = lr.Suite(suite.path, letter_counts, classes=["sea", "bee", "ay"]).check(nn.Identity())
-    assert reordered.failing == ("7",) and (reordered.results[0].expected, reordered.results[0].actual) == ("ay", "sea")
+    assert reordered.failing == ("7",)
+    assert (reordered.results[0].expected, reordered.results[0].actual) == ("ay", "sea")
 
 
 def test_images_are_copied_into_the_suite(suite, tmp_path):
@@ -134,7 +136,8 @@ def test_images_are_copied_into_the_suite(suite, tmp_path):
 def test_later_rows_are_matched_to_the_first_by_name(suite):
     suite.add([{"id": "r1", "age": 1.0, "pay": 0.0}], [0])
     suite.add([{"Pay": 2.0, "extra": 9.0, "age": 0.0, "y": 1}], "y", ids="r2")
-    assert suite.ids == ("r1", "r2") and suite.check(nn.Identity()).holds
+    assert suite.ids == ("r1", "r2")
+    assert suite.check(nn.Identity()).holds
     with pytest.raises(lr.RepairError, match="pay"):
         suite.add([{"age": 3.0}], [0])
 
@@ -149,7 +152,8 @@ def test_completions_keep_their_options_and_show_what_was_said(suite):
     assert report.failing == ("new", "prefixed")
     assert report.results[1].actual == repr(language.continued(model, tokenizer, "A river", 1))
     last = reopened.properties()[-1]
-    assert last.prefixes == ["It is hot. "] and last.requirement.margin == 2
+    assert last.prefixes == ["It is hot. "]
+    assert last.requirement.margin == 2
 
 
 def test_a_duplicate_id_or_another_label_names_both_cases_and_adds_nothing(suite):
@@ -202,4 +206,5 @@ def test_a_case_must_pass_in_each_format_and_a_function_can_be_checked(suite):
     suite.add(torch.tensor([[1.001, 1.0], [2.0, 1.0], [0.0, 1.0]]), 0, ids=["close", "clear", "wrong"])
     assert suite.check(model).failing == suite.check(lambda x: x.numpy()).failing == ("wrong",)
     report = suite.check(model, deploy="bfloat16")
-    assert report.failing == ("close", "wrong") and "bfloat16" in report.results[0].actual
+    assert report.failing == ("close", "wrong")
+    assert "bfloat16" in report.results[0].actual
