@@ -1,1 +1,1 @@
-"""Outputs, `JΔ` and Jacobian rows of a user's own module. Knows nothing of solvers or requirements."""
+"""The outputs of a user's module as a linear function of a change to its weights: `N(x) + JΔ`, and rows of `J`."""

@@ -1,7 +1,7 @@
-"""A random change to a layer, on which each fast path must agree with plain autodiff before it is trusted.
+"""A gradient check: each fast path must agree with plain autodiff along a random direction before it is trusted.
 
-Two linear maps that differ almost surely differ on a random vector. Each matrix of the change is an outer product,
-which is as telling and costs a factored row next to nothing.
+Two linear maps that differ almost surely differ on a random vector. Each matrix of the direction is an outer product,
+which tests as much and is very cheap to multiply with a factored row.
 """
 
 import math
@@ -16,8 +16,8 @@ from ..spec.batches import Batch, take
 from .jvp import jvp
 from .layers import Layer
 
-_SAMPLED = 4096  # weights, whose size sets that of the change
-_ROUNDINGS = 32  # of the outputs, by which a derivative that is really zero may differ from it
+_SAMPLED = 4096  # The direction is scaled to the mean magnitude of about this many weights.
+_ROUNDINGS = 32  # A derivative that is really zero may be off by this many roundings of the outputs.
 
 
 class GradCheck:
@@ -37,7 +37,7 @@ class GradCheck:
         """The change, which is about as large as the weights."""
         return self._layer.deltas(torch.cat([torch.outer(*pair).flatten() for pair in self._factors]))
 
-    def plainly(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def forward_mode_product(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """`N(x)` and `J(x)Δ` in forward mode, which is how a decoupled model computes them."""
         return jvp(lambda moved: self._samples.run(moved, batch), self._samples.parameters, self.deltas)
 
@@ -59,7 +59,7 @@ class GradCheck:
         """Whether really making the change moves the first samples' outputs by `J(x)Δ`."""
         batch, parameters = take(self._samples.inputs, slice(2)), self._samples.parameters
         try:
-            before, product = self.plainly(batch)
+            before, product = self.forward_mode_product(batch)
         except NotImplementedError:
             return False
         after = self._samples.run({name: parameters[name] + delta for name, delta in self.deltas.items()}, batch)
@@ -70,7 +70,7 @@ class GradCheck:
         return max(torch.finfo(left.dtype).eps for left, _ in self._factors)
 
     def _agree(self, found: Tensor, expected: Tensor, sizes: Tensor, outputs: Tensor) -> bool:
-        # Half the digits, which in float32 is 3e-4. A wrong path is wrong from the first.
+        # Require half the digits, which in float32 is 3e-4. A wrong path is wrong in the first digit.
         slack = math.sqrt(self._epsilon) * sizes + _ROUNDINGS * self._epsilon * outputs
         return not ((found - expected).abs() > slack).any()
 

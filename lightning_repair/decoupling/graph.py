@@ -1,4 +1,4 @@
-"""One chunk's forward pass, recorded from the repaired layer onwards. Nothing before that layer runs again."""
+"""The autograd graph of one chunk's forward pass, from the repaired layer onwards, which gives `JΔ` and rows of `J`."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -19,9 +19,11 @@ _BACKWARD_BYTES = 256 << 20
 
 
 class RecordedPass:
-    """`trusting`, for rows that prove nothing, skips the probe where one layout fits or an earlier probe chose one.
+    """A forward pass that can be differentiated many times, without running the layers before it again.
 
-    `aligned` keeps the positions that no gradient reaches, so that all rows of one sample have the same inputs.
+    Finding where the samples lie in an inner tensor takes an extra backward pass. `trusting` skips that where only one
+    layout fits or an earlier pass found it; use it only for rows that prove nothing. `aligned` keeps the positions that
+    no gradient reaches, so that all rows of one sample have the same inputs.
     """
 
     def __init__(
@@ -30,26 +32,30 @@ class RecordedPass:
         self._layer, self._trusting, self._aligned = layer, trusting, aligned
         self._by_position = samples.by_position
         self._leaves = {name: samples.parameters[name].detach().requires_grad_() for name in layer.parameters}
-        with recording() as sizes, JacobianHooks(layer.matrices, self._leaves) as tapping:
+        with recording() as sizes, JacobianHooks(layer.matrices, self._leaves) as hooks:
             self.output = samples.run({**samples.parameters, **self._leaves}, batch)
         reached, saved = _leaves_reached(self.output), sum(sizes)
-        self._untapped = [name for name, leaf in self._leaves.items() if id(leaf) in reached]
-        self._taps = [tap for tap in tapping.taps if id(tap.mark) in reached]
-        self._marks = {id(tap.mark): tap.mark for tap in self._taps}
-        self._pass_bytes = saved + self.output.nbytes + sum(mark.nbytes for mark in self._marks.values())
-        self.bytes = saved + self._pass_bytes + sum(tap.input.untyped_storage().nbytes() for tap in self._taps)
-        self.reached = {*self._untapped, *(name for tap in self._taps for name in tap.names)}
+        self._unhooked = [name for name, leaf in self._leaves.items() if id(leaf) in reached]
+        self._uses = [use for use in hooks.uses if id(use.perturbation) in reached]
+        self._perturbations = {id(use.perturbation): use.perturbation for use in self._uses}
+        self._pass_bytes = (
+            saved + self.output.nbytes + sum(perturbation.nbytes for perturbation in self._perturbations.values())
+        )
+        self.bytes = saved + self._pass_bytes + sum(use.input.untyped_storage().nbytes() for use in self._uses)
+        self.reached = {*self._unhooked, *(name for use in self._uses for name in use.names)}
 
     @property
     def row_bytes(self) -> int:
-        """About what one row takes."""
+        """About how many bytes one row takes."""
         total = 0
         for matrix in self._layer.matrices:
-            (out, width), taps = matrix.shape, self._taps_of(matrix)
-            sides = [width if isinstance(tap, EmbeddingJacobian) else out for tap in taps]
-            positions = sum(tap.mark.numel() // side for tap, side in zip(taps, sides, strict=True)) // len(self.output)
-            each = width + (1 if all(isinstance(tap, EmbeddingJacobian) for tap in taps) else out)
-            dense = set(matrix.names) & set(self._untapped) or any(isinstance(tap, ScaleJacobian) for tap in taps)
+            (out, width), uses = matrix.shape, self._uses_of(matrix)
+            sides = [width if isinstance(use, EmbeddingJacobian) else out for use in uses]
+            positions = sum(use.perturbation.numel() // side for use, side in zip(uses, sides, strict=True)) // len(
+                self.output
+            )
+            each = width + (1 if all(isinstance(use, EmbeddingJacobian) for use in uses) else out)
+            dense = set(matrix.names) & set(self._unhooked) or any(isinstance(use, ScaleJacobian) for use in uses)
             positions = max(1, positions)
             total += (
                 positions * each if not dense and self._stays_factored(positions, each, matrix.shape) else out * width
@@ -57,15 +63,15 @@ class RecordedPass:
         return total * self.output.element_size()
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
-        """`JΔ`."""
+        """The Jacobian-vector product `JΔ`."""
         changes: dict[int, Tensor] = {}
-        for tap in self._taps:
-            key, change = id(tap.mark), tap.change(deltas)
+        for use in self._uses:
+            key, change = id(use.perturbation), use.change(deltas)
             changes[key] = changes[key] + change if key in changes else change
-        return self._pushforward([*changes.values(), *(deltas[n].to(self._leaves[n]) for n in self._untapped)])
+        return self._pushforward([*changes.values(), *(deltas[n].to(self._leaves[n]) for n in self._unhooked)])
 
     def factors(self, index: Tensor, normals: Tensor) -> list[Block | None]:
-        """For each matrix, the rows `normals[r] · J(sample index[r])`, or None where the taps cannot give them.
+        """For each matrix, the rows `normals[r] · J(sample index[r])`, or None where the hooks cannot give them.
 
         `index` is sorted. One backward pass gives a row for every sample, and the passes run as a batch.
         """
@@ -75,45 +81,50 @@ class RecordedPass:
         seeds[turn, index] = normals.to(seeds)
         gradients = self._backward(seeds, list(placed))
 
-        def rows(tap: LayerJacobian) -> Block:
-            layout = placed[tap]
-            block = tap.rows(layout.split(gradients[id(tap.mark)], 1)[turn, index], lambda t: layout.split(t)[index])
+        def rows(use: LayerJacobian) -> Block:
+            layout = placed[use]
+            block = use.rows(
+                layout.split(gradients[id(use.perturbation)], 1)[turn, index], lambda t: layout.split(t)[index]
+            )
             return block if self._aligned else _trimmed(block)
 
         found: list[Block | None] = []
         for matrix in self._layer.matrices:
-            taps = self._taps_of(matrix)
-            if set(matrix.names) & set(self._untapped) or any(tap not in placed for tap in taps):
+            uses = self._uses_of(matrix)
+            if set(matrix.names) & set(self._unhooked) or any(use not in placed for use in uses):
                 found.append(None)
-            elif not taps:
+            elif not uses:
                 found.append(Factored(*(seeds.new_zeros(len(index), 1, size) for size in matrix.shape)))
             else:
-                found.append(self._summed(list(map(rows, taps)), matrix.shape))
+                found.append(self._summed(list(map(rows, uses)), matrix.shape))
         return found
 
     @cached_property
     def _layouts(self) -> dict[LayerJacobian, Layout]:
-        """For each call whose output can be divided among the samples, how. A shared layer's cannot."""
+        """How each call's output is divided among the samples. A call whose output they all use has no entry."""
         count = len(self.output)
-        possible = {tap: found for tap in self._taps if (found := layouts(tap.mark.shape, tap.axes, count))}
-        uses = {tap: (matrix, use) for matrix in self._layer.matrices for use, tap in enumerate(self._taps_of(matrix))}
+        possible = {use: found for use in self._uses if (found := layouts(use.perturbation.shape, use.axes, count))}
+        keys = {use: (matrix, n) for matrix in self._layer.matrices for n, use in enumerate(self._uses_of(matrix))}
         likely = {
-            tap: [each for each in found if (each.axis, each.interleaved) == self._layer.folds.get(uses[tap])] or found
-            for tap, found in possible.items()
+            use: [each for each in found if (each.axis, each.interleaved) == self._layer.known_layouts.get(keys[use])]
+            or found
+            for use, found in possible.items()
         }
         if count == 1 or (self._trusting and all(len(found) == 1 for found in likely.values())):
-            return {tap: found[0] for tap, found in likely.items()}
+            return {use: found[0] for use, found in likely.items()}
         gradients, explained = self._backward(probe(self.output), list(possible)), {}
-        for tap, found in possible.items():
-            if fitting := [each for each in found if each.explains(gradients[id(tap.mark)])]:
-                explained[tap] = fitting[0]
+        for use, found in possible.items():
+            if fitting := [each for each in found if each.explains(gradients[id(use.perturbation)])]:
+                explained[use] = fitting[0]
             if len(fitting) == 1 < len(found):
-                self._layer.folds[uses[tap]] = fitting[0].axis, fitting[0].interleaved
+                self._layer.known_layouts[keys[use]] = fitting[0].axis, fitting[0].interleaved
         return explained
 
     @cached_property
     def _pushforward(self) -> Pushforward:
-        return Pushforward(self.output, [*self._marks.values(), *(self._leaves[name] for name in self._untapped)])
+        return Pushforward(
+            self.output, [*self._perturbations.values(), *(self._leaves[name] for name in self._unhooked)]
+        )
 
     def _summed(self, blocks: Sequence[Block], shape: Shape) -> Block:
         """The rows of a matrix from those of its uses, in the form that suits their size."""
@@ -133,16 +144,23 @@ class RecordedPass:
         return Dense(sum(dense[1:], dense[0]))
 
     def _stays_factored(self, positions: int, each: int, shape: Shape) -> bool:
-        """Each use of factors costs a product for each position, so they stay only if they save half the room."""
+        """Factors cost a product for each position whenever they are used, so they are kept only if they halve the
+        memory.
+        """
         return self._by_position or positions == 1 or 2 * positions * each < shape[0] * shape[1]
 
-    def _taps_of(self, matrix: WeightMatrix) -> list[LayerJacobian]:
-        return [tap for tap in self._taps if tap.matrix is matrix]
+    def _uses_of(self, matrix: WeightMatrix) -> list[LayerJacobian]:
+        return [use for use in self._uses if use.matrix is matrix]
 
-    def _backward(self, seeds: Tensor, taps: Sequence[LayerJacobian]) -> dict[int, Tensor]:
-        marks, at_once = {id(tap.mark): tap.mark for tap in taps}, min(len(seeds), _BACKWARD_BYTES // self._pass_bytes)
+    def _backward(self, seeds: Tensor, uses: Sequence[LayerJacobian]) -> dict[int, Tensor]:
+        perturbations, at_once = (
+            {id(use.perturbation): use.perturbation for use in uses},
+            min(len(seeds), _BACKWARD_BYTES // self._pass_bytes),
+        )
         return (
-            dict(zip(marks, pull_back(self.output, list(marks.values()), seeds, at_once), strict=True)) if marks else {}
+            dict(zip(perturbations, pull_back(self.output, list(perturbations.values()), seeds, at_once), strict=True))
+            if perturbations
+            else {}
         )
 
 
@@ -156,14 +174,14 @@ def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int
     if at_once > 1:
         try:
             return torch.vmap(backward, chunk_size=at_once)(seeds)
-        except RuntimeError as error:  # a backward formula that cannot be batched
+        except RuntimeError as error:  # Some backward formulas cannot be batched.
             if isinstance(error, torch.OutOfMemoryError):
                 raise
     return tuple(map(torch.stack, zip(*map(backward, seeds), strict=True)))
 
 
 def _trimmed(block: Block) -> Block:
-    """Without the positions that no gradient reaches: padding, later tokens, or all but the one that is judged."""
+    """The block without the positions that no gradient reaches, such as padding and later tokens."""
     if isinstance(block, Dense) or block.h.shape[1] == 1:
         return block
     live = (block.g if isinstance(block, Factored) else block.h).any(2)

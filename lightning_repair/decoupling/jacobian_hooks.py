@@ -1,4 +1,7 @@
-"""Catch the calls that use repaired parameters, to keep their inputs and mark their outputs."""
+"""Intercept the calls that use repaired parameters, to keep their inputs and get the gradients of their outputs.
+
+A row of a linear layer's Jacobian is the outer product of those two, as in per-sample gradient libraries.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +29,7 @@ _signature = cache(inspect.signature)
 
 
 class JacobianHooks(TorchFunctionMode):
-    """Tapped calls use detached parameters, so a gradient reaches `leaves` only through uses of other kinds.
+    """Intercepted calls use detached parameters, so a gradient reaches `leaves` only through uses of other kinds.
 
     Each `_on_` method returns the call's output, or None to leave the call as it is.
     """
@@ -47,7 +50,7 @@ class JacobianHooks(TorchFunctionMode):
             **dict.fromkeys(_NORMS, self._on_norm),
             **dict.fromkeys(_SUMS + _PRODUCTS, self._on_broadcast),
         }
-        self.taps: list[LayerJacobian] = []
+        self.uses: list[LayerJacobian] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs, handler = kwargs or {}, self._handlers.get(func)
@@ -77,8 +80,8 @@ class JacobianHooks(TorchFunctionMode):
             transposed = not transposed
         has_bias = matrix.bias is not None and bias is self._leaves[matrix.bias] and transposed == matrix.transposed
         output = run(weight.detach(), self._detached(bias, joined=has_bias))
-        tap = LinearJacobian(matrix, _mark(output), input.detach().clone(), has_bias, transposed)
-        return self._marked(output, tap, *self._scalings(tap.mark, None if has_bias else bias))
+        use = LinearJacobian(matrix, _perturbation(output), input.detach().clone(), has_bias, transposed)
+        return self._perturbed(output, use, *self._scalings(use.perturbation, None if has_bias else bias))
 
     def _on_convolution(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
         options = dict(zip(_ARGUMENTS, args, strict=False)) | kwargs
@@ -87,8 +90,8 @@ class JacobianHooks(TorchFunctionMode):
             return None
         has_bias = matrix.bias is not None and bias is self._leaves[matrix.bias]
         output = func(input, weight.detach(), bias.detach() if has_bias else bias, **options)
-        return self._marked(
-            output, ConvJacobian(matrix, _mark(output), input.detach().clone(), has_bias, func, options)
+        return self._perturbed(
+            output, ConvJacobian(matrix, _perturbation(output), input.detach().clone(), has_bias, func, options)
         )
 
     def _on_embedding(self, func: Any, input: Tensor, weight: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
@@ -96,58 +99,58 @@ class JacobianHooks(TorchFunctionMode):
         if matrix is None or matrix.transposed or args or kwargs.get("max_norm") is not None:
             return None
         output = func(input, weight.detach(), **kwargs)
-        tap = EmbeddingJacobian(matrix, _mark(output), input.to(torch.long, copy=True))
-        output = self._marked(output, tap)
-        self._looked_up[id(output)] = output, output._version, tap
+        use = EmbeddingJacobian(matrix, _perturbation(output), input.to(torch.long, copy=True))
+        output = self._perturbed(output, use)
+        self._looked_up[id(output)] = output, output._version, use
         return output
 
     def _on_norm(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
         given = _signature(func).bind(*args, **kwargs).arguments
-        own = {name: given[name] for name in ("weight", "bias") if self._alone(given.get(name))}
+        own = {name: given[name] for name in ("weight", "bias") if self._is_own_matrix(given.get(name))}
         if not own:
             return None
         output = func(**given | {name: value.detach() for name, value in own.items()})
-        mark, taps = _mark(output), []
+        perturbation, uses = _perturbation(output), []
         for name, value in own.items():
             factor = None
             if name == "weight":
                 factor = func(
                     **given | dict.fromkeys({"weight", "bias"} & set(given)) | {"input": given["input"].detach()}
                 )
-            taps += self._scalings(
-                mark, value[(..., *[None] * (output.ndim - 2))] if func in _NORMS_OF_CHANNELS else value, factor
+            uses += self._scalings(
+                perturbation, value[(..., *[None] * (output.ndim - 2))] if func in _NORMS_OF_CHANNELS else value, factor
             )
-        return self._marked(output, *taps)
+        return self._perturbed(output, *uses)
 
     def _on_broadcast(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
-        """A parameter, or an embedding of positions, that is the same for all samples until this sum or product."""
+        """Handles a parameter or position embedding that is broadcast over the samples in this sum or product."""
         if kwargs or len(args) != 2 or not all(isinstance(arg, Tensor) for arg in args):
             return None
         for side in (1,) if func is Tensor.add_ else (1, 0):
             shared, other = args[side], args[1 - side]
             _, version, lookup = self._looked_up.get(id(shared), (None, None, None))
-            if not (self._alone(shared) or (func in _SUMS and version == shared._version)):
+            if not (self._is_own_matrix(shared) or (func in _SUMS and version == shared._version)):
                 continue
             shape = torch.broadcast_shapes(shared.shape, other.shape)
             if shape.numel() == shared.numel() or (lookup is not None and shape[-1] != shared.shape[-1]):
                 continue
             output = func(other, shared.detach())
-            mark = _mark(output)
+            perturbation = _perturbation(output)
             if lookup is not None:
-                self.taps.append(replace(lookup, mark=mark, input=lookup.input.expand(shape[:-1])))
+                self.uses.append(replace(lookup, perturbation=perturbation, input=lookup.input.expand(shape[:-1])))
             else:
-                self.taps += self._scalings(mark, shared, other.detach().clone() if func in _PRODUCTS else None)
-            return output.add_(mark)
+                self.uses += self._scalings(perturbation, shared, other.detach().clone() if func in _PRODUCTS else None)
+            return output.add_(perturbation)
         return None
 
     def _on_expand(self, func: Any, source: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
-        if not self._alone(source):
+        if not self._is_own_matrix(source):
             return None
         output = func(source.detach(), *args, **kwargs)
-        return self._marked(output, *self._scalings(_mark(output), source))
+        return self._perturbed(output, *self._scalings(_perturbation(output), source))
 
     def _on_attention(self, func: Any, *args: Any, **kwargs: Any) -> Any:
-        """The projections happen out of sight inside `func`. So they are done here, and it is given identities."""
+        """No hook sees the projections inside `func`. So they are applied here, and it is given identities."""
         given = _signature(func).bind(*args, **kwargs).arguments
         if all(self._matrix_under(value) is None for name, value in given.items() if "proj" in name):
             return None
@@ -162,7 +165,7 @@ class JacobianHooks(TorchFunctionMode):
             projected = list(map(project, sources, (given[name] for name in weights), biases))
         else:
             packed = {key: project(x, given["in_proj_weight"], bias) for key, x in {id(x): x for x in sources}.items()}
-            projected = [packed[id(source)].chunk(3, -1)[place] for place, source in enumerate(sources)]
+            projected = [packed[id(source)].chunk(3, -1)[index] for index, source in enumerate(sources)]
         identity = torch.eye(projected[0].shape[-1], dtype=projected[0].dtype, device=projected[0].device)
         mixed, attention = func(
             **given
@@ -178,28 +181,35 @@ class JacobianHooks(TorchFunctionMode):
             return None
         return self._matrices.get(id(value)) or self._matrices.get(id(value._base))
 
-    def _alone(self, value: Any) -> bool:
-        """Whether `value` shows entries of a parameter that is a matrix by itself."""
+    def _is_own_matrix(self, value: Any) -> bool:
+        """Whether `value` is, or is a view of, a parameter that is not joined with a bias."""
         matrix = self._matrix_under(value)
         return matrix is not None and matrix.bias is None and self._leaves[matrix.weight].is_contiguous()
 
     def _detached(self, bias: Tensor | None, *, joined: bool) -> Tensor | None:
-        return bias.detach() if bias is not None and (joined or self._alone(bias)) else bias
+        return bias.detach() if bias is not None and (joined or self._is_own_matrix(bias)) else bias
 
-    def _scalings(self, mark: Tensor, view: Tensor | None, factor: Tensor | None = None) -> list[LayerJacobian]:
-        """The tap for a view of a parameter that is broadcast to `mark`, times `factor`; none for any other tensor."""
-        if view is None or not self._alone(view) or (matrix := self._matrix_under(view)) is None:
+    def _scalings(self, perturbation: Tensor, view: Tensor | None, factor: Tensor | None = None) -> list[LayerJacobian]:
+        """The use of a parameter's view that is broadcast to the output and multiplied by `factor`, if it is one."""
+        if view is None or not self._is_own_matrix(view) or (matrix := self._matrix_under(view)) is None:
             return []
         leaf = self._leaves[matrix.weight]
-        places = torch.arange(leaf.numel(), device=leaf.device)
-        places = places.as_strided(view.shape, view.stride(), view.storage_offset() - leaf.storage_offset())
-        factor = mark.new_ones(()) if factor is None else factor
-        return [ScaleJacobian(matrix, mark, factor.expand(mark.shape), places[(None,) * (mark.ndim - view.ndim)])]
+        indices = torch.arange(leaf.numel(), device=leaf.device)
+        indices = indices.as_strided(view.shape, view.stride(), view.storage_offset() - leaf.storage_offset())
+        factor = perturbation.new_ones(()) if factor is None else factor
+        return [
+            ScaleJacobian(
+                matrix,
+                perturbation,
+                factor.expand(perturbation.shape),
+                indices[(None,) * (perturbation.ndim - view.ndim)],
+            )
+        ]
 
-    def _marked(self, output: Tensor, *taps: LayerJacobian) -> Tensor:
-        self.taps += taps
-        return output + taps[0].mark
+    def _perturbed(self, output: Tensor, *uses: LayerJacobian) -> Tensor:
+        self.uses += uses
+        return output + uses[0].perturbation
 
 
-def _mark(output: Tensor) -> Tensor:
+def _perturbation(output: Tensor) -> Tensor:
     return output.new_zeros(()).expand(output.shape).requires_grad_()

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..models.kernels import forward_mode
 
-# A bag leaves its padding out of the forward pass too, so there a zero gradient is true.
+# An embedding bag leaves its padding out of the forward pass too, so its zero gradient there is right.
 _TRUE_GRADIENTS: dict[Any, dict[str, Any]] = {
     nn.functional.embedding: {"padding_idx": None, "scale_grad_by_freq": False, "sparse": False},
     nn.functional.embedding_bag: {"scale_grad_by_freq": False, "sparse": False},
@@ -20,7 +20,7 @@ _TRUE_GRADIENTS: dict[Any, dict[str, Any]] = {
 
 
 class KeepGradients(TorchFunctionMode):
-    """Overrule what makes a gradient differ from the derivative, so that both modes see one Jacobian.
+    """Override whatever makes autograd's gradient differ from the true derivative, so that both modes agree.
 
     That is a `no_grad` inside the model, and an embedding's frozen padding row or scaling by frequency.
     """
@@ -33,7 +33,7 @@ class KeepGradients(TorchFunctionMode):
         return func(*args, **{**(kwargs or {}), **_TRUE_GRADIENTS.get(func, {})})
 
 
-class _Saving(KeepGradients):
+class _SaveCopies(KeepGradients):
     """Put our hooks inside those of activation checkpointing, which would run the model again with other weights."""
 
     def __init__(self, hooks: saved_tensors_hooks) -> None:
@@ -47,9 +47,9 @@ class _Saving(KeepGradients):
 
 @contextmanager
 def recording() -> Iterator[list[int]]:
-    """Gradients on, with copies saved for the backward pass; yields their sizes in bytes.
+    """Enable gradients, and save copies of tensors for the backward pass. Yields the copies' sizes in bytes.
 
-    Copies survive the in-place operators that a model made only for inference is free to use.
+    Copies are not harmed by the in-place operators that a model made only for inference may use.
     """
     copies: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
     sizes: list[int] = []
@@ -65,7 +65,7 @@ def recording() -> Iterator[list[int]]:
 
     hooks = saved_tensors_hooks(save, lambda tensor: tensor)
     try:
-        with torch.enable_grad(), hooks, _Saving(hooks):
+        with torch.enable_grad(), hooks, _SaveCopies(hooks):
             yield sizes
     finally:
         copies.clear()

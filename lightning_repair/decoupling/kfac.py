@@ -1,8 +1,8 @@
-"""Weigh a change by its effect on ordinary inputs.
+"""Weigh a change by its effect on the reference inputs, with a Kronecker-factored approximation (K-FAC).
 
-With `C` the second moment of a layer's inputs and `S` that of its output gradients, each scaled to a mean eigenvalue
-of 1 plus a ridge, `Δ = S^-½ Z C^-½` makes `‖Z‖₂²` approximate the squared movement of the outputs. Among several
-layers, a matrix to which the outputs are more sensitive is also dearer to move.
+Let `C` be the second moment of a layer's inputs and `S` that of its output gradients, each scaled to a mean eigenvalue
+of 1, plus a ridge. With `Δ = S^-½ Z C^-½`, `‖Z‖₂²` approximates the squared change of the outputs. Among several
+layers, a matrix to which the outputs are more sensitive also costs more to change.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -21,18 +21,18 @@ from .layers import Layer, WeightMatrix
 from .linearisation import chunk_rows
 from .moments import LARGEST_FULL, RIDGE, Moments
 
-_EXACT_OUTPUTS = 16  # with more outputs, a few random directions stand in for them
+_EXACT_OUTPUTS = 16  # With more outputs than this, a few random directions are used in their place.
 _DIRECTIONS = 4
 _ROW_BYTES = 128 << 20
-_POWER = 0.5  # of a matrix's sensitivity, in its cost: with 1, repairs were as gentle but carried over less
-_FLOOR = 0.01  # of the mean sensitivity: no matrix is cheaper to move than that makes it
+_POWER = 0.5  # A matrix's cost is its sensitivity to this power. With 1, repairs did no less harm and generalised less.
+_FLOOR = 0.01  # No matrix counts as less sensitive than this fraction of the mean.
 
 
 @dataclass(frozen=True)
 class _Statistics:
     left: Root
     right: Root
-    energy: float
+    squared_norm: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,25 +69,25 @@ def weighting(
         ).items():
             check_deadline()
             left = own.s.root(symmetric=symmetric, shrunk=layer.several, ridge=ridge)
-            known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric, ridge=ridge), own.energy)
+            known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric, ridge=ridge), own.squared_norm)
     found = [known[key] for key in keys.values()]
-    scales = _scales([each.energy for each in found], layer) if layer.several else [1.0] * len(found)
+    scales = _scales([each.squared_norm for each in found], layer) if layer.several else [1.0] * len(found)
     return Weighting(tuple((each.left, each.right, scale) for each, scale in zip(found, scales, strict=True)))
 
 
-def _scales(energies: list[float], layer: Layer) -> list[float]:
-    mean = sum(energies) / size_of(layer.shapes)
-    shares = (
-        energy / size_of([shape]) / mean if energy else 1.0
-        for energy, shape in zip(energies, layer.shapes, strict=True)
+def _scales(squared_norms: list[float], layer: Layer) -> list[float]:
+    mean = sum(squared_norms) / size_of(layer.shapes)
+    ratios = (
+        squared_norm / size_of([shape]) / mean if squared_norm else 1.0
+        for squared_norm, shape in zip(squared_norms, layer.shapes, strict=True)
     )
-    return [max(share, _FLOOR) ** (-_POWER / 2) for share in shares]
+    return [max(ratio, _FLOOR) ** (-_POWER / 2) for ratio in ratios]
 
 
 def _moments(
     reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, check_deadline: Callable[[], None]
 ) -> dict[WeightMatrix, Moments]:
-    moments = [Moments(matrix, diagonal_tables=layer.several) for matrix in layer.matrices]
+    moments = [Moments(matrix, diagonal_embeddings=layer.several) for matrix in layer.matrices]
     generator, chunks = torch.Generator().manual_seed(0), 0
     for samples in reference:
         for _, batch in samples.chunks():
@@ -116,7 +116,7 @@ def _moments(
 
 
 def _directions(outputs: Tensor, generator: torch.Generator, *, exact: bool, single: bool) -> Tensor:
-    """`(samples, directions, outputs)`. A pass back through several layers is dear, so they get a `single` one."""
+    """The output directions, as `(samples, directions, outputs)`. Several layers get a `single` one, to save time."""
     count, width = outputs.shape
     if width == 1 or (not single and (exact or width <= _EXACT_OUTPUTS)):
         return torch.eye(width).expand(count, -1, -1)
@@ -127,12 +127,12 @@ def _rows(
     samples: Samples, layer: Layer, graph: RecordedPass, batch: Batch, directions: Tensor
 ) -> Iterator[tuple[list[Block], int, bool]]:
     """Blocks of bounded size, with their number of directions for each sample, and whether those are its first."""
-    room = max(1, _ROW_BYTES // graph.row_bytes)
-    for place, group in enumerate(directions.split(room, 1) if samples.by_position else [directions]):
+    capacity = max(1, _ROW_BYTES // graph.row_bytes)
+    for number, group in enumerate(directions.split(capacity, 1) if samples.by_position else [directions]):
         each = group.shape[1]
-        for some in torch.arange(len(group)).split(max(1, room // each)):
+        for some in torch.arange(len(group)).split(max(1, capacity // each)):
             index, normals = some.repeat_interleave(each), group[some].flatten(0, 1)
-            yield chunk_rows(samples, layer, graph, batch, index, normals), each, not place
+            yield chunk_rows(samples, layer, graph, batch, index, normals), each, not number
 
 
 def _is_outer(block: Block) -> bool:

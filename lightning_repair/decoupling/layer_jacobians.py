@@ -1,4 +1,4 @@
-"""One use of a repaired parameter in a forward pass, and the rows that it gives."""
+"""The Jacobian of one call in its repaired parameters, for each kind of layer."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +13,15 @@ from ..rows import Block, Dense, Factored, Gathered
 from .layers import WeightMatrix
 
 Pick = Callable[[Tensor], Tensor]
-"""From a tensor whose leading axes are the mark's, stacks the part that belongs to each row's sample."""
+"""Takes a tensor with the leading axes of the call's output, and stacks the part for each row's sample."""
 
 
 @dataclass(frozen=True, eq=False)
 class LayerJacobian(ABC):
-    """`mark` is a zero added to a call's output, so the gradient in `mark` is the gradient in that output."""
+    """One call. `perturbation` is a zero that is added to its output, and so has that output's gradient."""
 
     matrix: WeightMatrix
-    mark: Tensor
+    perturbation: Tensor
     input: Tensor
 
     @property
@@ -32,7 +32,7 @@ class LayerJacobian(ABC):
     @property
     def axes(self) -> Sequence[int]:
         """The axes of the output that may run over the samples."""
-        return range(self.mark.ndim - 1)
+        return range(self.perturbation.ndim - 1)
 
     @abstractmethod
     def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
@@ -40,7 +40,7 @@ class LayerJacobian(ABC):
 
     @abstractmethod
     def rows(self, gradients: Tensor, pick: Pick) -> Block:
-        """`gradients` has, for each row, the part of the gradient in `mark` that belongs to the row's sample."""
+        """`gradients` has, for each row, the part of the output's gradient that belongs to the row's sample."""
 
     def _widened(self, h: Tensor) -> Tensor:
         """With the bias's column, if the matrix has one."""
@@ -95,7 +95,7 @@ class ConvJacobian(_Product):
         return Dense(torch.einsum("rtgo,rtgi->rgoi", g.unflatten(2, (groups, -1)), h).flatten(1, 2))
 
     def _windows(self, images: Tensor) -> Tensor:
-        """`(images, *positions, channels, *kernel)`."""
+        """The convolution's input windows, as `(images, *positions, channels, *kernel)`."""
         kernel = self.matrix.weight_shape[2:]
         stride, dilation = (_each(self.options.get(name, 1), len(kernel)) for name in ("stride", "dilation"))
         reach = [step * (size - 1) for step, size in zip(dilation, kernel, strict=True)]
@@ -112,10 +112,10 @@ class ConvJacobian(_Product):
 
 @dataclass(frozen=True, eq=False)
 class EmbeddingJacobian(LayerJacobian):
-    """An embedding. `input` holds the line for each position of the output."""
+    """An embedding. `input` holds the token at each position of the output."""
 
     def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
-        return deltas[self.matrix.weight].to(self.mark)[self.input]
+        return deltas[self.matrix.weight].to(self.perturbation)[self.input]
 
     def rows(self, gradients: Tensor, pick: Pick) -> Block:
         return Gathered(pick(self.input).flatten(1), self._widened(gradients.flatten(1, -2)))
@@ -125,22 +125,24 @@ class EmbeddingJacobian(LayerJacobian):
 class ScaleJacobian(LayerJacobian):
     """The output holds `input` times entries of the parameter: a norm's scale or shift, or a learnt token."""
 
-    places: Tensor
+    indices: Tensor
     """Which entry of the flat parameter, with an axis of length 1 wherever it is broadcast."""
 
     @property
     def axes(self) -> Sequence[int]:
-        return [axis for axis, size in enumerate(self.places.shape) if size == 1]
+        return [axis for axis, size in enumerate(self.indices.shape) if size == 1]
 
     def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
-        return (deltas[self.matrix.weight].to(self.mark).flatten()[self.places] * self.input).to(self.mark)
+        return (deltas[self.matrix.weight].to(self.perturbation).flatten()[self.indices] * self.input).to(
+            self.perturbation
+        )
 
     def rows(self, gradients: Tensor, pick: Pick) -> Block:
         is_constant = not any(self.input.stride())
         terms = gradients * (self.input[(0,) * self.input.ndim] if is_constant else pick(self.input))
-        sums = terms.sum_to_size(len(terms), *self.places.shape).flatten(1)
+        sums = terms.sum_to_size(len(terms), *self.indices.shape).flatten(1)
         flat = sums.new_zeros(len(sums), torch.Size(self.matrix.weight_shape).numel())
-        flat.index_add_(1, self.places.flatten(), sums)
+        flat.index_add_(1, self.indices.flatten(), sums)
         return Dense(self.matrix.join({self.matrix.weight: flat.unflatten(1, self.matrix.weight_shape or (1,))}))
 
 

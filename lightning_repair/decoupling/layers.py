@@ -27,8 +27,8 @@ class WeightMatrix:
     weight_shape: tuple[int, ...]
     transposed: bool = False
     """Whether the parameter is stored as `(in, out)`."""
-    is_table: bool = False
-    """Whether its lines are looked up, as an embedding's are."""
+    is_embedding: bool = False
+    """Whether it is an embedding's weight."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -41,8 +41,8 @@ class WeightMatrix:
 
     def join(self, values: dict[str, Tensor]) -> Tensor:
         """Batches of per-parameter values as `(batch, out, in)`."""
-        pieces = (values[name].mT if self.transposed and name == self.weight else values[name] for name in self.names)
-        return torch.cat([piece.reshape(len(piece), self.shape[0], -1) for piece in pieces], 2)
+        blocks = (values[name].mT if self.transposed and name == self.weight else values[name] for name in self.names)
+        return torch.cat([block.reshape(len(block), self.shape[0], -1) for block in blocks], 2)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class Layer:
     matrices: tuple[WeightMatrix, ...]
     several: bool = False
     """Whether it was asked for as a list or as "all", which is always repaired as plain weights."""
-    folds: dict[tuple[WeightMatrix, int], tuple[int, bool]] = field(default_factory=dict, compare=False, repr=False)
+    known_layouts: dict[tuple[WeightMatrix, int], tuple[int, bool]] = field(
+        default_factory=dict, compare=False, repr=False
+    )
     """For each use of a matrix, the axis of the samples and whether they were interleaved, when last probed."""
 
     @property
@@ -95,7 +97,7 @@ def candidates(model: nn.Module, used: list[str]) -> list[str]:
     """The layers of the parameters in `used`, latest first."""
     every = _repairable(model)
     found = list(dict.fromkeys(owner(model, name) for name in reversed(used) if name in every))
-    # A loose parameter, such as a temperature, is not what anyone means by the last layer.
+    # A parameter outside any submodule, such as a temperature, is not what anyone means by the last layer.
     return sorted(found, key=lambda name: name in every)
 
 
@@ -153,7 +155,7 @@ def _checked(model: nn.Module, name: str, used: list[str]) -> list[nn.Parameter]
 
 
 def _as_matrices(model: nn.Module, parameters: dict[str, nn.Parameter]) -> tuple[WeightMatrix, ...]:
-    tables = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
+    embeddings = {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding)}
     found = []
     for name, parameter in parameters.items():
         # Hugging Face's Conv1D, a linear layer with its weight transposed, calls its number of outputs `nf`.
@@ -162,7 +164,9 @@ def _as_matrices(model: nn.Module, parameters: dict[str, nn.Parameter]) -> tuple
         bias = name.removesuffix("weight") + "bias"
         joined = parameter.ndim > 1 and bias in parameters and parameters[bias].shape == (parameter.shape[transposed],)
         found.append(
-            WeightMatrix(name, bias if joined else None, tuple(parameter.shape), transposed, id(parameter) in tables)
+            WeightMatrix(
+                name, bias if joined else None, tuple(parameter.shape), transposed, id(parameter) in embeddings
+            )
         )
     biases = {matrix.bias for matrix in found}
     return tuple(matrix for matrix in found if matrix.weight not in biases)

@@ -21,8 +21,9 @@ from .layers import Layer, WeightMatrix
 
 _DENSE_NUMBERS = 1 << 26
 _GROUP = 8
-_RERUN_SHARE = 32  # one part in this many of a chunk is run again: two photos, or hundreds of small inputs
-_MIXED = 0.03  # of the outputs' size: more than the rounding of a model that uses half precision inside
+_RERUN_DIVISOR = 32  # One sample in this many of a chunk is run again, which is two photos or hundreds of small inputs.
+# An output that moves by this fraction with its batch depends on the batch. Half precision's rounding is less.
+_MIXED = 0.03
 
 
 @dataclass
@@ -33,9 +34,9 @@ class MemoryBudget:
 
 
 class Linearisation:
-    """Products come from recorded passes and rows from factors, as long as each agrees with plain autodiff.
+    """Gives products `JΔ` and rows of `J` by fast paths, and falls back to plain autodiff where those disagree with it.
 
-    Every row is compared with the product on a random probe, and the product with forward mode on some samples.
+    Every row is compared with the product along a random direction, and that product with forward mode on some samples.
     """
 
     def __init__(
@@ -60,9 +61,9 @@ class Linearisation:
         self.confirmed = True
         """Whether all rows so far agree with forward mode. If not, nothing may be proved from them."""
         self._probe = GradCheck(samples, layer)
-        self._probed: dict[int, Tensor] = {}  # the probe's product on each recorded chunk
-        self._graphs_serve: bool | None = None  # for products; None until that has been tried
-        self._factors_serve = True
+        self._probed: dict[int, Tensor] = {}  # The product along the random direction, for each recorded chunk.
+        self._graphs_agree: bool | None = None  # Whether recorded passes give right products, or None until tried.
+        self._factors_agree = True
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
         """`J(x)Δ` for every sample."""
@@ -76,7 +77,7 @@ class Linearisation:
     def rows(self, index: Tensor, normals: Tensor) -> Rows:
         """The rows `normals[r] · J(sample index[r])`, for a sorted `index`."""
         bands = []
-        for place, ((span, batch), graph) in enumerate(zip(self.samples.chunks(), self._graphs, strict=True)):
+        for chunk, ((span, batch), graph) in enumerate(zip(self.samples.chunks(), self._graphs, strict=True)):
             here = (index >= span.start) & (index < span.stop)
             if not here.any():
                 continue
@@ -87,47 +88,47 @@ class Linearisation:
                 batch = take(batch, wanted.repeat(2) if len(wanted) == 1 else wanted)
                 graph = RecordedPass(self.samples, batch, self._layer)
                 probed = self._probed_product(graph, batch, local)
-            elif place in self._probed:
-                probed = self._probed[place]
+            elif chunk in self._probed:
+                probed = self._probed[chunk]
             else:
-                probed = self._probed[place] = self._probed_product(graph, batch, local)
+                probed = self._probed[chunk] = self._probed_product(graph, batch, local)
             bands.append(self._confirmed_rows(graph, batch, local, normals[here], probed))
         return Rows(self._layer.shapes, bands)
 
     def _product(self, graph: RecordedPass | None, batch: Batch, deltas: Mapping[str, Tensor]) -> Tensor:
         self._check_deadline()
-        if graph is not None and self._graphs_serve is not False:
+        if graph is not None and self._graphs_agree is not False:
             try:
                 return graph.product(deltas)
             except torch.OutOfMemoryError:
                 raise
-            except RuntimeError:  # an operator with no second derivative
-                self._graphs_serve = False
+            except RuntimeError:  # An operator has no second derivative.
+                self._graphs_agree = False
         with _explained(self._layer):
             return jvp(lambda moved: self.samples.run(moved, batch), self.samples.parameters, deltas)[1]
 
     def _probed_product(self, graph: RecordedPass, batch: Batch, index: Tensor) -> Tensor:
-        """The probe's `J(x)Δ`. The first time, some samples are run again, in another order and other company."""
+        """`J(x)Δ` along the random direction. The first time, some samples are checked again in a different batch."""
         product, outputs = self._product(graph, batch, self._probe.deltas), graph.output.detach()
-        if self._graphs_serve is not None:
+        if self._graphs_agree is not None:
             return product
         rest = torch.arange(len(outputs))
         some = torch.cat([index.unique().flip(0), rest[~torch.isin(rest, index)]])
-        some = some[: max(2, self.samples.chunk // _RERUN_SHARE)]
+        some = some[: max(2, self.samples.chunk // _RERUN_DIVISOR)]
         with _explained(self._layer):
-            again, plain = self._probe.plainly(take(batch, some))
+            again, plain = self._probe.forward_mode_product(take(batch, some))
             noise = _MIXED * float(plain.nan_to_num(0.0, 0.0, 0.0).abs().max())
             if not agree(outputs[some], again, max(_MIXED, 32 * torch.finfo(again.dtype).eps), noise):
                 raise RepairError(
                     "The model's output for an input changes with the rest of its batch, so nothing can be proved. "
                     "Put the batch on the first axis, and turn off randomness and statistics taken over the batch."
                 )
-            self._graphs_serve = self._probe.confirms_product(product[some], plain, again)
-            if self._graphs_serve:
+            self._graphs_agree = self._probe.confirms_product(product[some], plain, again)
+            if self._graphs_agree:
                 return product
-            # In another batch a unit may round to the other side of its kink, so only the same batch can tell.
-            plain = self._probe.plainly(batch)[1]
-        self._graphs_serve = self._probe.confirms_product(product, plain, outputs)
+            # In another batch a neuron may round to the other side of its breakpoint, so compare on the same batch.
+            plain = self._probe.forward_mode_product(batch)[1]
+        self._graphs_agree = self._probe.confirms_product(product, plain, outputs)
         return plain
 
     def _confirmed_rows(
@@ -136,13 +137,13 @@ class Linearisation:
         def confirms(blocks: list[Block]) -> bool:
             return self._probe.confirms_rows(blocks, normals, probed[index], graph.output.detach()[index])
 
-        if self._factors_serve:
+        if self._factors_agree:
             if confirms(blocks := chunk_rows(self.samples, self._layer, graph, batch, index, normals)):
                 return blocks
-            self._factors_serve = False
+            self._factors_agree = False
             self.row_bytes = size_of(self._layer.shapes) * graph.output.element_size()
         with _explained(self._layer):
-            blocks = [*_plain_rows(self.samples, self._layer.matrices, take(batch, index), normals.to(graph.output))]
+            blocks = [*_autograd_rows(self.samples, self._layer.matrices, take(batch, index), normals.to(graph.output))]
         self.confirmed &= confirms(blocks)
         return blocks
 
@@ -191,12 +192,12 @@ def _dense_rows(
         gradients = gradient(moving, tensors(chosen), normals)
     except torch.OutOfMemoryError:
         raise
-    except (RuntimeError, IndexError, ValueError):  # recurrent kernels and data-dependent control flow defeat vmap
-        return _plain_rows(samples, general, chosen, normals)
+    except (RuntimeError, IndexError, ValueError):  # vmap cannot run recurrent kernels or data-dependent control flow.
+        return _autograd_rows(samples, general, chosen, normals)
     return [Dense(matrix.join(gradients).detach()) for matrix in general]
 
 
-def _plain_rows(samples: Samples, matrices: Sequence[WeightMatrix], batch: Batch, normals: Tensor) -> list[Dense]:
+def _autograd_rows(samples: Samples, matrices: Sequence[WeightMatrix], batch: Batch, normals: Tensor) -> list[Dense]:
     """One row for each sample of the batch, by ordinary autodiff with no shortcut."""
     moving = {name: samples.parameters[name] for matrix in matrices for name in matrix.names}
     groups = [_group_gradients(samples, moving, take(batch, s), normals[s]) for s in spans(len(normals), _GROUP)]

@@ -1,4 +1,4 @@
-"""The decoupled network: the original weights decide the activations, and the changed ones only the values."""
+"""The paper's decoupled network: the original weights decide the activations, and the changed ones only the values."""
 
 import copy
 from collections.abc import Mapping, MutableMapping
@@ -17,7 +17,7 @@ from .jvp import jvp_of_several
 class DecoupledModel(nn.Module):
     """Computes `N(x) + J(x)Δ`, where `N` is `base` and `J` its Jacobian in the parameters that `deltas` names.
 
-    With `before_tail`, that is done to the scores, and a trailing softmax or sigmoid then runs on the result.
+    With `before_tail`, this is applied to the logits, and the model's final softmax or sigmoid then runs on the result.
     The module stays in eval mode, which is what a repair is proved for.
     """
 
@@ -57,16 +57,19 @@ class DecoupledModel(nn.Module):
             with OutputActivationTracker() as tracker:
                 result = functional_call(self.base, parameters, own_args, own_kwargs)
             outputs = [leaf for leaf in map(_tensor_of, pytree.tree_leaves(result)) if leaf is not None]
-            tails = [tracker.tail(output) if self.before_tail else None for output in outputs]
-            seen.update(result=result, tails=tails)
-            return [output if tail is None else tail.start for output, tail in zip(outputs, tails, strict=True)]
+            activations = [tracker.tail(output) if self.before_tail else None for output in outputs]
+            seen.update(result=result, activations=activations)
+            return [
+                output if activation is None else activation.start
+                for output, activation in zip(outputs, activations, strict=True)
+            ]
 
         deltas = self.deltas
         with differentiable_kernels(recurrent=self._recurrent):
             values, products = jvp_of_several(run, {name: self.base.get_parameter(name) for name in deltas}, deltas)
         moved = (
-            value + product if tail is None else tail.apply(value + product)
-            for value, product, tail in zip(values, products, seen["tails"], strict=True)
+            value + product if activation is None else activation.apply(value + product)
+            for value, product, activation in zip(values, products, seen["activations"], strict=True)
         )
         return pytree.tree_map(
             lambda leaf: leaf if _tensor_of(leaf) is None else _with(leaf, next(moved)), seen["result"]

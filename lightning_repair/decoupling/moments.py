@@ -1,4 +1,4 @@
-"""The second moments of a matrix's Jacobian rows `A`: `S = Σ AAᵀ` for its outputs and `C = Σ AᵀA` for its inputs."""
+"""K-FAC's factors for a matrix's Jacobian rows `A`: `S = Σ AAᵀ` for its outputs and `C = Σ AᵀA` for its inputs."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from ..rows import Block, Dense, Factored, Gathered, Root
 from .layers import WeightMatrix
 
 RIDGE = 0.1
-LARGEST_FULL = 5000  # a longer side keeps only its diagonal
+LARGEST_FULL = 5000  # A larger moment keeps only its diagonal.
 
 
 class Moment:
@@ -28,9 +28,10 @@ class Moment:
         self._total = term.double() if self._total is None else self._total.add_(term)
 
     def root(self, *, symmetric: bool, shrunk: bool = False, ridge: float = RIDGE) -> Root:
-        """Of the moment scaled to a mean eigenvalue of 1, plus the ridge. It uses the moment up.
+        """The inverse root of the moment, after scaling it to a mean eigenvalue of 1 and adding the ridge.
 
-        A `symmetric` root is needed by every norm but ℓ2. `shrunk` discounts correlations that rest on few vectors.
+        This overwrites the moment. Every norm but ℓ2 needs a `symmetric` root. `shrunk` applies shrinkage to
+        correlations that were estimated from few vectors.
         """
         total, self._total = self._total, None
         assert total is not None
@@ -46,38 +47,38 @@ class Moment:
         diagonal.copy_(ridged)
         if not symmetric:
             factor, failed = torch.linalg.cholesky_ex(total)
-            if not failed:  # it can, on sums in half precision
+            if not failed:  # It can fail on sums that were taken in half precision.
                 return Root(factor, triangular=True)
         values, vectors = torch.linalg.eigh(total)
         return Root((vectors * values.clamp(min=ridge).rsqrt()) @ vectors.T)
 
 
 class Moments:
-    def __init__(self, matrix: WeightMatrix, *, diagonal_tables: bool) -> None:
+    def __init__(self, matrix: WeightMatrix, *, diagonal_embeddings: bool) -> None:
         out, width = matrix.shape
-        self.s, self.c = Moment(out, diagonal=diagonal_tables and matrix.is_table), Moment(width)
-        self.energy = 0.0
-        """`Σ ‖A‖²`."""
+        self.s, self.c = Moment(out, diagonal=diagonal_embeddings and matrix.is_embedding), Moment(width)
+        self.squared_norm = 0.0
+        """The sum of the rows' squared norms."""
 
     def add(self, block: Block, directions: int, *, with_s: bool = True) -> None:
         """`block` has `directions` rows for each sample, one after another."""
         if isinstance(block, Gathered) and not self.s.is_full:
-            return self._add_lines(block)
+            return self._add_embeddings(block)
         block = block.factored(self.s.size) if isinstance(block, Gathered) else block
         if isinstance(block, Dense):
             self.s.add(block.values.mT)
             self.c.add(block.values)
-            self.energy += _dot(block.values, block.values)
+            self.squared_norm += _dot(block.values, block.values)
         elif block.h.shape[1] == 1:
             self.c.add(block.h[::directions].double())
             if with_s:
                 self.s.add(block.g)
-            self.energy += _dot(_squares(block.g), _squares(block.h))
+            self.squared_norm += _dot(_squares(block.g), _squares(block.h))
         else:
             g, h = _widened(block.g).unflatten(0, (-1, directions)), _widened(block.h[::directions])
             self.s.add(g, mixed := (h @ h.mT)[:, None] @ g)
             self.c.add(h, (g @ g.mT).sum(1) @ h)
-            self.energy += _dot(g, mixed)
+            self.squared_norm += _dot(g, mixed)
         return None
 
     def add_positions(self, block: Block, directions: int, *, with_c: bool) -> None:
@@ -88,17 +89,17 @@ class Moments:
         self.s.add(block.g[live])
         if with_c:
             self.c.add(block.h[::directions][live.unflatten(0, (-1, directions)).any(1)])
-        self.energy += _dot(_squares(block.g), _squares(block.h))
+        self.squared_norm += _dot(_squares(block.g), _squares(block.h))
         return None
 
-    def _add_lines(self, block: Gathered) -> None:
+    def _add_embeddings(self, block: Gathered) -> None:
         rows = torch.arange(len(block.units), device=block.units.device)[:, None]
         keys, merged = (rows * self.s.size + block.units).flatten().unique(return_inverse=True)
         h = _widened(block.h).flatten(0, 1)
-        lines = h.new_zeros(len(keys), h.shape[1]).index_add_(0, merged, h)
-        self.s.add_term(h.new_zeros(self.s.size).index_add_(0, keys % self.s.size, _squares(lines)))
-        self.c.add(lines)
-        self.energy += _dot(lines, lines)
+        vectors = h.new_zeros(len(keys), h.shape[1]).index_add_(0, merged, h)
+        self.s.add_term(h.new_zeros(self.s.size).index_add_(0, keys % self.s.size, _squares(vectors)))
+        self.c.add(vectors)
+        self.squared_norm += _dot(vectors, vectors)
 
 
 def _widened(values: Tensor) -> Tensor:

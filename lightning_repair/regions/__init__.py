@@ -1,1 +1,1 @@
-"""Segments and polygons to key points: the linear regions of a user's own module. Knows nothing of solvers."""
+"""The linear regions of a model on segments and polygons (as in SyReNN), whose vertices are the paper's key points."""

@@ -1,4 +1,4 @@
-"""Where a requirement leaves a choice of classes, cut faces until one of them is the best on the whole of each part."""
+"""Where a requirement allows several classes, cut faces until one of them is the largest on each whole part."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from .cells import Cells
 from .evaluation import FaceBlock
 from .partition import RegionBudget
 from .restriction import RESOLUTION
-from .splitting import split_by_leader
+from .splitting import split_by_argmax
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Corners:
 
 
 def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> Corners:
-    """The key points of a block. `allowed` is the `(spec_index, classes)` mask of a requirement that has a choice."""
+    """The key points of a block. `allowed` masks the classes that each polytope allows, if there is a choice."""
     faces, outputs, (corner, row) = block.faces, block.outputs, block.sharing
     face, points = faces.face_of_corner[corner], faces.corners[corner]
     vertices = torch.full_like(face, -1) if block.vertices is None else block.vertices
@@ -36,22 +36,22 @@ def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> C
     )
     best, winners = candidates.max(1)
     differs = winners[row] != winners[row[faces.firsts]][faces.face_of_corner]
-    is_contested = torch.zeros_like(faces.counts, dtype=torch.bool).index_fill_(0, faces.face_of_corner[differs], True)
-    in_contest = is_contested[faces.face_of_corner]
-    settled = torch.zeros_like(face, dtype=torch.bool).index_fill_(0, row[~in_contest], True).nonzero()[:, 0]
+    has_several = torch.zeros_like(faces.counts, dtype=torch.bool).index_fill_(0, faces.face_of_corner[differs], True)
+    in_several = has_several[faces.face_of_corner]
+    settled = torch.zeros_like(face, dtype=torch.bool).index_fill_(0, row[~in_several], True).nonzero()[:, 0]
     found = [[column.index_select(0, settled) for column in (face, points, outputs, winners, vertices)]]
-    if is_contested.any():
-        # The outputs are affine on a face, so they ride along as further coordinates.
-        contested, axes, width = is_contested.nonzero()[:, 0], faces.corners.shape[1], outputs.shape[1]
-        own, counts = row[in_contest], faces.counts[contested]
-        rows = torch.cat([faces.corners[in_contest], outputs[own], candidates[own]], 1)
-        pieces = Cells.from_rows(rows, counts, torch.arange(len(contested), device=face.device))
-        sizes = best.new_zeros(len(contested)).scatter_reduce_(
+    if has_several.any():
+        # The outputs are affine on a face, so they are interpolated as further coordinates.
+        to_split, axes, width = has_several.nonzero()[:, 0], faces.corners.shape[1], outputs.shape[1]
+        own, counts = row[in_several], faces.counts[to_split]
+        rows = torch.cat([faces.corners[in_several], outputs[own], candidates[own]], 1)
+        cells = Cells.from_rows(rows, counts, torch.arange(len(to_split), device=face.device))
+        sizes = best.new_zeros(len(to_split)).scatter_reduce_(
             0, torch.repeat_interleave(counts), best[own].abs(), "amax"
         )
-        parts, leaders = split_by_leader(pieces, axes + width, RESOLUTION * sizes, budget)
+        parts, maximal = split_by_argmax(cells, axes + width, RESOLUTION * sizes, budget)
         rows, part = parts.rows(), torch.repeat_interleave(parts.counts)
         ends = rows[:, :axes], rows[:, axes : axes + width]
-        found.append([contested[parts.labels[part]], *ends, leaders[part], torch.full_like(part, -1)])
+        found.append([to_split[parts.labels[part]], *ends, maximal[part], torch.full_like(part, -1)])
     face, points, outputs, winners, vertices = map(torch.cat, zip(*found, strict=True))
     return Corners(block.index[face], points, outputs, winners, vertices)

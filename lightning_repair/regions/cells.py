@@ -1,4 +1,4 @@
-"""Batches of convex pieces: polygons, segments (two corners) and points (one)."""
+"""Batches of convex cells: polygons, segments (with two corners) and points (with one)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,14 +12,14 @@ from torch import Tensor
 @dataclass(frozen=True)
 class Cells:
     corners: Tensor
-    """`(n, most corners, columns)`, in order round each piece and padded with its first corner."""
+    """`(n, most corners, columns)`, in order round each cell and padded with its first corner."""
     counts: Tensor
     labels: Tensor
-    """What each piece is a part of. Cutting hands it on to both halves."""
+    """What each cell is a part of. Cutting hands it on to both halves."""
 
     @classmethod
     def from_rows(cls, rows: Tensor, counts: Tensor, labels: Tensor) -> "Cells":
-        """From the corners of all pieces, one after the other."""
+        """From the corners of all cells, one after the other."""
         slots = torch.arange(int(counts.max()), device=rows.device)
         places = (counts.cumsum(0) - counts)[:, None] + slots * (slots < counts[:, None])
         return cls(rows.index_select(0, places.flatten()).unflatten(0, places.shape), counts, labels)
@@ -36,7 +36,7 @@ class Cells:
         return len(self.counts)
 
     def take(self, index: Tensor | slice) -> "Cells":
-        """`index` is a slice or a list of places."""
+        """The cells at a slice, or at a list of indices."""
         corners, counts, labels = (
             t[index] if isinstance(index, slice) else t.index_select(0, index)
             for t in (self.corners, self.counts, self.labels)
@@ -45,39 +45,39 @@ class Cells:
 
     @property
     def is_corner(self) -> Tensor:
-        """Which slots are not padding."""
+        """Which entries of `corners` are not padding."""
         return torch.arange(self.corners.shape[1], device=self.counts.device) < self.counts[:, None]
 
     def rows(self) -> Tensor:
         return self.corners[self.is_corner]
 
     def centres(self) -> Tensor:
-        """A point inside each piece."""
+        """A point inside each cell."""
         return (self.is_corner[:, None].to(self.corners) @ self.corners)[:, 0] / self.counts[:, None]
 
     def halves(self, values: Tensor, tolerance: Tensor) -> "Cells":
-        """Cut each piece where an affine function, given at its corners, is zero: all upper halves, then all lower.
+        """Cut each cell where an affine function, given at its corners, is zero: all upper halves, then all lower.
 
         A corner within `tolerance` of zero goes to both. Every column is interpolated.
         """
         above, below = values > tolerance[:, None], values < -tolerance[:, None]
         is_corner = self.is_corner
         crosses = ((above & below.roll(-1, 1)) | (below & above.roll(-1, 1))) & is_corner
-        crosses[:, 1] &= self.counts > 2  # a segment's second edge is its first
-        # Each slot offers its corner, and then the crossing on the edge that leaves it.
+        crosses[:, 1] &= self.counts > 2  # A segment's second edge is the same as its first.
+        # The candidates are each corner, and then the crossing on the edge that leaves it.
         kept = torch.stack([torch.stack([is_corner & ~other, crosses], 2) for other in (below, above)])
         half, offer = kept.flatten(0, 1).flatten(1).nonzero().T
         width, flat, values = values.shape[1], self.corners.flatten(0, 1), values.flatten()
         first = half % len(self) * width
         start, end = first + (offer >> 1), first + ((offer + 1) >> 1) % width
         here, there = values.index_select(0, start), values.index_select(0, end)
-        share = torch.where(start == end, 0.0, here / (here - there))
-        rows = flat.index_select(0, start).lerp_(flat.index_select(0, end), share[:, None])
+        fraction = torch.where(start == end, 0.0, here / (here - there))
+        rows = flat.index_select(0, start).lerp_(flat.index_select(0, end), fraction[:, None])
         return Cells.from_rows(rows, half.bincount(minlength=2 * len(self)), self.labels.repeat(2))
 
 
 def weights_at(points: Tensor) -> Tensor:
-    """The share of each frame point in the points with these coordinates."""
+    """The barycentric weights of the frame's points, for points with these coordinates."""
     axes = points.unbind(-1)
     return torch.stack([1 - reduce(add, axes), *axes], -1)
 

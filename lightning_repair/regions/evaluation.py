@@ -17,11 +17,11 @@ from .faces import Faces
 from .restriction import MOST_NUMBERS, Restriction
 
 Serving = Callable[[Callable[[Mapping[str, Tensor]], Tensor]], Tensor]
-"""Gives a served model's outputs from the network's, as a function of the parameters that differ."""
+"""Gives a repaired model's outputs, from a function that runs the network with some parameters replaced."""
 
 _KEPT_BYTES = 256 << 20
-_NOISE = 2.0**-6  # of a unit's tolerance: some thirty roundings
-_SAMPLES_CHUNKS = 8  # the decoupling has more to do for each chunk than we have, so it gets larger ones
+_NOISE = 2.0**-6  # Values below this fraction of a neuron's tolerance, some thirty roundings, are set to zero.
+_SAMPLES_CHUNKS = 8  # Computing Jacobians has more overhead for each chunk, so its chunks are this many times larger.
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class FaceBlock:
     faces: Faces
     outputs: Tensor
     vertices: Tensor | None = None
-    """If given, the corners at one vertex share a row of `outputs`, and this is its place among all faces' vertices."""
+    """If given, the corners at one vertex have one row of `outputs`, and this is that row's index among all vertices.
+    """
 
     @property
     def sharing(self) -> tuple[Tensor, Tensor]:
@@ -44,23 +45,24 @@ class FaceBlock:
 
 
 class KeyPointEvaluation:
-    """A key point is a pair of a face and a point: the value there under the face's pattern.
+    """A key point is a point with a face, and its value is that under the face's activation pattern.
 
-    The network is continuous, so a pattern matters only at kinks among the steps that the parameters have `moved`.
+    The network is continuous, so a pattern matters only at activations that depend on the repaired parameters. `moved`
+    lists the steps that do.
     """
 
     def __init__(self, restriction: Restriction, regions: Faces, moved: Sequence[int]) -> None:
         self._restriction, self._program = restriction, restriction.program
         self._start = min(moved, default=len(self._program) - 1)
-        self._kinks = [position for position in moved if position in self._program.kinks]
-        found = with_borders(restriction, regions, self._kinks) if self._kinks else (regions, {}, False)
+        self._activations = [position for position in moved if position in self._program.activations]
+        found = with_borders(restriction, regions, self._activations) if self._activations else (regions, {}, False)
         self.faces, self._recorded, self.breakpoints_coincide = found
         self._chunk = restriction.chunk(self._start)
 
     @property
     def is_continuous(self) -> bool:
-        """Whether faces that share a vertex agree on it, whatever the parameters."""
-        return not self._kinks
+        """Whether faces that fraction a vertex agree on it, whatever the parameters."""
+        return not self._activations
 
     def samples(
         self, faces: Tensor, points: Tensor, parameters: Mapping[str, Tensor], vertices: Tensor | None = None
@@ -71,7 +73,7 @@ class KeyPointEvaluation:
         """
         chunk = self._program.chunk(self._start) * _SAMPLES_CHUNKS
         if self._fit(len(faces)):
-            return Samples(self._run, self._recalled(faces, points, vertices), parameters, chunk)
+            return Samples(self._run, self._cached_prepare(faces, points, vertices), parameters, chunk)
 
         def run(moved: Mapping[str, Tensor], batch: Any) -> Tensor:
             return self._run(moved, self._prepare(*batch))
@@ -90,12 +92,15 @@ class KeyPointEvaluation:
             vertices = faces.vertices[1][int(faces.firsts[span.start]) :][corners] if self.is_continuous else None
             outputs = []
             for chunk in spans(len(face), self._chunk):
-                batch = self._recalled(face[chunk], points[chunk], None if vertices is None else vertices[chunk])
+                batch = self._cached_prepare(face[chunk], points[chunk], None if vertices is None else vertices[chunk])
                 outputs.append(with_model(partial(self._run, batch=batch)))
             yield FaceBlock(index, some, torch.cat(outputs), vertices)
 
     def _fit(self, points: int) -> bool:
-        patterns = sum(self._program.kinks[at].width * self._program.kinks[at].contestants for at in self._kinks)
+        patterns = sum(
+            self._program.activations[at].width * self._program.activations[at].competitor_count
+            for at in self._activations
+        )
         return points * (8 * self._program.live_width(self._start) + patterns) <= _KEPT_BYTES
 
     @cached_property
@@ -105,7 +110,7 @@ class KeyPointEvaluation:
             return None
         return self._prepare(self.faces.face_of_corner[corners], self.faces.corners[corners])[0]
 
-    def _recalled(self, faces: Tensor, points: Tensor, vertices: Tensor | None) -> tuple[Values, Values]:
+    def _cached_prepare(self, faces: Tensor, points: Tensor, vertices: Tensor | None) -> tuple[Values, Values]:
         """`_prepare`, with no new work at the vertices."""
         if vertices is None or (known := self._at_vertices) is None:
             return self._prepare(faces, points)
@@ -123,8 +128,8 @@ class KeyPointEvaluation:
             values = self._restriction.values(
                 spec_index := self.faces.spec_index[faces[span]], points[span], self._start
             )
-            # A unit that is zero at a vertex but for rounding would offer its weights a lever that is not there.
-            for at in values.keys() & self._program.kinks.keys():
+            # If a neuron is zero at a vertex except for rounding, the solver must not be able to exploit that error.
+            for at in values.keys() & self._program.activations.keys():
                 noise = self._restriction.tolerances[at].mul(_NOISE).index_select(0, spec_index)
                 values[at] = values[at] * (values[at].abs() > noise)
             parts.append((values, self._patterns(faces[span])))
@@ -133,24 +138,26 @@ class KeyPointEvaluation:
 
     def _patterns(self, faces: Tensor) -> Values:
         patterns: Values = {}
-        if not self._kinks:
+        if not self._activations:
             return patterns
         faces, repeats = faces.unique_consecutive(return_inverse=True)
         rows = self.faces.recorded[faces]
 
-        def look(position: int, kink: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
-            pattern = kink.pattern(operands, tolerance)
+        def visitor(position: int, activation: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
+            pattern = activation.pattern(operands, tolerance)
             if self._recorded:
                 pattern[rows >= 0] = self._recorded[position][rows[rows >= 0]]
             patterns[position] = pattern.index_select(0, repeats)
 
-        self._restriction.visit(self.faces.spec_index[faces], self.faces.anchors[faces], self._kinks, look)
+        self._restriction.visit(self.faces.spec_index[faces], self.faces.anchors[faces], self._activations, visitor)
         return patterns
 
     def _run(self, parameters: Mapping[str, Tensor], batch: Any) -> Tensor:
         values, patterns = batch
 
-        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
-            return kink.under(operands, patterns[position]) if position in patterns else kink.value(operands)
+        def at_activation(position: int, activation: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
+            return (
+                activation.under(operands, patterns[position]) if position in patterns else activation.value(operands)
+            )
 
-        return self._program.finish(values, self._start, self._program.weights.replacing(parameters), at_kink)
+        return self._program.finish(values, self._start, self._program.weights.replacing(parameters), at_activation)

@@ -1,4 +1,4 @@
-"""Faces: convex sets on each of which the network keeps one activation pattern. Regions, edges or single points."""
+"""Faces: the regions, edges and vertices on each of which the network has one activation pattern."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,11 +21,11 @@ class Faces:
     anchors: Tensor
     """A point that has the face's pattern."""
     recorded: Tensor
-    """The row of recorded patterns that stands in for the anchor's, or -1."""
+    """The row of the recorded patterns that replaces the anchor's, or -1."""
 
     @classmethod
-    def of(cls, pieces: Cells) -> "Faces":
-        return cls(pieces.labels, pieces.counts, pieces.rows(), pieces.centres(), torch.full_like(pieces.labels, -1))
+    def of(cls, cells: Cells) -> "Faces":
+        return cls(cells.labels, cells.counts, cells.rows(), cells.centres(), torch.full_like(cells.labels, -1))
 
     @classmethod
     def join(cls, batches: Sequence["Faces"]) -> "Faces":
@@ -53,7 +53,7 @@ class Faces:
 
     @cached_property
     def vertices(self) -> tuple[Tensor, Tensor]:
-        """One corner for each vertex that faces share, and for each corner its vertex."""
+        """One corner for each distinct vertex, and for each corner its vertex."""
         return same_points(self.spec_index[self.face_of_corner], self.corners)
 
 

@@ -1,7 +1,8 @@
-"""Cut polytopes into linear regions, kink by kink.
+"""Cut polytopes into linear regions, one activation at a time.
 
-A piece carries the network's values at the points of its frame, extended from the piece under its own pattern. Two or
-three rows then describe it however many corners it has. The work goes depth first, a chunk of pieces at a time.
+A frame is the two or three points that span a polytope's line or plane. Each cell stores the network's values at them,
+extrapolated under the cell's own pattern, so two or three rows describe it however many corners it has. The work goes
+depth first, a chunk of cells at a time.
 """
 
 from collections.abc import Iterator
@@ -22,14 +23,14 @@ _Work = tuple[Cells, Values, int]
 
 
 class RegionBudget:
-    """Counts the pieces that exist, each of which holds at least one region."""
+    """Counts the cells that exist, each of which holds at least one region."""
 
-    def __init__(self, restriction: Restriction, max_regions: int, pieces: int) -> None:
-        self._check_deadline, self._most, self.pieces = restriction.check_deadline, max_regions, pieces
+    def __init__(self, restriction: Restriction, max_regions: int, cells: int) -> None:
+        self._check_deadline, self._most, self.cells = restriction.check_deadline, max_regions, cells
 
     def __call__(self, more: int, numbers: int) -> None:
         self._check_deadline()
-        if self.pieces + more > self._most:
+        if self.cells + more > self._most:
             raise RepairError(
                 f"The polytopes have more than {self._most:,} linear regions. "
                 "Raise max_regions, or use fewer or smaller polytopes, or sampled Points."
@@ -42,7 +43,7 @@ class RegionBudget:
 
 
 def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions: int) -> Faces:
-    """The regions of the polytopes with these corners, in the order of their owners."""
+    """The regions of the polytopes with these corners, in the order of their polytopes."""
     device = restriction.program.device
     counts = torch.tensor([len(outline) for outline in outlines], device=device)
     budget = RegionBudget(restriction, max_regions, len(outlines))
@@ -52,41 +53,44 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
     def whole() -> Iterator[_Work]:
         for span in spans(len(outlines), _chunk(restriction, start)):
             spec_index = torch.arange(span.start, span.stop, device=device)
-            pieces = Cells.from_rows(torch.cat(outlines[span]).to(device), counts[span], spec_index)
-            yield pieces, {key: value[:, span] for key, value in frames.items()}, start
+            cells = Cells.from_rows(torch.cat(outlines[span]).to(device), counts[span], spec_index)
+            yield cells, {key: value[:, span] for key, value in frames.items()}, start
 
     found: list[Faces] = []
     stack = [whole()]
     while stack:
         if (work := next(stack[-1], None)) is None:
             stack.pop()
-        elif work[2] > max(restriction.program.kinks, default=0):
+        elif work[2] > max(restriction.program.activations, default=0):
             found.append(Faces.of(work[0]))
         else:
-            stack.append(_through_next_kink(restriction, work, budget))
+            stack.append(_split_at_next_activation(restriction, work, budget))
     regions = Faces.join(found)
     return regions.take(regions.spec_index.argsort(stable=True))
 
 
-def _through_next_kink(restriction: Restriction, work: _Work, budget: RegionBudget) -> Iterator[_Work]:
-    program, (pieces, values, start) = restriction.program, work
-    position = min(at for at in program.kinks if at >= start)
-    kink, tolerance = program.kinks[position], restriction.tolerances[position].index_select(0, pieces.labels)
+def _split_at_next_activation(restriction: Restriction, work: _Work, budget: RegionBudget) -> Iterator[_Work]:
+    program, (cells, values, start) = restriction.program, work
+    position = min(at for at in program.activations if at >= start)
+    activation, tolerance = (
+        program.activations[position],
+        restriction.tolerances[position].index_select(0, cells.labels),
+    )
     values = program.advance(values, start, position)
-    parts = split(pieces, kink.contest(program.operands(position, values, program.weights)), tolerance, budget)
-    budget.pieces += len(parts) - len(pieces)
-    if position == max(program.kinks):
-        yield replace(parts, labels=pieces.labels[parts.labels]), {}, position + 1
+    parts = split(cells, activation.competitors(program.operands(position, values, program.weights)), tolerance, budget)
+    budget.cells += len(parts) - len(cells)
+    if position == max(program.activations):
+        yield replace(parts, labels=cells.labels[parts.labels]), {}, position + 1
         return
     for span in spans(len(parts), _chunk(restriction, position)):
         some = parts.take(span)
         inherited = {key: _select(value, some.labels) for key, value in values.items()}
-        shares = weights_at(some.centres()).T[..., None]
-        centres = {key: _mix(inherited[key], shares) for key in kink.operands if isinstance(key, int)}
-        pattern = kink.any_pattern(program.operands(position, centres, program.weights), tolerance[some.labels])
-        value = kink.under(program.operands(position, inherited, program.weights), pattern)
+        fractions = weights_at(some.centres()).T[..., None]
+        centres = {key: _mix(inherited[key], fractions) for key in activation.operands if isinstance(key, int)}
+        pattern = activation.any_pattern(program.operands(position, centres, program.weights), tolerance[some.labels])
+        value = activation.under(program.operands(position, inherited, program.weights), pattern)
         after = program.needed(inherited | {position: value}, position + 1)
-        yield replace(some, labels=pieces.labels[some.labels]), after, position + 1
+        yield replace(some, labels=cells.labels[some.labels]), after, position + 1
 
 
 def _chunk(restriction: Restriction, position: int) -> int:
@@ -99,8 +103,8 @@ def _select(value: Tensor, index: Tensor) -> Tensor:
     return value.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
 
 
-def _mix(value: Tensor, shares: Tensor) -> Tensor:
-    mixed = value[0] * shares[0]
-    for row, share in zip(value[1:], shares[1:], strict=True):
-        mixed.addcmul_(row, share)
+def _mix(value: Tensor, fractions: Tensor) -> Tensor:
+    mixed = value[0] * fractions[0]
+    for row, fraction in zip(value[1:], fractions[1:], strict=True):
+        mixed.addcmul_(row, fraction)
     return mixed

@@ -1,4 +1,4 @@
-"""A program restricted to some lines or planes, whose points are named by an owner and one or two coordinates."""
+"""A program restricted to some lines or planes. A point is given by its polytope and one or two coordinates."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from ..tracing.ir import PiecewiseLinear, TwoSlope
 from ..tracing.program import Program, Values
 
 RESOLUTION = 2.0**-41
-"""Values that differ by less than this share of their unit's size are equal: it is float64's rounding, with room."""
+"""Values are equal if they differ by less than this fraction of a neuron's size: float64's rounding, with a margin."""
 MOST_NUMBERS = 1 << 27
 """The most float64 numbers (1 GiB) that any one step of the work may hold."""
 _PROBES = 2
@@ -19,11 +19,11 @@ _INPUT_VALUES = {"cpu": 1 << 16}
 
 
 class Restriction:
-    """`frames` is `(spec_index, 1 + coordinates, *input_shape)`: the inputs at the origin and at each unit coordinate."""
+    """`frames` is `(polytopes, 1 + coordinates, *input_shape)`: the inputs at the origin and at 1 along each axis."""
 
     def __init__(self, program: Program, frames: Tensor, check_deadline: Callable[[], None]) -> None:
         self.program, self.check_deadline = program, check_deadline
-        units = sum(kink.width for kink in program.kinks.values())
+        units = sum(activation.width for activation in program.activations.values())
         if len(frames) * units > MOST_NUMBERS:
             raise RepairError(
                 f"The regions of {len(frames):,} polytopes in a model with {units:,} units do not fit in memory. "
@@ -34,8 +34,8 @@ class Restriction:
         self._zeros = (self._sizes * 2.0**-50).to(program.dtype)
         self._entries: dict[int, Values] = {}
         parts = [self._probe(span) for span in spans(len(frames), max(1, program.chunk() // (3 + _PROBES)))]
-        self.tolerances = {at: RESOLUTION * torch.cat([part[at] for part in parts]) for at in program.kinks}
-        """For each kink, `(spec_index, units)`."""
+        self.tolerances = {at: RESOLUTION * torch.cat([part[at] for part in parts]) for at in program.activations}
+        """For each activation, `(spec_index, units)`."""
         self.output_tolerance = RESOLUTION * torch.cat([part[len(program) - 1] for part in parts])
 
     def inputs(self, spec_index: Tensor, points: Tensor) -> Tensor:
@@ -50,9 +50,9 @@ class Restriction:
         return inputs.reshape(-1, *self.program.input_shape)
 
     def entry(self, stop: int) -> tuple[int, Values]:
-        """The narrowest place up to `stop` before which all is affine, and the values of the frames there."""
+        """The narrowest step up to `stop` before which everything is affine, and the frames' values there."""
         program = self.program
-        start = min(range(min([stop, *program.kinks]), 0, -1), key=program.live_width)
+        start = min(range(min([stop, *program.activations]), 0, -1), key=program.live_width)
         if start not in self._entries:
             chunks = spans(self.frames.shape[1], program.chunk())
             parts = [program.advance({0: self.frames[:, span]}, 1, start) for span in chunks]
@@ -70,45 +70,52 @@ class Restriction:
         self,
         spec_index: Tensor,
         points: Tensor,
-        kinks: list[int],
-        look: Callable[[int, PiecewiseLinear, list[Tensor], Tensor], None],
+        activations: list[int],
+        visitor: Callable[[int, PiecewiseLinear, list[Tensor], Tensor], None],
     ) -> None:
-        """Call `look(position, kink, operands, tolerance)` at each of these kinks, for these points."""
+        """Call `visitor(position, activation, operands, tolerance)` at each of these activations, for these points."""
 
-        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
-            if position in kinks:
-                look(position, kink, operands, self.tolerances[position].index_select(0, spec_index))
-            return kink.value(operands)
+        def at_activation(position: int, activation: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
+            if position in activations:
+                visitor(position, activation, operands, self.tolerances[position].index_select(0, spec_index))
+            return activation.value(operands)
 
-        self.program.advance(self.values(spec_index, points, kinks[0]), kinks[0], kinks[-1] + 1, at_kink=at_kink)
+        self.program.advance(
+            self.values(spec_index, points, activations[0]),
+            activations[0],
+            activations[-1] + 1,
+            at_activation=at_activation,
+        )
 
     def chunk(self, stop: int) -> int:
         """How many points to take through `values` and on to the output at once."""
         return self.program.chunk(self.entry(stop)[0])
 
     def _probe(self, span: slice) -> Values:
-        """The size of the numbers that meet in each unit, and of each output.
+        """Estimate the magnitude of the terms summed in each neuron and each output, which sets their rounding error.
 
-        On the frame they may cancel, so inputs with random signs join in, and each unit's value for those is shaken.
-        A unit that is off at all of them may be on elsewhere, so each also passes on a little of how much it varies.
+        The terms may cancel on the frame, so inputs with random signs are run too, and their activations are perturbed.
+        A neuron that is inactive on all of these may be active elsewhere, so each also leaks a little of its input.
         """
         self.check_deadline()
         sizes: Values = {}
         generator = torch.Generator().manual_seed(0)
 
-        def shares(width: int) -> Tensor:
+        def fractions(width: int) -> Tensor:
             return (torch.rand(_PROBES, 1, width, generator=generator) * 2 - 1).to(self.frames)
 
-        def at_kink(position: int, kink: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
-            sizes[position] = kink.size(operands).amax(0)
-            value = kink.value(operands) + (0.1 * (operands[0] - operands[0][0]) if isinstance(kink, TwoSlope) else 0.0)
-            value[-_PROBES:] *= 1 + 0.1 * shares(kink.width)
+        def at_activation(position: int, activation: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
+            sizes[position] = activation.size(operands).amax(0)
+            value = activation.value(operands) + (
+                0.1 * (operands[0] - operands[0][0]) if isinstance(activation, TwoSlope) else 0.0
+            )
+            value[-_PROBES:] *= 1 + 0.1 * fractions(activation.width)
             return value
 
-        probes = torch.cat([self.frames[:, span], shares(self.frames.shape[2]) * self._sizes[span]])
-        sizes[len(self.program) - 1] = self.program.finish({0: probes}, 1, at_kink=at_kink).abs().amax(0)
+        probes = torch.cat([self.frames[:, span], fractions(self.frames.shape[2]) * self._sizes[span]])
+        sizes[len(self.program) - 1] = self.program.finish({0: probes}, 1, at_activation=at_activation).abs().amax(0)
         if not all(size.isfinite().all() for size in sizes.values()):
-            raise RepairError("The model gives NaN or infinity on these polytopes. Mend its weights or the inputs.")
+            raise RepairError("The model gives NaN or infinity on these polytopes. Fix its weights or the inputs.")
         return sizes
 
 

@@ -17,7 +17,7 @@ from ..regions.evaluation import FaceBlock
 from ..regions.faces import Faces
 from ..regions.partition import RegionBudget
 from ..regions.restriction import RESOLUTION
-from ..regions.splitting import split_by_leader
+from ..regions.splitting import split_by_argmax
 from ..spec.constraints import Constraints
 from ..spec.polytopes import Polygons, Segments
 from ..verification.polytopes import MAX_REGIONS, Polytopes
@@ -147,7 +147,7 @@ class _Partition:
     def _by_leader(self, points: Tensor, values: Tensor, counts: Tensor) -> tuple[Cells, Tensor]:
         pieces = Cells.from_rows(torch.cat([points, values], 1), counts, torch.arange(len(counts)).to(counts))
         tolerance = RESOLUTION * values.amax(1).abs().max().expand(len(counts))
-        return split_by_leader(pieces, points.shape[1], tolerance, self._budget)
+        return split_by_argmax(pieces, points.shape[1], tolerance, self._budget)
 
 
 class _View:

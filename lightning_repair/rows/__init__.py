@@ -1,4 +1,4 @@
-"""Rows of a Jacobian, stored as factors where that is smaller: what the decoupling makes and the solving uses.
+"""Rows of a Jacobian, stored as outer products where that is smaller. `decoupling` makes them for `solvers`.
 
 A change Δ is one flat vector that holds a few `(out, in)` matrices end to end, and so is a row. Rows stay on the
 device that made them; vectors go in and come out on the CPU, in float64.

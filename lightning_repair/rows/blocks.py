@@ -9,8 +9,8 @@ from torch import Tensor
 
 Shape = tuple[int, int]
 
-SLAB = 1 << 24  # numbers expanded at a time
-_WIDENED = 1 << 21  # numbers cast to float64 at a time
+SLAB = 1 << 24  # How many numbers are made dense at a time.
+_CAST_VALUES = 1 << 21  # How many numbers are cast to float64 at a time.
 _SPARSE_WIDTH = 128  # From this many outputs, sparse products are faster than dense ones.
 
 
@@ -19,8 +19,8 @@ def size_of(shapes: Sequence[Shape]) -> int:
 
 
 def matrices(vector: Tensor, shapes: Sequence[Shape]) -> list[Tensor]:
-    pieces = vector.split([out * width for out, width in shapes])
-    return [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    views = vector.split([out * width for out, width in shapes])
+    return [view.view(shape) for view, shape in zip(views, shapes, strict=True)]
 
 
 def slabs(shape: Shape, rows: int, numbers: int = SLAB) -> list[slice]:
@@ -42,9 +42,10 @@ class Factored:
 
     @cached_property
     def _sparse(self) -> tuple[Tensor, ...] | None:
-        """For rows of a last layer with many classes, where `g` is nearly all zero and many rows share an `h`.
+        """A sparse form for a last layer with many classes, where `g` is nearly all zero and many rows have one `h`.
 
-        It has the row, the output and the value of each nonzero in `g`, the distinct `h`, and the one of each nonzero.
+        It has the row, the output and the value of each nonzero in `g`, the distinct `h`, and the index of each
+        nonzero's.
         """
         count, positions, outputs = self.g.shape
         if not count or positions > 1 or outputs < _SPARSE_WIDTH or (self.g[:16].count_nonzero(2) > 2).any():
@@ -70,9 +71,9 @@ class Factored:
             sums = total.new_zeros(len(total), len(inputs))
             total.addmm_(sums.index_put_((unit, input_index), value * weights[row], accumulate=True), inputs)
             return
-        step = max(1, _WIDENED // self.h.shape[1:].numel())
-        for g, h, own in zip(self.g.split(step), self.h.split(step), weights.split(step), strict=True):
-            total.addmm_((g * own[:, None, None]).flatten(0, 1).T, h.flatten(0, 1).double())
+        step = max(1, _CAST_VALUES // self.h.shape[1:].numel())
+        for g, h, band_weights in zip(self.g.split(step), self.h.split(step), weights.split(step), strict=True):
+            total.addmm_((g * band_weights[:, None, None]).flatten(0, 1).T, h.flatten(0, 1).double())
 
     def entries(self, units: Tensor, inputs: Tensor) -> Tensor:
         step = max(1, SLAB // self.g.shape[:2].numel())
@@ -82,7 +83,7 @@ class Factored:
 
 @dataclass(frozen=True)
 class Gathered:
-    """Row `r` adds `h[r, t]` to the matrix's line `units[r, t]`: an embedding's factors, with no one-hot vectors."""
+    """Rows for an embedding, with no one-hot vectors: row `r` adds `h[r, t]` to the embedding of `units[r, t]`."""
 
     units: Tensor
     h: Tensor
@@ -96,8 +97,8 @@ class Gathered:
     def slab(self, units: slice, dtype: torch.dtype = torch.float64) -> Tensor:
         row, position = ((self.units >= units.start) & (self.units < units.stop)).nonzero().T
         slab = self.h.new_zeros(len(self.h), units.stop - units.start, self.h.shape[2], dtype=dtype)
-        places = row, self.units[row, position] - units.start
-        return slab.index_put_(places, self.h[row, position].to(dtype), accumulate=True)
+        indices = row, self.units[row, position] - units.start
+        return slab.index_put_(indices, self.h[row, position].to(dtype), accumulate=True)
 
     def times(self, matrix: Tensor) -> Tensor:
         return (matrix[self.units] * self.h).sum((1, 2))
@@ -113,7 +114,7 @@ class Gathered:
 
 @dataclass(frozen=True)
 class Dense:
-    """Rows as `(rows, out, in)`."""
+    """Rows that are written out, as `(rows, out, in)`."""
 
     values: Tensor
 

@@ -10,12 +10,12 @@ from .blocks import Block, Factored, Shape, count_of, matrices, selected, size_o
 from .gram import add_gram
 from .weighting import Weighting
 
-_TILE = 1 << 21  # numbers in a dense piece that stays in the cache
+_TILE = 1 << 21  # The numbers in a dense tile that stays in the cache.
 _MERGE_BYTES = 1 << 26
 
 
 class Rows:
-    """A stack of rows `A`, held as bands that each have one block for each matrix."""
+    """A stack of rows `A`. It is stored as bands of consecutive rows, each with one block for each weight matrix."""
 
     def __init__(self, shapes: Sequence[Shape], bands: Sequence[Sequence[Block]] = ()) -> None:
         self.shapes = tuple(shapes)
@@ -64,18 +64,20 @@ class Rows:
 
     def times(self, vector: Tensor) -> Tensor:
         """`AΔ`."""
-        pieces = matrices(vector.to(self.device), self.shapes)
-        terms = [[block.times(piece) for block, piece in zip(band, pieces, strict=True)] for band in self.bands]
+        views = matrices(vector.to(self.device), self.shapes)
+        terms = [[block.times(view) for block, view in zip(band, views, strict=True)] for band in self.bands]
         return torch.cat([torch.stack(band).sum(0) for band in terms]).cpu()
 
     def combined(self, weights: Tensor, *, magnitudes: bool = False) -> Tensor:
         """`Aᵀy`, or with `magnitudes` the sum of the absolute values of the terms that make it."""
         total = torch.zeros(self.size, dtype=torch.float64, device=self.device)
-        for band, own in zip(self.bands, weights.to(self.device).split(list(map(_count, self.bands))), strict=True):
-            for block, piece in zip(band, matrices(total, self.shapes), strict=True) if own.any() else ():
-                block = selected(block, own != 0)
+        for band, band_weights in zip(
+            self.bands, weights.to(self.device).split(list(map(_count, self.bands))), strict=True
+        ):
+            for block, view in zip(band, matrices(total, self.shapes), strict=True) if band_weights.any() else ():
+                block = selected(block, band_weights != 0)
                 block = type(block)(*(t.abs() for t in block.tensors())) if magnitudes else block
-                block.add_to(piece, own[own != 0])
+                block.add_to(view, band_weights[band_weights != 0])
         return total.cpu()
 
     def reach(self) -> Tensor:
@@ -86,12 +88,12 @@ class Rows:
         """`A[:, index]`, dense."""
         index = index.to(self.device)
         found = torch.empty(len(self), len(index), dtype=torch.float64, device=self.device)
-        for place, (out, width) in enumerate(self.shapes):
-            local = index - self._starts[place]
+        for matrix, (out, width) in enumerate(self.shapes):
+            local = index - self._starts[matrix]
             here = (local >= 0) & (local < out * width)
             if here.any():
                 local = local[here]
-                found[:, here] = torch.cat([band[place].entries(local // width, local % width) for band in self.bands])
+                found[:, here] = torch.cat([band[matrix].entries(local // width, local % width) for band in self.bands])
         return found.cpu()
 
     def column_sums(self, groups: Tensor, signs: Tensor, count: int, check_deadline: Callable[[], None]) -> Tensor:
@@ -113,7 +115,7 @@ class Rows:
         """For each row: its ℓ2 norm, and the column and value of its largest entry."""
         squares, columns, values = [], [], []
         for band in self.bands:
-            parts = [part for place, block in enumerate(band) for part in self._profiles(place, block)]
+            parts = [part for index, block in enumerate(band) for part in self._profiles(index, block)]
             square, column, value = (torch.stack(each, 1) for each in zip(*parts, strict=True))
             best = value.abs().argmax(1, keepdim=True)
             squares.append(square.sum(1))
@@ -124,32 +126,32 @@ class Rows:
     def gram(self, first: int, check_deadline: Callable[[], None] = lambda: None) -> Tensor:
         """`A[first:] Aᵀ`."""
         total = torch.zeros(len(self) - first, len(self), dtype=torch.float64, device=self.device)
-        for place, shape in enumerate(self.shapes):
-            add_gram(total, [band[place] for band in self.bands], shape, check_deadline)
+        for index, shape in enumerate(self.shapes):
+            add_gram(total, [band[index] for band in self.bands], shape, check_deadline)
         total[:, first:] = total[:, first:].tril() + total[:, first:].tril(-1).T
         return total.cpu()
 
-    def _profiles(self, place: int, block: Block) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        start, width = self._starts[place], self.shapes[place][1]
+    def _profiles(self, index: int, block: Block) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        start, width = self._starts[index], self.shapes[index][1]
         if isinstance(block, Factored) and block.g.shape[1] == 1:
             g, h = block.g[:, 0].double(), block.h[:, 0].double()
             unit, entry = g.abs().argmax(1, keepdim=True), h.abs().argmax(1, keepdim=True)
             value = g.gather(1, unit) * h.gather(1, entry)
             yield g.square().sum(1) * h.square().sum(1), (start + unit * width + entry)[:, 0], value[:, 0]
             return
-        for units in slabs(self.shapes[place], count_of(block)):
+        for units in slabs(self.shapes[index], count_of(block)):
             slab = block.slab(units).flatten(1)
             entry = slab.abs().argmax(1, keepdim=True)
             yield slab.square().sum(1), start + units.start * width + entry[:, 0], slab.gather(1, entry)[:, 0]
 
     def _tiles(self, check_deadline: Callable[[], None]) -> Iterator[tuple[slice, slice, Tensor]]:
-        """All of `A`, dense, a piece at a time."""
+        """All of `A`, as one dense tile at a time."""
         for band, end in zip(self.bands, accumulate(map(_count, self.bands)), strict=True):
-            for place, block in enumerate(band):
-                for units in slabs(self.shapes[place], _count(band), _TILE):
+            for index, block in enumerate(band):
+                for units in slabs(self.shapes[index], _count(band), _TILE):
                     check_deadline()
                     tile = block.slab(units).flatten(1)
-                    first = self._starts[place] + units.start * self.shapes[place][1]
+                    first = self._starts[index] + units.start * self.shapes[index][1]
                     yield slice(end - len(tile), end), slice(first, first + tile.shape[1]), tile
 
     def _append(self, band: Sequence[Block]) -> None:

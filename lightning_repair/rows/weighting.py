@@ -1,4 +1,4 @@
-"""The change of variables in which reference inputs have a norm taken."""
+"""The change of variables that turns a norm weighted by reference inputs into an unweighted one."""
 
 from dataclasses import dataclass
 
@@ -50,9 +50,9 @@ class Weighting:
                 new.copy_(left.of_change(right.of_change(old.to(right.values.device)).T).T * scale)
         return change
 
-    def of_block(self, place: int, block: Block) -> Block:
-        """Rows for the matrix at this place, as functions of `Z`."""
-        left, right, scale = self.factors[place]
+    def of_block(self, index: int, block: Block) -> Block:
+        """Rows for the matrix with this index, as functions of `Z`."""
+        left, right, scale = self.factors[index]
         dtype = torch.promote_types(block.tensors()[-1].dtype, torch.float32)
         if isinstance(block, Dense):
             return Dense((left.of_rows(right.of_rows(block.values).mT).mT * scale).to(dtype).contiguous())

@@ -1,1 +1,1 @@
-"""The smallest Δ with `AΔ ≥ r`, where rows and columns join only when needed. Knows nothing of `nn.Module`."""
+"""Find the smallest Δ with `AΔ ≥ r`, by constraint generation and column generation. Nothing here knows of modules."""

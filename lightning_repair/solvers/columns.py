@@ -1,4 +1,4 @@
-"""The columns that a linear program has been given so far."""
+"""The columns of the restricted master problem in column generation."""
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 from ..rows import Rows
 from .program import SolverFailure
 
+# How many entries are made dense at a time.
 _SLAB = 1 << 23
 _MOST_NONZEROS = 50_000_000
 _NOISE = 1e-13
@@ -40,7 +41,7 @@ class Columns:
         return 1.0 - 2.0 * (self.keys % 2).double()
 
     def extend(self, rows: Rows) -> bool:
-        """Take in the rows that are new, each with its strongest column. Say whether there were any."""
+        """Add the rows that are new, each with the column of its largest entry, and say whether there were any."""
         old = len(self.lengths)
         if old == len(rows):
             return False
@@ -70,15 +71,15 @@ class Columns:
         return change.index_add_(0, self.weights, self.signs * torch.from_numpy(values))
 
     def _entries(self, rows: Rows, lengths: Tensor, keys: Tensor) -> sparse.csc_array:
-        pieces, nonzeros = [sparse.csc_array((len(rows), 0))], self.matrix.nnz
+        blocks, nonzeros = [sparse.csc_array((len(rows), 0))], self.matrix.nnz
         for some in keys.split(max(1, _SLAB // len(rows))) if len(keys) else ():
             dense = (rows.columns(some // 2) * (1.0 - 2.0 * (some % 2)) / lengths[:, None]).T.contiguous()
             column, row = (dense.abs() > self._noise).nonzero(as_tuple=True)
             starts = torch.searchsorted(column.contiguous(), torch.arange(len(some) + 1))
             arrays = dense[column, row].numpy(), row.int().numpy(), starts.int().numpy()
-            pieces.append(sparse.csc_array(arrays, shape=(len(rows), len(some))))
+            blocks.append(sparse.csc_array(arrays, shape=(len(rows), len(some))))
             check_entries(nonzeros := nonzeros + len(row))
-        return sparse.hstack(pieces, format="csc")
+        return sparse.hstack(blocks, format="csc")
 
 
 def check_entries(count: int) -> None:

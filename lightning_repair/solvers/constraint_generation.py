@@ -1,4 +1,4 @@
-"""The lazy loop: solve over a few rows, ask which others that answer violates, and add only those."""
+"""Constraint generation, or the cutting-plane method: solve over a few rows, add the violated ones, and repeat."""
 
 import math
 from collections.abc import Callable
@@ -16,26 +16,26 @@ from .norms import Norm
 from .program import Backend, IllConditioned, MasterSolution, SolverFailure
 from .qp import QuadraticMaster
 
-_ROUGH_GAP = 0.1  # new rows are sought once the columns are this close to right
+_PRICING_GAP = 0.1  # New rows are sought once the duality gap of column generation is below this.
 _OPTIMAL_GAP = 1e-4
-_MOST_ROUNDING = 0.02  # of what the change does to the binding rows
-_ROUNDINGS = 8  # that an entry of a row may be off by, for the lower bound
+_MOST_ROUNDING = 0.02  # The largest fraction of the change's effect on the active rows that may be rounding error.
+_ROUNDINGS = 8  # For the lower bound, each entry of a row may be off by this many roundings.
 _MOST_ROW_BYTES = 3 << 30
 _MOST_ROWS = 20_000
-_MOST_STEPS = 200  # without a new row
+_MOST_STEPS = 200  # The most steps without a new row.
 _LIMIT_ROWS = 500
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """Rows `AΔ ≥ rhs`, each of which may be missed by its tolerance and is best met with its cushion to spare."""
+    """Rows `AΔ ≥ rhs`. Each may be violated by its `tolerance`, and should be met with its `tightening` to spare."""
 
     rows: Rows
     rhs: Tensor
     tolerance: Tensor
     tightening: Tensor
     confirmed: bool = True
-    """Whether the rows are known to be the problem's. No bound is taken from any that are not."""
+    """Whether the rows passed the gradient check. No bound is taken from rows that did not."""
 
     def __add__(self, other: "Cuts") -> "Cuts":
         pairs = (self.rhs, other.rhs), (self.tolerance, other.tolerance), (self.tightening, other.tightening)
@@ -44,12 +44,14 @@ class Cuts:
 
 
 class Master(Protocol):
+    """The master problem: the least norm over the rows so far."""
+
     @property
     def name(self) -> str: ...
     @property
     def columns(self) -> int | None: ...
     def step(self, rows: Rows, targets: Tensor) -> MasterSolution: ...
-    def insist(self) -> bool: ...
+    def raise_penalty(self) -> bool: ...
 
 
 class ConstraintGeneration:
@@ -72,7 +74,7 @@ class ConstraintGeneration:
     ) -> None:
         self._violated, self._norm, self._limits, self._weighting = violated, norm, limits, weighting
         self._rounding, self._backend, self._deadline = rounding, backend, deadline
-        # Limits are a program's own bounds where they can be, and otherwise more rows that join when violated.
+        # Limits are bounds on the variables where possible. Otherwise they are rows that are added when violated.
         as_bounds = norm.name != "l2" and weighting is None and limits.origin is None and limits.size > 0
         self._bound = limits.size if as_bounds else math.inf
         self.master: Master = (
@@ -80,13 +82,13 @@ class ConstraintGeneration:
         )
         empty = torch.zeros(0, dtype=torch.float64)
         self._given = Cuts(Rows(shapes), empty, empty, empty)
-        self._push = empty  # what each given row's target adds to its rhs
-        self._rows, self._rhs = Rows(shapes), empty  # in Z, with the limits' rows among them
+        self._tightening = empty  # What each given row's target adds to its right-hand side.
+        self._rows, self._rhs = Rows(shapes), empty  # All rows in terms of `Z`, with those for the limits.
         self._is_given = torch.zeros(0, dtype=torch.bool)
         self._limited = torch.zeros(0, dtype=torch.long)
         self.coordinates = torch.zeros(size_of(shapes), dtype=torch.float64)
         self.fallback: Tensor | None = None
-        """The latest coordinates that violated nothing, for when the search is cut short."""
+        """The latest coordinates that violated nothing, for when the search is interrupted."""
         self.lower_bound = 0.0
         self._bound_with_tightening = 0.0
         self.rounds = 0
@@ -102,40 +104,43 @@ class ConstraintGeneration:
         return self._norm(coordinates) * (1 - _OPTIMAL_GAP) <= max(self.lower_bound, self._bound_with_tightening)
 
     def run(self) -> InfeasibilityCertificate | None:
-        """Leave the smallest solution in `coordinates`, or return what stands in the way of any."""
+        """Leave the smallest solution in `coordinates`, or return a certificate that there is none."""
         self._add_rows()
         if not len(self):
             return None
-        idle = 0
-        while (idle := idle + 1) < _MOST_STEPS:
+        steps_since_new_rows = 0
+        while (steps_since_new_rows := steps_since_new_rows + 1) < _MOST_STEPS:
             with self._deadline.phase("solver"):
                 step = self._step()
-                if not step.feasible and (step.settled or idle % 4 == 0):
-                    if (certificate := self._unblock(step)) is not None:
+                if not step.feasible and (step.converged or steps_since_new_rows % 4 == 0):
+                    if (certificate := self._resolve_infeasible(step)) is not None:
                         return certificate
                     continue
-            if step.feasible and (step.settled or step.gap < _ROUGH_GAP):
+            if step.feasible and (step.converged or step.gap < _PRICING_GAP):
                 self.coordinates = step.change
                 if self._add_rows():
-                    idle = 0
+                    steps_since_new_rows = 0
                     continue
-                # Rows that contradict each other but for their rounding are met by a huge change, perhaps by luck.
-                if self._rounding_share(step, _MOST_ROUNDING):
+                # Rows that contradict each other except for their rounding errors can be met by a huge, meaningless
+                # change.
+                if self._rounding_fraction(step, _MOST_ROUNDING):
                     if (certificate := self._certificate()) is not None and certificate.proved:
                         return certificate
                     raise IllConditioned("the only change found is so large that rounding decides the outputs")
                 self.fallback = step.change
-                if step.settled:
+                if step.converged:
                     return None
         raise SolverFailure("the solver's answers did not converge")
 
     def tighten(self, tolerances: float) -> None:
-        """Aim this many tolerances inside every row that has room for it."""
-        self._push = torch.where(self._push < 0, self._push, self._push.maximum(self._given.tolerance * tolerances))
+        """Tighten every row that has not been relaxed by this many tolerances."""
+        self._tightening = torch.where(
+            self._tightening < 0, self._tightening, self._tightening.maximum(self._given.tolerance * tolerances)
+        )
         self.fallback = None
 
-    def _rounding_share(self, step: MasterSolution, least: float) -> float:
-        """How much of what the change does to the binding rows may be their own rounding; 0 if under `least`."""
+    def _rounding_fraction(self, step: MasterSolution, least: float) -> float:
+        """The fraction of the change's effect on the active rows that may be rounding error, or 0 if under `least`."""
         effect = float(step.prices @ step.change) / self._rounding
         if not step.prices.any() or self._rows.reach() @ step.duals * step.change.norm() <= least * effect:
             return 0.0
@@ -144,57 +149,59 @@ class ConstraintGeneration:
 
     def _certificate(self) -> InfeasibilityCertificate | None:
         given = self._given
-        targets, weakest = given.rhs + self._push, given.rhs - given.tolerance
-        return find_certificate(given.rows, targets, weakest, self._limits, self._backend(), self._deadline)
+        targets, loosest = given.rhs + self._tightening, given.rhs - given.tolerance
+        return find_certificate(given.rows, targets, loosest, self._limits, self._backend(), self._deadline)
 
     def _step(self) -> MasterSolution:
         targets = self._rhs.clone()
-        targets[self._is_given] += self._push
+        targets[self._is_given] += self._tightening
         if (targets <= 0).all():
             return MasterSolution.empty(self._rows, feasible=True)
         step = self.master.step(self._rows, targets)
         if step.feasible and self._given.confirmed:
             needed = float(step.duals @ self._rhs)
-            spare = float(step.duals[self._is_given] @ self._push.minimum(self._given.tolerance))
-            bound, with_tightening = (self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, spare))
+            tightened_by = float(step.duals[self._is_given] @ self._tightening.minimum(self._given.tolerance))
+            bound, with_tightening = (
+                self._norm.lower_bound(step.prices, needed + x, self._bound) for x in (0, tightened_by)
+            )
             if max(bound, with_tightening) < math.inf:
-                doubt = 1 + _ROUNDINGS * self._rounding_share(step, _OPTIMAL_GAP)
+                allowance = 1 + _ROUNDINGS * self._rounding_fraction(step, _OPTIMAL_GAP)
                 self.lower_bound, self._bound_with_tightening = (
-                    max(self.lower_bound, bound / doubt),
-                    with_tightening / doubt,
+                    max(self.lower_bound, bound / allowance),
+                    with_tightening / allowance,
                 )
         if self._limits.size < math.inf and step.feasible and len(self._limited):
-            # Limits that no change can meet would otherwise have to join one by one before that shows.
+            # Otherwise, limits that no change can meet would all have to be added before that showed.
             ray, given = step.duals[self._is_given], self._given
             if refutes(ray, given.rows, given.rhs - given.tolerance, self._limits):
-                return replace(step, feasible=False, settled=True)
+                return replace(step, feasible=False, converged=True)
         return step
 
-    def _unblock(self, step: MasterSolution) -> InfeasibilityCertificate | None:
-        """The working rows were not met. Prove that they cannot be, or clear the way."""
+    def _resolve_infeasible(self, step: MasterSolution) -> InfeasibilityCertificate | None:
+        """The master problem was infeasible. Return a certificate, or relax the tightening and return None."""
         given = self._given
-        weakest, ray = given.rhs - given.tolerance, step.duals[self._is_given]
-        if self._limits.size < math.inf and refutes(ray, given.rows, weakest, self._limits):
+        loosest, ray = given.rhs - given.tolerance, step.duals[self._is_given]
+        if self._limits.size < math.inf and refutes(ray, given.rows, loosest, self._limits):
             return InfeasibilityCertificate(ray, ray > 0, True)
         if (certificate := self._certificate()) is None:
-            if step.settled and not self.master.insist():
+            if step.converged and not self.master.raise_penalty():
                 raise IllConditioned("the problem is too ill-conditioned for the solver")
             return None
-        # Some specifications have no slack at all. Give up the cushion first, and then a little of the tolerance.
+        # Some specifications have no slack at all. Give up the tightening first, and then a little of the tolerance.
         involved = certificate.ray > 0
-        eased = torch.where(self._push > 0, 0.0, -given.tolerance / 16)
-        if (involved & (self._push > 0)).any():
-            involved &= self._push > 0
-        if certificate.proved or (eased == self._push)[involved].all():
+        relaxed = torch.where(self._tightening > 0, 0.0, -given.tolerance / 16)
+        if (involved & (self._tightening > 0)).any():
+            involved &= self._tightening > 0
+        if certificate.proved or (relaxed == self._tightening)[involved].all():
             return certificate
-        self._push = torch.where(involved, eased, self._push)
+        self._tightening = torch.where(involved, relaxed, self._tightening)
         return None
 
     def _add_rows(self) -> bool:
         self.rounds += 1
         before, change = len(self), self.change(self.coordinates)
         if (cuts := self._violated(change)) is not None:
-            self._given, self._push = self._given + cuts, torch.cat([self._push, cuts.tightening])
+            self._given, self._tightening = self._given + cuts, torch.cat([self._tightening, cuts.tightening])
             self._append(cuts.rows, cuts.rhs, given=True)
         if self._bound > self._limits.size and len(self):
             self._add_limits(change)
@@ -212,7 +219,7 @@ class ConstraintGeneration:
             signs = total[keys // 2].sign()
             self._limited = torch.cat([self._limited, keys])
             rows = Rows.units(self._rows.shapes, keys // 2, -signs, self._rows.device)
-            self._append(rows, -self._limits.room(keys // 2, signs), given=False)
+            self._append(rows, -self._limits.distance(keys // 2, signs), given=False)
 
     def _append(self, rows: Rows, rhs: Tensor, *, given: bool) -> None:
         if self._weighting is None and given and self._is_given.all():

@@ -1,7 +1,7 @@
-"""Proofs that no change exists.
+"""Infeasibility certificates, by Farkas' lemma.
 
-A ray is a `y ≥ 0` for which no allowed Δ has `(Aᵀy) · Δ ≥ yᵀr` (Farkas' lemma). The solver only suggests one: it
-counts after `Aᵀy` has been computed here, over every column of the layer.
+A certificate is a ray `y ≥ 0` for which no allowed Δ has `(Aᵀy) · Δ ≥ yᵀr`. The solver only suggests one. It is
+accepted after `Aᵀy` has been computed here, over every column of the layer.
 """
 
 import math
@@ -35,7 +35,7 @@ class Limits:
             return math.inf
         return self.size * float(row.abs().sum()) - (0.0 if self.origin is None else float(row @ self.origin))
 
-    def room(self, weights: Tensor, signs: Tensor) -> Tensor:
+    def distance(self, weights: Tensor, signs: Tensor) -> Tensor:
         """How far each of these weights can move in its direction."""
         used = torch.zeros_like(signs) if self.origin is None else signs * self.origin[weights]
         return (self.size - used).clamp(min=0)
@@ -61,28 +61,30 @@ def refutes(ray: Tensor, rows: Rows, rhs: Tensor, limits: Limits) -> bool:
 
 
 def find_certificate(
-    rows: Rows, targets: Tensor, weakest: Tensor, limits: Limits, backend: Backend, deadline: Deadline
+    rows: Rows, targets: Tensor, loosest: Tensor, limits: Limits, backend: Backend, deadline: Deadline
 ) -> InfeasibilityCertificate | None:
-    """What keeps `AΔ ≥ targets` from holding, or None if nothing does. It is proved if it refutes `weakest` too."""
+    """A certificate that `AΔ ≥ targets` cannot hold, or None if it can. It is `proved` if it refutes `loosest` too."""
     columns = Columns(drop_noise=False)
     columns.extend(rows)
     rhs = (targets / columns.lengths).numpy()
     unit = np.abs(rhs).max()
     sizes = rows.combined(1 / columns.lengths, magnitudes=True)
     while True:
-        # Each column is scaled to a largest entry of 1, so that a weak one is not taken for none.
+        # Each column is scaled to a largest entry of 1, so that the solver does not take a small one for zero.
         scales = abs(columns.matrix).max(axis=0).toarray()
         scales[scales == 0] = 1.0
         matrix = columns.matrix @ sparse.diags_array(1 / scales, format="csc")
-        room = limits.room(columns.weights, columns.signs).numpy() * scales / unit
-        program = elastic_program(matrix, columns.keys, rhs / unit, 0.0, np.where(room < 1e15, room, math.inf), 1.0)
+        distance = limits.distance(columns.weights, columns.signs).numpy() * scales / unit
+        program = elastic_program(
+            matrix, columns.keys, rhs / unit, 0.0, np.where(distance < 1e15, distance, math.inf), 1.0
+        )
         values, duals = checked_solution(backend, program, deadline)
         unmet = torch.from_numpy(values[: len(rhs)] > 1e-9)
         if not unmet.any():
             return None
         rays = [torch.from_numpy(y) / columns.lengths for y in (duals * (duals > 1e-9), _cancelling(matrix, duals))]
         for ray in rays:
-            if refutes(ray, rows, weakest, limits):
+            if refutes(ray, rows, loosest, limits):
                 return InfeasibilityCertificate(ray, unmet, True)
         for ray, noise in zip(rays, (1e-6, _CANCELLED), strict=True):
             prices = rows.combined(ray)
@@ -91,8 +93,8 @@ def find_certificate(
                 break
         else:
             return InfeasibilityCertificate(rays[0], unmet, False)
-        room_for = max(100, len(rows), len(columns.keys) // 2)
-        order = (prices[wanted // 2].abs() / sizes[wanted // 2]).topk(min(room_for, len(wanted))).indices
+        capacity = max(100, len(rows), len(columns.keys) // 2)
+        order = (prices[wanted // 2].abs() / sizes[wanted // 2]).topk(min(capacity, len(wanted))).indices
         columns.add(rows, wanted[order])
 
 
@@ -106,8 +108,8 @@ def _cancelling(matrix: sparse.csc_array, duals: Vector) -> Vector:
         near = (terms > 0) & (np.abs(block.T @ ray[support]) <= 1e-5 * terms)
         if not near.any() or support.sum() * near.sum() > 1 << 26:
             break
-        # In shares of each multiplier and of each column's terms.
-        shares = block[:, near].toarray().T * ray[support] / terms[near, None]
-        correction = linalg.lstsq(shares, shares.sum(1), cond=1e-12, lapack_driver="gelsy")[0]
+        # Scale by each multiplier and by each column's terms, so that the correction is relative.
+        relative = block[:, near].toarray().T * ray[support] / terms[near, None]
+        correction = linalg.lstsq(relative, relative.sum(1), cond=1e-12, lapack_driver="gelsy")[0]
         ray[support] *= np.where(correction < 1 - 1e-6, 1 - correction, 0.0)
     return ray

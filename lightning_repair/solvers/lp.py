@@ -1,4 +1,4 @@
-"""The working set under the norms that make a linear program.
+"""The master problem for the ℓ1 and ℓ∞ norms: a linear program, solved by column generation.
 
 Every row has an expensive slack, so that each program is feasible and has duals to price the missing columns with.
 
@@ -26,9 +26,9 @@ _GAP = 1e-7
 _SLACK = 1e-8
 _MOST_PENALTY = 1e13
 _MOST_STALLS = 4
-# Weights are bundled when a column for each would make a program both this large and this wide.
-_BUNDLE_NONZEROS = 1_000_000
-_BUNDLE_COLUMNS_A_ROW = 15
+# Columns are aggregated when one for each weight would make the program both this large and this wide.
+_AGGREGATE_NONZEROS = 1_000_000
+_AGGREGATE_COLUMNS_PER_ROW = 15
 
 
 class LinearMaster:
@@ -36,11 +36,11 @@ class LinearMaster:
         self._norm, self._limit, self._backend, self._deadline = norm, limit, backend, deadline
         self._columns: Columns | AggregatedColumns = Columns(drop_noise=True)
         self._penalty = 10.0 if norm.largest else 1e4
-        self._cost = float(norm.name != "linf")  # of moving one weight
+        self._cost = float(norm.name != "linf")  # The cost of moving one weight.
         self._stalls = 0
         self._targets = torch.zeros(0, dtype=torch.float64)
-        self._ratio = 0.0  # λ, in the units of Δ
-        self._best = math.inf  # the least ratio on the present rows and penalty
+        self._ratio = 0.0  # Dinkelbach's λ, in the units of Δ.
+        self._best = math.inf  # The least ratio for the present rows and penalty.
 
     @property
     def name(self) -> str:
@@ -50,13 +50,13 @@ class LinearMaster:
     def columns(self) -> int | None:
         return len(self._columns.keys)
 
-    def insist(self) -> bool:
-        """The rows are known to be feasible, so make their slack dearer. Say whether it could be."""
+    def raise_penalty(self) -> bool:
+        """Raise the cost of slack, since the rows are known to be feasible. Say whether it could be raised."""
         self._penalty, self._best = 1e3 * self._penalty, math.inf
         return self._penalty <= _MOST_PENALTY
 
     def step(self, rows: Rows, targets: Tensor) -> MasterSolution:
-        """Solve over the present columns, then bring in those that the duals ask for."""
+        """Solve over the present columns, then add those with a negative reduced cost."""
         columns, norm = self._columns, self._norm
         if columns.extend(rows) or not torch.equal(targets, self._targets):
             self._targets = targets
@@ -78,46 +78,48 @@ class LinearMaster:
         prices = rows.combined(weights)
         bound = norm.lower_bound(prices, float(weights @ targets), self._limit)
         step = MasterSolution(
-            change, weights, prices, self._gap(change, bound, feasible), bool(feasible), settled=False
+            change, weights, prices, self._gap(change, bound, feasible), bool(feasible), converged=False
         )
         if isinstance(columns, AggregatedColumns):
             return self._regroup(columns, rows, step, stalled=stalled)
         wanted = columns.missing(prices, self._cost + _GAP)
         if (feasible and step.gap <= _GAP) or (stalled and not len(wanted)):
-            return replace(step, settled=True)
+            return replace(step, converged=True)
         width = len(columns.keys) + len(wanted)
         nonzeros = width * columns.matrix.nnz / len(columns.keys)
-        if norm.largest and nonzeros > _BUNDLE_NONZEROS and width > _BUNDLE_COLUMNS_A_ROW * len(rows):
+        if norm.largest and nonzeros > _AGGREGATE_NONZEROS and width > _AGGREGATE_COLUMNS_PER_ROW * len(rows):
             self._columns = AggregatedColumns(norm, self._limit, rows.size, self._deadline.check)
             self._columns.extend(rows)
             return self._regroup(self._columns, rows, step, stalled=False)
-        columns.add(rows, self._strongest(wanted, prices, rows))
+        columns.add(rows, self._best_priced(wanted, prices, rows))
         return step
 
     def _gap(self, change: Tensor, bound: float, feasible: bool) -> float:
         return 1 - bound / max(self._norm(change), 1e-300) if feasible else 1.0
 
     def _regroup(
-        self, bundles: AggregatedColumns, rows: Rows, step: MasterSolution, *, stalled: bool
+        self, aggregated: AggregatedColumns, rows: Rows, step: MasterSolution, *, stalled: bool
     ) -> MasterSolution:
-        """Bundle by the steadied prices or, once the ratio has stopped falling, by the program's own."""
+        """Aggregate by the smoothed prices or, once the ratio has stopped falling, by the program's own."""
         self._stalls = self._stalls + 1 if stalled else 0
         prices, cutoff = step.prices, self._cost
-        if (best := bundles.steadied(step.duals, step.prices, self._targets)) is not None:
+        if (best := aggregated.stabilised(step.duals, step.prices, self._targets)) is not None:
             if not stalled:
                 prices, cutoff = best.prices, best.cutoff
             if step.feasible:
                 step = replace(step, duals=best.duals, prices=best.prices, gap=self._gap(step.change, best.bound, True))
         if step.gap <= _GAP or self._stalls >= _MOST_STALLS:
             self._stalls = 0
-            return replace(step, settled=True)
-        bundles.regroup(rows, step.change, prices, cutoff)
+            return replace(step, converged=True)
+        aggregated.regroup(rows, step.change, prices, cutoff)
         return step
 
-    def _strongest(self, keys: Tensor, prices: Tensor, rows: Rows) -> Tensor:
-        """ℓ1 moves about one weight for each row; the other norms move a large share of them all."""
-        room = max(2000, len(self._columns.keys)) if self._norm.largest else max(50, len(rows) // 2)
-        return keys[prices[keys // 2].abs().topk(min(room, len(keys))).indices]
+    def _best_priced(self, keys: Tensor, prices: Tensor, rows: Rows) -> Tensor:
+        """The columns to add. ℓ1 moves about one weight for each row, and the other norms move a large part of them
+        all.
+        """
+        capacity = max(2000, len(self._columns.keys)) if self._norm.largest else max(50, len(rows) // 2)
+        return keys[prices[keys // 2].abs().topk(min(capacity, len(keys))).indices]
 
     def _solve(self, rhs: Vector, cost: float, limit: float) -> tuple[Vector, Vector, Vector]:
         program = elastic_program(self._columns.matrix, self._columns.keys, rhs, cost, limit, self._penalty)
@@ -175,7 +177,7 @@ def elastic_program(
 
 
 def checked_solution(backend: Backend, program: LinearProgram, deadline: Deadline) -> tuple[Vector, Vector]:
-    """Values and duals within their bounds. A solver's word that the values meet the rows is not taken."""
+    """The solver's values and duals, clipped to their bounds, after checking that the values meet the rows."""
     solution = backend.solve(program, deadline)
     values = np.clip(solution.values, program.lower, program.upper)
     finite = np.isfinite(values).all() and np.isfinite(solution.duals).all()
@@ -185,7 +187,7 @@ def checked_solution(backend: Backend, program: LinearProgram, deadline: Deadlin
 
 
 def _refined(matrix: sparse.csc_array, rhs: Vector, values: Vector, limit: float) -> Vector:
-    """Win back the digits that a solver's text output loses: put the vertex back on its tight rows."""
+    """Iterative refinement on the active rows, which recovers the digits that a solver's text output loses."""
     short = rhs - matrix @ values
     free = (values > 0) & (values < limit * (1 - 1e-7))
     if short.max() < 1e-11 or not free.any():

@@ -14,7 +14,7 @@ NORMS = ("l1", "linf", "l1+linf", "l2")
 
 @dataclass(frozen=True)
 class Norm:
-    """`l2`, or `total · Σ|Δ| + largest · max|Δ|`."""
+    """Either `l2`, or `total · Σ|Δ| + largest · max|Δ|`."""
 
     name: str
     total: float
@@ -46,9 +46,9 @@ class Norm:
             return needed / float(sizes.norm())
         if self.name == "l1" and needed <= limit * float(sizes.max()):
             return needed / float(sizes.max())
-        return self.cheapest(row, needed, limit)[0]
+        return self.least_norm(row, needed, limit)[0]
 
-    def cheapest(self, row: Tensor, needed: float, limit: float) -> tuple[float, float]:
+    def least_norm(self, row: Tensor, needed: float, limit: float) -> tuple[float, float]:
         """For a linear norm and `needed > 0`: that least norm, and the smallest entry of `row` whose weight moves."""
         # The best change moves the k weights with the largest entries by one amount, or the last by less at the limit.
         sizes = torch.from_numpy(np.sort(row[row != 0].abs().numpy())).flip(0)

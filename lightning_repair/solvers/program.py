@@ -42,7 +42,7 @@ class LinearProgram:
 class Solution:
     values: Vector
     duals: Vector
-    """One for each row, from 0 up."""
+    """One non-negative multiplier for each row."""
 
 
 class Backend(Protocol):
@@ -55,17 +55,17 @@ class Backend(Protocol):
 
 @dataclass(frozen=True)
 class MasterSolution:
-    """One answer for the working rows."""
+    """One solution of the master problem."""
 
     change: Tensor
     duals: Tensor
     prices: Tensor
-    """`Aᵀy`, over every column."""
+    """The price `Aᵀy` of every column."""
     gap: float
-    """How far from the optimum over all columns, as a share."""
+    """The relative duality gap, over all columns."""
     feasible: bool
     """Whether `change` meets the working rows."""
-    settled: bool
+    converged: bool
     """Whether another step on the same rows would be of no use."""
 
     @classmethod

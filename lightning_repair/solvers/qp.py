@@ -1,4 +1,4 @@
-"""The working set under the ℓ2 norm."""
+"""The master problem for the ℓ2 norm: a least-distance quadratic program, solved in its dual."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from ..rows import Rows
 from .backends.daqp_solver import shortest
 from .program import MasterSolution, Vector
 
-_JOINING = 300  # rows at a time, or half as many as bind
+_ROWS_PER_STEP = 300  # The rows that are added at a time, unless half the number of active rows is more.
 _WHOLE_GRAM_ROWS = 800  # Up to this many rows, the Gram matrix holds them all.
 _PIVOTING_ROWS = 150  # From this many active rows, a Cholesky factorisation is faster than DAQP's warm start.
 _PIVOTING_STEPS = 10
@@ -22,12 +22,12 @@ _SLACK = 1e-10  # The violation that is ignored, relative to the largest right-h
 def shortest_lazily(
     gram: Vector, rhs: Vector, start: Vector, deadline: Deadline, slack: float = _SLACK
 ) -> Vector | None:
-    """As `shortest`, but rows that neither bind nor miss by more than `slack` stay out of the solver's way."""
+    """As `shortest`, but the solver is only given the rows that are active or violated by more than `slack`."""
     duals, chosen, is_first = start.copy(), start > 0, True
     while True:
-        misses = np.where(chosen, 0.0, rhs - gram @ duals)
-        worst = np.argsort(-misses)[: max(_JOINING, int(chosen.sum()) // 2)]
-        if not len(worst := worst[misses[worst] > slack]) and not is_first:
+        violation = np.where(chosen, 0.0, rhs - gram @ duals)
+        worst = np.argsort(-violation)[: max(_ROWS_PER_STEP, int(chosen.sum()) // 2)]
+        if not len(worst := worst[violation[worst] > slack]) and not is_first:
             return duals
         chosen[worst], is_first = True, False
         problem = gram[chosen][:, chosen], rhs[chosen], duals[chosen]
@@ -57,7 +57,7 @@ def _by_block_pivoting(gram: Vector, rhs: Vector, start: Vector) -> Vector | Non
 
 
 class QuadraticMaster:
-    """The master problem for the ℓ2 norm, solved through the Gram matrix of its rows, which covers every column.
+    """Solves through the Gram matrix of the rows, which covers every column at once.
 
     Of many rows, most are inactive. The Gram matrix then holds only those that are active or found to be violated.
     """
@@ -89,7 +89,7 @@ class QuadraticMaster:
             solution = MasterSolution(self._change, weights, self._change, 0.0, True, True)
         return solution
 
-    def insist(self) -> bool:
+    def raise_penalty(self) -> bool:
         return False
 
     @property
@@ -104,7 +104,7 @@ class QuadraticMaster:
         row_norms = row_norms.where(row_norms > 0, 1.0)
         violation = (targets if self._change is None else targets - rows.times(self._change)) / row_norms
         violation = violation.where(missing & (violation > _SLACK * (targets / row_norms).max()), 0.0)
-        count = min(max(_JOINING, len(self._index) // 2), int(violation.count_nonzero()))
+        count = min(max(_ROWS_PER_STEP, len(self._index) // 2), int(violation.count_nonzero()))
         return torch.zeros_like(missing).index_fill_(0, violation.topk(count).indices, True)
 
     def _extend(self, rows: Rows, joining: Tensor) -> bool:

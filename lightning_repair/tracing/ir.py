@@ -1,4 +1,4 @@
-"""The kinds of step in a program. Values are flat: `(..., width)`."""
+"""The steps of a traced program: affine maps and activations. Values are flat, as `(..., width)`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -48,11 +48,11 @@ class SmoothActivation(Step):
 
 
 class PiecewiseLinear(Step):
-    """A step that is affine once its pattern is fixed. Tolerances have one entry for each unit."""
+    """A step that is affine once its pattern is fixed. Tolerances have one entry for each neuron."""
 
     @abstractmethod
-    def contest(self, operands: Sequence[Tensor]) -> Tensor:
-        """`(..., width, k)`: the pattern says which is the largest, or for `k = 1` whether it is above zero."""
+    def competitors(self, operands: Sequence[Tensor]) -> Tensor:
+        """The `(..., width, k)` values that decide the pattern: by their argmax, or for `k = 1` by their sign."""
 
     @abstractmethod
     def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
@@ -64,7 +64,7 @@ class PiecewiseLinear(Step):
 
     @abstractmethod
     def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
-        """On how many borders each unit lies."""
+        """On how many boundaries each neuron lies."""
 
     @abstractmethod
     def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
@@ -72,10 +72,10 @@ class PiecewiseLinear(Step):
 
     @abstractmethod
     def size(self, operands: Sequence[Tensor]) -> Tensor:
-        """The size of the numbers that each unit compares."""
+        """The size of the numbers that each neuron compares."""
 
     @property
-    def contestants(self) -> int:
+    def competitor_count(self) -> int:
         return 1
 
 
@@ -88,7 +88,7 @@ class TwoSlope(PiecewiseLinear):
 
     below: float
     on: Callable[[], float]
-    """Asked only when it matters, because loading forward-mode autodiff takes longer than most cuts."""
+    """The slope exactly at the breakpoint. It is computed on demand, because loading forward-mode autodiff is slow."""
     above: float
     at_zero: bool = False
     """Compare `x` with zero even though there is a second operand."""
@@ -101,7 +101,7 @@ class TwoSlope(PiecewiseLinear):
             return torch.where(x > 0, x, operands[1])
         return torch.maximum(x, operands[1]) if self.above else torch.minimum(x, operands[1])
 
-    def contest(self, operands: Sequence[Tensor]) -> Tensor:
+    def competitors(self, operands: Sequence[Tensor]) -> Tensor:
         return self._gap(operands)[..., None]
 
     def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
@@ -140,37 +140,37 @@ class WindowMax(PiecewiseLinear):
     shared: bool
 
     def value(self, operands: Sequence[Tensor]) -> Tensor:
-        return self.contest(operands).amax(-1)
+        return self.competitors(operands).amax(-1)
 
-    def contest(self, operands: Sequence[Tensor]) -> Tensor:
+    def competitors(self, operands: Sequence[Tensor]) -> Tensor:
         x = operands[0]
         return x.gather(-1, self.windows.flatten().expand(*x.shape[:-1], -1)).unflatten(-1, self.windows.shape)
 
     def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
-        leading = self._leading(operands, tolerance)
+        leading = self._is_maximal(operands, tolerance)
         if self.shared:
             return leading
-        return leading.view(torch.uint8).max(-1).indices.to(torch.int8 if self.contestants < 128 else torch.int32)
+        return leading.view(torch.uint8).max(-1).indices.to(torch.int8 if self.competitor_count < 128 else torch.int32)
 
     def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
         is_padding = self.windows == self.windows[:, :1]
         is_padding[:, 0] = False
-        return (self._leading(operands, tolerance) & ~is_padding).sum(-1) - 1
+        return (self._is_maximal(operands, tolerance) & ~is_padding).sum(-1) - 1
 
     def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
         x = operands[0]
         if self.shared:
-            return (self.contest(operands) * pattern).sum(-1) / pattern.sum(-1)
-        chosen = self.windows.take(pattern + torch.arange(self.width, device=x.device) * self.contestants)
+            return (self.competitors(operands) * pattern).sum(-1) / pattern.sum(-1)
+        chosen = self.windows.take(pattern + torch.arange(self.width, device=x.device) * self.competitor_count)
         return x.gather(-1, chosen.expand(*x.shape[:-1], -1))
 
     def size(self, operands: Sequence[Tensor]) -> Tensor:
         return self.value(operands).abs()
 
     @property
-    def contestants(self) -> int:
+    def competitor_count(self) -> int:
         return self.windows.shape[1]
 
-    def _leading(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
-        contest = self.contest(operands)
-        return contest >= (contest.amax(-1) - tolerance)[..., None]
+    def _is_maximal(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
+        competitors = self.competitors(operands)
+        return competitors >= (competitors.amax(-1) - tolerance)[..., None]

@@ -1,4 +1,4 @@
-"""Turn a recorded graph into affine steps and kinks, or say which operators stand in the way."""
+"""Lower a graph of ATen operators to affine steps and activations, or say which operators prevent that."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from torch.autograd import forward_ad
 from ..models.kernels import forward_mode
 from ..models.operators import RESHAPES
 from .ir import Affine, SmoothActivation, Step, TwoSlope, WindowMax
-from .operators import batched, objection
+from .operators import batched, why_not_affine
 from .recorder import AtenGraph, AtenNode, derived, finite
 
 _POOLS = {
@@ -23,17 +23,17 @@ _POOLS = {
 }
 _REDUCTIONS = {"amax": 1, "max": 1, "amin": -1, "min": -1}
 _PAIRWISE = {"maximum": 1.0, "fmax": 1.0, "clamp_min": 1.0, "minimum": 0.0, "fmin": 0.0, "clamp_max": 0.0}
-_CURVES = {"sigmoid", "tanh"}
-_BENDS = {
+_SMOOTH = {"sigmoid", "tanh"}
+_TWO_SLOPE = {
     *("relu", "leaky_relu", "rrelu_with_noise", "_prelu_kernel", "abs", "threshold"),
     *("clamp", "hardtanh", "hardsigmoid", "softshrink", *_PAIRWISE),
 }
 
 
-def objections(graph: AtenGraph, *, curves: bool = False) -> list[str]:
-    """Every reason why the graph is not piecewise linear, each once. With `curves`, sigmoid and tanh are none."""
-    nodes = [node for node in graph.nodes if not (curves and node.name in _CURVES)]
-    found = [f"{node.place} uses {reason}" for node in nodes if (reason := _objection(node))]
+def unsupported_operators(graph: AtenGraph, *, smooth: bool = False) -> list[str]:
+    """Every reason why the graph is not piecewise linear. With `smooth`, sigmoid and tanh are allowed."""
+    nodes = [node for node in graph.nodes if not (smooth and node.name in _SMOOTH)]
+    found = [f"{node.place} uses {reason}" for node in nodes if (reason := _why_unsupported(node))]
     return list(dict.fromkeys(graph.branches + found))
 
 
@@ -49,7 +49,7 @@ def lower(graph: AtenGraph, copies: int, device: torch.device) -> list[Step]:
     return builder.steps
 
 
-def _objection(node: AtenNode) -> str | None:
+def _why_unsupported(node: AtenNode) -> str | None:
     if node.name in _POOLS or node.name in _REDUCTIONS:
         return f"the indices of {node.name.removesuffix('_with_indices')}" if node.item else None
     if node.name == "threshold" and node.named["threshold"] != node.named["value"]:
@@ -58,25 +58,25 @@ def _objection(node: AtenNode) -> str | None:
         return "rrelu (random)"
     if node.name == "_prelu_kernel" and node.args[1].varies:
         return "prelu with a slope that depends on the input"
-    return None if node.name in _BENDS else objection(node)
+    return None if node.name in _TWO_SLOPE else why_not_affine(node)
 
 
 class _Builder:
     def __init__(self, width: int, device: torch.device) -> None:
-        self.steps: list[Step] = [Affine((), width, torch.clone)]  # the input, which is given and never computed
+        self.steps: list[Step] = [Affine((), width, torch.clone)]  # This stands for the input, and is never computed.
         self.positions: dict[AtenNode, int] = {}
         self._device = device
 
     def lower(self, node: AtenNode) -> int:
         if node.name in RESHAPES:
             return self.positions[node.args[0]]
-        if node.name in _BENDS:
-            return self._bends(node)
+        if node.name in _TWO_SLOPE:
+            return self._two_slope(node)
         if node.name in _POOLS:
             return self._largest(node, _pool_windows(node), sign=1, shared=False)
         if node.name in _REDUCTIONS:
             return self._reduction(node)
-        if node.name in _CURVES:
+        if node.name in _SMOOTH:
             return self._add(SmoothActivation((self.positions[node.args[0]],), node.shape.numel(), node.name))
         operands, function = batched(node)
         keys = tuple(self.positions.get(operand, operand) for operand in operands)
@@ -104,7 +104,7 @@ class _Builder:
         number = torch.tensor([finite(float(value))], dtype=torch.float64, device=self._device)
         return AtenNode(number.shape, number.dtype, value=number)
 
-    def _bends(self, node: AtenNode) -> int:
+    def _two_slope(self, node: AtenNode) -> int:
         name, options, width = node.name, node.named, node.shape.numel()
         x, rest = self.spread(node.args[0], node.shape), node.args[1:]
 
@@ -112,9 +112,9 @@ class _Builder:
             return cache(lambda: then(_slope(node.operator, at, args, self._device)))
 
         def like(bound: Any, number: float) -> Any:
-            """A stand-in of the same type, since the slope on a kink differs between tensor and scalar bounds."""
-            stand_in = torch.tensor([number], dtype=torch.float64, device=self._device)
-            return stand_in if isinstance(bound, AtenNode) else None if bound is None else number
+            """A dummy of the same type, since the slope at a breakpoint differs between tensor and scalar bounds."""
+            dummy = torch.tensor([number], dtype=torch.float64, device=self._device)
+            return dummy if isinstance(bound, AtenNode) else None if bound is None else number
 
         def limit(source: int, bound: AtenNode | float, above: float, on: Callable[[], float]) -> int:
             if isinstance(bound, AtenNode) and bound.varies:
@@ -165,7 +165,7 @@ class _Builder:
 
 
 def _slope(operator: Any, at: float, args: Sequence[Any], device: torch.device) -> float:
-    """Ask PyTorch: its slopes on kinks differ even between operators that compute the same function."""
+    """PyTorch's slope at a breakpoint, which differs even between operators that compute the same function."""
     x = torch.tensor([at], dtype=torch.float64, device=device)
     with forward_mode():
         return float(forward_ad.unpack_dual(operator(forward_ad.make_dual(x, torch.ones_like(x)), *args)).tangent)
@@ -183,8 +183,8 @@ def _pool_windows(node: AtenNode) -> Tensor:
     for axis, (size, count) in enumerate(zip(shape[-axes:], node.shape[-axes:], strict=True)):
         places = torch.arange(count)[:, None]
         if "kernel_size" in options:
-            taps = torch.arange(option("kernel_size", axis)) * option("dilation", axis)
-            along, ends = places * option("stride", axis) - option("padding", axis) + taps, torch.tensor(size)
+            offsets = torch.arange(option("kernel_size", axis)) * option("dilation", axis)
+            along, ends = places * option("stride", axis) - option("padding", axis) + offsets, torch.tensor(size)
         else:
             starts, ends = places * size // count, -(-(places + 1) * size // count)
             along = starts + torch.arange(int((ends - starts).max()))

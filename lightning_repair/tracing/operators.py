@@ -15,7 +15,7 @@ from .recorder import AtenNode, derived, overwrite
 _MAY_VARY = AFFINE_IN | {name: [{0}] for name in BATCH_NORMS | {"detach"}}
 
 
-def objection(node: AtenNode) -> str | None:
+def why_not_affine(node: AtenNode) -> str | None:
     """What keeps this operator from being affine in the input, in words that follow "uses"."""
     if node.operator is overwrite:
         return None

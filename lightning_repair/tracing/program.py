@@ -1,4 +1,4 @@
-"""A user's module as a sequence of affine steps and kinks that runs in float64, on any batch, under any pattern."""
+"""A user's module as a sequence of affine steps and activations, which runs in float64 under any activation pattern."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,15 +11,15 @@ from ..models.allclose import agree
 from ..models.calling import call, first_float, main_output, to_model
 from ..models.output_activation import OutputActivationTracker
 from .ir import PiecewiseLinear
-from .lowering import lower, objections
+from .lowering import lower, unsupported_operators
 from .recorder import AtenGraph, AtenNode, finite, record
 
 Values = dict[int, Tensor]
 """The flat value of each step that later steps still need, by position."""
-AtKink = Callable[[int, PiecewiseLinear, list[Tensor]], Tensor]
-"""Gives a kink's value from its position, the kink and its operands."""
+AtActivation = Callable[[int, PiecewiseLinear, list[Tensor]], Tensor]
+"""Gives a activation's value from its position, the activation and its operands."""
 
-_WAY_OUT = "Repair sampled Points instead."
+_ADVICE = "Repair sampled Points instead."
 _CHUNK_VALUES = {"cpu": 1 << 20}  # in the widest step of a chunk; the fastest on ACAS Xu
 _DEVICE_CHUNK_VALUES = 1 << 24
 
@@ -56,26 +56,28 @@ class ConstantValues:
 
 
 class Program:
-    """Step 0 is the flat input and the last step is the flat output."""
+    """A traced model. Step 0 is the flat input and the last step is the flat output."""
 
-    def __init__(self, model: nn.Module, examples: Tensor, *, scores: bool, what: str, curves: bool = False) -> None:
-        """Refuse a model that is not piecewise linear, or with `curves` that has more than sigmoids and tanhs besides.
+    def __init__(self, model: nn.Module, examples: Tensor, *, scores: bool, what: str, smooth: bool = False) -> None:
+        """Refuse a model that is not piecewise linear. With `smooth`, sigmoid and tanh are allowed too.
 
-        `examples` are a few real inputs, and `what` needs the program.
+        `examples` are a few real inputs, and `what` names the kind of specification, for messages.
         """
         like = first_float(model)
         self.device, self.dtype = like.device, like.dtype if like.numel() else examples.dtype
         self.input_shape = examples.shape[1:]
         examples = examples.to(self.device, self.dtype)
-        with _following(model, what):
+        with _tracing_errors(model, what):
             graph, copies = _record(model, examples[:1], scores)
-        if found := objections(graph, curves=curves):
+        if found := unsupported_operators(graph, smooth=smooth):
             listed = found[0] + ". " if len(found) == 1 else "".join(f"\n  {item}" for item in found) + "\n"
-            kind = "a model of piecewise-linear operators, sigmoid and tanh" if curves else "a piecewise-linear model"
-            raise RepairError(f"{what} need {kind}, but{' ' * (len(found) == 1)}{listed}{_WAY_OUT}")
+            kind = "a model of piecewise-linear operators, sigmoid and tanh" if smooth else "a piecewise-linear model"
+            raise RepairError(f"{what} need {kind}, but{' ' * (len(found) == 1)}{listed}{_ADVICE}")
         self.steps = lower(graph, copies, self.device)
         self.weights = ConstantValues(torch.float64)
-        self.kinks = {position: step for position, step in enumerate(self.steps) if isinstance(step, PiecewiseLinear)}
+        self.activations = {
+            position: step for position, step in enumerate(self.steps) if isinstance(step, PiecewiseLinear)
+        }
         self._last_use = {
             key: at for at, step in enumerate(self.steps) for key in step.operands if isinstance(key, int)
         }
@@ -84,7 +86,7 @@ class Program:
         for step in self.steps:
             sets = (self._parameters[key] if isinstance(key, int) else key.parameters for key in step.operands)
             self._parameters.append(frozenset().union(*sets))
-        with _following(model, what):
+        with _tracing_errors(model, what):
             self._compare(model, examples, scores, what)
 
     def __len__(self) -> int:
@@ -95,7 +97,7 @@ class Program:
         widest = max(
             self.live_width(start),
             *(
-                step.width * (step.contestants if isinstance(step, PiecewiseLinear) else 1)
+                step.width * (step.competitor_count if isinstance(step, PiecewiseLinear) else 1)
                 for step in self.steps[start:]
             ),
         )
@@ -122,32 +124,36 @@ class Program:
         start: int,
         stop: int,
         weights: ConstantValues | None = None,
-        at_kink: AtKink | None = None,
+        at_activation: AtActivation | None = None,
     ) -> Values:
         """Run the steps from `start` to just before `stop`."""
         for position in range(start, stop):
             step, operands = self.steps[position], self.operands(position, values, weights or self.weights)
             value = (
-                at_kink(position, step, operands)
-                if at_kink and isinstance(step, PiecewiseLinear)
+                at_activation(position, step, operands)
+                if at_activation and isinstance(step, PiecewiseLinear)
                 else step.value(operands)
             )
             values = self.needed(values | {position: value}, position + 1)
         return values
 
     def finish(
-        self, values: Values, start: int, weights: ConstantValues | None = None, at_kink: AtKink | None = None
+        self,
+        values: Values,
+        start: int,
+        weights: ConstantValues | None = None,
+        at_activation: AtActivation | None = None,
     ) -> Tensor:
-        return self.advance(values, start, len(self), weights, at_kink)[len(self) - 1]
+        return self.advance(values, start, len(self), weights, at_activation)[len(self) - 1]
 
     def _compare(self, model: nn.Module, examples: Tensor, scores: bool, what: str) -> None:
-        """The program sees one sample at a time, and nothing that bypasses PyTorch: make sure that is all there is."""
+        """Check the program against the model. Tracing sees one sample, and nothing that bypasses PyTorch."""
         ours = self.finish({0: examples.double().reshape(len(examples), -1)}, 1)
         if not ours.isfinite().all():
-            raise RepairError(f"{type(model).__name__} gives NaN or infinity on these inputs. Mend its weights.")
+            raise RepairError(f"{type(model).__name__} gives NaN or infinity on these inputs. Fix its weights.")
         try:
             theirs = _outputs(model, examples, scores)
-        except RuntimeError:  # the batch size is fixed at 1
+        except RuntimeError:  # The model's batch size is fixed at 1.
             theirs = torch.cat([_outputs(model, example[None], scores) for example in examples])
         if _agree(ours, theirs):
             return
@@ -155,13 +161,14 @@ class Program:
         rounded = self.finish({0: examples.reshape(len(examples), -1)}, 1, ConstantValues(self.dtype))
         if not _agree(ours, theirs, 16 * float((rounded - ours).abs().max())):
             raise RepairError(
-                f"{what} need a model whose output depends on one input alone, but {_mixer(model, examples)} mixes the "
-                "samples of a batch, keeps state between calls or computes outside PyTorch. Remove that step."
+                f"{what} need a model whose output depends on one input alone, but "
+                f"{_batch_mixing_module(model, examples)} mixes the samples of a batch, "
+                "keeps state between calls or computes outside PyTorch. Remove that step."
             )
 
 
 @contextmanager
-def _following(model: nn.Module, what: str) -> Iterator[None]:
+def _tracing_errors(model: nn.Module, what: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
@@ -170,14 +177,14 @@ def _following(model: nn.Module, what: str) -> Iterator[None]:
         reason = " ".join(str(error).split())
         raise RepairError(
             f"{what} need a model made of ordinary PyTorch operators, but those of {type(model).__name__} cannot be "
-            f"followed: {reason.rstrip('.')}. {_WAY_OUT}"
+            f"followed: {reason.rstrip('.')}. {_ADVICE}"
         ) from error
 
 
 def _record(model: nn.Module, example: Tensor, scores: bool) -> tuple[AtenGraph, int]:
     try:
         return record(model, example.clone(), scores=scores), 1
-    except (RuntimeError, IndexError, ValueError):  # such as a bare squeeze(), which drops a batch axis of 1
+    except (RuntimeError, IndexError, ValueError):  # A bare squeeze(), for example, drops a batch axis of 1.
         return record(model, torch.cat([example, example]), scores=scores), 2
 
 
@@ -195,7 +202,7 @@ def _agree(ours: Tensor, theirs: Tensor, noise: float = 0.0) -> bool:
     return agree(ours, theirs, max(1e-4, 16 * torch.finfo(theirs.dtype).eps), noise)
 
 
-def _mixer(model: nn.Module, examples: Tensor) -> str:
+def _batch_mixing_module(model: nn.Module, examples: Tensor) -> str:
     """The first module whose result for the first example changes with the rest of the batch."""
     results: list[tuple[str, Tensor]] = []
 

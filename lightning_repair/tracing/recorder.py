@@ -97,7 +97,13 @@ def record(model: nn.Module, batch: Tensor, *, scores: bool) -> AtenGraph:
     recorder = _DispatchRecorder(model, batch)
     source = recorder.read(batch)
     tracker = OutputActivationTracker()
-    with torch.random.fork_rng(devices=[]), recorder.following(model), recorder, _HostReadDetector(recorder), tracker:
+    with (
+        torch.random.fork_rng(devices=[]),
+        recorder.tracking_modules(model),
+        recorder,
+        _HostReadDetector(recorder),
+        tracker,
+    ):
         output = main_output(call(model, batch))
     end = recorder.read(tracker.scores(output) if scores else output)
     needed = {end}
@@ -144,16 +150,17 @@ class _DispatchRecorder(TorchDispatchMode):
         self.branches: list[str] = []
         self._places = [f"{type(model).__name__}.forward"]
         self._names = {id(parameter): name for name, parameter in model.named_parameters()}
-        self._known: dict[int, tuple[Tensor, AtenNode, int]] = {}  # holding the tensor keeps its id and address unique
+        # Holding each tensor keeps its id and address unique.
+        self._known: dict[int, tuple[Tensor, AtenNode, int]] = {}
         self._writes: dict[int, list[tuple[_StorageLayout, AtenNode]]] = defaultdict(list)
         self._assign(batch, AtenNode(batch.shape, batch.dtype, varies=True), writes=True)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # skipping it means importing it, which takes seconds
+        return False  # This avoids importing the compiler, which takes seconds.
 
     @contextmanager
-    def following(self, model: nn.Module) -> Iterator[None]:
+    def tracking_modules(self, model: nn.Module) -> Iterator[None]:
         """Keep track of the module that is running."""
 
         def entering(place: str) -> Callable[..., None]:
@@ -165,7 +172,7 @@ class _DispatchRecorder(TorchDispatchMode):
         with ExitStack() as hooks:
             for name, module in model.named_modules():
                 if name:
-                    with suppress(RuntimeError):  # scripted modules take no hooks
+                    with suppress(RuntimeError):  # Scripted modules take no hooks.
                         enter = entering(f"'{name}' ({type(module).__name__})")
                         hooks.enter_context(module.register_forward_pre_hook(enter))
                         hooks.enter_context(module.register_forward_hook(leave))
@@ -213,7 +220,8 @@ class _DispatchRecorder(TorchDispatchMode):
             if not isinstance(output, Tensor):
                 continue
             if "empty" in _name(operator).split("_"):
-                output.zero_()  # what the memory held, perhaps a NaN, would become a constant of the graph
+                # Otherwise the memory's old content, perhaps a NaN, would become a constant of the graph.
+                output.zero_()
             if before is not None and ((sources := before.sources(output)) >= 0).all():
                 node = self._add(overwrite, (_constant(output), nodes[0], sources), output)
             else:
@@ -240,7 +248,7 @@ class _DispatchRecorder(TorchDispatchMode):
 
 
 class _HostReadDetector(TorchFunctionMode):
-    """Notices the ways out of PyTorch that never reach the dispatcher."""
+    """Detects calls that read a tensor's values into Python without reaching the dispatcher."""
 
     def __init__(self, recorder: _DispatchRecorder) -> None:
         super().__init__()

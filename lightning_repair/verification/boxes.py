@@ -70,7 +70,7 @@ class BoxVerifier:
     def program(self) -> Program:
         lower, upper, on_scores = self.part.lower, self.part.upper, self.part.requirement.on_scores
         examples = torch.stack([lower[0], upper[-1], lower[0].lerp(upper[0], 0.4)])
-        return Program(self.runner.model, examples, scores=on_scores, what="Boxes", curves=True)
+        return Program(self.runner.model, examples, scores=on_scores, what="Boxes", smooth=True)
 
     @cached_property
     def network(self) -> BoundedNetwork:

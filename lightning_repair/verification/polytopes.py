@@ -187,7 +187,7 @@ class Polytopes:
         if isinstance(repaired_model, DecoupledModel):
             return not self._moved(repaired_model.base)
         program = self.restriction.program
-        return program.kinks.keys().isdisjoint(program.moved_by(changed))
+        return program.activations.keys().isdisjoint(program.moved_by(changed))
 
     def _exactly(
         self, evaluation: KeyPointEvaluation, outputs_of: Serving, constraints: Constraints

@@ -25,7 +25,7 @@ def gaps(model, centres, radii, samples=400):
     dtype = next(model.parameters()).dtype
     lower, upper = (centres - radii).to(dtype), (centres + radii).to(dtype)
     with exact_eval_mode():
-        network = BoundedNetwork(Program(model.eval(), centres[:3].to(dtype), scores=False, what="Boxes", curves=True))
+        network = BoundedNetwork(Program(model.eval(), centres[:3].to(dtype), scores=False, what="Boxes", smooth=True))
         crown = CrownBounds(network, Interval(lower.double(), upper.double()))
         normals = torch.randn(len(centres), network.widths[network.output], dtype=torch.float64)
         fractions = (1.5 * torch.rand(samples, *centres.shape) - 0.25).clamp(0, 1)

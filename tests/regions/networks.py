@@ -50,7 +50,7 @@ def around(activation, *, width=6, inputs=2, outputs=3, seed=0):
 
 
 def whole_numbers(model, seed):
-    """Weights from -1 to 1, so that kinks coincide, ties abound, and a binary grid lands exactly on them."""
+    """Weights from -1 to 1, so that breakpoints coincide, ties abound, and a binary grid lands exactly on them."""
     generator = torch.Generator().manual_seed(seed)
     with torch.no_grad():
         for parameter in model.parameters():

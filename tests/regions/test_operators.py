@@ -112,7 +112,7 @@ def assert_affine_on_regions(model, part, polytopes):
 def test_operator(name):
     model = around(copy.deepcopy(ACTIVATIONS[name]), inputs=3)
     vertices = polygon((3,), radius=2.0)
-    model[-3].bias -= model[:-2](vertices).mean(0)  # so that the last ReLU has kinks on the polygon
+    model[-3].bias -= model[:-2](vertices).mean(0)  # so that the last ReLU has breakpoints on the polygon
     for part in lr.Polygons(vertices[None], ANYTHING), lr.Segments(vertices[:1], vertices[2:3], ANYTHING):
         polytopes = Polytopes(model, part)
         assert polytopes.regions > 1 or isinstance(part, lr.Segments)

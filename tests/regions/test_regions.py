@@ -88,10 +88,10 @@ def test_a_segment_is_cut_only_where_the_maximum_changes():
     assert lr.count_regions(model, lr.Segments(line[:1], line[-1:], ANYTHING)) == pieces > 3
 
 
-@pytest.mark.parametrize("kink", KINKS)
-def test_faces_cover_the_patterns_on_kinks_and_ties(kink):
+@pytest.mark.parametrize("activation", KINKS)
+def test_faces_cover_the_patterns_on_kinks_and_ties(activation):
     for seed in range(8, 11):
-        model = whole_numbers(around(KINKS[kink]), seed)
+        model = whole_numbers(around(KINKS[activation]), seed)
         assert not len(uncovered(model, lr.Polygons(square()[None], ANYTHING), grid()))
         for line in grid().view(33, 33, 2)[16], grid().view(33, 33, 2).diagonal().T:
             assert not len(uncovered(model, lr.Segments(line[:1], line[-1:], ANYTHING), line))
@@ -112,10 +112,10 @@ def test_faces_cover_the_patterns_that_rounding_makes_where_breakpoints_coincide
     assert not len(uncovered(model, part, neighbours(place, 8)[:, None], slack=1e-6))
 
 
-@pytest.mark.parametrize("kink", ["relu", "abs", "maximum", "max-pool"])
-def test_kinks_that_coincide_only_before_rounding_are_covered_or_owned_up_to(kink):
+@pytest.mark.parametrize("activation", ["relu", "abs", "maximum", "max-pool"])
+def test_kinks_that_coincide_only_before_rounding_are_covered_or_owned_up_to(activation):
     for seed in 4, 10:
-        model = whole_numbers(around(KINKS[kink]), seed)
+        model = whole_numbers(around(KINKS[activation]), seed)
         for parameter, factor in (model[0].weight, 0.3), (model[0].bias, 0.3), (model[2].weight, 0.7):
             parameter.mul_(factor)
         part, inputs = lr.Polygons(square(1.7)[None], ANYTHING), grid(1.7, 34)

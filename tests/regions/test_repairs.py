@@ -56,12 +56,12 @@ def test_dense_samples_meet_a_repaired_polygon(seed, layer, allowed):
     assert lr.verify(result.model, part).holds
 
 
-@pytest.mark.parametrize("kink", KINKS)
-def test_a_repair_holds_on_kinks_and_ties(kink):
+@pytest.mark.parametrize("activation", KINKS)
+def test_a_repair_holds_on_kinks_and_ties(activation):
     """The bound is the peak of a random decoupled model, so some repair meets it."""
     vertices, changes = square()[None], []
     for seed in range(4):
-        model = whole_numbers(around(lambda x: torch.cat([KINKS[kink](x), x[:, :1]], 1), outputs=1), seed)
+        model = whole_numbers(around(lambda x: torch.cat([KINKS[activation](x), x[:, :1]], 1), outputs=1), seed)
         model[3] = nn.LeakyReLU(0.5)
         weight, bias = 0.1 * torch.randn(6, 2), 0.1 * torch.randn(6)
         targets = [lr.DecoupledModel(model, {"0.weight": sign * weight, "0.bias": sign * bias}) for sign in (1, -1)]

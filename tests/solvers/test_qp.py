@@ -33,7 +33,7 @@ def test_sparse_products_equal_the_dense_ones():
 
 def test_rows_that_leave_the_gram_matrix_still_hold_at_the_optimum():
     g, h, dense = last_layer_rows()
-    targets, master = torch.randn(len(dense)).double() - 0.5, QuadraticMaster(Deadline())
+    targets, master = torch.rand(len(dense)).double(), QuadraticMaster(Deadline())
     for count in (600, 900, len(dense)):
         solution = master.step(Rows([(CLASSES, WIDTH)], [[Factored(g[:count], h[:count])]]), targets[:count])
         assert (dense[:count] @ solution.change >= targets[:count] - 1e-7).all()

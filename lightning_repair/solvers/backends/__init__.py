@@ -1,4 +1,4 @@
-"""One small file for each solver."""
+"""The solver back ends, and the choice between them."""
 
 from collections.abc import Callable
 from contextlib import suppress

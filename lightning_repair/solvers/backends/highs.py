@@ -15,7 +15,7 @@ _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
-    "simplex_scale_strategy": 0,  # the rows have length 1 already, and scaling them again doubles the iterations
+    "simplex_scale_strategy": 0,  # The rows have length 1, and scaling them again doubles the iterations.
     "primal_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
@@ -34,7 +34,7 @@ class Highs:
         if self._rows:
             try:
                 return self._run(program, deadline, options)
-            except SolverFailure:  # a basis can be too ill-conditioned to start from
+            except SolverFailure:  # The last basis can be too ill-conditioned to start from.
                 self._rows = []
         try:
             return self._run(program, deadline, options)
@@ -60,7 +60,7 @@ class Highs:
         try:
             wait_for(solver.run, deadline, solver.cancelSolve)
         finally:
-            solver.HandleUserInterrupt = False  # the callback would keep the solver's memory alive
+            solver.HandleUserInterrupt = False  # The callback would keep the solver's memory alive.
         status = solver.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
             deadline.check()

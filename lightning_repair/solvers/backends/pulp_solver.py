@@ -1,4 +1,4 @@
-"""Any PuLP solver; by default the CBC that ships with PuLP."""
+"""A back end for any PuLP solver. The default is the CBC that ships with PuLP."""
 
 import contextlib
 import copy
@@ -32,7 +32,7 @@ class PulpBackend:
 
     def solve(self, program: LinearProgram, deadline: Deadline) -> Solution:
         values, duals = self._run(program, deadline)
-        if duals is None:  # some solvers, GLPK's command among them, report none
+        if duals is None:  # Some solvers, such as GLPK's command, report no duals.
             duals = self._run(_dual(program), deadline)[0][: len(program.rhs)]
         return Solution(values, duals)
 
@@ -56,8 +56,8 @@ class PulpBackend:
 def _build(program: LinearProgram, deadline: Deadline) -> tuple[Any, list[Any], list[Any]]:
     problem = pulp.LpProblem("repair", pulp.LpMinimize)
     variables = [
-        problem.add_variable(f"x{place}", low, None if high == np.inf else high)
-        for place, (low, high) in enumerate(zip(program.lower.tolist(), program.upper.tolist(), strict=True))
+        problem.add_variable(f"x{index}", low, None if high == np.inf else high)
+        for index, (low, high) in enumerate(zip(program.lower.tolist(), program.upper.tolist(), strict=True))
     ]
     problem.setObjective(pulp.LpAffineExpression(zip(variables, program.cost.tolist(), strict=True)))
     matrix, constraints = program.matrix.tocsr(), []
@@ -80,7 +80,7 @@ def _dual(program: LinearProgram) -> LinearProgram:
 
 
 def _folder_without_spaces() -> str:
-    """PuLP splits a solver's command line at spaces."""
+    """A folder for the solver's files. PuLP splits a solver's command line at spaces."""
     for folder in (tempfile.gettempdir(), "/tmp", os.path.expandvars("%SystemRoot%/Temp")):
         if len(folder.split()) == 1 and os.access(folder, os.W_OK):
             return folder

@@ -1,4 +1,4 @@
-"""Wait for a solver without being at its mercy."""
+"""Run a solver in a thread, so that the time limit and Ctrl-C work even if the solver ignores them."""
 
 import threading
 from collections.abc import Callable
