@@ -1,4 +1,4 @@
-"""Every repaired box is attacked, and the small ones are also judged exactly."""
+"""Every repaired box is attacked, and the small ones are also decided exactly."""
 
 import pytest
 import torch
@@ -6,7 +6,6 @@ from torch import nn
 
 import lightning_repair as lr
 from lightning_repair import files
-from lightning_repair.core.cegis import state as mending
 
 from ..bounds.referee import attacked, behind, largest
 from ..plugin.kit import Lit, loader, noisy, same_weights, validate, weights
@@ -32,8 +31,8 @@ def test_few_inputs(layer, norm):
     assert not lr.verify(model, spec).holds
     fixed = repaired(model, spec, layer, norm=norm)
     for box, label in enumerate([0, 2]):
-        for rival in {0, 1, 2} - {label}:
-            assert largest(fixed, spec.lower[box], spec.upper[box], torch.eye(3)[rival] - torch.eye(3)[label]) < -0.0499
+        for other in {0, 1, 2} - {label}:
+            assert largest(fixed, spec.lower[box], spec.upper[box], torch.eye(3)[other] - torch.eye(3)[label]) < -0.0499
 
 
 @pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh, nn.Sigmoid])
@@ -93,21 +92,17 @@ def test_no_model_is_returned_without_a_proof():
     assert (result.status, result.timed_out, result.model) == (lr.Status.UNKNOWN, True, None)
 
 
-def test_the_bounds_of_a_slow_proof_are_repaired(monkeypatch):
-    monkeypatch.setattr(mending, "_FIRST_EFFORT", 2e-6)
-    monkeypatch.setattr(mending, "_MORE_EFFORT", 100)
-    rows, cuts = [], mending.SubdomainBounds.cuts
-    monkeypatch.setattr(
-        mending.SubdomainBounds, "cuts", lambda leaves, *given: rows.append(leaves) or cuts(leaves, *given)
-    )
+def test_a_large_box_of_a_steep_network_is_repaired_and_keeps_most_other_decisions():
     model = mlp(4, 20, 20, 20, 2)
     for layer in model[::2]:
         layer.weight.data *= 3
     spec = lr.Boxes.around(torch.zeros(1, 4), 3.0, lr.Labels(0))
     outputs = model(6 * torch.rand(5000, 4) - 3).detach()
     model[-1].bias.data[0] += (outputs[:, 1] - outputs[:, 0]).quantile(0.99)
-    assert attacked(repaired(model, spec, norm="l2"), spec, behind([0])) < 0
-    assert any(leaves.known is not None for leaves in rows)
+    assert attacked(model, spec, behind([0])) > 0
+    fixed, around = repaired(model, spec, norm="l2"), 8 * torch.rand(2000, 4) - 4
+    assert attacked(fixed, spec, behind([0])) < 0
+    assert (fixed(around).argmax(1) == model(around).argmax(1)).float().mean() > 0.9
 
 
 def test_a_callback_keeps_a_standing_box(tmp_path, monkeypatch):
@@ -132,8 +127,8 @@ def test_larger_repairs_are_confirmed_by_a_mixed_integer_program(seed):
     inputs = (5, 5, 20, 20, 64, 64)[seed]
     spec = lr.Boxes.around(torch.randn(1, inputs), 0.5 if inputs < 9 else 0.1, lr.Labels(1, margin=0.3))
     fixed = repaired(mlp(inputs, 20, 20, 3), spec, [None, "all"][seed % 2], norm="l2")
-    for rival in (0, 2):
-        assert largest(fixed, spec.lower[0], spec.upper[0], torch.eye(3)[rival] - torch.eye(3)[1]) < -0.2999
+    for other in (0, 2):
+        assert largest(fixed, spec.lower[0], spec.upper[0], torch.eye(3)[other] - torch.eye(3)[1]) < -0.2999
 
 
 @pytest.mark.slow

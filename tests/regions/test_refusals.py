@@ -7,7 +7,7 @@ from torch.nn import functional as F
 
 import lightning_repair as lr
 from lightning_repair.errors import OutOfTime
-from lightning_repair.regions import partition as cutting
+from lightning_repair.regions import partition as splitting
 from lightning_repair.regions import restriction
 from lightning_repair.verification.polytopes import Polytopes
 
@@ -95,7 +95,7 @@ def test_the_limit_on_regions_is_exact(part):
             call(model, part, max_regions=count - 1)
 
 
-@pytest.mark.parametrize("module", [cutting, restriction])
+@pytest.mark.parametrize("module", [splitting, restriction])
 def test_wide_models_are_refused_before_memory_runs_out(module, monkeypatch):
     monkeypatch.setattr(module, "MOST_NUMBERS", 50)
     with pytest.raises(lr.RepairError, match="sampled Points"):

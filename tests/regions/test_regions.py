@@ -174,7 +174,7 @@ def test_small_chunks_and_nothing_kept_change_no_result(monkeypatch):
 
     expected = outputs()
     monkeypatch.setitem(program._CHUNK_VALUES, "cpu", 200)
-    monkeypatch.setitem(splitting._ROUND_VALUES, "cpu", 4)
+    monkeypatch.setitem(splitting._STEP_VALUES, "cpu", 4)
     monkeypatch.setattr(evaluation, "_KEPT_BYTES", 0)
     monkeypatch.setattr(evaluation, "MOST_NUMBERS", 1 << 14)
     torch.testing.assert_close(outputs(), expected)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.solvers import lp as linear
+from lightning_repair.solvers import lp
 
 from ..core.models import mlp
 from ..core.oracles import flat, label_rows, whole_optimum
@@ -17,9 +17,9 @@ NORMS = ["linf", "l1+linf"]
 
 
 @pytest.fixture(autouse=True)
-def _always_bundle(monkeypatch):
-    monkeypatch.setattr(linear, "_BUNDLE_NONZEROS", 0)
-    monkeypatch.setattr(linear, "_BUNDLE_COLUMNS_A_ROW", 0)
+def _always_aggregate(monkeypatch):
+    monkeypatch.setattr(lp, "_AGGREGATE_NONZEROS", 0)
+    monkeypatch.setattr(lp, "_AGGREGATE_COLUMNS_PER_ROW", 0)
 
 
 def wide(kind):
