@@ -24,7 +24,7 @@ from ..models.devices import cpu_by_default
 from ..spec.batches import Batch
 from ..spec.properties import Property, Specification, is_region, names_of, properties_of, tightened
 from ..spec.requirements import DEFAULT_MARGIN
-from ..verification.black_box import check_alone_and_batched
+from ..verification.black_box import NOT_A_PROOF, check_alone_and_batched
 from ..verification.points import CheckResult
 from ..verification.properties import CompiledProperty, Runners
 from .result import Result, Status
@@ -34,11 +34,14 @@ Deploy = str | torch.dtype | Export | Sequence[str | torch.dtype | Export] | Non
 Solve = Callable[[list[Property], Result | None], Result]
 
 _PRECISIONS = {"float16": torch.float16, "bfloat16": torch.bfloat16}
-_ROUNDS = 12
+_ROUNDS = 16
 _STUCK_ROUNDS = 7  # A case that fails so many rounds in a row is taken to be beyond the reach of margins.
-# Every margin is raised by this many standard deviations of the export's error, and by a few more with each round.
-_DEVIATIONS, _MORE_DEVIATIONS = 2.0, 0.25
-_OVERSHOOT = 1.25  # A failing case's margin is raised by this multiple of its own error.
+# Every margin is raised by this many standard deviations of the export's error, and by more with each round. They were
+# tuned on int8 exports of an MLP for UCI Letter: starting at 2 saved two rounds, but added a tenth to the flips.
+_DEVIATIONS, _MORE_DEVIATIONS = 1.0, 0.125
+_BATCH_DEVIATIONS = 1.0  # These are added where an output depends on its batch, for the batches that were not tried.
+_OVERSHOOT = 0.1  # A failing case gets a margin of its error and this fraction more, which grows if it fails again.
+_OUTLIER = 4.5  # Errors are clipped to this multiple of their median, as an export can saturate on a few cases.
 _NEAR = 4.0  # Only cases within this many deviations of their margin count towards the deviation.
 _RESERVED = 0.25  # the fraction of the remaining time that each solve leaves for the export and for later rounds
 
@@ -130,7 +133,8 @@ def repair_for_deployment(
                 break
             spare = (_violation(_compiled(result.model, aimed, deadline)) - violation).nan_to_num(0.0, 0.0, 0.0)
             deviations = _DEVIATIONS + _MORE_DEVIATIONS * (done - 1)
-            needed = _needed(required, violation, report.violation, failing, deviations)
+            deviations += _BATCH_DEVIATIONS * any(NOT_A_PROOF in note for note in report.notes)
+            needed = _needed(required, violation, report.violation, streaks, deviations)
             raised, before = raised.maximum(needed - spare), violation
             stricter = list(map(tightened, aimed, raised.split([len(each) for each in aimed])))
             result = _solved(solve, stricter, result, deadline)
@@ -144,23 +148,27 @@ def _solved(solve: Solve, properties: list[Property], previous: Result | None, d
         return solve(properties, previous)
 
 
-def _needed(properties: list[Property], exact: Tensor, deployed: Tensor, failing: Tensor, deviations: float) -> Tensor:
-    """How far inside its requirement each case should be, given its violation before the export and after it."""
-    error = (deployed - exact).nan_to_num(0.0, 0.0, 0.0)
+def _needed(properties: list[Property], exact: Tensor, deployed: Tensor, streaks: Tensor, deviations: float) -> Tensor:
+    """How far inside its requirement each case should be, given its violation before the export and after it.
+
+    `streaks` counts the rounds in a row that each case has failed.
+    """
+    error, failing = (deployed - exact).nan_to_num(0.0, 0.0, 0.0), streaks > 0
     # All labels are measured in logits. Any other property has a scale of its own.
     scales = [
         -1 if each.requirement.on_scores else index for index, each in enumerate(properties) for _ in range(len(each))
     ]
-    scale, needed = torch.tensor(scales), _OVERSHOOT * error * failing
+    scale, needed = torch.tensor(scales), (1 + _OVERSHOOT * streaks**2) * error * failing
     for group in (scale == each for each in scale.unique()):
-        near = group & (failing | (exact >= exact[group].max() - _NEAR * _rms(error[group])))
-        needed[group] = needed[group].clamp(min=deviations * _rms(error[near]))
+        near = group & (failing | (exact >= exact[group].max() - _NEAR * _deviation(error[group])))
+        needed[group] = needed[group].clamp(min=deviations * _deviation(error[near]))
     # A label that ties after rounding shows no error to go by.
     return needed.maximum(DEFAULT_MARGIN * (failing & (scale < 0) & (deployed <= 0)))
 
 
-def _rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())
+def _deviation(values: Tensor) -> float:
+    sizes = values.abs()
+    return float(sizes.clamp(max=_OUTLIER * float(sizes.median())).square().mean().sqrt())
 
 
 def _testable(spec: Specification) -> list[Property]:
