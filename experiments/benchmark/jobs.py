@@ -59,6 +59,14 @@ def field_photos(options: Options, name: str, chosen: list[int]) -> Problem:
     return images.resnet(name), lr.Points(inputs[chosen], lr.Labels(labels[chosen]))
 
 
+def random_labels(options: Options, noise: bool = False) -> Problem:
+    """64 photos, or images of Gaussian noise, whose features are much alike. Each is given a random class."""
+    generator = torch.Generator().manual_seed(0)
+    inputs = torch.randn(64, 3, 224, 224, generator=generator) if noise else images.imagenet("field", 64)[0]
+    labels = torch.randint(1000, (len(inputs),), generator=generator)
+    return images.resnet("resnet18.a1_in1k"), lr.Points(inputs, lr.Labels(labels))
+
+
 def squeezenet_photos(options: Options) -> Problem:
     inputs, labels = images.photos("repair", options.photos)
     return images.squeezenet(), lr.Points(inputs, lr.Labels(labels))

@@ -74,23 +74,23 @@ def _constraints(model: nn.Sequential, spec: lr.Segments | lr.Polygons) -> tuple
 
 def _regions(layers: list[np.ndarray], vertices: np.ndarray) -> list[np.ndarray]:
     """For each linear region, the last hidden layer's values at its vertices."""
-    pieces = [vertices]
+    cells = [vertices]
     for layer in layers:
-        pieces = [part.clip(min=0) for piece in pieces for part in _cut(_with_ones(piece) @ layer.T)]
-    return pieces
+        cells = [part.clip(min=0) for cell in cells for part in _cut(_with_ones(cell) @ layer.T)]
+    return cells
 
 
-def _cut(piece: np.ndarray) -> Iterator[np.ndarray]:
+def _cut(cell: np.ndarray) -> Iterator[np.ndarray]:
     """Split a segment or a polygon until no coordinate changes sign inside a part."""
-    crossing = np.flatnonzero((piece.max(0) > _ZERO) & (piece.min(0) < -_ZERO))
+    crossing = np.flatnonzero((cell.max(0) > _ZERO) & (cell.min(0) < -_ZERO))
     if not len(crossing):
-        yield piece
+        yield cell
         return
     unit, ring = crossing[0], []
-    for place, here in enumerate(piece):
+    for index, here in enumerate(cell):
         ring.append(here)
-        there = piece[(place + 1) % len(piece)]
-        if here[unit] * there[unit] < 0 and (len(piece) > 2 or place == 0):
+        there = cell[(index + 1) % len(cell)]
+        if here[unit] * there[unit] < 0 and (len(cell) > 2 or index == 0):
             ring.append(here + (there - here) * here[unit] / (here[unit] - there[unit]))
             ring[-1][unit] = 0.0
     points = np.stack(ring)

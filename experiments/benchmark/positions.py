@@ -43,7 +43,7 @@ def tags(options: Options) -> tuple[Measurement, float | None]:
 
 
 def edits(options: Options) -> tuple[Measurement, float]:
-    """50 edits of GPT-2, and the share by which they raise its perplexity on other articles."""
+    """50 edits of GPT-2, and the fraction by which they raise its perplexity on other articles."""
     model = text.language_model()
     tokenizer = text.tokenizer_of(model)
     chosen = text.edits()[:_EDITS]

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from experiments.benchmark import growth, jobs, positions, rounds
+from experiments.benchmark import callbacks, command, growth, jobs, positions
 from experiments.benchmark.lines import Line, Run
 from experiments.benchmark.measuring import Measurement
 
-_LINES_FC2_OPTIMUM = 0.052253  # from an independent float64 solve, on the images in `mnist-fog/`
+_LINES_FC2_OPTIMUM = 0.052253  # From an independent float64 solve, on the images in `mnist-fog/`.
 _LITERAL_LINES = partial(jobs.literal, jobs.fog_lines)
 _LITERAL_SLICES = partial(jobs.literal, jobs.acas_slices)
 _LINES = partial(jobs.repair, jobs.fog_lines, "fc3", norm="l1", solver="highs")
@@ -54,7 +54,7 @@ def _passes(
     ours = run(partial(jobs.repair, problem, layer, norm=norm))
     ratio = ours.seconds / (ours.baseline_seconds or math.nan)
     yield Line(
-        work=f"{work}, {ours.counts['inputs']} photos, `{layer}`, `{norm}`",
+        work=f"{work}, {ours.counts['inputs']} images, `{layer}`, `{norm}`",
         ours=ours,
         ratio=f"{ratio:.2f} forward passes",
         target="under 4 GiB" if most is None else f"≤ {most}",
@@ -119,6 +119,10 @@ ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {
     "lines-hidden": _lines_hidden,
     "acas": _acas,
     "resnet18-l2": partial(_resnet, 18, "fc", "l2", 3),
+    "random-labels": partial(_passes, "ResNet-18, random labels", jobs.random_labels, "fc", "l2", 2.5),
+    "random-inputs": partial(
+        _passes, "ResNet-18, noise with random labels", partial(jobs.random_labels, noise=True), "fc", "l2", 2.5
+    ),
     "resnet50-l2": partial(_resnet, 50, "fc", "l2", 3),
     "resnet18-l1": partial(_resnet, 18, "fc", "l1", 10),
     "squeezenet-l1": partial(_passes, "SqueezeNet", jobs.squeezenet_photos, "conv10", "l1", 3.5),
@@ -129,7 +133,8 @@ ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {
     "more-lines": partial(_scaling, "fog lines", jobs.fog_lines, 10),
     "regions": _regions,
     "cbc": _cbc,
-    **rounds.ROWS,
+    **callbacks.ROWS,
+    **command.ROWS,
     **positions.ROWS,
     **growth.ROWS,
 }

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import lightning_repair as lr
+from lightning_repair import files
 
 from ..bounds.referee import largest
 from ..core.models import mlp
@@ -86,3 +87,10 @@ def test_boxes_are_numbered_among_other_parts_and_progress_shows_the_volume():
 def test_bad_boxes_are_refused(make, cause):
     with pytest.raises(lr.RepairError, match=cause):
         make()
+
+
+def test_a_property_with_opposite_options_is_proved(data_dir):
+    """Its options `y > c` and `y < -c` cancel in a combined bound, which then cannot choose an axis to split."""
+    folder = data_dir / "vnncomp/reach_prob_density"
+    model = files.load_model(folder / "robot.onnx")
+    assert lr.verify(model, files.read_vnnlib(folder / "robot_3.vnnlib", model), progress=False).holds

@@ -1,4 +1,4 @@
-"""The benchmark's rows for a whole round: inside a validation, and from the command line."""
+"""The benchmark's rows for a whole repair run: inside a validation, and from the command line."""
 
 import csv
 import gc
@@ -28,7 +28,7 @@ from experiments.data.cache import data_folder
 from experiments.tasks import predictions
 from lightning_repair.cli.main import main
 
-_PHOTOS, _FAILING_SHARE = 320, 8
+_PHOTOS, _ONE_FAILURE_IN = 320, 8
 _MODEL = "resnet18.a1_in1k"
 
 
@@ -50,7 +50,7 @@ def validation(kind: str, options: Options) -> Measurement:
     inputs, labels = images.imagenet("field", 3 * count // 2)
     module = _Classifier()
     wrong = predictions(module.network, inputs) != labels
-    failing = wrong.nonzero()[: count // _FAILING_SHARE, 0]
+    failing = wrong.nonzero()[: count // _ONE_FAILURE_IN, 0]
     chosen = torch.cat([failing, (~wrong).nonzero()[: count - len(failing), 0]]).sort().values
     loader = DataLoader(TensorDataset(inputs[chosen], labels[chosen]), batch_size=16)
     logging.disable(logging.INFO)
@@ -77,7 +77,7 @@ def validation(kind: str, options: Options) -> Measurement:
 
 
 def copies(options: Options) -> Measurement:
-    """The most copies of a weight that no repair changes, at any call of its layer in two rounds of `fit`."""
+    """The most copies of a weight that no repair changes, at any call of its layer in two repairs during `fit`."""
     torch.manual_seed(0)
     model, most = nn.Sequential(nn.Linear(8, 999), nn.ReLU(), nn.Linear(999, 1001), nn.ReLU(), nn.Linear(1001, 3)), [0]
 
@@ -128,7 +128,7 @@ def command(options: Options) -> Measurement:
 
 def _validation(kind: str, title: str, most: float, run: Run) -> Iterator[Line]:
     ours = run(partial(validation, kind))
-    ratio, is_head = ours.seconds / ours.baseline_seconds, kind == "idle" or ours.status == "network.fc"
+    ratio, is_head = ours.seconds / ours.baseline_seconds, kind != "RepairCallback" or ours.status == "network.fc"
     yield Line(
         work=f"ResNet-18 validation, {ours.counts['photos']} photos of which {ours.counts['failing']} fail, {title}",
         ours=replace(ours, status="") if is_head else ours,
@@ -141,9 +141,7 @@ def _validation(kind: str, title: str, most: float, run: Run) -> Iterator[Line]:
 def _copies(run: Run) -> Iterator[Line]:
     ours = run(copies)
     found = ours.counts["copies"]
-    yield Line(
-        work="Copies of the model in a round of `fit`", ours=ours, ratio=str(found), target="≤ 2", holds=found <= 2
-    )
+    yield Line(work="Copies of the model during `fit`", ours=ours, ratio=str(found), target="≤ 2", holds=found <= 2)
 
 
 def _command(run: Run) -> Iterator[Line]:
@@ -159,9 +157,9 @@ def _command(run: Run) -> Iterator[Line]:
 
 
 ROWS: dict[str, Callable[[Run], Iterator[Line]]] = {
-    "callback": partial(_validation, "idle", "no repair due", 1.1),
-    "round": partial(_validation, "RepairCallback", '`RepairCallback(norm="l2")`', 1.5),
-    "model-repair": partial(_validation, "ModelRepair", "`ModelRepair()`", 2),
+    "callback": partial(_validation, "idle", "no repair due", 1.05),
+    "repair-callback": partial(_validation, "RepairCallback", '`RepairCallback(norm="l2")`', 1.5),
+    "model-repair": partial(_validation, "ModelRepair", "`ModelRepair()`", 1.5),
     "copies": _copies,
     "command": _command,
 }
