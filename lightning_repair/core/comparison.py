@@ -11,7 +11,7 @@ from ..evaluation.metrics import Metrics, Share, evaluate
 from ..models.copying import isolated_eval_mode
 from ..verification.properties import Specification, properties_of
 from .job import Job, Options
-from .repair import repair
+from .repair import repair, reusable
 from .result import Result, Status
 
 if TYPE_CHECKING:
@@ -99,8 +99,8 @@ def compare_layers(
         for name in wanted or ():
             Job(model, parts, name, Options(), Deadline())
         wanted = Job(model, parts, None, Options(), Deadline()).candidates if wanted is None else wanted
-    options = {name: _reusable(value) for name, value in options.items()}
-    sets = {"drawdown_set": _reusable(drawdown_set), "generalization_set": _reusable(generalization_set)}
+    options = {name: reusable(value) for name, value in options.items()}
+    sets = {"drawdown_set": reusable(drawdown_set), "generalization_set": reusable(generalization_set)}
     rows = []
     for name in wanted:
         result = repair(model, parts, name, **options)
@@ -111,7 +111,3 @@ def compare_layers(
             Row(layer=name, status=result.status, objective=result.objective, seconds=seconds, result=result, **shares)
         )
     return Comparison(tuple(rows))
-
-
-def _reusable(value: Any) -> Any:
-    return list(value) if isinstance(value, Iterator) else value

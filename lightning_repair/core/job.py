@@ -1,5 +1,6 @@
-"""One call of `repair`, validated and prepared: the model's private copy, the layer, the parts and the options."""
+"""One call of `repair`, validated and prepared: a copy of the model, the layer, the properties and the options."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +19,7 @@ from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..evaluation.data import CleanBatch, clean_batches
-from ..models.copying import private_copy, uncompiled, working_copy
+from ..models.copying import plain_name, private_copy, uncompiled, working_copy
 from ..models.weight_sharing import own_weights
 from ..rows import Weighting, size_of
 from ..samples import Samples
@@ -35,7 +36,7 @@ from .patch import with_change
 from .problem import Problem
 from .reference_inputs import reference_samples
 
-_INFLATION = 4
+_TOLERANCE_GROWTH = 4  # A repair that enlarges the outputs may enlarge their tolerances by at most this factor.
 _REFUSED: dict[type, str] = {
     DecoupledModel: "The model is already decoupled. Repair its .base with the old and the new specification.",
     ScriptModule: "The model is TorchScript, whose layers are sealed. Pass the module that it was made from.",
@@ -46,6 +47,8 @@ _REFUSED: dict[type, str] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """The keyword arguments of `repair` that shape the problem."""
+
     norm: str = "l1"
     solver: Any = "auto"
     reference: Any = None
@@ -65,15 +68,28 @@ class Options:
 
 
 class Job:
-    """Making one raises every error about the model, the layer and the specification that needs no long work."""
+    """What every repair method works on. Making one raises all the errors about the input that are quick to find.
+
+    `names` are what messages call the specification's items. By default they are their numbers.
+    """
 
     def __init__(
-        self, model: nn.Module, parts: Sequence[Property], layer: LayerChoice, options: Options, deadline: Deadline
+        self,
+        model: nn.Module,
+        parts: Sequence[Property],
+        layer: LayerChoice,
+        options: Options,
+        deadline: Deadline,
+        names: Sequence[str] = (),
     ) -> None:
         for kind, refusal in _REFUSED.items():
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)
         self.model, self.options, self.deadline = model, options, deadline
+        self.names = list(names) or [str(number) for number in range(sum(map(len, parts)))]
+        self.start: dict[str, Tensor] = {}
+        """A change that has been made already, to which the job's own is added."""
+        self._room = options.max_change
         self.runners = Runners(working_copy(model))
         self.user_properties = [CompiledProperty(part, self.runners, deadline, options.max_regions) for part in parts]
         runner = self.user_properties[0].runner
@@ -91,7 +107,7 @@ class Job:
 
     @cached_property
     def parts(self) -> list[CompiledProperty]:
-        """The specification's parts, and then the kept inputs."""
+        """The user's properties, and then those that `keep=` adds."""
         if self.options.keep is None:
             return self.user_properties
         self.deadline.say("reading the kept inputs")
@@ -99,12 +115,13 @@ class Job:
             self._batches(self.options.keep, "kept"), self.user_properties, self.runners, self.deadline.check
         )
         parts = [CompiledProperty(points, self.runners, self.deadline) for points in kept]
-        for part in parts:  # a softmax keeps the order, so kept classes can be judged wherever the rest is
+        for part in parts:  # A softmax keeps the order of the classes, so they can be compared on either side of it.
             part.on_scores &= any(other.on_scores for other in self.user_properties)
         return self.user_properties + parts
 
     @property
     def before_tail(self) -> bool:
+        """Whether every requirement is on the logits, before the output activation."""
         return all(part.on_scores for part in self.user_properties)
 
     @cached_property
@@ -119,16 +136,18 @@ class Job:
 
     @property
     def must_iterate(self) -> bool:
-        """No one decoupled model is linear both before a softmax, for labels, and after it, for bounds."""
-        split = (
-            any(part.on_scores and part.runner.has_output_activation for part in self.user_properties)
-            and not self.before_tail
-        )
+        """Whether the repair needs ordinary weights that one linear program does not give.
+
+        That includes labels before a softmax with bounds after it, as no decoupled model is linear in both.
+        """
+        activated = any(part.on_scores and part.runner.has_output_activation for part in self.user_properties)
+        split = activated and not self.before_tail
         plain = self.options.plain or any(part.needs_weight_update for part in self.user_properties)
         return self.layer.several or (not self.is_affine and (plain or split))
 
     @cached_property
     def weighting(self) -> Weighting | None:
+        """The K-FAC metric in which a change is measured, if there are reference inputs."""
         if (given := self.options.reference) is None:
             return None
         self.deadline.say("reading the reference inputs")
@@ -145,7 +164,7 @@ class Job:
             )
 
     def search(self, problem: Problem, origin: Tensor | None = None) -> ConstraintGeneration:
-        """The lazy solver for `problem`. `origin` is a change already made, which counts towards `max_change`."""
+        """The solver for `problem`. `origin` is a change already made, which counts towards `max_change`."""
         hidden = self._used.intersection(self.layer.parameters) - problem.reached
         if hidden and not problem.holds:
             raise RepairError(
@@ -161,7 +180,7 @@ class Job:
         origin: Tensor | None,
         rounding: float,
     ) -> ConstraintGeneration:
-        size = math.inf if self.options.max_change is None else float(self.options.max_change)
+        size = math.inf if self._room is None else float(self._room)
         return ConstraintGeneration(
             violated,
             self.layer.shapes,
@@ -185,32 +204,52 @@ class Job:
         for name, exact in self.layer.deltas(change).items():
             weight = self.runners.model.get_parameter(name)
             delta = exact.to(weight, copy=True).contiguous()
-            deltas[name] = delta if (size := self.options.max_change) is None else _within(size, weight, delta)
+            deltas[name] = delta if (size := self._room) is None else _within(size, weight, delta)
         return deltas
+
+    def restarted(self, start: dict[str, Tensor]) -> "Job":
+        """The same job, going on from a change. The kept predictions and the metric stay the original model's."""
+        job = copy.copy(self)
+        job.start = {name: delta.to(self.runners.model.get_parameter(name)) for name, delta in start.items()}
+        job.parts = self.rebound(job.start)
+        job.user_properties, job.counts = job.parts[: len(self.user_properties)], dict(self.counts)
+        job.runners = self.runners.with_model(job.parts[0].runner.model)
+        if self._room is not None:
+            job._room = max(0.0, self._room - max(float(delta.abs().max()) for delta in job.start.values()))
+        return job
+
+    def total(self, deltas: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The whole change to the original model: `start`, and then `deltas`."""
+        if not self.start:
+            return deltas
+        total, size = {name: self.start[name] + delta for name, delta in deltas.items()}, self.options.max_change
+        own = {plain_name(name): weight for name, weight in uncompiled(self.model).named_parameters()}
+        return (
+            total if size is None else {name: _within(size, own[name].to(each), each) for name, each in total.items()}
+        )
 
     def repaired_model(self, deltas: dict[str, Tensor], *, plain: bool) -> nn.Module:
         """The model that a patch with these changes gives."""
-        return with_change(private_copy(self.model), deltas, plain=plain, before_tail=self.before_tail)
+        return with_change(private_copy(self.model), self.total(deltas), plain=plain, before_tail=self.before_tail)
 
     def check_results(self, parts: list[CompiledProperty], repaired_model: nn.Module) -> list[CheckResult]:
-        """Run `repaired_model` on every part."""
+        """Check `repaired_model` on each of these properties."""
         self.deadline.say("checking the repaired model")
         return [part.check(repaired_model) for part in parts]
 
     @staticmethod
     def passes(check_results: list[CheckResult], tolerances: list[float] | None) -> bool:
-        """`tolerances` are those from before the change: one that inflates the outputs may not inflate them too."""
+        """Whether nothing is broken. `tolerances` are each property's largest from before the change."""
         limits = zip(check_results, tolerances or [math.inf] * len(check_results), strict=True)
         return not any(
-            check_result.broken.any() or check_result.violation.max() > _INFLATION * limit
+            check_result.broken.any() or check_result.violation.max() > _TOLERANCE_GROWTH * limit
             for check_result, limit in limits
         )
 
     def rebound(self, deltas: dict[str, Tensor]) -> list[CompiledProperty]:
-        """The same parts on the model with these changes, whose linear regions may differ."""
-        runners = self.runners.with_model(
-            with_change(own_weights(working_copy(self.model), deltas), deltas, plain=True)
-        )
+        """The same properties, compiled for the model with these changes, whose linear regions may differ."""
+        changed = with_change(own_weights(working_copy(self.model), deltas), self.total(deltas), plain=True)
+        runners = self.runners.with_model(changed)
         return [CompiledProperty(part.part, runners, self.deadline, self.options.max_regions) for part in self.parts]
 
     def _batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
@@ -227,7 +266,7 @@ class Job:
 
 
 def _within(size: float, weight: Tensor, delta: Tensor) -> Tensor:
-    """`delta`, cut down until neither it nor the rounded sum with `weight` moves a weight by more than `size`."""
+    """`delta`, shortened until neither it nor the rounded sum with `weight` moves a weight by more than `size`."""
     delta, zero = delta.clamp(-size, size), torch.zeros_like(delta)
     while True:
         moved = weight + delta

@@ -1,10 +1,12 @@
-"""Inputs whose predictions must not change, as more parts of the specification."""
+"""Inputs whose predictions must not change, as more properties of the specification."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..errors import RepairError
 from ..evaluation.data import CleanBatch
@@ -14,10 +16,10 @@ from ..spec.batches import Batch, concatenate, spans, take
 from ..spec.completions import Completions
 from ..spec.grid import Grid, has_positions
 from ..spec.points import Points
-from ..spec.requirements import IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
+from ..spec.requirements import IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement, logit_of
 from ..verification.completions import own_completions
 from ..verification.properties import CompiledProperty, Runners
-from .reference_inputs import grid_of, real_positions
+from .reference_inputs import grid_of, real_positions, threshold_of
 
 
 def kept_points(
@@ -26,6 +28,7 @@ def kept_points(
     runners: Runners,
     check_deadline: Callable[[], None],
 ) -> list[Points | Completions]:
+    """Properties that hold the model to what it gives now: its class, its completion, or every output's value."""
     found: list[Points | Completions] = []
     for (runner, are_prompts), group in groupby(batches, lambda b: (runners(b.inputs), b.continued is not None)):
         alike = list(group)
@@ -39,28 +42,41 @@ def kept_points(
                 Points(batch, _unchanged_positions(runner, batch, grid, real, _margin(user_properties), check_deadline))
             )
             continue
+        if _is_regression(runner, user_properties, alike):
+            outputs = runner.outputs(batch, scores=False, check_deadline=check_deadline).cpu().double()
+            _check_defined(outputs)
+            found.append(Points(batch, Bounds(outputs, outputs)))
+            continue
         if has_positions(runner.output_shape) and not _are_signs(user_properties):
             raise RepairError(
-                f"keep= cannot tell what a prediction is in an output of shape {runner.output_shape}, as the "
-                "specification has no labels. Add those inputs to it as Points, with Labels or Bounds."
+                f"keep= cannot tell which axis has the classes in an output of shape {runner.output_shape}. Add "
+                "those inputs to the specification as Points, with Labels or Bounds."
             )
-        scores = runner.outputs(
-            batch, scores=any(part.on_scores for part in user_properties), check_deadline=check_deadline
-        )
+        on_scores = any(part.on_scores for part in user_properties)
+        scores = runner.outputs(batch, scores=on_scores, check_deadline=check_deadline)
         found.append(Points(batch, _unchanged(scores.cpu().double(), user_properties)))
     return found
 
 
+def _is_regression(runner: Runner, user_properties: Sequence[CompiledProperty], kept: Sequence[CleanBatch]) -> bool:
+    """Whether the outputs are values. Only labels, in the specification or the data, or a softmax make them classes."""
+    if any(part.on_scores for part in user_properties):
+        return False
+    labelled = all(d.labels is not None and d.labels.ndim == 1 and not d.labels.is_floating_point() for d in kept)
+    return math.prod(runner.output_shape) == 1 or not (labelled or runner.tail in ("softmax", "log_softmax"))
+
+
 def _unchanged(scores: Tensor, user_properties: Sequence[CompiledProperty]) -> Requirement:
-    """Each prediction stands by the specification's margin or, where it has less than that now, by any amount."""
+    """Each prediction keeps the specification's margin if it has that much now, and otherwise only has to win."""
     _check_defined(scores)
-    margin = _margin(user_properties)
-    if _are_signs(user_properties) or (scores.shape[1] == 1 and any(part.on_scores for part in user_properties)):
-        return MultiLabel(scores > 0, (scores.abs().amin(1) >= margin).double() * margin)
-    if scores.shape[1] == 1:
-        return Bounds(scores, scores)
+    margin, threshold = _margin(user_properties), threshold_of(user_properties)
+    cut = logit_of(threshold).flatten()
+    if _are_signs(user_properties) or scores.shape[1] == 1:
+        return MultiLabel(scores > cut, ((scores - cut).abs().amin(1) >= margin).double() * margin, threshold)
+    if cut.any():
+        scores = scores - functional.pad(cut, (1, 0))
     best, second = scores.topk(2, 1).values.T
-    return Labels(scores.argmax(1), (best - second >= margin).double() * margin)
+    return Labels(scores.argmax(1), (best - second >= margin).double() * margin, threshold=threshold)
 
 
 def _are_signs(user_properties: Sequence[CompiledProperty]) -> bool:
@@ -72,17 +88,17 @@ def _are_signs(user_properties: Sequence[CompiledProperty]) -> bool:
 def _unchanged_positions(
     runner: Runner, batch: Batch, grid: Grid, real: Tensor, margin: float, check_deadline: Callable[[], None]
 ) -> Labels:
-    """As `_unchanged`, at each real position."""
-    labels, leads = [], []
+    """As `_unchanged`, at each position that is not padding."""
+    labels, has_margin = [], []
     for span in spans(len(real), runner.chunk):
         check_deadline()
         top = grid.scores(runner.both(take(batch, span))[0]).topk(2)
         best = top.values.cpu().double()
         _check_defined(best[real[span]])
         labels.append(top.indices[..., 0].cpu().masked_fill(~real[span], IGNORE_INDEX))
-        leads.append(best[..., 0] - best[..., 1] >= margin)
+        has_margin.append(best[..., 0] - best[..., 1] >= margin)
     shape = (len(real), *grid.positions)
-    margins = torch.cat(leads).view(shape).double() * margin
+    margins = torch.cat(has_margin).view(shape).double() * margin
     return Labels(torch.cat(labels).view(shape), margins, class_axis=grid.axis + 1)
 
 

@@ -16,8 +16,8 @@ from .job import Job
 from .reference_inputs import real_outputs
 from .result import Result, Status
 
-_CANDIDATES = 8  # without a time limit
-_SELECTION_SHARE = 4  # one reference input in this many
+_CANDIDATES = 8  # how many layers are tried when there is no time limit
+_SELECTION_STRIDE = 4  # Without selection data, one reference input in this many is held out.
 
 Cost = Callable[[nn.Module], tuple[float, float]]
 
@@ -31,7 +31,7 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     cost: Cost | None = None
     if selection is not None:
         cost = _drawdown(job, selection)
-    elif reference and sum(map(len, reference)) >= _SELECTION_SHARE:
+    elif reference and sum(map(len, reference)) >= _SELECTION_STRIDE:
         reference, held = _split(reference)
         cost = _disagreement(job, held)
     options = replace(options, reference=reference, keep=keep)
@@ -41,10 +41,10 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     costs: dict[str, tuple[float, float]] = {}
     with contextlib.suppress(OutOfTime):
         for name in names:
-            results.append(result := attempt(Job(job.model, parts, name, options, job.deadline)))
+            results.append(result := attempt(Job(job.model, parts, name, options, job.deadline, job.names)))
             if result.model is not None:
                 costs[name] = (0.0, 0.0) if cost is None else cost(result.model)
-                if not costs[name][1]:  # nothing was broken
+                if not costs[name][1]:  # Nothing was broken, so no other layer can do better.
                     break
             job.deadline.check()
 
@@ -65,7 +65,7 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
 def _split(batches: list[CleanBatch]) -> tuple[list[CleanBatch], list[CleanBatch]]:
     rest, held, first = [], [], 1
     for batch in batches:
-        chosen = (first + torch.arange(len(batch))) % _SELECTION_SHARE == 0
+        chosen = (first + torch.arange(len(batch))) % _SELECTION_STRIDE == 0
         first += len(chosen)
         rest.append(batch.take(~chosen))
         held += [batch.take(chosen)] if chosen.any() else []
@@ -83,7 +83,7 @@ def _drawdown(job: Job, selection: Any) -> Cost:
 
 
 def _disagreement(job: Job, batches: list[CleanBatch]) -> Cost:
-    """With no labels: how many predictions change, and then how far the outputs move."""
+    """The cost where there are no labels: how many predictions change, and then how far the outputs move."""
     scores = job.before_tail
     ranked = any(part.constraints.ranks_classes for part in job.user_properties)
 

@@ -2,19 +2,21 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..decoupling.layers import layers_in_words, owner
 from ..decoupling.saturation import SATURATING, SWITCHING
+from ..errors import listed
 from ..solvers.farkas import InfeasibilityCertificate
 from ..verification.polytopes import COINCIDING
+from .duplicates import contradicting_points
 from .job import Job
 from .patch import Patch, fingerprint
 from .problem import Problem
 from .result import Result, Status
 
 _CHOICE = "AnyLabel was strengthened to the allowed class that the model prefers now"
-_LISTED = 8
 
 
 def repaired(
@@ -28,9 +30,16 @@ def repaired(
     why: str,
     terms: dict[str, Any] | None = None,
 ) -> Result:
-    """`repaired_model` has passed the check. `why` says why it may not be the smallest repair. `terms` join the proof."""
+    """The result for a model that has passed the check.
+
+    `why` says why it may not be the smallest repair, and `terms` are added to the patch's proof.
+    """
+    if job.start:  # The objective and the bound are those of the last step, and not of the whole change.
+        deltas, terms = job.total(deltas), {**(terms or {}), "weighted": False, "distilled": True}
+        objective = job.norm(torch.cat([delta.flatten().cpu().double() for delta in deltas.values()]))
+        bound, optimal, why = 0.0, False, "it was distilled to change few predictions"
     status = Status.OPTIMAL if optimal else Status.FEASIBLE
-    plain = job.is_affine or job.must_iterate or not objective
+    plain = job.is_affine or job.must_iterate or bool(job.start) or not objective
     kind = "plain weights" if plain else "a decoupled model"
     terms = {"weighted": job.options.reference is not None, **(terms or {})}
     norm = "weighted " * terms["weighted"] + job.norm.name
@@ -69,18 +78,24 @@ def repaired(
 
 def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -> Result:
     """The linear program has no solution. That is `INFEASIBLE` only if it is the user's problem, and is proved."""
-    involved, user_properties = certificate.ray > 0, sum(len(part.part) for part in job.user_properties)
-    conflicts = [i for i in problem.inputs[involved].unique().tolist() if i < user_properties]
+    involved, count = certificate.ray > 0, len(job.names)
+    conflicts = [i for i in problem.inputs[involved].unique().tolist() if i < count]
     culprits = sorted(set(conflicts) & set(problem.inputs[certificate.unmet].tolist())) or conflicts
-    places = sorted({(int(problem.inputs[row]), *problem.positions[row]) for row in involved.nonzero()[:, 0].tolist()})
-    own, kept = (
-        [at for at in places if at[0] < user_properties],
-        [(i - user_properties, *at) for i, *at in places if i >= user_properties],
+    elements = sorted(
+        {(int(problem.inputs[row]), *problem.positions[row]) for row in involved.nonzero()[:, 0].tolist()}
     )
-    who = " and ".join(f"{name} {_some(found)}" for name, found in (("inputs", own), ("kept inputs", kept)) if found)
+    own = [at for at in elements if at[0] < count]
+    said = {
+        "inputs": [_element(job.names[i], at) for i, *at in own],
+        "kept inputs": [_element(str(i - count), at) for i, *at in elements if i >= count],
+    }
+    who = " and ".join(f"{kind} {listed(names)}" for kind, names in said.items() if names)
     limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
-    way_out = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
+    advice = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
     status, layer = Status.UNKNOWN, f"layer '{job.layer.name}'{limit}"
+    saturating = SATURATING | SWITCHING if _is_last(job) else SATURATING
+    if not job.is_affine and (job.must_iterate or _is_last(job)) and (result := contradicting_points(job)):
+        return result
     if job.must_iterate:
         message = f"Found no plain change to {layer}: its linearisation cannot satisfy {who}. Nothing is proved."
     elif problem.chosen[involved].any():
@@ -93,12 +108,18 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
             f"Found no change to {layer} that satisfies {who}, but the model's gradients disagree with its "
             "derivative, as under a gradient hook or a custom backward. Nothing is proved."
         )
-    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray, _not_final(job)):
+    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray, saturating):
         message = (
             f"Found no change to {layer} that satisfies {who}: a saturated {' and '.join(flat)} after it has a slope "
             "of zero there, which hides what a large change would do. Nothing is proved."
         )
-        way_out = "State the requirement on the values before that step, or try a layer after it."
+        advice = "State the requirement on the values before that step, or try a layer after it."
+    elif _is_last(job) and not job.is_affine:
+        message = (
+            f"Found no change to {layer} that satisfies {who}, but the output is not known to be affine in that "
+            "layer, so a large change might. Nothing is proved."
+        )
+        advice = "State the requirement on that layer's own output, or try plain=True or more layers."
     elif problem.is_coarse:
         message = f"Found no change to {layer} that satisfies {who}, but half precision is too coarse for a proof."
     elif not certificate.proved:
@@ -108,18 +129,26 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
         message += " Ordinary weights might, by switching on a unit that is off." * (not job.is_affine)
     named = {"conflicts": conflicts, "culprits": culprits, "positions": [at for at in own if at[1:]]}
-    return _result(job, status, f"{message} {way_out}", **{name: tuple(found) for name, found in named.items()})
+    return _result(job, status, f"{message} {advice}", **{name: tuple(found) for name, found in named.items()})
 
 
-def _not_final(job: Job) -> set[str]:
-    """The operators whose zero slope proves nothing. After a hidden layer, the decoupled model is all that counts."""
-    is_last = all(owner(job.runners.model, name) == job.candidates[0] for name in job.layer.parameters)
-    return SATURATING | SWITCHING if is_last else SATURATING
+def _is_last(job: Job) -> bool:
+    """For a last layer, `INFEASIBLE` is a claim about all its weights. For a hidden one, about decoupled models."""
+    return any(owner(job.runners.model, name) == job.candidates[0] for name in job.layer.parameters)
 
 
-def gave_up(job: Job, why: str, way_out: str, *, timed_out: bool = False) -> Result:
-    message = f"Gave up on layer '{job.layer.name}': {why}. Nothing is proved. {way_out}"
+def gave_up(job: Job, why: str, advice: str, *, timed_out: bool = False) -> Result:
+    message = f"Gave up on layer '{job.layer.name}': {why}. Nothing is proved. {advice}"
     return _result(job, Status.UNKNOWN, message, timed_out=timed_out)
+
+
+def out_of_time(job: Job) -> Result:
+    why = f"the time limit of {job.options.time_limit:g} s passed"
+    return gave_up(job, why, "Raise time_limit, or try a later layer or norm='l2'.", timed_out=True)
+
+
+def solver_failed(job: Job, failure: Exception) -> Result:
+    return gave_up(job, str(failure), "Try another solver, norm or layer.")
 
 
 def _result(job: Job, status: Status, message: str, **values: Any) -> Result:
@@ -131,8 +160,5 @@ def _precision(job: Job) -> str:
     return str(job.dtype).removeprefix("torch.")
 
 
-def _some(places: list[tuple[int, ...]]) -> str:
-    """Each place is an input, and then the position in its output if it has one."""
-    more = f" and {len(places) - _LISTED} more" if len(places) > _LISTED else ""
-    said = (f"{i} (position {', '.join(map(str, at))})" if at else str(i) for i, *at in places[:_LISTED])
-    return ", ".join(said) + more
+def _element(name: str, position: list[int]) -> str:
+    return f"{name} (position {', '.join(map(str, position))})" if position else name

@@ -1,7 +1,10 @@
 """Provable repair: Algorithms 1 and 2 of Sotoudeh and Thakur, "Provable Repair of Deep Neural Networks"."""
 
 import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,13 +16,13 @@ from ..errors import OutOfTime
 from ..models.copying import isolated_eval_mode
 from ..solvers.constraint_generation import ConstraintGeneration
 from ..solvers.program import IllConditioned, SolverFailure
-from ..spec.boxes import Boxes
-from ..spec.points import Points
+from ..spec.properties import Property, Specification, names_of
 from ..verification.polytopes import MAX_REGIONS
-from ..verification.properties import Specification, properties_of
 from . import outcomes
 from .cegis.loop import repair_boxes
 from .completion_conflicts import contradicted
+from .deploy import Deploy, repair_for_deployment
+from .distillation.distiller import Distiller
 from .job import Job, Options
 from .layer_selection import repair_best_layer
 from .problem import Problem
@@ -29,8 +32,7 @@ from .sequential.sqp import repair_sequentially
 
 # How far inside each constraint to aim, in tolerances, each time that rounding makes the real model miss. The last
 # steps are for float32 models that round more coarsely inside, as with TF32 or their own autocast.
-_RETRIES = (0.25, 1.0, 4.0, 16.0, 128.0, 1024.0, 8192.0)
-_ANOTHER_WAY = "Try another solver, norm or layer."
+_TIGHTENINGS = (0.25, 1.0, 4.0, 16.0, 128.0, 1024.0, 8192.0)
 
 
 def repair(
@@ -48,12 +50,14 @@ def repair(
     selection: Any = None,
     max_regions: int = MAX_REGIONS,
     progress: Progress = True,
+    distill: bool = False,
+    deploy: Deploy = None,
 ) -> Result:
     """Find a small change to some layers that makes `model` meet `spec`. `model` itself is never changed.
 
     Args:
-        model: Any module. It is judged in eval mode, in its own precision.
-        spec: `Points`, `Segments`, `Polygons`, `Boxes` or `Completions`, or a list of them.
+        model: Any module. It is run in eval mode, in its own precision.
+        spec: `Points`, `Segments`, `Polygons`, `Boxes`, `Completions` or a `Suite`, or a list of them.
         layer: A module's or a parameter's name; None for the last layer that runs; "auto" to try several.
             A list of names, or "all", changes those layers together, as plain weights and with no claim of an optimum.
         norm: "l1", "linf", "l1+linf" (the mean plus the largest absolute change) or "l2".
@@ -63,52 +67,77 @@ def repair(
         plain: Return ordinary weights for a hidden layer too, in place of a decoupled model.
         max_change: The most that any one weight may move.
         time_limit: Seconds for the whole call.
-        selection: Labelled data on which `layer="auto"` compares drawdown. By default, a share of `reference`.
+        selection: Labelled data on which `layer="auto"` compares drawdown. By default, a part of `reference`.
         max_regions: Refuse segments and polygons with more linear regions than this.
         progress: Whether long work shows a line on stderr, or a function to call with that line.
+        distill: Minimise the real change in the outputs on `reference`, for fewer negative flips. The result has
+            ordinary weights, the status `FEASIBLE`, and `metrics` from a part of `reference` that was held out.
+        deploy: "float16", "bfloat16", a function from a module to its export as a callable, or a list of these.
+            The specification must hold in each of them too, and the result has ordinary weights.
 
     Raises:
         RepairError: For bad input. A solver's failure or a time-out is a result with the status `UNKNOWN`.
     """
+    if deploy is not None:  # The data may be read once for each round of raising margins.
+        reference, keep, selection = map(reusable, (reference, keep, selection))
     options = Options(
         norm=norm,
         solver=solver,
         reference=reference,
-        keep=keep,
-        plain=plain,
+        keep=reusable(keep) if distill else keep,
+        plain=plain or distill or deploy is not None,
         max_change=max_change,
         time_limit=time_limit,
         max_regions=max_regions,
     )
-    parts, deadline = properties_of(spec), Deadline(time_limit, progress)
-    try:
+    names, deadline = names_of(spec), Deadline(time_limit, progress)
+    distiller: Distiller | None = None
+
+    def solve(properties: Sequence[Property], start: Result | None) -> Result:
+        nonlocal distiller
         with isolated_eval_mode():
-            if layer == "auto":
-                result = repair_best_layer(Job(model, parts, None, options, deadline), selection, _attempt)
-            else:
-                result = _attempt(Job(model, parts, layer, options, deadline))
-    finally:
-        deadline.close()
-    if text := filled_zeros(model, result.patch):
-        warnings.warn(text, stacklevel=2)
-    return replace(result, timings=deadline.timings())
+            job = Job(model, properties, None if layer == "auto" else layer, options, deadline, names)
+            method: Callable[[Job], Result] = repair_exactly
+            if distill:
+                try:
+                    distiller = distiller or Distiller(job, reference, repair_exactly)
+                except OutOfTime:
+                    return outcomes.out_of_time(job)
+                method = partial(distiller.repair, start=start)
+                job.options = replace(options, reference=distiller.reference)
+            return repair_best_layer(job, selection, method) if layer == "auto" else method(job)
+
+    with closing(deadline):
+        return finished(model, repair_for_deployment(spec, deploy, solve, deadline), deadline)
+
+
+def repair_exactly(job: Job) -> Result:
+    """Repair by the method that suits the job. Whatever stops the work becomes a result."""
+    try:
+        if (result := contradicted(job)) is not None:
+            return result
+        if any(part.is_box for part in job.user_properties):
+            return repair_boxes(job)
+        if job.must_iterate:
+            return repair_sequentially(job)
+        if job.dtype != torch.float64 and any(part.is_finite and not part.is_generated for part in job.parts):
+            return _in_two_precisions(job)
+        return _repair(job, exact=False)
+    except OutOfTime:
+        return outcomes.out_of_time(job)
+    except SolverFailure as failure:
+        return outcomes.solver_failed(job, failure)
 
 
 def _repair(job: Job, *, exact: bool) -> Result:
-    # Labels for positions show the solver a working set of their constraints, which grows when the check needs more.
-    while (result := _solve(job, exact=exact)) is None:
-        job.deadline.check()
-    return result
-
-
-def _solve(job: Job, *, exact: bool) -> Result | None:
-    # Algorithm 2: a polytope meets the requirement if the vertices of its linear regions do. A point is its own key.
+    """The paper's algorithms. With `exact`, the Jacobian is taken in float64."""
+    # Algorithm 2: a polytope meets the requirement if the vertices of its linear regions do. A point is its own.
     keys = [part.key_points(job.layer.parameters, exact=exact) for part in job.parts]
 
     # Algorithm 1: the decoupled network is N(x) + J(x)Δ, so the requirement at each key point is linear in Δ...
     problem = Problem(job.parts, keys, job.layer, job.deadline)
     search = job.search(problem)
-    for retry in (*_RETRIES, None):
+    for tightening in (*_TIGHTENINGS, None):
         # ...and the smallest Δ is a linear or quadratic program.
         try:
             with job.deadline.reserving(min(job.deadline.elapsed, job.deadline.remaining / 4)):
@@ -122,16 +151,17 @@ def _solve(job: Job, *, exact: bool) -> Result | None:
         if certificate is not None:
             return outcomes.blocked(job, problem, certificate)
 
-        # The solver's word is never trusted: the model that the user will get has to pass.
+        # The solver is never trusted: the model that the user will get has to pass.
         if (result := _checked(job, problem, search)) is not None:
             return result
-        if any(part.outgrown for part in job.parts):
-            return None
-        if retry is not None:
-            problem.tighten(retry)
-            search.tighten(retry)
-    way_out = "Leave the constraints more room, set max_change, or use a model of higher precision."
-    return outcomes.gave_up(job, "the solution misses the specification when the real model runs it", way_out)
+        if any(part.outgrown for part in job.parts):  # The check found constraints that the active set lacks.
+            del keys, problem, search
+            return _repair(job, exact=exact)
+        if tightening is not None:
+            problem.tighten(tightening)
+            search.tighten(tightening)
+    advice = "Loosen the constraints, set max_change, or use a model of higher precision."
+    return outcomes.gave_up(job, "the solution misses the specification when the real model runs it", advice)
 
 
 def _checked(job: Job, problem: Problem, search: ConstraintGeneration, stop: Exception | None = None) -> Result | None:
@@ -148,11 +178,11 @@ def _checked(job: Job, problem: Problem, search: ConstraintGeneration, stop: Exc
 
 
 def _in_two_precisions(job: Job) -> Result:
-    """Rounding in the Jacobian can hide a contradiction, or feign a way round it, so UNKNOWN is tried in float64."""
+    """Try again in float64 after `UNKNOWN`, which rounding in the Jacobian can cause."""
     try:
         first = _repair(job, exact=False)
     except IllConditioned as failure:
-        first = outcomes.gave_up(job, str(failure), _ANOTHER_WAY)
+        first = outcomes.solver_failed(job, failure)
     if first.status is not Status.UNKNOWN:
         return first
     try:
@@ -162,20 +192,13 @@ def _in_two_precisions(job: Job) -> Result:
     return first if second.status is Status.UNKNOWN and first.conflicts else second
 
 
-def _attempt(job: Job) -> Result:
-    """Repair one layer. Whatever stops the work becomes a result."""
-    try:
-        if (result := contradicted(job)) is not None:
-            return result
-        if any(isinstance(part.part, Boxes) for part in job.user_properties):
-            return repair_boxes(job)
-        if job.must_iterate:
-            return repair_sequentially(job)
-        if job.dtype != torch.float64 and any(isinstance(part.part, Points) for part in job.parts):
-            return _in_two_precisions(job)
-        return _repair(job, exact=False)
-    except OutOfTime:
-        why = f"the time limit of {job.options.time_limit:g} s passed"
-        return outcomes.gave_up(job, why, "Raise time_limit, or try a later layer or norm='l2'.", timed_out=True)
-    except SolverFailure as failure:
-        return outcomes.gave_up(job, str(failure), _ANOTHER_WAY)
+def finished(model: nn.Module, result: Result, deadline: Deadline) -> Result:
+    """The result with its timings, after a warning if it undoes pruning."""
+    if text := filled_zeros(model, result.patch):
+        warnings.warn(text, stacklevel=3)
+    return replace(result, timings=deadline.timings())
+
+
+def reusable(data: Any) -> Any:
+    """Data that can be read more than once."""
+    return list(data) if isinstance(data, Iterator) else data

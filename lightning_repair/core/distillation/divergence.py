@@ -27,5 +27,11 @@ def with_previous(own: Tensor, previous: Tensor, trusted: Tensor | float) -> Ten
     return torch.logaddexp(_log_probabilities(own) + (-weight).log1p(), _log_probabilities(previous) + weight.log())
 
 
+def logit_margins(logits: Tensor) -> Tensor:
+    """By how much the highest logit on the last axis beats the next."""
+    top = logits.topk(2).values
+    return top[..., 0] - top[..., 1]
+
+
 def _log_probabilities(logits: Tensor) -> Tensor:
     return logits.to(torch.promote_types(logits.dtype, torch.float32)).clamp(min=_MASKED).log_softmax(-1)

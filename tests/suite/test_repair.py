@@ -1,0 +1,112 @@
+"""`Suite.repair`: what it chooses by itself, the forms of data that it takes, and `previous=`."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+import lightning_repair as lr
+from lightning_repair.core.distillation import distiller
+from lightning_repair.suite.repair import repair_suite
+from tests.core.test_distill import changed, mlp, short, wrong_labels  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("short")
+
+
+def suite_of(path, model, count=3):
+    suite, cases = lr.Suite(path / "cases"), wrong_labels(model, count)
+    suite.add(cases.inputs, cases.requirement.labels, ids=[f"bug-{number}" for number in range(count)])
+    return suite, cases
+
+
+def test_the_margin_follows_the_scale_of_the_logits(tmp_path):
+    model = mlp()
+    (suite, cases), data = suite_of(tmp_path, model), torch.randn(300, 6)
+    for weight in model[2].parameters():
+        weight.data *= 50
+    result = suite.repair(model, data)
+    median = float(-model(data).topk(2).values.diff().median().detach())
+    assert result.patch.proof["margin"] == pytest.approx(0.15 * median, rel=0.4)
+    assert lr.verify(result.model, lr.Points(cases.inputs, lr.Labels(cases.requirement.labels, 0.08 * median))).holds
+    assert suite.repair(result.model, data).objective == 0
+    assert suite.repair(model, data, margin=0.5).patch.proof["margin"] == 0.5
+
+
+def test_frozen_parameters_stay_unless_all_are_frozen_or_they_are_named(tmp_path):
+    model = mlp()
+    (suite, _), data = suite_of(tmp_path, model), torch.randn(100, 6)
+    model[0].requires_grad_(False)
+    model[2].bias.requires_grad_(False)
+    assert set(suite.repair(model, data).patch.deltas) == {"2.weight"}
+    assert set(suite.repair(model, data, layer="0").patch.deltas) == {"0.weight", "0.bias"}
+    assert len(suite.repair(model.requires_grad_(False), data).patch.deltas) == 4
+
+
+def letters(texts):
+    return torch.tensor([[float(text.lower().count(letter)) for letter in "abcdef"] for text in texts])
+
+
+def test_cases_that_encode_makes_alike_are_named(tmp_path):
+    suite = lr.Suite(tmp_path / "cases", encode=letters)
+    suite.add(["bad", "face", "BAD"], [0, 1, 2], ids=["lower", "other", "upper"])
+    result = suite.repair(mlp(), ["abc", "fed"])
+    assert result.model is None
+    assert result.conflicts == (0, 2)
+    assert "'lower'" in result.message
+    assert "'upper'" in result.message
+    assert "'other'" not in result.message
+
+
+TEXTS = ["".join(np.random.default_rng(seed).choice(list("abcdef"), 9)) for seed in range(50)]
+LABELS = [seed % 3 for seed in range(50)]
+PAIRS = list(zip(TEXTS, LABELS, strict=True))
+FORMS = {
+    "texts": (TEXTS, False),
+    "array": (np.array(TEXTS), False),
+    "loader": (DataLoader(TEXTS, 16), False),
+    "tensor": (letters(TEXTS), False),
+    "columns": ((TEXTS, LABELS), True),
+    "pairs": (PAIRS, True),
+    "labelled loader": (DataLoader(PAIRS, 16), True),
+    "tensors": ((letters(TEXTS), torch.tensor(LABELS)), True),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_raw_data_goes_through_encode(tmp_path, form):
+    data, has_labels = FORMS[form]
+    model, suite = mlp(), lr.Suite(tmp_path / "cases", encode=letters)
+    suite.add(["bad"], model(letters(["bad"])).argmin(1))
+    result = suite.repair(model, data)
+    assert suite.check(result.model).holds
+    assert result.metrics.changed.total == 10
+    assert (result.metrics.regressions is not None) == has_labels
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_flips_against_the_previous_model_fall_with_no_cases(monkeypatch, outputs):
+    monkeypatch.setattr(distiller, "_STEPS", 60)
+    previous, model = mlp(outputs), mlp(outputs)
+    model[0].weight.data += 0.1 * torch.randn(24, 6)
+    data, unseen = torch.randn(1000, 6), torch.randn(5000, 6)
+
+    def labelled(inputs):
+        scores = previous(inputs).detach()
+        return inputs, scores.argmax(1) if outputs > 1 else (scores[:, 0] > 0).long()
+
+    def flips(other):
+        return lr.evaluate(previous, other, drawdown_set=labelled(unseen)).regressions.value
+
+    result = repair_suite(model, [], labelled(data), previous=previous)
+    assert flips(result.model) < 0.8 * flips(model)
+    assert result.metrics.regressions.value == pytest.approx(flips(result.model), abs=0.05)
+
+
+def test_previous_needs_labels_and_the_same_classes(tmp_path):
+    model = mlp()
+    (suite, _), data = suite_of(tmp_path, model), torch.randn(40, 6)
+    with pytest.raises(lr.RepairError, match="labels"):
+        suite.repair(model, data, previous=mlp())
+    with pytest.raises(lr.RepairError, match="classes"):
+        suite.repair(model, (data, torch.zeros(40).long()), previous=nn.Linear(6, 4))
