@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from torch import Tensor, nn
 
     from ...spec.batches import Batch
+    from ..quantized.last_layer import LastLayer
     from ..scaling import Scaling
     from .conversion import Conversion
 
@@ -123,6 +124,24 @@ class OnnxFile(ModelFile):
             raise RepairError(f"'{name}' cannot be repaired: onnxruntime runs {self._prefix()}. Choose a later layer.")
         return name
 
+    @cached_property
+    def quantized_layer(self) -> LastLayer | None:
+        """The last layer, if its weights are integers that `repair_quantized` can edit."""
+        from ..quantized.last_layer import find_last_layer
+
+        return find_last_layer(self.proto, self.signature) if self.is_quantized else None
+
+    def repairs_in_runtime(self, layer: str | Sequence[str] | None) -> bool:
+        names = [layer] if layer is None or isinstance(layer, str) else layer
+        return (last := self.quantized_layer) is not None and {None, "auto", *last.names}.issuperset(names)
+
+    def layers(self) -> dict[str, int]:
+        if (last := self.quantized_layer) is not None:
+            with suppress(RepairError):
+                return super().layers()
+            return {last.names[0]: sum(tensor.values.size for tensor in last.tensors)}
+        return super().layers()
+
     def _prefix(self) -> str:
         conversion = self.conversion()
         first = next(iter(conversion.aliases.values()), "the output")
@@ -139,7 +158,8 @@ class OnnxFile(ModelFile):
         """This file with other weights, in memory."""
         other = copy.copy(self)
         other.proto, other._conversion = proto, None
-        vars(other).pop("_runtime", None)
+        for name in ("_runtime", "quantized_layer"):
+            vars(other).pop(name, None)
         return other
 
     def widened(self) -> OnnxFile:
