@@ -2,7 +2,9 @@
 
 import codecs
 import gzip
+import io
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +12,7 @@ from pathlib import Path
 from ..errors import RepairError
 from .limits import MAX_TEXT_BYTES, check_size
 
+_SNIFFED_BYTES = 400  # from which the encoding is inferred
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,7 +52,7 @@ def explained(problem: str, way_out: str) -> Iterator[None]:
 
 
 def read_text(path: str | Path, encoding: str | None = None, errors: str = "strict") -> str:
-    """The text of a file, by its byte-order mark, else by `encoding`, else as UTF-8 or unmarked UTF-16."""
+    """A file's text. The encoding is that of its byte-order mark, else `encoding`, else UTF-8 or UTF-16."""
     path = existing_file(path)
     check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
     if path.suffix.lower() == ".gz":
@@ -61,9 +64,26 @@ def read_text(path: str | Path, encoding: str | None = None, errors: str = "stri
     return decoded(raw, path, encoding, errors)
 
 
+def text_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """The lines of `read_text`, with their line ends, without the whole text in memory."""
+    check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
+    try:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream:
+            codec, size = _codec(stream.read(_SNIFFED_BYTES), encoding), 0
+            stream.seek(0)
+            for line in io.TextIOWrapper(stream, codec):
+                if "\0" in line or size + len(line) > MAX_TEXT_BYTES:
+                    raise ValueError("it is binary, or too large")
+                yield (line if size else line.lstrip("\ufeff")).rstrip("\x1a")
+                size += len(line)
+    except (ValueError, LookupError, OSError, EOFError, zlib.error):
+        read_text(path, encoding)  # which says what is wrong, and on which line
+        raise
+
+
 def decoded(raw: bytes, path: Path, encoding: str | None = None, errors: str = "strict") -> str:
     """The bytes of the file at `path` as `read_text` gives them."""
-    codec = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding or _unmarked_encoding(raw))
+    codec = _codec(raw[:_SNIFFED_BYTES], encoding)
     try:
         text = raw.decode(codec, errors)
     except LookupError:
@@ -81,9 +101,10 @@ def decoded(raw: bytes, path: Path, encoding: str | None = None, errors: str = "
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
-def _unmarked_encoding(raw: bytes) -> str:
-    """In UTF-16, most of every second byte of a table is zero."""
-    start = raw[:400]
+def _codec(start: bytes, encoding: str | None) -> str:
+    """The encoding of a file that starts so. UTF-16 with no byte-order mark shows by a zero in every second byte."""
+    if stated := next((name for mark, name in _MARKS if start.startswith(mark)), encoding):
+        return stated
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"

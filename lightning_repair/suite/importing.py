@@ -177,7 +177,8 @@ class CaseSource:
             raise columns.error("no column holds numbers", "Name the inputs with data.features= or data.text_column=.")
         words = [c for c in features if not (columns.is_numeric(c) or columns.is_flag(c))]
         numeric = [column for column in features if column not in words]
-        values = read_numbers(columns.table, columns.rows, numeric, self.options.decimal_mark)
+        mark = self.options.decimal_mark
+        values = read_numbers(columns.table, columns.rows, numeric, mark) if numeric else np.empty((0, 0))
         if columns.header is None:
             inputs = [item | {"raw": True} for item in self.writer.inputs(values)]
         else:

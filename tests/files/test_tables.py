@@ -1,3 +1,9 @@
+import csv
+import tracemalloc
+import zipfile
+
+import numpy as np
+import openpyxl
 import pytest
 import torch
 
@@ -7,6 +13,7 @@ from lightning_repair.files.classes import read_classes
 from lightning_repair.files.data.options import DataOptions
 from lightning_repair.files.data.reader import DataReader
 from lightning_repair.files.models.model_file import ModelFile
+from lightning_repair.files.tables import read_table
 
 CLEAN = "größe,speed,label\n1.5,-20,café\n0.25,3e2,dog\n"
 CLASSES = Classes({"dog": 7, "café": 2})
@@ -112,3 +119,64 @@ def test_class_names_are_never_guessed():
         read_classes([1, 2, 3]).index("0", "")
     with pytest.raises(RepairError, match="more than one output"):
         read_classes(["crane", "dog", "crane"]).index("crane", "")
+
+
+def test_a_long_cell_is_read_and_the_csv_module_is_left_as_it_was(tmp_path):
+    limit = csv.field_size_limit()
+    examples = read(tmp_path, f'a,b,remark,label\n1,2,"{"word, " * limit}",dog\n3,4,short,café\n')
+    assert examples.inputs.tolist() == [[1, 2], [3, 4]]
+    assert csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_ragged_table_has_the_cells_that_the_csv_module_finds(tmp_path, seed):
+    generator = np.random.default_rng(seed)
+    words = ["1", "2.5", " padded ", "", "a,b", "two\nlines", 'a "quote"', "é😀"]
+    rows = [[f"c{n}" for n in range(39)] + ["label"]]
+    rows += [["7", *generator.choice(words, generator.choice([20, 38, 38, 38])), "0"] for _ in range(700)]
+    with (tmp_path / "t.csv").open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([["A title"], *rows])
+    found = read_table(tmp_path / "t.csv").rows
+    padded = [(*row, *[""] * (40 - len(row))) for row in rows]
+    assert [row.raw for row in found] == padded
+    assert (found[-1].raw, found[300:][5].raw) == (padded[-1], padded[305])
+    assert list(found[250:].column(30)) == [row[30].strip() for row in padded[250:]]
+
+
+def test_reading_takes_a_few_times_the_size_of_the_file_and_loses_no_digit(tmp_path):
+    values = np.random.default_rng(0).normal(size=(6000, 20))
+    values[:3000] = values[:3000].astype(np.float32)
+    content = "".join(",".join(map(repr, row)) + ",dog\n" for row in values.tolist()).encode()
+    read(tmp_path, CLEAN)
+    tracemalloc.start()
+    examples = read(tmp_path, content, count=20)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(examples.inputs, values)
+    assert peak < 3 * len(content)
+
+
+@pytest.mark.parametrize(
+    ("stored", "is_stale", "cell"),
+    [
+        ("><f>A2*10</f><v/>", False, None),
+        ("><f>A2*10</f><v>0</v>", True, None),
+        ("><f>A2*10</f><v>0</v>", False, "0"),
+        ("><f>A2*10</f><v>10</v>", True, "10"),
+        (' t="str"><f>""</f><v></v>', False, ""),
+    ],
+)
+def test_a_formula_counts_only_with_its_calculated_value(tmp_path, stored, is_stale, cell):
+    book = openpyxl.Workbook()
+    book.calculation.fullCalcOnLoad = is_stale
+    book.active.append(["a", "label"])
+    book.active.append([1, 777])
+    book.save(tmp_path / "plain.xlsx")
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as plain, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as edited:
+        for name in plain.namelist():
+            edited.writestr(name, plain.read(name).replace(b' t="n"><v>777</v>', stored.encode()))
+    if cell is None:
+        with pytest.raises(RepairError, match="B2"):
+            read_table(tmp_path / "t.xlsx")
+    else:
+        assert read_table(tmp_path / "t.xlsx").rows[1].cells == ("1", cell)

@@ -32,6 +32,8 @@ class Expected:
     """Where the names are from."""
     is_binding: bool = False
     """Whether their order is the model's. Another table's order only has to agree."""
+    needs_float64: bool = True
+    """Whether the values are scaled first, or go into a model of another type than float32."""
 
 
 def read_features(columns: TableColumns, expected: Expected, labels: LabelReader | None) -> Examples:
@@ -44,8 +46,9 @@ def read_features(columns: TableColumns, expected: Expected, labels: LabelReader
     names = [columns.name(column) for column in features] if columns.header else []
     check_order(str(columns.table.path), [columns.name(column) for column in sorted(features) if names], expected)
 
-    values = torch.from_numpy(read_numbers(columns.table, columns.rows, features, columns.options.decimal_mark))
-    unused = [column for column in range(len(columns.rows[0].cells)) if column not in {*features, *chosen}]
+    mark = columns.options.decimal_mark
+    values = torch.from_numpy(read_numbers(columns.table, columns.rows, features, mark, exact=expected.needs_float64))
+    unused = sorted(set(range(len(columns.rows[0].cells))) - {*features, *chosen})
     examples = Examples(columns.table.path, "points", values[:, None], None, columns.row_names(), features=names)
     return (
         (labels.from_columns(columns, chosen) if labels else Labelling())

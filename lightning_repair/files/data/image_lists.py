@@ -11,6 +11,7 @@ from ...errors import RepairError
 from ..classes import Classes
 from ..tables import TableRow, fold, is_table
 from ..tables.columns import TableColumns
+from ..tables.rows import Rows
 from .labels import Labelling, LabelReader
 from .options import DataOptions
 
@@ -80,7 +81,7 @@ def images_in_table(
     if not located:
         raise RepairError(f"'{table.path}' lists no images{f' in {within}' if within else ''}. Add rows to it.")
     paths = [_existing_image(columns, row, path) for row, path in located]
-    kept = replace(columns, rows=[row for row, _ in located])
+    kept = replace(columns, rows=Rows(row for row, _ in located))
     return paths, labels.from_columns(kept, chosen) if labels else Labelling()
 
 

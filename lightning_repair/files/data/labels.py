@@ -43,7 +43,7 @@ class LabelReader:
             values = read_numbers(table, columns.rows, chosen, columns.options.decimal_mark, may_be_missing=True)
             found = self.from_array(values, where)
         else:
-            found = self.from_words(columns.cells(chosen[0]), [f"{where}, {table.place(row)}" for row in columns.rows])
+            found = self.from_words(columns.cells(chosen[0]), columns.places(where))
         return found._replace(fact=f"label column{'s' * (len(chosen) > 1)}: {columns.listed(chosen)}")
 
     def from_words(self, words: Sequence[str], places: Sequence[str]) -> Labelling:
@@ -54,8 +54,10 @@ class LabelReader:
             return self.from_array(np.array([as_float(word) for word in words]), places[0])
         are_lists = all(word.startswith(("[", "(")) and not self.classes.knows(word) for word in words)
         if self.task != "multilabel" and not are_lists:
-            pairs = zip(reversed(words), reversed(places), strict=True)  # so that a word keeps its first place
-            indices = {word: self._class(word, place) for word, place in reversed(dict(pairs).items())}
+            indices: dict[str, int] = {}
+            for number, word in enumerate(words):
+                if word not in indices:
+                    indices[word] = self._class(word, places[number])
             return Labelling(torch.tensor([indices[word] for word in words]))
         lists = [self._items(word) for word in words]
         if len({len(items) for items in lists}) == 1 and len(lists[0]) > 1:

@@ -23,7 +23,7 @@ from .examples import Examples
 from .features import Expected, check_order, read_features
 from .image_lists import images_in_folder, images_in_table, path_column
 from .labels import Labelling, LabelReader
-from .options import DataOptions
+from .options import SCALING, DataOptions
 from .repair_set import read_stored
 from .texts import read_texts
 from .units import Units
@@ -107,7 +107,9 @@ class DataReader:
         shapes = [spec.shape for spec in model.inputs.values()] or [model.sample_shape or (None,)]
         is_stated = all(None not in shape for shape in shapes)
         count = sum(math.prod(size or 0 for size in shape) for shape in shapes) if is_stated else None
-        expected = Expected(self._outputs_for, count)
+        is_scaled = bool(self.options.given(*SCALING)) or "units" in model.settings
+        needs_float64 = is_scaled or bool(model.inputs) or model.dtype != torch.float32
+        expected = Expected(self._outputs_for, count, needs_float64=needs_float64)
         if stated and len(stated) == 1 and is_table(path := Path(stated[0]).expanduser()) and os.path.isfile(path):
             columns = TableColumns.read(path, self.options, self.classes)
             stated = list(read_features(columns, replace(expected, is_binding=True), None).features)

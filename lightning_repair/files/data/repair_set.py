@@ -33,7 +33,7 @@ def write_stored(path: Path, examples: Examples) -> None:
     name = {"multilabel": "multilabel", "regression": "values"}.get(examples.meaning)
     tensors[name or ("labels" if examples.labels.ndim == 1 else "allowed")] = examples.labels
     lists = {"features": examples.features, "texts": examples.texts, "tolerance": examples.tolerance}
-    lists |= {"names": examples.names, "ids": examples.ids}
+    lists |= {"names": list(examples.names), "ids": examples.ids}
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     arrays |= {name: np.array(values) for name, values in lists.items() if values}
     np.savez(path, prepared=_VERSION, **arrays)  # type: ignore[arg-type]

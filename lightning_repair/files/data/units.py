@@ -186,7 +186,8 @@ class Units:
             mean, std = mean[:, None, None], std[:, None, None]
         elif depth not in (1, corners.shape[-1]):
             raise RepairError(f"'{examples.source}' has no axis of {depth} channels. Check data.mean and data.std.")
-        scaled = (corners / (options.divide_by or 1) - mean) / std
+        corners = corners.double() if self.model.dtype == torch.float64 and corners.is_floating_point() else corners
+        scaled = (corners / (options.divide_by or 1)).sub_(mean).div_(std)
         return replace(examples, corners=scaled).with_facts(self._formula(options.divide_by or 1))
 
 

@@ -6,7 +6,8 @@ from ..opening import existing_file
 from .delimited import read_delimited
 from .parquet import read_parquet
 from .records import read_records
-from .table import LABEL_COLUMNS, Table, TableRow, fold
+from .rows import TableRow
+from .table import LABEL_COLUMNS, Table, fold
 from .workbook import read_workbook
 
 __all__ = ["LABEL_COLUMNS", "Table", "TableRow", "fold", "is_table", "is_text", "read_table"]

@@ -5,13 +5,15 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-from ...errors import RepairError
+from ...errors import RepairError, listed
 from ..classes import Classes, as_index
 from ..data.options import DataOptions
 from . import LABEL_COLUMNS, Table, TableRow, fold, is_text, read_table
-from .header import has_header
+from .layout import has_header
 from .numbers import FLAGS, as_float, is_number, is_quantity
+from .rows import Rows
 from .table import TEXT_COLUMNS, is_file_name
 
 _OTHER_LABEL_COLUMNS = (
@@ -24,10 +26,27 @@ _SHOWN = 12
 
 
 @dataclass(frozen=True)
+class _Numbered(Sequence[str]):
+    """Texts that differ only in a number at the end, made on demand to save memory."""
+
+    prefix: str
+    numbers: Sequence[int]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self.numbers[index]
+        return [f"{self.prefix}{number}" for number in found] if isinstance(index, slice) else f"{self.prefix}{found}"
+
+
+@dataclass(frozen=True)
 class TableColumns:
+    """A table's header and data rows, with the settings and class names that help to tell its columns apart."""
+
     table: Table
     header: TableRow | None
-    rows: Sequence[TableRow]
+    rows: Rows
     options: DataOptions
     classes: Classes
     left_out: Collection[int] = ()
@@ -51,8 +70,9 @@ class TableColumns:
             names = {*LABEL_COLUMNS, *TEXT_COLUMNS, *map(fold, stated)}
             is_header = has_header(table, names, lambda cell: classes.knows(cell) or is_file_name(cell))
         rows = table.rows[is_header:]
-        if is_header and not all(map(is_number, first.cells)):
-            rows = tuple(row for row in rows if row.cells != first.cells)  # files joined end to end
+        may_repeat = is_header and not all(map(is_number, first.cells)) and first.cells[0] in rows.column(0)
+        if may_repeat and any(row.cells == first.cells for row in rows):  # as when files are joined end to end
+            rows = Rows(row for row in rows if row.cells != first.cells)
         if not rows:
             raise RepairError(f"'{table.path}' has no rows below its header. Check that it is the right file.")
         return cls(table, first if is_header else None, rows, options, classes)
@@ -64,7 +84,9 @@ class TableColumns:
         return shortlist([self.name(column) for column in columns])
 
     def cells(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self.rows]
+        """One column. Equal cells share one string."""
+        known: dict[str, str] = {}
+        return [known.setdefault(cell, cell) for cell in self.rows.column(column)]
 
     def error(self, cause: str, way_out: str) -> RepairError:
         return RepairError(f"'{self.table.path}': {cause}. {way_out}")
@@ -74,7 +96,7 @@ class TableColumns:
         return [column for column in among if self.header and key_of(self.header.cells[column]) in keys]
 
     def find(self, name: str) -> int | None:
-        """A column by its name, as `first` or `last`, or without a header by its number from 1."""
+        """The column with this name, the `first` or `last` one or, with no header, the one with this number from 1."""
         if self.header and (named := self.table.column(name)) is not None:
             return named
         if fold(name) in ("first", "last"):
@@ -120,22 +142,24 @@ class TableColumns:
         return len(set(cells)) == len(cells) and all(not is_number(c) or as_float(c).is_integer() for c in cells)
 
     def is_numeric(self, column: int) -> bool:
-        """A single number is enough, so that a fault in a feature is reported and the feature never dropped."""
-        return any(is_quantity(row.cells[column]) for row in self.rows)
+        """Whether any cell is a number. One is enough, so that a damaged feature is reported and not dropped."""
+        return any(map(is_quantity, self.rows.column(column)))
 
     def is_flag(self, column: int) -> bool:
-        return 2 * sum(cell.lower() in FLAGS for cell in self.cells(column)) > len(self.rows)
+        return 2 * sum(cell.lower() in FLAGS for cell in self.rows.column(column)) > len(self.rows)
 
-    def row_names(self) -> list[str]:
-        own = self.cells(self.naming[-1]) if self.naming else [""] * len(self.rows)
-        return [name or place for name, place in zip(own, self.places(), strict=True)]
+    def row_names(self) -> Sequence[str]:
+        """Each row's identifier, or else its place in the file."""
+        if not self.naming:
+            return self.places()
+        return [name or place for name, place in zip(self.rows.column(self.naming[-1]), self.places(), strict=True)]
 
-    def places(self) -> list[str]:
-        return [f"{self.table.path.name}, {self.table.place(row)}" for row in self.rows]
+    def places(self, file: str | None = None) -> Sequence[str]:
+        return _Numbered(f"{file or self.table.path.name}, {self.table.unit} ", self.rows.lines)
 
     def ids(self) -> list[str]:
         """The cells of the column called `id`, if there is one."""
-        return [str(cell) for column in self.called(["id"], self.naming)[:1] for cell in self.cells(column)]
+        return [str(cell) for column in self.called(["id"], self.naming)[:1] for cell in self.rows.column(column)]
 
     def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
         """The labels' columns, if a setting, the header or the class names point them out. `inputs` cannot be."""
@@ -157,7 +181,7 @@ class TableColumns:
         by_class = [column for column in free if self.classes.knows(self.name(column))]
         if len(by_class) > 1 and len(by_class) == len(set(self.classes.indices.values())):
             return by_class
-        by_name = [column for column in free if all(map(self.classes.knows, self.cells(column)))]
+        by_name = [column for column in free if all(map(self.classes.knows, self.rows.column(column)))]
         return [self._one_of(by_name)] if by_name else []
 
     def no_labels(self) -> RepairError:
@@ -167,7 +191,7 @@ class TableColumns:
         return self.error(cause, "Name the column of labels with data.label_column=.")
 
     def _one_of(self, found: list[int]) -> int:
-        """Columns that agree are one choice, and beside `label` words that name no class are a remark."""
+        """The label column among several candidates, which must agree. One that names no class is ignored."""
         readings = {column: tuple(map(self._class_of, self.cells(column))) for column in found}
         if plain := self.called(["label", "labels"], found):
             found = [c for c in found if c in plain or self.is_numeric(c) or set(readings[c]) != {None}]
@@ -189,4 +213,4 @@ def key_of(name: str) -> str:
 
 
 def shortlist(names: Sequence[str]) -> str:
-    return ", ".join(names[:_SHOWN]) + (f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else "")
+    return listed(names, _SHOWN)

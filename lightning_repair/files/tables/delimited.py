@@ -1,69 +1,78 @@
-"""CSV files as people, spreadsheets, NumPy and R save them."""
+"""CSV files as people, spreadsheets, NumPy and R save them. They are read a line at a time."""
 
 import csv
-import io
 import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from ..opening import explained, read_text
+from ..limits import MAX_TEXT_BYTES
+from ..opening import explained, text_lines
+from .layout import trimmed, usual_width
 from .numbers import is_number
-from .table import TEXT_COLUMNS, Table, TableRow, fold
-from .trimming import trimmed, usual_width
+from .rows import Rows, TableRow
+from .table import TEXT_COLUMNS, Table, fold
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it also occurs inside numbers
-_LINES_TRIED = 50
+_LINES_TRIED = 50  # from which the delimiter is inferred
 
 
 def read_delimited(path: Path, encoding: str | None) -> Table:
-    text = read_text(path, encoding)
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's hint
-        text = text[declared.end() - 1 :]
-    text = re.sub(r"\A((?:#.*\n)*)# (?=[^\W\d])", r"\1", text)  # as numpy.savetxt marks a header
-    with explained(f"'{path}' is not a CSV file", "Check its type and its quotation marks."):
-        delimiter = declared[1] if declared else _delimiter("\n".join(text.split("\n", _LINES_TRIED)[:_LINES_TRIED]))
-        return trimmed(Table(path, tuple(_rows(text, delimiter)), delimiter))
+    start = "".join(islice(text_lines(path, encoding), _LINES_TRIED))
+    if declared := re.match(r'"?sep=(.)"?\n', start, re.IGNORECASE):  # Excel's hint
+        start = start[declared.end() - 1 :]
+    start = re.sub(r"\A((?:#.*\n)*)# (?=[^\W\d])", r"\1", start)  # as numpy.savetxt marks a header
+    head = re.findall(r".*\n|.+", start)
+
+    def lines() -> Iterator[str]:
+        return chain(head, islice(text_lines(path, encoding), _LINES_TRIED, None))
+
+    usual_limit = csv.field_size_limit(MAX_TEXT_BYTES)
+    try:
+        with explained(f"'{path}' is not a CSV file", "Check its type and its quotation marks."):
+            delimiter = declared[1] if declared else _delimiter(head)
+            return trimmed(Table(path, _rows(lines, delimiter), delimiter))
+    finally:
+        csv.field_size_limit(usual_limit)
 
 
-def _delimiter(start: str) -> str:
-    if fold(start.partition("\n")[0]).strip('"') in (
-        *TEXT_COLUMNS,
-        "prompt",
-        "prompts",
-    ):  # one column, whatever marks its texts hold
-        return "," if '"' in start else "\t"
-    best = max(_DELIMITERS, key=lambda mark: _regularity(start, mark))
-    words = start.strip().rpartition("\n")[2].split()
-    is_spaced = 2 * sum(map(is_number, words)) >= len(words) and 2 * _regularity(start, best) < _regularity(start, " ")
+def _delimiter(head: list[str]) -> str:
+    # A single column of texts is not split, whatever punctuation the texts have.
+    if head and fold(head[0]).strip('"') in (*TEXT_COLUMNS, "prompt", "prompts"):
+        return "," if any('"' in line for line in head) else "\t"
+    best = max(_DELIMITERS, key=lambda mark: _regularity(head, mark))
+    words = "".join(head).strip().rpartition("\n")[2].split()
+    is_spaced = 2 * sum(map(is_number, words)) >= len(words) and 2 * _regularity(head, best) < _regularity(head, " ")
     return " " if is_spaced else best
 
 
-def _regularity(start: str, delimiter: str) -> int:
+def _regularity(head: list[str], delimiter: str) -> int:
     """How many of the first rows `delimiter` cuts into the same number of cells."""
-    rows = _split(start, delimiter, skipinitialspace=True)
-    width = usual_width(rows)
-    return sum(row.width == width for row in rows) if width > 1 else 0
+    widths = [row.width for row in _split(head, delimiter, skipinitialspace=True)]
+    width = usual_width(widths)
+    return widths.count(width) if width > 1 else 0
 
 
-def _rows(text: str, delimiter: str) -> list[TableRow]:
-    """A stray quotation mark must never swallow the rows after it. Files with tabs often quote nothing."""
+def _rows(lines: Callable[[], Iterator[str]], delimiter: str) -> Rows:
+    """Choose the quoting rules. A stray quotation mark must not join rows, and files with tabs often quote nothing."""
     try:
-        rows = _split(text, delimiter, skipinitialspace=delimiter == " ", strict=True)
+        rows = Rows(_split(lines(), delimiter, skipinitialspace=delimiter == " ", strict=True))
     except csv.Error:
         if delimiter == "\t":
-            return _split(text, delimiter, quoting=csv.QUOTE_NONE)
-        rows = _split(text, delimiter, skipinitialspace=True)
+            return Rows(_split(lines(), delimiter, quoting=csv.QUOTE_NONE))
+        rows = Rows(_split(lines(), delimiter, skipinitialspace=True))
         if any("\n" in cell for row in rows for cell in row.raw):
             raise
-    if '"' not in text:
+    if not any('"' in line for line in lines()):
         return rows
     if delimiter == "\t" and any("\n" in cell and "\t" in cell for row in rows for cell in row.raw):
-        bare = _split(text, delimiter, quoting=csv.QUOTE_NONE)
-        return bare if len({len(row.cells) for row in bare}) == 1 else rows
-    is_padded = any(re.match(r' +"', cell) for row in rows for cell in row.raw)
-    return _split(text, delimiter, skipinitialspace=True) if is_padded else rows
+        bare = Rows(_split(lines(), delimiter, quoting=csv.QUOTE_NONE))
+        return bare if len(set(bare.lengths)) == 1 else rows
+    is_padded = any(' "' in line for line in lines()) and any(re.match(' +"', c) for row in rows for c in row.raw)
+    return Rows(_split(lines(), delimiter, skipinitialspace=True)) if is_padded else rows
 
 
-def _split(text: str, delimiter: str, **dialect: Any) -> list[TableRow]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, **dialect)
-    return [row for cells in reader if (row := TableRow.of(reader.line_num, cells)).width]
+def _split(lines: Iterable[str], delimiter: str, **dialect: Any) -> Iterator[TableRow]:
+    reader = csv.reader(lines, delimiter=delimiter, **dialect)
+    return (row for cells in reader if (row := TableRow.of(reader.line_num, cells)).width)

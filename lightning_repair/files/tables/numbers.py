@@ -4,13 +4,16 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
-from .table import NumericCell, Table, TableRow, fold
+from .rows import NumericCell, TableRow
+from .table import Table, fold
 
+_BLOCK_CELLS = 2**13  # converted at once
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 and 1.234 each have two readings
 _THOUSANDS = r"[+-]?[1-9]\d{0,2}([.,' ’]\d{3})+"
 _QUANTITY = re.compile(rf"[^\w\s]?\s?({_THOUSANDS}|[+-]?\d+)([.,]\d+)?( ?[^\w\s]{{1,2}}| \D{{1,4}})?")  # $5, 5%, 5 kg
@@ -31,26 +34,45 @@ def is_quantity(cell: str) -> bool:
 
 
 def as_float(cell: str) -> float:
-    """For weighing up what a column is: NaN for anything but a simple number."""
+    """A simple number's value, or NaN. This is for telling what a column is; `read_numbers` reads the data."""
     return float(_tidy(cell).replace(",", ".")) if is_number(cell) else math.nan
 
 
 def read_numbers(
-    table: Table, rows: Sequence[TableRow], columns: Sequence[int], decimal: str | None, *, may_be_missing: bool = False
+    table: Table,
+    rows: Sequence[TableRow],
+    columns: Sequence[int],
+    decimal: str | None,
+    *,
+    may_be_missing: bool = False,
+    exact: bool = True,
 ) -> np.ndarray:
-    """The cells as numbers. One decimal mark serves the whole table; where the cells leave it open, say so."""
+    """The cells as float32 if that holds them exactly or `exact` is off, and else as float64.
+
+    The whole table has one decimal mark. It is an error if neither `decimal` nor the cells show which.
+    """
     decimal = decimal or _decimal_mark(table, rows, columns)
-    values = np.empty((len(rows), len(columns)))
-    for number, row in enumerate(rows):
-        values[number] = _plain(row, columns, decimal) or [
+
+    def numbers(row: TableRow) -> list[float]:
+        return _plain(row, columns, decimal) or [
             math.nan if may_be_missing and fold(row.cells[column]) in MISSING else _number(table, row, column, decimal)
             for column in columns
         ]
+
+    values = np.empty((len(rows), len(columns)), np.float32)
+    remaining, step = map(numbers, rows), 1 + _BLOCK_CELLS // len(columns)
+    for start in range(0, len(rows), step):
+        block = np.array(list(islice(remaining, step)), dtype=np.float64)
+        with np.errstate(over="ignore"):
+            if exact and values.dtype == np.float32 and (block.astype(np.float32) != block).any():
+                done, values = values[:start].copy(), np.empty(values.shape)
+                values[:start] = done
+            values[start : start + step] = block
     return values
 
 
 def _plain(row: TableRow, columns: Sequence[int], decimal: str) -> list[float] | None:
-    """The quick way, for a row that Python reads as it stands."""
+    """The fast path: the row's numbers if `float` reads them all, and else None."""
     cells = [row.cells[column] for column in columns]
     if decimal != "." or "_" in "".join(cells):
         return None
@@ -62,20 +84,21 @@ def _plain(row: TableRow, columns: Sequence[int], decimal: str) -> list[float] |
 
 
 def _decimal_mark(table: Table, rows: Sequence[TableRow], columns: Sequence[int]) -> str:
-    doubtful = None
+    ambiguous = None
     for row in rows:
-        for cell in (row.cells[column] for column in columns):
+        cells = [row.cells[column] for column in columns]
+        for cell in () if "".join(cells).isdigit() else cells:
             if cell.isdigit() or isinstance(cell, NumericCell):
                 continue
             marks = re.sub(r"[^.,]", "", cell := _tidy(cell))
             if grouped := _GROUPED.fullmatch(cell):
                 if grouped[1] == "," or table.delimiter == ";":
-                    doubtful = doubtful or (row, cell)
+                    ambiguous = ambiguous or (row, cell)
             elif marks and marks.count(marks[-1]) == 1:
                 return marks[-1]
-    if doubtful:
-        cause = f"'{doubtful[1]}' could have a decimal mark or a thousands separator"
-        raise table.error(doubtful[0], cause, "Say which with data.decimal=comma or data.decimal=point.")
+    if ambiguous:
+        cause = f"'{ambiguous[1]}' could have a decimal mark or a thousands separator"
+        raise table.error(ambiguous[0], cause, "Say which with data.decimal=comma or data.decimal=point.")
     return "."
 
 

@@ -1,4 +1,4 @@
-"""Rows of text cells, which every format of table becomes."""
+"""A table of text cells, which is what every format is read into."""
 
 import datetime
 import json
@@ -7,41 +7,14 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import chain
 from pathlib import Path
 
 from ...errors import RepairError
+from .rows import NumericCell, Rows, TableRow
 
 LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")
 TEXT_COLUMNS = ("text", "texts", "sentence", "review", "tweet", "message", "content", "body", "comment_text")
-
-
-class NumericCell(str):
-    """A cell that its file stores as a number, so that no decimal mark is in question."""
-
-    __slots__ = ()
-
-
-@dataclass(frozen=True)
-class TableRow:
-    line: int
-    cells: tuple[str, ...]
-    raw: tuple[str, ...]
-    """The cells with the spaces around them."""
-
-    @classmethod
-    def of(cls, line: int, values: Iterable[str]) -> "TableRow":
-        raw = tuple(values)
-        cells = tuple(cell if isinstance(cell, NumericCell) else cell.strip().strip("\ufeff\u200b") for cell in raw)
-        return cls(line, cells, cells if cells == raw else raw)
-
-    @property
-    def width(self) -> int:
-        """Up to the last cell that is not empty."""
-        return next((size for size in range(len(self.cells), 0, -1) if self.cells[size - 1]), 0)
-
-    def only(self, columns: Sequence[int]) -> "TableRow":
-        """These cells, of which any beyond the row's end are empty."""
-        return TableRow.of(self.line, (self.raw[column] if 0 <= column < len(self.raw) else "" for column in columns))
 
 
 @dataclass(frozen=True)
@@ -49,7 +22,7 @@ class Table:
     """Rows of equal width, without titles, empty rows and empty columns. The first may be a header."""
 
     path: Path
-    rows: tuple[TableRow, ...]
+    rows: Rows
     delimiter: str = ""
     """Empty unless the file is delimited text."""
     has_header: bool = False
@@ -67,7 +40,11 @@ class Table:
         return None
 
     def place(self, row: TableRow) -> str:
-        return f"{'line' if self.delimiter else 'row'} {row.line}" if row.line else "header"
+        return f"{self.unit} {row.line}" if row.line else "header"
+
+    @property
+    def unit(self) -> str:
+        return "line" if self.delimiter else "row"
 
     def error(self, row: TableRow, cause: str, way_out: str) -> RepairError:
         return RepairError(f"'{self.path}', {self.place(row)}: {cause}. {way_out}")
@@ -83,7 +60,7 @@ def is_file_name(cell: str) -> bool:
 
 
 def cell_of(value: object) -> str:
-    """A value from a format that has types."""
+    """The cell for a value from a format that has types, such as JSON."""
     if value is None or isinstance(value, str | bool):
         return "" if value is None else str(value)
     if isinstance(value, int | float | Decimal):
@@ -111,6 +88,5 @@ def from_columns(
             names.append(name)
             cells.append(values)
     rows = (TableRow.of(line, map(cell_of, values)) for line, values in enumerate(zip(*cells, strict=True), start=1))
-    return Table(
-        path, (TableRow.of(0, names), *(row for row in rows if row.width or keeps_empty_rows)), has_header=True
-    )
+    kept = (row for row in rows if row.width or keeps_empty_rows)
+    return Table(path, Rows(chain([TableRow.of(0, names)], kept)), has_header=True)

@@ -1,5 +1,6 @@
 """Excel workbooks, read by openpyxl once their archive shows that they fit. No formula or macro is run."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -10,8 +11,9 @@ from typing import Any
 from ...errors import RepairError
 from ..limits import MAX_SHEET_CELLS, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_cells, check_size
 from ..opening import explained
-from .table import Table, TableRow, cell_of, fold
-from .trimming import trimmed
+from .layout import trimmed
+from .rows import Rows, TableRow
+from .table import Table, cell_of, fold
 
 # XML of real cells packs about tenfold. The small parts, such as styles, are parsed whole, at 50 times their size.
 _MAX_PACKING = 100
@@ -29,7 +31,30 @@ def read_workbook(path: Path, sheet: str | None) -> Table:
         _check_expansion(path)
         with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)) as book:
             chosen = _choose(path, book.worksheets, sheet)
-            return trimmed(Table(path, tuple(_rows(path, chosen)), sheet=chosen.title))
+            rows = Rows(_rows(path, chosen))
+            _check_formulas(path, chosen)
+            return trimmed(Table(path, rows, sheet=chosen.title))
+
+
+def _check_formulas(path: Path, sheet: Any) -> None:
+    """Refuse a formula that was never calculated. openpyxl stores no value for it, and XlsxWriter stores 0."""
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        parts = [name for name in archive.namelist() if "worksheets/" in name or name.endswith("workbook.xml")]
+        if not any(re.search(rb"<(\w+:)?f[\s/>]", archive.read(name)) for name in parts):
+            return
+        is_stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name)) for name in parts)
+    with path.open("rb") as stream, closing(openpyxl.load_workbook(stream, read_only=True, keep_links=False)) as book:
+        book[sheet.title].reset_dimensions()
+        for written, stored in zip(book[sheet.title].iter_rows(), sheet.iter_rows(), strict=True):
+            for formula, cell in zip(written, stored, strict=True):
+                is_missing = cell.data_type != "str" if cell.value is None else is_stale and cell.value == 0
+                if formula.data_type == "f" and is_missing:
+                    raise RepairError(
+                        f"'{path}', cell {formula.coordinate}, has a formula but no calculated value. "
+                        "Recalculate and save the file in Excel or LibreOffice, or write the value itself."
+                    )
 
 
 def _check_expansion(path: Path) -> None:
