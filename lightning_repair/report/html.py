@@ -1,15 +1,17 @@
-"""`report.html`: one file, with no script and nothing to fetch."""
+"""Render `report.html`, a self-contained page with no script."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import jinja2
 
 from ..evaluation.metrics import Tally
-from .images import address, change_map, thumbnail
+from .images import change_map, data_uri, thumbnail
 from .sections import Section
 from .summary import SET_TITLES, Summary
 
 _CASES_SHOWN = 24
+_ROWS_SHOWN = 200  # under each tag
 _CLASSES_SHOWN = 20
 _MAPS_SHOWN = 8
 _PAGES = jinja2.Environment(
@@ -22,7 +24,9 @@ _PAGES = jinja2.Environment(
 
 
 @dataclass(frozen=True)
-class _Movement:
+class _WeightChange:
+    """How much one parameter changed."""
+
     name: str
     shape: str
     size: int
@@ -35,6 +39,7 @@ class _Movement:
 def render_page(summary: Summary) -> str:
     everything, repair_set = summary.cases(*SET_TITLES), summary.cases("repair")
     conflicts = summary.result.conflicts if summary.result else ()
+    flipped = [case for case in everything if case.is_negative_flip]
     return _PAGES.get_template("page.html").render(
         summary=summary,
         titles=SET_TITLES,
@@ -43,12 +48,17 @@ def render_page(summary: Summary) -> str:
         conflicts=[repair_set[index] for index in conflicts if index < len(repair_set)],
         failing=[case for case in repair_set if case.is_right is False],
         fixed=[case for case in repair_set if case.was_right is False and case.is_right],
-        broken=[case for case in everything if case.was_right and case.is_right is False],
+        broken=flipped,
+        flips=Counter((case.before, case.after) for case in flipped if case.group == case.before).most_common(
+            _CLASSES_SHOWN
+        ),
+        by_tag=summary.by_tag(),
         by_class={role: rows for role in SET_TITLES if (rows := _most_changed(summary.by_class(role)))},
-        movements=_movements(summary),
+        changes=_changes(summary),
         sections=[*_understood(summary), *summary.sections],
         thumbnail=thumbnail,
-        address=address,
+        data_uri=data_uri,
+        rows_shown=_ROWS_SHOWN,
         cases_shown=_CASES_SHOWN,
         classes_shown=_CLASSES_SHOWN,
     )
@@ -60,22 +70,22 @@ def _understood(summary: Summary) -> list[Section]:
 
 
 def _most_changed(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
-    """In the order of their names if all fit; else the classes that lost most, then those that gained most."""
+    """The classes by name if all can be shown. Otherwise those with the most negative flips come first."""
     rows = sorted(tallies.items(), key=lambda row: (len(row[0]) if row[0].isdigit() else 99, row[0]))
     if len(rows) > _CLASSES_SHOWN:
         rows.sort(key=lambda row: (-row[1].broken, row[1].before - row[1].after))
     return rows
 
 
-def _movements(summary: Summary) -> list[_Movement]:
+def _changes(summary: Summary) -> list[_WeightChange]:
     if summary.result is None or summary.result.patch is None or not summary.weights:
         return []
-    movements, deltas = [], summary.result.patch.deltas
+    changes, deltas = [], summary.result.patch.deltas
     mapped = sorted(deltas, key=lambda name: -float(deltas[name].norm()))[:_MAPS_SHOWN]
     for name, delta in deltas.items():
         delta, size = delta.double(), float(summary.weights[name].detach().double().norm())
-        movements.append(
-            _Movement(
+        changes.append(
+            _WeightChange(
                 name=name,
                 shape=" × ".join(map(str, delta.shape)),
                 size=delta.numel(),
@@ -85,4 +95,4 @@ def _movements(summary: Summary) -> list[_Movement]:
                 picture=change_map(delta) if name in mapped else None,
             )
         )
-    return movements
+    return changes

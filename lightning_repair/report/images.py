@@ -1,4 +1,4 @@
-"""Pictures as data addresses, so that the page is one file."""
+"""Pictures as data URIs, so that the page is one file."""
 
 import base64
 import io
@@ -18,18 +18,18 @@ def thumbnail(image: Image.Image | None) -> str | None:
         return None
     is_small = max(image.size) <= _THUMBNAIL
     image.thumbnail((_THUMBNAIL, _THUMBNAIL))
-    return address(image, "png" if is_small else "jpeg")
+    return data_uri(image, "png" if is_small else "jpeg")
 
 
 def change_map(delta: Tensor) -> str:
-    """A row for each output unit; blue is down and red is up. A cell for several weights shows the largest change."""
+    """A heat map with a row for each output unit. A cell that covers several weights shows their largest change."""
     matrix = delta.detach().cpu().float().reshape(len(delta) if delta.ndim > 1 else 1, -1)[None]
     cells = [min(size, most) for size, most in zip(matrix.shape[1:], _MAP_CELLS, strict=True)]
     up, down = (torch.nn.functional.adaptive_max_pool2d(side, cells)[0] for side in (matrix, -matrix))
     signed = torch.where(up >= down, up, -down)
     shade = (signed / signed.abs().max().clamp(min=1e-30))[..., None]
     colours = torch.tensor(_STILL).lerp(torch.where(shade > 0, torch.tensor(_UP), torch.tensor(_DOWN)), shade.abs())
-    return address(Image.fromarray(colours.byte().numpy()))
+    return data_uri(Image.fromarray(colours.byte().numpy()))
 
 
 def as_image(values: Tensor) -> Image.Image | None:
@@ -45,8 +45,8 @@ def as_image(values: Tensor) -> Image.Image | None:
     return Image.fromarray((255 * (values - low) / (high - low)).round().to(torch.uint8).numpy())
 
 
-def address(picture: Any, kind: str = "png") -> str:
-    """`picture` is a PIL image or a matplotlib figure."""
+def data_uri(picture: Any, kind: str = "png") -> str:
+    """The data URI of a Pillow image or a matplotlib figure."""
     buffer = io.BytesIO()
     (picture.save if isinstance(picture, Image.Image) else picture.savefig)(buffer, format=kind)
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -10,20 +10,20 @@ from torch import Tensor
 
 from ..core.result import Result
 from ..evaluation.metrics import Metrics, Tally
+from ..verification.evaluator import NO_WINNER
 from .images import as_image
 from .sections import Section
 
-if TYPE_CHECKING:  # the readers of files load ONNX, which a callback's report has no use for
+if TYPE_CHECKING:  # A callback's report does not need the file readers.
     from ..files.classes import Classes
     from ..files.data.examples import Examples
 
-NO_WINNER = -1
 SET_TITLES = {"repair": "Repair set", "generalization": "Similar, unseen", "drawdown": "Ordinary, unseen"}
 
 
 @dataclass(frozen=True, eq=False)
 class SetResults:
-    """One model on one set. Segments and polygons are right when every point is, and have no single prediction."""
+    """One model's results on one set. A segment or polygon is right when all its points are, and has no prediction."""
 
     right: Tensor
     predictions: Tensor | None = None
@@ -41,7 +41,7 @@ class SetResults:
 
 @dataclass(frozen=True)
 class Case:
-    """One example as a person reads it."""
+    """One example and its results, in words."""
 
     name: str
     label: str
@@ -53,16 +53,23 @@ class Case:
     is_right: bool | None
     picture: Callable[[], Image.Image | None]
     positions: Tally | None = None
-    """What it counts for, if it has a label at each position."""
+    """Its counts, if it has a label at each position."""
+    tags: Sequence[str] = ()
+    note: str | None = None
+    text: str = ""
+    """The input, if it is a text that the name does not show."""
+
+    @property
+    def is_negative_flip(self) -> bool:
+        return bool(self.was_right) and self.is_right is False
 
     @property
     def tally(self) -> Tally:
-        broken = bool(self.was_right) and self.is_right is False
-        return self.positions or Tally(1, bool(self.was_right), bool(self.is_right), broken)
+        return self.positions or Tally(1, bool(self.was_right), bool(self.is_right), self.is_negative_flip)
 
 
 class Listing(Protocol):
-    """Examples of one role, judged under the original model, the repaired one, or both."""
+    """Examples of one role, with the results of the original model, the repaired one, or both."""
 
     @property
     def role(self) -> str: ...
@@ -94,7 +101,10 @@ class Scored:
             was_right, is_right = (bool(side.right[index]) if side else None for side in (self.before, self.after))
             labelled = examples.labels is not None
             label, group = (examples.wanted(index, classes), examples.group(index, classes)) if labelled else ("", None)
-            yield Case(name, label, group, before, after, was_right, is_right, partial(self._picture, index))
+            own = {"tags": examples.tags[index], "note": examples.notes[index]} if examples.tags else {}
+            text = examples.texts[index] if examples.texts and examples.tags else ""
+            picture = partial(self._picture, index)
+            yield Case(name, label, group, before, after, was_right, is_right, picture, text=text, **own)  # type: ignore[arg-type]
 
     def _picture(self, index: int) -> Image.Image | None:
         """The image file, or the input if it is shaped like an image. For a segment or polygon, its last corner."""
@@ -106,6 +116,8 @@ class Scored:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Summary:
+    """What a run did, proved and measured."""
+
     title: str
     succeeded: bool
     message: str
@@ -126,7 +138,7 @@ class Summary:
     weights: Mapping[str, Tensor] = field(default_factory=dict)
     """The repaired parameters as they were."""
     seconds: Mapping[str, float] = field(default_factory=dict)
-    """By stage of the run; the result has its own."""
+    """The time taken by each stage of the run. `result.timings` divides that of the repair."""
 
     @property
     def has_before(self) -> bool:
@@ -144,11 +156,11 @@ class Summary:
         return [(scored.role, list(scored.cases(self.classes))) for scored in self.sets]
 
     def tallies(self) -> dict[str, Tally]:
-        """By role, for the sets that are not empty."""
+        """The counts of each set that is not empty, by role."""
         return {role: _tally(cases) for role in SET_TITLES if (cases := self.cases(role))}
 
     def metrics(self) -> Metrics:
-        """Without both models, there is at most an efficacy."""
+        """The metrics that can be computed. All but efficacy need both models."""
         roles = list(SET_TITLES)[: 3 if self.has_before else 1] if self.has_after else []
         return Metrics(**{f"{role}_set": tally for role, tally in self.tallies().items() if role in roles})
 
@@ -159,7 +171,26 @@ class Summary:
                 groups.setdefault(case.group, []).append(case)
         return {label: _tally(cases) for label, cases in groups.items()}
 
+    def by_tag(self) -> dict[str, tuple[Tally, list[Case]]]:
+        """The repair set's cases under each of their tags, failing ones first. It is empty if none has a tag."""
+        cases, groups = self.cases("repair"), dict[str, list[Case]]()
+        for case in sorted(cases, key=lambda case: bool(case.is_right)) if any(c.tags for c in cases) else ():
+            for tag in case.tags or ["(no tag)"]:
+                groups.setdefault(tag, []).append(case)
+        return {tag: (_tally(groups[tag]), groups[tag]) for tag in sorted(groups)}
+
 
 def _tally(cases: Sequence[Case]) -> Tally:
     each = [case.tally for case in cases]
     return Tally(**{name: sum(getattr(counts, name) for counts in each) for name in vars(Tally())})
+
+
+def render_table(summary: Summary) -> str:
+    """The accuracy before and after, and the metrics, for a terminal."""
+    sides = [side for side, shown in (("before", summary.has_before), ("after", summary.has_after)) if shown]
+    headings = sides if len(sides) == 2 else ["right"]
+    lines = [f"{'':<18}{'count':>7}" + "".join(f"{heading:>9}" for heading in headings)]
+    for role, tally in summary.tallies().items():
+        accuracies = "".join(f"{getattr(tally, side) / tally.total:>9.1%}" for side in sides)
+        lines.append(f"{SET_TITLES[role]:<18}{tally.total:>7}{accuracies}")
+    return "\n\n".join(part for part in ("\n".join(lines), str(summary.metrics())) if part)

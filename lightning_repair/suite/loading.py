@@ -1,6 +1,6 @@
 """Turn cases into the properties that `verify` and `repair` take."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -11,6 +11,8 @@ import torch
 from PIL import Image
 
 from ..errors import RepairError
+from ..files.classes import Classes
+from ..files.opening import explained
 from ..spec.batches import Batch, as_batch, batch_size
 from ..spec.boxes import Boxes
 from ..spec.clauses import Avoid
@@ -20,8 +22,9 @@ from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.properties import Property
 from ..spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel, Requirement
-from .arrays import CaseArrays
+from .arrays import CaseArrays, matched
 from .cases import Case
+from .storing import has_arrays, is_frame, rows_of
 
 
 def is_tokenizer(encode: Any) -> bool:
@@ -82,6 +85,35 @@ class CaseLoader:
             raise RepairError(f"encode made a batch of {batch_size(batch)} from {len(raw)} inputs. Return one each.")
         return batch
 
+    def ordinary(self, data: Any, cases: Sequence[Case]) -> Any:
+        """A repair's `data` with class names as indices, and a table's columns in the suite's order."""
+        has_pairs = any(case.kind == "text" and isinstance(case.content, list) for case in cases)
+        inputs, labels = data, None
+        if (
+            isinstance(data, tuple)
+            and len(data) == 2
+            and (is_frame(data[0]) or _is_raw_list(data[0]) or _is_texts(data[1]))
+        ):
+            inputs, labels = data
+        elif _is_raw_list(data) and not has_pairs and all(isinstance(i, tuple) and _is_texts(i, 2) for i in data):
+            inputs, labels = map(list, zip(*data, strict=True))
+        if labels is not None and _is_texts(labels):
+            known = {name: index for case in cases for name, index in case.expected.get("classes", {}).items()}
+            classes = self.arrays.classes if self.arrays.classes.indices else Classes(known)
+            indices = {name: classes.index(name, "The data's labels") for name in set(labels)}
+            labels = [indices[name] for name in labels]
+        inputs = rows_of(inputs) if is_frame(inputs) else inputs
+        if _is_raw_list(inputs) and isinstance(inputs[0], Mapping):
+            inputs = [matched(dict(row), self.arrays.columns or list(inputs[0]), "The data") for row in inputs]
+            if self.encode is None:
+                with explained("The data's columns are not all numbers", "Give the suite encode=."):
+                    inputs = torch.tensor([list(row.values()) for row in inputs], dtype=torch.float64)
+        elif has_pairs and labels is None and _is_raw_list(inputs):
+            return [inputs]  # one batch, so that a pair is not taken for a batch of two texts
+        if labels is None:
+            return inputs
+        return inputs, labels if isinstance(labels, torch.Tensor) else torch.from_numpy(np.array(labels))
+
     def _margin(self, cases: Sequence[Case], margin: float) -> Any:
         return self.arrays.field(cases, "margin") if "margin" in cases[0].expected else margin
 
@@ -100,6 +132,18 @@ class CaseLoader:
         if kind == "avoid_a":
             return Avoid(*(torch.from_numpy(arrays.field(cases, name)) for name in ("avoid_a", "avoid_b")))
         return _PerOutput(arrays, cases, options)
+
+
+def _is_texts(values: Any, count: int | None = None) -> bool:
+    """Whether this is a collection of texts, and of `count` of them if that is given."""
+    is_collection = isinstance(values, Collection) and not isinstance(values, str | Mapping | torch.Tensor)
+    return is_collection and count in (None, len(values)) and isinstance(next(iter(values), None), str)
+
+
+def _is_raw_list(values: Any) -> bool:
+    """Whether this is a list of rows or of pairs of texts."""
+    first = values[0] if isinstance(values, list) and values else None
+    return _is_texts(first, 2) or (isinstance(first, Mapping) and not has_arrays(first))
 
 
 def _png(path: Path) -> Image.Image:

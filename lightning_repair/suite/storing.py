@@ -67,15 +67,13 @@ class CaseWriter:
 
     def inputs(self, given: Any) -> list[Fields]:
         """One for each sample of a batch, each row of a data frame, or each item of a list."""
-        if hasattr(given, "columns") and hasattr(given, "to_dict"):
-            if len(set(map(str, given.columns))) < len(given.columns):
-                raise RepairError("Two of the table's columns have the same name. Rename one.")
-            given = given.to_dicts() if hasattr(given, "to_dicts") else given.to_dict("records")
+        if is_frame(given):
+            given = rows_of(given)
         elif isinstance(given, str | os.PathLike | Image.Image):
             given = [given]
         elif not isinstance(given, Tensor) and hasattr(given, "tolist"):
             given = np.asarray(given) if np.asarray(given).dtype.kind in "biuf" else given.tolist()
-        elif isinstance(given, tuple) and not any(map(_has_arrays, given)):
+        elif isinstance(given, tuple) and not any(map(has_arrays, given)):
             given = list(given)
         if not isinstance(given, list):
             batch = as_batch(given, "The inputs")
@@ -190,7 +188,7 @@ class CaseWriter:
             return {"image": self._file(buffer.getvalue(), ".png")}
         if isinstance(item, list | tuple) and [isinstance(text, str) for text in item] == [True, True]:
             return {"text": list(map(str, item))}
-        if isinstance(item, Mapping) and not _has_arrays(item):
+        if isinstance(item, Mapping) and not has_arrays(item):
             return {"row": {str(name): _cell(value, name, index) for name, value in item.items()}}
         with explained(f"Input {index} cannot be stored", "Give tensors, texts, paths of files, images or rows."):
             batch = as_batch(_batch_of_one(item), f"The values of input {index}")
@@ -208,6 +206,18 @@ class CaseWriter:
         return name
 
 
+def is_frame(value: Any) -> bool:
+    """Whether this is a data frame of pandas or Polars."""
+    return hasattr(value, "columns") and hasattr(value, "to_dict")
+
+
+def rows_of(frame: Any) -> list[Fields]:
+    if len(set(map(str, frame.columns))) < len(frame.columns):
+        raise RepairError("Two of the table's columns have the same name. Rename one.")
+    rows = frame.to_dicts() if hasattr(frame, "to_dicts") else frame.to_dict("records")
+    return [{str(name): value for name, value in row.items()} for row in rows]
+
+
 def _as_numpy(values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         values = (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
@@ -217,16 +227,16 @@ def _as_numpy(values: Any) -> np.ndarray:
     return array
 
 
-def _has_arrays(value: Any) -> bool:
+def has_arrays(value: Any) -> bool:
     if isinstance(value, Mapping | tuple):
-        return any(map(_has_arrays, value.values() if isinstance(value, Mapping) else value))
+        return any(map(has_arrays, value.values() if isinstance(value, Mapping) else value))
     return isinstance(value, Tensor | np.ndarray)
 
 
 def _batch_of_one(item: Any) -> Any:
     if isinstance(item, Mapping):
         return {name: _batch_of_one(value) for name, value in item.items()}
-    if isinstance(item, tuple) and _has_arrays(item):
+    if isinstance(item, tuple) and has_arrays(item):
         return tuple(map(_batch_of_one, item))
     return item[None] if isinstance(item, Tensor) else np.array([item])
 

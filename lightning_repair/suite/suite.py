@@ -3,9 +3,9 @@
 import copy
 import numbers
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -159,10 +159,13 @@ class Suite:
             margin: The logit margin of the cases that state none. By default it follows the model's scale.
             progress: Whether to show a line on stderr, or a function to call with that line.
         """
-        repair_suite = import_module(".repair", __package__).repair_suite
+        from .repair import repair_suite
 
-        view = copy.copy(self)
-        view._chosen, loader = self._required(), self._loader(model)
+        view, loader = copy.copy(self), self._loader(model)
+        view._chosen = self._required() if previous is None else self.cases
+        if not self.path.exists():
+            warnings.warn(f"There is no suite at '{self.path}', so only negative flips are repaired.", stacklevel=2)
+        data = loader.ordinary(data, view.cases)
         view.classes, view._tokenizer = loader.arrays.classes, loader.tokenizer
         encode = None if self.encode is None else loader.encoded
         options = {"previous": previous, "deploy": deploy, "time_limit": time_limit, "progress": progress}

@@ -142,6 +142,20 @@ def test_later_rows_are_matched_to_the_first_by_name(suite):
         suite.add([{"age": 3.0}], [0])
 
 
+def test_a_repair_takes_raw_data_with_class_names_and_a_withdrawn_case_is_forgotten(suite):
+    model, names = nn.Sequential(nn.Linear(3, 16), nn.ReLU(), nn.Linear(16, 3)), ["ay", "bee", "sea"]
+    texts = ["".join(np.random.choice(list("abc"), 9)) for _ in range(60)]
+    labels = [names[index] for index in model(letter_counts(texts)).argmax(1)]
+    suite = lr.Suite(suite.path, letter_counts, names)
+    suite.add(["a" * 20], model(letter_counts(["a" * 20])).argmin(1), ids="bug")
+    suite.add(texts[:1], labels[:1], ids="fine")
+    result = suite.repair(model, (texts, labels), progress=False)
+    assert (suite.check(model).failing, suite.check(result.model).failing) == (("bug",), ())
+    assert result.metrics.regressions is not None
+    suite.remove("bug")
+    assert torch.equal(suite.repair(model, texts, progress=False).model[2].weight, model[2].weight)
+
+
 def test_completions_keep_their_options_and_show_what_was_said(suite):
     model, tokenizer = language.model("gpt2"), language.tokenizer("gpt2")
     said = language.continued(model, tokenizer, "The capital of", 2)
