@@ -1,4 +1,4 @@
-"""Judge many random problems: `python -m tests.fuzz COUNT [FIRST_SEED]`."""
+"""Check the claims on many random problems, a tenth of them with boxes: `python -m tests.fuzz COUNT [FIRST_SEED]`."""
 
 import sys
 import traceback
@@ -8,17 +8,17 @@ import torch
 
 import lightning_repair as lr
 
-from .checks import judge
-from .problems import problem
+from .checks import check_claims
+from .problems import box_problem, problem
 
 
 def main(count, first=0):
     torch.set_num_threads(1)
     tally = Counter()
     for seed in range(first, first + count):
-        drawn = problem(seed)
+        drawn = problem(seed) if seed % 10 else box_problem(seed)
         try:
-            result, is_clear = judge(drawn)
+            result, is_clear = check_claims(drawn)
         except Exception as error:
             tally["false claims" if isinstance(error, AssertionError) else "exceptions"] += 1
             print(f"{seed}: {drawn.text}\n{traceback.format_exc(-2)}", flush=True)

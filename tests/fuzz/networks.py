@@ -30,8 +30,8 @@ class Network:
     """Gives the scores. Its last layer is `head`."""
     draw: Callable[[int], torch.Tensor]
     """So many random inputs."""
-    kinked: bool = False
-    """Whether it is three linear layers, with kinks where the first two give zero."""
+    piecewise_linear: bool = False
+    """Whether it is three linear layers, with breakpoints where the first two give zero."""
     coinciding: bool = False
 
 
@@ -53,8 +53,10 @@ def _three_layers(activation, width, classes):
     return Wired(lambda m, x: m.head(activation(m.second(activation(m.first(x))))), **layers)
 
 
-def kinked(rng, width, length, classes):
-    return Network(_three_layers(rng.choice([F.relu, nn.LeakyReLU(0.2)]), width, classes), _floats(3), kinked=True)
+def piecewise_linear(rng, width, length, classes):
+    return Network(
+        _three_layers(rng.choice([F.relu, nn.LeakyReLU(0.2)]), width, classes), _floats(3), piecewise_linear=True
+    )
 
 
 @torch.no_grad()
@@ -62,7 +64,7 @@ def coinciding(rng, width, length, classes):
     body, scales = _three_layers(rng.choice([F.relu, torch.abs]), width, classes), torch.randn(2)
     body.first.weight[1:3] = scales[:, None] * body.first.weight[0]
     body.first.bias[1:3] = scales * body.first.bias[0]
-    return Network(body, _floats(3), kinked=True, coinciding=True)
+    return Network(body, _floats(3), piecewise_linear=True, coinciding=True)
 
 
 def smooth(rng, width, length, classes):
@@ -151,11 +153,11 @@ def tagger(rng, width, length, classes):
     return Network(Wired(wiring, words=words, mix=nn.Linear(width, width), head=head), _tokens(length))
 
 
-KINDS = [kinked, kinked, kinked, coinciding, smooth, masked, residual, convolutional]
+KINDS = [piecewise_linear, piecewise_linear, piecewise_linear, coinciding, smooth, masked, residual, convolutional]
 KINDS += [sequence_first, time_major, folded, shared, bag, tagger]
 
 
-def with_habits(plain, rng):
+def as_written_by_a_user(plain, rng):
     """The same function as a user might write it. The oracle keeps the plain one."""
     model = copy.deepcopy(plain)
     body = model[0]

@@ -8,47 +8,47 @@ import torch
 
 from ..core.oracles import whole_optimum
 
-SHARES = {torch.float64: 1e-8, torch.float32: 1e-5, torch.bfloat16: 2**-6}
+TOLERANCES = {torch.float64: 1e-8, torch.float32: 1e-5, torch.bfloat16: 2**-6}
 """The documented tolerance."""
-_ROOM = 1e-4  # of the outputs' size: a problem that changes its answer within this much is not clear
+_SLACK = 1e-4  # of the outputs' size: a problem that changes its answer within this much is not clear
 _LARGEST = 1e3  # nor is one that needs a larger change than this
 _FAINT = 1e-13, 1e-6  # SciPy takes such a direction of the rows for none, though a huge change could use it
 
 
 @dataclass(frozen=True)
 class Truth:
-    excess: float
-    """The model's worst violation, in units of the room."""
+    violation: float
+    """The model's worst violation, in units of the slack."""
     tight: float | None
-    """The optimum when each row must hold with room to spare, if there is one. Equalities get no room."""
+    """The optimum when each row must hold with slack to spare, if there is one. Equalities get no slack."""
     feasible: bool | None
     """None if that is not clear."""
 
 
-def _cut(piece, values):
+def _cut(cell, values):
     """Split a segment or a polygon, whose rows are its corners, until no column of `values` changes sign in a part."""
     crossing = np.flatnonzero((values.max(0) > 1e-12) & (values.min(0) < -1e-12))
     if not len(crossing):
-        return [piece]
-    rows, side, ring = np.hstack([piece, values]), values[:, crossing[0]], []
+        return [cell]
+    rows, side, ring = np.hstack([cell, values]), values[:, crossing[0]], []
     for here in range(len(rows)):
         there = (here + 1) % len(rows)
         ring.append((rows[here], side[here]))
         if side[here] * side[there] < 0 and (len(rows) > 2 or here == 0):
             ring.append((rows[here] + (rows[there] - rows[here]) * side[here] / (side[here] - side[there]), 0.0))
     halves = (np.stack([row for row, value in ring if sign * value >= 0]) for sign in (1, -1))
-    return [part for half in halves for part in _cut(*np.hsplit(half, [piece.shape[1]]))]
+    return [part for half in halves for part in _cut(*np.hsplit(half, [cell.shape[1]]))]
 
 
 @torch.no_grad()
 def _regions(body, polytope):
-    pieces, seen = [polytope.numpy()], []
+    cells, seen = [polytope.numpy()], []
     for layer in body.first, body.second:
         with layer.register_forward_hook(lambda *call: seen.append(call[2].numpy())):
-            body(torch.from_numpy(np.concatenate(pieces)))
-        values = np.split(seen.pop(), np.cumsum([len(piece) for piece in pieces])[:-1])
-        pieces = [part for pair in zip(pieces, values, strict=True) for part in _cut(*pair)]
-    return [torch.from_numpy(piece) for piece in pieces]
+            body(torch.from_numpy(np.concatenate(cells)))
+        values = np.split(seen.pop(), np.cumsum([len(cell) for cell in cells])[:-1])
+        cells = [part for pair in zip(cells, values, strict=True) for part in _cut(*pair)]
+    return [torch.from_numpy(cell) for cell in cells]
 
 
 def _linearised(model, inputs, layer):
@@ -62,30 +62,30 @@ def _linearised(model, inputs, layer):
 
 
 def _key_points(model, vertices, layer):
-    """The owner, outputs and Jacobian of each point, or of each corner of each region under the region's pattern."""
+    """The index, outputs and Jacobian of each point, or of each corner of each region under the region's pattern."""
     if vertices.shape[1] == 1:
         return torch.arange(len(vertices)), *_linearised(model, vertices[:, 0], layer)
-    pieces = [(owner, piece) for owner, polytope in enumerate(vertices) for piece in _regions(model[0], polytope)]
-    owners = torch.cat([torch.full((len(piece),), owner) for owner, piece in pieces])
-    corners, centres = torch.cat([p for _, p in pieces]), torch.cat([p.mean(0).expand_as(p) for _, p in pieces])
+    cells = [(index, cell) for index, polytope in enumerate(vertices) for cell in _regions(model[0], polytope)]
+    spec_index = torch.cat([torch.full((len(cell),), index) for index, cell in cells])
+    corners, centres = torch.cat([p for _, p in cells]), torch.cat([p.mean(0).expand_as(p) for _, p in cells])
     # Both are affine on a region, so two points inside give their values at a corner.
     near, far = _linearised(model, (corners + centres) / 2, layer), _linearised(model, centres, layer)
-    return owners, 2 * near[0] - far[0], 2 * near[1] - far[1]
+    return spec_index, 2 * near[0] - far[0], 2 * near[1] - far[1]
 
 
 def truth(problem):
     """For a repair of one layer, with nothing kept."""
-    demand, options, vertices = problem.demand, problem.options, problem.vertices
-    model = copy.deepcopy(problem.plain if demand.margin is None else problem.plain[:1]).double()
-    owners, outputs, jacobian = _key_points(
+    linear, options, vertices = problem.linear, problem.options, problem.vertices
+    model = copy.deepcopy(problem.plain if linear.margin is None else problem.plain[:1]).double()
+    spec_index, outputs, jacobian = _key_points(
         model, vertices.double() if vertices.is_floating_point() else vertices, problem.layer
     )
-    a, b = demand.a[owners], demand.b[owners]
+    a, b = linear.a[spec_index], linear.b[spec_index]
     asked = b.isfinite()
     rows = -(a @ jacobian)[asked].numpy()
-    needed = ((a @ outputs[..., None])[..., 0] + (demand.margin or 0.0) - b)[asked].numpy()
-    room = _ROOM * (1 + (a.abs() @ outputs.abs()[..., None])[..., 0][asked].numpy())
-    excess = float((needed / room).max())
+    needed = ((a @ outputs[..., None])[..., 0] + (linear.margin or 0.0) - b)[asked].numpy()
+    slack = _SLACK * (1 + (a.abs() @ outputs.abs()[..., None])[..., 0][asked].numpy())
+    violation = float((needed / slack).max())
 
     lengths = np.linalg.norm(rows, axis=1)
     rows[lengths < 1e-13], lengths[lengths < 1e-13] = 0.0, 1.0
@@ -94,10 +94,10 @@ def truth(problem):
         return whole_optimum(rows / lengths[:, None], needed / lengths, options["norm"], options.get("max_change"))
 
     try:
-        if (tight := optimum(needed + room * (not demand.floor))) is not None:
-            return Truth(excess, tight, True if tight < _LARGEST else None)
+        if (tight := optimum(needed + slack * (not linear.floor))) is not None:
+            return Truth(violation, tight, True if tight < _LARGEST else None)
         singular = np.linalg.svd(rows / lengths[:, None], compute_uv=False)
         is_faint = "max_change" not in options and ((singular > _FAINT[0]) & (singular < _FAINT[1])).any()
-        return Truth(excess, None, False if optimum(needed - room) is None and not is_faint else None)
+        return Truth(violation, None, False if optimum(needed - slack) is None and not is_faint else None)
     except ArithmeticError:  # SciPy cannot decide it
-        return Truth(excess, None, None)
+        return Truth(violation, None, None)
