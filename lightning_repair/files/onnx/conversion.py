@@ -114,7 +114,7 @@ def _check(converter: Converter, conversion: Conversion, trials: Sequence[Trial]
             cause = summarise(error)
     node = None
     with suppress(Exception):
-        node = converter.compare(trials[0][0])[0]
+        node = converter.first_wrong(trials[0][0])
     obstacle = Unconvertible(node, cause)
     obstacle.operator = None  # Other nodes of that operator may be right, so the search for a cut does not avoid it.
     raise obstacle

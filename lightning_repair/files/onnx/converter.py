@@ -223,14 +223,13 @@ class Converter:
         """The steps whose outputs are values of the file's own graph."""
         return [each for each in self.converted.values() if each.step.outputs[0] in self.nodes]
 
-    def compare(self, batch: Batch, steps: Sequence[Converted] | None = None) -> tuple[NodeProto | None, Tensor]:
-        """The first of these steps' nodes that differs from onnxruntime, if any does, and onnxruntime's flat scores.
+    def first_wrong(self, batch: Batch, steps: Sequence[Converted] | None = None) -> NodeProto | None:
+        """The node of the first of these steps, by default all, whose value differs from onnxruntime's.
 
         Each value is replaced by onnxruntime's once it has been compared, so that rounding errors do not add up.
         """
-        inputs, size, scores = self.signature.inputs, self.probe_size, []
-        compared = {each.step.outputs[0] for each in steps or self.comparable()}
-        names = list(compared | {self.signature.scores})
+        inputs, size = self.signature.inputs, self.probe_size
+        names = [each.step.outputs[0] for each in steps or self.comparable()]
         session = open_session(self.proto, names)
         for start in range(0, count := batch_size(batch), size):
             chunk = in_order(inputs, take(batch, [number % count for number in range(start, start + size)]))
@@ -239,13 +238,12 @@ class Converter:
             values = ChainMap({entry.name: tensor for entry, tensor in zip(inputs, chunk, strict=True)}, self.constants)
             for name, converted in self.converted.items():
                 values.update(run_step(converted.module, converted.step, values))
-                if name in compared:
+                if name in expected:
                     own, exact = values[name], expected[name]
                     if not (_agree(exact, own) or _agree(exact, own, noise=_rounding_noise(converted, values))):
-                        return converted.node, torch.empty(0)
+                        return converted.node
                     values[name] = exact.reshape(own.shape).to(own.dtype)
-            scores.append(expected[self.signature.scores].reshape(size, -1))
-        return None, torch.cat(scores)[:count]
+        return None
 
     def assemble(self) -> tuple[OnnxModule, dict[str, Origin], dict[str, str]]:
         """The module of the steps that the output still needs, its weights' origins, and its layers' other names."""

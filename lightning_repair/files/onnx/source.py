@@ -4,6 +4,7 @@ A proof needs every operator to be one whose conversion is tested, and no roundi
 conversion is then compared with onnxruntime, node by node, on inputs from the region that the proof is about.
 """
 
+import copy
 import hashlib
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
@@ -81,7 +82,7 @@ TESTED_OPERATORS: Mapping[str, Mapping[str, Any]] = {
 `tests/files/onnx/test_operators.py` compares each entry with onnxruntime, and fails if one has no test.
 """
 
-_OUTPUT_RTOL = 2e-4  # of the largest output; on the VNN-COMP networks the difference stays under a twentieth of this
+_OUTPUT_RTOL = 2e-4  # of the largest output; on the VNN-COMP networks the difference stays under 1e-5
 _COMPARED_BY_NODE = 16  # inputs of a batch for which every intermediate value is compared
 
 
@@ -159,12 +160,12 @@ class SourceFile:
             actual, expected = module(inputs).flatten(1), as_tensor(self._runtime(inputs)[0]).flatten(1)
             worst = (actual - expected).abs().amax(1).argmax()[None]
             rows = torch.cat([worst, torch.linspace(0, len(inputs) - 1, _COMPARED_BY_NODE - 1).long()])
-            node, unfused = self._converter.compare(inputs[rows])
-            if node is None:
-                # Each node is right by itself, so the difference from the graph without fused nodes is rounding.
-                noise = 4 * float((actual[rows] - unfused).abs().nan_to_num(0, 0, 0).max())
-                is_rounding = agree(unfused, actual[rows], 50 * _OUTPUT_RTOL)
-                if agree(expected, actual, _OUTPUT_RTOL, noise * is_rounding):
+            if (node := self._converter.first_wrong(inputs[rows])) is None:
+                if agree(expected, actual, _OUTPUT_RTOL):
+                    return None
+                # Where terms cancel, rounding is large beside the outputs. A run in float64 shows how large.
+                exact = copy.deepcopy(module).double()(inputs.double()).flatten(1)
+                if agree(expected, actual, _OUTPUT_RTOL, 16 * float((actual - exact).abs().nan_to_num(0, 0, 0).max())):
                     return None
                 node = self._first_fused(inputs[rows])
         return (
@@ -175,7 +176,7 @@ class SourceFile:
     def _first_fused(self, inputs: Tensor) -> NodeProto:
         """The first node whose value is wrong when onnxruntime is free to fuse all those before it."""
         steps = self._converter.comparable()
-        number = bisect_left(steps, True, key=lambda step: self._converter.compare(inputs, [step])[0] is not None)
+        number = bisect_left(steps, True, key=lambda step: self._converter.first_wrong(inputs, [step]) is not None)
         return steps[min(number, len(steps) - 1)].node
 
     @cached_property
