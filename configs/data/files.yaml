@@ -21,6 +21,7 @@ features: null      # the columns that the model takes, in its order, or a table
 ignore_columns: null
 header: null        # true or false, where the first row leaves it open
 add_space: null     # between a prompt and a target that would run together; by default, if no target starts with one
+chat: null          # true: prompts go through the tokenizer's chat template; false: they stay bare, with no warning
 sheet: null         # of a workbook with several
 arrays: null        # in an .npz file: [INPUTS,LABELS]
 encoding: null      # for text that is neither UTF-8 nor UTF-16

@@ -38,6 +38,7 @@ class DataOptions:
     ignore_columns: list[str] | None = None
     header: bool | None = None
     add_space: bool | None = None
+    chat: bool | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None

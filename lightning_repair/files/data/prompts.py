@@ -1,12 +1,17 @@
-"""A table of prompts and their targets, or a file of texts, for a language model."""
+"""Read a language model's data: a table of prompts or conversations with their targets, or a file of texts."""
 
+import ast
 import json
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+from ...spec.chat import Prompt, as_conversation, is_conversation, shown
 from ..classes import Classes
 from ..opening import read_text
 from ..tables import is_table
@@ -14,18 +19,21 @@ from ..tables.columns import TableColumns, shortlist
 from ..tables.table import TEXT_COLUMNS
 from .options import DataOptions
 
-# In groups by preference. Two columns of one group are a choice that only the user can make.
-_PROMPT_COLUMNS = (("prompt", "prompts"), ("input", "question", "prefix", "context", "source", "src", *TEXT_COLUMNS))
+_MESSAGE_COLUMNS = ("messages", "conversation", "conversations")
+# Column names, in groups by preference. If a table has two names of one group, the user is asked to choose.
+_PROMPT_COLUMNS = (("prompt", "prompts"), _MESSAGE_COLUMNS, ("input", "question", "prefix", "context", "source", "src", *TEXT_COLUMNS))
 _TARGET_COLUMNS = (("target", "targets", "target_new", "completion", "answer", "output", "response", "label"),)
-_UNSEEN_SPACE = re.compile(r"\A | \Z|\xa0")
+_INVISIBLE_SPACE = re.compile(r"\A | \Z|\xa0")
 _UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN", "FULLWIDTH")
 
 
 @dataclass(frozen=True)
 class Prompts:
+    """The rows of one file. `understood` says how they were read, for the user to check."""
+
     source: Path
     names: Sequence[str]
-    texts: Sequence[str]
+    texts: Sequence[Prompt]
     targets: Sequence[str] | None
     understood: str
 
@@ -43,22 +51,34 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
         options.mark_used("encoding")
         lines = dict(enumerate(read_text(path, options.encoding).splitlines(), 1))
         texts = {f"{path.name}, line {number}": line for number, line in lines.items() if line.strip()}
-        if not re.match(r'"?prompts?"?($|[\t,;])', next(iter(texts.values()), ""), re.IGNORECASE):
+        if not re.match(r'"?(prompts?|messages)"?($|[\t,;])', next(iter(texts.values()), ""), re.IGNORECASE):
             return Prompts(path, list(texts), list(texts.values()), None, f"{len(texts):,} texts, one on each line")
     columns = TableColumns.read(path, options, Classes())
-    prompt, target = _chosen_columns(columns, needs_targets=needs_targets)
-    prompts = _filled(columns, prompt, "prompt")
-    if target is None:
-        return Prompts(path, columns.row_names(), prompts, None, f"{len(prompts):,} texts in {columns.name(prompt)}")
-    targets, spacing = _spaced(prompts, _filled(columns, target, "target"), columns)
-    understood = f"{len(prompts):,} prompts in {columns.name(prompt)}, targets in {columns.name(target)}, {spacing}"
-    if odd := [name for name, text in zip(columns.row_names(), prompts, strict=True) if _UNSEEN_SPACE.search(text)]:
-        understood += f"; the outer or no-break spaces in {shortlist(odd)} count as part of the prompt"
-    return Prompts(path, columns.row_names(), prompts, targets, understood)
+    subject = next(iter(columns.called(["subject"], columns.content)), None)
+    prompt, target = _chosen_columns(columns, subject, needs_targets=needs_targets)
+    names, prompts = columns.row_names(), _read_column(columns, prompt, "prompt")
+    prompts, remarks = _with_subjects(prompts, columns, subject)
+    targets, source = None, "the assistant's last messages"
+    if target is not None:
+        targets, source = _targets(columns, target), columns.name(target)
+    elif any(map(_ends_in_reply, prompts)) or needs_targets:
+        prompts, targets = _split_replies(prompts, columns)
+    if targets is None:
+        return Prompts(path, names, prompts, None, "; ".join([f"{len(names):,} texts in {columns.name(prompt)}", *remarks]))
+    options.mark_used("chat")
+    if options.chat:
+        prompts = list(map(as_conversation, prompts))
+    if chats := sum(map(is_conversation, prompts)):
+        remarks.append(f"{chats:,} of the prompts go through the chat template")
+    if odd := [name for name, text in zip(names, prompts, strict=True) if isinstance(text, str) and _INVISIBLE_SPACE.search(text)]:
+        remarks.append(f"the outer or no-break spaces in {shortlist(odd)} count as part of the prompt")
+    targets, spacing = _spaced(prompts, targets, columns)
+    understood = f"{len(names):,} prompts in {columns.name(prompt)}, targets in {source}, {spacing}"
+    return Prompts(path, names, prompts, targets, "; ".join([understood, *remarks]))
 
 
 def write_prompts(path: Path, parts: Iterable[Prompts]) -> None:
-    """JSON Lines, to be read back with `add_space=False`."""
+    """Write JSON Lines, to be read back with `add_space=False`."""
     records = (
         {"id": name, "prompt": text, "target": target}
         for part in parts
@@ -67,7 +87,8 @@ def write_prompts(path: Path, parts: Iterable[Prompts]) -> None:
     path.write_text("".join(json.dumps(record) + "\n" for record in records), encoding="utf-8")
 
 
-def _chosen_columns(columns: TableColumns, *, needs_targets: bool) -> tuple[int, int | None]:
+def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets: bool) -> tuple[int, int | None]:
+    """The columns of the prompts and of the targets."""
     options = columns.options
     prompt = _stated(columns, options.text_column, "text_column", required=needs_targets)
     target = _stated(columns, options.label_column, "label_column", required=needs_targets)
@@ -78,7 +99,11 @@ def _chosen_columns(columns: TableColumns, *, needs_targets: bool) -> tuple[int,
     is_corpus = not needs_targets and prompt in columns.called(TEXT_COLUMNS, free)
     if target is None and not is_corpus:
         target = _called(columns, _TARGET_COLUMNS, free, "label_column")
+    if prompt is not None and (columns.called(_MESSAGE_COLUMNS, [prompt]) or _ends_in_reply(_read_column(columns, prompt, "prompt")[0])):
+        return prompt, target
     rest = [column for column in free if column not in (prompt, target)]
+    if prompt is not None and any("{}" in cell for cell in columns.cells(prompt)):
+        rest = [column for column in rest if column != subject]
     if prompt is None and (len(rest) == 1 or (columns.header is None and len(rest) == 2)):
         prompt = rest.pop(0)
     if target is None and len(rest) == 1 and (needs_targets or columns.header is None):
@@ -108,13 +133,81 @@ def _called(columns: TableColumns, groups: Sequence[Sequence[str]], free: Sequen
     return found[0] if found else None
 
 
-def _filled(columns: TableColumns, column: int, name: str) -> list[str]:
-    if empty := next((row for row in columns.rows if not row.raw[column]), None):
-        raise columns.table.error(empty, f"the {name} is empty", "Fill it in, or remove the row.")
-    return [str(row.raw[column]) for row in columns.rows]
+def _read_column(columns: TableColumns, column: int, name: str) -> list[Prompt]:
+    """Each cell's text, or the conversation that it holds."""
+    found: list[Prompt] = []
+    needs_messages = bool(columns.called(_MESSAGE_COLUMNS, [column]))
+    for row in columns.rows:
+        if not (cell := str(row.raw[column])):
+            raise columns.table.error(row, f"the {name} is empty", "Fill it in, or remove the row.")
+        value = _parsed(cell)
+        if is_conversation(value) and all(isinstance(message.get("content"), str) for message in value):
+            found.append(value)
+        elif needs_messages or is_conversation(value):
+            way_out = 'Give a list such as [{"role": "user", "content": "Hello"}].'
+            raise columns.table.error(row, f"{columns.name(column)} holds no messages with a role and a text", way_out)
+        else:
+            found.append(cell)
+    return found
 
 
-def _spaced(prompts: list[str], targets: list[str], columns: TableColumns) -> tuple[list[str], str]:
+def _parsed(cell: str) -> Any:
+    """The list or dict that a cell holds, in JSON or as pandas writes it. Otherwise None."""
+    for parse in (json.loads, ast.literal_eval) if cell.lstrip().startswith(("[", "{")) else ():
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return parse(cell.strip())
+    return None
+
+
+def _targets(columns: TableColumns, column: int) -> list[str]:
+    """A target is a text, one message of the assistant's, or CounterFact's `{"str": ...}` under `target_new`."""
+    targets = []
+    for row, value in zip(columns.rows, _read_column(columns, column, "target"), strict=True):
+        if not isinstance(value, str):
+            if len(value) > 1 or not _ends_in_reply(value):
+                raise columns.table.error(row, "the target is not one reply", "Give one message of the assistant's.")
+            value = value[0]["content"]
+        elif columns.called(["target_new"], [column]) and isinstance(record := _parsed(value), dict):
+            value = str(record.get("str", value))
+        targets.append(value)
+    return targets
+
+
+def _ends_in_reply(prompt: Prompt) -> bool:
+    return not isinstance(prompt, str) and prompt[-1]["role"] == "assistant" and bool(prompt[-1]["content"])
+
+
+def _split_replies(prompts: list[Prompt], columns: TableColumns) -> tuple[list[Prompt], list[str]]:
+    """Conversations without their last messages, and the texts of those."""
+    for row, prompt in zip(columns.rows, prompts, strict=True):
+        if not _ends_in_reply(prompt) or len(prompt) < 2:
+            way_out = "End the messages with the assistant's reply, or add a column called target."
+            raise columns.table.error(row, "there is no prompt with a target", way_out)
+    return [prompt[:-1] for prompt in prompts], [as_conversation(prompt)[-1]["content"] for prompt in prompts]
+
+
+def _with_subjects(prompts: list[Prompt], columns: TableColumns, subject: int | None) -> tuple[list[Prompt], list[str]]:
+    """The prompts with each `{}` filled from the column of subjects, and a remark on that."""
+    having = [index for index, prompt in enumerate(prompts) if "{}" in shown(prompt)]
+    if not having:
+        return prompts, []
+    if subject is None:
+        names = columns.row_names()
+        return prompts, [f"the {{}} in {shortlist([names[i] for i in having])} stays, as no column is called subject"]
+    filled = list(prompts)
+    for index in having:
+        prompt, row = prompts[index], columns.rows[index]
+        if not (name := row.cells[subject]):
+            raise columns.table.error(row, "the prompt has {}, but its subject is empty", "Fill it in.")
+        if isinstance(prompt, str):
+            filled[index] = prompt.replace("{}", name)
+        else:
+            filled[index] = [{**message, "content": message["content"].replace("{}", name)} for message in prompt]
+    return filled, [f"the {{}} in {len(having):,} of the prompts is filled from {columns.name(subject)}"]
+
+
+def _spaced(prompts: list[Prompt], targets: list[str], columns: TableColumns) -> tuple[list[str], str]:
     """Tables seldom keep a leading space, so a file in which no target has one gets it between words."""
     columns.options.mark_used("add_space")
     joined = [_runs_together(prompt, target) for prompt, target in zip(prompts, targets, strict=True)]
@@ -130,7 +223,9 @@ def _spaced(prompts: list[str], targets: list[str], columns: TableColumns) -> tu
     return spaced, f"{sum(joined):,} of them after an added space (data.add_space=false adds none)"
 
 
-def _runs_together(prompt: str, target: str) -> bool:
+def _runs_together(prompt: Prompt, target: str) -> bool:
+    if not isinstance(prompt, str):  # the chat template ends the prompt
+        return False
     last, first = prompt[-1], target[0]
     if any(unicodedata.name(letter, "").startswith(_UNSPACED_SCRIPTS) for letter in (last, first)):
         return False
