@@ -3,7 +3,7 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,11 +14,13 @@ from torch.jit import ScriptModule
 
 from ..deadline import Deadline
 from ..decoupling.gradcheck import GradCheck
-from ..decoupling.kfac import Reference, weighting
+from ..decoupling.kfac import LayerInputs, Reference, weighting
 from ..decoupling.layers import Layer, LayerChoice, candidates, choose_layer
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..evaluation.data import CleanBatch, clean_batches
+from ..language.reference import TextReference
+from ..language.texts import token_rows
 from ..models.copying import plain_name, private_copy, uncompiled, working_copy
 from ..models.weight_sharing import own_weights
 from ..rows import Weighting, size_of
@@ -104,6 +106,7 @@ class Job:
         self.dtype = runner.dtype
         self.counts = dict.fromkeys(("key_points", "regions", "rows", "columns", "rounds"), 0)
         self.solver = ""
+        self._given_batches: list[CleanBatch] = []
 
     @cached_property
     def parts(self) -> list[CompiledProperty]:
@@ -144,6 +147,23 @@ class Job:
         split = activated and not self.before_tail
         plain = self.options.plain or any(part.needs_weight_update for part in self.user_properties)
         return self.layer.several or (not self.is_affine and (plain or split))
+
+    @cached_property
+    def text_reference(self) -> TextReference | None:
+        """For completions, a long reference text is read in a cheaper way, and shows which tokens are rare."""
+        if self.options.reference is None or not all(part.is_generated for part in self.user_properties):
+            return None
+        specs = [part.part for part in self.user_properties]
+        self._given_batches = list(self._batches(self.options.reference, "reference"))
+        rows = [row for data in self._given_batches for row in token_rows(data.inputs, specs[0], "reference")]
+        model = self.runners.model
+        return TextReference(model, rows, specs) if TextReference.suits(model, self.layer, rows) else None
+
+    @property
+    def _reference_batches(self) -> Iterable[CleanBatch]:
+        if self.text_reference is not None:
+            return [CleanBatch(self.text_reference.gradient_sample())]
+        return self._given_batches or self._batches(self.options.reference, "reference")
 
     @cached_property
     def weighting(self) -> Weighting | None:
@@ -255,9 +275,11 @@ class Job:
     def _batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
         return clean_batches(data, self.user_properties[0], name)
 
-    def _reference(self, layer: Layer) -> Iterator[Samples]:
+    def _reference(self, layer: Layer) -> Iterator[Samples | LayerInputs]:
         generator = torch.Generator().manual_seed(0)
-        for data in self._batches(self.options.reference, "reference"):
+        if self.text_reference is not None:
+            yield from self.text_reference.layer_inputs(layer)
+        for data in self._reference_batches:
             samples = reference_samples(
                 data, self.runners(data.inputs), self.user_properties, layer.parameters, generator
             )

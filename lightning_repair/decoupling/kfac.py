@@ -27,6 +27,9 @@ _ROW_BYTES = 128 << 20
 _POWER = 0.5  # A matrix's cost is its sensitivity to this power. With 1, repairs did no less harm and generalised less.
 _FLOOR = 0.01  # No matrix counts as less sensitive than this fraction of the mean.
 
+LayerInputs = dict[WeightMatrix, Tensor]
+"""Reference data that adds to `C` alone: `(count, width)` inputs of each matrix."""
+
 
 @dataclass(frozen=True)
 class _Statistics:
@@ -47,7 +50,7 @@ class Reference:
 
 
 def weighting(
-    reference: Callable[[Layer], Iterable[Samples]],
+    reference: Callable[[Layer], Iterable[Samples | LayerInputs]],
     layer: Layer,
     *,
     centred: bool,
@@ -68,7 +71,7 @@ def weighting(
             reference(rest), rest, centred=centred, affine=affine, check_deadline=check_deadline
         ).items():
             check_deadline()
-            left = own.s.root(symmetric=symmetric, shrunk=layer.several, ridge=ridge)
+            left = own.s.root(symmetric=symmetric, shrunk=layer.several or own.is_sampled, ridge=ridge)
             known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric, ridge=ridge), own.squared_norm)
     found = [known[key] for key in keys.values()]
     scales = _scales([each.squared_norm for each in found], layer) if layer.several else [1.0] * len(found)
@@ -85,11 +88,23 @@ def _scales(squared_norms: list[float], layer: Layer) -> list[float]:
 
 
 def _moments(
-    reference: Iterable[Samples], layer: Layer, *, centred: bool, affine: bool, check_deadline: Callable[[], None]
+    reference: Iterable[Samples | LayerInputs],
+    layer: Layer,
+    *,
+    centred: bool,
+    affine: bool,
+    check_deadline: Callable[[], None],
 ) -> dict[WeightMatrix, Moments]:
     moments = [Moments(matrix, diagonal_embeddings=layer.several) for matrix in layer.matrices]
     generator, chunks = torch.Generator().manual_seed(0), 0
     for samples in reference:
+        if not isinstance(samples, Samples):
+            check_deadline()
+            for matrix, own in zip(layer.matrices, moments, strict=True):
+                if matrix in samples:
+                    own.c.add(samples[matrix])
+                    own.is_sampled = True
+            continue
         for _, batch in samples.chunks():
             graph = RecordedPass(samples, batch, layer, trusting=True, aligned=not samples.by_position)
             outputs, constant = graph.output.shape[1], False

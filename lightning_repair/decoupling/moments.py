@@ -57,6 +57,8 @@ class Moments:
     def __init__(self, matrix: WeightMatrix, *, diagonal_embeddings: bool) -> None:
         out, width = matrix.shape
         self.s, self.c = Moment(out, diagonal=diagonal_embeddings and matrix.is_embedding), Moment(width)
+        self.is_sampled = False
+        """Whether `S` rests on only a small sample of the reference."""
         self.squared_norm = 0.0
         """The sum of the rows' squared norms."""
 

@@ -1,6 +1,6 @@
 """Prompts for a language model: bare texts, or conversations for its tokenizer's chat template."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from ..errors import RepairError
@@ -42,19 +42,22 @@ def rendered(prompt: Prompt, tokenizer: Any) -> str:
         raise RepairError(f"The chat template fails on {shown(prompt)!r} ({error}). Check its messages.") from error
 
 
+def template_text(tokenizer: Any) -> str:
+    """The chat template around one message of the user's. It is empty if there is no usable template."""
+    try:
+        return rendered(as_conversation(_MARK), tokenizer)
+    except RepairError:
+        return ""
+
+
 def template_ending(tokenizer: Any) -> str | None:
     """What the chat template puts between a user's message and the reply. None if there is no usable template."""
-    try:
-        return rendered(as_conversation(_MARK), tokenizer).rpartition(_MARK)[2].strip()
-    except RepairError:
-        return None
+    return text.rpartition(_MARK)[2].strip() if (text := template_text(tokenizer)) else None
 
 
-def with_prefix(prefix: str, prompt: Prompt) -> Prompt:
-    """In a conversation, the prefix goes before the user's last message."""
+def with_last_message(prompt: Prompt, change: Callable[[str], str]) -> Prompt:
+    """A bare prompt after this change to its text, or a conversation after this change to the user's last text."""
     if isinstance(prompt, str):
-        return prefix + prompt
-    last = max((index for index, message in enumerate(prompt) if message["role"] == "user"), default=0)
-    if not isinstance(content := prompt[last].get("content"), str):
-        raise RepairError(f"A prefix cannot go before a message that holds a {type(content).__name__}. Give text.")
-    return [*prompt[:last], {**prompt[last], "content": prefix + content}, *prompt[last + 1 :]]
+        return change(prompt)
+    texts = [i for i, each in enumerate(prompt) if each["role"] == "user" and isinstance(each.get("content"), str)]
+    return [{**m, "content": change(m["content"])} if i in texts[-1:] else m for i, m in enumerate(prompt)]

@@ -12,14 +12,20 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..errors import RepairError
 from .batches import Index
-from .chat import Prompt, as_conversation, is_conversation, rendered, shown, template_ending, with_prefix
+from .chat import Prompt, as_conversation, is_conversation, rendered, shown, template_ending, with_last_message
 from .requirements import DEFAULT_MARGIN, IGNORE_INDEX, Labels
 
 Tokens = tuple[int, ...]
 
 # One of these goes before a target, so that the tokenizer does not take it for the start of a text and add a space.
 _ANCHORS = ("", "\n", "0", ".")
-_PREFIX_WORDS = 5  # the most words in a random prefix
+# Random prefixes are drawn from these. On GPT-2, plain sentences carried an edit further than random tokens did.
+_SENTENCES = (
+    *("Indeed. ", "That is all. ", "We know. ", "Read more\n\n", "It was so. ", "The rain stopped at noon. ", "Yes. "),
+    *("See also below. ", "Prices rose again. ", "She did not answer. ", "References\n\n", "Both teams played well. "),
+    *("It has two floors. ", "Who knows? ", "They left in 1998. ", "Nobody was hurt. ", "Thank you! ", "History\n\n"),
+)
+_PREFIX_TOKENS = 8  # the most tokens that one of those sentences may take
 
 
 class Completions:
@@ -110,10 +116,24 @@ class Completions:
         """The tokens of one prompt, and then those of the prompt after each prefix. All prompts have equally many."""
         return [self.prompt_tokens[index], *self._prefixed_tokens[index]]
 
-    def steps(self, index: int) -> Iterator[tuple[Tokens, int]]:
+    def prefixes_of(self, prompt: Prompt) -> list[str]:
+        """The prompt seeds its own random prefixes, so that an item means the same in every specification."""
+        if not isinstance(self.prefixes, int):
+            return self.prefixes
+        draw, found = random.Random(shown(prompt).encode(errors="replace")).random, []
+        order = sorted(_SENTENCES, key=lambda _: draw())
+        for text in order[: self.prefixes] + [""] * (self.prefixes - len(order)):
+            tokens = self.encode(text, special=False)
+            if not 0 < len(tokens) <= _PREFIX_TOKENS or getattr(self.tokenizer, "unk_token_id", None) in tokens:
+                known = [int(draw() * len(self.tokenizer)) for _ in range(2 + int(draw() * 3))]
+                text = self.tokenizer.decode(known, skip_special_tokens=True).strip() + " "
+            found.append(text)
+        return found
+
+    def steps(self, place: int) -> Iterator[tuple[Tokens, int]]:
         """Each token of one target with all the tokens before it, for each version of the prompt in turn."""
-        target = self.target_tokens[index]
-        return ((prompt + target[:step], token) for prompt in self.versions(index) for step, token in enumerate(target))
+        target = self.target_tokens[place]
+        return ((prompt + target[:step], token) for prompt in self.versions(place) for step, token in enumerate(target))
 
     def encode(self, text: str, *, special: bool = True) -> Tokens:
         return tuple(self.tokenizer(text, add_special_tokens=special, verbose=False)["input_ids"])
@@ -145,16 +165,7 @@ class Completions:
     def _prefixed(self, prompt: Prompt) -> list[Tokens]:
         if self.prefixes and isinstance(prompt, str) and not self._is_bare(prompt):
             raise RepairError("A prefix cannot go inside a prompt that has the chat template applied. Pass messages.")
-        texts = self._random_prefixes(prompt, self.prefixes) if isinstance(self.prefixes, int) else self.prefixes
-        return [self.encode_prompt(with_prefix(text, prompt)) for text in texts]
-
-    def _random_prefixes(self, prompt: Prompt, count: int) -> Iterator[str]:
-        """Sentences of random tokens. The prompt seeds them, so an item means the same in every specification."""
-        generator = random.Random(shown(prompt).encode(errors="replace"))
-        for _ in range(count):
-            size = len(self.tokenizer)
-            tokens = [int(generator.random() * size) for _ in range(1 + int(generator.random() * _PREFIX_WORDS))]
-            yield self.tokenizer.decode(tokens, skip_special_tokens=True).strip() + ". "
+        return [self.encode_prompt(with_last_message(prompt, text.__add__)) for text in self.prefixes_of(prompt)]
 
     def _continuation(self, index: int) -> Tokens:
         """The target's tokens after the prompt's own. Tokenizing the two texts together could merge their ends."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...language.reference import focused
 from ...rows import Rows
 from ...solvers.qp import shortest_lazily
 from ...spec.points import Points
@@ -74,7 +75,8 @@ def _step(job: Job, trial: Iterate, tightening: float, damping: float) -> Tensor
         for part, violation in zip(trial.parts, trial.by_part(trial.violation), strict=True):
             for near in near_rows(part, job.layer, violation, reach):
                 job.deadline.check()
-                rows += near.rows if weighting is None else near.rows.weighted(weighting)
+                whitened = near.rows if weighting is None else near.rows.weighted(weighting)
+                rows += whitened if job.text_reference is None else focused(whitened)
                 found.append(near.rhs + tightening)
     if not found:
         return None

@@ -21,7 +21,11 @@ from .options import DataOptions
 
 _MESSAGE_COLUMNS = ("messages", "conversation", "conversations")
 # Column names, in groups by preference. If a table has two names of one group, the user is asked to choose.
-_PROMPT_COLUMNS = (("prompt", "prompts"), _MESSAGE_COLUMNS, ("input", "question", "prefix", "context", "source", "src", *TEXT_COLUMNS))
+_PROMPT_COLUMNS = (
+    ("prompt", "prompts"),
+    _MESSAGE_COLUMNS,
+    ("input", "question", "prefix", "context", "source", "src", *TEXT_COLUMNS),
+)
 _TARGET_COLUMNS = (("target", "targets", "target_new", "completion", "answer", "output", "response", "label"),)
 _INVISIBLE_SPACE = re.compile(r"\A | \Z|\xa0")
 _UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR", "TIBETAN", "FULLWIDTH")
@@ -64,13 +68,19 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
     elif any(map(_ends_in_reply, prompts)) or needs_targets:
         prompts, targets = _split_replies(prompts, columns)
     if targets is None:
-        return Prompts(path, names, prompts, None, "; ".join([f"{len(names):,} texts in {columns.name(prompt)}", *remarks]))
+        return Prompts(
+            path, names, prompts, None, "; ".join([f"{len(names):,} texts in {columns.name(prompt)}", *remarks])
+        )
     options.mark_used("chat")
     if options.chat:
         prompts = list(map(as_conversation, prompts))
     if chats := sum(map(is_conversation, prompts)):
         remarks.append(f"{chats:,} of the prompts go through the chat template")
-    if odd := [name for name, text in zip(names, prompts, strict=True) if isinstance(text, str) and _INVISIBLE_SPACE.search(text)]:
+    if odd := [
+        name
+        for name, text in zip(names, prompts, strict=True)
+        if isinstance(text, str) and _INVISIBLE_SPACE.search(text)
+    ]:
         remarks.append(f"the outer or no-break spaces in {shortlist(odd)} count as part of the prompt")
     targets, spacing = _spaced(prompts, targets, columns)
     understood = f"{len(names):,} prompts in {columns.name(prompt)}, targets in {source}, {spacing}"
@@ -99,7 +109,9 @@ def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets
     is_corpus = not needs_targets and prompt in columns.called(TEXT_COLUMNS, free)
     if target is None and not is_corpus:
         target = _called(columns, _TARGET_COLUMNS, free, "label_column")
-    if prompt is not None and (columns.called(_MESSAGE_COLUMNS, [prompt]) or _ends_in_reply(_read_column(columns, prompt, "prompt")[0])):
+    if prompt is not None and (
+        columns.called(_MESSAGE_COLUMNS, [prompt]) or _ends_in_reply(_read_column(columns, prompt, "prompt")[0])
+    ):
         return prompt, target
     rest = [column for column in free if column not in (prompt, target)]
     if prompt is not None and any("{}" in cell for cell in columns.cells(prompt)):
