@@ -104,6 +104,13 @@ class SampleBuffer:
                     last = heapq.heappop(self._heap)
                     self.ceiling, self._bytes = last.order, self._bytes - last.size
 
+    def refilled(self, samples: Iterable[Sample]) -> "SampleBuffer":
+        """A buffer with the same bounds that holds these samples."""
+        buffer = SampleBuffer(self.max_count, self.max_bytes)
+        buffer.ceiling = self.ceiling
+        buffer.extend(samples)
+        return buffer
+
     @property
     def samples(self) -> list[Sample]:
         return sorted(self._heap, key=lambda sample: (sample.loader, sample.index))

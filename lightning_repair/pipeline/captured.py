@@ -1,8 +1,8 @@
 """Samples sorted into bounded sets: all that a round knows of the data."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, cast
 
 import torch
@@ -75,6 +75,9 @@ class Captured:
     losses: dict[str, BatchLoss] = field(default_factory=dict)
     """The module's own losses, by the samples' `loss_key`. They stay in the process that traced them."""
 
+    batches: list[Any] = field(default_factory=list)
+    """Whole batches, if they cannot be cut into samples. A repair is checked by running the step on them again."""
+
     @classmethod
     def empty(cls, plan: RepairConfig, loaders: Sequence[Any]) -> Self:
         """`loaders` has the name, or else the index, of each."""
@@ -99,17 +102,21 @@ class Captured:
         hooks: Hooks,
         features: tuple[str, Tensor] | None = None,
         loss: tuple[str, tuple[Tensor, ...]] | None = None,
+        *,
+        keeps: bool = True,
     ) -> None:
         """Sort one batch into the sets. An index of None marks a sampler's padding.
 
         `features` may name the last linear layer and give its input. A round checks them before it relies on them.
-        `loss` is a key in `losses`, and the tensors that this loss reads.
+        `loss` is a key in `losses`, and the tensors that this loss reads. Unless it `keeps` them, samples are only
+        counted.
         """
         task = task if hooks.requirement is not None else task.settled(scores, labels)
         self.task, self.batch_size = task, max(self.batch_size, len(labels))
         counted = task.labelled(labels).cpu() & torch.tensor([index is not None for index in indices])
         usable = counted & _finite(inputs)
         self.seen["non_finite", loader] += int((counted ^ usable).sum())
+        self.seen["read", loader] += sum(index is not None for index in indices)
         rows = usable.nonzero()[:, 0]
         if not len(rows):
             return
@@ -122,12 +129,13 @@ class Captured:
         self.seen["wrong", loader] += int(wrong[masks["failures"]].sum()) if "failures" in masks else 0
         size, key_list = sum(tensor[0].nbytes for tensor in tensors((inputs, labels))), keys.tolist()
         wanted = self._wanted(masks, loader, indices, key_list, size)
+        wanted = wanted if keeps else {}
         extras, counts = self._extras(scores, features, len(wanted)), wrong.tolist()
         loss_key, loss_inputs = loss or (None, ())
         extras |= {"loss_key": loss_key, "loss_inputs": loss_inputs}
         with torch.inference_mode(False):
             for row, pools in wanted.items():
-                own, kept = _row((inputs, labels), row), _row(extras, row)
+                own, kept = row_of((inputs, labels), row), row_of(extras, row)
                 sample = Sample(loader, cast(int, indices[row]), key_list[row], size, *own, wrong=counts[row], **kept)
                 for pool in pools:
                     pool.extend([sample])
@@ -144,6 +152,16 @@ class Captured:
 
     def samples(self, name: str) -> list[Sample]:
         return self.pools[name].samples if name in self.pools else []
+
+    @property
+    def every_sample(self) -> list[Sample]:
+        return list(dict.fromkeys(sample for pool in self.pools.values() for sample in pool.samples))
+
+    def with_samples(self, change: Callable[[Sample], Sample]) -> Self:
+        """A copy in which each sample is changed. One that is in several sets stays one object."""
+        changed = {sample: change(sample) for sample in self.every_sample}
+        pools = {name: pool.refilled(changed[each] for each in pool.samples) for name, pool in self.pools.items()}
+        return replace(self, pools=pools)
 
     def count(self, name: str) -> int:
         return sum(count for (counted, _), count in self.seen.items() if counted == name)
@@ -173,7 +191,7 @@ class Captured:
         return extras if self.spare_bytes >= 0 else {}
 
 
-def _row(batch: Any, row: int) -> Any:
+def row_of(batch: Any, row: int) -> Any:
     """A copy on the CPU, which keeps no more of the batch alive."""
     return map_tensors(lambda tensor: tensor[row : row + 1].detach().to("cpu", copy=True), batch)
 

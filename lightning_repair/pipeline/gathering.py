@@ -1,19 +1,18 @@
 """Several processes' captures as one, in two exchanges: first the outlines, then only the inputs that stay."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
-from .buffers import Sample, SampleBuffer
+from .buffers import Sample
 from .captured import Captured
 
 
 def outline(own: Captured) -> Captured:
     """A capture without its tensors."""
-    return replace(
-        own, losses={}, pools={name: _refilled(pool, map(_bare, pool.samples)) for name, pool in own.pools.items()}
-    )
+    return replace(own.with_samples(_without_tensors), losses={}, batches=[])
 
 
 def agreed(outlines: list[Captured], rank: int) -> Captured:
@@ -23,7 +22,7 @@ def agreed(outlines: list[Captured], rank: int) -> Captured:
         task=next((each.task for each in outlines if each.task is not None), None),
         batch_size=max(each.batch_size for each in outlines),
         seen=Counter(),
-        pools={name: _refilled(pool, []) for name, pool in outlines[rank].pools.items()},
+        pools={name: pool.refilled([]) for name, pool in outlines[rank].pools.items()},
     )
     for name, pool in merged.pools.items():
         pool.ceiling = min(each.pools[name].ceiling for each in outlines)
@@ -35,23 +34,25 @@ def agreed(outlines: list[Captured], rank: int) -> Captured:
     return merged
 
 
-def contribution(own: Captured, merged: Captured, outlines: list[Captured], rank: int) -> dict[str, list[Sample]]:
-    """The samples of this process that `merged` has room for."""
+def contribution(own: Captured, merged: Captured, outlines: list[Captured], rank: int) -> dict[str, list[Any]]:
+    """The samples of this process that `merged` has room for, by their set, and under "batches" any whole batches."""
     copied = _copied_loaders(outlines, rank)
     # The buffers of another process may differ from the first one's, so what it computed is not sent.
     sent = cache(lambda sample: replace(sample, scores=None, features=None) if rank else sample)
-    return {
+    samples = {
         name: [sent(each) for each in own.samples(name) if each.order < pool.ceiling and each.loader not in copied]
         for name, pool in merged.pools.items()
     }
+    return samples | {"batches": own.batches if any(samples.values()) else []}
 
 
-def filled(merged: Captured, contributions: Sequence[Mapping[str, list[Sample]]]) -> Captured:
+def filled(merged: Captured, contributions: Sequence[Mapping[str, list[Any]]]) -> Captured:
+    """The merged outline with the samples that the processes sent."""
     pools = {
-        name: _refilled(pool, (sample for part in contributions for sample in part.get(name, [])))
+        name: pool.refilled(sample for each in contributions for sample in each.get(name, []))
         for name, pool in merged.pools.items()
     }
-    return replace(merged, pools=pools)
+    return replace(merged, pools=pools, batches=[batch for each in contributions for batch in each.get("batches", [])])
 
 
 def _copied_loaders(outlines: list[Captured], rank: int) -> set[int]:
@@ -63,12 +64,5 @@ def _copied_loaders(outlines: list[Captured], rank: int) -> set[int]:
     }
 
 
-def _bare(sample: Sample) -> Sample:
+def _without_tensors(sample: Sample) -> Sample:
     return replace(sample, inputs=None, label=None, scores=None, features=None, loss_inputs=())  # type: ignore[arg-type]
-
-
-def _refilled(pool: SampleBuffer, samples: Iterable[Sample]) -> SampleBuffer:
-    fresh = SampleBuffer(pool.max_count, pool.max_bytes)
-    fresh.ceiling = pool.ceiling
-    fresh.extend(samples)
-    return fresh

@@ -32,6 +32,11 @@ def content_keys(inputs: Any) -> Tensor:
     return torch.from_numpy(keys.view(np.int64))
 
 
+def row_keys(batch_key: int, rows: Tensor) -> Tensor:
+    """Keys for rows that have no content of their own, such as the nodes of a graph, from that of their batch."""
+    return content_keys((torch.full_like(rows, batch_key), rows))
+
+
 def share_of(keys: Tensor) -> Tensor:
     """A number in [0, 1) from each key's upper half, for splitting."""
     return ((keys >> 32) & 0xFFFFFFFF).double() / 2**32

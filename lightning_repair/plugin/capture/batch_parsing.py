@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ...errors import RepairError
 from ...spec.batches import Batch, map_tensors, tensors
+from .trace.loss_detection import LABEL_KEYS
 
-LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 READER_HINT = "Pass read_batch=, a function from a batch to (inputs of forward, labels), or override that method."
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -49,6 +49,8 @@ def read(batch: Any, model: nn.Module, reader: Callable[[Any], Any] | None) -> t
             raise unreadable(batch, f"read_batch returned {_describe(found)}, not a pair")
         inputs, labels = found
     inputs = map_tensors(lambda tensor: tensor, inputs)
+    if isinstance(labels, tuple | list) and len(labels) == 2 and _is_target_and_weight(*labels):
+        labels = labels[0]
     try:
         labels = torch.as_tensor(labels)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -103,6 +105,13 @@ def _by_convention(batch: Any, model: nn.Module) -> tuple[Any, Any]:
     if len(inputs) > len(_positional_names(model)) and not _takes(model, inspect.Parameter.VAR_POSITIONAL):
         raise unreadable(batch, f"forward does not take {len(inputs)} inputs, so it is not clear which are the labels")
     return tuple(inputs), labels
+
+
+def _is_target_and_weight(target: Any, weight: Any) -> bool:
+    """Whether this is the pair that forecasting libraries give as labels. The weight is optional."""
+    if not isinstance(target, Tensor) or not isinstance(weight, Tensor):
+        return isinstance(target, Tensor) and weight is None
+    return weight.is_floating_point() and weight.shape == target.shape[: weight.ndim] and bool((weight >= 0).all())
 
 
 def _keywords(items: Mapping[str, Any], model: nn.Module) -> Any:

@@ -1,12 +1,22 @@
-"""Where a validation loader's samples come from: their indices, and which are a distributed sampler's padding."""
+"""The index in its data set of each sample that a validation loader yields, under any sampler."""
 
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping, Sized
+from contextlib import ExitStack
 from typing import Any
 
 from pytorch_lightning.utilities import CombinedLoader
-from torch.utils.data import BatchSampler, DistributedSampler
+from torch.utils.data import (
+    BatchSampler,
+    DistributedSampler,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 
 from ..trainer.compat import is_a
+
+_RANDOM_SAMPLERS = RandomSampler | SubsetRandomSampler | WeightedRandomSampler
 
 
 def validation_loaders(trainer: Any) -> dict[Any, Any]:
@@ -17,39 +27,74 @@ def validation_loaders(trainer: Any) -> dict[Any, Any]:
     return dict(zip(given if named else range(len(loaders)), loaders, strict=True))
 
 
+class _RecordingSampler:
+    """Stands in for a random sampler, and keeps the order of its latest pass."""
+
+    def __init__(self, sampler: Any) -> None:
+        self.sampler = sampler
+        self.order: list[int] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("sampler"), name)
+
+    def __len__(self) -> int:
+        return len(self.sampler)
+
+    def __iter__(self) -> Iterator[int]:
+        self.order = order = []
+        for index in self.sampler:
+            order.append(int(index))
+            yield index
+
+
+def record_order(loader: Any, undo: ExitStack) -> None:
+    """Have a loader that shuffles keep its order, until `undo` is closed. It draws the same samples as before."""
+    batcher = getattr(loader, "batch_sampler", None)
+    if type(batcher) is BatchSampler and isinstance(batcher.sampler, _RANDOM_SAMPLERS):
+        undo.callback(setattr, batcher, "sampler", batcher.sampler)
+        batcher.sampler = _RecordingSampler(batcher.sampler)
+
+
 class SampleIndices:
-    """Make one when a loader has begun to yield."""
+    """Follows one pass of a loader. Make it when the loader has yielded its first batch."""
 
     def __init__(self, loader: Any) -> None:
         batcher = getattr(loader, "batch_sampler", None)
-        self._by_batch = batcher is None  # the sampler then counts whole batches
+        self._by_batch = batcher is None  # The sampler then counts whole batches.
         sampler = getattr(loader, "sampler", None) if batcher is None else getattr(batcher, "sampler", None)
-        self._indices = _distributed_indices(sampler) if batcher is None or isinstance(batcher, BatchSampler) else None
-        self._samples = self._batches = 0
-        self._full = getattr(batcher, "batch_size", 0)
-
-    @property
-    def is_distributed(self) -> bool:
+        self._order: Any = _distributed_order(sampler) if batcher is None or isinstance(batcher, BatchSampler) else None
+        self.is_distributed = self._order is not None
         """Whether each process is known to get its own samples."""
-        return self._indices is not None
+        if isinstance(sampler, _RecordingSampler) and sampler.order and getattr(loader, "in_order", True):
+            self._order = sampler.order
+        self.is_order_unknown = self._order is None and isinstance(sampler, _RecordingSampler)
+        """Whether the loader shuffles, and its workers had drawn their samples before the recording began."""
+        self._samples = self._batches = self._rows = 0
+        self._batch_size = getattr(batcher, "batch_size", None) or 0
+        self._length = len(sampler) if isinstance(sampler, Sized) else sys.maxsize
 
     def advance(self, count: int | None) -> list[int | None]:
-        """The indices of the next batch's samples, with None for padding. With no count, a batch is a full one."""
-        count = self._full if count is None else count
-        indices, batch = range(self._samples, self._samples + count), self._batches
-        self._samples, self._batches = indices.stop, batch + 1
-        if self._indices is None:
-            return list(indices)
-        if self._by_batch:
-            return list(indices) if self._index(batch) is not None else [None] * count
-        return [self._index(position) for position in indices]
+        """The indices of the next batch's rows, with None for a distributed sampler's padding.
+
+        Rows that are not the loader's samples, such as nodes or windows, are numbered in the order that they come.
+        Without a count, the batch is taken to have a row for each sample.
+        """
+        drawn = min(self._batch_size, self._length - self._samples) or count or 0
+        count = drawn if count is None else count
+        positions, rows = range(self._samples, self._samples + drawn), range(self._rows, self._rows + count)
+        self._samples, self._rows, self._batches = positions.stop, rows.stop, self._batches + 1
+        if self._order is None:
+            return list(rows)
+        indices = [self._index(position) for position in ([self._batches - 1] if self._by_batch else positions)]
+        if set(indices) == {None}:
+            return [None] * count
+        return indices if drawn == count and not self._by_batch else list(rows)
 
     def _index(self, position: int) -> int | None:
-        assert self._indices is not None
-        return self._indices[position] if position < len(self._indices) else position
+        return self._order[position] if position < len(self._order) else position
 
 
-def _distributed_indices(sampler: Any) -> list[int | None] | None:
+def _distributed_order(sampler: Any) -> list[int | None] | None:
     """This process's indices, in order. The sampler pads by repeating samples past the end of the data set."""
     wraps = is_a(sampler, "DistributedSamplerWrapper")
     if not isinstance(sampler, DistributedSampler) or not (

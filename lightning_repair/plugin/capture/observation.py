@@ -1,66 +1,107 @@
-"""Take a batch as its step judged it: by what the step handed to a loss or a metric."""
+"""Read a batch's inputs, labels and scores from what the validation step handed to a loss or a metric."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import torch
+from torch import Tensor, nn
 
 from ...errors import RepairError
+from ...models.calling import main_output
+from ...pipeline.hashing import row_keys
 from ...pipeline.tasks import Task
-from .loss_detection import LossCall, other_comparisons
-from .outputs import priority
-from .step import EvaluatedBatch, RecordedStep
+from ...spec.batches import Batch
+from . import refusals
+from .last_layer import LastLayerProgram
+from .output_adapter import AdapterProbe, OutputAdapter
+from .step import EvaluatedBatch, InseparableBatch, RecordedStep
+from .trace.label_alignment import evaluated_outputs, priority
+from .trace.loss_detection import LossCall, find_loss_calls, other_comparisons
 
-_NOT_REPEATED = (
-    "A copy of the module, run on a few samples of a batch, gives other outputs than validation saw for them. The rows "
-    "may not be independent samples, as in a graph batch, one that is not batch first, or statistics over the batch. "
-    "Or the model is random in eval mode, carries a state between batches, or reads the Trainer, as current_epoch "
-    "does. Nothing can be proved of such scores."
-)
-_NO_CLASSES = (
-    "validation_step compares the model's output with {what}, so it classifies nothing and no sample is right or "
-    "wrong. For a regression, pass tolerance=, the largest error that counts as right. Or name the task with task=."
-)
 _SEVERAL = (
-    "Validation judges {count} outputs. The repair and its figures are about the one of shape {shape} from '{part}' "
-    "alone. Choose another with read_output=."
+    "Validation evaluates {count} outputs. The repair and its metrics are about the one of shape {shape} from "
+    "'{module}' alone. Choose another with read_output=."
 )
 
 
-def fitting(loss_calls: list[LossCall], task: Task) -> list[LossCall]:
-    """Those that speak of the user's task. A distance to labels of 0 and 1 does not say which are right."""
+def loss_calls_of(step: RecordedStep, logit_metrics: set[nn.Module], *, shares_trace: bool = False) -> list[LossCall]:
+    """One loss call for each output that fits the user's task, the likeliest to be meant first.
+
+    `shares_trace` says that the step fetched other batches too, whose calls are left out.
+    """
+    calls, task = find_loss_calls(step.trace.nodes, logit_metrics), step.target.task
+    calls = evaluated_outputs([c for c in calls if not shares_trace or step.has_given(c.origin)], step.trace.calls)
     if task.tolerance is not None or task.kind != "auto":
         kind = "regression" if task.tolerance is not None else task.kind.replace("multilabel", "binary")
-        return [loss_call for loss_call in loss_calls if loss_call.kind == kind]
-    return [w for w in loss_calls if w.kind != "regression" or not ((w.labels == 0) | (w.labels == 1)).all()]
+        return [call for call in calls if call.kind == kind]
+    # A distance to labels of 0 and 1 does not say which predictions are right.
+    return [call for call in calls if call.kind != "regression" or not ((call.labels == 0) | (call.labels == 1)).all()]
 
 
-def read_from_loss_calls(step: RecordedStep, loss_calls: list[LossCall]) -> tuple[EvaluatedBatch, Task] | None:
-    """By the first output that can be repaired. None if `read_output` picks none of them."""
-    refusal = None
-    for position, loss_call in enumerate(loss_calls):
+def read_from_loss_calls(step: RecordedStep, loss_calls: list[LossCall]) -> list[EvaluatedBatch]:
+    """Read the batch by the first output that can be repaired. The list is empty if `read_output` picks none."""
+    errors = []
+    for first in range(len(loss_calls)):
         try:
-            found = _from_loss_call(step, loss_call)
+            found = _from_model_inputs(step, loss_calls[first])
         except RepairError as error:
-            refusal = refusal or error
+            errors.append(error)
             continue
-        if not loss_call.is_metric:
-            is_confirmed(step, *found)
-        competitors = sum(priority(other) >= priority(loss_call) for other in loss_calls)
-        if (competitors > 1 or position) and step.target.hooks.read_output is None:
-            makers = [value.node.function for value in loss_call.scores.lineage() if value.node is not None]
-            names = [step.trace.scope.module_names[m] for m in makers if m in step.trace.scope.module_names]
-            shape, part = tuple(found[0].scores.shape[1:]), (names and names[-1]) or "forward"
-            step.target.warn_once(_SEVERAL, count=competitors, shape=shape, part=part)
-        return found
-    if refusal is None or step.target.hooks.read_output is not None:
-        return None
-    raise refusal
+        return _with_pieces(step, found, loss_calls, first, lambda call, _: _from_model_inputs(step, call))
+    if not errors or (step.target.hooks.read_output is not None and step.is_cuttable):
+        return []
+    raise errors[0]
 
 
-def is_confirmed(step: RecordedStep, evaluated: EvaluatedBatch, task: Task) -> bool:
+def read_from_last_layer(step: RecordedStep, loss_calls: list[LossCall], batch_key: int) -> list[EvaluatedBatch]:
+    """Read a batch that cannot be cut into samples, with the last layer's inputs in place of the model's."""
+    if not (loss_calls := _picked_by_user(step, loss_calls)):
+        return []
+    read = partial(_from_features, step, batch_key)
+    return _with_pieces(step, read(loss_calls[0], 0), loss_calls, 0, read)
+
+
+def _with_pieces(
+    step: RecordedStep,
+    found: EvaluatedBatch,
+    loss_calls: list[LossCall],
+    first: int,
+    read: Callable[[LossCall, int], EvaluatedBatch],
+) -> list[EvaluatedBatch]:
+    """Add the other pieces of a batch that the step evaluates piece by piece, and warn of any other output.
+
+    `found` was read from the loss call with the index `first`. `read` takes another, and the number of rows so far.
+    """
+    chosen, others = loss_calls[first], loss_calls[:first]
+    if not chosen.is_metric:
+        is_confirmed(step, found)
+    pieces = {chosen: found}
+    for call in loss_calls[first + 1 :]:
+        has_same_labels = any(torch.equal(call.labels.nan_to_num(), each.labels.nan_to_num()) for each in pieces)
+        if has_same_labels and torch.equal(call.scores.tensor, chosen.scores.tensor):
+            # The step ran the model once for its metrics and once more for its loss.
+            pieces[chosen] = replace(found, traced=call.scores) if chosen.is_metric > call.is_metric else found
+        elif priority(call) >= priority(chosen):
+            with suppress(RepairError):
+                if not has_same_labels and call.scores.live.shape[1:] == chosen.scores.live.shape[1:]:
+                    piece = read(call, sum(each.size for each in pieces.values()))
+                    if piece.task == found.task and piece.adapter.does_as(found.adapter, len(piece.rows)):
+                        pieces[call] = piece
+            others += [] if call in pieces else [call]
+    if others and step.target.hooks.read_output is None:
+        known, program = step.trace.scope.module_names, found.adapter.program
+        names = [known[v.node.function] for v in chosen.scores.lineage() if v.node and v.node.function in known]
+        module = program.layer_name if isinstance(program, LastLayerProgram) else (names and names[-1]) or "forward"
+        step.target.warn_once(_SEVERAL, count=len(others) + 1, shape=tuple(found.scores.shape[1:]), module=module)
+    return list(pieces.values())
+
+
+def is_confirmed(step: RecordedStep, evaluated: EvaluatedBatch) -> bool:
     """Whether the step's own count of right samples agrees with this reading. It is an error if it disagrees."""
-    hooks, labels = step.target.hooks, evaluated.labels.flatten()
+    hooks, task, labels = step.target.hooks, evaluated.task, evaluated.labels.flatten()
     scores = evaluated.scores.reshape(len(evaluated.scores), -1)
     if hooks.read_batch or hooks.read_output or hooks.requirement or hooks.is_failure:
         return False
@@ -72,23 +113,59 @@ def is_confirmed(step: RecordedStep, evaluated: EvaluatedBatch, task: Task) -> b
         return False
     theirs = [each.flatten().to(ours) for each in other_comparisons(step.trace.nodes) if each.numel() == len(ours)]
     if theirs and all(((each != ours) & (labels != task.ignore_index)).any() for each in theirs):
-        raise RepairError(
-            "validation_step decides in a way of its own, not by the highest score or one fixed threshold, and counts "
-            "other samples as right. Let forward return scores that decide so, or pass requirement= and is_failure=."
-        )
+        raise RepairError(refusals.OWN_DECISION)
     return bool(theirs)
 
 
-def _from_loss_call(step: RecordedStep, loss_call: LossCall) -> tuple[EvaluatedBatch, Task]:
-    _check_classifies(loss_call, step.target.task)
+def _picked_by_user(step: RecordedStep, loss_calls: list[LossCall]) -> list[LossCall]:
+    """Those on the output of `forward` that `read_output` picks."""
+    if (read_output := step.target.hooks.read_output) is None:
+        return loss_calls
+    outputs = [main_output(read_output(call.result)) for call in step.trace.calls]
+    picked = [step.trace.value(output if output._base is None else output._base) for output in outputs]
+    picked += [step.trace.value(output) for output in outputs]
+    calls = [c for c in loss_calls if any(p in c.scores.lineage() or c.scores in p.lineage() for p in picked)]
+    if loss_calls and not calls:
+        raise RepairError("read_output picks no output that validation_step gives to a loss or a metric. Leave it out.")
+    return calls
+
+
+def _from_model_inputs(step: RecordedStep, loss_call: LossCall) -> EvaluatedBatch:
+    refusals.check_classifies(loss_call, step.target.task)
     rows, size = step.rows_of(loss_call.scores)
-    followed = step.follow(loss_call.scores, loss_call.origin, len(rows), loss_call)
-    if followed is None and loss_call.scores.live.shape[:1] not in ((), rows.shape):  # the step built the batch itself
+    found = step.find_adapter(loss_call.scores, loss_call.origin, len(rows), loss_call)
+    if found is None and loss_call.scores.live.shape[:1] not in ((), rows.shape):  # The step built the batch itself.
         rows = torch.arange(size := len(loss_call.scores.live))
-        followed = step.follow(loss_call.scores, loss_call.origin, size, loss_call)
-    if followed is None:
-        raise RepairError(_NOT_REPEATED)
-    (adapter, inputs), task, axis = followed, step.target.task, loss_call.class_axis
+        found = step.find_adapter(loss_call.scores, loss_call.origin, size, loss_call)
+    if found is None:
+        raise (RepairError if step.mixes_samples else InseparableBatch)(refusals.NOT_REPRODUCED)
+    keys = step.content_keys(loss_call.scores, loss_call.origin, found[1], rows, size)
+    return _evaluated(step, loss_call, *found, keys, rows, size)
+
+
+def _from_features(step: RecordedStep, batch_key: int, loss_call: LossCall, first_row: int) -> EvaluatedBatch:
+    refusals.check_classifies(loss_call, step.target.task)
+    earlier = step.target.adapter.program
+    mixes_rows = isinstance(earlier, LastLayerProgram) and earlier.mixes_rows
+    program, inputs = LastLayerProgram.find(loss_call.scores, step.trace.scope, mixes_rows=mixes_rows)
+    rows = torch.arange(count := len(inputs[0]))
+    probe = AdapterProbe.of(loss_call.scores.tensor, count, loss_call, program)
+    if (adapter := step.target.adapter_for(probe, {"program": inputs})) is None:
+        raise RepairError(refusals.NOT_REPRODUCED)
+    return _evaluated(step, loss_call, adapter, inputs, row_keys(batch_key, first_row + rows), rows, count)
+
+
+def _evaluated(
+    step: RecordedStep,
+    loss_call: LossCall,
+    adapter: OutputAdapter,
+    inputs: Batch,
+    keys: Tensor,
+    rows: Tensor,
+    size: int,
+) -> EvaluatedBatch:
+    """Put the scores and the labels in the form that a `Task` takes."""
+    task, axis = step.target.task, loss_call.class_axis
     scores = adapter.scores(loss_call.scores.tensor, len(rows), axis)
     labels = adapter.batch_first(loss_call.labels, len(rows))
     has_many, kind, class_axis = math.prod(labels.shape[1:]) > 1, loss_call.kind, None
@@ -100,8 +177,8 @@ def _from_loss_call(step: RecordedStep, loss_call: LossCall) -> tuple[EvaluatedB
     elif kind == "binary":
         kind = task.kind if task.kind != "auto" else "multilabel" if has_many else kind
         labels = labels.nan_to_num(ignored)
-    keys = step.keys(loss_call.scores, loss_call.origin, inputs, rows, size)
-    evaluated = EvaluatedBatch(
+    task = replace(task, kind=kind, class_axis=class_axis, tail=adapter.tail, ignore_index=ignored)
+    return EvaluatedBatch(
         inputs=inputs,
         labels=labels,
         scores=scores,
@@ -110,17 +187,5 @@ def _from_loss_call(step: RecordedStep, loss_call: LossCall) -> tuple[EvaluatedB
         rows=rows,
         size=size,
         traced=loss_call.scores,
+        task=task.settled(scores, labels),
     )
-    task = replace(task, kind=kind, class_axis=class_axis, tail=adapter.tail, ignore_index=ignored)
-    return evaluated, task.settled(scores, labels)
-
-
-def _check_classifies(loss_call: LossCall, task: Task) -> None:
-    if loss_call.kind == "multiclass" or task.kind != "auto" or task.tolerance is not None:
-        return
-    starts = {value for value in loss_call.origin.lineage() if value.live.numel() == loss_call.labels.numel()}
-    first = next((value for value in loss_call.scores.lineage() if value.from_data), None)
-    if first in starts and loss_call.labels.numel() > len(first.live):
-        raise RepairError(_NO_CLASSES.format(what="its own input, as an autoencoder's reconstruction is"))
-    if loss_call.kind == "regression" or loss_call.is_soft:
-        raise RepairError(_NO_CLASSES.format(what="real numbers"))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,9 +13,10 @@ from ...errors import RepairError
 from ...models.calling import call, main_output, to_model
 from ...models.output_activation import OutputActivationTracker
 from ...spec.batches import Batch, take, tensors
-from .dataflow import Path, named_tensors
-from .method_patching import patched_methods
-from .replay import Replay
+from .trace.dataflow import Path, named_tensors
+from .trace.loss_detection import LossCall
+from .trace.method_patching import patched_methods
+from .trace.replay import Replay
 
 # What `forward` may do to the scores that the step judged, without changing a verdict.
 _ACTIVATIONS: dict[str | None, Callable[[Tensor, int], Tensor]] = {
@@ -122,18 +123,29 @@ class AdapterProbe:
     threshold: float | None
     """That of binary scores."""
     program: Replay
+    differing: list[Batch] = field(default_factory=list)
+    """The inputs on which the copy gave scores of the right shape, but with other values."""
+
+    @classmethod
+    def of(cls, step_scores: Tensor, count: int, loss_call: LossCall | None, program: Replay) -> Self:
+        class_axis = None if loss_call is None else loss_call.class_axis
+        threshold = loss_call.threshold if loss_call is not None and loss_call.kind == "binary" else None
+        return cls(step_scores=step_scores, count=count, class_axis=class_axis, threshold=threshold, program=program)
 
     def find(self, copy: nn.Module, candidates: Mapping[str, Batch]) -> OutputAdapter | None:
         """The first route that gives the judged scores, from the inputs on offer."""
-        rows = [0, 0, 1] if self.count == 2 else [0, self.count - 1]
+        rows = probe_rows(self.count)
         for input_source, inputs in candidates.items():
             start = OutputAdapter(input_source, self.program if input_source == "program" else None)
             result, tracker = self._run(start.wrap(copy), take(inputs, rows))
             for adapter, output in self._readings(start, result):
                 with suppress(IndexError, RuntimeError):  # a layout that does not fit
                     expected = adapter.scores(self.step_scores, self.count, self.class_axis)
-                    if len(expected) == self.count and _close(adapter.batch_first(output, len(rows)), expected[rows]):
-                        return self._completed(adapter, getattr(tracker.tail(output), "kind", None))
+                    found = adapter.batch_first(output, len(rows))
+                    if len(expected) == self.count and found.shape == expected[rows].shape:
+                        if is_close(found, expected[rows]):
+                            return self._completed(adapter, getattr(tracker.tail(output), "kind", None))
+                        self.differing.append(inputs)
         return None
 
     def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, OutputActivationTracker]:
@@ -172,7 +184,7 @@ class AdapterProbe:
     def _completed(self, adapter: OutputAdapter, tail: str | None) -> OutputAdapter:
         if adapter.program is not None and self.class_axis is not None and (self.step_scores > 0).any():
             totals = self.step_scores.sum(self.class_axis)
-            is_whole = _close(totals, totals.mean().round().expand_as(totals))
+            is_whole = is_close(totals, totals.mean().round().expand_as(totals))
             return replace(adapter, takes_log=is_whole and bool((self.step_scores >= 0).all()))
         threshold = 0.5 if adapter.added_activation == "sigmoid" else self.threshold
         if self.threshold is None or not threshold:
@@ -182,7 +194,13 @@ class AdapterProbe:
         return replace(adapter, offset=threshold)
 
 
-def _close(outputs: Tensor, expected: Tensor) -> bool:
+def probe_rows(count: int) -> list[int]:
+    """A few rows of a batch that form a batch of another size."""
+    return [0, 0, 1] if count == 2 else [0, count - 1]
+
+
+def is_close(outputs: Tensor, expected: Tensor) -> bool:
+    """Whether the two differ by no more than another batch size explains, on this device and in this precision."""
     if outputs.shape != expected.shape or not outputs.is_floating_point():
         return False
     device = expected.device.type

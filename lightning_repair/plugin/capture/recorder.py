@@ -1,59 +1,55 @@
-"""Watch the steps of one validation, and hand each batch to the sets as its step judged it."""
+"""Trace the steps of one validation, and capture each batch's inputs, labels and scores as its step evaluated them."""
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from functools import cached_property, partial
-from hashlib import sha1
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
-from torch import Tensor, nn
+from torch import nn
 
 from ...errors import RepairError
-from ...pipeline.captured import MAIN_HEAD, BatchLoss, Captured
-from ...pipeline.hashing import content_keys
-from ...pipeline.tasks import Task
+from ...pipeline.captured import Captured
 from ...spec.batches import batch_size
 from ..settings import CallbackSettings
-from .batch_parsing import is_batch
-from .dataflow import Value
-from .fallback import read_by_convention
+from . import refusals
+from .convention import read_by_convention
 from .indices import SampleIndices
-from .loss_detection import find_loss_calls
-from .method_patching import patched_methods
-from .observation import fitting, read_from_loss_calls
-from .outputs import evaluated_outputs
-from .step import EvaluatedBatch, RecordedStep
+from .observation import loss_calls_of, read_from_last_layer, read_from_loss_calls
+from .rerun import StepRunner, StoredBatch, check_same_scores
+from .step import EvaluatedBatch, InseparableBatch, RecordedStep
 from .target import RepairTarget
-from .tracer import Scope, StepTracer
-from .validation_loss import TracedLoss
+from .trace.loss_detection import LossCall
+from .trace.method_patching import patched_methods
+from .trace.tracer import Scope, StepTracer
+from .validation_loss import LossRecorder
 
-_SWAPS_WEIGHTS = (
-    "validation_step swaps other weights in and out, as averaging (EMA) does, and those cannot be repaired. "
-    "Use Lightning's WeightAveraging, or swap them in on_validation_start and on_validation_end."
-)
-_NO_REPLAY = (
-    "{part} in validation_step cannot be computed on other batches than validation's own. So repairs are compared by "
-    "the usual loss for the repaired output, and may raise yours."
+_POSITIONS = (
+    "validation loader {loader} shuffles, and its order could not be observed. So the indices of its samples are "
+    "positions in that order, not indices of the data set. Validate with shuffle=False to look them up."
 )
 
 
 class Recorder:
-    """Call `begin` before each step and `end` after it."""
+    """Captures one validation. Call `begin` before each step and `end` after it.
+
+    A step is read from its loss calls if it has any, and otherwise by convention. If its batch cannot be cut into
+    samples, it is read from the inputs of the last linear layer, and so is every later batch of the run.
+    """
 
     def __init__(self, target: RepairTarget, loaders: dict[Any, Any], settings: CallbackSettings) -> None:
         self.captured = Captured.empty(settings, list(loaders))
         self._target, self._loaders = target, list(loaders.values())
         target.adapters.clear()
-        self._scope = Scope(target.owner, target.model)
+        self._scope = Scope(target.owner, target.model, traces_all=target.uses_last_layer)
         self._fetches = "dataloader_iter" in inspect.signature(target.owner.validation_step).parameters
         self._indices: dict[int, SampleIndices] = {}
         self._loaders_with_loss: set[int] = set()
         self._logit_metrics: set[nn.Module] = set()
-        self._losses: dict[str, BatchLoss | None] | None = {} if settings.uses_module_loss else None
-        """Each loss that a step has computed, by its signature. None stands for one that cannot be replayed."""
+        self._losses = LossRecorder(target, self.captured.losses) if settings.uses_module_loss else None
+        self._bytes_for_batches = settings.max_bytes
         self._trace: StepTracer | None = None
         self._steps: list[tuple[int, RecordedStep]] = []
+        self._stored: StoredBatch | None = None
         self._undo = ExitStack()
 
     @property
@@ -73,118 +69,129 @@ class Recorder:
                 self._take(batch, loader)
 
     def stop(self) -> None:
-        """Take everything off the module."""
+        """Restore the module's methods, and let go of the batch."""
         self._undo.close()
-        self._trace, self._steps = None, []
+        self._trace, self._steps, self._stored = None, [], None
 
     def end(self) -> None:
         try:
             for loader, step in self._steps:
-                if loader not in self._indices:
-                    self._indices[loader] = SampleIndices(self._loaders[loader])
-                lengths = [len(tensor) for _, tensor in step.tensors.values() if tensor.ndim]
-                found = None if step.batch is None or lengths[:1] == [0] else self._read(step, loader)
-                if found is None:
-                    self._indices[loader].advance(lengths[0] if lengths else None)
-                else:
-                    self._add(step, loader, *found)
+                self._capture(step, loader)
         finally:
             self.stop()
 
     def _run_step(self, owner: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         assert self._trace is not None
-        args = (_Fetching(args[0], self._trace, self._take), *args[1:]) if self._fetches else args
+        target = self._target
+        if self._fetches:
+            args = (_Fetching(args[0], self._trace, self._take), *args[1:])
+        elif target.uses_last_layer or (self.captured.task is None and not target.is_wrapped):
+            with suppress(Exception):  # A batch that cannot be copied is refused later, if a copy is needed.
+                self._stored = StoredBatch.of(owner, args, kwargs)
         return self._trace.run(method, args, kwargs)
 
     def _take(self, batch: Any, loader: int) -> None:
         if self._trace is not None and self.captured.split.reads(loader):
             self._steps.append((loader, RecordedStep(self._target, self._trace, batch)))
 
-    def _read(self, step: RecordedStep, loader: int) -> tuple[EvaluatedBatch, Task] | None:
-        """None for a batch that the step passed over."""
-        target, hooks, seen = self._target, self._target.hooks, []
-        if hooks.read_batch is None and (hooks.requirement is None or isinstance(step.reading, RepairError)):
-            if step.trace.swaps_weights:
-                raise RepairError(_SWAPS_WEIGHTS)
-            seen = find_loss_calls(step.trace.nodes, self._logit_metrics)
-            if len(self._steps) > 1:
-                seen = [loss_call for loss_call in seen if step.has_given(loss_call.origin)]
-            seen = fitting(evaluated_outputs(seen, step.trace.calls), target.task)
-        if (found := read_from_loss_calls(step, seen)) is not None:
-            self._loaders_with_loss.add(loader)
-        return found or (None if loader in self._loaders_with_loss else read_by_convention(step))
+    def _capture(self, step: RecordedStep, loader: int) -> None:
+        if loader not in self._indices:
+            self._indices[loader] = SampleIndices(self._loaders[loader])
+            if self._indices[loader].is_order_unknown:
+                self._target.warn_once(_POSITIONS, loader=loader)
+        lengths = [len(tensor) for _, tensor in step.tensors.values() if tensor.ndim]
+        loss_calls: list[LossCall] = []
+        try:
+            if step.batch is not None and (lengths[:1] != [0] or self._target.uses_last_layer):
+                loss_calls = self._loss_calls(step)
+                if self._read(step, loader, loss_calls):
+                    return
+        except RepairError as error:
+            refusals.check_weights(self._target.model)
+            if (cause := refusals.unsupported_task(step, has_loss_calls=bool(loss_calls))) is None:
+                raise
+            raise RepairError(cause) from error
+        self._indices[loader].advance(lengths[0] if lengths and not self._target.uses_last_layer else None)
 
-    def _add(self, step: RecordedStep, loader: int, evaluated: EvaluatedBatch, task: Task) -> None:
-        target, captured, count = self._target, self.captured, batch_size(evaluated.inputs)
+    def _loss_calls(self, step: RecordedStep) -> list[LossCall]:
+        hooks = self._target.hooks
+        if hooks.read_batch is not None or (hooks.requirement is not None and step.is_cuttable):
+            return []
+        if step.trace.swaps_weights:
+            raise RepairError(refusals.SWAPS_WEIGHTS)
+        return loss_calls_of(step, self._logit_metrics, shares_trace=len(self._steps) > 1)
+
+    def _read(self, step: RecordedStep, loader: int, loss_calls: list[LossCall]) -> bool:
+        """Capture the batch, and say whether the step evaluated it at all."""
+        if self._target.uses_last_layer:
+            if self._stored is None:
+                raise RepairError("A validation batch cannot be copied with copy.deepcopy. Let it hold only data.")
+            return self._add_pieces(step, loader, read_from_last_layer(step, loss_calls, self._stored.key()))
+        try:
+            pieces = read_from_loss_calls(step, loss_calls)
+        except InseparableBatch:
+            if self._stored is None or refusals.unsupported_task(step, has_loss_calls=True):
+                raise
+            with StepRunner(self._target).run(self._stored) as (again, pieces):
+                check_same_scores(step, again)
+                self._target.uses_last_layer = self._scope.traces_all = True
+                return self._add_pieces(again, loader, pieces)
+        if pieces:
+            self._loaders_with_loss.add(loader)
+        elif loader not in self._loaders_with_loss:
+            pieces = [read_by_convention(step)]
+        return self._add_pieces(step, loader, pieces)
+
+    def _add_pieces(self, step: RecordedStep, loader: int, pieces: Sequence[EvaluatedBatch]) -> bool:
+        if not pieces:
+            return False
+        keeps = True
+        if self._target.uses_last_layer and self._stored is not None:
+            # Once there is no room for more batches, their samples could not be checked, and are only counted.
+            self._bytes_for_batches -= self._stored.size
+            if keeps := self._bytes_for_batches >= 0 or not self.captured.batches:
+                self.captured.batches.append(self._stored)
+        rows = [row for piece in pieces for row in piece.rows.tolist()]
+        # Pieces either pick different rows of the loader's batch, or each counts its own rows from zero.
+        sizes = [pieces[0].size] + [piece.size for piece in pieces[1:] if len(set(rows)) < len(rows)]
+        indices = self._indices[loader].advance(sum(sizes))
+        for number, piece in enumerate(pieces):
+            self._add(step, loader, piece, indices[sum(sizes[:number]) if len(sizes) > 1 else 0 :], keeps=keeps)
+        return True
+
+    def _add(
+        self, step: RecordedStep, loader: int, batch: EvaluatedBatch, indices: Sequence[Any], *, keeps: bool = True
+    ) -> None:
+        target, captured = self._target, self.captured
+        if not batch.scores.sum().isfinite():
+            refusals.check_weights(target.model)
         if captured.task is None:
-            target.adapter, target.settled = evaluated.adapter, task
-        elif task != target.settled or not target.adapter.does_as(evaluated.adapter, count):
+            target.adapter, target.settled = batch.adapter, batch.task
+        elif batch.task != target.settled or not target.adapter.does_as(batch.adapter, batch_size(batch.inputs)):
             raise RepairError(
-                f"A batch of validation loader {loader} is judged by another function of the model, or as another "
+                f"A batch of validation loader {loader} is evaluated by another function of the model, or as another "
                 "task, than the first batch. Give such a loader the role 'ignore', or compute all scores in forward."
             )
-        rows, keys, indices = evaluated.rows.tolist(), evaluated.keys, self._indices[loader].advance(evaluated.size)
-        if target.hooks.identify is not None:
-            if not is_batch(step.identity, evaluated.size):
-                raise RepairError("identify did not return tensors with one row for each sample. Return, say, ids.")
-            keys = content_keys(step.identity)[rows]
+        keys = step.sample_keys(batch)
         if not self._indices[loader].is_distributed:
             captured.checksums[loader] += sum(keys.tolist())
-        indices = [indices[row] for row in rows]
-        batch = evaluated.inputs, evaluated.labels, evaluated.scores
-        loss = None if self._losses is None else self._loss(step, evaluated, self._losses)
-        captured.add(loader, indices, keys, *batch, task, target.hooks, step.trace.features, loss)
-
-    @cached_property
-    def _copy(self) -> nn.Module:
-        return self._target.copy()
-
-    def _loss(
-        self, step: RecordedStep, batch: EvaluatedBatch, known: dict[str, BatchLoss | None]
-    ) -> tuple[str, tuple[Tensor, ...]] | None:
-        """Put the step's loss in the capture. Return its key there, and what it reads beside the scores."""
-        target, trace, count = self._target, step.trace, len(batch.scores)
-        if target.is_wrapped:
-            self.captured.losses[""] = partial(_wrapper_loss, target.owner.loss or target.settled.loss)
-            return "", (batch.labels,)
-        if batch.traced is None:
-            return None
-        calls = find_loss_calls(trace.nodes, self._logit_metrics)
-        # Class weights can have as many items as the batch has samples, but they do not come from the batch.
-        data = {
-            value for call in calls for value in call.origin.lineage() if value.node is None or not value.node.sources
-        }
-
-        def is_input(value: Value) -> bool:
-            has_rows = value.from_data and not value.weights and value.live.shape[:1] == (count,)
-            return has_rows and (step.has_given(value) or not data.isdisjoint(value.lineage()))
-
-        try:
-            outputs = [batch.traced, *(call.scores for call in evaluated_outputs(calls, trace.calls))]
-            found = TracedLoss.find(trace, outputs, batch.adapter, count, is_input)
-        except RepairError:  # The loss calls a module outside the one that is repaired.
-            found = None
-        if found is None:
-            return None
-        loss, inputs = found
-        key = sha1(loss.signature.encode()).hexdigest()
-        if key not in known:
-            known[key] = checked = loss.checked(batch.scores, inputs, self._copy)
-            if checked is not None:
-                self.captured.losses[key] = checked
-            if checked is not loss and len(known) == 1:
-                target.warn_once(_NO_REPLAY, part="The loss" if checked is None else "The loss of the other heads")
-        return key, inputs
-
-
-def _wrapper_loss(
-    function: Callable[[Tensor, Tensor], Tensor], scores: Tensor, inputs: Sequence[Tensor], *_: Any, **__: Any
-) -> dict[str, Tensor]:
-    return {MAIN_HEAD: function(scores, inputs[0])}
+        captured.add(
+            loader,
+            [indices[row] for row in batch.rows.tolist()],
+            keys,
+            batch.inputs,
+            batch.labels,
+            batch.scores,
+            batch.task,
+            target.hooks,
+            features=step.trace.features,
+            loss=self._losses and self._losses.record(step, batch, self._logit_metrics),
+            keeps=keeps,
+        )
 
 
 class _Fetching:
-    """Stands in for a step's `dataloader_iter`, to see each batch and to keep the loader's work off the tape."""
+    """Stands in for a step's `dataloader_iter`, to see each batch and to keep the loader's work out of the trace."""
 
     def __init__(self, fetcher: Any, trace: StepTracer, take: Callable[[Any, int], None]) -> None:
         self._fetcher, self._trace, self._take = fetcher, trace, take

@@ -14,19 +14,24 @@ from torch import Tensor
 from ...errors import RepairError
 from ...models.copying import uncompiled
 from ...pipeline.hashing import content_keys
+from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
-from .batch_parsing import LABEL_KEYS, by_name, is_batch, read, signature_of
-from .dataflow import Node, Value, named_tensors
-from .loss_detection import LossCall, before_rearranging
+from .batch_parsing import by_name, is_batch, read, signature_of
 from .output_adapter import AdapterProbe, OutputAdapter
-from .replay import Replay
 from .target import RepairTarget
-from .tracer import StepTracer
+from .trace.dataflow import Node, Value, named_tensors
+from .trace.loss_detection import LABEL_KEYS, LossCall, before_rearranging
+from .trace.replay import Replay
+from .trace.tracer import StepTracer
 
 _NOT_INDEPENDENT = (
     "The rows of this validation batch are not independent samples, as in a graph batch or one that is not batch "
     "first: the scores depend on a tensor of shape {shape}, which has no row for each of {count} samples."
 )
+
+
+class InseparableBatch(RepairError):
+    """The batch cannot be cut into samples on which the model gives the same scores."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +49,7 @@ class EvaluatedBatch:
     """How many rows that batch has."""
     traced: Value | None
     """The scores in the step's trace, if the step computed them itself."""
+    task: Task
 
 
 class RecordedStep:
@@ -55,6 +61,8 @@ class RecordedStep:
         self.identity = (
             None if batch is None or not hooks.identify else map_tensors(Tensor.clone, hooks.identify(batch))
         )
+        self.mixes_samples = False
+        """Whether a model that takes a single tensor gave other scores on a few rows of it than on all."""
         self.reading: tuple[Batch, Tensor] | RepairError
         """The inputs and labels by the user's reader or by convention."""
         try:
@@ -63,6 +71,28 @@ class RecordedStep:
             self.reading = error.with_traceback(None)
         for tensor in (*tensors(self.reading), *(tensor for _, tensor in self.tensors.values())):
             trace.value(tensor)
+
+    def sample_keys(self, evaluated: EvaluatedBatch) -> Tensor:
+        """The keys by the user's `identify`, or else by content."""
+        if self.target.hooks.identify is None:
+            return evaluated.keys
+        if not is_batch(self.identity, evaluated.size):
+            raise RepairError("identify did not return tensors with one row for each sample. Return, say, ids.")
+        return content_keys(self.identity)[evaluated.rows]
+
+    @property
+    def is_cuttable(self) -> bool:
+        """Whether the batch follows a convention, with a row for each sample in all its inputs."""
+        return not isinstance(self.reading, RepairError)
+
+    @property
+    def values(self) -> list[Value]:
+        return [value for node in self.trace.nodes for value in node.values]
+
+    @property
+    def computes_a_loss(self) -> bool:
+        """Whether the step reduces outputs for several samples to one number."""
+        return any(value.weights and not value.live.ndim and self.rows_of(value)[1] > 1 for value in self.values)
 
     def has_given(self, value: Value) -> bool:
         return any(id(source.live) in self.tensors for source in value.lineage())
@@ -112,7 +142,7 @@ class RecordedStep:
                 rows = rows[_row_index(node, len(rows))]
         return rows, size
 
-    def follow(
+    def find_adapter(
         self, scores: Value, labels: Value, count: int, like: LossCall | None
     ) -> tuple[OutputAdapter, Batch] | None:
         """The route to these scores, and its inputs. Whole modules come before their insides."""
@@ -128,27 +158,22 @@ class RecordedStep:
             candidates = {
                 input_source: inputs for input_source, inputs in candidates.items() if is_batch(inputs, count)
             }
-            probe = AdapterProbe(
-                step_scores=scores.tensor,
-                count=count,
-                class_axis=None if like is None else like.class_axis,
-                threshold=like.threshold if like is not None and like.kind == "binary" else None,
-                program=program,
-            )
+            probe = AdapterProbe.of(scores.tensor, count, like, program)
             if (adapter := self.target.adapter_for(probe, candidates)) is not None:
                 return adapter, candidates[adapter.input_source]
+            self.mixes_samples |= any(len(tensors(inputs)) == 1 for inputs in probe.differing)
         return None
 
     def _is_model_input(self, value: Value, *, count: int, first_use: int) -> bool:
         """Whether the value has a row for each sample and depends on no weight. Preprocessing thus counts as done."""
         if not value.from_data or value.weights or value.live.shape[:1] != (count,):
             if value.node is None and id(value.live) in self.tensors:
-                raise RepairError(_NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
+                raise InseparableBatch(_NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
             return False
         # A tensor that comes from nowhere after the model has begun to run may be an activation that a hook kept.
         start = value.lineage()[0]
         if start.node is None and start.time > first_use and id(start.live) not in self.tensors:
-            raise RepairError(
+            raise InseparableBatch(
                 f"The scores that validation_step evaluates depend on a tensor of shape {tuple(start.live.shape)} that "
                 "is neither in the batch nor returned by a module. Compute the scores in forward."
             )
@@ -172,7 +197,7 @@ class RecordedStep:
             else candidates | {"batch": self.as_given(self.reading[0])}
         )
 
-    def keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
+    def content_keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
         """From the batch's own inputs, since the step's preprocessing may depend on the batch or on chance."""
         used = [value.live for value in scores.lineage() if value.node is None and id(value.live) in self.tensors]
         used = [tensor for tensor in used if tensor is not before_rearranging(labels)[0].live] or used

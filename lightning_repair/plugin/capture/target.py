@@ -16,6 +16,7 @@ from ...pipeline.tasks import Task
 from ...spec.batches import Batch
 from ..module import RepairableModule
 from ..settings import CallbackSettings
+from .last_layer import LastLayerProgram
 from .output_adapter import AdapterProbe, OutputAdapter
 
 # What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
@@ -36,6 +37,8 @@ class RepairTarget:
     """The task as the latest validation judged it."""
     adapter: OutputAdapter = field(default_factory=OutputAdapter)
     """The way to the scores that it judged."""
+    uses_last_layer: bool = False
+    """Whether batches cannot be cut into samples, so that the inputs of the last linear layer stand in for them."""
     guessed: Task | None = None
     """The task as told from a first batch with no loss or metric."""
     adapters: dict[Any, OutputAdapter | None] = field(default_factory=dict)
@@ -95,7 +98,7 @@ class RepairTarget:
         """Steps that make the same calls share one trial."""
         key = probe.program.outline, probe.class_axis, probe.threshold, *candidates
         if key not in self.adapters:
-            self.adapters[key] = probe.find(self.copy(), candidates)
+            self.adapters[key] = probe.find(self.copy(picks_output=not self.uses_last_layer), candidates)
         adapter = self.adapters[key]
         return adapter if adapter is None or adapter.program is None else replace(adapter, program=probe.program)
 
@@ -104,13 +107,15 @@ class RepairTarget:
             self.owner.patch = patch
 
     def plan(self, settings: CallbackSettings) -> CallbackSettings:
+        if isinstance(program := self.adapter.program, LastLayerProgram) and not settings.gradual:
+            settings = replace(settings, layer=program.layer_name)
         return replace(settings, plain=True) if self.adapter.needs_weight_update else settings
 
     def scoring_copy(self) -> nn.Module:
         """A working copy that returns the scores that validation judged."""
-        return self.adapter.wrap(self.copy())
+        return self.adapter.wrap(self.copy(picks_output=not self.uses_last_layer))
 
-    def copy(self) -> nn.Module:
+    def copy(self, *, picks_output: bool = True) -> nn.Module:
         """A working copy with nothing left in it of this run, whose output is the one that `read_output` picks."""
         copy = working_copy(self.model)
         for name in vars(copy).keys() & _RUN_STATE:
@@ -118,7 +123,7 @@ class RepairTarget:
         for module in copy.modules():
             if isinstance(module, Metric):
                 module.reset()
-        if self.hooks.read_output is not None:
+        if picks_output and self.hooks.read_output is not None:
             copy.register_forward_hook(partial(_read_output, self.hooks.read_output))
         return copy
 

@@ -5,19 +5,30 @@ differentiable, and it neither logs, nor updates a metric, nor communicates with
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from hashlib import sha1
 from typing import Any, Self
 
 from torch import Tensor, nn
 
+from ...errors import RepairError
 from ...models.weight_sharing import guarded
-from ...pipeline.captured import MAIN_HEAD
-from .dataflow import Value
-from .loss_detection import LOSS_FUNCTIONS, before_rearranging
-from .output_adapter import OutputAdapter
-from .replay import Replay
-from .tracer import StepTracer
+from ...pipeline.captured import MAIN_HEAD, BatchLoss
+from .output_adapter import OutputAdapter, is_close
+from .step import EvaluatedBatch, RecordedStep
+from .target import RepairTarget
+from .trace.dataflow import Value
+from .trace.label_alignment import evaluated_outputs
+from .trace.loss_detection import LOSS_FUNCTIONS, before_rearranging, find_loss_calls, is_differentiable
+from .trace.replay import Replay
+from .trace.tracer import StepTracer
+
+_NO_REPLAY = (
+    "{part} in validation_step cannot be computed on other batches than validation's own. So repairs are compared by "
+    "the usual loss for the repaired output, and may raise yours."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,8 @@ class TracedLoss:
         adapter: OutputAdapter,
         count: int,
         is_input: Callable[[Value], bool],
+        *,
+        other_heads: bool,
     ) -> tuple[Self, tuple[Tensor, ...]] | None:
         """The loss and its inputs for this batch, or None if the step computes no loss from the repaired scores.
 
@@ -69,7 +82,9 @@ class TracedLoss:
             return _Terms(program, heads, coefficients, slice(len(inputs) - len(read), len(inputs)))
 
         main, others = ([term for term in terms if (term[1] == MAIN_HEAD) is is_main] for is_main in (True, False))
-        return (cls(adapter, cut(main), cut(others) if others else None), tuple(inputs)) if main else None
+        return (
+            (cls(adapter, cut(main), cut(others) if others and other_heads else None), tuple(inputs)) if main else None
+        )
 
     @property
     def signature(self) -> str:
@@ -89,16 +104,80 @@ class TracedLoss:
         return losses
 
     def checked(self, scores: Tensor, inputs: Sequence[Tensor], model: nn.Module) -> Self | None:
-        """As much of this loss as also runs on a batch of another size, which a replay may not."""
-        rows = [0, len(scores) - 1] if len(scores) == 3 else [0, 0, len(scores) - 1]
-        device = next(model.parameters()).device
+        """As much of this loss as holds for other batches: it must take another size, and not depend on the order."""
+        count, device = len(scores), next(model.parameters()).device
+
+        def on(loss: Self, rows: list[int], *, other_heads: bool) -> Tensor:
+            first, *others = (tensor[rows].to(device) for tensor in (scores, *inputs))
+            return loss(first, others, model, other_heads=other_heads)[MAIN_HEAD]
+
         for loss in (self, replace(self, others=None)):
-            try:
-                loss(scores[rows].to(device), [each[rows].to(device) for each in inputs], model, other_heads=True)
-            except Exception:  # The user's modules may reject a batch in any way.
-                continue
-            return loss
+            with suppress(Exception):  # The user's modules may reject a batch in any way.
+                on(loss, [0, count - 1] if count == 3 else [0, 0, count - 1], other_heads=True)
+                if is_close(*(on(loss, list(range(count))[::step], other_heads=False) for step in (1, -1))):
+                    return loss
         return None
+
+
+class LossRecorder:
+    """Finds the loss of each step in one validation. Steps that make the same calls share one `TracedLoss`."""
+
+    def __init__(self, target: RepairTarget, losses: dict[str, BatchLoss]) -> None:
+        self._target, self._losses = target, losses
+        self._checked: set[str] = set()
+
+    def record(
+        self, step: RecordedStep, batch: EvaluatedBatch, logit_metrics: set[nn.Module]
+    ) -> tuple[str, tuple[Tensor, ...]] | None:
+        """Add the step's loss to `losses`. Return its key there, and the tensors that it reads beside the scores."""
+        target = self._target
+        if target.is_wrapped:
+            self._losses[""] = partial(_wrapper_loss, target.owner.loss or target.settled.loss)
+            return "", (batch.labels,)
+        if (found := self._find(step, batch, logit_metrics)) is None:
+            return None
+        loss, inputs = found
+        key = sha1(loss.signature.encode()).hexdigest()
+        if key not in self._checked:
+            if (checked := loss.checked(batch.scores, inputs, self._copy)) is not None:
+                self._losses[key] = checked
+            if checked is not loss and not self._checked:
+                target.warn_once(_NO_REPLAY, part="The loss" if checked is None else "The loss of the other heads")
+            self._checked.add(key)
+        return key, inputs
+
+    @cached_property
+    def _copy(self) -> nn.Module:
+        return self._target.copy()
+
+    def _find(
+        self, step: RecordedStep, batch: EvaluatedBatch, logit_metrics: set[nn.Module]
+    ) -> tuple[TracedLoss, tuple[Tensor, ...]] | None:
+        if (scores := batch.traced) is None:
+            return None
+        trace, count, last_only = step.trace, len(batch.scores), self._target.uses_last_layer
+        calls = find_loss_calls(trace.nodes, logit_metrics)
+        # Class weights can have as many items as the batch has samples, but they do not come from the batch.
+        data = {v for call in calls for v in call.origin.lineage() if v.node is None or not v.node.sources}
+
+        def is_input(value: Value) -> bool:
+            if not value.from_data or value.live.shape[:1] != (count,):
+                return False
+            if value.weights:  # A change to the last layer leaves all other activations as they are.
+                return last_only and scores not in value.lineage()
+            return step.has_given(value) or not data.isdisjoint(value.lineage())
+
+        try:
+            outputs = [scores, *(call.scores for call in evaluated_outputs(calls, trace.calls))]
+            return TracedLoss.find(trace, outputs, batch.adapter, count, is_input, other_heads=not last_only)
+        except RepairError:  # The loss calls a module outside the one that is repaired.
+            return None
+
+
+def _wrapper_loss(
+    function: Callable[[Tensor, Tensor], Tensor], scores: Tensor, inputs: Sequence[Tensor], *_: Any, **__: Any
+) -> dict[str, Tensor]:
+    return {MAIN_HEAD: function(scores, inputs[0])}
 
 
 def _losses(trace: StepTracer) -> list[Value]:
@@ -123,15 +202,7 @@ def _losses(trace: StepTracer) -> list[Value]:
 
 def _is_loss(value: Value) -> bool:
     """Whether this is a scalar with a gradient in the weights, which an accuracy is not."""
-    if value.live.numel() != 1 or not value.from_data:
-        return False
-    differentiable: set[Value] = set()
-    for each in value.lineage():
-        sources = [source for source in each.node.sources if source.weights] if each.node else []
-        is_smooth = each.live.is_floating_point() and not each.made_by("round", "sign")
-        if each.weights and is_smooth and (not sources or not differentiable.isdisjoint(sources)):
-            differentiable.add(each)
-    return value in differentiable
+    return value.live.numel() == 1 and value.from_data and is_differentiable(value)
 
 
 def _summands(value: Value, coefficient: float) -> Iterator[tuple[Value, float]]:

@@ -13,6 +13,7 @@ from ...models.copying import exact_eval_mode, plain_name
 from ...pipeline.messages import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
+from ..capture.last_layer import LastLayerProgram
 from ..capture.target import RepairTarget
 from ..settings import CallbackSettings
 from .compat import is_a
@@ -45,6 +46,8 @@ def check_layer_names(subject: RepairTarget, choice: LayerChoice) -> None:
 
 def check_first_batch(subject: RepairTarget, example: tuple[Batch, Tensor], settings: CallbackSettings) -> None:
     """Prepare a repair of two samples, and solve nothing."""
+    if isinstance(program := subject.adapter.program, LastLayerProgram):
+        _check_last_layer_suffices(program.layer_name, settings)
     with exact_eval_mode():
         inputs, labels = map_tensors(Tensor.clone, example)
         points, plan = Points(inputs, subject.settled.requirement(labels, subject.hooks)), subject.plan(settings)
@@ -52,3 +55,14 @@ def check_first_batch(subject: RepairTarget, example: tuple[Batch, Tensor], sett
         job = Job(subject.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Deadline())
         if plan.apply and not job.is_affine and not job.must_iterate:
             raise RepairError(explain_not_plain(job.layer.name))
+
+
+def _check_last_layer_suffices(last: str, settings: CallbackSettings) -> None:
+    cause = f"The validation batch cannot be cut into independent samples, so '{last}' is repaired from its own inputs."
+    given = {"spec": settings.spec or None, "keep": settings.keep, "reference": settings.reference}
+    if name := next((name for name, value in given.items() if not isinstance(value, bool | None)), None):
+        what = "a standing specification or a suite" if name == "spec" else f"{name}="
+        raise RepairError(f"{cause} The inputs of forward in {what} cannot join them. Leave that out.")
+    for layer in settings.layer if isinstance(settings.layer, list | tuple) else [settings.layer]:
+        if layer not in (None, "auto", "all") and not f"{last}.".startswith(f"{plain_name(layer)}."):
+            raise RepairError(f"{cause} '{layer}' cannot be repaired that way. Leave the layer out.")

@@ -13,6 +13,7 @@ from ...pipeline.captured import Captured
 from ...pipeline.outcome import Memory
 from ...pipeline.run import RunConditions, run_repair
 from ..capture.output_adapter import unwrap
+from ..capture.rerun import confirm, refreshed
 from ..capture.target import RepairTarget
 from ..outcome import Outcome, Round
 from ..settings import CallbackSettings
@@ -55,7 +56,9 @@ def shared_round(
         try:
             with precision(), exact_eval_mode():
                 plan = subject.plan(settings)
-                account, after = run_repair(subject.scoring_copy, captured, memory, plan, subject.hooks, given)
+                captured, kept = refreshed(subject, captured, memory, stale=given.stale or trainer.world_size > 1)
+                account, after = run_repair(subject.scoring_copy, captured, kept, plan, subject.hooks, given)
+                confirm(subject, captured, account.result)
                 latest = Round.of(account)
                 if latest.result is not None and latest.result.model is not None:
                     unwrap(latest.result.model)

@@ -1,25 +1,34 @@
-"""Capture through the validations of one call of `fit` or `validate`, without ever being the end of a training run."""
+"""Run the capture through the validations of one call of `fit` or `validate`, and decide which errors are fatal."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from pytorch_lightning.utilities.seed import isolate_rng
 
+from ...errors import RepairError
 from ...pipeline.captured import Captured
-from ..capture.indices import validation_loaders
+from ..capture.indices import record_order, validation_loaders
 from ..capture.recorder import Recorder
 from ..capture.target import RepairTarget
 from ..settings import CallbackSettings
+from .distributed import from_all
 from .errors import ErrorRecord, agreed_fault
 from .preflight import check_first_batch
 from .weights import Checksum, stamp
 
+_NON_FINITE = (
+    "The inputs of every labelled validation sample hold NaN or infinity, so none can be evaluated. Look for missing "
+    "values, or for a division by a standard deviation of zero."
+)
+_NO_LABELS = "Every validation label is NaN or ignored, so no sample is right or wrong. Validate on labelled samples."
+
 
 class Validations:
-    """The first validation, be it the sanity check, always has the first batch of each loader read.
+    """Captures the validations that are wanted. In the first one it reads a batch of each loader in any case.
 
-    That is the one point at which bad input stops `fit`.
+    So a module that cannot be repaired is refused in the sanity check, which stops `fit`. Once training has begun, an
+    error is only a warning, since raising it would throw that training away.
     """
 
     def __init__(self, trainer: Any, subject: RepairTarget, settings: CallbackSettings) -> None:
@@ -30,20 +39,24 @@ class Validations:
         """This process's capture of the latest validation, or what went wrong in any process."""
         self._trainer, self._settings = trainer, settings
         self._recorder: Recorder | None = None
-        self._fault: ErrorRecord | None = None
-        self._wanted = self._checked = False
+        self._error: ErrorRecord | None = None
+        self._wanted = self._has_checked = False
         self._checking = True
+        self._samplers = ExitStack()
 
     def start(self, *, wanted: bool) -> None:
-        self._wanted, self._checking, self._fault = wanted, not self._checked, None
+        self._wanted, self._checking, self._error = wanted, not self._has_checked, None
         self.captured = self.validated = None
-        if wanted or not self._checked:
-            with self._guarded():
-                self._recorder = Recorder(self.subject, validation_loaders(self._trainer), self._settings)
+        with self._guarded():
+            loaders = validation_loaders(self._trainer)
+            for loader in loaders.values():
+                record_order(loader, self._samplers)
+            if wanted or not self._has_checked:
+                self._recorder = Recorder(self.subject, loaders, self._settings)
 
     def begin_batch(self, batch: Any, loader: int) -> None:
         if self._recorder is not None:
-            self._checking = not self._checked and not self._recorder.has_begun(loader)
+            self._checking = not self._has_checked and not self._recorder.has_begun(loader)
             if self._wanted or self._checking:
                 with self._guarded():
                     self._recorder.begin(batch, loader)
@@ -54,26 +67,42 @@ class Validations:
         with self._guarded(), self._trainer.precision_plugin.forward_context():
             had_example = self._recorder.captured.example is not None
             self._recorder.end()
-            if self._wanted and self.validated is None:  # only now are the weights surely those validated
+            if self._wanted and self.validated is None:  # Other callbacks may swap the weights until a step has run.
                 self.validated = stamp(self.subject.model.state_dict())
-            # `validate` soon finds out by repairing. `fit` must not find out after days, nor `apply` after solving.
-            worth_checking = self._checking and (self._trainer.state.fn == "fit" or self._settings.apply)
-            if worth_checking and not had_example and self._recorder.captured.example is not None:
+            # `validate` soon meets a problem by repairing. `fit` must not meet it after days, nor `apply` late.
+            is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.subject.uses_last_layer
+            if self._checking and is_costly and not had_example and self._recorder.captured.example is not None:
                 check_first_batch(self.subject, self._recorder.captured.example, self._settings)
 
     def finish(self) -> None:
-        recorder = self._recorder
-        self.stop()
-        fault = agreed_fault(self._trainer, self._fault) if self._wanted or not self._checked else None
-        self._checked = True
+        captured = None if self._recorder is None else self._recorder.captured
+        self._stop_recording()
         if self._wanted:
-            self.captured = fault if fault is not None or recorder is None else recorder.captured
+            self._check_usable(captured)
+        error = agreed_fault(self._trainer, self._error) if self._wanted or not self._has_checked else None
+        self._has_checked = True
+        if self._wanted:
+            self.captured = error or captured
 
     def stop(self) -> None:
-        """Take everything off the model, and capture no more in this validation."""
+        """End the run, and leave the module and the loaders as they were."""
+        self._stop_recording()
+        self._samplers.close()
+
+    def _stop_recording(self) -> None:
         if self._recorder is not None:
             self._recorder.stop()
         self._recorder = None
+
+    def _check_usable(self, captured: Captured | None) -> None:
+        """Having skipped every sample must not pass for having found no failure."""
+        own = [1, 0, 0]
+        if captured is not None:
+            own = [captured.example is not None, captured.count("read"), captured.count("non_finite")]
+        has_samples, read, non_finite = map(sum, zip(*from_all(self._trainer, own), strict=True))
+        if read and not has_samples and not self._settings.spec:
+            with self._guarded():
+                raise RepairError(_NON_FINITE if non_finite else _NO_LABELS)
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -81,8 +110,12 @@ class Validations:
             with same_random_state(self._trainer):
                 yield
         except Exception as error:
-            self.stop()
-            self._fault = ErrorRecord.caught(error, self._trainer, checking=self._checking)
+            self._stop_recording()
+            self._error = ErrorRecord.caught(error, self._trainer, checking=self._trainer.sanity_checking)
+            # A repair at the end of this validation reports the error itself. A later one would do so too late.
+            is_reported = self._error.is_fatal or (self._wanted and self._settings.when != "fit_end")
+            if self._checking and not is_reported:
+                self.subject.warn_once("training goes on, but no repair can follow it. {error}", error=error)
 
 
 def same_random_state(trainer: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import copy
 from collections import namedtuple
-from contextlib import contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -12,7 +11,7 @@ import torch
 import torchmetrics as tm
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, TensorDataset
 
 import lightning_repair as lr
 
@@ -137,6 +136,8 @@ STEPS = {
     "a part": lambda s, b: ce(s.net(b[0]), b[1]),
     "sorted rows": sorted_by_length,
     "chunks": in_chunks,
+    "a loss for each chunk": lambda s, b: sum(ce(s(x), y) for x, y in zip(b[0].split(8), b[1].split(8), strict=True)),
+    "a loss for each slice": lambda s, b: sum(ce(s(b[0][n::2]), b[1][n::2]) for n in range(min(2, len(b[1])))),
     "numpy": in_numpy,
 }
 
@@ -294,7 +295,7 @@ def test_of_two_heads_the_one_with_a_metric_is_repaired_and_the_warning_says_so(
 
     check(build(step, lambda s, x: (s.extra(x), s.net(x)), extra=untrained(2)), batches())
     module = build(lambda s, b: sum(ce(z, b[1]) for z in s(b[0])), lambda s, x: (s.net(x), s.b(x)), b=untrained())
-    with pytest.warns(UserWarning, match="judges 2 outputs"):
+    with pytest.warns(UserWarning, match="2 outputs"):
         check(module, batches())
 
 
@@ -346,64 +347,29 @@ def test_labels_that_are_shifted_and_put_aside_count_as_shifted():
         check(module, batches(labels=Y + 1))
 
 
-def graph(x, y):
-    edges = torch.stack([torch.arange(len(x)), torch.arange(len(x)).roll(1)]).repeat(1, 2)
-    return SimpleNamespace(x=x, edge_index=edges, y=y, batch=torch.arange(len(x)) // 4)
+@pytest.mark.parametrize("weights", [lambda y: None, torch.ones_like])
+@pytest.mark.parametrize("distance", [torch.abs, torch.square])
+def test_a_handwritten_regression_loss_on_a_target_and_its_weight(weights, distance):
+    module = build(lambda s, b: distance(s(b[0])[:, 0] - b[1][0]).mean(), plain, net=untrained(1))
+    targets = module.net(X)[:, 0].detach() + 0.1 * X[:, 0]
+    data = batches(lambda x, y: (x, (y, weights(y))), targets)
+    check(module, data, lambda m: (m.net(X)[:, 0] - targets).abs() > 0.1, tolerance=0.1)
 
 
-def convolve(self, x, edges):
-    hidden = self.net[:2](x)
-    return self.net[2:](hidden.index_add(0, edges[1], hidden[edges[0]]))
+def test_a_metric_that_takes_a_mask_is_not_taken_to_count_what_it_masks():
+    class Masked(tm.classification.BinaryAccuracy):
+        def update(self, scores, labels, known):
+            super().update(scores[known], labels[known])
+
+    def step(self, batch):
+        self.metric.update(self(batch[0])[:, 0].sigmoid(), batch[1].nan_to_num().int(), batch[1].isfinite())
+
+    module, labels = build(step, plain, net=untrained(1), metric=Masked()), ODD.masked_fill(Y == 3, torch.nan)
+    check(module, batches(labels=labels), lambda m: ((m.net(X)[:, 0] > 0) != ODD) & (Y != 3))
 
 
-def pool(self, data):
-    return torch.zeros(int(data.batch.max()) + 1, CLASSES).index_add(0, data.batch, self.net(data.x))
-
-
-@contextmanager
-def averaged(network):
-    own = copy.deepcopy(network.state_dict())
-    network.load_state_dict({name: 1.0001 * value for name, value in own.items()})
-    yield
-    network.load_state_dict(own)
-
-
-def with_average(self, batch):
-    with averaged(self.net):
-        return ce(self(batch[0]), batch[1])
-
-
-def mixup(self, batch):
-    (x, y), order = batch, torch.randperm(len(batch[0]))
-    logits = self(0.5 * x + 0.5 * x[order])
-    return 0.5 * ce(logits, y) + 0.5 * ce(logits, y[order])
-
-
-def contrast(self, batch):
-    return ce(self(batch[0]) @ self(0.9 * batch[0]).t(), torch.arange(len(batch[0])))
-
-
-REFUSED = {
-    "nodes": (convolve, lambda s, b: ce(s(b.x, b.edge_index), b.y), graph, "graph"),
-    "nodes of an object": (lambda s, b: convolve(s, b.x, b.edge_index), lambda s, b: ce(s(b), b.y), graph, "graph"),
-    "graphs": (pool, lambda s, b: ce(s(b), b.y[::4]), graph, "graph"),
-    "batch statistics": (lambda s, x: s.net(x - x.mean(0)), lambda s, b: ce(s(b[0]), b[1]), None, "independent"),
-    "random": (lambda s, x: s.net(F.dropout(x)), lambda s, b: ce(s(b[0]), b[1]), None, "random"),
-    "autoencoder": (plain, lambda s, b: F.mse_loss(s.decoder(s(b[0])), b[0]), None, "autoencoder"),
-    "autoencoder of pixels": (plain, lambda s, b: bce(s.decoder(s(b[0])), b[0].sigmoid()), None, "autoencoder"),
-    "autoencoder by hand": (plain, lambda s, b: (s.decoder(s(b[0])) - b[0]).pow(2).mean(), None, "reconstruction"),
-    "contrastive": (plain, contrast, None, "contrastive"),
-    "triplets": (plain, lambda s, b: torch.cdist(z := s(b[0]), z)[b[1][:, None] == b[1]].mean(), None, "contrastive"),
-    "the nearest class": (plain, lambda s, b: s(b[0]).argmin(1) == b[1], None, "way of its own"),
-    "classes looked up": (plain, lambda s, b: (ce(z := s(b[0]), b[1]), 3 - z.argmax(1) == b[1]), None, "its own"),
-    "mixup": (plain, mixup, None, "mixup"),
-    "weights swapped in the step": (plain, with_average, None, "averag"),
-}
-
-
-@pytest.mark.parametrize("name", REFUSED)
-def test_what_cannot_be_repaired_is_refused_with_its_cause(name):
-    forward, step, make, cause = REFUSED[name]
-    module = build(step, forward, decoder=nn.Linear(CLASSES, FEATURES))
-    with pytest.raises(lr.RepairError, match=cause):
-        validate(lr.RepairCallback(), module, batches(make) if make else batches())
+@pytest.mark.parametrize("sampler", [RandomSampler(X), SubsetRandomSampler(range(len(X)))])
+def test_a_loader_that_shuffles_gives_indices_of_the_data_set(sampler):
+    data = DataLoader(TensorDataset(X, Y), 16, sampler=sampler)
+    check(build(STEPS["cross-entropy"], plain), data)
+    assert data.batch_sampler.sampler is sampler

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...models.copying import uncompiled
+from ....models.copying import uncompiled
 
 Handler = Callable[[nn.Module, Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
 

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode, _get_current_function_mode
 from torch.utils import _pytree as pytree
 
-from ...models.copying import plain_name, uncompiled
-from .batch_parsing import LABEL_KEYS
+from ....models.copying import plain_name, uncompiled
 from .dataflow import Node, Value, WeightUse, named_tensors
-from .loss_detection import compares_with_labels, is_known_metric
+from .loss_detection import LABEL_KEYS, compares_with_labels, is_known_metric
 from .method_patching import compiles_whole_methods, patchable, patched_methods
 
 _FROM_PYTHON = ("tensor", "as_tensor", "asarray", "new_tensor")
@@ -28,6 +27,10 @@ class Scope:
 
     owner: nn.Module
     model: nn.Module
+    traces_all: bool = False
+    """Whether every torch call is recorded, also those inside modules. A repair from last-layer inputs needs that."""
+    is_alone: bool = False
+    """Whether this process runs the step without the others, so that a collective operation would never return."""
     called: dict[int, dict[nn.Module, bool]] = field(default_factory=dict)
     """For each loader, the modules that its first step called, and whether it is worth looking inside each."""
 
@@ -66,7 +69,7 @@ class StepTracer(TorchFunctionMode):
         self._last_linear: tuple[nn.Module, Tensor] | None = None
         self._values: dict[int, Value] = {}
         self._clock = count(1)
-        self._known = scope.called.get(loader)
+        self._known = {scope.model: True} if scope.traces_all else scope.called.get(loader)
         self._opened: set[nn.Module] = set()
         self._inside: list[nn.Module] = []
         self._paused = False
@@ -121,6 +124,8 @@ class StepTracer(TorchFunctionMode):
         kwargs = kwargs or {}
         if self._paused:
             return func(*args, **kwargs)
+        if self.scope.is_alone and (getattr(func, "__module__", None) or "").startswith("torch.distributed"):
+            raise RuntimeError("The step communicates with other processes, which are not running it.")
         name = getattr(func, "__name__", "")
         in_place = name in _WRITING or (name.endswith("_") and not name.endswith("__")) or kwargs.get("inplace")
         if name == "copy_" or (name == "__set__" and func.__self__.__name__ == "data"):
@@ -151,7 +156,8 @@ class StepTracer(TorchFunctionMode):
         if module in names and not any(outer in names for outer in self._inside):
             self.calls.append(node)
         holds_model = module not in names and self.scope.weights_of(module)
-        opens = holds_model or self._opens(module, kwargs)
+        stays_open = holds_model or self.scope.traces_all
+        opens = stays_open or self._opens(module, kwargs)
         self._inside.append(module)
         try:
             with patched_methods(self._compiled_parts(module), self._call) if opens else self._untraced():
@@ -162,7 +168,7 @@ class StepTracer(TorchFunctionMode):
             values = {path: self.value(tensor) for path, tensor in named_tensors(node.result).items() if opens}
             made = {path: value for path, value in values.items() if value.weights and value.time > node.time}
             hands_on_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
-            if opens and (holds_model or hidden or hands_on_data or any(map(compares_with_labels, self.nodes[start:]))):
+            if opens and (stays_open or hidden or hands_on_data or any(map(compares_with_labels, self.nodes[start:]))):
                 self._opened.add(module)
                 node.values = list(values.values()) if node in self.calls else []
                 for path, value in made.items() if module in names and not hidden else ():
@@ -173,7 +179,8 @@ class StepTracer(TorchFunctionMode):
         return node.result
 
     def _update(self, metric: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        if self._paused:
+        # A subclass that takes a third tensor, such as a mask, is understood only from the calls inside it.
+        if self._paused or len(named_tensors((args, kwargs))) > 2:
             return method(*args, **kwargs)
         with self._untraced():
             self.nodes.append(self._node(metric, "metric", args, kwargs))
@@ -192,9 +199,8 @@ class StepTracer(TorchFunctionMode):
             return any(kwargs.get(name) is not None for name in LABEL_KEYS)
         return self._known is None or self._known.get(module, True)
 
-    @staticmethod
-    def _compiled_parts(module: nn.Module) -> list[nn.Module]:
-        return [] if uncompiled(module) is module else patchable(uncompiled(module))[1:]
+    def _compiled_parts(self, module: nn.Module) -> list[nn.Module]:
+        return [] if uncompiled(module) is module or self.scope.traces_all else patchable(uncompiled(module))[1:]
 
     def _node(self, function: Any, name: str, args: Any, kwargs: Any) -> Node:
         flat, structure = pytree.tree_flatten((tuple(args), kwargs))

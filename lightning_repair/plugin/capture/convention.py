@@ -14,34 +14,32 @@ from ...pipeline.hooks import Hooks, output_of
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
 from .batch_parsing import READER_HINT, by_name, is_batch, unreadable
-from .dataflow import SAME_ORDER, Node, Value
 from .observation import is_confirmed
 from .output_adapter import OutputAdapter
 from .probes import find_output_activation, untouched
+from .refusals import NO_LABELS
 from .step import EvaluatedBatch, RecordedStep
+from .target import RepairTarget
+from .trace.dataflow import SAME_ORDER, Node, Value
 
 _PRESERVING_PREDICTIONS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
 _UNCONFIRMED = (
     "Validation hands its scores to no loss or metric that the callback knows, and {doubt}. So the figures are about "
     "{scores} and the batch's labels, which may not be what validation judges. " + READER_HINT
 )
-_NO_LABELS = (
-    "validation_step does not hold its output to the batch's labels, as in a reconstruction or a contrastive loss, so "
-    "no sample is right or wrong. To repair forward as a classifier all the same, pass task=."
-)
 
 
-def read_by_convention(step: RecordedStep) -> tuple[EvaluatedBatch, Task]:
+def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
     if isinstance(step.reading, RepairError):
         raise step.reading
     target, trace, model = step.target, step.trace, uncompiled(step.target.model)
     as_read, labels = step.reading[0], trace.as_of(step.reading[1], trace.calls[0].time if trace.calls else 0)
-    derived = [value for node in trace.nodes for value in node.values if labels in value.lineage()]
+    derived = [value for value in step.values if labels in value.lineage()]
     uses = [node for node in (*trace.nodes, *trace.calls) if any(s.live is labels.live for s in node.sources)]
     # Labels that are compared with each other only say which samples belong together.
     pairs = any(v.made_by("eq", "ne") and v.live.shape == (len(labels.live),) * 2 != (1, 1) for v in derived)
-    if (pairs or not uses) and id(labels.live) in step.tensors and _computes_a_loss(step):
-        raise RepairError(_NO_LABELS)
+    if (pairs or not uses) and id(labels.live) in step.tensors and not _is_told(target) and step.computes_a_loss:
+        raise RepairError(NO_LABELS)
 
     inputs, scores, adapter, traced = _from_calls(step, as_read, labels) or (
         step.as_given(as_read),
@@ -64,12 +62,19 @@ def read_by_convention(step: RecordedStep) -> tuple[EvaluatedBatch, Task]:
     keys = content_keys({name: value for name, value in named.items() if name in used} or named)
     rows, given = torch.arange(len(scores)), _final_labels(step, labels, derived).tensor.to(scores.device)
     evaluated = EvaluatedBatch(
-        inputs=inputs, labels=given, scores=scores, adapter=adapter, keys=keys, rows=rows, size=len(rows), traced=traced
+        inputs=inputs,
+        labels=given,
+        scores=scores,
+        adapter=adapter,
+        keys=keys,
+        rows=rows,
+        size=len(rows),
+        traced=traced,
+        task=_task(target, adapter, inputs, scores, given),
     )
-    task = _task(step, evaluated)
-    if not is_confirmed(step, evaluated, task) and doubt:
+    if not is_confirmed(step, evaluated) and doubt:
         target.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if adapter.program is None else "the last call")
-    return evaluated, task
+    return evaluated
 
 
 def _from_calls(
@@ -88,7 +93,7 @@ def _from_calls(
         picked = main_output(made.result if hooks.read_output is None else hooks.read_output(made.result))
         output = next((value for value in made.values if value.live is picked), None) or trace.value(picked)
     if made.function is not step.target.model or any(source.weights for source in made.sources):
-        if output is None or not output.weights or (followed := step.follow(output, labels, count, None)) is None:
+        if output is None or not output.weights or (followed := step.find_adapter(output, labels, count, None)) is None:
             return None
         return followed[1], followed[0].scores(output.tensor, count, None), followed[0], output
     inputs = step.call_inputs(made, labels)
@@ -112,13 +117,10 @@ def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Va
     return ends[0] if len(ends) == 1 and step.target.hooks.read_batch is None else labels
 
 
-def _computes_a_loss(step: RecordedStep) -> bool:
-    target = step.target
-    is_told = target.task.kind != "auto" or target.task.tolerance is not None
-    if is_told or target.hooks.read_batch is not None or target.hooks.requirement is not None:
-        return False
-    values = (value for node in step.trace.nodes for value in node.values)
-    return any(value.weights and not value.live.ndim and step.rows_of(value)[1] > 1 for value in values)
+def _is_told(target: RepairTarget) -> bool:
+    """Whether the user has said what the labels are or mean."""
+    has_task = target.task.kind != "auto" or target.task.tolerance is not None
+    return has_task or target.hooks.read_batch is not None or target.hooks.requirement is not None
 
 
 def _reason_to_warn(step: RecordedStep, uses: list[Node], scores: Tensor | None) -> str | None:
@@ -135,16 +137,13 @@ def _reason_to_warn(step: RecordedStep, uses: list[Node], scores: Tensor | None)
     return None
 
 
-def _task(step: RecordedStep, evaluated: EvaluatedBatch) -> Task:
-    """Told from the first batch, with whether its scores come out of a sigmoid."""
-    target, scores = step.target, evaluated.scores
+def _task(target: RepairTarget, adapter: OutputAdapter, inputs: Batch, scores: Tensor, labels: Tensor) -> Task:
+    """The task as the first batch shows it, including whether the scores come out of a sigmoid."""
     if target.guessed is None:
         own = target.hooks.requirement is not None
-        task = target.task if own else target.task.settled(scores, evaluated.labels)
+        task = target.task if own else target.task.settled(scores, labels)
         if (own or task.kind in ("binary", "multilabel")) and not ((scores < 0) | (scores > 1)).any():
-            task = replace(
-                task, tail=find_output_activation(evaluated.adapter.wrap(target.copy()), evaluated.inputs, Hooks())
-            )
+            task = replace(task, tail=find_output_activation(adapter.wrap(target.copy()), inputs, Hooks()))
         target.guessed = task
     return target.guessed
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ...errors import RepairError
+from ....errors import RepairError
 from .dataflow import Node, Path, Value, named_tensors
 from .tracer import Scope
 
@@ -55,7 +55,7 @@ class Replay:
     def cut(
         cls,
         outputs: Sequence[Value],
-        count: int,
+        count: int | None,
         scope: Scope,
         is_input: Callable[[Value], bool],
         *,
@@ -66,10 +66,11 @@ class Replay:
         """The program that computes `outputs` for a batch of `count` samples, and the inputs that it was cut at.
 
         The program takes the `given` values first, and then those inputs. With `labels`, modules are called whole,
-        with None in place of the labels. Otherwise the calls that were traced inside them are repeated.
+        with None in place of the labels. Otherwise the calls that were traced inside them are repeated. Without a
+        `count`, sizes stay as they were traced.
         """
-        needed = {value for output in outputs for value in output.lineage()}
-        slots: dict[Value, Any] = dict.fromkeys([*given, *(() if labels is None else set(labels.lineage()) - needed)])
+        omitted = set() if labels is None else set(labels.lineage()).difference(*(each.lineage() for each in outputs))
+        slots: dict[Value, Any] = dict.fromkeys([*given, *omitted])
         inputs: list[Value] = []
         makers: dict[Value, tuple[Node, Path]] = {}
         waiting = list(outputs)
@@ -153,7 +154,7 @@ class Replay:
         return [given(output) for output in self.outputs]
 
 
-def _instruction(node: Node, slots: dict[Value, Any], count: int, scope: Scope) -> _Instruction:
+def _instruction(node: Node, slots: dict[Value, Any], count: int | None, scope: Scope) -> _Instruction:
     function, structure = node.function, node.structure
     leaves = [slots[leaf] if isinstance(leaf, Value) else leaf for leaf in node.leaves]
     if node.name == "module":
@@ -165,7 +166,7 @@ def _instruction(node: Node, slots: dict[Value, Any], count: int, scope: Scope) 
         function = scope.module_names[function]
     elif node.name in ("detach", "data"):  # A replay must pass gradients on.
         function = Tensor.clone
-    elif node.name in _SIZED or (node.name in _RESHAPING and node.sources[0].from_data):
+    elif count and (node.name in _SIZED or (node.name in _RESHAPING and node.sources[0].from_data)):
         arguments = pytree.tree_map_only(torch.Size, tuple, pytree.tree_unflatten(leaves, structure))
         leaves, structure = pytree.tree_flatten(arguments)
         first = next((position for position, leaf in enumerate(leaves) if type(leaf) is int and leaf), None)

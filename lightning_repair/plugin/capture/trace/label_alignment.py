@@ -9,8 +9,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ...errors import RepairError
-from ...models.calling import main_output
+from ....errors import RepairError
+from ....models.calling import main_output
 from .dataflow import Node, Value, WeightUse, rearranged
 from .loss_detection import LossCall, flat_indices, logit, scattered
 

@@ -10,10 +10,14 @@ from torch import Tensor, nn
 
 from .dataflow import Node, Value, rearranged
 
+LABEL_KEYS = ("labels", "label", "targets", "target", "y")
+_DIFFERENCES = ("sub", "rsub", "subtract")
+
+MAGNITUDES = ("abs", "absolute", "square", "pow")
 _CLASS_LOSSES = ("cross_entropy", "nll_loss", "multi_margin_loss")
 _LOGIT_LOSSES = ("binary_cross_entropy_with_logits", "multilabel_soft_margin_loss")
-_DISTANCES = ("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss")
-LOSS_FUNCTIONS = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", "kl_div", *_DISTANCES)
+DISTANCES = ("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss")
+LOSS_FUNCTIONS = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", "kl_div", *DISTANCES)
 _COMPARISONS = ("eq", "ne", "not_equal")
 _THRESHOLDS = ("gt", "greater", "ge", "greater_equal")
 _PRODUCTS = ("mul", "imul", "and", "logical_and", "bitwise_and")
@@ -52,7 +56,7 @@ def compares_with_labels(node: Node) -> bool:
         return has_row and any(map(_decision, node.sources))
     if node.name == "gather":  # a cross-entropy written by hand
         return _before_log_or_exp(node.sources[0]).made_by(*_SOFTMAXES)
-    return node.name == "metric" or node.name in LOSS_FUNCTIONS
+    return node.name == "metric" or node.name in LOSS_FUNCTIONS or _residual(node) is not None
 
 
 def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall]:
@@ -63,7 +67,7 @@ def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[Lo
             users[source].append(node)
     logits = {before_rearranging(node.sources[0])[0] for node in nodes if node.name in _LOGIT_LOSSES}
     seen = []
-    for node, found in _pairs(filter(compares_with_labels, nodes)):
+    for node, found in _pairs(node for node in nodes if compares_with_labels(node) and node.name not in MAGNITUDES):
         if node.values and node.values[0].live.numel() == found.labels.numel():
             found = replace(found, labels=_without_masked(found.labels, node.values[0], users))
         if node.name in (*_COMPARISONS, "add") or (node.name == "metric" and _decision(found.scores)):
@@ -77,7 +81,38 @@ def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[Lo
             seen.append(_of_loss(node, found))
     if not any(seen):  # a product may as well be a mask or a weighting, so it is the last resort
         seen = [_of_product(found) for _, found in _pairs(node for node in nodes if node.name in _PRODUCTS)]
+    if not any(loss_call and loss_call.kind == "regression" for loss_call in seen):  # A distance may be handwritten.
+        for node in nodes:
+            for _, found in _pairs(filter(None, [_residual(node)])):
+                if node.values[0].live.numel() == found.labels.numel() and is_differentiable(found.scores):
+                    seen.append(
+                        _item_by_item(replace(found, labels=_without_masked(found.labels, node.values[0], users)))
+                    )
     return [loss_call for loss_call in seen if loss_call is not None]
+
+
+def is_differentiable(value: Value) -> bool:
+    """Whether the value has a gradient in the weights, which a predicted class or an accuracy has not."""
+    differentiable: set[Value] = set()
+    for each in value.lineage():
+        sources = [source for source in each.node.sources if source.weights] if each.node else []
+        is_smooth = each.live.is_floating_point() and not each.made_by("round", "sign")
+        if each.weights and is_smooth and (not sources or not differentiable.isdisjoint(sources)):
+            differentiable.add(each)
+    return value in differentiable
+
+
+def is_residual(node: Node) -> bool:
+    """Whether the node subtracts data from the model's output, or the output from data."""
+    sources = node.sources
+    is_difference = node.name in _DIFFERENCES and len(sources) == 2 and all(source.from_data for source in sources)
+    return is_difference and bool(sources[0].weights) != bool(sources[1].weights)
+
+
+def _residual(node: Node) -> Node | None:
+    """The residual of which this node takes the absolute value or a power."""
+    made = before_rearranging(node.sources[0])[0].node if node.name in MAGNITUDES and node.sources else None
+    return made if made is not None and is_residual(made) else None
 
 
 def other_comparisons(nodes: list[Node]) -> list[Tensor]:
@@ -128,7 +163,7 @@ def _of_loss(node: Node, found: LossCall) -> LossCall | None:
         return _of_product(replace(found, labels=found.labels.exp()) if node.argument(5, "log_target") else found)
     if node.name in _CLASS_LOSSES:
         return _with_classes(found, min(1, found.scores.live.ndim - 1))
-    if node.name in _DISTANCES:
+    if node.name in DISTANCES:
         return _item_by_item(found)
     return _with_threshold(found, 0.0 if node.name in _LOGIT_LOSSES else 0.5)
 

@@ -1,0 +1,231 @@
+"""Batches that cannot be cut into samples, in the styles of the graph, molecule and forecasting libraries."""
+
+from types import SimpleNamespace
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import DataLoader
+
+import lightning_repair as lr
+
+from ..kit import CLASSES, FEATURES, indices, make_trainer, noisy, trained, untrained, validate
+from .test_loss_detection import ce
+
+pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
+
+X, Y = noisy(41)
+SIZES = [2 + number % 3 for number in range(len(X))]
+NODES = [x + torch.linspace(-1, 1, size)[:, None] for x, size in zip(X, SIZES, strict=True)]
+
+
+def graphs(numbers):
+    """Each graph is a path."""
+    owner = torch.repeat_interleave(torch.tensor([SIZES[number] for number in numbers]))
+    starts = (owner[:-1] == owner[1:]).nonzero()[:, 0]
+    x, edges = torch.cat([NODES[number] for number in numbers]), torch.stack([starts, starts + 1])
+    return SimpleNamespace(x=x, edges=edges, owner=owner, y=Y[numbers], count=len(numbers))
+
+
+def one_graph(_):
+    order = Y.argsort(stable=True)
+    edges = torch.stack([order[:-1], order[1:]])
+    return SimpleNamespace(x=X.clone(), edges=edges, y=Y, mask=torch.arange(len(X)) % 4 > 0)
+
+
+def propagate(x, data):
+    return x + 0.3 * torch.zeros_like(x).index_add_(0, data.edges[1], x[data.edges[0]])
+
+
+def pool(x, data):
+    return x.new_zeros(data.count, x.shape[1]).index_add(0, data.owner, x) / data.owner.bincount()[:, None]
+
+
+class Module(pl.LightningModule):
+    """Its forward is `scores(module, data)`."""
+
+    def __init__(self, scores, outputs=CLASSES):
+        super().__init__()
+        network = trained() if outputs == CLASSES else untrained(outputs)
+        self.body, self.head, self.scores = network[:4], network[4], scores
+        self.weight, self.bias = nn.Parameter(self.head.weight.detach().T.clone()), nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, data):
+        return self.scores(self, data)
+
+    def training_step(self, data):
+        mask = getattr(data, "mask", slice(None))
+        return ce(self(data)[mask], data.y[mask])
+
+    def validation_step(self, data):
+        self.log("val_loss", self.training_step(data), batch_size=1)
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.01)
+
+    def wrong(self, data):
+        return (self(data).argmax(1) != data.y) & getattr(data, "mask", True)
+
+
+def graph_loader(**options):
+    return DataLoader(range(len(X)), 20, collate_fn=graphs, **options)
+
+
+def graph_classifier(s, d):
+    return s.head(pool(propagate(s.body(d.x), d), d))
+
+
+def overwriting(s, d):
+    d.x = s.body(d.x)
+    return s.head(pool(d.x, d))
+
+
+def check(module, data, wrong, **options):
+    """The callback must name the rows that are `wrong`, and its patch must fix them in the user's own module."""
+    callback = lr.RepairCallback(holdout=0, norm="l2", **options)
+    validate(callback, module, data)
+    before = wrong(module)
+    assert before.any()
+    assert indices(callback, "repair") == before.nonzero()[:, 0].tolist()
+    assert callback.metrics["repair/efficacy"] == 1
+    for repaired in (callback.result.patch.apply(module), callback.result.model):
+        assert type(repaired) is type(module)
+        assert not wrong(repaired)[before].any()
+    return callback
+
+
+GRAPHS = {
+    "pooled before the layer": graph_classifier,
+    "log-softmax": lambda s, d: graph_classifier(s, d).log_softmax(-1),
+    "pooled after the layer": lambda s, d: pool(s.head(propagate(s.body(d.x), d)), d),
+    "a forward that overwrites its batch": overwriting,
+    "one graph at a time": lambda s, d: torch.stack(
+        [s.head(s.body(d.x[d.owner == n]).mean(0)) for n in range(d.count)]
+    ),
+}
+NODE_MODELS = {
+    "a linear head": lambda s, d: s.head(propagate(s.body(d.x), d)),
+    "a graph convolution": lambda s, d: propagate(s.head(s.body(d.x)), d).log_softmax(1),
+    "a bare weight": lambda s, d: propagate(s.body(d.x) @ s.weight, d) + s.bias,
+    "a dense adjacency": lambda s, d: propagate(torch.eye(len(d.x)), d) @ s.head(s.body(d.x)),
+    "a sparse adjacency": lambda s, d: torch.sparse.mm(propagate(torch.eye(41), d).to_sparse(), s.head(s.body(d.x))),
+    "a residual connection": lambda s, d: propagate(s.body(d.x), d) @ s.weight / 2 + s.head(s.body(d.x)),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_graph_classifiers(name):
+    check(Module(GRAPHS[name]), graph_loader(shuffle=True), lambda m: m.wrong(graphs(list(range(len(X))))))
+
+
+@pytest.mark.parametrize("name", NODE_MODELS)
+def test_node_classifiers(name):
+    check(Module(NODE_MODELS[name]), DataLoader([0], None, collate_fn=one_graph), lambda m: m.wrong(one_graph(0)))
+
+
+def test_held_out_metrics_equal_a_recount():
+    module, callback = Module(GRAPHS["pooled after the layer"]), lr.RepairCallback(holdout=0.5)
+    validate(callback, module, graph_loader())
+    held = graphs(indices(callback, "drawdown"))
+    before, after = (model.wrong(held).float().mean() for model in (module, callback.result.model))
+    assert callback.metrics["repair/drawdown"] == pytest.approx(float(after - before), abs=1e-6)
+    assert not set(indices(callback, "drawdown")) & set(indices(callback, "repair"))
+
+
+def test_windows_that_the_step_cuts_scales_and_forecasts_in_pieces():
+    series = (torch.arange(60.0).view(2, 30) / 3).sin() * torch.tensor([[1.0], [3.0]])
+
+    def errors(module, windows):
+        past = windows[:, :FEATURES]
+        scale = past.std(1, keepdim=True)
+        return module.head(module.body(past / scale)) * scale + past[:, -1:] - windows[:, FEATURES:]
+
+    def windows(batch):
+        return batch.unfold(0, FEATURES + 2, 1).transpose(0, 1).flatten(0, 1)
+
+    class Forecaster(Module):
+        def validation_step(self, batch):
+            return sum(errors(self, piece).abs().mean() for piece in windows(batch).split(25))
+
+    data = DataLoader([series.T], None)
+    check(Forecaster(None, 2), data, lambda m: (errors(m, windows(series.T)).abs() > 1.6).any(1), tolerance=1.6)
+
+
+def test_a_step_that_runs_the_model_twice_and_keeps_a_part_in_training_mode():
+    class Unscale(nn.Module):
+        def forward(self, x):
+            return x if self.training else 100 * x
+
+    class Molecules(Module):
+        def on_validation_model_eval(self):
+            self.eval().unscale.train()
+
+        def validation_step(self, data):
+            F.l1_loss(self(data)[:, 0], data.y / 10)
+            self.logger.log_metrics({"loss": F.mse_loss(self(data)[:, 0], data.y / 10)})
+
+    module, data = Molecules(lambda s, d: s.unscale(graph_classifier(s, d)), 1), graphs(list(range(len(X))))
+    module.unscale, logged = Unscale(), []
+    type(module).logger = property(
+        lambda s: s.trainer.logger if s is not module else SimpleNamespace(log_metrics=logged.append)
+    )
+    check(module, graph_loader(), lambda m: (graph_classifier(m, data)[:, 0] - Y / 10).abs() > 0.3, tolerance=0.3)
+    assert len(logged) == 3
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_weights_that_moved_on_since_validation_get_new_features(precision):
+    module, callback = Module(graph_classifier), lr.RepairCallback(holdout=0, norm="l2", when="fit_end")
+    trainer = make_trainer(callback, max_steps=5, precision=precision, val_check_interval=3)
+    trainer.fit(module, graph_loader(), graph_loader())
+    data = graphs(list(range(len(X))))
+    assert module.wrong(data).any()
+    assert not callback.result.patch.apply(module).wrong(data)[module.wrong(data)].any()
+
+
+def test_applied_fixes_are_kept_while_training_changes_their_features():
+    module, callback, fixed = Module(graph_classifier), lr.RepairCallback(holdout=0, norm="l2", apply=True), set()
+
+    class Collect(pl.Callback):
+        def on_validation_end(self, trainer, pl_module):
+            fixed.update(indices(callback, "repair") if callback.round and callback.round.sets else ())
+
+    make_trainer(callback, Collect(), max_epochs=3).fit(module, graph_loader(), graph_loader())
+    assert fixed
+    assert not module.wrong(graphs(sorted(fixed))).any()
+
+
+def test_samples_of_batches_that_do_not_fit_in_memory_are_counted_as_left_out():
+    module, callback = Module(graph_classifier), lr.RepairCallback(holdout=0, norm="l2", max_bytes=6000)
+    validate(callback, module, graph_loader())
+    wrong = module.wrong(graphs(list(range(len(X)))))
+    assert (callback.metrics["repair/failures"], callback.metrics["repair/left_out"]) == (wrong.sum(), wrong[20:].sum())
+
+
+def reads_its_weight(s, d):
+    """The trace does not show this use of the weight, so only running the step again can."""
+    return s.head(pool(s.body(d.x), d) * float(s.head.weight.detach().numpy().std() * 10))
+
+
+def max_pooled(s, d):
+    scores = s.head(s.body(d.x))
+    return torch.stack([scores[d.owner == number].amax(0) for number in range(d.count)])
+
+
+REFUSED = {
+    "max pooling": (max_pooled, {}, "nonlinear"),
+    "a layer used twice": (lambda s, d: s.head(pool(s.body(d.x + s.head(s.body(d.x)).repeat(1, 2)), d)), {}, "earlier"),
+    "random": (lambda s, d: s.head(F.dropout(pool(s.body(d.x), d))), {}, "random"),
+    "a hidden use of the weight": (reads_its_weight, {}, "discarded"),
+    "another layer": (graph_classifier, {"layer": "body.0"}, r"body\.0"),
+    "inputs to keep": (graph_classifier, {"keep": X}, "keep="),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_the_last_layer_cannot_prove_is_refused(name):
+    scores, options, cause = REFUSED[name]
+    with pytest.raises(lr.RepairError, match=cause):
+        validate(lr.RepairCallback(holdout=0, **options), Module(scores), graph_loader())
