@@ -1,4 +1,4 @@
-"""Editing a language model's facts: the task, its figures, and fine-tuning of one layer."""
+"""Knowledge editing on CounterFact: the task, its metrics, and the baseline that fine-tunes one layer."""
 
 import copy
 import random
@@ -19,8 +19,7 @@ from experiments.tasks import Task
 from lightning_repair.language.perplexity import perplexity
 from lightning_repair.spec.completions import Tokens, padded
 
-_PREFIXES = ("Indeed. ", "That is all. ", "We know. ", "Read more\n\n", "It was so. ")
-_TUNING_SHARE = 10  # the last tenth of the records
+_TUNING_FRACTION = 0.1  # the last records, which chose the settings and are in no reported metric
 _BATCH = 25
 
 
@@ -35,20 +34,18 @@ def counterfact(
     look_alikes: int,
     measured_tokens: int,
 ) -> Task:
-    """Each edit is asked for as it stands, and after this many `prefixes`.
+    """The first `size` edits, or with `tuning` the first of the tuning records.
 
-    The reference is running text, and `look_alikes`: the edits' prompts about other subjects. Paraphrases and
-    neighbours only measure. Those of the records that serve for tuning are in no reported figure.
+    The reference is running text and `look_alikes`, which are the edits' prompts about other subjects. Paraphrases and
+    neighbouring facts are only measured.
     """
     records, tokenizer = text.edits(), text.tokenizer_of(model)
-    reported = len(records) - len(records) // _TUNING_SHARE
+    reported = len(records) - round(len(records) * _TUNING_FRACTION)
     edits = records[reported * tuning :][:size]
     if len(edits) < size:
         raise lr.RepairError(f"There are {len(edits)} such edits, not {size}. Use a smaller size.")
-    prompts = [edit.prompt for edit in edits]
-    for turn in range(prefixes):
-        prompts += [_PREFIXES[(place + turn) % len(_PREFIXES)] + edit.prompt for place, edit in enumerate(edits)]
-    spec = lr.Completions(prompts, [f" {edit.target_new}" for edit in edits] * (1 + prefixes), tokenizer, margin=margin)
+    prompts, targets = [edit.prompt for edit in edits], [f" {edit.target_new}" for edit in edits]
+    spec = lr.Completions(prompts, targets, tokenizer, margin=margin, chat=False, prefixes=prefixes)
     names = random.Random(0).sample(known := text.names(), len(known))
     pairs = islice(zip(cycle(edits), cycle(names)), look_alikes)
     reference: Any = [
@@ -65,11 +62,11 @@ def unchanged(task: Task) -> Outcome:
 
 
 def fine_tune_layer(task: Task, *, layer: str, learning_rate: float, time_limit: float | None, seed: int) -> Outcome:
-    """Adam on one layer, until an epoch finds every token of every target ahead by the margin, and so takes no step."""
+    """Adam on one layer, until every token of every target has the logit margin throughout an epoch."""
     started, generator = time.monotonic(), torch.Generator().manual_seed(seed)
     model = copy.deepcopy(task.model).requires_grad_(False)
     optimizer = torch.optim.Adam(model.get_submodule(layer).requires_grad_().parameters(), learning_rate)
-    steps = [step for place in range(len(task.spec)) for step in task.spec.steps(place)]
+    steps = [step for index in range(len(task.spec)) for step in task.spec.steps(index)]
     contexts, labels = [context for context, _ in steps], torch.tensor([token for _, token in steps])
 
     def outcome(status: str, epochs: int) -> Outcome:
@@ -77,18 +74,18 @@ def fine_tune_layer(task: Task, *, layer: str, learning_rate: float, time_limit:
         return Outcome(status=status, message=f"Training ended in epoch {epochs}.", model=model, metrics=metrics)
 
     for epoch in count(1):
-        settled = True
+        converged = True
         for batch in _batches(contexts, generator):
             if time_limit is not None and time.monotonic() - started > time_limit:
                 return outcome("timed out", epoch)
             scores, wanted = _next_scores(model, [contexts[i] for i in batch]), labels[batch]
-            rivals = scores.scatter(1, wanted[:, None], -torch.inf).amax(1)
-            if (behind := scores.gather(1, wanted[:, None])[:, 0] - rivals <= task.spec.requirement.margin).any():
-                settled = False
+            competitors = scores.scatter(1, wanted[:, None], -torch.inf).amax(1)
+            if (behind := scores.gather(1, wanted[:, None])[:, 0] - competitors <= task.spec.requirement.margin).any():
+                converged = False
                 optimizer.zero_grad()
                 (functional.cross_entropy(scores[behind], wanted[behind], reduction="sum") / len(batch)).backward()
                 optimizer.step()
-        if settled:
+        if converged:
             break
     return outcome("stopped", epoch)
 
@@ -103,20 +100,20 @@ def _measure(
         return _answers(model, [lr.Completions(prompts, [f" {a}" for a in each], tokenizer) for each in choices])
 
     new = [edit.target_new for edit in measured]
-    ((_, made),) = answers([edit.prompt for edit in edits], [edit.target_new for edit in edits])
-    (para_new, said), (para_old, _) = answers(
+    ((_, edited),) = answers([edit.prompt for edit in edits], [edit.target_new for edit in edits])
+    (para_new, decoded), (para_old, _) = answers(
         [edit.rephrase_prompt for edit in measured], new, [edit.ground_truth for edit in measured]
     )
     (near_new, _), (near_old, _) = answers(
         [edit.locality_prompt for edit in measured], new, [edit.locality_ground_truth for edit in measured]
     )
-    shares = {
-        "repair/efficacy": made,
+    outcomes = {
+        "repair/efficacy": edited,
         "paraphrases/preferred": para_new > para_old,
-        "paraphrases/decoded": said,
+        "paraphrases/decoded": decoded,
         "neighbours/preferred": near_old > near_new,
     }
-    return {name: float(flags.double().mean()) for name, flags in shares.items()} | {
+    return {name: float(flags.double().mean()) for name, flags in outcomes.items()} | {
         "count/measured": len(measured),
         "text/perplexity": perplexity(model, map(tuple, rows.tolist())) or float("nan"),
     }
@@ -125,7 +122,7 @@ def _measure(
 def _answers(model: nn.Module, choices: Sequence[lr.Completions]) -> list[tuple[Tensor, Tensor]]:
     """For each choice, its targets' mean log-likelihoods, and whether their every token has the highest score."""
     asked: dict[Tokens, set[int]] = {}
-    steps = [[list(choice.steps(place)) for place in range(len(choice))] for choice in choices]
+    steps = [[list(choice.steps(index)) for index in range(len(choice))] for choice in choices]
     for context, token in (step for choice in steps for target in choice for step in target):
         asked.setdefault(context, set()).add(token)
     contexts, likelihood, best = list(asked), dict[tuple[Tokens, int], float](), {}
@@ -144,7 +141,7 @@ def _answers(model: nn.Module, choices: Sequence[lr.Completions]) -> list[tuple[
 
 
 def _batches(contexts: Sequence[Tokens], generator: torch.Generator) -> list[list[int]]:
-    """In random order, each of about one length."""
+    """Batches of indices in random order. The contexts of one batch are of about the same length."""
     order = sorted(torch.randperm(len(contexts), generator=generator).tolist(), key=lambda i: len(contexts[i]))
     batches = [order[start : start + _BATCH] for start in range(0, len(order), _BATCH)]
     return [batches[i] for i in torch.randperm(len(batches), generator=generator)]

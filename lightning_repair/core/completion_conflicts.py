@@ -34,7 +34,7 @@ def contradicted(job: Job) -> Result | None:
         if compiled.is_generated:
             _check_allowed(job.runners.model, compiled.part, job.deadline.check)
     count = sum(len(compiled.part) for compiled in job.user_properties)
-    found = _contradictions([compiled.part for compiled in job.parts], count)
+    found = _contradictions([compiled.part for compiled in job.parts], job.names)
     pairs = list({(first.spec_index, second.spec_index): (first, second) for first, second in found}.values())
     if not pairs:
         return None
@@ -54,14 +54,14 @@ def contradicted(job: Job) -> Result | None:
     )
 
 
-def _contradictions(properties: Sequence[Property], count: int) -> Iterator[tuple[_TargetToken, _TargetToken]]:
-    """The first `count` items are the user's, and the rest come from `keep=`."""
+def _contradictions(properties: Sequence[Property], names: Sequence[str]) -> Iterator[tuple[_TargetToken, _TargetToken]]:
+    """The items that have `names` are the user's, and the rest come from `keep=`."""
     asked: dict[Tokens, _TargetToken] = {}
     items = ((spec, index) for spec in properties for index in range(len(spec)))
     for number, (spec, index) in enumerate(items):
         if not isinstance(spec, Completions):
             continue
-        target, who = spec.target_tokens[index], f"input {number}" if number < count else "the kept completion"
+        target, who = spec.target_tokens[index], f"input {names[number]}" if number < len(names) else "the kept completion"
         name = f"{who} ({shown(spec.prompts[index])!r} -> {spec.targets[index]!r})"
         for prompt in spec.versions(index):
             text = spec.decode(prompt + target)

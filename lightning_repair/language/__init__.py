@@ -1,1 +1,1 @@
-"""Run a causal language model from transformers: next-token scores, generation and perplexity."""
+"""Run a causal language model from transformers: generation, perplexity and reference statistics."""

@@ -1,4 +1,4 @@
-"""Running text for a language model: some of its own, and its perplexity on any."""
+"""Sample text from a language model, and measure its perplexity on a text."""
 
 import math
 from collections.abc import Iterable
@@ -10,17 +10,17 @@ from torch.nn import functional
 from ..models.calling import first_float, to_model
 from ..spec.batches import spans
 from ..spec.completions import Tokens, padded
-from . import generation as language
+from .generation import context_length
 from .texts import by_length, windows
 
-_LENGTH = 64
+_LENGTH = 64  # tokens in a sampled text
 _ROWS_AT_ONCE = 48
 _TOKENS_AT_ONCE = 512
 
 
 def sampled(model: Any, start: int, count: int, seed: int) -> list[Tokens]:
-    """Texts drawn from the model's own distribution after the token `start`, whatever its generation config says."""
-    length = min(_LENGTH, language.context_length(model) or _LENGTH)
+    """Texts from ancestral sampling after the token `start`, whatever the model's generation config says."""
+    length = min(_LENGTH, context_length(model) or _LENGTH)
     generator, rows = torch.Generator().manual_seed(seed), list[Tokens]()
     for span in spans(count, _ROWS_AT_ONCE):
         tokens, cache = torch.full((span.stop - span.start, 1), start, device=first_float(model).device), None
@@ -28,17 +28,17 @@ def sampled(model: Any, start: int, count: int, seed: int) -> list[Tokens]:
             with torch.no_grad():
                 fresh = tokens if cache is None else tokens[:, -1:]
                 output = model(fresh, attention_mask=torch.ones_like(tokens), past_key_values=cache, use_cache=True)
-            cache, shares = getattr(output, "past_key_values", None), output.logits[:, -1].float().softmax(1).cumsum(1)
-            draws = torch.rand(len(tokens), 1, generator=generator).to(shares) * shares[:, -1:]
-            tokens = torch.cat([tokens, torch.searchsorted(shares, draws)], 1)
+            cache, cumulative = getattr(output, "past_key_values", None), output.logits[:, -1].float().softmax(1).cumsum(1)
+            draws = torch.rand(len(tokens), 1, generator=generator).to(cumulative) * cumulative[:, -1:]
+            tokens = torch.cat([tokens, torch.searchsorted(cumulative, draws)], 1)
         rows += map(tuple, tokens.tolist())
     return rows
 
 
 def perplexity(model: Any, rows: Iterable[Tokens]) -> float | None:
-    """Over every token but the first of each row. None if there is no such token."""
+    """The perplexity over every token but the first of each row. None if there is no such token."""
     total, count = 0.0, 0
-    for group in by_length(windows(rows, language.context_length(model))):
+    for group in by_length(windows(rows, context_length(model))):
         for span in spans(len(group), max(1, _TOKENS_AT_ONCE // len(group[-1]))):
             batch: Any = to_model(model, padded(group[span]))
             real = batch["attention_mask"][:, 1:].bool()

@@ -1,4 +1,4 @@
-"""Texts and token batches for `reference=` and `keep=`, beside a specification of completions."""
+"""Turn the texts and token batches of `reference=` and `keep=` into rows of tokens, and group those by length."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -10,8 +10,8 @@ from torch import Tensor
 from ..errors import RepairError
 from ..spec.completions import Completions, Tokens
 
-_WINDOW = 256  # tokens; a longer reference text is cut up, since attention costs the square of the length
-_LENGTH_RATIO = 1.25  # of the longest to the shortest row of a batch, so that little of it is padding
+_WINDOW = 256  # A longer reference text is cut into windows of this many tokens, as attention's cost is quadratic.
+_LENGTH_RATIO = 1.25  # The longest row of a batch is at most this many times the shortest, which limits the padding.
 
 
 def is_text(item: Any) -> bool:
@@ -45,9 +45,9 @@ def _rows(values: Any) -> list[list[int]]:
 
 
 def _stripped(row: list[int], tokenizer: Any) -> Tokens:
-    """With no mask, padding is the pad token at either end. One that also starts a text stays there once."""
+    """A row without the pad tokens at its ends. If the pad token is also the BOS token, one stays at the start."""
     pad = getattr(tokenizer, "pad_token_id", None)
-    real = [place for place, token in enumerate(row) if token != pad]
+    real = [index for index, token in enumerate(row) if token != pad]
     if not real:
         return ()
     starts = real[0] > 0 and pad == getattr(tokenizer, "bos_token_id", None)
@@ -60,7 +60,7 @@ def windows(rows: Iterable[Tokens], limit: int | None) -> list[Tokens]:
 
 
 def by_length(rows: Iterable[Tokens]) -> Iterator[list[Tokens]]:
-    """Groups of rows of about one length."""
+    """The rows in groups of similar length, shortest first."""
     group: list[Tokens] = []
     for row in sorted(filter(None, rows), key=len):
         if group and len(row) > _LENGTH_RATIO * len(group[0]):

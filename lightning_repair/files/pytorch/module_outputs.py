@@ -1,4 +1,4 @@
-"""Which of the things that a user's module returns holds its scores."""
+"""Choose the output that holds the scores, for a module that returns several."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ...spec.batches import Batch
 
 @dataclass(frozen=True)
 class OnlyOutput:
-    """A forward hook that leaves the output with this key, field name or position."""
+    """A forward hook that keeps only the output with this key, field name or position."""
 
     name: str
 
@@ -28,7 +28,7 @@ class OnlyOutput:
 
 
 def usual_output(module: nn.Module, example: Batch) -> str | None:
-    """Of several outputs, the name of the one that is taken: `logits`, or the first if the others add no layer."""
+    """The name of the output to use: `logits`, or the first if the others depend on no further weights."""
     with exact_eval_mode(), torch.no_grad():
         outputs = _outputs(call(module, to_model(module, example)))
     if len(outputs) < 2 or "logits" in outputs:
@@ -36,9 +36,9 @@ def usual_output(module: nn.Module, example: Batch) -> str | None:
     with exact_eval_mode(), torch.enable_grad():
         weights = {n: own.detach().requires_grad_() for n, own in module.named_parameters() if own.is_floating_point()}
         result = call(module, to_model(module, example), weights)
-        behind = {name: _behind(output, list(weights.values())) for name, output in _outputs(result).items()}
-    first, *others = behind
-    if isinstance(result, tuple | list) and all(behind[name] <= behind[first] for name in others):
+        reached = {name: _reached(output, list(weights.values())) for name, output in _outputs(result).items()}
+    first, *others = reached
+    if isinstance(result, tuple | list) and all(reached[name] <= reached[first] for name in others):
         return first
     raise RepairError(
         f"{type(module).__name__} has several outputs: {', '.join(outputs)}. "
@@ -53,7 +53,8 @@ def _outputs(result: Any) -> dict[str, Tensor]:
     return {str(key): value for key, value in items if isinstance(value, Tensor) and value.is_floating_point()}
 
 
-def _behind(output: Tensor, weights: list[Tensor]) -> set[int]:
+def _reached(output: Tensor, weights: list[Tensor]) -> set[int]:
+    """The indices of the weights that an output depends on."""
     if not output.requires_grad:
         return set()
     gradients = torch.autograd.grad(output.sum(), weights, retain_graph=True, allow_unused=True)

@@ -49,7 +49,7 @@ def load_without_code(path: pathlib.Path) -> Any:
 
 
 class _StandIns:
-    """PyTorch fills no subclass of `dict`. So it is given plain ones, which get their classes back afterwards."""
+    """Loads subclasses of `dict`, which `weights_only` cannot fill, as plain dicts and then restores their classes."""
 
     def __init__(self) -> None:
         self._made: list[tuple[dict[Any, Any], Callable[[], Any]]] = []
@@ -71,7 +71,7 @@ class _StandIns:
 
 
 def _allowing(allowed: list[Any]) -> AbstractContextManager[Any]:
-    """PyTorch forgets all that a block allowed when it ends, even what the process had allowed before."""
+    """`safe_globals` for only the new entries, since on exit it also removes those that were allowed before."""
     before = torch.serialization.get_safe_globals()
     return torch.serialization.safe_globals([entry for entry in allowed if entry not in before])
 
@@ -83,7 +83,7 @@ def _plain_values() -> list[Any]:
 
 
 def _paths() -> list[Any]:
-    """Under the names of Python 3.13 and of earlier ones. Another system's paths can only be held as pure ones."""
+    """Path classes, under their names before and since Python 3.13. Another system's paths load as pure paths."""
     names = ("PosixPath", "WindowsPath", "PurePosixPath", "PureWindowsPath")
     foreign = "PosixPath" if os.name == "nt" else "WindowsPath"
     return [
@@ -94,7 +94,7 @@ def _paths() -> list[Any]:
 
 
 def _numpy() -> list[Any]:
-    """Scalars and arrays of numbers and text, from NumPy 1 and 2. Those of Python objects stay out."""
+    """Scalars and arrays of numbers and text, from NumPy 1 and 2. Arrays of Python objects are not allowed."""
     makers: list[Any] = [np.float64().__reduce__()[0], np.empty(0).__reduce__()[0]]
     named = [(make, f"numpy.{core}.multiarray.{make.__name__}") for make in makers for core in ("core", "_core")]
     dtypes = [np.dtype(code) for code in "?bBhHiIlLqQefdFDUSMm"]
@@ -108,7 +108,7 @@ def _omegaconf() -> list[Any]:
 
 
 def _pytorch() -> list[Any]:
-    """What is passed to a module as a hyperparameter, or saved whole in place of its state dict."""
+    """Activations, losses, optimisers and schedulers, which scripts save as hyperparameters or as whole objects."""
     homes = (nn.modules.activation, nn.modules.loss, torch.optim, torch.optim.lr_scheduler)
     classes = [getattr(home, name) for home in homes for name in home.__all__]
     return [torch.torch_version.TorchVersion, functools.partial, *(each for each in classes if isinstance(each, type))]
