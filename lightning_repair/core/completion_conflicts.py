@@ -54,14 +54,19 @@ def contradicted(job: Job) -> Result | None:
     )
 
 
-def _contradictions(properties: Sequence[Property], names: Sequence[str]) -> Iterator[tuple[_TargetToken, _TargetToken]]:
+def _contradictions(
+    properties: Sequence[Property], names: Sequence[str]
+) -> Iterator[tuple[_TargetToken, _TargetToken]]:
     """The items that have `names` are the user's, and the rest come from `keep=`."""
     asked: dict[Tokens, _TargetToken] = {}
     items = ((spec, index) for spec in properties for index in range(len(spec)))
     for number, (spec, index) in enumerate(items):
         if not isinstance(spec, Completions):
             continue
-        target, who = spec.target_tokens[index], f"input {names[number]}" if number < len(names) else "the kept completion"
+        target, who = (
+            spec.target_tokens[index],
+            f"input {names[number]}" if number < len(names) else "the kept completion",
+        )
         name = f"{who} ({shown(spec.prompts[index])!r} -> {spec.targets[index]!r})"
         for prompt in spec.versions(index):
             text = spec.decode(prompt + target)

@@ -28,7 +28,10 @@ def sampled(model: Any, start: int, count: int, seed: int) -> list[Tokens]:
             with torch.no_grad():
                 fresh = tokens if cache is None else tokens[:, -1:]
                 output = model(fresh, attention_mask=torch.ones_like(tokens), past_key_values=cache, use_cache=True)
-            cache, cumulative = getattr(output, "past_key_values", None), output.logits[:, -1].float().softmax(1).cumsum(1)
+            cache, cumulative = (
+                getattr(output, "past_key_values", None),
+                output.logits[:, -1].float().softmax(1).cumsum(1),
+            )
             draws = torch.rand(len(tokens), 1, generator=generator).to(cumulative) * cumulative[:, -1:]
             tokens = torch.cat([tokens, torch.searchsorted(cumulative, draws)], 1)
         rows += map(tuple, tokens.tolist())

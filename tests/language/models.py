@@ -1,5 +1,6 @@
 """Tiny random language models, and tokenizers of the two common kinds trained on a few sentences."""
 
+import copy
 from functools import cache
 
 import torch
@@ -42,5 +43,20 @@ def continued(model, tokenizer, prompt, count=8):
     """The text that a user would see after the prompt."""
     inputs = tokenizer(prompt, return_tensors="pt", return_token_type_ids=False)
     with torch.no_grad():
-        tokens = model.generate(**inputs, do_sample=False, max_new_tokens=count, pad_token_id=2)[0]
+        tokens = model.generate(**inputs, do_sample=False, max_new_tokens=count, pad_token_id=2, tokenizer=tokenizer)[0]
     return tokenizer.decode(tokens).removeprefix(tokenizer.decode(inputs["input_ids"][0]))
+
+
+def chat_tokenizer():
+    """Llama's kind, with a template that writes the BOS token itself, as Llama's, Gemma's and Mistral's do."""
+    chat = copy.deepcopy(tokenizer("llama"))
+    chat.chat_template = "{{ bos_token }}{% for m in messages %}0 {{ m.content }}\n{% endfor %}Bern,"
+    return chat
+
+
+def replied(model, tokenizer, messages, count=8):
+    """The reply that a user would see in a chat."""
+    inputs = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt", return_dict=True)
+    with torch.no_grad():
+        tokens = model.generate(inputs["input_ids"], do_sample=False, max_new_tokens=count, pad_token_id=2)[0]
+    return tokenizer.decode(tokens[inputs["input_ids"].shape[1] :]).strip()

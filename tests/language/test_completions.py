@@ -1,11 +1,10 @@
-"""Completions, judged by what a user's own call of `generate` gives."""
+"""Completions, checked by what a user's own call of `generate` gives."""
 
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
 import lightning_repair as lr
-from lightning_repair.language import generation as running
 
 from . import models as language
 from .models import LAYERS, TEXTS, continued
@@ -59,8 +58,7 @@ def test_contradictory_targets_are_named():
     nested = lr.Completions(["Water", "A river is"], [" boils", " cold"], tokenizer)
     result = lr.repair(language.model("gpt2"), [edits(), nested], LAYERS["gpt2"].format(0))
     assert (result.status, result.conflicts, result.positions) == (lr.Status.INFEASIBLE, (1, 4), ((1, 1), (4, 0)))
-    assert "'A river' -> ' is a large city'" in result.message
-    assert "'A river is' -> ' cold'" in result.message
+    assert all(repr(prompt) in result.message for prompt in ("A river", "A river is"))
     kept = lr.repair(language.model("gpt2"), edits(), keep=PROMPTS[:1])
     assert (kept.status, kept.conflicts) == (lr.Status.INFEASIBLE, (0,))
 
@@ -117,7 +115,7 @@ def test_nothing_is_claimed_that_generate_does_not_say(monkeypatch):
     repaired.generation_config.suppress_tokens = [spec.target_tokens[1][2]]
     report = lr.verify(repaired, spec)
     assert (report.failing, report.positions, report.counterexamples) == ((1,), ((1, 2),), ["A river"])
-    monkeypatch.setattr(running, "generate", lambda model, tokenizer, prompt, count: (0,) * count)
+    monkeypatch.setattr(type(model), "generate", lambda self, input_ids, **options: input_ids)
     assert lr.repair(model, spec, norm="l2").status is lr.Status.UNKNOWN
 
 

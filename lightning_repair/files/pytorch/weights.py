@@ -59,7 +59,7 @@ class WeightsFile(ModelFile):
         self.classes = architecture.classes or Classes()
         module = self._module = _configured(architecture.module).eval()
         loaded, origins = _after_load_hook(checkpoint, module)
-        self._key_path = _choose(loaded, module, key)
+        self._key_path = _choose(loaded, module, key, origins)
         state = loaded.state_dicts().get(self._key_path, {})
         keys = _keys(module, state, self.name)
         with explained(f"'{self.name}' does not fit {type(module).__name__}", _WAY_OUT):
@@ -161,7 +161,7 @@ def _dotted(path: KeyPath) -> str:
     return ".".join(map(str, path)) or _WHOLE_FILE
 
 
-def _choose(checkpoint: Checkpoint, module: nn.Module, key: str | None) -> KeyPath:
+def _choose(checkpoint: Checkpoint, module: nn.Module, key: str | None, origins: Mapping[KeyPath, KeyPath]) -> KeyPath:
     """The one state dict that fits the module, or else the largest, whose misfit is then reported."""
     states = checkpoint.state_dicts()
     paths = {_dotted(path): path for path in states}
@@ -174,7 +174,7 @@ def _choose(checkpoint: Checkpoint, module: nn.Module, key: str | None) -> KeyPa
         return paths[key]
     if checkpoint.is_lightning and "state_dict" in paths:
         # A hook that puts another entry's weights under 'state_dict' has said which are deployed.
-        copies = [path for path, state in states.items() if state is states["state_dict",] and path != ("state_dict",)]
+        copies = {origin[:-1] for path, origin in origins.items() if path[0] == "state_dict" != origin[0]}
         paths = {n: path for n, path in paths.items() if path and path[0] not in _FOR_RESUMING and path not in copies}
     fitting = [name for name, path in paths.items() if _fits(module, states[path])]
     if len(fitting) > 1:

@@ -12,11 +12,12 @@ from pytorch_lightning import LightningModule
 from torch import nn
 from torchvision import models
 
+import lightning_repair as lr
 from lightning_repair.files.models.loading import ModelOptions, open_model
 
-from .helpers import run_onnx, wins
+from ..helpers import run_onnx, wins
 
-NET = "model.class=tests.files.test_weights.Net"
+NET = "model.class=tests.files.pytorch.test_weights.Net"
 
 
 class Net(LightningModule):
@@ -57,7 +58,7 @@ def test_a_prefixed_state_dict_with_a_hydra_target_and_onnx_on_request(command):
     model = Net(16)
     inputs, labels = mistakes(model)
     safetensors.torch.save_file({f"module.{k}": v for k, v in model.state_dict().items()}, "net.safetensors")
-    Path("net.yaml").write_text("_target_: tests.files.test_weights.Net\nwidth: 16\n")
+    Path("net.yaml").write_text("_target_: tests.files.pytorch.test_weights.Net\nwidth: 16\n")
     options = "model.config=net.yaml model.export_onnx=true repair.layer=body"
     assert command("model=net.safetensors failures=bad.npz output=out", options).code == 0
     saved = safetensors.torch.load_file("out/repaired.safetensors")
@@ -104,3 +105,13 @@ def test_a_named_architecture_brings_its_preprocessing_and_classes(tmp_path, nam
     model = open_model(tmp_path / "net.pth", ModelOptions(target=name))
     assert model.preprocess(Image.new("RGB", (50, 40))).shape == model.sample_shape
     assert [model.classes.index(label, "") for label in ("n03888257", "Golf ball")] == [701, 574]
+
+
+def test_googlenet_is_told_whether_it_rescales_its_inputs(tmp_path):
+    model = models.googlenet(transform_input=True, aux_logits=False, init_weights=False).eval()
+    torch.save(model.state_dict(), path := tmp_path / "net.pth")
+    with pytest.raises(lr.RepairError, match="transform_input"):
+        open_model(path, ModelOptions(target="torchvision/googlenet"))
+    file = open_model(path, ModelOptions(target="torchvision/googlenet", args={"transform_input": True}))
+    images = torch.randn(1, 3, 32, 32)
+    assert torch.equal(file.module()(images), model(images))

@@ -1,4 +1,4 @@
-"""A transformers folder is written back so that `pipeline`, an independent judge, gives the repaired answers."""
+"""A transformers folder is written back so that `pipeline`, an independent check, gives the repaired answers."""
 
 import csv
 import json
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from PIL import Image
 
@@ -100,3 +101,20 @@ def test_a_text_classifier_by_its_hub_name(command):
     Path("bad.jsonl").write_text("\n".join(json.dumps({"text": text, "label": "positive"}) for text in texts))
     assert command(f"model={name} failures=bad.jsonl output=out").code == 0
     assert ranked("text-classification", "out/repaired", texts, 0) == ["POSITIVE"] * 2
+
+
+def stored(folder):
+    return safetensors.torch.load_file(Path(folder, "model.safetensors"))
+
+
+def test_each_tensor_is_written_in_its_own_dtype(tmp_path):
+    save_text_model(source := tmp_path / "birds")
+    tensors = {name: value if "LayerNorm" in name else value.half() for name, value in stored(source).items()}
+    safetensors.torch.save_file(tensors, source / "model.safetensors", {"format": "pt"})
+    file, bias = open_model(source, ModelOptions()), torch.tensor([0.1, 0.2, 0.3])
+    file.write(tmp_path, {"classifier.bias": bias})
+    expected = tensors | {"classifier.bias": bias.half()}
+    torch.testing.assert_close(stored(tmp_path / "repaired"), expected, rtol=0, atol=0)
+    file.widened().write(tmp_path / "wide", {"classifier.bias": bias})
+    expected = {name: value.float() for name, value in tensors.items()} | {"classifier.bias": bias}
+    torch.testing.assert_close(stored(tmp_path / "wide/repaired"), expected, rtol=0, atol=0)
