@@ -52,7 +52,15 @@ def check_claims(problem):
         assert claimed <= 1.001 * known.tight + 1e-9, f"claimed {claimed}, but {known.tight} is enough"
     # The oracle knows nothing of plain weights in a hidden layer, or of the classes that were not chosen.
     undecided = options.get("plain") or (linear.allowed is not None and not known.feasible)
-    return result, known.feasible is not None and not undecided
+    return result, known.feasible is not None and not undecided and (known.feasible or not _is_curved_head(problem))
+
+
+def _is_curved_head(problem):
+    """Whether the last layer is repaired but the output is not affine in it, so that infeasibility is not claimed."""
+    body = problem.plain[0]
+    is_tied = hasattr(body, "words") and body.head.weight is body.words.weight
+    is_after_activation = len(problem.plain) > 1 and problem.linear.margin is None
+    return problem.layer == "0" or (problem.layer in ("0.head", "0.words") and (is_tied or is_after_activation))
 
 
 def _check_model(result, problem):

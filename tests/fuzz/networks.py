@@ -71,6 +71,11 @@ def smooth(rng, width, length, classes):
     return Network(_three_layers(rng.choice([torch.tanh, F.gelu, F.silu, torch.sigmoid]), width, classes), _floats(3))
 
 
+def sigmoidal(rng, width, length, classes):
+    """The smooth activations that boxes can be bounded through."""
+    return Network(_three_layers(rng.choice([torch.tanh, torch.sigmoid]), width, classes), _floats(3))
+
+
 def masked(rng, width, length, classes):
     """Some inputs may not take the last class."""
     mask = rng.choice([-1e4, -1e9])

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import lightning_repair as lr
 
-from .networks import KINDS, Network, as_written_by_a_user, coinciding, piecewise_linear, smooth
+from .networks import KINDS, Network, as_written_by_a_user, coinciding, piecewise_linear, sigmoidal
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ def box_problem(seed):
     rng = random.Random(seed)
     torch.manual_seed(seed)
     kind, dtype = (
-        rng.choice([piecewise_linear, piecewise_linear, coinciding, smooth]),
+        rng.choice([piecewise_linear, piecewise_linear, coinciding, sigmoidal]),
         rng.choice([torch.float32] * 3 + [torch.float64]),
     )
     network = kind(rng, rng.randint(3, 6), 0, rng.randint(2, 4))
