@@ -1,4 +1,4 @@
-"""Small models and files to test on, and a judge that shares no code with the package."""
+"""Small models and files to test on, and reference implementations that share no code with the package."""
 
 import numpy as np
 import onnx

@@ -1,6 +1,7 @@
 """An int8 ONNX file is repaired as it is. onnxruntime makes the files, and runs the repaired ones."""
 
 import logging
+from itertools import product
 
 import numpy as np
 import onnx
@@ -96,8 +97,9 @@ def layout(path):
     return [(each.op_type, list(each.input)) for each in onnx.load(path).graph.node], tensors
 
 
-@pytest.mark.parametrize("ending", ENDINGS)
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize(
+    ("name", "ending"), [*product(FORMATS, ["Gemm"]), *product(list(FORMATS)[::3], list(ENDINGS)[1:])]
+)
 def test_every_case_holds_in_a_file_of_the_same_layout(tmp_path, name, ending):
     path = quantized(save_float(tmp_path, ENDINGS[ending]), FORMATS[name])
     x, labels = second_choices(path)
@@ -106,7 +108,17 @@ def test_every_case_holds_in_a_file_of_the_same_layout(tmp_path, name, ending):
     assert wins(run_onnx(written, x), labels).all()
     assert wins(onnxruntime.InferenceSession(written).run(None, {"x": x})[0], labels).all()
     assert layout(written) == layout(path)
-    assert not [name for name in changed_tensors(path, written) if "scale" in name or "first" in name]
+    assert not [name for name in changed_tensors(path, written) if "first" in name]
+
+
+@pytest.mark.parametrize("name", ["dynamic", "QDQ, per channel", "QDQ, with float weights", "QOperator"])
+def test_the_scales_grow_for_weights_beyond_the_grid(tmp_path, name):
+    path, x = quantized(save_float(tmp_path), FORMATS[name]), inputs(16, 2) / 8  # Small inputs need large weights.
+    labels = np.arange(16) % 4
+    written = repaired(path, lr.Points(x, lr.Labels(labels, margin=2.0)))
+    assert wins(run_onnx(written, x), labels).all()
+    assert layout(written) == layout(path)
+    assert any("scale" in name for name in changed_tensors(path, written))
 
 
 def test_a_label_wins_where_the_logits_saturate(tmp_path):

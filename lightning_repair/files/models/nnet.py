@@ -18,9 +18,8 @@ from ..opening import read_text
 from ..scaling import Scaling
 from .model_file import ModelFile
 
-_KEEP_BYTES = "surrogateescape"  # only the comments can be in a code page, and they are written back as they were
-
-_LARGEST_NORMALISED = 5.0
+_KEEP_BYTES = "surrogateescape"  # Only comments can be in a code page, and they are written back unchanged.
+_LARGEST_NORMALISED = 5.0  # Data with a larger magnitude is not taken to be normalised.
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class NNet:
 
 
 class NNetFile(ModelFile):
-    """`units` says whether data is in the header's units ("raw"), is "normalised", or shows which ("auto")."""
+    """A `.nnet` model. Its data is in the header's units ("raw") or "normalised"; "auto" goes by the values."""
 
     settings = frozenset({"units"})
 
@@ -78,8 +77,8 @@ class NNetFile(ModelFile):
         self.name, self.units, self.network = path.name, units, read_nnet(path)
         self.sample_shape = (len(self.network.means),)
         self._module = self.network.module()
-        self._is_settled = False
-        self._settle(raw=units == "raw", values=False)
+        self._has_units = False
+        self._set_export_units(raw=units == "raw", is_regression=False)
 
     def module(self, example: Batch | None = None) -> nn.Module:
         return self._module
@@ -91,9 +90,9 @@ class NNetFile(ModelFile):
         is_scaled = bool((network.means != 0).any() or (network.ranges != 1).any())
         looks_normalised = is_scaled and not inside.any() and values.abs().max() <= _LARGEST_NORMALISED
         is_raw = self.units == "raw" or (self.units == "auto" and not looks_normalised)
-        if not self._is_settled:
-            self._is_settled = True
-            self._settle(raw=is_raw, values=examples.meaning == "regression")
+        if not self._has_units:
+            self._has_units = True
+            self._set_export_units(raw=is_raw, is_regression=examples.meaning == "regression")
         if not is_raw:
             return examples, f"'{examples.source.name}' was read as already normalised (model.units=normalised)."
         if examples.kind != "points" and not inside.all():
@@ -101,7 +100,7 @@ class NNetFile(ModelFile):
             raise RepairError(f"'{name}' leaves the input ranges in the header of '{self.name}'. Keep it inside them.")
         corners = network.normalise(values, clip=examples.kind == "points")
         if examples.kind != "points" and examples.corners.dtype == torch.float32:
-            corners = corners.float()  # it is planar to no more than this precision
+            corners = corners.float()  # A polygon is planar only to this precision.
         note = f"'{examples.source.name}' was read in the header's units, clipped and normalised (model.units=raw)."
         return self._with_unscaled_targets(replace(examples, corners=corners)), note
 
@@ -126,11 +125,11 @@ class NNetFile(ModelFile):
         fact = f"Its targets are in the header's units, and are shown as (target - {mean:g}) / {size:g}."
         return replace(examples, labels=(examples.labels - mean) / size, tolerance=tolerance).with_facts(fact)
 
-    def _settle(self, *, raw: bool, values: bool) -> None:
-        """An export is in the units of the first data, which are the failures. Scores of classes stay unscaled."""
+    def _set_export_units(self, *, raw: bool, is_regression: bool) -> None:
+        """Give an ONNX export the units of the first data read, which are the failures. Class scores stay unscaled."""
         own = self.network
         vectors = [vector.tolist() for vector in (own.minimums, own.maximums, own.means, own.ranges)]
-        terms: list[Any] = [*vectors, *[own.output_mean, own.output_range] * values]
+        terms: list[Any] = [*vectors, *[own.output_mean, own.output_range] * is_regression]
         self.scaling = Scaling(*terms) if raw else None
         self.export_units = (
             f"takes inputs in the units of the header of {self.name}" if raw else "takes normalised inputs"
@@ -145,7 +144,7 @@ class NNetFile(ModelFile):
 def read_nnet(path: str | Path) -> NNet:
     """Read a `.nnet` file."""
     lines = tuple(read_text(path, errors=_KEEP_BYTES).split("\n"))
-    rows = _Rows(path, lines)
+    rows = _NumberLines(path, lines)
     depth = rows.sizes("the number of layers", None)[0]
     sizes = rows.sizes("the layer sizes", depth + 1)
     rows.numbers("the unused flag", None)
@@ -171,7 +170,7 @@ def _cells(line: str) -> list[str]:
     return [cell.strip() for cell in line.strip().rstrip(", \t").split(",")]
 
 
-class _Rows:
+class _NumberLines:
     """The lines that hold numbers, one at a time."""
 
     def __init__(self, path: str | Path, lines: tuple[str, ...]) -> None:

@@ -1,4 +1,4 @@
-"""The operators of `ai.onnx.ml` that scikit-learn's linear models and networks are exported with."""
+"""Converts the operators of `ai.onnx.ml` that scikit-learn's linear models and networks are exported with."""
 
 from collections.abc import Mapping
 
@@ -7,7 +7,7 @@ from onnx import NodeProto
 from torch import Tensor, nn
 
 from .graph import attributes_of
-from .module import Converted, NodeCall
+from .module import ConvertedNode, NodeCall
 from .writing import Origin
 
 
@@ -56,8 +56,8 @@ class TwoClasses(nn.Module):
 
 
 def convert_classical(
-    node: NodeProto, constants: Mapping[str, Tensor], earlier: Mapping[str, Converted]
-) -> list[Converted]:
+    node: NodeProto, constants: Mapping[str, Tensor], earlier: Mapping[str, ConvertedNode]
+) -> list[ConvertedNode]:
     """The steps for one node. `earlier` has those so far, by their first outputs."""
     attributes = attributes_of(node)
     module: nn.Module
@@ -74,12 +74,15 @@ def convert_classical(
             module = nn.Identity() if norm == b"L1" and sums_to_one else Normalize(norm)
         case _:
             raise NotImplementedError("it has no counterpart in PyTorch")
-    return [Converted(node, module, NodeCall("", (node.input[0],), (node.output[0],)))]
+    return [ConvertedNode(node, module, NodeCall("", (node.input[0],), (node.output[0],)))]
 
 
 def both_probabilities(
-    node: NodeProto, constants: Mapping[str, Tensor], earlier: Mapping[str, Converted], samples: Mapping[str, Tensor]
-) -> Converted | None:
+    node: NodeProto,
+    constants: Mapping[str, Tensor],
+    earlier: Mapping[str, ConvertedNode],
+    samples: Mapping[str, Tensor],
+) -> ConvertedNode | None:
     """`Concat(1 - p, p)` of a sigmoid's `p`, which is how a network of two classes ends."""
     if node.op_type != "Concat" or len(node.input) != 2 or not all(name in earlier for name in node.input):
         return None
@@ -91,11 +94,11 @@ def both_probabilities(
         return None
     # The 1 stays an input, and so in the state dict, which the fingerprints of stored patches cover.
     step = NodeCall("", (sigmoid.input[0], rest.input[0]), (node.output[0],))
-    return Converted(node, TwoClasses(probabilities=True), step) if attributes_of(node)["axis"] in (1, -1) else None
+    return ConvertedNode(node, TwoClasses(probabilities=True), step) if attributes_of(node)["axis"] in (1, -1) else None
 
 
-def _linear_model(node: NodeProto) -> list[Converted]:
-    """A binary classifier is stored as the rows `-w` and `w`. They are repaired as one, so that they stay so."""
+def _linear_model(node: NodeProto) -> list[ConvertedNode]:
+    """A linear model as a layer. A binary one is stored as the rows `-w` and `w`, which are repaired as one."""
     attributes = attributes_of(node)
     bias = torch.tensor(attributes.get("intercepts", []))
     labels = attributes.get("classlabels_ints") or attributes.get("classlabels_strings") or ()
@@ -122,7 +125,7 @@ def _linear_model(node: NodeProto) -> list[Converted]:
         raise NotImplementedError(f"it ends in {transform}")
     names = [node.input[0], *(f"{node.output[-1]} {number}" for number in range(1, len(modules))), node.output[-1]]
     return [
-        Converted(
+        ConvertedNode(
             node, module, NodeCall("", (names[number],), (names[number + 1],)), origins if module is layer else {}
         )
         for number, module in enumerate(modules)

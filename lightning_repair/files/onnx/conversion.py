@@ -28,10 +28,10 @@ from .signature import Input, Signature
 from .source import SourceFile
 from .writing import Origin
 
-_TRIAL_SIZE = 5  # inputs that the conversion is checked on
+_TEST_SIZE = 5  # how many inputs a conversion is checked on when the file is loaded
 _RTOL, _COARSE_RTOL = 1e-3, 2e-2  # of the largest output; the second is for half precision and quantised weights
 
-Trial = tuple[Batch, Tensor]
+TestBatch = tuple[Batch, Tensor]
 """Inputs, and onnxruntime's outputs for them."""
 
 
@@ -42,8 +42,8 @@ class Conversion:
     module: OnnxModule
     origins: Mapping[str, Origin]  # by parameter name
     aliases: Mapping[str, str]  # from node names to layer names
-    obstacle: str | None = None
-    """The operator that keeps a prefix of the graph in onnxruntime, if there is one."""
+    unconverted: str | None = None
+    """What a message calls the operator that keeps a prefix of the graph in onnxruntime, if there is one."""
 
 
 def convert(
@@ -59,34 +59,34 @@ def convert(
     with explained(f"onnxruntime cannot run '{path}' on inputs of shape {described}", way_out):
         proto = runnable(proto)
         runtime = Runtime(proto, signature.inputs, [signature.scores])
-        trials = _trials(runtime, shapes, example)
+        tests = _test_batches(runtime, shapes, example)
     sizes = [runtime.fixed_batch or 1] if runtime.fixed_batch or runtime.mixes_batch else [2, 3]
     del runtime
-    probes = [take(trials[0][0], [number % _TRIAL_SIZE for number in range(size)]) for size in sizes]
+    probes = [take(tests[0][0], [number % _TEST_SIZE for number in range(size)]) for size in sizes]
 
     cut: Cut | None = None
     remaining: list[Cut] | None = None
-    obstacles: list[Unconvertible] = []
+    failures: list[Unconvertible] = []
     while True:
         try:
             with torch.no_grad(), torch.random.fork_rng(devices=[]), torch.device("cpu"):
                 converter = Converter(proto, signature, probes, cut)
-                conversion = Conversion(*converter.assemble(), obstacles[0].subject if obstacles else None)
-                _check(converter, conversion, trials)
+                conversion = Conversion(*converter.assemble(), failures[0].subject if failures else None)
+                _check(converter, conversion, tests)
             conversion.module.sample_shape = tuple(shapes[0]) if len(shapes) == 1 else None
-            source = SourceFile(Path(path).name, proto, signature, probes, conversion.origins, conversion.obstacle)
+            source = SourceFile(Path(path).name, proto, signature, probes, conversion.origins, conversion.unconverted)
             source.attach(conversion.module)
             return conversion
-        except Unconvertible as obstacle:
-            obstacles.append(obstacle.with_traceback(None))
+        except Unconvertible as failure:
+            failures.append(failure.with_traceback(None))
         if remaining is None:
             remaining = cuts(needed_for(proto.graph.node, [signature.scores]), signature.inputs)
         if not remaining:
-            raise RepairError(f"'{path}' {obstacles[-1]}. {_way_out(obstacles[-1].operator or '')}")
-        # The earliest cut that leaves out what has failed; when no operator is to blame, halfway to the last.
-        failed = {each.operator for each in obstacles if isinstance(each.operator, str)}
+            raise RepairError(f"'{path}' {failures[-1]}. {_way_out(failures[-1].operator or '')}")
+        # Take the earliest cut after all operators that have failed. If none is to blame, go halfway to the last cut.
+        failed = {each.operator for each in failures if isinstance(each.operator, str)}
         clear = next((n for n, each in enumerate(remaining) if not each.has(failed)), len(remaining) - 1)
-        cut, *remaining = remaining[clear if obstacles[-1].operator else max(clear, len(remaining) // 2) :]
+        cut, *remaining = remaining[clear if failures[-1].operator else max(clear, len(remaining) // 2) :]
 
 
 def _way_out(operator: str) -> str:
@@ -97,7 +97,7 @@ def _way_out(operator: str) -> str:
     return "Export it without the steps after its scores, or repair the PyTorch model that it was made from."
 
 
-def _check(converter: Converter, conversion: Conversion, trials: Sequence[Trial]) -> None:
+def _check(converter: Converter, conversion: Conversion, tests: Sequence[TestBatch]) -> None:
     """Compare the module with onnxruntime. Where that fails in batches, its first steps take one input at a time.
 
     The last layer and a softmax after it keep their batch if they can, so that this layer is still found to be affine.
@@ -107,43 +107,43 @@ def _check(converter: Converter, conversion: Conversion, trials: Sequence[Trial]
     for unbatched in (0, *layers[-1:], len(module.steps)):
         module.unbatched_steps, cause = unbatched, "its outputs differ from onnxruntime's"
         try:
-            pairs = ((expected.reshape(len(expected), -1), module(inputs).flatten(1)) for inputs, expected in trials)
+            pairs = ((expected.reshape(len(expected), -1), module(inputs).flatten(1)) for inputs, expected in tests)
             if all(one.shape == other.shape and agree(one, other, rtol, 1e-6 * rtol) for one, other in pairs):
                 return
         except Exception as error:  # onnx2torch's modules and onnxruntime raise every kind of error.
             cause = summarise(error)
     node = None
     with suppress(Exception):
-        node = converter.first_wrong(trials[0][0])
-    obstacle = Unconvertible(node, cause)
-    obstacle.operator = None  # Other nodes of that operator may be right, so the search for a cut does not avoid it.
-    raise obstacle
+        node = converter.first_wrong(tests[0][0])
+    failure = Unconvertible(node, cause)
+    failure.operator = None  # Other nodes of that operator may be right, so the search for a cut does not avoid it.
+    raise failure
 
 
-def _trials(runtime: Runtime, shapes: Sequence[Sequence[int]], example: Batch | None) -> list[Trial]:
-    """Real inputs with random ones, unless the graph refuses those. Several inputs are tried at other sizes too."""
+def _test_batches(runtime: Runtime, shapes: Sequence[Sequence[int]], example: Batch | None) -> list[TestBatch]:
+    """Real inputs mixed with random ones, if the graph takes those. Named inputs are also tried at another length."""
 
-    def trial(batch: Batch) -> Trial:
+    def with_outputs(batch: Batch) -> TestBatch:
         named = batch if len(runtime.inputs) > 1 else in_order(runtime.inputs, batch)[0]
         return named, as_tensor(runtime(batch)[0])
 
     generator = np.random.default_rng(0)
     inputs = list(zip(runtime.inputs, shapes, strict=True))
-    random = {entry.name: _random(generator, entry, (_TRIAL_SIZE, *shape)) for entry, shape in inputs}
+    random = {entry.name: _random(generator, entry, (_TEST_SIZE, *shape)) for entry, shape in inputs}
     if example is None:
-        trials = [trial(random)]
+        tests = [with_outputs(random)]
     else:
         given = zip(runtime.inputs, in_order(runtime.inputs, example), strict=True)
         real = {entry.name: tensor.to("cpu", entry.torch_dtype) for entry, tensor in given}
-        repeated = take(real, [number % batch_size(real) for number in range(_TRIAL_SIZE)])
+        repeated = take(real, [number % batch_size(real) for number in range(_TEST_SIZE)])
         try:
-            trials = [trial(concatenate([take(repeated, slice(2)), take(random, slice(2, None))]))]
+            tests = [with_outputs(concatenate([take(repeated, slice(2)), take(random, slice(2, None))]))]
         except Exception:  # such as an encoder that meets an unknown category
-            trials = [trial(repeated)]
-    if isinstance(first := trials[0][0], dict) and any(None in entry.sample_shape for entry in runtime.inputs):
+            tests = [with_outputs(repeated)]
+    if isinstance(first := tests[0][0], dict) and any(None in entry.sample_shape for entry in runtime.inputs):
         with suppress(Exception):  # the graph itself may not take other sizes
-            trials.append(trial({entry.name: _shortened(entry, first[entry.name]) for entry in runtime.inputs}))
-    return trials
+            tests.append(with_outputs({entry.name: _shortened(entry, first[entry.name]) for entry in runtime.inputs}))
+    return tests
 
 
 def _shortened(entry: Input, batch: Tensor) -> Tensor:

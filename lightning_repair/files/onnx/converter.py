@@ -15,7 +15,7 @@ from ...spec.batches import Batch, batch_size, take
 from ..opening import summarise
 from .classical import both_probabilities, convert_classical
 from .graph import attributes_of, needed_for, producers, reads
-from .module import Converted, NodeCall, OnnxModule, as_tensor, run_step
+from .module import ConvertedNode, NodeCall, OnnxModule, as_tensor, run_step
 from .operators import AddScaled, Reshape, convert_node
 from .prefix import Cut, RuntimePrefix
 from .reading import opset
@@ -23,7 +23,7 @@ from .runtime import as_array, feed, in_order, open_session, run_node
 from .signature import Signature
 from .writing import Origin
 
-_MERGING = ("Gemm", "MatMul", "Sigmoid")  # a later node may join one of these, which then runs again
+_MERGING = ("Gemm", "MatMul", "Sigmoid")  # A later node may be merged into one of these, which is then run again.
 _NODE_RTOL = 1e-4  # of a node's largest output, by which its conversion may differ from onnxruntime
 
 
@@ -54,7 +54,7 @@ def _freed_after(nodes: Sequence[NodeProto]) -> list[set[str]]:
 
 
 class Converter:
-    """Converts the nodes in order, running each on the probes, so that every shape is known."""
+    """Converts the nodes in order. Each is run on the `probes`, batches of inputs, so that every shape is known."""
 
     def __init__(self, proto: ModelProto, signature: Signature, probes: Sequence[Batch], cut: Cut | None) -> None:
         graph, names = proto.graph, tuple(entry.name for entry in signature.inputs)
@@ -68,7 +68,7 @@ class Converter:
         self.uses.update(value.name for value in graph.output)
         self.nodes = producers(graph)
         self.sources: dict[str, str] = {}  # for a constant computed from a weight, that weight's name
-        self.converted: dict[str, Converted] = {}  # by first output, in order
+        self.converted: dict[str, ConvertedNode] = {}  # by first output, in order
         # PyTorch has no tensor of strings, so a node that takes one fails.
         stored = [t for t in graph.initializer if t.name in self.wanted and t.data_type != TensorProto.STRING]
         node = None
@@ -76,11 +76,11 @@ class Converter:
             self.constants = {tensor.name: as_tensor(numpy_helper.to_array(tensor)) for tensor in stored}
             if cut:
                 prefix = RuntimePrefix(proto, signature.inputs, cut.crossing, self.dtype)
-                self._record(Converted(cut.layer, prefix, NodeCall("", names, cut.crossing)))
+                self._record(ConvertedNode(cut.layer, prefix, NodeCall("", names, cut.crossing)))
             for node, freed in zip(nodes, _freed_after(nodes), strict=True):
                 self._add(node)
                 self.samples = [{name: own[name] for name in own.keys() - freed} for own in self.samples]
-        except Exception as error:  # onnx2torch raises every kind
+        except Exception as error:  # onnx2torch raises every kind of error.
             raise Unconvertible(node, summarise(error)) from None
 
     def _add(self, node: NodeProto) -> None:
@@ -102,14 +102,15 @@ class Converter:
         if self.wanted.intersection(node.output) - self.samples[0].keys() - self.constants.keys():
             raise NotImplementedError("not all of its outputs convert")
 
-    def _record(self, *steps: Converted) -> None:
+    def _record(self, *steps: ConvertedNode) -> None:
+        """Run these steps on the probes, and add them to the module."""
         for converted in steps:
             for values in self.samples:
                 values |= run_step(converted.module, converted.step, ChainMap(values, self.constants))
             self.converted[converted.step.outputs[0]] = converted
 
     def _fold(self, node: NodeProto) -> None:
-        """Compute a node whose inputs are all constant."""
+        """Constant folding: compute a node whose inputs are all constant."""
         if node.op_type.startswith("Random"):
             raise NotImplementedError("it is random")
         given = {name: self.constants[name].numpy() for name in reads(node)}
@@ -129,10 +130,11 @@ class Converter:
         self.constants |= own if is_right else exact
         self.sources[node.output[0]] = self.sources.get(node.input[0], node.input[0])
 
-    def _general(self, node: NodeProto) -> Converted:
+    def _general(self, node: NodeProto) -> ConvertedNode:
+        """Any node as a module, with the origins of its weight and bias."""
         module, inputs = convert_node(node, self.version, self.constants, self.samples[0], self.dtype)
-        if isinstance(module, nn.Sequential) and list(module.parameters()):  # uneven padding, then a convolution
-            padding = Converted(node, module[0], NodeCall("", inputs, (f"{node.output[0]} padded",)))
+        if isinstance(module, nn.Sequential) and list(module.parameters()):  # a convolution with uneven padding
+            padding = ConvertedNode(node, module[0], NodeCall("", inputs, (f"{node.output[0]} padded",)))
             self._record(padding)
             module, inputs = module[1], padding.step.outputs
         origins = {}
@@ -141,10 +143,10 @@ class Converter:
                 if slot < len(node.input) and node.input[slot]:
                     origins[name] = Origin(node.output[0], slot)
                 else:
-                    setattr(module, name, None)  # the file has no place for it
-        return Converted(node, module.eval(), NodeCall("", inputs, tuple(node.output)), origins)
+                    setattr(module, name, None)  # The file has nowhere to store it.
+        return ConvertedNode(node, module.eval(), NodeCall("", inputs, tuple(node.output)), origins)
 
-    def _linear(self, node: NodeProto) -> Converted | None:
+    def _linear(self, node: NodeProto) -> ConvertedNode | None:
         """A product with a constant matrix, as an `nn.Linear`."""
         attributes = attributes_of(node)
         if node.op_type not in ("Gemm", "MatMul") or attributes.get("transA"):
@@ -163,9 +165,9 @@ class Converter:
                 return self._split_gemm(node)
             origins["bias"] = Origin(node.output[0], 2, scale=attributes.get("beta", 1.0))
             layer.bias = nn.Parameter(self.constants[node.input[2]].flatten() * origins["bias"].scale)
-        return Converted(node, layer, NodeCall("", (node.input[1 - slot],), (node.output[0],)), origins)
+        return ConvertedNode(node, layer, NodeCall("", (node.input[1 - slot],), (node.output[0],)), origins)
 
-    def _split_gemm(self, node: NodeProto) -> Converted:
+    def _split_gemm(self, node: NodeProto) -> ConvertedNode:
         """Split a Gemm whose third input is no bias into a layer and a sum."""
         product = NodeProto()
         product.CopyFrom(node)
@@ -173,9 +175,9 @@ class Converter:
         layer = self._linear(product)
         assert layer is not None
         step = NodeCall("", layer.step.inputs, (f"{node.output[0]} product",))
-        self._record(Converted(node, layer.module, step, layer.origins))
+        self._record(ConvertedNode(node, layer.module, step, layer.origins))
         total = NodeCall("", (step.outputs[0], node.input[2]), (node.output[0],))
-        return Converted(node, AddScaled(attributes_of(node).get("beta", 1.0)), total)
+        return ConvertedNode(node, AddScaled(attributes_of(node).get("beta", 1.0)), total)
 
     def _is_bias(self, name: str, layer: nn.Linear) -> bool:
         value = self.constants.get(name)
@@ -200,10 +202,10 @@ class Converter:
         step = NodeCall("", before.step.inputs, (node.output[0],))
         origins = {**before.origins, "bias": Origin(node.output[0], slot)}
         del self.converted[product]
-        self._record(Converted(before.node, before.module, step, origins))
+        self._record(ConvertedNode(before.node, before.module, step, origins))
         return True
 
-    def _with_known_shape(self, reshape: Converted) -> Converted:
+    def _with_known_shape(self, reshape: ConvertedNode) -> ConvertedNode:
         """Replace a target shape, which may be computed or hold a fixed batch size, by one with a free batch axis."""
         source, target = reshape.node.input[0], reshape.node.output[0]
         step = NodeCall("", (source,), (target,))
@@ -212,18 +214,18 @@ class Converter:
         if len(self.signature.inputs) > 1 and self.signature.has_free_sizes:  # texts, whose lengths vary
             return reshape
         if all(values[source].shape == values[target].shape for values in self.samples):
-            return Converted(reshape.node, nn.Identity(), step)
+            return ConvertedNode(reshape.node, nn.Identity(), step)
         first, last = self.samples[0][target].shape, self.samples[-1][target].shape
         shape = [size if size == other else -1 for size, other in zip(first, last, strict=True)]
         if len(self.samples) == 1:
             shape[:1] = [-1]
-        return Converted(reshape.node, Reshape(shape), step) if shape.count(-1) == 1 else reshape
+        return ConvertedNode(reshape.node, Reshape(shape), step) if shape.count(-1) == 1 else reshape
 
-    def comparable(self) -> list[Converted]:
+    def comparable(self) -> list[ConvertedNode]:
         """The steps whose outputs are values of the file's own graph."""
         return [each for each in self.converted.values() if each.step.outputs[0] in self.nodes]
 
-    def first_wrong(self, batch: Batch, steps: Sequence[Converted] | None = None) -> NodeProto | None:
+    def first_wrong(self, batch: Batch, steps: Sequence[ConvertedNode] | None = None) -> NodeProto | None:
         """The node of the first of these steps, by default all, whose value differs from onnxruntime's.
 
         Each value is replaced by onnxruntime's once it has been compared, so that rounding errors do not add up.
@@ -269,7 +271,7 @@ class Converter:
             module.steps.append(NodeCall(name, converted.step.inputs, converted.step.outputs))
         return module.eval(), origins, aliases
 
-    def _layer_name(self, converted: Converted) -> str:
+    def _layer_name(self, converted: ConvertedNode) -> str:
         """The name that the layer had in PyTorch, where the file shows it; else its node's."""
         node = converted.node
         for kind, origin in converted.origins.items():
@@ -286,7 +288,7 @@ def _agree(expected: Tensor, actual: Tensor, rtol: float = _NODE_RTOL, noise: fl
     return expected.shape == actual.shape and (not expected.numel() or agree(expected, actual, rtol, noise))
 
 
-def _rounding_noise(converted: Converted, values: Mapping[str, Tensor]) -> float:
+def _rounding_noise(converted: ConvertedNode, values: Mapping[str, Tensor]) -> float:
     """How far a step's output moves when the last digits of its inputs do. Where terms cancel, that is far."""
     generator, name = torch.Generator().manual_seed(0), converted.step.outputs[0]
     moved = {key: values[key] for key in converted.step.inputs if key}

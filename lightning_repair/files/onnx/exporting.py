@@ -38,7 +38,7 @@ def export(source: ModelFile, repaired: nn.Module, example: Batch, folder: Path,
         return save_onnx(_export_named(repaired, example), folder)
     inputs = tensors(example)[0].to(source.dtype)
     if isinstance(source, OnnxFile):
-        if source.conversion().obstacle:
+        if source.conversion().unconverted:
             raise RepairError(f"A decoupled repair cannot be written for a graph that converts in part. {_STAY_PLAIN}")
         return save_onnx(export_module(repaired, inputs, like=source), folder, decoupled=decoupled)
     if source.scaling is None:

@@ -95,7 +95,7 @@ class OnnxFile(ModelFile):
             shapes = [tuple(tensor.shape[1:]) for tensor in in_order(self.signature.inputs, example)]
         else:
             stated = [spec.shape for spec in self.inputs.values()] or [self.sample_shape or ()]
-            shapes = self._converted_for or [_filled(shape) for shape in stated]
+            shapes = self._converted_for or [_with_usual_sizes(shape) for shape in stated]
         if self._conversion is None or (shapes != self._converted_for and not self.inputs):
             self._conversion = convert(self.proto, self.signature, shapes, example, self.path)
             self._converted_for = shapes
@@ -110,7 +110,7 @@ class OnnxFile(ModelFile):
         facts = {"Output": signature.output + decides}
         if others:
             facts["Other outputs"] = f"{', '.join(others)}: not checked, and a repair may change them"
-        if self._conversion is not None and self._conversion.obstacle:
+        if self._conversion is not None and self._conversion.unconverted:
             facts["In onnxruntime"] = self._prefix()
         return facts | self._facts
 
@@ -120,7 +120,9 @@ class OnnxFile(ModelFile):
         if name in layers or name in layers.values():
             return name if name in layers.values() else layers[name]
         is_node = any(name in (node.name, node.name.rpartition("/")[0].strip("/")) for node in self.proto.graph.node)
-        if conversion.obstacle and (is_node or any(t.name == f"{name}.weight" for t in self.proto.graph.initializer)):
+        if conversion.unconverted and (
+            is_node or any(t.name == f"{name}.weight" for t in self.proto.graph.initializer)
+        ):
             raise RepairError(f"'{name}' cannot be repaired: onnxruntime runs {self._prefix()}. Choose a later layer.")
         return name
 
@@ -145,11 +147,11 @@ class OnnxFile(ModelFile):
     def _prefix(self) -> str:
         conversion = self.conversion()
         first = next(iter(conversion.aliases.values()), "the output")
-        return f"all before '{first}', as {conversion.obstacle} does not convert to PyTorch"
+        return f"all before '{first}', as {conversion.unconverted} does not convert to PyTorch"
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> OnnxFile:
-        origins = self.conversion().origins if weights else {}
-        proto = with_weights(self.proto, origins, weights, widen=self._widens)
+        changes = [(self.conversion().origins[name], weight) for name, weight in weights.items()]
+        proto = with_weights(self.proto, changes, widen=self._widens)
         written = save_onnx(proto, folder, output=self.signature.output)
         written.tokenize = self.tokenize
         return written
@@ -233,7 +235,7 @@ class OnnxFile(ModelFile):
 
 
 def _scikit_learn_task(proto: ModelProto, output: str) -> str | None:
-    """skl2onnx calls a regressor's output `variable`, and cuts each of several labels at a threshold."""
+    """The task of a skl2onnx file: a regressor's output is called `variable`, and multilabel ends in a threshold."""
     if output == "variable":
         return "regression"
     made_by = producers(proto.graph)
@@ -241,8 +243,8 @@ def _scikit_learn_task(proto: ModelProto, output: str) -> str | None:
     return "multilabel" if last is not None and last.op_type == "Binarizer" else None
 
 
-def _filled(shape: Sequence[int | None]) -> tuple[int, ...]:
-    """A free size that can only be an image's channels is 3."""
+def _with_usual_sizes(shape: Sequence[int | None]) -> tuple[int, ...]:
+    """A shape with usual values for its free sizes. One that can only be an image's channels becomes 3."""
     if len(shape) != 3:
         return tuple(size or _USUAL_LENGTH for size in shape)
     channels = shape[0] or (_USUAL_SIDE if shape[2] in (1, 3) else 3)
@@ -250,7 +252,7 @@ def _filled(shape: Sequence[int | None]) -> tuple[int, ...]:
 
 
 class ScaledOnnxFile(OnnxFile):
-    """An export in the data's units, run on examples that were prepared for the network inside it."""
+    """An export that takes the data's own units. `run` takes and gives those of the network inside it."""
 
     scaling: Scaling
 

@@ -30,7 +30,7 @@ class NodeCall:
 
 
 @dataclass(frozen=True)
-class Converted:
+class ConvertedNode:
     """A node, or a part of one, as a module and the step that calls it."""
 
     node: NodeProto
@@ -104,16 +104,16 @@ class OnnxModule(nn.Module):
 
     def add_layer(self, wanted: str, layer: nn.Module) -> str:
         """Register `layer` under the free name nearest to `wanted`, where dots nest as in PyTorch."""
-        *folders, leaf = [part for part in re.sub(r"[^\w./:-]", "_", wanted).split(".") if part] or ["layer"]
+        *parents, leaf = [part for part in re.sub(r"[^\w./:-]", "_", wanted).split(".") if part] or ["layer"]
         parent: nn.Module = self
         path = []
-        for folder in folders:
-            while hasattr(parent, folder) and not isinstance(getattr(parent, folder), _Folder):
-                folder += "_"
-            if not hasattr(parent, folder):
-                parent.add_module(folder, _Folder())
-            parent = parent.get_submodule(folder)
-            path.append(folder)
+        for prefix in parents:
+            while hasattr(parent, prefix) and not isinstance(getattr(parent, prefix), _Namespace):
+                prefix += "_"
+            if not hasattr(parent, prefix):
+                parent.add_module(prefix, _Namespace())
+            parent = parent.get_submodule(prefix)
+            path.append(prefix)
         name, copies = leaf, 1
         while hasattr(parent, name):
             copies += 1
@@ -122,7 +122,7 @@ class OnnxModule(nn.Module):
         return ".".join([*path, name])
 
 
-class _Folder(nn.Module):
+class _Namespace(nn.Module):
     """Holds the layers whose names share a prefix."""
 
 

@@ -27,6 +27,8 @@ _FORMER_ATTRIBUTES: dict[str, tuple[int, tuple[str, ...]]] = {
 
 
 class Reshape(nn.Module):
+    """A reshape to a fixed shape, which may hold a -1."""
+
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__()
         self.shape = tuple(shape)
@@ -49,7 +51,7 @@ class ToFloat(nn.Module):
 
 
 class PRelu(nn.Module):
-    """ONNX broadcasts the slopes from the last axis, whereas PyTorch puts them along the channels."""
+    """A PReLU whose slopes broadcast from the last axis, as in ONNX. PyTorch's own run along the channels."""
 
     def forward(self, x: Tensor, slope: Tensor) -> Tensor:
         axes = next((slope.dim() - axis for axis, size in enumerate(slope.shape) if size > 1), 0)
@@ -102,6 +104,8 @@ class GlobalMaxPool(nn.Module):
 
 
 class AddScaled(nn.Module):
+    """The sum at the end of a Gemm."""
+
     def __init__(self, scale: float) -> None:
         super().__init__()
         self.scale = scale
@@ -111,7 +115,7 @@ class AddScaled(nn.Module):
 
 
 class Slice(nn.Module):
-    """Bounds that are known beforehand are not read from their tensors, so that a trace sees no control flow."""
+    """A slice along some axes. Constant bounds are kept as numbers, so that a trace sees no control flow."""
 
     def __init__(self, known: Sequence[Sequence[int] | None] = ()) -> None:
         super().__init__()
@@ -126,9 +130,9 @@ class Slice(nn.Module):
         steps: Tensor | None = None,
     ) -> Tensor:
         given = self.known or [None if each is None else list(map(int, each)) for each in (starts, ends, axes, steps)]
-        firsts, lasts, places, strides = given
+        firsts, lasts, dims, strides = given
         for number, span in enumerate(zip(firsts or (), lasts or (), strict=True)):
-            axis = (places[number] if places else number) % x.dim()
+            axis = (dims[number] if dims else number) % x.dim()
             start, end, step = slice(*span, strides[number] if strides else 1).indices(x.shape[axis])
             if step < 0:  # PyTorch only slices forwards
                 x, start, end, step = x.flip(axis), x.shape[axis] - 1 - start, x.shape[axis] - 1 - end, -step
@@ -259,9 +263,9 @@ def _slice(bounds: Sequence[str], attributes: Mapping[str, Any], constants: Mapp
 
 def _needs_own_padding(attributes: Mapping[str, Any]) -> bool:
     kernel, pads = attributes["kernel_shape"], attributes.get("pads") or []
-    is_plain = not attributes.get("ceil_mode") and set(attributes.get("dilations", [1])) == {1}
+    is_simple = not attributes.get("ceil_mode") and set(attributes.get("dilations", [1])) == {1}
     is_wide = any(2 * pad > size for pad, size in zip(pads, kernel, strict=False))
-    return is_plain and (is_wide or pads[: len(kernel)] != pads[len(kernel) :])
+    return is_simple and (is_wide or pads[: len(kernel)] != pads[len(kernel) :])
 
 
 def _same_padding(mode: bytes, sizes: Sequence[int], kernel: Sequence[int], attributes: dict[str, Any]) -> list[int]:
@@ -279,7 +283,7 @@ def _by_onnx2torch(alone: GraphProto, version: int) -> tuple[nn.Module, tuple[st
 
     Most revisions of an operator only add types. The comparison with onnxruntime catches the others.
     """
-    from onnx2torch.node_converters import get_converter  # takes seconds, so only readers of ONNX wait for it
+    from onnx2torch.node_converters import get_converter  # This import takes seconds.
     from onnx2torch.onnx_graph import OnnxGraph
 
     graph = OnnxGraph(alone)

@@ -1,4 +1,4 @@
-"""Load an ONNX file, within limits on its size and on that of what it computes."""
+"""Loads an ONNX file, within limits on its size and on that of what it computes."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -41,7 +41,7 @@ def read_proto(path: str | Path) -> ModelProto:
     if not proto.functions:
         return proto
     with explained(f"The functions in '{path}' cannot be expanded", "Export it again."):
-        return inliner.inline_local_functions(proto)  # layers may be inside them
+        return inliner.inline_local_functions(proto)  # Layers may be inside them.
 
 
 def check_declared_sizes(proto: ModelProto, sample_shapes: Mapping[str, Sequence[int]], path: str | Path) -> None:
@@ -74,7 +74,7 @@ def runnable(proto: ModelProto) -> ModelProto:
     """`proto`, upgraded if its operators are older than any that onnxruntime knows."""
     if not 0 < opset(proto) < _OLDEST_RUNNABLE_OPSET:
         return proto
-    if all(node.domain == "ai.onnx.ml" for node in proto.graph.node):  # they are the same in every standard set
+    if all(node.domain == "ai.onnx.ml" for node in proto.graph.node):  # These are the same in every version.
         return proto
     return version_converter.convert_version(proto, 9)
 

@@ -91,13 +91,13 @@ def signature_of(proto: ModelProto, path: str | Path, output: str | None = None)
         offered = dict(_scores(graph))
         if not offered or (len(labels) == 1 and _are_columns(graph, offered, labels[0][1])):
             offered = {label: scores for label, scores, _ in labels}
-        chosen = _choose(graph, offered, output, path)
+        chosen = _choose_output(graph, offered, output, path)
         made_by = producers(graph)
         source = before(made_by, offered[chosen], _KEEP_ORDER)
         own = [entry for entry in labels if len(offered) == 1 or before(made_by, entry[1], _KEEP_ORDER) == source]
         label, _, classes = own[0] if own else (None, "", ())
         if (node := made_by.get(before(made_by, chosen, ("Identity",)))) and node.op_type == "ZipMap":
-            classes = _listed(attributes_of(node))
+            classes = _class_labels(attributes_of(node))
     return Signature(inputs, chosen, offered[chosen], label, classes)
 
 
@@ -132,7 +132,7 @@ def _labels(graph: GraphProto) -> Iterator[tuple[str, str, tuple[str, ...]]]:
         classes: tuple[str, ...] = ()
         node = made_by.get(name := before(made_by, value.name, KEEP_VALUES))
         if node and node.op_type.endswith("Classifier") and name == node.output[0]:
-            yield value.name, node.output[1], _listed(attributes_of(node))
+            yield value.name, node.output[1], _class_labels(attributes_of(node))
         if node and node.op_type in ("ArrayFeatureExtractor", "Gather"):
             if (table := constant(graph, node.input[0])) is None or table.ndim != 1:
                 continue
@@ -148,7 +148,7 @@ def _are_columns(graph: GraphProto, outputs: Collection[str], scores: str) -> bo
     return len(sources) == 1 and len({before(made_by, name, _KEEP_ORDER) for name in outputs}) > 1
 
 
-def _listed(attributes: dict[str, list[bytes | int]]) -> tuple[str, ...]:
+def _class_labels(attributes: dict[str, list[bytes | int]]) -> tuple[str, ...]:
     return next((as_names(value) for key, value in attributes.items() if key.startswith("classlabels") and value), ())
 
 
@@ -157,8 +157,11 @@ def as_names(labels: Iterable[bytes | str | int]) -> tuple[str, ...]:
     return tuple(text if isinstance(text, str) else str(int(text)) for text in texts)
 
 
-def _choose(graph: GraphProto, offered: dict[str, str], output: str | None, path: str | Path) -> str:
-    """Outputs that differ by a softmax or the like are one choice. Features on the way to `logits` are none."""
+def _choose_output(graph: GraphProto, offered: dict[str, str], output: str | None, path: str | Path) -> str:
+    """The output that holds the scores, or an error that asks for it.
+
+    Outputs that differ only by a softmax or the like count as one. Those that `logits` is computed from do not count.
+    """
     if not offered:
         raise RepairError(f"'{path}' has no output of floating-point scores. Export it with them.")
     if output is not None:

@@ -95,7 +95,7 @@ class SourceFile:
     signature: Signature
     probes: Sequence[Batch]
     origins: Mapping[str, Origin]
-    obstacle: str | None
+    unconverted: str | None
     """The operator that keeps the first part of the graph in onnxruntime, if there is one."""
 
     def attach(self, module: OnnxModule) -> None:
@@ -123,8 +123,8 @@ class SourceFile:
     def forward_in_runtime(self, module: OnnxModule, *, widen: bool, alone: bool) -> Callable[..., Tensor]:
         """`module.forward` as the file computes it, once the module's present weights are written into it."""
         weights = {name: module.get_parameter(name) for name in self.origins}
-        changed = {name: weight for name, weight in weights.items() if _digest(weight) != self._digests[name]}
-        proto = with_weights(self.proto, self.origins, changed, widen=widen)
+        changed = [(self.origins[name], own) for name, own in weights.items() if _digest(own) != self._digests[name]]
+        proto = with_weights(self.proto, changed, widen=widen)
         runtime = Runtime(proto, self.signature.inputs, [self.signature.scores])
         run = runtime if alone else runtime.together
         return lambda *inputs, **named: as_tensor(run(module.by_name(inputs, named))[0])
@@ -138,8 +138,8 @@ class SourceFile:
                 f"{described(node)} rounds to a lower precision than the proof allows for, such as float16. "
                 "Export the model in float32, or check sampled points."
             )
-        if self.obstacle:
-            return f"{self.obstacle} does not convert to PyTorch, and runs in onnxruntime. Check sampled points."
+        if self.unconverted:
+            return f"{self.unconverted} does not convert to PyTorch, and runs in onnxruntime. Check sampled points."
         # What is computed from constants and shapes alone is the same for all inputs, so one comparison settles it.
         nodes = [node for node in nodes if node.op_type != "Shape"]
         varying = depending_on(nodes, [entry.name for entry in self.signature.inputs])

@@ -1,7 +1,7 @@
 """Writes repaired weights into the graph that they came from, and changes nothing else."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,18 +22,16 @@ class Origin:
     transposed: bool = False
     scale: float = 1.0
     mirrored: bool = False  # whether the file holds the parameter's negative, followed by the parameter itself
+    readers: int = 1  # how many nodes read it for this layer; with more than that, the layer gets a copy
 
 
-def with_weights(
-    proto: ModelProto, origins: Mapping[str, Origin], weights: Mapping[str, Any], *, widen: bool = False
-) -> ModelProto:
-    """A copy of `proto` in which the named parameters have these values, rounded to the type that they are stored in.
+def with_weights(proto: ModelProto, weights: Iterable[tuple[Origin, Any]], *, widen: bool = False) -> ModelProto:
+    """A copy of `proto` with these arrays or tensors, each rounded to the type that the file stores it in.
 
     With `widen`, a weight that the graph casts before use is stored in the type that it is cast to instead.
     """
     writer = _Writer(proto, widen)
-    for name, weight in weights.items():
-        origin = origins[name]
+    for origin, weight in weights:
         values = as_array(weight) if origin.scale == 1 else as_array(weight) / origin.scale
         values = np.concatenate([-values, values]) if origin.mirrored else values
         writer.store(origin, values.T if origin.transposed else values)
@@ -62,8 +60,8 @@ class _Writer:
         if isinstance(origin.slot, str):
             next(each for each in node.attribute if each.name == origin.slot).floats[:] = values.ravel()
             return
-        name, stored = node.input[origin.slot], values
-        while self.uses[name] == 1:
+        name, stored, readers = node.input[origin.slot], values, origin.readers
+        while self.uses[name] == readers:
             if (tensor := self.stored.get(name)) is not None:
                 dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
                 if dtype.kind in "iub" and stored.dtype.kind == "f":  # Whole numbers that the graph casts to floats.
@@ -75,7 +73,7 @@ class _Writer:
                 stored = stored.transpose(np.argsort(attributes_of(producer).get("perm", range(stored.ndim)[::-1])))
             elif producer.op_type not in self.passes_through:
                 break
-            name = producer.input[0]
+            name, readers = producer.input[0], 1
         self._attach_own_copy(node, origin.slot, values)
 
     def _attach_own_copy(self, node: NodeProto, slot: int, values: np.ndarray) -> None:

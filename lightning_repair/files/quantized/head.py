@@ -12,6 +12,7 @@ from .gptq import round_to_grid
 from .last_layer import LastLayer
 
 _ACTIVATIONS = {"sigmoid": nn.Sigmoid(), "softmax": nn.Softmax(1), "log_softmax": nn.LogSoftmax(1)}
+_WORTH_RESCALING = 4.0  # the factor by which larger scales must cut the squared error of the outputs
 
 
 class DequantizedHead(nn.Module):
@@ -73,6 +74,13 @@ def grid_of(layer: LastLayer, field: str) -> Tensor:
     return torch.from_numpy(np.hstack([getattr(tensor, field) for tensor in layer.tensors]))
 
 
-def rounded(layer: LastLayer, matrix: Tensor, moments: Tensor) -> Tensor:
-    """The values nearest to `matrix`, for inputs with these second moments, that the file can hold."""
-    return round_to_grid(matrix, moments, *(grid_of(layer, field) for field in ("step", "low", "high")))
+def rounded(layer: LastLayer, matrix: Tensor, moments: Tensor) -> tuple[LastLayer, Tensor]:
+    """The values nearest to `matrix` that the file can hold, for inputs with these second moments.
+
+    The layer that holds them has larger scales only if clipping the weights would cost far more than rounding does.
+    """
+    layers = layer, layer.widened_for(matrix.numpy())
+    found = [round_to_grid(matrix, moments, *(grid_of(each, n) for n in ("step", "low", "high"))) for each in layers]
+    clipped, widened = (((each - matrix) @ moments * (each - matrix)).sum() for each in found)
+    choice = int(clipped > _WORTH_RESCALING * widened)
+    return layers[choice], found[choice]

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from onnx import ModelProto, NodeProto, helper
@@ -35,6 +35,8 @@ _LAYERS = {
 _UNCHANGING = (*RESHAPES, "Cast", "DequantizeLinear", "Dropout")
 _FEATURES = "lightning_repair.features"
 
+_Scales = tuple[tuple[Origin, np.ndarray], ...]
+
 
 class _Unsupported(Exception):
     """The graph does not end in a quantised layer that can be edited."""
@@ -55,6 +57,17 @@ class StoredTensor:
     high: np.ndarray
     zero_point: np.ndarray
     is_transposed: bool
+    scales: _Scales
+    """Each place where the file holds the scale, with its value."""
+
+    def rescaled(self, factors: np.ndarray) -> Self:
+        """The tensor with a grid that is coarser and wider by these factors: one in all, or one for each output."""
+        grid = {name: getattr(self, name) * factors[:, None] for name in ("step", "low", "high")}
+        return replace(
+            self,
+            scales=tuple((origin, (scale * factors).reshape(scale.shape)) for origin, scale in self.scales),
+            **grid,
+        )
 
     def encoded(self, values: np.ndarray) -> np.ndarray:
         """The array to store for these values, which must be ones that the file can hold."""
@@ -104,11 +117,22 @@ class LastLayer:
         proto.graph.node.append(helper.make_node("DequantizeLinear", self.node.input[:3], [_FEATURES]))
         return proto, _FEATURES
 
+    def widened_for(self, matrix: np.ndarray) -> Self:
+        """The layer with weight scales that are large enough for this matrix not to be clipped."""
+        weight, values = self.weight, matrix[:, : self.weight.values.shape[1]]
+        ends = np.where(values > 0, weight.high, weight.low)
+        factors = np.divide(values, ends, out=np.ones_like(values), where=ends != 0).max(1).clip(min=1)
+        if weight.scales[0][1].size == 1 or (weight.step != weight.step[:, :1]).any():
+            factors = factors.max(keepdims=True)
+        # The scale of an int32 bias has to stay the product of the input's and the weight's.
+        bias = self.bias.rescaled(factors) if self.bias and self.bias.stored.dtype == np.int32 else self.bias
+        return replace(self, weight=weight.rescaled(factors), bias=bias)
+
     def with_matrix(self, matrix: np.ndarray) -> ModelProto:
         """The graph with this weight, whose last column is the bias if the layer has one."""
         parts = zip(self.tensors, np.hsplit(matrix, [self.weight.values.shape[1]]), strict=False)
-        arrays = {str(number): tensor.encoded(values) for number, (tensor, values) in enumerate(parts)}
-        return with_weights(self.proto, {str(n): tensor.origin for n, tensor in enumerate(self.tensors)}, arrays)
+        new = [pair for tensor, values in parts for pair in ((tensor.origin, tensor.encoded(values)), *tensor.scales)]
+        return with_weights(self.proto, new)
 
 
 def find_last_layer(proto: ModelProto, signature: Signature) -> LastLayer | None:
@@ -148,11 +172,12 @@ class _Parser:
         if node.op_type.endswith("Integer"):  # It is followed by a cast, and a product with both scales.
             if [later.op_type for later in path[1:3]] != ["Cast", "Mul"]:
                 raise _Unsupported
-            scales = self._producer(path[2].input[1])
-            scale = self._input(scales, int(scales.input[0] in self.varying))
+            product = self._producer(path[2].input[1])
+            scales = self._scale(product, int(product.input[0] in self.varying))
         else:
-            scale = self._input(node, slots.scale)
-        weight = self._tensor(node, slots.weight, is_transposed, scale, zero_point, int(is_transposed))
+            scales = () if slots.scale is None else self._scale(node, slots.scale)
+        scale = scales[0][1] if scales else None
+        weight = self._tensor(node, slots.weight, is_transposed, scale, zero_point, int(is_transposed), scales)
         if not weight.step.all():
             raise _Unsupported
         layer = LastLayer(self.proto, node, weight)
@@ -218,6 +243,7 @@ class _Parser:
         scale: np.ndarray | None = None,
         zero_point: np.ndarray | None = None,
         axis: int = 0,
+        scales: _Scales = (),
     ) -> StoredTensor:
         """The constant behind an input of a node, through any dequantisation. Only a weight has `is_transposed`."""
         name = node.input[slot]
@@ -231,7 +257,11 @@ class _Parser:
                 is_transposed = not is_transposed
             elif source.op_type not in ("QuantizeLinear", "Identity", *(RESHAPES if is_transposed is None else ())):
                 raise _Unsupported
-            return self._tensor(source, 0, is_transposed, scale, zero_point, axis)
+            if source.op_type == "QuantizeLinear" and source.input[1] == node.input[1]:
+                scales = ((replace(scales[0][0], readers=2), scales[0][1]),)
+            elif source.op_type in ("QuantizeLinear", "DequantizeLinear"):
+                scales += self._scale(source, 1)
+            return self._tensor(source, 0, is_transposed, scale, zero_point, axis, scales)
         stored = self._constant(name)
         is_weight = is_transposed is not None
         rows = stored.shape[int(is_transposed)] if is_transposed is not None else stored.size
@@ -246,7 +276,9 @@ class _Parser:
         origin, values = Origin(node.output[0], slot), as_matrix(stored)
         zero = as_matrix(0 if zero_point is None else zero_point)
         if scale is None:
-            return StoredTensor(origin, stored, values, zero, zero - np.inf, zero + np.inf, zero, bool(is_transposed))
+            return StoredTensor(
+                origin, stored, values, zero, zero - np.inf, zero + np.inf, zero, bool(is_transposed), ()
+            )
         step, kind = as_matrix(scale), stored.dtype if zero_point is None else zero_point.dtype
         low, high = np.iinfo(kind).min, np.iinfo(kind).max
         if stored.dtype.kind == "f":  # The graph quantises it, as exports of quantisation-aware training do.
@@ -254,7 +286,10 @@ class _Parser:
         if kind.itemsize == 1 and is_weight and low // 2 <= values.min() and values.max() <= (high + 1) // 2:
             low, high = low // 2, (high + 1) // 2  # Seven bits keep processors without VNNI from overflowing.
         low, values, high = ((each - zero) * step for each in (low, values, high))
-        return StoredTensor(origin, stored, values, step, low, high, zero, bool(is_transposed))
+        return StoredTensor(origin, stored, values, step, low, high, zero, bool(is_transposed), scales)
+
+    def _scale(self, node: NodeProto, slot: int) -> _Scales:
+        return ((Origin(node.output[0], slot), self._constant(node.input[slot])),)
 
     def _producer(self, name: str) -> NodeProto:
         if name not in self.made_by:

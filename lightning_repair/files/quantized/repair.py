@@ -27,7 +27,7 @@ from ..models.model_file import ModelFile
 from ..onnx.file import OnnxFile
 from .head import DequantizedHead, FeatureReader, rounded
 
-_ROUNDS = 16
+_ROUNDS, _PASSING_ROUNDS = 16, 4  # the most in all, and the most in which only margins are missed
 _BATCH_DEVIATIONS = 3.0  # A case's mean slack over batchings must be this many times the deviation between batchings.
 _SAME_MODEL = 0.3  # A baseline whose logits differ by less than this fraction of their spread is the float original.
 _RIDGES = torch.logspace(-6, 1, 15, dtype=torch.float64, device="cpu")  # as fractions of the mean eigenvalue
@@ -107,8 +107,9 @@ class _QuantizedRepair:
         is_same = bool(residuals.norm() < _SAME_MODEL * (own - own.mean(0)).norm())
         residuals *= (1.0 if is_same else PREVIOUS_WEIGHT) / torch.from_numpy(self.layer.gain)
         rows, start = self.head.rows(self.reference), self.head.matrix()
-        matrix = rounded(self.layer, start + _ridge_regression(rows, residuals).T, self.moments)
-        left = float((residuals - rows @ (matrix - start).T).norm() / residuals.norm())
+        matrix = start + _ridge_regression(rows, residuals).T
+        change = rounded(self.layer, matrix, self.moments)[1] - start
+        left = float((residuals - rows @ change.T).norm() / residuals.norm())
         if not left < 1:
             return f"No change to the last layer's integers brings the logits nearer to those of {baseline.name}."
         self.head.load(matrix)
@@ -121,11 +122,14 @@ class _QuantizedRepair:
         """Raise margins until every case has its own in the file. Failing that, it is enough that all are right."""
         is_label = torch.tensor([part.requirement.on_scores for part in self.spec for _ in range(len(part))]).bool()
         raised, step = self.layer.step * is_label.double(), self.layer.step
-        file, passing, result = self._written() if self.has_moved else self.file, None, None
+        file, result = self._written() if self.has_moved else self.file, None
+        passing: list[tuple[float, int, OnnxFile]] = []
         for done in range(_ROUNDS + 1):
             right, shortfall, noise = self._check(file)
-            missing, passing = ~right | (shortfall > 0), file if right.all() else passing
-            if not missing.any() or done == _ROUNDS or (passing and self.deadline.remaining <= 0):
+            missing = ~right | (shortfall > 0)
+            passing += [(float(shortfall.clamp(min=0).sum()), done, file)] if right.all() else []
+            is_late = len(passing) == _PASSING_ROUNDS or (passing and self.deadline.remaining <= 0)
+            if not missing.any() or done == _ROUNDS or is_late:
                 break
             self.deadline.say(f"editing the quantised layer, round {done + 1}")
             if done:
@@ -135,14 +139,17 @@ class _QuantizedRepair:
             if (result := self._solve(raised, distill and not done)).model is None:
                 break
             file = self._written()
-        if passing is not None:
-            edited = f"The integers of '{self.layer.names[0]}' were edited. The file keeps its operators and scales."
-            message = "No weight had to change." if passing is self.file else edited
-            return Result(status=Status.FEASIBLE, message=message, counts={"deploy_rounds": done}), passing
+        if passing:
+            _, done, file = min(passing)
+            edited = f"The integers of '{self.layer.names[0]}' were edited. The file keeps its operators and size."
+            message = "No weight had to change." if file is self.file else edited
+            return Result(status=Status.FEASIBLE, message=message, counts={"deploy_rounds": done}), file
         assert result is not None
         if result.timed_out:
             raise OutOfTime
-        why = "higher margins did not help" if result.model else "no last layer fits them with room for its rounding"
+        why = "higher margins did not help" if result.model else "no last layer fits them with slack for its rounding"
+        if step and not is_label.all():
+            why += f" (its outputs go from {self.layer.low.min():.4g} to {self.layer.high.max():.4g}, by {step:.3g})"
         message = (
             f"{int((~right).sum())} of {len(right)} cases fail in the quantised file, and {why}. Check their labels, "
             "or repair more layers of the floating-point model, with your quantisation as deploy=."
@@ -152,8 +159,8 @@ class _QuantizedRepair:
 
     def _written(self) -> OnnxFile:
         """The file with the head's present weights, rounded to its grid."""
-        matrix = rounded(self.layer, self.head.matrix(), self.moments)
-        return self.file.with_proto(self.layer.with_matrix(matrix.numpy()))
+        layer, matrix = rounded(self.layer, self.head.matrix(), self.moments)
+        return self.file.with_proto(layer.with_matrix(matrix.numpy()))
 
     def _check(self, file: OnnxFile) -> tuple[Tensor, Tensor, float]:
         """Which cases are right in every run, how far each is from its margin, and the deviation between batchings."""

@@ -117,7 +117,7 @@ def _terms(term: Form | str, line: int, declared: dict[str, int]) -> Terms:
             return {term: 1.0}
         if _NUMBER.fullmatch(term):
             return {_CONSTANT: float(term)}
-        raise Malformed(line, f"{shown(term)} is neither a number nor a declared variable", "Mend or declare it")
+        raise Malformed(line, f"{shown(term)} is neither a number nor a declared variable", "Correct or declare it")
     if term.head not in ("+", "-", "*", "/") or len(term.items) < 2:
         raise Malformed(term.line, f"{shown(term)} is not a linear term", "Use +, - and multiples of variables")
     total, *rest = (_terms(item, term.line, declared) for item in term.items[1:])
@@ -157,6 +157,7 @@ def _atom(left: Terms, right: Terms, sign: int, is_strict: bool, line: int) -> A
 
 
 def _assembled(common: Conjunction, cases: list[Conjunction], declared: dict[str, int], line: int) -> UnsafeRegions:
+    """Group the cases by their box. `common` is asserted in all of them."""
     inputs, outputs = (_count(kind, declared, line) for kind in "XY")
     shared, base = [atom for atom in common if not atom.is_input], np.array([[-np.inf], [np.inf]]).repeat(inputs, 1)
     _narrow(base, common)
@@ -181,7 +182,7 @@ def _assembled(common: Conjunction, cases: list[Conjunction], declared: dict[str
     is_empty = corners[:, 0] > corners[:, 1]
     if not (kept := ~is_empty.any(1)).any():
         name = f"X_{is_empty[0].argmax()}"
-        raise Malformed(declared[name], f"the bounds on {name} leave it no value", "Swap or mend them")
+        raise Malformed(declared[name], f"the bounds on {name} leave it no value", "Swap or correct them")
     for _, side, index in np.argwhere(~np.isfinite(corners[kept]))[:1]:
         name = f"X_{index}"
         raise Malformed(declared[name], f"{name} has no {('lower', 'upper')[side]} bound", "Assert one")
@@ -198,8 +199,10 @@ def _narrow(corners: np.ndarray, atoms: Iterable[Atom]) -> None:
 
 def _count(kind: str, declared: dict[str, int], line: int) -> int:
     count = sum(name[0] == kind for name in declared)
-    if (gap := next((index for index in range(max(1, count)) if f"{kind}_{index}" not in declared), None)) is not None:
+    if (
+        missing := next((index for index in range(max(1, count)) if f"{kind}_{index}" not in declared), None)
+    ) is not None:
         raise Malformed(
-            line, f"the file ends with {kind}_{gap} not declared", "Number the variables from 0, with no gap"
+            line, f"the file ends with {kind}_{missing} not declared", "Number the variables from 0, with no gap"
         )
     return count

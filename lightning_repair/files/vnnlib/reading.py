@@ -97,7 +97,7 @@ def _requirement(found: UnsafeRegions, runner: Runner) -> Requirement:
 
 @dataclass(frozen=True, eq=False)
 class _AvoidOrders(Avoid):
-    """Unsafe orders of a softmax's outputs. They are proved on the logits, with room for ties from rounding."""
+    """Unsafe orders of a softmax's outputs. They are proved on the logits, with slack for ties from rounding."""
 
     eps: float
     on_scores = True

@@ -1,4 +1,4 @@
-"""Conversion, write-back and export, each judged by onnxruntime."""
+"""Conversion, write-back and export, each compared with onnxruntime."""
 
 import numpy as np
 import onnx
@@ -126,15 +126,15 @@ def test_graph_converts_and_takes_new_weights(tmp_path, name):
     file = OnnxFile(path)
     module = files.load_model(path).requires_grad_(False)
     inputs = torch.from_numpy(3 * np.abs(weights(7, *input_shape[1:]))).to(file.dtype)
-    judge = run_onnx if options.get("opset", 13) > 6 else lambda path, x: OnnxFile(path).run(torch.from_numpy(x))
-    np.testing.assert_allclose(module(inputs), judge(path, inputs.numpy()), rtol=1e-5, atol=1e-5)
-    assert file.conversion().obstacle is None
+    reference = run_onnx if options.get("opset", 13) > 6 else lambda path, x: OnnxFile(path).run(torch.from_numpy(x))
+    np.testing.assert_allclose(module(inputs), reference(path, inputs.numpy()), rtol=1e-5, atol=1e-5)
+    assert file.conversion().unconverted is None
     assert bool(module.unbatched_steps) == (name == "a graph that mixes the batch")
 
     for parameter in module.head.parameters():
         parameter += torch.from_numpy(weights(*parameter.shape, seed=1))
     written = file.widened().write(tmp_path, dict(module.head.named_parameters("head"))).path
-    np.testing.assert_allclose(module(inputs), judge(written, inputs.numpy()), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(module(inputs), reference(written, inputs.numpy()), rtol=1e-5, atol=1e-5)
     assert changed_tensors(path, written) == expected_changes
     onnx.checker.check_model(written)
     graph = onnx.load(written).graph
@@ -215,7 +215,7 @@ def test_an_unsupported_operator_is_named(tmp_path):
 
 def test_a_wrong_conversion_is_caught(tmp_path, monkeypatch):
     monkeypatch.setattr(nn.ReLU, "forward", lambda self, x: x.abs())
-    with pytest.raises(lr.RepairError, match="differ from onnxruntime"):
+    with pytest.raises(lr.RepairError, match="operator Relu"):
         files.load_model(save_mlp(tmp_path / "net.onnx", tail="Relu"))
     module = files.load_model(save_mlp(tmp_path / "net.onnx"))  # onnxruntime takes over before the last layer
     assert list(lr.layers(module)) == ["head"]
