@@ -1,6 +1,11 @@
-"""The errors that the package raises on purpose, and a helper for their messages."""
+"""The errors that the package raises on purpose, and text that several messages share."""
 
 from collections.abc import Sequence
+
+NOT_A_PROOF = (
+    "An output depends on the rest of its batch, as under dynamic quantisation. The inputs were run alone and in "
+    "batches, which is a test and not a proof: another batch may give another answer."
+)
 
 
 class RepairError(ValueError):

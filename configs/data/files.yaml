@@ -1,4 +1,4 @@
-holdout: 0.5        # the share of `ordinary` that measures drawdown; the rest is the reference set
+holdout: 0.5        # the fraction of `ordinary` that is held out for measuring; the rest is the reference set
 batch_size: null
 
 task: auto          # or multiclass, binary, multilabel or regression, where the labels leave it open

@@ -1,5 +1,6 @@
 path: ???           # a file, a save_pretrained folder, a hub name, timm/NAME or torchvision/NAME; model=PATH sets it
 winner: largest     # which output is the prediction: largest or smallest
+threshold: null     # binary or multilabel: the probability above which the answer is yes, or one for each output
 input_shape: null   # of one input, where the file does not state it
 export_onnx: false  # also write repaired.onnx for a model in another format
 

@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -23,6 +24,11 @@ from ..errors import RepairError
 from ..files.opening import summarise
 from .arguments import CONFIGS, check_known, unknown_setting
 from .console import Exit, Stopwatch, fail
+from .settings import Settings, check_mode, read_settings
+
+if TYPE_CHECKING:
+    from ..files.models.model_file import ModelFile
+    from .tasks.adapter import TaskAdapter
 
 
 def launch(overrides: list[str], output: Path | None) -> int:
@@ -54,6 +60,11 @@ def launch(overrides: list[str], output: Path | None) -> int:
 def _run(config: DictConfig) -> Exit:
     """Each mode imports only what it uses, so that the gate does not wait for Lightning or the solvers."""
     check_known(map(str, config))
+    check_mode(config)
+    if config.mode == "add":
+        with _without_garbage_collection():
+            from . import add
+        return add.run(config)
     if "path" not in config.model:
         with _without_garbage_collection():
             from . import demo
@@ -62,25 +73,39 @@ def _run(config: DictConfig) -> Exit:
     stopwatch = Stopwatch()
     with _without_garbage_collection(), stopwatch.stage("reading"):
         from ..files.models.loading import open_models
-        from . import verify
-        from .settings import read_settings
+        from . import gate
 
         settings = read_settings(config)
         stopwatch.say(settings.model)
         file, *others = open_models([settings.model, *filter(None, [settings.baseline])], settings.model_options)
+        if (code := gate.run_without_torch(settings, file)) is not None:
+            return code
+        from . import verify
     if settings.mode == "layers":
         return verify.list_layers(file)
     with stopwatch.stage("reading"):
-        if file.task == "completions":
-            from .tasks.language import LanguageAdapter as Adapter
-        else:
-            from .tasks.classifier import ClassifierAdapter as Adapter  # type: ignore[assignment]
-        task = Adapter(settings, file, next(iter(others), None), stopwatch)
+        task = _adapter(settings, file, next(iter(others), None), stopwatch)
     if settings.mode == "verify":
         return verify.run(task)
     from . import repair
 
     return repair.run(task)
+
+
+def _adapter(
+    settings: Settings, file: "ModelFile", baseline: "ModelFile | None", stopwatch: Stopwatch
+) -> "TaskAdapter":
+    if file.task == "completions":
+        from .tasks.language import LanguageAdapter
+
+        return LanguageAdapter(settings, file, baseline, stopwatch)
+    from .tasks.classifier import ClassifierAdapter
+    from .tasks.quantized import QuantizedAdapter
+
+    is_int8 = settings.mode == "repair" and file.repairs_in_runtime(settings.repair.layer)
+    if is_int8 and (task := QuantizedAdapter(settings, file, baseline, stopwatch)).can_edit:
+        return task
+    return ClassifierAdapter(settings, file, baseline, stopwatch)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""From what a person types to Hydra's overrides, so that no path ever needs Hydra's quoting.
+"""Translate the command's arguments into Hydra overrides, so that paths and names need no Hydra quoting.
 
 Hydra is not imported here: a mistake in the arguments is reported before anything slow has loaded.
 """
@@ -20,7 +20,8 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 """A wheel has the configs inside the package, and a checkout beside it."""
 
 CHOICES = {
-    "mode": ("repair", "verify", "layers"),
+    "mode": ("repair", "verify", "layers", "add"),
+    "demo": ("callback", "suite"),
     "model.winner": ("largest", "smallest"),
     "model.export_onnx": ("true", "false"),
     "repair.norm": ("l2", "l1", "linf", "l1+linf"),
@@ -29,16 +30,15 @@ CHOICES = {
 }
 
 _PATHS = (
-    *("output", "ordinary", "reference", "similar", "classes", "patch", "baseline"),
+    *("output", "ordinary", "reference", "similar", "classes", "patch", "baseline", "suite", "junit"),
     *("model.path", "model.config", "model.tokenizer"),
 )
 _REPEATABLE = ("failures", "keep", "property")
 # These hold a name or a list of names, in which "1.10" is no number and "Größe (cm)" needs no quotation marks.
 _NAMES = (
-    *("repair.layer", "model.output", "model.key", "data.sheet", "data.arrays"),
+    *("tags", "repair.layer", "model.output", "model.key", "data.sheet", "data.arrays"),
     *("data.label_column", "data.text_column", "data.features", "data.ignore_columns"),
 )
-_FILE_GROUPS = {"model": "file", "data": "files", "repair": "deploy"}
 _GROUPS = ("model", "data", "repair", "trainer", "logger")
 
 
@@ -76,8 +76,16 @@ def overrides(arguments: Sequence[str]) -> list[str]:
         raise RepairError(f"{repeated[0]}= is given twice. Only failures=, property= and keep= may be repeated.")
     if is_sweep and "output" not in keys:
         raise RepairError("A sweep needs output=FOLDER, under which each run gets a folder of its own.")
-    groups = [f"{group}={name}" for group, name in _FILE_GROUPS.items() if "model.path" in keys and group not in keys]
-    return [*flags, *groups, *rewritten]
+    return [*flags, *_implied_groups(keys, rewritten), *rewritten]
+
+
+def _implied_groups(keys: Sequence[str], arguments: Sequence[str]) -> list[str]:
+    """The config groups that replace the demo's for a run on files, unless the user chose them."""
+    if "model.path" not in keys and "mode=add" not in arguments:
+        return []
+    distills = any(key in keys and f"{key}=null" not in arguments for key in ("suite", "baseline"))
+    groups = {"model": "file", "data": "files", "repair": "suite" if distills else "deploy"}
+    return [f"{group}={name}" for group, name in groups.items() if group not in keys]
 
 
 def given_output(arguments: Sequence[str]) -> Path | None:
@@ -149,22 +157,24 @@ def _is_model_file(value: str, *, has_own_configs: bool) -> bool:
 
 def _for_hydra(key: str, value: str, *, is_sweep: bool) -> str:
     is_inline = value.startswith(("[", "{")) and not os.path.exists(value)
-    if value == "null" or (key == "classes" and is_inline) or not (key in _PATHS or (key in _NAMES and not is_sweep)):
+    if value == "null" or not (key in (*_PATHS, "note") or (key in _NAMES and not is_sweep)):
         return value
-    if key in _NAMES and is_inline and value.endswith("]"):
+    if key in (*_NAMES, "classes") and is_inline and value[0] + value[-1] == "[]" and not is_sweep:
         names = re.findall(r"""\s*('[^']*'|"[^"]*"|[^,]+)""", value[1:-1])
         return f"[{','.join(_quoted(name.strip()) for name in names)}]"
-    return _quoted(value)
+    # Hydra's grammar has no quoting for the keys of a mapping, so `read_settings` parses those that it would refuse.
+    return value if key == "classes" and is_inline and value.isascii() else _quoted(value)
 
 
 def _quoted(value: str) -> str:
+    """`value` as a string in Hydra's override grammar."""
     value = re.sub(r"(\\*)\$\{", r"\1\1\\${", _unquoted(value))  # so that it is not an interpolation
     value = re.sub(r"(\\*)'", r"\1\1\\'", value)
     return "'" + re.sub(r"(\\+)\Z", r"\1\1", value) + "'"  # a backslash is special only before a quotation mark
 
 
 def _unquoted(value: str) -> str:
-    """People quote for Hydra out of habit, and the Windows command prompt passes single quotation marks on."""
+    """Remove the quotation marks around a value. People add them for Hydra out of habit, and Windows keeps them."""
     is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     return value[1:-1] if is_quoted and not os.path.exists(value) else value
 

@@ -4,7 +4,7 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import TextIO
@@ -27,6 +27,12 @@ class Exit(IntEnum):
 
 def show(*paragraphs: str) -> None:
     print(_printable("\n\n".join(filter(None, paragraphs)), sys.stdout), flush=True)
+
+
+def show_understood(understood: Mapping[str, str]) -> None:
+    """Print how the files were read. It comes before the long work, so that the user can stop a wrong reading."""
+    lines = (f"  {subject}: {fact}".replace("\n", " ") for subject, fact in understood.items())
+    show("\n".join(["Understood", *lines]) + "\n")
 
 
 def fail(message: str, code: int) -> int:

@@ -1,4 +1,4 @@
-"""The demo: train on clean digits, validate on fogged ones with the callback, and show what it repaired."""
+"""The default demo: train on clean digits, validate on fogged ones with the callback, and show what it repaired."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,20 +20,30 @@ from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
 from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
+from . import suite_demo
+from .arguments import check_choice
 from .console import Exit, Stopwatch
 from .output.claims import proved_by
 from .output.results import announce, write_record
 from .repair import ENDINGS
-from .settings import RepairSettings, make_loggers, make_trainer, output_folder, typed
+from .settings import RepairSettings, make_loggers, make_trainer, output_folder
 
-_FOR_FILES = ("failures", "property", "ordinary", "reference", "similar", "classes", "keep", "patch", "baseline")
+_FOR_FILES = (
+    *("suite", "failures", "property", "keep", "patch"),
+    *("ordinary", "reference", "similar", "classes", "baseline"),
+)
 _SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown": "clean"}
 
 
 def run(config: DictConfig) -> Exit:
-    if given := [f"{key}=" for key in _FOR_FILES if config[key]] + [f"mode={config.mode}"] * (config.mode != "repair"):
+    if given := [f"{key}=" for key in _FOR_FILES if config.get(key)] + [f"mode={config.mode}"] * (
+        config.mode != "repair"
+    ):
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
-    output, options, stopwatch = output_folder(config), typed(RepairSettings, config.repair, "repair"), Stopwatch()
+    check_choice("demo", config.get("demo", "callback"))
+    if config.get("demo") == "suite":
+        return suite_demo.run(config)
+    output, options, stopwatch = output_folder(config), RepairSettings.read(config.repair), Stopwatch()
     if options.solver == "cbc" and not _cbc_runs():
         print("CBC cannot run on this machine, so HiGHS takes its place.")
         config.repair.solver = "highs"
@@ -73,7 +83,7 @@ def run(config: DictConfig) -> Exit:
 
 
 def _cbc_runs() -> bool:
-    """PuLP's CBC is a program for some processors only, which Apple silicon is not among."""
+    """Whether PuLP's CBC binary runs here. It does not on Apple silicon, for one."""
     model = nn.Linear(1, 2)
     nn.init.zeros_(model.weight)
     nn.init.zeros_(model.bias)

@@ -9,9 +9,9 @@ from ..core.pruning import FILLED_ZEROS, filled_zeros
 from ..core.result import Result, Status
 from ..files.output import staged
 from ..pipeline.outcome import Outcome
-from .console import Exit
+from .console import Exit, show_understood
 from .output.claims import some_names
-from .output.results import announce, announce_understood, announce_warnings, measurements, write_record
+from .output.results import announce, announce_warnings, measurements, write_record
 from .settings import make_loggers
 from .tasks.adapter import ExportFailed, Findings, TaskAdapter
 from .verify import exceeded_limit
@@ -33,22 +33,26 @@ def run(task: TaskAdapter) -> Exit:
     assert settings.output is not None
     with stopwatch.stage("reading"):
         task.check_patch()
-        _ = settings.trainer, make_loggers(settings.config, settings.output)  # a mistake in these shows before the work
+        _ = settings.trainer, make_loggers(settings.config, settings.output)  # Both are built now, to fail early.
         understood = task.understood()
-    announce_understood(understood)
+    show_understood(understood)
     with stopwatch.stage("measuring"):
         findings = task.inspect()
     announce_warnings(findings.warnings)
-    with stopwatch.stage("repairing"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", FILLED_ZEROS)  # the report has this warning
-        result, solved = task.solve()
 
     with staged(settings.output) as folder:
-        outcome, message, findings = _deliver(task, folder, result, findings + solved)
+        result, outcome, message, found = _attempt(task, folder)
+        if outcome is Outcome.GAVE_UP and not result.timed_out and (precision := task.file.precision):
+            _empty(folder)
+            task = task.in_float32()
+            task.inspect()
+            result, outcome, message, found = _attempt(task, folder)
+            fallback = f"No repair was found that holds in {precision}, so the weights are written in float32."
+            found += Findings(warnings=[fallback] * (outcome is Outcome.REPAIRED))
+        findings += found
         with stopwatch.stage("reporting"):
             if outcome is not Outcome.REPAIRED:
-                shutil.rmtree(folder)
-                folder.mkdir()
+                _empty(folder)
             title, code = ENDINGS[outcome]
             summary = replace(
                 task.summary(findings, understood),
@@ -56,7 +60,7 @@ def run(task: TaskAdapter) -> Exit:
                 succeeded=code is Exit.SUCCESS,
                 message=message,
                 result=result,
-                weights=dict(task.module.named_parameters()),
+                weights=dict(task.module.named_parameters()) if result.patch else {},
             )
             metrics = {"repair/status": int(outcome), **measurements(summary), **findings.metrics}
             for logger in make_loggers(settings.config, folder):
@@ -68,20 +72,33 @@ def run(task: TaskAdapter) -> Exit:
     return code
 
 
+def _empty(folder: Path) -> None:
+    shutil.rmtree(folder)
+    folder.mkdir()
+
+
+def _attempt(task: TaskAdapter, folder: Path) -> tuple[Result, Outcome, str, Findings]:
+    with task.stopwatch.stage("repairing"), warnings.catch_warnings():
+        # The report has these warnings in its own words.
+        warnings.filterwarnings("ignore", FILLED_ZEROS)
+        result, findings = task.solve()
+    return result, *_deliver(task, folder, result, findings)
+
+
 def _deliver(task: TaskAdapter, folder: Path, result: Result, findings: Findings) -> tuple[Outcome, str, Findings]:
-    """Write the repair into `folder`, and decide whether it is accepted. Returns the outcome and the message too."""
-    if result.patch is None:
+    """Write the repair into `folder`, and decide whether it is accepted. Returns the outcome and its message too."""
+    if result.status not in (Status.OPTIMAL, Status.FEASIBLE):
         is_proved = result.status is Status.INFEASIBLE
         conflicts = some_names([task.names[index] for index in result.conflicts if index < len(task.names)])
         message = f"{result.message} In conflict: {conflicts}." if conflicts else result.message
         findings = replace(findings, proved=[result.message] * is_proved) + task.unrepaired()
         return Outcome.INFEASIBLE if is_proved else Outcome.GAVE_UP, message, findings
     try:
-        delivered = task.deliver(folder, result.patch)
+        delivered = task.deliver(folder, result)
     except ExportFailed as failure:
         return Outcome.GAVE_UP, f"A repair was found, but {failure}", replace(findings, proved=()) + task.unrepaired()
     if violation := exceeded_limit(task.summary(delivered, {}), task.settings):
         message = f"{violation} No model was written. {task.advice()}"
         return Outcome.REJECTED, message, findings + replace(delivered, proved=(), warnings=())
-    pruning = Findings(warnings=list(filter(None, [filled_zeros(task.module, result.patch)])))
+    pruning = Findings(warnings=list(filter(None, [result.patch and filled_zeros(task.module, result.patch)])))
     return Outcome.REPAIRED, result.message, findings + delivered + pruning + task.save_repair_set(folder)

@@ -1,6 +1,8 @@
-"""The composed config as checked, typed values."""
+"""The composed Hydra config as validated, typed settings. Importing this loads neither PyTorch nor Lightning."""
 
 import math
+import os
+import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +11,6 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -22,11 +23,19 @@ from ..files.output import check_free
 from .arguments import CHOICES, check_choice
 
 if TYPE_CHECKING:
+    import torch
     from pytorch_lightning import Callback, Trainer
+
+    from ..suite.suite import Suite
 
 T = TypeVar("T")
 
-_HOLDOUT = 0.5  # as in configs/data/files.yaml
+_HOLDOUT = 0.5  # the default in configs/data/files.yaml
+_MARGIN = 0.05  # the default in configs/repair/deploy.yaml
+# Settings that only the exact method reads, with their defaults.
+_NOT_FOR_DISTILLATION = {"norm": "l2", "solver": "auto", "max_change": None, "reference": True}
+_ONLY_IN_MODE = {"junit": "verify", "tags": "add", "note": "add"}
+# Settings that take a list, for which a single value may be given.
 _LISTS = (
     *("size", "mean", "std", "input_shape", "tolerance"),
     *("label_column", "text_column", "features", "ignore_columns", "arrays"),
@@ -42,12 +51,16 @@ class RepairSettings:
     norm: str
     solver: str
     margin: float
+    scales_margin: bool
+    """Whether `repair.margin` is null. Distillation then chooses a margin, and otherwise `margin` is the default."""
     property_margin: float | None
     plain: Any
     """One of "auto", "true" or "false"."""
     reference: bool
+    distill: bool = False
     max_change: float | None
     max_drawdown: float | None
+    max_regressions: float | None = None
     time_limit: float | None
 
     def __post_init__(self) -> None:
@@ -65,6 +78,18 @@ class RepairSettings:
             object.__setattr__(self, "layer", names)
         if self.max_drawdown is not None and not -1 <= self.max_drawdown <= 1:
             raise RepairError(f"repair.max_drawdown is {self.max_drawdown}. Give a fraction, such as 0.01 for 1%.")
+        if self.max_regressions is not None and not 0 <= self.max_regressions <= 1:
+            raise RepairError(f"repair.max_regressions is {self.max_regressions}. Give a fraction, such as 0.01.")
+
+    @classmethod
+    def read(cls, values: Any) -> "RepairSettings":
+        is_null = values["margin"] is None
+        return typed(cls, {**values, "scales_margin": is_null, **({"margin": _MARGIN} if is_null else {})}, "repair")
+
+    @property
+    def limits(self) -> list[str]:
+        """The names of the limits on held-out data that are set."""
+        return [f"repair.{name}" for name in ("max_drawdown", "max_regressions") if getattr(self, name) is not None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +102,10 @@ class Settings:
     model: str
     model_options: ModelOptions
     smallest_wins: bool
+    threshold: float | list[float] | None
     export_onnx: bool
+    suite: Path | None
+    junit: Path | None
     failures: Sequence[Path]
     properties: Sequence[Path]
     keep: Sequence[Path]
@@ -94,38 +122,46 @@ class Settings:
 
     @cached_property
     def trainer(self) -> "Trainer":
-        """It runs nothing, and only says on which device and in which precision PyTorch does."""
+        """A trainer that never runs. It only names the device and the precision for PyTorch models."""
         return make_trainer(self.config)
 
+    def open_suite(self) -> "Suite":
+        """The suite of `suite=`. One with no cases is refused, so that a mistyped path cannot pass the gate."""
+        from ..suite.suite import Suite
+
+        assert self.suite is not None
+        if not len(suite := Suite(self.suite)):
+            raise RepairError(f"'{self.suite}' holds no cases. Check the path, or add some with mode=add.")
+        return suite
+
     @property
-    def device(self) -> torch.device:
+    def device(self) -> "torch.device":
         return self.trainer.strategy.root_device
 
 
 def read_settings(config: DictConfig) -> Settings:
+    """The `config.yaml` of an earlier release's run can be given again, so newer keys may be missing."""
     for name in CHOICES:
-        check_choice(name, OmegaConf.select(config, name))
+        check_choice(name, OmegaConf.select(config, name, default=CHOICES[name][0]))
+    if config.get("demo", "callback") != "callback":
+        raise RepairError("demo= trains a network of its own. Leave out either demo= or model=.")
     output = output_folder(config) if config.mode == "repair" or config.output is not None else None
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    model, data = values["model"], values["data"]
+    model, data, repair = values["model"], values["data"], RepairSettings.read(values["repair"])
+    threshold = _threshold(model.pop("threshold", None))
     winner, export = model.pop("winner"), model.pop("export_onnx")
     holdout, batch_size = data.pop("holdout", None), data.pop("batch_size")
     if not isinstance(holdout, int | float) or not 0 <= holdout <= 1:
         raise RepairError(f"data.holdout is {holdout}. Give a fraction from 0 to 1, with data=files.")
     if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
         raise RepairError(f"data.batch_size is {batch_size}. Give a whole number from 1 up.")
-    if config.mode != "layers" and not any(values[key] for key in ("failures", "property", "keep", "patch")):
-        raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE.")
-    if config.mode != "verify" and values["baseline"]:
-        raise RepairError("baseline= is for mode=verify. A repair is measured against model=.")
-    if (
-        config.mode == "verify"
-        and values["repair"]["max_drawdown"] is not None
-        and not (values["baseline"] or values["patch"])
-    ):
-        raise RepairError("repair.max_drawdown needs a model to compare with. Add baseline=FILE, the model before.")
+    sources = ["suite", "failures", "property", "keep", "patch", *["baseline"] * (config.mode == "repair")]
+    if config.mode != "layers" and not any(map(values.get, sources)):
+        raise RepairError(f"There is nothing to {config.mode}. Add failures=FILE or suite=FOLDER.")
+    if config.mode == "verify" and repair.limits and not (values["baseline"] or values["patch"]):
+        raise RepairError(f"{repair.limits[0]} needs a model to compare with. Add baseline=FILE, the model before.")
     if config.mode == "repair":
-        _refuse_unused(values, holdout)
+        _refuse_unused(values, repair, holdout)
     return Settings(
         config=config,
         mode=config.mode,
@@ -134,24 +170,62 @@ def read_settings(config: DictConfig) -> Settings:
         model_options=typed(ModelOptions, {"target": model.pop("class"), **model}, "model"),
         smallest_wins=winner == "smallest",
         export_onnx=str(export).lower() == "true",
-        failures=_paths(values["failures"]),
-        properties=_paths(values["property"]),
-        keep=_paths(values["keep"]),
+        threshold=threshold,
+        suite=_path(values.get("suite")),
+        junit=_path(values.get("junit")),
+        failures=as_paths(values["failures"]),
+        properties=as_paths(values["property"]),
+        keep=as_paths(values["keep"]),
         ordinary=_path(values["ordinary"]),
         reference=_path(values["reference"]),
         similar=_path(values["similar"]),
         patch=_path(values["patch"]),
         baseline=values["baseline"],
-        classes=values["classes"],
+        classes=class_names(values["classes"]),
         data=typed(DataOptions, data, "data"),
         holdout=holdout,
         batch_size=batch_size,
-        repair=typed(RepairSettings, values["repair"], "repair"),
+        repair=repair,
     )
 
 
-def _refuse_unused(values: dict[str, Any], holdout: float) -> None:
+def check_mode(config: DictConfig) -> None:
+    """Refuse a setting that belongs to another mode."""
+    for name, mode in _ONLY_IN_MODE.items():
+        if config.get(name) and config.mode != mode:
+            raise RepairError(f"{name}= is for mode={mode}. Leave it out, or change the mode.")
+
+
+def class_names(value: Any) -> Any:
+    """The value of `classes=`. A mapping with accented names arrives as text, since Hydra cannot parse it."""
+    if isinstance(value, str) and re.fullmatch(r"\{.*\}", value) and not os.path.exists(value):
+        pairs = (item.rpartition(":") for item in value[1:-1].split(","))
+        words = {key.strip(" '\""): word.strip(" '\"") for key, _, word in pairs}
+        return {key: int(word) if word.isdecimal() else word for key, word in words.items()}
+    return value
+
+
+def _threshold(value: Any) -> Any:
+    values = value if isinstance(value, list) and value else [value]
+    if value is not None and not all(isinstance(each, float) and 0 < each < 1 for each in values):
+        raise RepairError(
+            f"model.threshold is {value}. Give a probability between 0 and 1, even for a model of logits."
+        )
+    return values[0] if len(values) == 1 else values
+
+
+def _refuse_unused(values: dict[str, Any], repair: RepairSettings, holdout: float) -> None:
     """Refuse settings that a repair would ignore. `mode=verify` allows them, so that both can share a config."""
+    changed = [name for name, default in _NOT_FOR_DISTILLATION.items() if getattr(repair, name) != default]
+    if repair.distill and (changed := changed + ["plain"] * (repair.plain == "false")):
+        raise RepairError(
+            f"repair.{changed[0]} has no effect on distillation, which suite= and baseline= select. "
+            "Leave it out, or add repair.distill=false."
+        )
+    if values["baseline"] and not repair.distill:
+        raise RepairError("A repair toward baseline= is made by distillation. Set repair.distill=true.")
+    if values["baseline"] and not (values["ordinary"] or values["reference"]):
+        raise RepairError("baseline= needs data on which to compare the two models. Add ordinary=FILE.")
     is_split = values["ordinary"] and not values["reference"] and values["repair"]["reference"]
     if holdout != _HOLDOUT and not is_split:
         raise RepairError(
@@ -165,7 +239,7 @@ def _refuse_unused(values: dict[str, Any], holdout: float) -> None:
 
 
 def typed(kind: type[T], values: Any, group: str) -> T:
-    """`values` as the dataclass `kind`. A single value serves for a list of one."""
+    """`values` as the dataclass `kind`, with each field's type checked."""
     values = {key: [v] if key in _LISTS and isinstance(v, int | float | str) else v for key, v in values.items()}
     try:
         return cast(T, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), values)))
@@ -202,5 +276,5 @@ def _path(value: object) -> Path | None:
     return None if value is None else Path(str(value)).expanduser()
 
 
-def _paths(values: Any) -> list[Path]:
+def as_paths(values: Any) -> list[Path]:
     return [Path(str(value)).expanduser() for value in (values if isinstance(values, list) else [values]) if value]

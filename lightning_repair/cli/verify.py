@@ -1,13 +1,17 @@
 """The modes that change nothing: `mode=verify`, which is the gate for CI, and `mode=layers`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..report import Summary
-from .console import Exit, show
+from ..suite.report import CaseResult, SuiteReport
+from .console import Exit, show, show_understood
+from .gate import failure_message
 from .output.claims import some_names
-from .output.results import announce, announce_understood, measurements, write_record
+from .output.results import announce, measurements, write_record
 from .settings import Settings
 from .tasks.adapter import TaskAdapter
 
@@ -17,10 +21,18 @@ def run(task: TaskAdapter) -> Exit:
     with task.stopwatch.stage("reading"):
         task.check_patch()
         understood = task.understood()
-    announce_understood(understood)
+    show_understood(understood)
     with task.stopwatch.stage("measuring"):
         findings = task.inspect() + task.verify()
-    summary, code = _verdict(task.summary(findings, understood), settings)
+    summary, code = _verdict(task.summary(findings, understood), findings.explanations, settings)
+    report = SuiteReport(
+        [CaseResult(c.name, c.is_right, c.label, c.after, c.tags, c.note) for c in summary.cases("repair")],
+        (settings.suite or Path(task.file.name)).resolve().name,
+    )
+    if settings.junit is not None:
+        report.write_junit(settings.junit)
+    if not report.holds:
+        show(f"{report}\n")
     if settings.output is not None:
         with staged(settings.output) as folder:
             write_record(folder, summary, settings.config, {**measurements(summary), **findings.metrics})
@@ -29,13 +41,13 @@ def run(task: TaskAdapter) -> Exit:
     return code
 
 
-def _verdict(summary: Summary, settings: Settings) -> tuple[Summary, Exit]:
+def _verdict(summary: Summary, explanations: Sequence[str], settings: Settings) -> tuple[Summary, Exit]:
     cases = summary.cases("repair")
     if failing := [case.name for case in cases if case.is_right is False]:
-        message = f"{len(failing)} of {len(cases)} are wrong: {some_names(failing)}."
+        message = " ".join([failure_message(failing, len(cases)), *explanations])
         return replace(summary, title="Verification failed", message=message, proved=()), Exit.VERIFICATION_FAILED
     if undecided := [case.name for case in cases if case.is_right is None]:
-        message = f"Neither proved nor refuted: {some_names(undecided)}."
+        message = " ".join([f"Neither proved nor refuted: {some_names(undecided)}.", *explanations])
         return replace(summary, title="Undecided", message=message, proved=()), Exit.GAVE_UP
     if violation := exceeded_limit(summary, settings):
         return replace(summary, title="Too much drawdown", message=violation), Exit.TOO_MUCH_DRAWDOWN
@@ -44,16 +56,18 @@ def _verdict(summary: Summary, settings: Settings) -> tuple[Summary, Exit]:
 
 def exceeded_limit(summary: Summary, settings: Settings) -> str | None:
     """A sentence that says which limit on held-out data the model exceeds, if it exceeds one."""
-    drawdown, limit = summary.metrics().drawdown, settings.repair.max_drawdown
-    if drawdown is None or limit is None or drawdown.value <= limit:
-        return None
-    return f"The drawdown is {drawdown}, over the limit of {limit:.2%}."
+    metrics, options = summary.metrics(), settings.repair
+    for subject, found, limit in (
+        ("The drawdown is", metrics.drawdown, options.max_drawdown),
+        ("The negative flips are", metrics.regressions, options.max_regressions),
+    ):
+        if found is not None and limit is not None and found.value > limit:
+            return f"{subject} {found}, over the limit of {limit:.2%}."
+    return None
 
 
 def list_layers(file: ModelFile) -> Exit:
-    from ..decoupling.layers import layers
-
-    sizes = layers(file.module())
+    sizes = file.layers()
     width = max(map(len, ["layer", *sizes]))
     lines = (f"{name:<{width}} {size:>13,}" for name, size in sizes.items())
     show("\n".join([f"{'layer':<{width}} {'weights':>13}", *lines]))

@@ -36,7 +36,7 @@ from ..verification.properties import Runners
 
 # The margin, as a fraction of the median logit margin of the ordinary inputs. Much less leaves a fix so near the
 # decision boundary that a rewording undoes it.
-_MARGIN = 0.15
+MARGIN_FRACTION = 0.15
 # Layers are taken from the end of the model while they cost at most this many operations for one input and, in the
 # optimiser, for one step. In any case they are taken until their matrices have so many inputs for each failing case.
 _INPUT_FLOPS, _STEP_FLOPS, _WIDTH = 2e7, 6e9, 4
@@ -96,7 +96,7 @@ def repair_suite(
             except OutOfTime:
                 return finished(model, outcomes.out_of_time(job), deadline)
             if margin is None and failing:  # A suite that passes is left alone.
-                least = max(least, float(f"{_MARGIN * distiller.median_margin:.2g}"))
+                least = max(least, float(f"{MARGIN_FRACTION * distiller.median_margin:.2g}"))
             choices = _layer_choices(job, failing) if layer in (None, "auto") else [layer]
 
         def solve(properties: Sequence[Property], start: Result | None) -> Result:

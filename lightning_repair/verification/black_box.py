@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import RepairError
+from ..errors import NOT_A_PROOF, RepairError
 from ..models.calling import main_output
 from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, concatenate, map_tensors, spans, take, tensors
@@ -18,10 +18,6 @@ from .points import CheckResult
 from .properties import CompiledProperty
 
 ALONE, BATCHED = "alone", "in a batch"
-NOT_A_PROOF = (
-    "An output depends on the rest of its batch, as under dynamic quantisation. The inputs were run alone and in "
-    "batches, which is a test and not a proof: another batch may give another answer."
-)
 _SMALL_BATCH = 8  # Small batches have activation ranges unlike those of both one input and all inputs.
 _SAME = 1e-4  # the fraction of the outputs' size within which two runs differ only by floating-point rounding
 _ACTIVATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from ..deadline import Deadline, Progress
-from ..errors import OutOfTime, RepairError, listed
+from ..errors import NOT_A_PROOF, OutOfTime, RepairError, listed
 from ..models.calling import call, to_model
 from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
 from ..spec.batches import take, tensors
 from ..spec.boxes import Boxes
 from ..spec.properties import Property, Specification, inputs_of, is_region, names_of, properties_of
-from .black_box import NOT_A_PROOF, check_alone_and_batched
+from .black_box import check_alone_and_batched
 from .points import CheckResult
 from .polytopes import MAX_REGIONS
 from .properties import CompiledProperty, Runners

@@ -1,4 +1,4 @@
-"""The command's uses, end to end. onnxruntime judges what it writes."""
+"""The command's uses, end to end. onnxruntime checks what it writes."""
 
 import csv
 import shutil
@@ -12,7 +12,6 @@ from omegaconf import OmegaConf
 
 import lightning_repair as lr
 from lightning_repair import files
-from lightning_repair.cli.tasks import classifier_repair
 
 from ..files.helpers import changed_tensors, run_onnx, save_data, save_mlp, weights, wins
 
@@ -55,18 +54,41 @@ def test_a_repair_is_deployable_and_its_figures_are_true(command, failures):
     assert patched(torch.from_numpy(inputs)).argmax(1).tolist() == labels.tolist()
 
 
-def test_nothing_that_shaped_the_repair_is_measured(command, failures, monkeypatch):
+def test_nothing_that_guided_the_repair_is_measured(command, failures):
     inputs, labels = failures
     ok = np.load("ok.npz")
     everything = np.concatenate([ok["inputs"], ok["inputs"], inputs]).astype(np.float64)
     np.savez("mixed.npz", inputs=everything, labels=np.concatenate([ok["labels"], ok["labels"], labels]))
-    given = []
-    monkeypatch.setattr(classifier_repair, "repair", lambda *a, **k: given.append(k["reference"]) or lr.repair(*a, **k))
-    assert command(REPAIR, "ordinary=mixed.npz similar=mixed.npz").code == 0
-    shaping = {tuple(row) for row in [*given[0].tolist(), *inputs.tolist()]}
-    for role in ("drawdown", "generalization"):
-        assert len(listed(role)) > 100
-        assert not shaping & {tuple(row) for row in everything[listed(role)].tolist()}
+    np.save("some.npy", ok["inputs"][:50])
+    assert command(REPAIR, "reference=some.npy ordinary=mixed.npz similar=mixed.npz").code == 0
+    assert listed("drawdown") == listed("generalization") == [*range(50, 200), *range(250, 400)]
+
+    shutil.rmtree("out")
+    assert command(REPAIR, "ordinary=mixed.npz").code == 0
+    held = listed("drawdown")
+    assert 100 < len(held) < 300
+    assert held[len(held) // 2 :] == [row + 200 for row in held[: len(held) // 2]]
+
+
+def test_with_no_ordinary_data_synthetic_inputs_protect_the_other_predictions(command, failures):
+    runs = [
+        command("model=net.onnx failures=bad.npz", each) for each in ("output=a", "output=b repair.reference=false")
+    ]
+    assert all("\nWarning: " in run.out for run in runs)
+    ok = np.load("ok.npz")
+    guided, unguided = (wins(run_onnx(f"{each}/repaired.onnx", ok["inputs"]), ok["labels"]).sum() for each in "ab")
+    assert guided > unguided
+
+
+def test_the_settings_of_a_released_run_can_be_given_again(command, failures):
+    folder = Path(__file__).parents[1] / "release/samples/088c94a/command"
+    assert command([f"--config-path={folder}"], "output=out").code == 0
+
+
+@pytest.mark.parametrize("classes", ["[c,d,é]", "{c:0,d:1,é:2}", "{0:c,1:d,2:é}"])
+def test_accented_class_names(command, failures, classes):
+    np.savez("named.npz", inputs=failures[0][:1], labels=["é"])
+    assert "2 = é" in command(f"mode=verify model=net.onnx failures=named.npz classes={classes}").out
 
 
 @pytest.mark.parametrize("plain", ["true", "false"])
@@ -123,6 +145,7 @@ def test_a_second_run_keeps_the_first_fixes(command, failures, second):
     assert command(second, "failures=bad.npz output=again").code == 0
     both = run_onnx("again/repaired.onnx", np.concatenate([inputs, inputs + 0.1]))
     assert wins(both, np.concatenate([labels, others])).all()
+    assert command("mode=verify model=net.onnx failures=again/repair_set").code == 6
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,9 @@ from hatchling.builders.wheel import WheelBuilder
 from hydra import compose, initialize_config_dir
 from PIL import Image
 
+import lightning_repair as lr
 from lightning_repair.cli.arguments import CONFIGS
-from lightning_repair.cli.settings import RepairSettings, make_loggers, typed
+from lightning_repair.cli.settings import RepairSettings, make_loggers
 
 ROOT = Path(__file__).parents[2]
 CHOICES = [
@@ -63,9 +64,16 @@ def test_a_demo_whose_repair_fails_says_so(command):
     assert not Path("out/patch.safetensors").exists()
 
 
+@pytest.mark.slow
+def test_the_suite_demo_leaves_a_suite_and_a_failed_check(command):
+    assert command("demo=suite output=out").code == 0
+    assert len(lr.Suite("out/cases")) == 10
+    assert "<failure" in Path("out/retrained.xml").read_text()
+
+
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_composes(choice, tmp_path):
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         config = compose("config", [choice, "output=out"])
-    assert typed(RepairSettings, config.repair, "repair").margin > 0
+    assert RepairSettings.read(config.repair).margin > 0
     assert len(make_loggers(config, tmp_path)) == (choice != "logger=none")

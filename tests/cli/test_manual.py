@@ -18,8 +18,10 @@ MANUAL = (DOCS / "command-line.md").read_text("utf-8")
 def test_the_listed_uses_run_in_order(command, failures):
     save_data("net.onnx", "new.npz", 2, wrong=True, seed=3)
     save_property("safe.vnnlib", "(>= Y_0 -50)", low=2.9)
-    uses = [use for use in re.findall(r"\| `lightning-repair (.+)` \|", MANUAL) if "model=" in use]
-    assert [command(use).code for use in uses] == [0] * 6
+    uses = [use for use in re.findall(r"\| `lightning-repair (.+)` \|", MANUAL) if "demo=" not in use]
+    # Distillation takes seconds, and has its own tests.
+    assert [command(use, "repair.distill=false").code for use in uses] == [0] * len(uses)
+    assert len(uses) > 5
 
 
 def test_every_setting_is_documented():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_repair.cli.output import results as publishing
+from lightning_repair.cli.output import results
 from lightning_repair.files.output import staged
 
 REPAIR = "model=net.onnx failures=bad.npz"
@@ -41,7 +41,7 @@ def test_an_error_while_writing_leaves_nothing(command, failures, monkeypatch, e
     def fail(summary):
         raise error
 
-    monkeypatch.setattr(publishing, "render_page", fail)
+    monkeypatch.setattr(results, "render_page", fail)
     run = command(REPAIR, "output=deep/out")
     assert (run.code, run.err.count("\n")) == (code, 1)
     assert sorted(os.listdir()) == ["bad.npz", "net.onnx", "ok.npz"]

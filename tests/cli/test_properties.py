@@ -1,4 +1,4 @@
-"""`property=`, judged by onnxruntime."""
+"""`property=`, checked by onnxruntime."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ..files.helpers import NNET, run_onnx, save_data, wins
+from ..files.helpers import NNET, node, run_onnx, save_data, save_graph, wins
 
 INSIDE = np.random.default_rng(0).uniform(2, 3, (300, 4)).astype(np.float32)
 
@@ -41,8 +41,7 @@ def test_a_property_is_repaired_beside_failures_and_kept_later(command, broken, 
     assert run.code == 0
     assert wins(run_onnx("out/repaired.onnx", failures[0]), failures[1]).all()
     assert run.metrics()["repair/decisions_changed_inside"] > 0
-    page = Path("out/report.html").read_text("utf-8")
-    assert all(words in page for words in ("through a counterexample", "aimed at a margin", "every input of the box"))
+    assert "data:image/" in Path("out/report.html").read_text("utf-8")
     assert command("mode=verify model=out/repaired.onnx property=safe.vnnlib").code == 0
 
     save_data("out/repaired.onnx", "new.npz", 2, wrong=True, seed=5)
@@ -63,7 +62,34 @@ def test_undecided_is_never_success(command, failures):
     save_property("true.vnnlib", "(>= Y_0 1e6)")
     assert command("mode=verify model=net.onnx property=true.vnnlib").code == 0
     run = command("mode=verify model=net.onnx property=true.vnnlib repair.time_limit=0")
-    assert (run.code, "Undecided" in run.out) == (4, True)
+    assert (run.code, "repair.time_limit" in run.out) == (4, True)
+
+
+def save_line(slope, offset):
+    tensors = {"w": np.float32([[slope]]), "b": np.float32([offset])}
+    save_graph("net.onnx", [node("Gemm", ["x", "w", "b"], ["y"])], tensors, [1, 1], [1, 1])
+
+
+def test_more_time_is_not_advised_for_a_property_within_rounding_of_its_border(command):
+    save_line(1, 0)
+    save_property("tight.vnnlib", "(> Y_0 1)", 0, 1, inputs=1, outputs=1)
+    run = command("mode=verify model=net.onnx property=tight.vnnlib")
+    assert (run.code, "rounding" in run.out, "time_limit" in run.out) == (4, True, False)
+
+
+def test_a_regressor_prints_its_counterexample_and_how_far_its_outputs_moved(command):
+    save_line(50, 100)
+    save_property("safe.vnnlib", "(>= Y_0 120)", 0, 1, inputs=1, outputs=1)
+    printed = command("mode=verify model=net.onnx property=safe.vnnlib").out
+    x, y = map(float, re.search(r"X = \[(.*?)\].*Y = \[(.*?)\]", printed).groups())
+    assert y == pytest.approx(100 + 50 * x)
+    assert y >= 120
+
+    run = command("model=net.onnx property=safe.vnnlib output=out")
+    grid = np.linspace(0, 1, 101, dtype=np.float32)[:, None]
+    moved = np.sqrt(np.square(run_onnx("out/repaired.onnx", grid) - run_onnx("net.onnx", grid)).mean())
+    assert run.metrics()["repair/output_change_inside"] == pytest.approx(moved, rel=0.05)
+    assert "decision" not in run.out
 
 
 def test_bad_properties_get_one_line(refused, broken):

@@ -1,8 +1,9 @@
-"""The data of one run, by role. Nothing that shapes a repair is left in a set that measures it."""
+"""The data of one run, split by role. An input that guides the repair is removed from the sets that measure it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -16,12 +17,17 @@ from ...files.data.repair_set import write_stored
 from ...files.models.model_file import ModelFile
 from ..settings import Settings
 
+if TYPE_CHECKING:
+    from ...suite.suite import Suite
+
 SAVED_FOLDER = "repair_set"
 _MAX_SAVED_BYTES = 2**28
 
 
 @dataclass(frozen=True)
-class Sets:
+class Splits:
+    """The cases that must pass, the reference set that guides a repair, and the two held-out sets."""
+
     repair: Sequence[Examples]
     reference: Examples | None
     drawdown: Examples | None
@@ -30,18 +36,22 @@ class Sets:
     notes: Sequence[str]
     files: Mapping[str, str]
     """How each file was read, by the argument that gave it."""
+    other_cases: "Suite | None" = None
+    """The cases of `suite=` that `Examples` cannot express."""
 
     @property
     def meaning(self) -> Meaning:
-        return next((part.meaning for _, part in self.scored), "classes")
+        labelled = [part for _, part in self.scored] or [*filter(None, [self.reference])]
+        return next((part.meaning for part in labelled), "classes")
 
     @property
     def scored(self) -> list[tuple[str, Examples]]:
+        """The sets that the report has figures for, each with its role."""
         unseen = (("generalization", self.generalization), ("drawdown", self.drawdown))
         return [("repair", part) for part in self.repair] + [(role, part) for role, part in unseen if part]
 
-    def fitted(self, outputs: int, *, task: str, ends_in_sigmoid: bool) -> "Sets":
-        """With labels for a model of this many outputs, which mean the same in every file."""
+    def fitted(self, outputs: int, *, task: str, ends_in_sigmoid: bool) -> "Splits":
+        """The splits with labels for a model of this many outputs. Labels must mean the same in every file."""
         self.classes.check_count(outputs)
         if any(part.meaning in ("multilabel", "tags") for _, part in self.scored):
             task = "multilabel"
@@ -51,13 +61,13 @@ class Sets:
 
         others = {role: getattr(self, role) for role in ("reference", "drawdown", "generalization")}
         others = {role: fit(part) for role, part in others.items() if part}
-        sets = replace(self, repair=list(map(fit, self.repair)), **others)
-        if odd := next((part for _, part in sets.scored if part.meaning != sets.meaning), None):
+        splits = replace(self, repair=list(map(fit, self.repair)), **others)
+        if odd := next((part for _, part in splits.scored if part.meaning != splits.meaning), None):
             raise RepairError(
-                f"'{odd.source}' has {odd.meaning} as its labels, and '{sets.scored[0][1].source}' has "
-                f"{sets.meaning}. Label them in one way, or say which with data.task=."
+                f"'{odd.source}' has {odd.meaning} as its labels, and '{splits.scored[0][1].source}' has "
+                f"{splits.meaning}. Label them in one way, or say which with data.task=."
             )
-        return sets
+        return splits
 
     def contradiction(self) -> tuple[int, int] | None:
         """Two members of the repair set, counted through its files, that share an input and allow no common class."""
@@ -80,7 +90,7 @@ class Sets:
         return None
 
     def save_repair_set(self, folder: Path) -> str | None:
-        """Keep the repair set for `keep=`, or say why not."""
+        """Store the repair set for `keep=`. If it is too large, return a note that says so."""
         if sum(part.corners.nbytes for part in self.repair) > _MAX_SAVED_BYTES:
             return (
                 "The repair set is too large to store. To keep these fixes in a later run, give keep= the same files."
@@ -91,8 +101,19 @@ class Sets:
         return None
 
 
-def read_sets(settings: Settings, model: ModelFile, progress: Callable[[str], object] = lambda text: None) -> Sets:
-    """The labels are as the files have them, until `Sets.fitted`."""
+def joined(parts: Sequence[Examples]) -> Examples | None:
+    """The inputs and labels of several sets of points as one set, or None if they do not fit in one batch."""
+    labels = [part.labels for part in parts if part.labels is not None and part.kind == "points" and not part.named]
+    layouts = {
+        (part.corners.shape[1:], own.shape[1:], *part.tolerance) for part, own in zip(parts, labels, strict=False)
+    }
+    if len(labels) < len(parts) or len(layouts) != 1:
+        return None
+    return replace(parts[0], corners=torch.cat([part.corners for part in parts]), labels=torch.cat(labels))
+
+
+def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], object] = lambda text: None) -> Splits:
+    """Read every data file. The labels stay as the files have them until `Splits.fitted`."""
     classes = model.classes
     if settings.classes is not None:
         classes = read_classes(settings.classes, settings.data.encoding)
@@ -106,30 +127,57 @@ def read_sets(settings: Settings, model: ModelFile, progress: Callable[[str], ob
             raise RepairError(f"'{path}' does not exist. Check the path.")
 
     def read(argument: str, path: Path) -> Examples:
-        examples = reader.read(path, labelled=argument != "reference")
+        # A baseline is followed only where it is right, except by a quantised copy of it, which needs no labels.
+        needs_labels = settings.baseline is not None and settings.mode == "repair" and not model.is_quantized
+        examples = reader.read(path, labelled=argument != "reference" or needs_labels)
         files[f"{argument}={path}"] = examples.description()
         return examples
 
-    repair = [read("failures", path) for path in settings.failures] + [read("keep", path) for path in earlier]
+    repair, other_cases = _read_suite(settings, reader, files)
+    repair += [read("failures", path) for given in settings.failures for path in _stored_or_given(given)]
+    repair += [read("keep", path) for path in earlier]
     ordinary = read("ordinary", settings.ordinary) if settings.ordinary else None
     similar = read("similar", settings.similar) if settings.similar else None
     reference = read("reference", settings.reference) if settings.repair.reference and settings.reference else None
     reader.finish()
 
-    progress("looking for copies")
+    progress("looking for duplicates")
     if settings.repair.reference and ordinary and not reference:
         reference, ordinary = _split(ordinary, settings.holdout)
-    shaping = [part for part in (*repair, reference) if part]
-    drawdown, generalization = (_unseen(part, shaping, reader.notes) for part in (ordinary, similar))
-    if settings.repair.max_drawdown is not None and not drawdown:
-        raise RepairError("repair.max_drawdown needs held-out ordinary data, and there is none. Add ordinary=FILE.")
-    return Sets(repair, reference or None, drawdown, generalization, classes, reader.notes, files)
+    guiding = [part for part in (*repair, reference) if part]
+    drawdown, generalization = (_unseen(part, guiding, reader.notes) for part in (ordinary, similar))
+    if (limits := settings.repair.limits) and not drawdown:
+        raise RepairError(f"{limits[0]} needs held-out ordinary data, and there is none. Add ordinary=FILE.")
+    return Splits(repair, reference or None, drawdown, generalization, classes, reader.notes, files, other_cases)
+
+
+def _read_suite(settings: Settings, reader: DataReader, files: dict[str, str]) -> "tuple[list[Examples], Suite | None]":
+    if settings.suite is None:
+        return [], None
+    from ...suite.examples import read_suite
+
+    parts, rest = read_suite(settings.open_suite(), reader)
+    if rest.ids and (settings.smallest_wins or settings.threshold is not None):
+        raise RepairError(
+            f"model.{'winner' if settings.smallest_wins else 'threshold'} cannot be applied to cases that state their "
+            f"own requirement, such as '{rest.ids[0]}'. Leave it out, and state it in the cases."
+        )
+    others = [f"{len(rest):,} with a requirement of their own"] * bool(rest.ids)
+    files[f"suite={settings.suite}"] = "; and ".join([*(part.description() for part in parts), *others])
+    return parts, rest
+
+
+def _stored_or_given(path: Path) -> list[Path]:
+    """The files of an earlier run's repair set, if `path` is that folder or the run's, and otherwise just `path`."""
+    return sorted((path / SAVED_FOLDER if _is_output(path) else path).glob("part-*.npz")) or [path]
 
 
 def earlier_runs(settings: Settings) -> list[Path]:
-    """The output folders behind `keep=`. A patch brings its own, unless verify is told what to check."""
+    """The output folders in `keep=`, and that of `patch=` unless `mode=verify` is given other cases to check."""
     runs = [source for source in settings.keep if _is_output(source)]
-    if settings.patch and (settings.mode == "repair" or not (settings.failures or settings.properties)):
+    if settings.patch and (
+        settings.mode == "repair" or not (settings.failures or settings.properties or settings.suite)
+    ):
         folder = settings.patch if settings.patch.is_dir() else settings.patch.parent
         runs += [folder] if (folder / SAVED_FOLDER).is_dir() or not settings.keep else []
     return runs
@@ -142,6 +190,7 @@ def _is_output(source: Path) -> bool:
 def _earlier_failures(settings: Settings) -> list[Path]:
     paths = [path for run in earlier_runs(settings) for path in _saved_in(run)]
     paths += [source for source in settings.keep if not _is_output(source)]
+    paths = [path for given in paths for path in _stored_or_given(given)]
     return list({path.resolve(): path for path in paths}.values())
 
 
@@ -152,24 +201,25 @@ def _saved_in(folder: Path) -> list[Path]:
 
 
 def _split(ordinary: Examples, holdout: float) -> tuple[Examples, Examples]:
-    """The reference and drawdown sets. An input's content decides its side, so copies and later runs agree."""
+    """The reference and held-out sets. A hash of each input decides its side, so duplicates and later runs agree."""
     digests = ordinary.digests()[:: ordinary.corners.shape[1]]
     held = [int.from_bytes(digest[:8]) < holdout * 2**64 for digest in digests]
     reference, drawdown = ([number for number, flag in enumerate(held) if flag is side] for side in (False, True))
     return ordinary.take(reference), ordinary.take(drawdown)
 
 
-def _unseen(examples: Examples | None, shaping: Sequence[Examples], notes: list[str]) -> Examples | None:
+def _unseen(examples: Examples | None, guiding: Sequence[Examples], notes: list[str]) -> Examples | None:
+    """The examples that are in none of the `guiding` sets."""
     if not examples:
         return None
     seen = torch.zeros(examples.corners.shape[:2], dtype=torch.bool)
-    for part in shaping:
+    for part in guiding:
         seen |= copies(examples, part).view_as(seen)
     unseen = (~seen.all(1)).nonzero()[:, 0].tolist()
     if len(unseen) == len(examples):
         return examples
     notes.append(
-        f"Left out of the measurements, as they are also in the repair or reference set: "
-        f"{len(examples) - len(unseen):,} of the inputs in '{examples.source.name}'."
+        f"{len(examples) - len(unseen):,} of the inputs in '{examples.source.name}' are also in the repair or "
+        "reference set, so the measurements leave them out."
     )
     return examples.take(unseen) or None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Context
 
 from ...core.result import Result, Status
+from ...errors import listed
 from ...files.data.examples import Examples
 
 
@@ -17,7 +18,7 @@ def extent(parts: Sequence[Examples]) -> str:
     return " and ".join(text if kind == "inputs" else f"every point of {text}" for kind, text in phrases.items())
 
 
-def demand(parts: Sequence[Examples]) -> str:
+def requirement_text(parts: Sequence[Examples]) -> str:
     """What being right means for these examples."""
     if any(part.meaning == "regression" for part in parts):
         return "The outputs are within the tolerance"
@@ -25,14 +26,15 @@ def demand(parts: Sequence[Examples]) -> str:
 
 
 def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[str]:
+    """The claims of a repair: that the cases pass and, if it is optimal, that no smaller change would do."""
     if result.status is Status.INFEASIBLE:
         return [result.message]
     if result.patch is None or not parts:
         return []
     is_regression = any(part.meaning == "regression" for part in parts)
-    room = f"with {100 * margin:g}% of it to spare" if is_regression else f"by a margin of {margin:g} in the scores"
+    slack = f"with {100 * margin:g}% of it to spare" if is_regression else f"by a logit margin of {margin:.3g}"
     claims = [
-        f"{demand(parts)} on the whole repair set, {extent(parts)}, {room}. "
+        f"{requirement_text(parts)} on the whole repair set, {extent(parts)}, {slack}. "
         f"The repaired model was run in {result.precision} to check it."
     ]
     if result.status is Status.OPTIMAL and result.objective:
@@ -46,4 +48,4 @@ def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[
 
 
 def some_names(names: Sequence[str], most: int = 5) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    return listed(names, most)

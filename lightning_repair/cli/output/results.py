@@ -39,12 +39,6 @@ def write_record(folder: Path, summary: Summary, config: DictConfig, metrics: Ma
         (folder / name).write_text(text, encoding="utf-8", errors="replace")
 
 
-def announce_understood(understood: Mapping[str, str]) -> None:
-    """Print how the files were read. It comes before the long work, so that the user can stop a wrong reading."""
-    lines = (f"  {subject}: {fact}".replace("\n", " ") for subject, fact in understood.items())
-    show("\n".join(["Understood", *lines]) + "\n")
-
-
 def announce_warnings(warnings: Sequence[str]) -> None:
     if warnings:
         show(_warning_lines(warnings) + "\n")

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
+from typing import Self
 
 from torch import nn
 
@@ -32,6 +33,8 @@ class Findings:
     warnings: Sequence[str] = ()
     sections: Sequence[Section] = ()
     metrics: Mapping[str, float] = field(default_factory=dict)
+    explanations: Sequence[str] = ()
+    """Sentences for the verdict of `mode=verify`: a property's counterexample, or why it is undecided."""
 
     def __add__(self, other: "Findings") -> "Findings":
         names = [each.name for each in fields(self) if each.name != "metrics"]
@@ -40,14 +43,14 @@ class Findings:
 
 
 class TaskAdapter(ABC):
-    """A model file with the data of one run. Making one reads the data, and refuses what the model cannot take."""
+    """A model file with the data of one run. The constructor reads the data and refuses what does not fit."""
 
     classes: Classes | None = None
     names: Sequence[str]
     """The name of each case that must pass, in the order in which `Result.conflicts` counts them."""
 
     def __init__(self, settings: Settings, file: ModelFile, baseline: ModelFile | None, stopwatch: Stopwatch) -> None:
-        self.settings, self.file, self.stopwatch = settings, file, stopwatch
+        self.settings, self.file, self.baseline_file, self.stopwatch = settings, file, baseline, stopwatch
         path = settings.patch
         self.patch = None if path is None else Patch.load(path / "patch.safetensors" if path.is_dir() else path)
 
@@ -77,7 +80,7 @@ class TaskAdapter(ABC):
         """The original model on every set, for the report of a run that found no repair."""
 
     @abstractmethod
-    def deliver(self, folder: Path, patch: Patch) -> Findings:
+    def deliver(self, folder: Path, result: Result) -> Findings:
         """Write the repaired model, read it back and measure it. If a case fails in it, raise `ExportFailed`."""
 
     @abstractmethod
@@ -91,6 +94,10 @@ class TaskAdapter(ABC):
     def write_counterexamples(self, folder: Path) -> None:
         """Write the inputs on which the given model breaks a property, where the task has properties."""
         return None
+
+    def in_float32(self) -> Self:
+        """The same task for a half-precision file, but with the repaired weights to be written in float32."""
+        return type(self)(self.settings, self.file.widened(), self.baseline_file, self.stopwatch)
 
     def check_patch(self) -> None:
         if self.patch is not None and not self.patch.fits(self.module):
@@ -109,5 +116,5 @@ class TaskAdapter(ABC):
             classes=self.classes,
             understood=understood,
             seconds=self.stopwatch.seconds,
-            **{name: value for name, value in vars(findings).items() if name != "metrics"},
+            **{name: value for name, value in vars(findings).items() if name not in ("metrics", "explanations")},
         )

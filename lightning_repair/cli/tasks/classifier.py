@@ -1,6 +1,6 @@
 """The task adapter for classifiers and regressors, on labelled inputs, segments, polygons and VNN-LIB properties."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -8,26 +8,27 @@ from typing import TYPE_CHECKING
 
 from torch import nn
 
-from ...core.patch import Patch
-from ...core.result import Result
+from ...core.result import Result, Status
 from ...decoupling.layers import ALL, LayerChoice, choose_layer, is_several
 from ...errors import RepairError
 from ...files.models.model_file import ModelFile
 from ...files.tables.columns import shortlist
 from ...report import Scored
+from ...spec.batches import Batch, take
+from ...spec.properties import inputs_of
 from ..console import Stopwatch
 from ..data.checks import data_warnings
-from ..data.splits import Sets, read_sets
-from ..output.claims import demand, extent, proved_by
+from ..data.splits import Splits, read_splits
+from ..output.claims import extent, proved_by, requirement_text
 from ..settings import Settings
-from .adapter import Findings, TaskAdapter
+from .adapter import ExportFailed, Findings, TaskAdapter
+from .comparison import compare
 from .evaluator import FileEvaluator
 from .properties import Properties, PropertyListing, PropertyStatus
+from .suite_cases import OtherCases
 
-if TYPE_CHECKING:  # the solvers are imported only for a repair
+if TYPE_CHECKING:  # The solvers are imported only for a repair.
     from .classifier_repair import ClassifierRepair
-
-_MARGIN_SAMPLE = 16  # reference inputs on which the model's usual logit margin is measured
 
 
 class ClassifierAdapter(TaskAdapter):
@@ -35,19 +36,29 @@ class ClassifierAdapter(TaskAdapter):
 
     def __init__(self, settings: Settings, file: ModelFile, baseline: ModelFile | None, stopwatch: Stopwatch) -> None:
         super().__init__(settings, file, baseline, stopwatch)
-        sets, self.properties = read_sets(settings, file, stopwatch.say), Properties.read(settings, file)
-        example = sets.repair[0].head(2) if sets.repair else self.properties.parts[0].corners[:2].to(file.dtype)
+        splits, self.properties = read_splits(settings, file, stopwatch.say), Properties.read(settings, file)
+        self.splits, self.classes, self.others = splits, splits.classes, OtherCases(splits.other_cases)
         self.original = FileEvaluator(
-            file, settings, example, classes=sets.classes, progress=stopwatch.say, keeps_relu=bool(self.properties)
+            file,
+            settings,
+            take(next(self._inputs()), slice(2)),
+            classes=splits.classes,
+            progress=stopwatch.say,
+            keeps_relu=bool(self.properties or self.others),
         )
-        self.sets, self.classes = _fitted(sets, self.original), sets.classes
-        self.names = [name for part in self.sets.repair for name in part.names] + self.properties.names
+        self.splits = _fitted(splits, self.original)
+        self.names = [
+            *(name for part in splits.repair for name in part.names),
+            *self.others.ids,
+            *self.properties.names,
+        ]
         self.baseline = baseline and replace(self.original, file=baseline)
         if self.baseline and self.baseline.output_count != self.original.output_count:
             raise RepairError(
                 f"{self.baseline.file.name} and {file.name} differ in their number of outputs. Check baseline=."
             )
         self._counterexamples: tuple[FileEvaluator, PropertyStatus] | None = None
+        self._synthetic = ""
 
     @property
     def module(self) -> nn.Module:
@@ -55,16 +66,16 @@ class ClassifierAdapter(TaskAdapter):
 
     def understood(self) -> dict[str, str]:
         if self.settings.mode == "repair":
-            _ = self.layer  # converts an ONNX file, which then has more to say about itself
-        sets, outputs = self.sets, self.original.output_count
+            _ = self.layer  # This converts an ONNX file, which then has more to say about itself.
+        splits, outputs = self.splits, self.original.output_count
         facts = {"Model": self.file.name, **self.file.understood()}
-        if sets.scored:
-            facts["Output"] = ": ".join(filter(None, [facts.get("Output"), _decision_rule(self.original, sets)]))
-        if sets.scored and sets.meaning != "regression":
-            count = outputs if sets.meaning == "multilabel" else max(2, outputs)
-            named = shortlist([f"{index} = {sets.classes.name(index)}" for index in range(count)])
-            facts["Classes"] = named if sets.classes.indices else f"the numbers 0 to {count - 1}"
-        return facts | dict(sets.files) | self.properties.understood()
+        if splits.scored:
+            facts["Output"] = ": ".join(filter(None, [facts.get("Output"), _decision_rule(self.original, splits)]))
+        if splits.scored and splits.meaning != "regression":
+            count = outputs if splits.meaning == "multilabel" else max(2, outputs)
+            named = shortlist([f"{index} = {splits.classes.name(index)}" for index in range(count)])
+            facts["Classes"] = named if splits.classes.indices else f"the numbers 0 to {count - 1}"
+        return facts | dict(splits.files) | self.properties.understood()
 
     @cached_property
     def layer(self) -> LayerChoice:
@@ -77,25 +88,31 @@ class ClassifierAdapter(TaskAdapter):
             choose_layer(module, layer, [name for name, _ in module.named_parameters()])
         if is_several(module, layer) and options.plain == "false":
             raise RepairError("Several layers are always repaired as ordinary weights. Use repair.plain=true.")
-        if layer is None and self.properties.has_many_inputs:  # the last layer alone would cost much accuracy
+        if layer is None and self.properties.has_many_inputs:  # The last layer alone would cost much accuracy.
             return ALL
         return layer
 
     def inspect(self) -> Findings:
+        splits, warnings = self.splits, []
         if self.settings.mode == "repair":
-            _ = self._solver  # its feature cache runs each set once, for the checks below as well
-        return Findings(notes=self.sets.notes, warnings=data_warnings(self.baseline or self.original, self.sets))
+            warnings += self._provide_reference()
+            self._prepare()
+        return Findings(notes=splits.notes, warnings=warnings + data_warnings(self.baseline or self.original, splits))
 
     def verify(self) -> Findings:
-        sets = self.sets
+        splits = self.splits
         checked = self.original if self.patch is None else replace(self.original, patch=self.patch)
         before = self.baseline or (self.original if self.patch else None)
-        strictly = " strictly" * (sets.meaning == "classes")
-        claim = f"{demand(sets.repair)}{strictly} on the whole repair set, {extent(sets.repair)}."
+        notes = checked.require(splits.repair)
+        strictly = " strictly" * (splits.meaning == "classes")
+        claim = f"{requirement_text(splits.repair)}{strictly} on the whole repair set, {extent(splits.repair)}."
         scored = [
-            Scored(role, part, before and before.results(part), checked.results(part)) for role, part in sets.scored
+            Scored(role, part, before and before.results(part), checked.results(part)) for role, part in splits.scored
         ]
-        findings = Findings(sets=scored, proved=[claim] if sets.repair else [])
+        findings = Findings(sets=scored, proved=[claim] if splits.repair else [], notes=notes)
+        findings += self.others.compared(before, checked)
+        if before is not None:
+            findings += compare(splits, before, checked, None)
         if not self.properties:
             return findings
         status = self.properties.decide(checked)
@@ -103,45 +120,46 @@ class ClassifierAdapter(TaskAdapter):
         return findings + self.properties.verified(before and self.properties.screen(before), status, checked)
 
     def solve(self) -> tuple[Result, Findings]:
-        result, sets = self._solver.solve(), self.sets
+        splits = self.splits
+        if (pair := splits.contradiction()) is None:
+            result = self._search()
+        else:
+            message = "No model can satisfy the repair set, because it gives the same input two different labels."
+            result = Result(status=Status.INFEASIBLE, message=message, conflicts=pair)
         return result, Findings(
-            proved=proved_by(result, sets.repair, self.settings.repair.margin),
+            proved=proved_by(result, splits.repair, self._margin(result)),
             notes=self._notes(result),
-            metrics={"repair/reference_size": len(sets.reference or ())},
+            metrics={"repair/reference_size": 0 if self._synthetic else len(splits.reference or ())},
         )
 
     def unrepaired(self) -> Findings:
-        scored = [Scored(role, part, self.original.results(part), None) for role, part in self.sets.scored]
+        scored = [Scored(role, part, self.original.results(part), None) for role, part in self.splits.scored]
         boxes = [PropertyListing(self.properties, self._screened, None)] if self.properties else []
-        return Findings(sets=[*scored, *boxes])
+        return Findings(sets=scored) + self.others.compared(self.original, None) + Findings(sets=boxes)
 
-    def deliver(self, folder: Path, patch: Patch) -> Findings:
-        from ...pipeline.metrics import harm, tally
+    def deliver(self, folder: Path, result: Result) -> Findings:
         from ..output.export import write_model
 
-        original, sets = self.original, self.sets
+        original, patch = self.original, result.patch
+        assert patch is not None
         with self.stopwatch.stage("exporting"):
-            export = write_model(folder, original, patch, sets)
+            # Synthetic inputs may lie outside the range that an export clips its inputs to.
+            given = replace(self.splits, reference=None) if self._synthetic else self.splits
+            export = write_model(folder, original, patch, given, self._margin(result))
             status = self.properties.prove_written(export.written) if self.properties else None
         with self.stopwatch.stage("measuring"):
             self._solver.reuse_features(export.written, patch)
-            scored = [Scored(role, part, original.results(part), export.results(part)) for role, part in sets.scored]
-            held_out = sets.drawdown and tally(
-                original.results(sets.drawdown).right, export.results(sets.drawdown).right
-            )
-            findings = Findings(
-                sets=scored,
-                proved=export.claims,
-                notes=export.notes,
-                warnings=list(filter(None, [harm(held_out or None, self.advice())])),
-            )
+            findings = self._measured(export.written, export.exact) + export.findings
             if status is not None:
-                findings += self.properties.repaired(self._screened, status, original, export.written, patch)
+                is_regression = self.splits.meaning == "regression" or self.file.task == "regression"
+                findings += self.properties.repaired(
+                    self._screened, status, original, export.written, patch, is_regression=is_regression
+                )
         return findings
 
     def save_repair_set(self, folder: Path) -> Findings:
         self.properties.save(folder)
-        return Findings(notes=list(filter(None, [self.sets.save_repair_set(folder)])))
+        return Findings(notes=list(filter(None, [self.splits.save_repair_set(folder)])))
 
     def write_counterexamples(self, folder: Path) -> None:
         if self._counterexamples is not None:
@@ -150,20 +168,82 @@ class ClassifierAdapter(TaskAdapter):
     def advice(self) -> str:
         options = self.settings.repair
         remedies = {
-            "repair.layer=all": options.layer != ALL,
+            "repair.distill=true": not options.distill and bool(self.splits.reference),
+            "repair.layer=all": options.layer != ALL and not (options.distill or self.file.is_quantized),
             "repair.norm=l2": options.norm != "l2",
             "repair.reference=true": not options.reference,
             "more ordinary data": options.reference,
-            "a larger data.tolerance" if self.sets.meaning == "regression" else "a smaller repair.margin": True,
+            "a larger data.tolerance" if self.splits.meaning == "regression" else "a smaller repair.margin": True,
         }
         untried = ", ".join(remedy for remedy, is_untried in remedies.items() if is_untried)
-        return f"Try {untried}, or fewer failures: a wrong label among them costs most."
+        return f"Try {untried}, or fewer cases: a case with a wrong label costs most."
+
+    @property
+    def _has_regions(self) -> bool:
+        return bool(self.properties) or self.others.has_regions or any(p.kind != "points" for p in self.splits.repair)
+
+    def _inputs(self) -> Iterator[Batch]:
+        """The inputs of each group of cases, and then those of the reference set."""
+        yield from (part.inputs for part in self.splits.repair)
+        yield from map(inputs_of, self.others.properties(0.0))
+        yield from (part.corners.to(self.file.dtype) for part in self.properties.parts)
+        yield from (part.inputs for part in (self.splits.reference, self.splits.drawdown) if part)
+
+    def _provide_reference(self) -> list[str]:
+        """With no ordinary data, synthesise a reference set if the cases allow it. Returns the warning."""
+        from ..data.synthetic import synthetic_reference
+
+        splits, options = self.splits, self.settings.repair
+        if splits.reference or splits.drawdown or not (splits.repair or self.others):
+            return []
+        # Whoever names another norm wants the change that is smallest in that norm, with no weighting.
+        wanted = not self._has_regions and options.reference and options.norm == "l2"
+        if wanted and (found := synthetic_reference(self.file, list(self._inputs()))):
+            reference, self._synthetic = found
+            self.splits = replace(splits, reference=reference)
+        used = f"The repair is guided by {self._synthetic}, which protect less than real inputs. "
+        return [
+            "There is no ordinary data, so nothing measures the harm to other predictions, and a repair can change "
+            f"those of a whole class. {used * bool(self._synthetic)}Give a few hundred inputs with ordinary=FILE."
+        ]
+
+    def _prepare(self) -> None:
+        _ = self._solver.cache  # This runs each set once, and the checks on the data then reuse the outputs.
+
+    def _search(self) -> Result:
+        return self._solver.solve()
 
     @cached_property
     def _solver(self) -> "ClassifierRepair":
         from .classifier_repair import ClassifierRepair
 
-        return ClassifierRepair(self.original, self.sets, self.properties, self.layer)
+        options = self.settings.repair
+        boxes = self.properties.negated() if self.settings.smallest_wins else self.properties.parts
+        others = [*self.others.properties(0.0 if options.scales_margin and options.distill else options.margin), *boxes]
+        return ClassifierRepair(self.original, self.splits, others, self.names, self.layer, self.baseline)
+
+    def _margin(self, result: Result) -> float:
+        """The margin that the repair was made to, which distillation may have chosen."""
+        options = self.settings.repair
+        is_chosen = options.distill and options.scales_margin and self.splits.meaning != "regression"
+        return result.patch.proof.get("margin", 0.0) if is_chosen and result.patch else options.margin
+
+    def _measured(self, written: FileEvaluator, exact: FileEvaluator) -> Findings:
+        """The repaired model on every set. On held-out data it is set beside the baseline, if there is one."""
+        from ...pipeline.metrics import harm, tally
+
+        splits, original = self.splits, self.original
+        if failing := self.others.failing(written):
+            raise ExportFailed(f"{written.file.name} fails {failing} when it is read back.")
+        findings = Findings()
+        for role, part in splits.scored:
+            before = self.baseline if self.baseline and role == "drawdown" else original
+            after = (written if part.kind == "points" else exact).results(part)
+            loss = role == "drawdown" and harm(tally(original.results(part).right, after.right), self.advice())
+            findings += Findings(
+                sets=[Scored(role, part, before.results(part), after)], warnings=[loss] if loss else []
+            )
+        return findings + self.others.compared(original, written) + compare(splits, original, written, self.baseline)
 
     @cached_property
     def _screened(self) -> PropertyStatus:
@@ -172,55 +252,79 @@ class ClassifierAdapter(TaskAdapter):
         return self._counterexamples[1]
 
     def _notes(self, result: Result) -> Sequence[str]:
-        notes, sets, network, margin = [], self.sets, self.original.network, self.settings.repair.margin
-        if not sets.drawdown:
+        notes, splits = [], self.splits
+        if not splits.drawdown and not self._synthetic:
             notes.append("There is no held-out ordinary data, so drawdown is unknown. Give some with ordinary=FILE.")
-        sample = sets.reference.head(_MARGIN_SAMPLE) if sets.reference and sets.meaning == "classes" else None
-        if sample is not None and 0 < (usual := network.median_logit_margin(sample)) < margin:
-            notes.append(
-                f"The model usually wins by only {usual:.2g}, less than the margin of {margin:g}. "
-                "A smaller repair.margin would disturb it less."
-            )
-        if sets.reference:
-            notes.append(f"{len(sets.reference):,} reference inputs guided the repair, and are in none of the figures.")
-        if result.patch and not result.patch.is_plain:
-            notes.append(
-                "The repair is decoupled: it adds operators, so it is written as an ONNX graph, not as weights."
-            )
-        if network.ends_in_relu and sets.meaning == "classes":
-            notes.append(
-                "The model ends in a ReLU. The scores before it were repaired, so that each label also beats 0."
-            )
+        if splits.reference and not self._synthetic:
+            notes.append(f"{len(splits.reference):,} reference inputs guided the repair. No figure counts them.")
+        if result.patch is None:
+            return notes
+        network, options = self.original.network, self.settings.repair
+        if splits.reference and splits.meaning == "classes" and not (options.distill or self._synthetic):
+            median = self.original.median_logit_margin(splits.reference)
+            if 0 < median < options.margin:
+                notes.append(
+                    f"The model's median logit margin is only {median:.2g}, less than the repair's {options.margin:g}. "
+                    "A smaller repair.margin would change the model less."
+                )
+        if not result.patch.is_plain:
+            notes.append("The repair is decoupled. It adds operators, so it is written as an ONNX graph.")
+        if network.ends_in_relu and splits.meaning == "classes":
+            notes.append("The model ends in a ReLU. The scores before it were repaired, and each label also beats 0.")
         return notes
 
 
-def _fitted(sets: Sets, model: FileEvaluator) -> Sets:
-    """The sets with labels for this model's outputs. Settings that do not suit those labels are refused."""
-    settings = model.settings
-    sets = sets.fitted(model.output_count, task=settings.data.task, ends_in_sigmoid=model.ends_in_sigmoid)
-    if settings.smallest_wins and sets.meaning != "classes":
-        raise RepairError(f"model.winner has no effect on {sets.meaning} targets. Leave it out.")
-    if sets.meaning == "regression" and settings.repair.margin >= 1:
+def _fitted(splits: Splits, model: FileEvaluator) -> Splits:
+    """The splits with labels for this model's outputs. Settings that do not suit those labels are refused."""
+    settings, outputs = model.settings, model.output_count
+    splits = splits.fitted(outputs, task=settings.data.task, ends_in_sigmoid=model.activation == "sigmoid")
+    if settings.smallest_wins and splits.meaning != "classes":
+        raise RepairError(f"model.winner has no effect on {splits.meaning} targets. Leave it out.")
+    if splits.meaning == "regression" and settings.repair.margin >= 1:
         raise RepairError(
-            f"repair.margin is {settings.repair.margin:g}. In regression it is the share of data.tolerance that is "
+            f"repair.margin is {settings.repair.margin:g}. In regression it is the fraction of data.tolerance that is "
             "left unused, so give a number below 1."
         )
-    if sets.meaning == "multilabel" and model.sums_to_one:
+    if splits.meaning == "multilabel" and model.sums_to_one:
         raise RepairError(
-            f"{model.file.name} ends in a softmax, which names one class, and '{sets.scored[0][1].source}' has "
+            f"{model.file.name} ends in a softmax, which names one class, and '{splits.scored[0][1].source}' has "
             "several labels for an input. Give one class, or in an .npz file a mask of the classes that may win."
         )
-    return sets
+    if splits.scored and (splits.meaning == "multilabel" or (splits.meaning == "classes" and outputs == 1)):
+        model.check_returns_logits()
+    if settings.threshold is not None:
+        _check_threshold(splits, model)
+    return splits
 
 
-def _decision_rule(model: FileEvaluator, sets: Sets) -> str:
-    outputs, smallest_wins = model.output_count, model.settings.smallest_wins
-    threshold = 0.5 if model.ends_in_sigmoid else 0
-    if sets.meaning == "regression":
-        within = ", ".join(f"{each:g}" for each in sets.scored[0][1].tolerance)
+def _check_threshold(splits: Splits, model: FileEvaluator) -> None:
+    settings, outputs = model.settings, model.output_count
+    is_binary = splits.meaning == "classes" and outputs <= 2
+    is_binary &= all(part.labels is not None and part.labels.ndim == 1 for _, part in splits.scored)
+    if not (splits.scored and (is_binary or splits.meaning == "multilabel")):
+        raise RepairError("model.threshold is for the labels of a binary or multilabel model. Leave it out.")
+    if (
+        settings.smallest_wins
+        or model.activation == "relu"
+        or (is_binary and outputs == 2 and model.activation == "sigmoid")
+    ):
+        raise RepairError(
+            f"model.threshold is a probability, and {model.file.name} gives none, nor its logit. Leave it out."
+        )
+    if isinstance(settings.threshold, list) and (is_binary or len(settings.threshold) != outputs):
+        raise RepairError(f"model.threshold has {len(settings.threshold)} numbers. Give one, or one for each label.")
+
+
+def _decision_rule(model: FileEvaluator, splits: Splits) -> str:
+    outputs, smallest_wins, threshold = model.output_count, model.settings.smallest_wins, model.settings.threshold
+    limit = f"a probability of {threshold}" if threshold else "0.5" if model.activation == "sigmoid" else "0"
+    if splits.meaning == "regression":
+        within = ", ".join(f"{each:g}" for each in splits.scored[0][1].tolerance)
         return f"{outputs:,} value{'s' * (outputs > 1)}, right within {within} of the target"
-    if sets.meaning == "multilabel":
-        return f"{outputs:,} scores, each a yes above {threshold:g}"
+    if splits.meaning == "multilabel":
+        return f"{outputs:,} scores, each a yes above {limit}"
     if outputs == 1:
-        return f"one score, which means class 1 {'below' if smallest_wins else 'above'} {threshold:g}"
+        return f"one score, which means class 1 {'below' if smallest_wins else 'above'} {limit}"
+    if threshold:
+        return f"two scores, which mean class 1 above {limit}"
     return f"{outputs:,} scores, of which the {'smallest' if smallest_wins else 'largest'} wins"

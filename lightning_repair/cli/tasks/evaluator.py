@@ -1,32 +1,44 @@
-"""Which examples a model gets right. The margin plays no part: a label only has to win strictly."""
+"""Runs a model file as it is deployed, and asks the library's `Evaluator` which examples it gets right."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...core.patch import Patch
+from ...errors import NOT_A_PROOF, RepairError
 from ...files.classes import Classes
 from ...files.data.examples import Examples
 from ...files.models.model_file import ModelFile
 from ...models.calling import call, main_output, to_model
-from ...models.copying import exact_eval_mode, private_copy
-from ...report.summary import NO_WINNER, SetResults
-from ...spec.batches import Batch, batch_size, take, tensors
+from ...models.copying import exact_eval_mode, private_copy, working_copy
+from ...models.runner import Runner
+from ...report.summary import SetResults
+from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
+from ...spec.requirements import DEFAULT_THRESHOLD
+from ...verification.evaluator import Evaluator, check_returns_logits
+from ..data.splits import joined
 from ..settings import Settings
-from .network import Network
+from .network import Network, at_threshold
 
-_POINTS_INSIDE = 8  # of each segment or polygon, for onnxruntime
-_BATCH_VALUES = 1_250_000  # eight photos: a CPU is fastest on small activations
-_TOKEN_VALUES = 512  # about what a model turns one token into
+_POINTS_INSIDE = 8  # sampled in each segment or polygon, to run in onnxruntime
+_BATCH_VALUES = 1_250_000  # input values in a batch. That is eight photos, since a CPU is fastest on small activations.
+_TOKEN_VALUES = 512  # A token counts as this many values, which is about the size of its embedding.
 _LARGEST_BATCH = 256
+_MARGIN_SAMPLE = 32
+_PROBE_FACTORS = (1.0, -1.0, 1000.0, -1000.0)  # by which inputs are scaled to drive a logit out of [0, 1]
 
 
 @dataclass(frozen=True, eq=False)
 class FileEvaluator:
-    """Judges a model file, with or without a patch. An ONNX file's own word on points is onnxruntime's."""
+    """A model file, with or without a patch. Points of an unpatched ONNX file run in onnxruntime.
+
+    The margin plays no part: a label only has to win strictly.
+    """
 
     file: ModelFile
     settings: Settings
@@ -35,36 +47,38 @@ class FileEvaluator:
     classes: Classes = field(default_factory=Classes)
     progress: Callable[[str], object] = lambda text: None
     in_torch: bool = False
-    """Whether even an ONNX file is run as a module."""
+    """Whether even an ONNX file runs as a PyTorch module."""
     keeps_relu: bool = False
     """Whether a trailing ReLU is part of what is repaired, as it is for a property."""
-    known: dict[Examples, Tensor] = field(default_factory=dict, init=False)
+    cached_outputs: dict[Examples, Tensor] = field(default_factory=dict, init=False)
     """The flat outputs for each set of points that has been run."""
     _results: dict[Examples, SetResults] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
-        module, smallest_wins = self.file.module(self.example), self.settings.smallest_wins
-        return Network.probe(module, self.example, smallest_wins=smallest_wins, keep_relu=self.keeps_relu)
+        return Network.probe(self.file.module(self.example), self.example, self.settings, keep_relu=self.keeps_relu)
 
     @property
     def uses_onnxruntime(self) -> bool:
         return self.file.has_runtime and self.patch is None and not self.in_torch
 
-    @property
+    @cached_property
     def output_count(self) -> int:
         return self.outputs(self.example).shape[1] if self.uses_onnxruntime else self.network.outputs
 
-    @property
-    def ends_in_sigmoid(self) -> bool:
-        return (self.file if self.file.has_runtime else self.network).ends_in_sigmoid
+    @cached_property
+    def activation(self) -> str | None:
+        """The output activation, under the `Evaluator`'s name for it."""
+        if self.file.has_runtime:
+            return self.file.activation
+        return "relu" if self.network.ends_in_relu else self.network.activation
 
     @property
     def sums_to_one(self) -> bool:
         """Whether the outputs for the example are those of a softmax or a log-softmax, to the last digits."""
         outputs = self.outputs(self.example).double()
         totals = (outputs.sum(1), outputs.exp().sum(1))
-        return not self.ends_in_sigmoid and any(bool((total - 1).abs().max() < 1e-6) for total in totals)
+        return self.activation != "sigmoid" and any(bool((total - 1).abs().max() < 1e-6) for total in totals)
 
     @cached_property
     def model(self) -> nn.Module:
@@ -72,67 +86,144 @@ class FileEvaluator:
         model = private_copy(self.network.module) if self.patch is None else self.network.deployed(self.patch)
         return self.settings.trainer.precision_plugin.convert_module(model).to(self.settings.device)
 
+    def check_returns_logits(self) -> None:
+        """Refuse probabilities that come from no sigmoid. Taken for logits, they would always mean yes."""
+        if self.activation in ("sigmoid", "relu"):
+            return
+        for factor in _PROBE_FACTORS if self.uses_onnxruntime else ():  # This usually saves converting the file.
+            with suppress(RepairError):
+                outputs = self.outputs(map_tensors(_scaling(factor), self.example))
+                if outputs.max() > 1 or (outputs.min() < 0 and self.activation != "log_softmax" and outputs.max() > 0):
+                    return
+        with exact_eval_mode():
+            check_returns_logits(Runner(working_copy(self.network.body), self.example))
+
     def results(self, examples: Examples) -> SetResults:
-        """Exact for segments and polygons too."""
+        """Which examples are right. For segments and polygons that is decided exactly."""
         if examples not in self._results:
-            evaluate = self._on_points if examples.kind == "points" else self._on_polytopes
-            self._results[examples] = evaluate(examples)
+            self._results[examples] = (self._on_points if examples.kind == "points" else self._on_polytopes)(examples)
         return self._results[examples]
 
     def sampled(self, examples: Examples) -> Tensor:
         """Which examples are right at their corners and at a few points inside."""
         return self._on_points(examples.sampled(_POINTS_INSIDE)).right.reshape(len(examples), -1).all(1)
 
-    def outputs(self, inputs: Batch, name: str = "") -> Tensor:
-        """What the deployed model returns, flat."""
-        return torch.cat([self._run(chunk) for chunk in self.chunks(inputs, name)])
+    def require(self, parts: Sequence[Examples]) -> list[str]:
+        """Run the cases that must pass in every way that the file may be served, and return notes on those ways.
 
-    def chunks(self, inputs: Batch, name: str) -> Iterator[Batch]:
+        From then on, `results` has a case as right only if it is right in each, and otherwise shows the wrong answer.
+        """
+        points, notes = [part for part in parts if part.kind == "points"], list[str]()
+        for part, runs in zip(points, self._served_runs(points, notes), strict=True):
+            outputs = self.outputs_of(part)
+            for other in runs:
+                outputs = outputs.where(~self._evaluate(part, outputs).right[:, None], other.to(outputs))
+            self._results[part] = self._evaluate(part, outputs)
+        return list(dict.fromkeys(notes))
+
+    def outputs_of(self, examples: Examples) -> Tensor:
+        """The flat outputs for a set of points, which is run only once."""
+        if examples not in self.cached_outputs:
+            self.cached_outputs[examples] = self.outputs(examples.inputs, examples.source.name)
+        return self.cached_outputs[examples]
+
+    def outputs(self, inputs: Batch, name: str = "") -> Tensor:
+        """The flat outputs of the deployed model. With a `name`, progress is shown."""
+        return torch.cat([self._run(batch) for batch in self.batches(inputs, name)])
+
+    def batches(self, inputs: Batch, name: str) -> Iterator[Batch]:
         values = sum(t[0].numel() * (1 if t.is_floating_point() else _TOKEN_VALUES) for t in tensors(inputs))
         size = self.settings.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_VALUES // values))
         for start in range(0, count := batch_size(inputs), size):
             if name:
                 self.progress(f"'{name}', input {start + 1:,} of {count:,}")
-            chunk = take(inputs, slice(start, start + size))
-            yield chunk if self.file.tokenizer is None else _without_spare_padding(chunk)
+            batch = take(inputs, slice(start, start + size))
+            yield batch if self.file.tokenizer is None else _without_spare_padding(batch)
 
-    def _run(self, chunk: Batch) -> Tensor:
+    def predictions(self, outputs: Tensor, meaning: str) -> Tensor:
+        """The predicted class for each input or, for multilabel targets, a yes or no for each output."""
+        evaluator, outputs = self._oriented(outputs)
+        threshold: Any = self.settings.threshold or DEFAULT_THRESHOLD
+        threshold = torch.tensor(threshold, dtype=torch.float64) if isinstance(threshold, list) else threshold
+        return evaluator.predictions(outputs, 1 if meaning == "classes" else None, threshold)
+
+    def median_logit_margin(self, examples: Examples) -> float:
+        """The median difference between the best score and the next, on some of the examples."""
+        evaluator, outputs = self._oriented(self.outputs(examples.head(_MARGIN_SAMPLE)))
+        scores = evaluator.scores(outputs)
+        return float((scores.abs() if scores.shape[1] == 1 else -scores.topk(2).values.diff()).median())
+
+    def _oriented(self, outputs: Tensor) -> tuple[Evaluator, Tensor]:
+        """The outputs such that the largest wins, and their evaluator."""
+        evaluator = Evaluator(self.activation)
+        if not self.settings.smallest_wins:
+            return evaluator, outputs
+        return Evaluator(), -(evaluator.scores(outputs) if outputs.shape[1] == 1 else outputs)
+
+    def _run(self, batch: Batch) -> Tensor:
         if self.uses_onnxruntime:
-            return self.file.run(chunk)
+            return self.file.run(batch)
         model = self.model
         with exact_eval_mode(), self.settings.trainer.precision_plugin.forward_context():
-            return main_output(call(model, to_model(model, chunk))).reshape(batch_size(chunk), -1).cpu()
+            return _flat_outputs(model, batch)
+
+    def _served_runs(self, parts: Sequence[Examples], notes: list[str]) -> Iterator[list[Tensor]]:
+        """For each part, its outputs in other batches than of one input, or in the file's half precision."""
+        if self.uses_onnxruntime:
+            whole = joined(parts)
+            for group in [parts] if whole else ([part] for part in parts):
+                runs = self.file.batched_runs((whole or group[0]).inputs)
+                notes += [NOT_A_PROOF] * bool(runs)
+                pieces = [run.split(list(map(len, group))) for run in runs]
+                yield from ([each[index] for each in pieces] for index in range(len(group)))
+            return
+        exports = self.file.deploy if parts and (self.patch is None or self.patch.is_plain) else ()
+        module = self.network.module if self.patch is None or not exports else self.network.deployed(self.patch)
+        models = [export(private_copy(module)) for export in exports or ()]
+        if models and not self.file.has_runtime:
+            notes.append(f"The cases were also run in {self.file.precision}, the file's own precision.")
+        for part in parts:
+            alone = [take(part.inputs, [index]) for index in range(len(part) * bool(models))]
+            ways = [[_without_spare_padding(one) for one in alone], list(self.batches(part.inputs, ""))]
+            with torch.no_grad():
+                runs = [torch.cat([_flat_outputs(model, batch) for batch in way]) for model in models for way in ways]
+            yield runs
 
     def _on_polytopes(self, examples: Examples) -> SetResults:
         from ...verification.verify import verify
 
         self.progress(f"the {examples.kind} in '{examples.source.name}'")
         scores = self.network.scores([examples])
-        served = scores if self.patch is None else self.patch.apply(scores)
+        patched = scores if self.patch is None else self.patch.apply(scores)
         right = self.sampled(examples) if self.uses_onnxruntime else torch.ones(len(examples), dtype=torch.bool)
-        right[list(verify(served, self.network.specification([examples], 0.0)).failing)] = False
+        report = verify(patched, self.network.specification([examples], 0.0))
+        right[[*report.failing, *report.undecided]] = False
         return SetResults(right)
 
     def _on_points(self, examples: Examples) -> SetResults:
-        if examples not in self.known:
-            self.known[examples] = self.outputs(examples.inputs, examples.source.name)
-        scores = self.known[examples].double()
-        if examples.meaning == "multilabel" or (examples.meaning == "classes" and scores.shape[1] == 1):
-            threshold = 0.5 if self.ends_in_sigmoid else 0.0  # yes is above it, and no at or below it
-            scores = torch.where(scores == threshold, -1.0, scores - threshold)
-        scores = -scores if self.settings.smallest_wins else scores
-        right = examples.requirement(0.0).bind(len(examples), scores.shape[1:]).right(scores)
-        right &= ~scores.isnan().any(1)
-        if examples.meaning != "classes":
-            rows = scores if examples.meaning == "regression" else scores > 0
-            return SetResults(right, texts=[examples.spell(row, self.classes) for row in rows])
-        best = (torch.cat([-scores, scores], 1) if scores.shape[1] == 1 else scores).topk(2)
-        return SetResults(right, torch.where(best.values[:, 0] > best.values[:, 1], best.indices[:, 0], NO_WINNER))
+        return self._evaluate(examples, self.outputs_of(examples))
+
+    def _evaluate(self, examples: Examples, outputs: Tensor) -> SetResults:
+        evaluator, oriented = self._oriented(outputs)
+        right = evaluator.evaluate(at_threshold(examples.requirement(0.0), self.settings), oriented).right.all(1)
+        if examples.meaning == "classes":
+            return SetResults(right, self.predictions(outputs, "classes"))
+        rows = outputs if examples.meaning == "regression" else self.predictions(outputs, examples.meaning)
+        return SetResults(right, texts=[examples.spell(row, self.classes) for row in rows])
 
 
-def _without_spare_padding(chunk: Batch) -> Batch:
-    """A file's texts are padded to its longest, and a chunk needs only the length of its own."""
-    if not isinstance(chunk, dict) or not (mask := chunk.get("attention_mask", torch.zeros(1))).any():
-        return chunk
+def _flat_outputs(model: Any, batch: Batch) -> Tensor:
+    result = call(model, to_model(model, batch)) if isinstance(model, nn.Module) else model(batch)
+    return main_output(result).reshape(batch_size(batch), -1).cpu()
+
+
+def _scaling(factor: float) -> Callable[[Tensor], Tensor]:
+    return lambda values: values * factor if values.is_floating_point() else values
+
+
+def _without_spare_padding(batch: Batch) -> Batch:
+    """A file's texts are padded to its longest text, but a batch needs only the length of its own longest."""
+    if not isinstance(batch, dict) or not (mask := batch.get("attention_mask", torch.zeros(1))).any():
+        return batch
     length = int(mask.nonzero()[:, -1].max()) + 1
-    return {name: values[:, :length] if values.shape == mask.shape else values for name, values in chunk.items()}
+    return {name: values[:, :length] if values.shape == mask.shape else values for name, values in batch.items()}

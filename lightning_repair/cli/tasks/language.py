@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...core.patch import Patch
 from ...core.repair import repair
 from ...core.result import Result
 from ...decoupling.layers import LayerChoice, choose_layer, layers
@@ -111,7 +110,9 @@ class LanguageAdapter(TaskAdapter):
     def unrepaired(self) -> Findings:
         return Findings(sets=self._listings(self.module, None))
 
-    def deliver(self, folder: Path, patch: Patch) -> Findings:
+    def deliver(self, folder: Path, result: Result) -> Findings:
+        patch = result.patch
+        assert patch is not None
         with self.stopwatch.stage("exporting"):
             terms = {"margin": self.settings.repair.margin}
             replace(patch, proof={**patch.proof, **terms}).save(folder / "patch.safetensors")

@@ -1,8 +1,8 @@
-"""A deployed network as the library has to see it: with the label as its largest score."""
+"""Adapts a deployed network to the library's convention that the predicted class has the largest score."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,69 +14,79 @@ from ...models.calling import call, main_output, to_model
 from ...models.copying import exact_eval_mode, private_copy, working_copy
 from ...models.runner import Runner
 from ...spec.batches import Batch, take
-from ...spec.points import Points
-from ...spec.polytopes import Polygons, Segments
+from ...spec.properties import Property
+from ...spec.requirements import Requirement
+from ..settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """No gradient passes a trailing ReLU at an output that is zero, so the repair is made on the `body` before it.
+    """A module, with the changes to its outputs that a repair needs.
 
-    A label then wins after the ReLU exactly when it beats the other scores and zero, which is added as a rival.
+    If the smallest output wins, the outputs are negated. If the module ends in a ReLU, which passes no gradient at an
+    output of zero, the `body` before it is repaired. A label wins after the ReLU exactly when it beats the other scores
+    and zero, so zero is added as a competing class.
     """
 
     module: nn.Module
     body: nn.Module
     outputs: int
-    smallest_wins: bool
-    ends_in_sigmoid: bool
+    activation: str | None
+    """The body's output activation: "sigmoid", "softmax", "log_softmax" or None."""
+    settings: Settings
 
     @classmethod
-    def probe(cls, module: nn.Module, example: Batch, *, smallest_wins: bool, keep_relu: bool = False) -> "Network":
+    def probe(cls, module: nn.Module, example: Batch, settings: Settings, *, keep_relu: bool = False) -> "Network":
         """With `keep_relu` a trailing ReLU stays, for requirements on the outputs' values."""
         with exact_eval_mode():
             runner = Runner(working_copy(module), example)
-            relu = None if smallest_wins or keep_relu else _trailing_relu(runner.model, take(example, slice(2)))
+            stays = settings.smallest_wins or keep_relu
+            relu = None if stays else _trailing_relu(runner.model, take(example, slice(2)))
         body = module
         if relu is not None:
             body = private_copy(module)
             body.set_submodule(relu, nn.Identity())
-        outputs = torch.Size(runner.output_shape).numel()
-        return cls(module, body, outputs, smallest_wins, runner.tail == "sigmoid")
+        return cls(module, body, torch.Size(runner.output_shape).numel(), runner.tail, settings)
 
     @property
     def ends_in_relu(self) -> bool:
         return self.body is not self.module
 
-    def _has_zero_rival(self, parts: Sequence[Examples]) -> bool:
+    def _competes_with_zero(self, parts: Sequence[Examples]) -> bool:
         return self.ends_in_relu and self.outputs > 1 and all(part.meaning == "classes" for part in parts)
 
     def scores(self, parts: Sequence[Examples] = ()) -> nn.Module:
-        """What is repaired. It has the module's own parameters under their own names, so a patch fits both."""
-        if not (self.smallest_wins or self._has_zero_rival(parts)):
+        """The module to repair. Its parameters have the original's names, so a patch fits both."""
+        if not (self.settings.smallest_wins or self._competes_with_zero(parts)):
             return self.body
         scores = private_copy(self.body)
-        scores.register_forward_hook(_negate if self.smallest_wins else _append_zero)
+        scores.register_forward_hook(_negate if self.settings.smallest_wins else _append_zero)
         return scores
 
-    def specification(self, parts: Sequence[Examples], margin: float) -> list[Points | Segments | Polygons]:
-        competitors = int(self._has_zero_rival(parts))
-        return [
-            part.specification(margin, extra_competitors=competitors, before_relu=self.ends_in_relu) for part in parts
-        ]
-
-    def median_logit_margin(self, inputs: Batch) -> float:
-        """The median gap between the best score and the next, which says what a margin is worth."""
-        with exact_eval_mode():
-            scores = Runner(working_copy(self.scores()), inputs).outputs(inputs, scores=True)
-        leads = scores.abs() if scores.shape[1] == 1 else -scores.topk(2).values.diff()
-        return float(leads.median())
+    def specification(self, parts: Sequence[Examples], margin: float) -> list[Property]:
+        """What `scores(parts)` must meet."""
+        options: dict[str, Any] = {"extra_competitors": int(self._competes_with_zero(parts))}
+        return [property_of(part, margin, self.settings, before_relu=self.ends_in_relu, **options) for part in parts]
 
     def deployed(self, patch: Patch) -> nn.Module:
         """The repaired model, with the original's outputs."""
         if patch.is_plain or not self.ends_in_relu:
             return patch.apply(self.module)
         return nn.Sequential(patch.apply(self.body), nn.ReLU())
+
+
+def property_of(examples: Examples, margin: float, settings: Settings, **options: Any) -> Any:
+    """The examples as `Points`, `Segments` or `Polygons`, at the deployed threshold."""
+    found = examples.specification(margin, **options)
+    return (
+        found if settings.threshold is None else replace(found, requirement=at_threshold(found.requirement, settings))
+    )
+
+
+def at_threshold(requirement: Any, settings: Settings) -> Requirement:
+    """The requirement with `model.threshold`, if that is set and the requirement is a yes or no."""
+    applies = settings.threshold is not None and hasattr(requirement, "threshold")
+    return replace(requirement, threshold=settings.threshold) if applies else requirement
 
 
 def _negate(module: nn.Module, inputs: Any, result: Any) -> Tensor:

@@ -18,14 +18,18 @@ from ...report import Section
 from ...report.summary import Case
 from ...spec.boxes import Boxes
 from ...spec.clauses import Avoid
+from ...verification.evaluator import Evaluator
 from ..data.splits import SAVED_FOLDER, earlier_runs
 from ..output.claims import some_names
 from ..settings import Settings
 from .adapter import ExportFailed, Findings
+from .comparison import movement
 from .evaluator import FileEvaluator
 
-_SAMPLES = 512  # random inputs, over all boxes, on which onnxruntime has to agree with a proof
-_SCREENING_SECONDS = 5.0  # enough for an attack to find a counterexample
+_SAMPLES = 512  # random inputs, over all boxes, on which onnxruntime must find a proved property safe
+_COMPARED_VALUES, _MOST_COMPARED = 2**21, 20_000  # limits on the random inputs that measure what a repair changed
+_SHOWN_VALUES, _EXPLAINED_BOXES = 10, 5  # limits on what is printed of counterexamples
+_SCREENING_SECONDS = 5.0  # enough for the PGD attack to find a counterexample
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,9 @@ class PropertyStatus:
 
     words: list[str]
     counterexamples: dict[int, Tensor]
+    reasons: dict[int, str]
+    """Why each undecided box is undecided."""
+    timed_out: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class Properties:
 
     @classmethod
     def read(cls, settings: Settings, file: ModelFile) -> Self:
-        """Those given, and those that the runs behind `keep=` or `patch=` proved."""
+        """The properties of `property=`, and those that the earlier runs in `keep=` or `patch=` proved."""
         saved = [path for run in earlier_runs(settings) for path in sorted((run / SAVED_FOLDER).glob("*.vnnlib*"))]
         paths = list({path.resolve(): path for path in (*settings.properties, *saved)}.values())
         if not paths:
@@ -97,11 +104,13 @@ class Properties:
         return facts
 
     def negated(self) -> list[Boxes]:
-        """For the model with its outputs negated."""
-        owns = [part.requirement for part in self.parts if isinstance(part.requirement, Avoid)]
-        if len(owns) < len(self.parts):
+        """The properties, restated for the model with its outputs negated."""
+        requirements = [part.requirement for part in self.parts if isinstance(part.requirement, Avoid)]
+        if len(requirements) < len(self.parts):
             raise RepairError("The property asks for the largest probability, but model.winner=smallest. Check both.")
-        return [replace(part, requirement=Avoid(-own.a, own.b)) for part, own in zip(self.parts, owns, strict=True)]
+        return [
+            replace(part, requirement=Avoid(-own.a, own.b)) for part, own in zip(self.parts, requirements, strict=True)
+        ]
 
     def screen(self, model: FileEvaluator) -> PropertyStatus:
         """A short search for counterexamples, for a model whose proof was not asked for."""
@@ -114,9 +123,9 @@ class Properties:
         """Prove the properties again on the file as it is read back."""
         status = self.decide(written)
         if unproved := [name for name, word in zip(self.names, status.words, strict=True) if word != "holds"]:
-            raise ExportFailed(
-                f"{written.file.name} was not proved on {some_names(unproved)}. Set repair.property_margin."
-            )
+            why = " ".join(self._explanations(status, written))
+            way_out = "" if status.timed_out else " Set repair.property_margin."
+            raise ExportFailed(f"{written.file.name} was not proved on {some_names(unproved)}. {why}{way_out}")
         return status
 
     def verified(self, before: PropertyStatus | None, after: PropertyStatus, model: FileEvaluator) -> Findings:
@@ -126,6 +135,7 @@ class Properties:
             sets=[PropertyListing(self, before, after)],
             proved=[self._claim(model.settings)],
             sections=self._slices(after, {model.file.name: model}) if has_page else (),
+            explanations=list(self._explanations(after, model)),
         )
 
     def repaired(
@@ -135,18 +145,30 @@ class Properties:
         original: FileEvaluator,
         written: FileEvaluator,
         patch: Patch,
+        *,
+        is_regression: bool,
     ) -> Findings:
         """What a repair reports."""
-        from ...report.boxes import changed_decisions
-
-        shares = changed_decisions(self.parts, _in_torch(original), _in_torch(written))
+        inside, around = ([_in_torch(model)(inputs) for model in (original, written)] for inputs in self._probes())
         winner, other = ("smallest", "largest") if original.settings.smallest_wins else ("largest", "smallest")
-        inside, around = shares["inside"], shares["around"]
+        changed = {
+            end: [_changed_decisions(original, end, *pair) for pair in (inside, around)] for end in (winner, other)
+        }
+        (typical, largest), nearby = movement(*inside), movement(*around)[0]
         notes = [
-            f"The decision, taken as the {winner} output, changes on {inside[winner]:.2%} of random inputs inside the "
-            f"boxes and {around[winner]:.2%} around them. With model.winner={other}: {inside[other]:.2%} and "
-            f"{around[other]:.2%}."
+            f"On random inputs inside the boxes, the outputs moved by {typical:.3g} (root mean square), and by at most "
+            f"{largest:.3g}. Around the boxes they moved by {nearby:.3g}."
         ]
+        if not is_regression and (original.output_count > 1 or original.activation == "sigmoid"):
+            notes.append(
+                f"The decision changes on {changed[winner][0]:.2%} of those inside and {changed[winner][1]:.2%} "
+                f"around, if the {winner} output wins. With model.winner={other}: {changed[other][0]:.2%} and "
+                f"{changed[other][1]:.2%}."
+            )
+        notes.append(
+            "Only the given properties were proved. Any other that held before may no longer hold: verify it again, "
+            "or add it to the repair with property=."
+        )
         if aimed := patch.proof.get("aimed_margin"):
             notes.append(f"The repair aimed at a margin of {aimed:.2g}, which follows the scale of the outputs.")
         return Findings(
@@ -154,8 +176,38 @@ class Properties:
             proved=[f"{self._claim(original.settings)} {written.file.name} was read back."],
             notes=notes,
             sections=self._slices(before, {"before": original, "after": written}),
-            metrics={"repair/decisions_changed": around[winner], "repair/decisions_changed_inside": inside[winner]},
+            metrics={
+                "repair/decisions_changed": changed[winner][1],
+                "repair/decisions_changed_inside": changed[winner][0],
+                "repair/output_change_inside": typical,
+            },
         )
+
+    def _probes(self) -> list[Tensor]:
+        """Random inputs inside the boxes, and random inputs around them."""
+        from ...core.cegis.sampling import surroundings
+
+        lower, upper = (
+            torch.cat([getattr(part, side).flatten(1) for part in self.parts]) for side in ("lower", "upper")
+        )
+        shape, generator = self.parts[0].lower.shape[1:], torch.Generator().manual_seed(1)
+        count = max(64, min(_MOST_COMPARED, _COMPARED_VALUES // lower.shape[1]))
+        boxes = torch.randint(len(lower), (count,), generator=generator)
+        inside = lower[boxes].lerp(upper[boxes], torch.rand(count, lower.shape[1], generator=generator).to(lower))
+        return [inputs.view(-1, *shape) for inputs in (inside, surroundings(lower, upper, shape, count, generator))]
+
+    def _explanations(self, status: PropertyStatus, model: FileEvaluator) -> Iterator[str]:
+        """The counterexamples of the first failing boxes, and why the first undecided ones are undecided."""
+        names = self.names
+        for at, example in sorted(status.counterexamples.items())[:_EXPLAINED_BOXES]:
+            outputs = model.outputs(example[None])[0]
+            yield f"Counterexample to {names[at]}: X = {_vector(example)} gives Y = {_vector(outputs)}."
+        if status.counterexamples and model.settings.output is None:
+            yield "With output=FOLDER, it is written in full to counterexample.txt."
+        for at, reason in sorted(status.reasons.items())[:_EXPLAINED_BOXES]:
+            yield f"{names[at]} is undecided because {reason}."
+        if status.timed_out:
+            yield "Raise repair.time_limit."
 
     def _claim(self, settings: Settings) -> str:
         margin = f", by a margin of {settings.repair.property_margin:g}" if settings.repair.property_margin else ""
@@ -178,19 +230,25 @@ class Properties:
         report = verify(module, list(self.parts), time_limit=time_limit, progress=model.progress)
         words = ["undecided" if at in report.undecided else "holds" for at in range(len(self.names))]
         found, boxes = dict(zip(report.failing, report.counterexamples, strict=True)), self.boxes
-        for at, example in list(found.items()):
-            is_confirmed = not model.uses_onnxruntime or _fails(model, boxes[at][1], example[None]).any()
-            words[at] = "fails" if is_confirmed else "undecided"
+        reasons = dict(report.reasons)
+        for at, example in found.items():
+            words[at] = "fails"
+            if model.uses_onnxruntime and not _fails(model, boxes[at][1], example[None]).any():
+                words[at] = "undecided"
+                reasons[at] = (
+                    "an input is unsafe in PyTorch and safe in onnxruntime, so it is within rounding of the border"
+                )
         generator = torch.Generator().manual_seed(0)
         for at, (_, box) in enumerate(boxes) if model.uses_onnxruntime else ():
             fractions = torch.rand(max(2, _SAMPLES // len(boxes)), *box.lower.shape[1:], generator=generator)
             inputs = box.lower.lerp(box.upper, fractions.to(box.lower)).to(model.file.dtype)
             if words[at] == "holds" and (failed := _fails(model, box, inputs)).any():
                 words[at], found[at] = "fails", inputs[failed][0]
-        return PropertyStatus(words, {at: example for at, example in found.items() if words[at] == "fails"})
+        confirmed = {at: example for at, example in found.items() if words[at] == "fails"}
+        return PropertyStatus(words, confirmed, reasons, report.timed_out)
 
     def write_counterexamples(self, folder: Path, model: FileEvaluator, status: PropertyStatus) -> None:
-        """One for each property that has any."""
+        """Write one counterexample for each property that has any, in VNN-COMP's format."""
         boxes = self.boxes
         first = {boxes[at][0]: example for at, example in sorted(status.counterexamples.items(), reverse=True)}
         for path, example in first.items():
@@ -232,6 +290,17 @@ def _fails(model: FileEvaluator, box: Boxes, inputs: Tensor) -> Tensor:
     return ~box.requirement.take([0] * len(inputs), 1).bind(len(inputs), outputs.shape[1:]).right(outputs)
 
 
+def _changed_decisions(model: FileEvaluator, winner: str, before: Tensor, after: Tensor) -> float:
+    """The fraction of inputs on which another output is the "largest" or "smallest", or a lone one changes sides."""
+    evaluator, sign = Evaluator(model.activation), -1 if winner == "smallest" and before.shape[1] > 1 else 1
+    return float((evaluator.predictions(sign * before, 1) != evaluator.predictions(sign * after, 1)).double().mean())
+
+
+def _vector(values: Tensor) -> str:
+    numbers = [f"{value:.9g}" for value in values.flatten()[:_SHOWN_VALUES].tolist()]
+    return f"[{', '.join(numbers)}{', ...' * (values.numel() > _SHOWN_VALUES)}]"
+
+
 def _in_torch(model: FileEvaluator) -> Callable[[Tensor], Tensor]:
     """The model's outputs in PyTorch, since a graph with a fixed batch size would run one input at a time."""
     return replace(model, in_torch=True).outputs
@@ -241,7 +310,7 @@ def _with_margin(part: Boxes, margin: float | None) -> Boxes:
     if margin is None:
         return part
     own: Any = part.requirement
-    wider = Avoid(own.a, own.b + margin) if isinstance(own, Avoid) else replace(own, margin=margin)
+    wider = replace(own, b=own.b + margin) if isinstance(own, Avoid) else replace(own, margin=margin)
     return replace(part, requirement=wider)
 
 

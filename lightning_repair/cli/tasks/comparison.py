@@ -1,0 +1,55 @@
+"""What a repair changed on held-out data besides accuracy: predictions, a regressor's outputs, and negative flips."""
+
+from torch import Tensor
+
+from ..data.splits import Splits
+from .adapter import Findings
+from .evaluator import FileEvaluator
+
+
+def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baseline: FileEvaluator | None) -> Findings:
+    """`baseline` is the model that `after` was repaired toward, if any."""
+    held_out = splits.drawdown if splits.drawdown and splits.drawdown.kind == "points" else None
+    findings = Findings()
+    if splits.meaning == "regression" and (
+        part := held_out or next((p for p in splits.repair if p.kind == "points"), None)
+    ):
+        typical, largest = movement(before.outputs_of(part), after.outputs_of(part))
+        where = f"On {len(part):,} held-out inputs" if held_out else "On the repair set"
+        findings += Findings(
+            notes=[f"{where}, the outputs moved by {typical:.3g} (root mean square), and by at most {largest:.3g}."],
+            metrics={"repair/output_change": typical} if held_out else {},
+        )
+    if held_out is None:
+        return findings
+
+    def differences(one: FileEvaluator, other: FileEvaluator) -> int:
+        ours, theirs = (model.predictions(model.outputs_of(held_out), splits.meaning) for model in (one, other))
+        return int((ours != theirs).reshape(len(held_out), -1).any(1).sum())
+
+    if splits.meaning != "regression":
+        findings += Findings(metrics={"repair/changed": differences(before, after) / len(held_out)})
+    if baseline is None:
+        return findings
+    was_right = baseline.results(held_out).right
+    flips = [int((was_right & ~model.results(held_out).right).sum()) for model in (before, after)]
+    note = (
+        f'In the table, "before" on ordinary data is {baseline.file.name}. Of {len(held_out):,} held-out inputs, the '
+        f"negative flips against it went from {_change(*flips)}."
+    )
+    if splits.meaning != "regression":
+        note += f" Differing predictions went from {_change(*(differences(baseline, m) for m in (before, after)))}."
+    accuracies = [f"{float(model.results(held_out).right.double().mean()):.2%}" for model in (before, after)]
+    note += f" Accuracy went from {accuracies[0]} to {accuracies[1]}."
+    return findings + Findings(notes=[note], metrics={"repair/regressions_before": flips[0] / len(held_out)})
+
+
+def movement(before: Tensor, after: Tensor) -> tuple[float, float]:
+    """The root mean square and the largest of the changes in some outputs."""
+    change = (after.double() - before.double()).nan_to_num(0.0)
+    return float(change.square().mean().sqrt()), float(change.abs().max())
+
+
+def _change(before: int, after: int) -> str:
+    removed = f"{before - after:,} removed" if after <= before else f"{after - before:,} added"
+    return f"{before:,} to {after:,} ({removed})"
