@@ -126,7 +126,7 @@ def repair_for_deployment(
             failing[list(report.failing)] = True
             streaks = (streaks + 1) * failing
             if report.violation.isposinf().any():
-                why = "the outputs there are infinite or NaN, which no margin mends"
+                why = "the outputs there are infinite or NaN, which no margin can prevent"
                 break
             if done == _ROUNDS or streaks.max() >= _STUCK_ROUNDS or (before is not None and violation.equal(before)):
                 why = f"{done} rounds of raising margins did not change that"

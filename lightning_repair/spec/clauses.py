@@ -141,7 +141,7 @@ class Outside(Constraints):
     a: Tensor
     b: Tensor
 
-    def normals(self, index: Tensor, slots: Tensor) -> Tensor:
+    def normals(self, index: Tensor, numbers: Tensor) -> Tensor:
         raise RepairError("A property's requirement is repaired on Boxes. For one input, give it as both corners.")
 
     def _residual(self, outputs: Tensor) -> Tensor:

@@ -105,7 +105,7 @@ def _evaluation(constraints: Constraints, values: Tensor, dtype: torch.dtype, pe
         constraints, values = constraints.pairs(values)
     violation, wrong, broken = constraints.compare(values, dtype)
     if not by_position:
-        # Intervals have two slots for each output: all the upper bounds, and then all the lower ones.
+        # Intervals have two inequalities for each output: first all the upper bounds, then all the lower ones.
         shape = (len(values), 2, -1) if per_output and isinstance(constraints, Intervals) else (len(values), -1, 1)
         violation, wrong, broken = (each.reshape(shape).amax(1) for each in (violation, wrong, broken))
     return Evaluation(~wrong, ~broken, violation)

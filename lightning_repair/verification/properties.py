@@ -1,6 +1,6 @@
 """Properties compiled for one model: each with its constraints, its key points and its check.
 
-This is the one place that tells the kinds of property apart. Everything above it works through `CompiledProperty`.
+Each kind of property has a subclass of `CompiledProperty`, through which `verify` and `repair` treat all alike.
 """
 
 from dataclasses import replace
