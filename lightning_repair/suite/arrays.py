@@ -11,8 +11,11 @@ from ..errors import RepairError
 from ..files.classes import Classes
 from ..files.tables.columns import key_of, shortlist
 from .cases import Case, spell_numbers
-from .folder import SuiteFolder
+from .folder import SuiteFolder, gc_paused
 from .report import CaseResult
+
+Faults = dict[str, tuple[bool | None, str]]
+"""For the id of each case that does not pass: False, or None if it is undecided, and what came out."""
 
 # How many cases are loaded at once. An input in a file is large, such as an image.
 _CHUNK, _CHUNK_OF_FILES = 8192, 256
@@ -104,8 +107,12 @@ class CaseArrays:
                     "Check the model, or remove the case."
                 )
 
-    def result(self, case: Case, passed: bool | None, actual: str = "") -> CaseResult:
-        return CaseResult(case.id, passed, case.wanted(self.classes), actual, case.tags, case.note)
+    @gc_paused()
+    def results(self, cases: Iterable[Case], faults: Faults) -> list[CaseResult]:
+        outcomes = ((case, *faults.get(case.id, (True, ""))) for case in cases)
+        return [
+            CaseResult(c.id, passed, c.wanted(self.classes), actual, c.tags, c.note) for c, passed, actual in outcomes
+        ]
 
     def spell(self, case: Case, output: np.ndarray, activation: str | None) -> str:
         """One input's flat output, in the terms of its case."""

@@ -20,13 +20,10 @@ from ..spec.points import Points
 from ..spec.properties import inputs_of
 from ..verification.evaluator import Evaluator
 from ..verification.verify import Report, verify
-from .arrays import CaseArrays, chunks
+from .arrays import CaseArrays, Faults, chunks
 from .cases import REGIONS, Case, spell_numbers
 from .loading import CaseLoader
 from .report import SuiteReport
-
-Faults = dict[str, tuple[bool | None, str]]
-"""For the id of each case that does not pass: False, or None if it is undecided, and what came out."""
 
 
 @cpu_by_default()
@@ -59,8 +56,7 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
             case, output = order[index], failure.output
             actual = "another answer" if output is None else arrays.spell(case, _numbers(output), "unknown")
             faults.setdefault(case.id, (False, f"{actual} {failure.where}"))
-    results = [arrays.result(case, *faults.get(case.id, (True, ""))) for case in cases]
-    return SuiteReport(results, notes=tuple(dict.fromkeys(notes)))
+    return SuiteReport(arrays.results(cases, faults), notes=tuple(dict.fromkeys(notes)))
 
 
 def _naming(error: RepairError, model: Any, cases: Sequence[Case], part: Any, arrays: CaseArrays) -> RepairError:

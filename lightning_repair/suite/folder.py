@@ -4,6 +4,7 @@ Each `add` writes a new file of JSON lines with one rename. So a reader sees all
 branches that each add cases touch different files, which merge on any host.
 """
 
+import gc
 import hashlib
 import io
 import json
@@ -34,6 +35,18 @@ def is_suite(path: Path) -> bool:
 
 def file_name(content: bytes, suffix: str) -> str:
     return f"inputs/{hashlib.sha256(content).hexdigest()[:32]}{suffix}"
+
+
+@contextmanager
+def gc_paused() -> Iterator[None]:
+    """While many cases are created, the garbage collector's passes over them would make the cost superlinear."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class SuiteFolder:
@@ -153,6 +166,7 @@ class SuiteFolder:
                 f"{VERSION}. Upgrade it."
             )
 
+    @gc_paused()
     def _parse(self, name: str) -> list[Case]:
         cases = []
         for number, raw in enumerate((self.path / name).read_bytes().splitlines(), 1):

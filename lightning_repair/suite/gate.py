@@ -12,7 +12,7 @@ import numpy as np
 
 from ..files.classes import Classes
 from ..files.tables.columns import key_of
-from .arrays import CaseArrays, chunks
+from .arrays import CaseArrays, Faults, chunks
 from .cases import Case
 from .report import SuiteReport
 from .suite import Suite
@@ -54,7 +54,7 @@ def check_arrays(
     """
     if not supports(suite):
         return None
-    arrays, results = suite._arrays(classes), {}
+    arrays, faults = suite._arrays(classes), Faults()
     if feature_names and arrays.columns:
         if not set(map(key_of, feature_names)) <= set(map(key_of, arrays.columns)):
             return None
@@ -72,10 +72,9 @@ def check_arrays(
         right = _right(arrays, cases, outputs, activation, np.asarray(threshold, dtype=float))
         if right is None:
             return None
-        for case, is_right, output in zip(cases, right.tolist(), outputs.reshape(len(cases), -1), strict=True):
-            actual = "" if is_right else arrays.spell(case, output.astype(float), activation)
-            results[case.id] = arrays.result(case, is_right, actual)
-    return SuiteReport([results[name] for name in suite.ids], suite.path.name)
+        for n in np.flatnonzero(~right):
+            faults[cases[n].id] = False, arrays.spell(cases[n], outputs[n].astype(float).ravel(), activation)
+    return SuiteReport(arrays.results(suite.cases, faults), suite.path.name)
 
 
 def _right(

@@ -14,7 +14,7 @@ from ..files.classes import Classes, read_classes
 from ..files.opening import explained
 from .arrays import CaseArrays, matched
 from .cases import Case
-from .folder import SuiteFolder
+from .folder import SuiteFolder, gc_paused
 from .report import SuiteReport
 
 if TYPE_CHECKING:
@@ -199,6 +199,7 @@ class Suite:
             tokenizer = self._tokenizer = read_tokenizer(source)
         return CaseLoader(self._arrays(Classes.from_pairs(pairs)), self.encode, tokenizer)
 
+    @gc_paused()
     def _store(
         self, source: Any, tags: Any, note: str | None, *, may_repeat: bool
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:

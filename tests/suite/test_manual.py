@@ -10,7 +10,7 @@ import pytest
 
 import lightning_repair as lr
 
-from ..test_manual import blocks, run
+from ..test_manual import blocks
 
 TOPICS = {"card": "card arrive post lost", "rate": "rate euro exchange fee", "top_up": "top up failed account"}
 
@@ -33,7 +33,9 @@ def test_the_walk_through(data, tmp_path, monkeypatch, request):
     else:
         write_questions("train.csv", 24, mislabelled=False)
         write_questions("test.csv", 70, mislabelled=True)
-    names = run("docs/suite.md")
+    names = {}
+    for example in blocks("docs/suite.md", "python"):
+        exec(example if data == "Banking77" else example.replace("1024", "32").replace("128", "8"), names)
     assert len(names["suite"]) == len(names["bugs"]) - 1 > 0
     assert names["suite"].check(names["result"].model).holds
     assert len(ElementTree.parse("cases.xml").findall(".//failure")) == len(names["report"].failing) > 0

@@ -70,4 +70,4 @@ def test_every_field_means_what_it_did(folder):
 
 def test_ids_from_the_content_stay_the_same(tmp_path):
     suite = lr.Suite(tmp_path)
-    assert suite.add(["a text"], [1]) + suite.add(torch.tensor([[0.5, 2.0]]), [0]) == ("X", "Y")
+    assert suite.add(["a text"], [1]) + suite.add(torch.tensor([[0.5, 2.0]]), [0]) == ("13b769e79a1c", "2916936a04df")
