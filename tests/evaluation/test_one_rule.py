@@ -1,12 +1,17 @@
 """Whether an output is right is decided by one rule, wherever the question is asked."""
 
 import math
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import lightning_repair as lr
+from lightning_repair.cli.main import main
+
+from ..plugin.kit import Lit, loader, validate
 
 ACTIVATIONS = {None: nn.Identity(), "sigmoid": nn.Sigmoid(), "softmax": nn.Softmax(1), "log_softmax": nn.LogSoftmax(1)}
 # Each is a kind of label, the number of outputs, the output activation and the threshold.
@@ -57,6 +62,41 @@ def test_every_check_agrees_with_the_definition(kind, width, activation, thresho
     for region in (lr.Segments, lr.Boxes):
         report = lr.verify(model, region(logits, logits, requirement).take(slice(12)))
         assert set(report.failing) <= {i for i in wrong if i < 12} <= {*report.failing, *report.undecided}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("kind", "width", "activation", "threshold"),
+    [pytest.param(*task, marks=[pytest.mark.slow] * (number % 3 != 1)) for number, task in enumerate(TASKS)],
+)
+def test_the_suite_the_callback_and_the_command_agree_with_it_too(kind, width, activation, threshold, tmp_path):
+    model, logits, labels, requirement = drawn(kind, width, activation, threshold)
+    wrong = [i for i, is_right in enumerate(by_definition(kind, logits, labels, threshold)) if not is_right]
+    # An input that the model ignores makes every case distinct.
+    inputs = torch.cat([logits, torch.arange(len(logits))[:, None]], 1)
+    model.insert(0, nn.Linear(width + 1, width, bias=False))
+    model[0].weight.data = torch.eye(width, width + 1)
+    ids = [str(i) for i in range(len(inputs))]
+
+    stated, bare = lr.Suite(tmp_path / "stated"), lr.Suite(tmp_path / "bare")
+    stated.add(inputs, requirement, ids=ids)
+    bare.add(inputs, lr.MultiLabel(labels) if kind == "multilabel" else labels, ids=ids)
+    assert list(map(int, stated.check(model).failing)) == wrong
+    assert list(map(int, stated.check(model, deploy=lambda module: module).failing)) == wrong
+
+    if threshold == 0.5:
+        callback = lr.RepairCallback(task=kind, holdout=0, min_failures=1000)
+        validate(callback, Lit(model), loader(inputs, labels))
+        assert callback.metrics["repair/failures"] == len(wrong)
+
+    path, junit = tmp_path / "net.onnx", tmp_path / "cases.xml"
+    torch.onnx.export(model, (inputs,), path, input_names=["x"], dynamic_axes={"x": {0: "n"}}, dynamo=False)
+    np.savez(tmp_path / "cases.npz", inputs=inputs.numpy(), labels=labels.numpy())
+    for cases in (f"suite={bare.path}", f"failures={tmp_path / 'cases.npz'}"):
+        thresholds = [f"model.threshold={threshold}"] * (threshold != 0.5)
+        assert main(["mode=verify", f"model={path}", cases, f"junit={junit}", *thresholds]) == 6
+        found = ElementTree.parse(junit).iter("testcase")
+        assert [i for i, case in enumerate(found) if case.find("failure") is not None] == wrong
 
 
 @pytest.mark.parametrize(("kind", "width", "activation", "threshold"), [task for task in TASKS if task[3] != 0.5])
