@@ -25,15 +25,18 @@ def provable_repair(
     """`options` are those of `lr.repair`."""
     inputs = reference_of(task) if reference else None
     names = list(map(str, layer)) if isinstance(layer, list) else None if layer is None else str(layer)
-    result = lr.repair(task.model, task.spec, names, reference=inputs, **options)
-    figures = {"repair/objective": result.objective, "repair/lower_bound": result.lower_bound}
+    return outcome_of(lr.repair(task.model, task.spec, names, reference=inputs, **options))
+
+
+def outcome_of(result: lr.Result) -> Outcome:
+    objectives = {"repair/objective": result.objective, "repair/lower_bound": result.lower_bound}
     return Outcome(
         status="timed out" if result.timed_out and result.model is None else result.status.name.lower(),
         message=result.message,
         model=result.model,
         patch=result.patch,
         metrics={
-            **{name: value for name, value in figures.items() if value is not None},
+            **{name: value for name, value in objectives.items() if value is not None},
             **{f"time/{name}": seconds for name, seconds in result.timings.items()},
             **{f"count/{name}": count for name, count in result.counts.items()},
         },

@@ -17,7 +17,7 @@ _METHODS = ("APRNN", "paper", "l1", "best", "ft1", "ft2", "ft_tuned", "replay", 
 _KEY = (
     "E is efficacy, D drawdown, R regressions and G generalization, all in percent. On segments and polygons, E is the "
     "share that hold on every point, and *E sampled* is a baseline's accuracy on the points that it was given. "
-    "Runs that differ in seed or fold show their mean and range."
+    "*flips* counts negative flips on the test set. Runs that differ in seed or fold show their mean and range."
 )
 
 
@@ -65,6 +65,9 @@ def _measured(row: Row) -> dict[str, object]:
         "layer": row.layer,
         "status": row.status,
         "E": row.show("repair/efficacy", scale=100),
+        "flips before": row.show("test/flips_before", ".0f"),
+        "flips": row.show("test/flips"),
+        "accuracy change": row.show("test/accuracy_change", ".2f", 100),
         "E sampled": row.show("samples/efficacy", ".2f", 100) if failing else "",
         "verify": f"{row.show('verify/failing', '.0f')} fail" if any(failing) else "holds" if failing else "",
         "D": row.show("repair/drawdown", ".2f", 100),
@@ -77,6 +80,7 @@ def _measured(row: Row) -> dict[str, object]:
         "perplexity": row.show("text/perplexity", ".2f"),
         "objective": row.show("repair/objective", ".6g"),
         "seconds": row.show("time/total"),
+        "CPU seconds": row.show("time/cpu"),
     }
 
 

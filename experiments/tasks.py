@@ -34,6 +34,10 @@ class Task:
     """More drawdown sets, logged as `NAME/drawdown` and `NAME/regressions`."""
     snapshot: Callable[[nn.Module], np.ndarray] | None = None
     """What to save of a model's behaviour before and after, for a picture."""
+    previous: nn.Module | None = None
+    """The model in service, against which negative flips are counted."""
+    training: Labelled | None = None
+    """The data that the model was trained on."""
     validation: Labelled | None = None
     """What a callback is run on."""
     measure: Callable[[nn.Module], dict[str, float]] | None = None

@@ -34,9 +34,9 @@ from ..spec.properties import NamedSpecification, Property, inputs_of, names_of,
 from ..spec.requirements import DEFAULT_MARGIN, DEFAULT_THRESHOLD, IGNORE_INDEX, Labels, MultiLabel
 from ..verification.properties import Runners
 
-# The margin, as a fraction of the median logit margin of the ordinary inputs. Much less leaves a fix so near the
-# decision boundary that a rewording undoes it.
-MARGIN_FRACTION = 0.15
+# The margin, as a fraction of the median logit margin of the ordinary inputs. With 0.15, a greeting before a fixed
+# Banking77 text undid one fix in five, and with this it undid one in ten.
+MARGIN_FRACTION = 0.25
 # Layers are taken from the end of the model while they cost at most this many operations for one input and, in the
 # optimiser, for one step. In any case they are taken until their matrices have so many inputs for each failing case.
 _INPUT_FLOPS, _STEP_FLOPS, _WIDTH = 2e7, 6e9, 4

@@ -27,7 +27,7 @@ def test_the_margin_follows_the_scale_of_the_logits(tmp_path):
         weight.data *= 50
     result = suite.repair(model, data)
     median = float(-model(data).topk(2).values.diff().median().detach())
-    assert result.patch.proof["margin"] == pytest.approx(0.15 * median, rel=0.4)
+    assert result.patch.proof["margin"] == pytest.approx(0.25 * median, rel=0.4)
     assert lr.verify(result.model, lr.Points(cases.inputs, lr.Labels(cases.requirement.labels, 0.08 * median))).holds
     assert suite.repair(result.model, data).objective == 0
     assert suite.repair(model, data, margin=0.5).patch.proof["margin"] == 0.5

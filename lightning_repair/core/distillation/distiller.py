@@ -21,6 +21,7 @@ from ...evaluation.metrics import Metrics, Share, Tally
 from ...language.perplexity import sampled
 from ...models.calling import first_float
 from ...models.copying import working_copy
+from ...samples import Samples
 from ...spec.batches import tensors
 from ...spec.completions import padded
 from ...verification.evaluator import Evaluator
@@ -29,9 +30,9 @@ from ..duplicates import contradicting_points
 from ..job import Job
 from ..result import Result, Status
 from .activations import module_flops
-from .divergence import logit_margins
-from .lagrangian import AugmentedLagrangian, outputs_of, teacher_logits
-from .reference import Readout, split_reference
+from .divergence import logit_margins, with_previous
+from .lagrangian import AugmentedLagrangian, outputs_of
+from .reference import Readout, ReferenceBatch, split_reference
 from .synthetic import NO_DATA, synthetic_inputs
 
 # These were tuned on the letter and Adult tasks of `experiments`, by their negative flips.
@@ -86,10 +87,13 @@ class Distiller:
                 f"The reference data has the label {int(self._labels.max())}, but the model has {own.shape[2]} "
                 "classes. Mend the labels, or pass the inputs alone."
             )
+        rows = self._real.view(own.shape[:2]).any(1)
+        self.median_margin, self._scale = self._scales(own[rows])
         if self._previous is not None:
             self._before = self._previous_logits(self._previous, own)
-            self._teacher = teacher_logits(own, self._before, self._labels)
-        self.median_margin, self._scale = self._scales(own[self._real.view(own.shape[:2]).any(1)])
+            self._ratio = float(self._scale / self._scales(self._before[rows])[1])
+            assert self._labels is not None
+            self._teacher = with_previous(own, self._ratio * self._before, self._labels, float(self._scale))
 
     def repair(self, job: Job, start: Result | None = None) -> Result:
         """The best candidate. From `start`, a repair for slightly lower margins, only an exact step is taken."""
@@ -120,7 +124,7 @@ class Distiller:
     def _descents(self, job: Job, exact: _Candidate) -> Iterator[_Candidate]:
         """A line search over the learning rate, and then a longer descent at the best one."""
         job.deadline.say("running the reference inputs")
-        method = AugmentedLagrangian(job, self._readout, self._fit, self._scale, self._previous)
+        method = AugmentedLagrangian(job, self._readout, self._fit, self._scale, self._previous and self._rescaled)
         batch = method.batch_within(self._budget * _DESCENT_FLOPS / _STEPS)
         affordable = int(self._budget * _DESCENT_FLOPS / method.step_flops(batch))
         steps = max(_FEWEST_STEPS, min(_STEPS, affordable))
@@ -238,6 +242,12 @@ class Distiller:
                 f"{own[0].numel()}. Wrap the previous model so that it gives the same classes in the same order."
             )
         return logits
+
+    def _rescaled(self, batch: ReferenceBatch) -> Samples:
+        """The previous model's logits, brought to the size of the new one's."""
+        assert self._previous is not None
+        samples = self._readout.samples(batch, self._previous)
+        return replace(samples, run=lambda parameters, inputs: self._ratio * samples.run(parameters, inputs))
 
     def _scales(self, logits: Tensor) -> tuple[float, Tensor]:
         """The median logit margin, and the scale by which outputs are divided before they are compared."""

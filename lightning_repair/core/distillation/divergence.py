@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-PREVIOUS_WEIGHT = 0.5
-"""The previous model's part in the teacher's probabilities, where it is trusted."""
+PREVIOUS_WEIGHT = 0.6
+"""The previous model's part in the teacher's logits, where it is right."""
 
+# In temperatures. Without it, a weaker previous model cost up to 0.6 points of accuracy. Both were tuned on the letter
+# and Adult tasks of `experiments`.
+_LABEL_BONUS = 0.6
 _MASKED = -1e30  # stands for the logit of a class that is masked with -inf
 
 
@@ -21,10 +24,15 @@ def divergence(student: Tensor, teacher: Tensor) -> Tensor:
     return (target.exp() * (target - _log_probabilities(student))).sum(-1)
 
 
-def with_previous(own: Tensor, previous: Tensor, trusted: Tensor | float) -> Tensor:
-    """The logits of a mixture of two models' probabilities. `trusted`, from 0 to 1, scales the previous one's part."""
-    weight = PREVIOUS_WEIGHT * torch.as_tensor(trusted, dtype=torch.float32, device=own.device)[..., None]
-    return torch.logaddexp(_log_probabilities(own) + (-weight).log1p(), _log_probabilities(previous) + weight.log())
+def with_previous(own: Tensor, previous: Tensor, labels: Tensor, temperature: float) -> Tensor:
+    """A teacher for fewer negative flips, as in focal distillation (Yan et al., 2021).
+
+    Where the previous model is right, the logits move toward its own, and the label's gets a bonus.
+    """
+    own, labels = _log_probabilities(own), labels.to(own.device)
+    mixture = own.lerp(_log_probabilities(previous), PREVIOUS_WEIGHT)
+    bonus = _LABEL_BONUS * temperature * (labels[..., None] == torch.arange(own.shape[-1], device=own.device))
+    return torch.where((previous.argmax(-1) == labels)[..., None], mixture + bonus, own)
 
 
 def logit_margins(logits: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ The constants were tuned on the letter and Adult tasks of `experiments`, by thei
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,7 +24,7 @@ from ...models.weight_sharing import own_weights
 from ...samples import Samples
 from ...spec.batches import Batch, take, tensors
 from ...spec.constraints import Constraints
-from ...verification.properties import CompiledProperty, Runners
+from ...verification.properties import CompiledProperty
 from ..job import Job
 from .activations import ActivationCache
 from .descent import Descent, soap_flops
@@ -35,7 +35,6 @@ _BATCHES = (16, 256)  # the fewest and the most reference inputs in a step
 _NEAR_TIE = 0.3  # Reference inputs are drawn in proportion to 1 / (this + their logit margin in temperatures) ** 2.
 _NEAR_CASES = 0.25  # the fraction of each batch that is mixed with a case, which keeps the change local
 _MIXED_INPUTS = 1000  # Of n reference inputs, a fraction of this / n, up to a half, is mixed with another (mixup).
-_MIXED_TRUST = 0.8  # how far the previous model is trusted on a mixed input, which has no label
 _PENALTY, _PENALTY_GROWTH = 1.5e-3, 10.0  # the weight of the squared violations at first, and its factor by the end
 _MULTIPLIER_STEP = 0.1  # as a fraction of the penalty's weight
 _HOMOTOPY = 0.4  # the fraction of the steps over which the constraints reach their full strength
@@ -51,10 +50,10 @@ class _Teacher:
 
     samples: Samples
     logits: Tensor
-    real: Tensor
-    previous: Samples | None
+    batch: ReferenceBatch
+    previous: Samples | None = None
     """The previous model, if it can run on the same inputs, which it cannot on cached activations."""
-    offsets: Tensor | None
+    offsets: Tensor | None = None
     """The previous model's logits minus the model's own."""
 
 
@@ -100,11 +99,17 @@ class _Cases:
 class AugmentedLagrangian:
     """The descent for one job. Making one computes the teacher's outputs and caches the activations.
 
-    `scale` is the softmax temperature, or for a regression model the spread of each output.
+    `scale` is the softmax temperature, or for a regression model the spread of each output. `previous` gives the
+    previous model's logits, on the scale of this one's.
     """
 
     def __init__(
-        self, job: Job, readout: Readout, fit: Sequence[ReferenceBatch], scale: Tensor, previous: Runners | None
+        self,
+        job: Job,
+        readout: Readout,
+        fit: Sequence[ReferenceBatch],
+        scale: Tensor,
+        previous: Callable[[ReferenceBatch], Samples] | None,
     ) -> None:
         self._job, self._readout, self._scale = job, readout, scale
         student, names, check = own_weights(working_copy(job.model)), job.layer.parameters, job.deadline.check
@@ -117,12 +122,13 @@ class AugmentedLagrangian:
             whole = readout.samples(batch, runners, names)
             logits = outputs_of(samples := cache(whole, check), job.deadline)
             if previous is None:
-                self._teachers.append(_Teacher(samples, logits, batch.real, None, None))
+                self._teachers.append(_Teacher(samples, logits, batch))
                 continue
-            theirs = outputs_of(other := readout.samples(batch, previous), job.deadline).to(logits)
-            mixture = teacher_logits(logits, theirs, batch.labels)
+            assert batch.labels is not None
+            theirs = outputs_of(other := previous(batch), job.deadline).to(logits)
+            mixture = with_previous(logits, theirs, batch.labels, float(scale))
             self._teachers.append(
-                _Teacher(samples, mixture, batch.real, other if samples is whole else None, theirs - logits)
+                _Teacher(samples, mixture, batch, other if samples is whole else None, theirs - logits)
             )
         self._chances = [self._importance(teacher) for teacher in self._teachers]
         self._cases = []
@@ -191,9 +197,9 @@ class AugmentedLagrangian:
     def _importance(self, teacher: _Teacher) -> Tensor:
         """How likely each input is to be drawn. Predictions that are nearly tied are the ones that flip."""
         if self._readout.is_regression:
-            return torch.ones(len(teacher.real), dtype=torch.float64)
+            return torch.ones(len(teacher.logits), dtype=torch.float64)
         margins = (logit_margins(teacher.logits).cpu().double() / self._scale).nan_to_num(nan=math.inf)
-        return (teacher.real / (_NEAR_TIE + margins) ** 2).mean(1) + 1e-9
+        return (teacher.batch.real / (_NEAR_TIE + margins) ** 2).mean(1) + 1e-9
 
     def _minibatch(self, teacher: _Teacher, rows: Tensor) -> tuple[Samples, Tensor, Tensor]:
         """These reference inputs, some of them mixed with other inputs, and the teacher's logits on them."""
@@ -213,11 +219,13 @@ class AugmentedLagrangian:
         if mixed:
             some = take(inputs, slice(mixed))
             logits[:mixed] = teacher.samples.run({}, some)
-            if teacher.offsets is not None:
+            if teacher.offsets is not None and teacher.batch.labels is not None:  # The nearer input gives the label.
                 theirs = logits[:mixed] + teacher.offsets[rows[:mixed]]
                 theirs = theirs if teacher.previous is None else teacher.previous.run({}, some).to(theirs)
-                logits[:mixed] = with_previous(logits[:mixed], theirs, _MIXED_TRUST)
-        return replace(teacher.samples, inputs=inputs), logits, teacher.real[rows]
+                logits[:mixed] = with_previous(
+                    logits[:mixed], theirs, teacher.batch.labels[rows[:mixed]], float(self._scale)
+                )
+        return replace(teacher.samples, inputs=inputs), logits, teacher.batch.real[rows]
 
 
 def outputs_of(samples: Samples, deadline: Deadline | None = None) -> Tensor:
@@ -227,12 +235,6 @@ def outputs_of(samples: Samples, deadline: Deadline | None = None) -> Tensor:
             deadline.check()
         found.append(samples.run({}, batch))
     return torch.cat(found)
-
-
-def teacher_logits(own: Tensor, previous: Tensor, labels: Tensor | None) -> Tensor:
-    """The model's own logits, mixed with the previous model's where that one is right."""
-    assert labels is not None
-    return with_previous(own, previous, previous.argmax(2) == labels.to(own.device))
 
 
 def _rates(parameters: Mapping[str, Tensor], rate: float) -> dict[str, float]:
