@@ -42,7 +42,7 @@ class LastLayerProgram(Replay):
         return *super().outline, self.layer.outline, self.layer_name, self.mixes_rows
 
     def run(self, model: nn.Module, inputs: Sequence[Tensor]) -> list[Tensor]:
-        output, others = self.layer.run(model, inputs[:1])[0], inputs[1:]
+        output, others = self.layer.run(model, [inputs[0].clone()])[0], inputs[1:]
         if self.mixes_rows:
             output, others = output.reshape(others[0].shape) + others[0], others[1:]
         return super().run(model, [output, *(tensor.clone() for tensor in others)])
@@ -50,30 +50,39 @@ class LastLayerProgram(Replay):
     @classmethod
     def find(cls, scores: Value, scope: Scope, *, mixes_rows: bool = False) -> tuple[Self, tuple[Tensor, ...]]:
         """The program and its inputs for a fully traced step. `mixes_rows` says that an earlier batch did."""
-        tail = _Tail(scores, scope)
-        call, features = tail.calls[0]
-        output = call.values[0]
-        is_direct = len(tail.calls) == 1 and features.live.shape[:1] == output.live.shape[:1] and not mixes_rows
-        if is_direct and (rest := tail.row_wise_from(output)) is not None:
-            layer, name = tail.layer(with_bias=True)
-            program, inputs = cls(rest[0].instructions, rest[0].outputs, layer, name, False), rest[1]
-            return program, (features.tensor, *inputs)
-        for value in reversed(tail.values) if call.name in _PRODUCTS else ():
+        tail = _Tail(scores, scope, _linear_operands)
+        if not mixes_rows and (found := cls._without_mixing(tail)) is not None:
+            return found
+        for value in reversed(tail.values) if tail.calls[0][0].name in _PRODUCTS else ():
             if (rest := tail.row_wise_from(value)) is not None and (mixed := tail.mixed_features(value)) is not None:
                 layer, name = tail.layer(with_bias=False)
                 offset = value.tensor - layer.run(scope.model, [mixed])[0].reshape(value.live.shape)
                 return cls(rest[0].instructions, rest[0].outputs, layer, name, True), (mixed, offset, *rest[1])
+        # Attention makes the scores nonlinear in the weight. A bias that is added after it can still be repaired.
+        has_bias = any(value.node and _bias_operands(value.node) for value in tail.values)
+        if has_bias and (found := cls._without_mixing(_Tail(scores, scope, _bias_operands))) is not None:
+            return found
         cause = f"the rows are combined in a nonlinear way after '{tail.layer(with_bias=True)[1]}'"
         raise RepairError(_NO_LAST_LAYER.format(cause=cause))
+
+    @classmethod
+    def _without_mixing(cls, tail: "_Tail") -> tuple[Self, tuple[Tensor, ...]] | None:
+        (call, features), *others = tail.calls
+        if others or features.live.shape[:1] != call.values[0].live.shape[:1]:
+            return None
+        if (rest := tail.row_wise_from(call.values[0])) is None:
+            return None
+        program = cls(rest[0].instructions, rest[0].outputs, *tail.layer(with_bias=True), False)
+        return program, (features.tensor, *rest[1])
 
 
 class _Tail:
     """The part of a trace from the calls of the last linear layer to the scores."""
 
-    def __init__(self, scores: Value, scope: Scope) -> None:
+    def __init__(self, scores: Value, scope: Scope, operands: Callable[[Node], tuple[Value, Value] | None]) -> None:
         self._scores, self._scope, lineage = scores, scope, scores.lineage()
         self._count = len(scores.live) if scores.live.ndim else 1
-        products = [(value.node, *pair) for value in lineage if value.node and (pair := _operands(value.node))]
+        products = [(value.node, *pair) for value in lineage if value.node and (pair := operands(value.node))]
         if not products:
             raise RepairError(_NO_LAST_LAYER.format(cause="the scores come from no linear layer"))
         self._weight = _parameters(products[-1][2])
@@ -170,7 +179,15 @@ def _extends(reached: dict[Value, None], value: Value) -> bool:
     return value in reached
 
 
-def _operands(node: Node) -> tuple[Value, Value] | None:
+def _bias_operands(node: Node) -> tuple[Value, Value] | None:
+    """The input and the bias, if the node adds a parameter to data."""
+    if node.name not in ("add", "iadd") or len(node.sources) != 2:
+        return None
+    features, bias = node.sources
+    return (features, bias) if features.from_data and bias.weights and not bias.from_data else None
+
+
+def _linear_operands(node: Node) -> tuple[Value, Value] | None:
     """The input and the weight, if the node applies a linear layer."""
     if node.name not in _PRODUCTS + _CONVOLUTIONS or len(node.sources) < 2:
         return None

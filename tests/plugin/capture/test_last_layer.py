@@ -125,6 +125,17 @@ def test_node_classifiers(name):
     check(Module(NODE_MODELS[name]), DataLoader([0], None, collate_fn=one_graph), lambda m: m.wrong(one_graph(0)))
 
 
+def test_after_attention_the_bias_is_repaired():
+    def attend(s, d):
+        scores = s.body(d.x) @ s.weight
+        return (scores @ scores.T / 100 + 5 * torch.eye(len(scores))).softmax(1) @ scores + s.bias
+
+    module, callback, data = Module(attend), lr.RepairCallback(holdout=0, max_failures=1), one_graph(0)
+    validate(callback, module, DataLoader([data], None))
+    assert list(callback.result.patch.deltas) == ["bias"]
+    assert not callback.result.model.wrong(data)[indices(callback, "repair")].any()
+
+
 def test_held_out_metrics_equal_a_recount():
     module, callback = Module(GRAPHS["pooled after the layer"]), lr.RepairCallback(holdout=0.5)
     validate(callback, module, graph_loader())
