@@ -1,4 +1,4 @@
-"""Several processes' captures as one, in two exchanges: first the outlines, then only the inputs that stay."""
+"""Merge the captures of several processes in two exchanges: first without tensors, then only the samples that stay."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -26,21 +26,21 @@ def agreed(outlines: list[Captured], rank: int) -> Captured:
     )
     for name, pool in merged.pools.items():
         pool.ceiling = min(each.pools[name].ceiling for each in outlines)
-    for place, each in enumerate(outlines):
-        copied = _copied_loaders(outlines, place)
-        merged.seen.update({(name, loader): n for (name, loader), n in each.seen.items() if loader not in copied})
+    for other, each in enumerate(outlines):
+        repeated = _repeated_loaders(outlines, other)
+        merged.seen.update({(name, loader): n for (name, loader), n in each.seen.items() if loader not in repeated})
         for name, pool in merged.pools.items():
-            pool.extend(sample for sample in each.samples(name) if sample.loader not in copied)
+            pool.extend(sample for sample in each.samples(name) if sample.loader not in repeated)
     return merged
 
 
 def contribution(own: Captured, merged: Captured, outlines: list[Captured], rank: int) -> dict[str, list[Any]]:
     """The samples of this process that `merged` has room for, by their set, and under "batches" any whole batches."""
-    copied = _copied_loaders(outlines, rank)
+    repeated = _repeated_loaders(outlines, rank)
     # The buffers of another process may differ from the first one's, so what it computed is not sent.
     sent = cache(lambda sample: replace(sample, scores=None, features=None) if rank else sample)
     samples = {
-        name: [sent(each) for each in own.samples(name) if each.order < pool.ceiling and each.loader not in copied]
+        name: [sent(each) for each in own.samples(name) if each.order < pool.ceiling and each.loader not in repeated]
         for name, pool in merged.pools.items()
     }
     return samples | {"batches": own.batches if any(samples.values()) else []}
@@ -55,7 +55,7 @@ def filled(merged: Captured, contributions: Sequence[Mapping[str, list[Any]]]) -
     return replace(merged, pools=pools, batches=[batch for each in contributions for batch in each.get("batches", [])])
 
 
-def _copied_loaders(outlines: list[Captured], rank: int) -> set[int]:
+def _repeated_loaders(outlines: list[Captured], rank: int) -> set[int]:
     """The loaders that gave this process just what they gave an earlier one, having no distributed sampler."""
     return {
         loader

@@ -1,6 +1,6 @@
-"""A 64-bit key for each sample, from its content alone: not its place, batch, process or padding.
+"""A 64-bit hash of each sample's content, which does not depend on its index, batch, process or padding.
 
-The keys decide the hold-out split and are stored in checkpoints, so the function must not change.
+These keys decide the hold-out split and are stored in checkpoints, so the function must not change.
 """
 
 import functools
@@ -43,7 +43,7 @@ def share_of(keys: Tensor) -> Tensor:
 
 
 def priority_of(key: int) -> int:
-    """The key's lower half, for sampling. It is independent of the share."""
+    """The key's lower half, which orders samples for bottom-k sampling. It is independent of the upper half."""
     return key & 0xFFFFFFFF
 
 
@@ -52,7 +52,7 @@ def _fold(values: Tensor) -> Words:
     if values.is_complex():
         values = torch.view_as_real(values)
     if values.is_floating_point():
-        values = (values.float() + 0.0).view(torch.int32)  # adding zero turns -0.0 into 0.0
+        values = (values.float() + 0.0).view(torch.int32)  # Adding zero turns -0.0 into 0.0.
     whole = values.to(torch.int64, copy=True)
     if whole.ndim == 1:
         return whole.cpu().numpy().view(np.uint64)

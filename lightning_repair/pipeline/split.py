@@ -1,4 +1,7 @@
-"""Which set each validation sample belongs to. Its key alone decides the side; failing only decides the set on it."""
+"""Hash-based splitting of validation samples into the repair, selection and held-out splits.
+
+A sample's key alone decides its split. Whether it fails only decides which set of that split it joins.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +16,8 @@ from .hashing import share_of
 
 @dataclass(frozen=True)
 class Split:
+    """The role of each validation loader, and the fractions into which a loader with the role "repair" is split."""
+
     roles: tuple[str, ...]
     holdout: float
     selects: bool
@@ -30,7 +35,7 @@ class Split:
 
     @property
     def has_one_source(self) -> bool:
-        """Whether the samples that are like the repair set are also the ordinary ones."""
+        """Whether one held-out split measures both generalization and drawdown."""
         return not {"generalization", "drawdown"} & set(self.roles)
 
     @property
@@ -52,20 +57,20 @@ class Split:
 
     def assign(self, loader: int, keys: Tensor, failed: Tensor) -> dict[str, Tensor]:
         """A mask over the batch for each set that it feeds."""
-        role, share = self.roles[loader], share_of(keys)
+        role, draw = self.roles[loader], share_of(keys)
         if role == "generalization":
-            return {role: failed, "similar": share >= 0}
+            return {role: failed, "similar": draw >= 0}
         if role != "repair":
-            return {role: share >= 0}
-        held = share < self.holdout
+            return {role: draw >= 0}
+        held = draw < self.holdout
         masks = {"generalization": held & failed, "drawdown": held} if self.holdout else {}
         if self.selects and "selection" not in self.roles:
-            masks["selection"] = share >= 1 - self.selection_fraction * (1 - self.holdout)
-        free = ~held & ~masks.get("selection", held)
+            masks["selection"] = draw >= 1 - self.selection_fraction * (1 - self.holdout)
+        in_repair_split = ~held & ~masks.get("selection", held)
         masks = {name: mask for name, mask in masks.items() if name not in self.roles}
         if "generalization" in masks and not self.has_one_source:
             masks["similar"] = held
-        return masks | {"failures": free & failed, "passing": free & ~failed}
+        return masks | {"failures": in_repair_split & failed, "passing": in_repair_split & ~failed}
 
 
 def _roles(given: Sequence[str] | Mapping[Any, str] | None, names: Sequence[Any]) -> tuple[str, ...]:

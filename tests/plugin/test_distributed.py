@@ -18,6 +18,8 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 
+from .capture import test_last_layer as graphs
+from .capture.test_loss_detection import FORWARDS
 from .kit import Lit, Spy, fit, indices, loader, noisy, right, same_weights, trained, validate, weights
 
 X, Y = noisy(61)
@@ -75,6 +77,35 @@ def applied(folder, **options):
     return weights(module), weights(callback.result.model), torch.load(saver.best_model_path)["state_dict"]
 
 
+def without_scores_from_forward(name):
+    """DDP leaves the bound `forward` on the instance, where it could hide the function that validation evaluates."""
+    forward, step = FORWARDS[name]
+
+    class Module(pl.LightningModule):
+        configure_optimizers = Lit.configure_optimizers
+
+        def __init__(self):
+            super().__init__()
+            self.net = trained()
+
+        def training_step(self, batch):
+            return step(self, batch)
+
+        validation_step = training_step
+
+    if forward is not None:
+        Module.forward = forward
+    fit([callback := lr.RepairCallback(holdout=0, norm="l2")], module := Module(), loader(X, Y), max_epochs=1, **two())
+    return [right(each.net, X, Y) for each in (module, callback.result.patch.apply(module))]
+
+
+def on_graphs():
+    module, callback = graphs.Module(graphs.graph_classifier), lr.RepairCallback(holdout=0, norm="l2")
+    validate(callback, module, graphs.graph_loader(), **two())
+    everything = graphs.graphs(list(range(len(graphs.X))))
+    return [~each.wrong(everything) for each in (module, callback.result.model)], callback.metrics["repair/failures"]
+
+
 def reader_that_fails(after):
     calls = []
 
@@ -111,6 +142,8 @@ def scenarios(rank, folder):
     yield "applied at the end", applied(folder / "end", when="fit_end")
     validate(gradual := lr.ModelRepair(), Lit(), loader(X, Y, batch_size=8), **two())
     yield "gradual", (summary(gradual), str(gradual.patch_path), str(gradual.report_path))
+    yield "no scores from forward", [without_scores_from_forward(name) for name in ("none", "features")]
+    yield "graphs", on_graphs()
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
     yield "late error", statuses(lr.RepairCallback(read_batch=reader_that_fails(1)))
     with mock.patch("lightning_repair.pipeline.strategies.solver.repair", side_effect=MemoryError("no room")) as solver:
@@ -162,6 +195,11 @@ def test_two_processes(tmp_path, subtests, processes):
     for rank, found in enumerate(ranks):
         with subtests.test("dropped failures go by their index in the data set", rank=rank):
             assert found["shuffled"]["dropped"] == [(0, 62)]
+        with subtests.test("any forward and any batch is repaired", rank=rank):
+            assert found["graphs"][1] == (~found["graphs"][0][0]).sum()
+            for before, after in [*found["no scores from forward"], found["graphs"][0]]:
+                assert not before.all()
+                assert after[~before].all()
         with subtests.test("fit is bit-identical", rank=rank):
             assert same_weights(*found["identical"])
         with subtests.test("an applied repair is in every module and in the file", rank=rank):

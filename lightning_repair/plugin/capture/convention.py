@@ -1,4 +1,4 @@
-"""Read a batch by the user's reader or by convention, where no loss or metric was seen, and check that reading."""
+"""Read a batch by `read_batch` or by convention where the step has no loss call, and check that against the trace."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -24,8 +24,8 @@ from .trace.dataflow import SAME_ORDER, Node, Value
 
 _PRESERVING_PREDICTIONS = (*SAME_ORDER, "module", "softmax", "log_softmax", "sigmoid", "argmax", "max")
 _UNCONFIRMED = (
-    "Validation hands its scores to no loss or metric that the callback knows, and {doubt}. So the figures are about "
-    "{scores} and the batch's labels, which may not be what validation judges. " + READER_HINT
+    "Validation hands its scores to no loss or metric that the callback knows, and {reason}. So the metrics are about "
+    "{scores} and the batch's labels, which may not be what validation evaluates. " + READER_HINT
 )
 
 
@@ -42,7 +42,7 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
         raise RepairError(NO_LABELS)
 
     inputs, scores, adapter, traced = _from_calls(step, as_read, labels) or (
-        step.as_given(as_read),
+        step.before_step(as_read),
         None,
         OutputAdapter(),
         None,
@@ -50,15 +50,15 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
     if scores is None and not target.has_forward:
         raise RepairError(
             f"{type(model).__name__} has no forward, and its step shows no function from the batch's inputs to scores. "
-            "Define one, or name the part that is that with submodule=."
+            "Define one, or name that part with RepairCallback's submodule=."
         )
     is_long = target.hooks.read_batch is None and isinstance(step.batch, tuple | list) and len(step.batch) > 2
     if is_long and len(tensors(inputs)) < len(tensors(as_read)):
         raise unreadable(step.batch, "forward is not given all but the last item, so the labels are not clear")
-    doubt = None if target.is_wrapped or target.hooks.read_batch else _reason_to_warn(step, uses, scores)
+    reason = None if target.is_wrapped or target.hooks.read_batch else _reason_to_warn(step, uses, scores)
     scores = output_of(_run(step, inputs), len(labels.live), target.hooks) if scores is None else scores
 
-    named, used = by_name(model, step.as_given(as_read)), by_name(model, inputs)
+    named, used = by_name(model, step.before_step(as_read)), by_name(model, inputs)
     keys = content_keys({name: value for name, value in named.items() if name in used} or named)
     rows, given = torch.arange(len(scores)), _final_labels(step, labels, derived).tensor.to(scores.device)
     evaluated = EvaluatedBatch(
@@ -72,8 +72,8 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
         traced=traced,
         task=_task(target, adapter, inputs, scores, given),
     )
-    if not is_confirmed(step, evaluated) and doubt:
-        target.warn_once(_UNCONFIRMED, doubt=doubt, scores="forward" if adapter.program is None else "the last call")
+    if not is_confirmed(step, evaluated) and reason:
+        target.warn_once(_UNCONFIRMED, reason=reason, scores="forward" if adapter.program is None else "the last call")
     return evaluated
 
 
@@ -89,7 +89,7 @@ def _from_calls(
     if made is None or step.rows_of(made.values[0])[0].tolist() != list(range(count)):
         return None
     output = None
-    with suppress(RepairError):  # given the labels, a model may return its loss instead
+    with suppress(RepairError):  # A model that is given the labels may return its loss instead.
         picked = main_output(made.result if hooks.read_output is None else hooks.read_output(made.result))
         output = next((value for value in made.values if value.live is picked), None) or trace.value(picked)
     if made.function is not step.target.model or any(source.weights for source in made.sources):
@@ -100,7 +100,7 @@ def _from_calls(
     if (
         inputs is None
         or not is_batch(inputs, count)
-        or (hooks.read_batch is not None and not _same(inputs, step.as_given(as_read)))
+        or (hooks.read_batch is not None and not _same(inputs, step.before_step(as_read)))
     ):
         return None
     with suppress(RepairError):
@@ -109,11 +109,11 @@ def _from_calls(
 
 
 def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Value:
-    """The classes that the step made of the labels and put aside, say for the end of the epoch."""
+    """The classes that the step computed from the labels and stored for later, or else the labels themselves."""
     used = {source for node in step.trace.nodes for source in node.sources}
     like = labels.live.shape, torch.long
     ends = [v for v in derived if v not in used and not v.weights and (v.live.shape, v.live.dtype) == like]
-    ends = [value for value in ends if not value.made_by("zero", "fill")]  # a buffer that is cleared holds none
+    ends = [value for value in ends if not value.made_by("zero", "fill")]  # A cleared buffer holds no labels.
     return ends[0] if len(ends) == 1 and step.target.hooks.read_batch is None else labels
 
 

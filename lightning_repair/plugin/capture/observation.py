@@ -33,7 +33,7 @@ def loss_calls_of(step: RecordedStep, logit_metrics: set[nn.Module], *, shares_t
     `shares_trace` says that the step fetched other batches too, whose calls are left out.
     """
     calls, task = find_loss_calls(step.trace.nodes, logit_metrics), step.target.task
-    calls = evaluated_outputs([c for c in calls if not shares_trace or step.has_given(c.origin)], step.trace.calls)
+    calls = evaluated_outputs([c for c in calls if not shares_trace or step.is_from_batch(c.origin)], step.trace.calls)
     if task.tolerance is not None or task.kind != "auto":
         kind = "regression" if task.tolerance is not None else task.kind.replace("multilabel", "binary")
         return [call for call in calls if call.kind == kind]
@@ -88,7 +88,7 @@ def _with_pieces(
             with suppress(RepairError):
                 if not has_same_labels and call.scores.live.shape[1:] == chosen.scores.live.shape[1:]:
                     piece = read(call, sum(each.size for each in pieces.values()))
-                    if piece.task == found.task and piece.adapter.does_as(found.adapter, len(piece.rows)):
+                    if piece.task == found.task and piece.adapter.makes_same_calls(found.adapter, len(piece.rows)):
                         pieces[call] = piece
             others += [] if call in pieces else [call]
     if others and step.target.hooks.read_output is None:

@@ -1,4 +1,8 @@
-"""How a copy of the module gives the scores that its validation judged, and the trial that finds that out."""
+"""Make a copy of the module return the scores that its validation step evaluated.
+
+Those need not be the output of `forward`: the step may call a submodule, average several views, or apply a threshold.
+An `OutputAdapter` describes the difference, and an `AdapterProbe` finds it by trial on a few samples.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -18,7 +22,7 @@ from .trace.loss_detection import LossCall
 from .trace.method_patching import patched_methods
 from .trace.replay import Replay
 
-# What `forward` may do to the scores that the step judged, without changing a verdict.
+# The activations that `forward` may add to the step's scores without changing a prediction.
 _ACTIVATIONS: dict[str | None, Callable[[Tensor, int], Tensor]] = {
     None: lambda scores, axis: scores,
     "softmax": torch.softmax,
@@ -30,42 +34,48 @@ _LAYOUTS: dict[str, Callable[[Tensor, int], Tensor]] = {
     "flat": lambda scores, count: scores.unflatten(0, (count, -1)),
     "time first": lambda scores, count: scores.transpose(0, 1),
 }
-_RTOL = {"cpu": 1e-3}  # of the largest score: well over float32's rounding when a batch changes size
-_DEVICE_RTOL = 1e-2  # TF32 keeps 10 bits
+_RTOL = {"cpu": 1e-3}  # As a fraction of the largest score. This is well above float32's rounding.
+_DEVICE_RTOL = 1e-2  # On accelerators, TF32 keeps only 10 bits.
 
 
 @dataclass(frozen=True)
 class OutputAdapter:
-    """By default, the main output of `forward`. Equality leaves out the inputs and the program."""
+    """How to get validation's scores from a copy of the module. By default they are the main output of `forward`."""
 
     input_source: str = field(default="call", compare=False)
-    """Which of the inputs on offer it takes. The feed "program" goes with `program`."""
+    """The key of the candidate inputs that it takes. "program" stands for the inputs of `program`."""
     program: Replay | None = field(default=None, compare=False)
+    """The calls that replace `forward`, if that does not give the scores."""
     pick: Path | None = None
+    """The path of the scores within the result, if they are not its main output."""
     layout: str = "batch first"
     offset: float = 0.0
-    """A threshold, which is taken off the scores."""
+    """A binary threshold, which is subtracted so that the scores are compared with zero."""
     takes_log: bool = False
-    """For an average of probabilities, whose own gradients vanish where the model is sure."""
+    """Whether to take the logarithm of averaged probabilities, whose own gradients vanish where the model is sure."""
     tail: str | None = None
-    """The sigmoid that the scores come out of, if they are to be set against one half."""
+    """"sigmoid" if the scores come out of one, and are compared with one half."""
     added_activation: str | None = field(default=None, compare=False)
+    """The activation that `forward` applies and the step did not."""
 
     @property
     def needs_weight_update(self) -> bool:
         """A decoupled patch linearises `forward`. It proves nothing of another function of the same weights."""
         return self.program is not None or self.layout != "batch first" or self.offset != 0
 
-    def does_as(self, other: "OutputAdapter", count: int) -> bool:
+    def makes_same_calls(self, other: "OutputAdapter", count: int) -> bool:
         if self.program is None or other.program is None:
             return self == other and self.program is other.program
-        return self == other and self.program.does_as(other.program, count)
+        return self == other and self.program.makes_same_calls(other.program, count)
 
     def batch_first(self, tensor: Tensor, count: int) -> Tensor:
         return _LAYOUTS[self.layout](tensor, count)
 
     def scores(self, step_scores: Tensor, count: int, class_axis: int | None) -> Tensor:
-        """What a dressed copy gives where the step got `judged`."""
+        """Convert the tensor that the step gave to its loss into the scores that a wrapped copy returns.
+
+        Those are batch first, with the output activation applied and the threshold subtracted.
+        """
         return self._finished(
             _ACTIVATIONS[self.added_activation](self.batch_first(step_scores, count), class_axis or -1)
         )
@@ -115,13 +125,16 @@ def unwrap(model: nn.Module) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class AdapterProbe:
-    """Runs a copy on a few rows of a batch. That also shows whether a row's scores follow from that row alone."""
+    """Finds an adapter by running a copy on a few rows of a batch.
+
+    This also shows whether each row's scores follow from that row alone.
+    """
 
     step_scores: Tensor
     count: int
     class_axis: int | None
     threshold: float | None
-    """That of binary scores."""
+    """The threshold, if the scores are binary."""
     program: Replay
     differing: list[Batch] = field(default_factory=list)
     """The inputs on which the copy gave scores of the right shape, but with other values."""
@@ -133,23 +146,25 @@ class AdapterProbe:
         return cls(step_scores=step_scores, count=count, class_axis=class_axis, threshold=threshold, program=program)
 
     def find(self, copy: nn.Module, candidates: Mapping[str, Batch]) -> OutputAdapter | None:
-        """The first route that gives the judged scores, from the inputs on offer."""
+        """The first adapter that gives the step's scores from one of the candidate inputs."""
         rows = probe_rows(self.count)
         for input_source, inputs in candidates.items():
             start = OutputAdapter(input_source, self.program if input_source == "program" else None)
             result, tracker = self._run(start.wrap(copy), take(inputs, rows))
-            for adapter, output in self._readings(start, result):
-                with suppress(IndexError, RuntimeError):  # a layout that does not fit
+            for adapter, output in self._variants(start, result):
+                with suppress(IndexError, RuntimeError):  # The layout may not fit the shape.
                     expected = adapter.scores(self.step_scores, self.count, self.class_axis)
                     found = adapter.batch_first(output, len(rows))
                     if len(expected) == self.count and found.shape == expected[rows].shape:
                         if is_close(found, expected[rows]):
-                            return self._completed(adapter, getattr(tracker.tail(output), "kind", None))
+                            return self._with_threshold(adapter, getattr(tracker.tail(output), "kind", None))
                         self.differing.append(inputs)
         return None
 
     def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, OutputActivationTracker]:
-        """The result, or None unless the same parts ran as in the step: a twin with equal weights would agree too."""
+        """The copy's result. It is None unless the step's own modules ran, since others with equal weights would agree
+        too.
+        """
         parts, called = {copy.get_submodule(name) for name in self.program.modules if name}, set()
 
         def note(module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -166,11 +181,11 @@ class AdapterProbe:
                         result = call(copy, to_model(copy, inputs))
         except torch.OutOfMemoryError:
             raise
-        except Exception:  # a model may reject the wrong inputs in any way
+        except Exception:  # A model may reject the wrong inputs in any way.
             return None, tracker
         return result if called == parts else None, tracker
 
-    def _readings(self, start: OutputAdapter, result: Any) -> Iterator[tuple[OutputAdapter, Tensor]]:
+    def _variants(self, start: OutputAdapter, result: Any) -> Iterator[tuple[OutputAdapter, Tensor]]:
         outputs: dict[Path | None, Tensor] = {}
         with suppress(RepairError):
             outputs[None] = main_output(result)
@@ -181,11 +196,12 @@ class AdapterProbe:
         for added_activation, layout, pick in product(activations, _LAYOUTS, outputs):
             yield replace(start, pick=pick, layout=layout, added_activation=added_activation), outputs[pick]
 
-    def _completed(self, adapter: OutputAdapter, tail: str | None) -> OutputAdapter:
+    def _with_threshold(self, adapter: OutputAdapter, tail: str | None) -> OutputAdapter:
+        """The adapter with the step's threshold, or with a logarithm if the scores are sums of probabilities."""
         if adapter.program is not None and self.class_axis is not None and (self.step_scores > 0).any():
             totals = self.step_scores.sum(self.class_axis)
-            is_whole = is_close(totals, totals.mean().round().expand_as(totals))
-            return replace(adapter, takes_log=is_whole and bool((self.step_scores >= 0).all()))
+            sums_to_integer = is_close(totals, totals.mean().round().expand_as(totals))
+            return replace(adapter, takes_log=sums_to_integer and bool((self.step_scores >= 0).all()))
         threshold = 0.5 if adapter.added_activation == "sigmoid" else self.threshold
         if self.threshold is None or not threshold:
             return adapter

@@ -9,6 +9,7 @@ from torch import nn
 
 from ...errors import RepairError
 from ...pipeline.captured import Captured
+from ...pipeline.tasks import Task
 from ...spec.batches import batch_size
 from ..settings import CallbackSettings
 from . import refusals
@@ -85,7 +86,8 @@ class Recorder:
         target = self._target
         if self._fetches:
             args = (_Fetching(args[0], self._trace, self._take), *args[1:])
-        elif target.uses_last_layer or (self.captured.task is None and not target.is_wrapped):
+        # The first batch of a run is stored in case it turns out that it cannot be cut into samples.
+        elif target.uses_last_layer or (target.settled == Task() and not target.is_wrapped):
             with suppress(Exception):  # A batch that cannot be copied is refused later, if a copy is needed.
                 self._stored = StoredBatch.of(owner, args, kwargs)
         return self._trace.run(method, args, kwargs)
@@ -167,7 +169,9 @@ class Recorder:
             refusals.check_weights(target.model)
         if captured.task is None:
             target.adapter, target.settled = batch.adapter, batch.task
-        elif batch.task != target.settled or not target.adapter.does_as(batch.adapter, batch_size(batch.inputs)):
+        elif batch.task != target.settled or not target.adapter.makes_same_calls(
+            batch.adapter, batch_size(batch.inputs)
+        ):
             raise RepairError(
                 f"A batch of validation loader {loader} is evaluated by another function of the model, or as another "
                 "task, than the first batch. Give such a loader the role 'ignore', or compute all scores in forward."

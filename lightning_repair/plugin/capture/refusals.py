@@ -8,7 +8,7 @@ from ...errors import RepairError
 from ...pipeline.tasks import Task
 from .step import RecordedStep
 from .trace.dataflow import Node, Value, named_tensors
-from .trace.loss_detection import DISTANCES, MAGNITUDES, LossCall, before_rearranging, is_residual
+from .trace.loss_detection import DISTANCES, MAGNITUDES, LossCall, before_rearranging, is_residual, other_comparisons
 
 _BOX_KEYS = {"boxes", "bboxes", "bbox", "bbox_xyxy", "gt_boxes", "pred_boxes"}
 _REDUCTIONS = ("sum", "mean", "max", "amax", "min", "amin", "sqrt")
@@ -90,9 +90,11 @@ def unsupported_task(step: RecordedStep, *, has_loss_calls: bool) -> str | None:
         return _DETECTOR
     if has_loss_calls or step.target.hooks.read_batch is not None:
         return None
-    classes = (f"{base.__module__}.{base.__name__}".lower() for base in type(step.target.owner).__mro__)
-    if any("anomal" in name for name in chain(names, classes)):
+    names |= {f"{base.__module__}.{base.__name__}".lower() for base in type(step.target.owner).__mro__}
+    if any("anomal" in name for name in names):
         return _ANOMALY
+    if any("knn" in name for name in names) or other_comparisons(trace.nodes):
+        return None if step.is_cuttable else OWN_DECISION
     pairs = [(node, *pair) for node in trace.nodes if (pair := _output_and_data(node))]
     targets = [(node, data) for node, output, data in pairs if not _is_own_input(data, output)]
     if any(is_residual(node) and (data.tensor != data.tensor.round()).any() for node, data in targets):

@@ -1,4 +1,4 @@
-"""One validation step: its batch, its tape, and what can be read off the two."""
+"""One traced validation step with its batch: which of the batch's tensors and rows were the model's inputs."""
 
 import inspect
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ class InseparableBatch(RepairError):
 
 @dataclass(frozen=True, kw_only=True)
 class EvaluatedBatch:
-    """A batch as validation judged it, batch first."""
+    """A batch as validation evaluated it, with the samples on the first axis."""
 
     inputs: Batch
     labels: Tensor
@@ -53,7 +53,7 @@ class EvaluatedBatch:
 
 
 class RecordedStep:
-    """Make one before the step runs, since the step may change its batch."""
+    """A batch and the trace of its step. Make it before the step runs, since the step may change the batch."""
 
     def __init__(self, target: RepairTarget, trace: StepTracer, batch: Any) -> None:
         self.target, self.trace, self.batch, hooks = target, trace, batch, target.hooks
@@ -64,7 +64,7 @@ class RecordedStep:
         self.mixes_samples = False
         """Whether a model that takes a single tensor gave other scores on a few rows of it than on all."""
         self.reading: tuple[Batch, Tensor] | RepairError
-        """The inputs and labels by the user's reader or by convention."""
+        """The inputs and labels by `read_batch` or by convention, or the reason why there are none."""
         try:
             self.reading = read(batch, uncompiled(target.model), hooks.read_batch)
         except RepairError as error:
@@ -94,16 +94,17 @@ class RecordedStep:
         """Whether the step reduces outputs for several samples to one number."""
         return any(value.weights and not value.live.ndim and self.rows_of(value)[1] > 1 for value in self.values)
 
-    def has_given(self, value: Value) -> bool:
+    def is_from_batch(self, value: Value) -> bool:
         return any(id(source.live) in self.tensors for source in value.lineage())
 
-    def as_given(self, inputs: Any) -> Any:
+    def before_step(self, inputs: Any) -> Any:
+        """These tensors with the content that they had before the step ran."""
         return map_tensors(lambda tensor: self.trace.as_of(tensor).tensor, inputs)
 
     def call_inputs(self, call: Node, labels: Value | None) -> Batch | None:
         """A call's arguments as inputs of `forward`, without defaults, file names and, if given, the labels."""
         signature, (args, kwargs) = signature_of(uncompiled(self.target.model)), call.arguments(lambda v: v.live)
-        spare = [] if labels is None else [value.live for value in before_rearranging(labels)]
+        label_tensors = [] if labels is None else [value.live for value in before_rearranging(labels)]
         first = next(iter(tensors((args, kwargs))), None)
 
         def wanted(items: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,11 +112,11 @@ class RecordedStep:
                 name: wanted(item) if isinstance(item, Mapping) else item
                 for name, item in items.items()
                 if (tensors(item) or isinstance(item, bool | int | float | str))
-                and not (spare and name in LABEL_KEYS)
-                and not (item is not first and any(item is tensor for tensor in spare))
+                and not (label_tensors and name in LABEL_KEYS)
+                and not (item is not first and any(item is tensor for tensor in label_tensors))
             }
 
-        with suppress(TypeError):  # they do not fit
+        with suppress(TypeError):  # The arguments may not fit the signature.
             named: dict[str, Any] = {}
             for name, item in signature.bind(*args, **kwargs).arguments.items():
                 parameter = signature.parameters[name]
@@ -132,33 +133,38 @@ class RecordedStep:
 
     def rows_of(self, scores: Value) -> tuple[Tensor, int]:
         """The rows of the batch that reached the model, in the order that they did, and the batch's size."""
-        line = [scores]
-        while (node := line[0].node) is not None and (data := [s for s in node.sources if s.from_data and s.live.ndim]):
-            line.insert(0, data[0])
-        rows = torch.arange(size := len(line[0].live) if line[0].live.ndim else 1)
-        for before, value in pairwise(line):
+        chain = [scores]
+        while (node := chain[0].node) is not None and (
+            data := [s for s in node.sources if s.from_data and s.live.ndim]
+        ):
+            chain.insert(0, data[0])
+        rows = torch.arange(size := len(chain[0].live) if chain[0].live.ndim else 1)
+        for before, value in pairwise(chain):
             node = value.node
             if node is not None and not value.weights and node.sources[0] is before and len(before.live) == len(rows):
                 rows = rows[_row_index(node, len(rows))]
         return rows, size
 
     def find_adapter(
-        self, scores: Value, labels: Value, count: int, like: LossCall | None
+        self, scores: Value, labels: Value, count: int, loss_call: LossCall | None
     ) -> tuple[OutputAdapter, Batch] | None:
-        """The route to these scores, and its inputs. Whole modules come before their insides."""
+        """An adapter that gives these scores from a copy, and its inputs.
+
+        Calling open modules whole is tried before repeating the calls inside them.
+        """
         first_use = min(value.time for value in scores.lineage() if value.weights and value.node)
         is_input = partial(self._is_model_input, count=count, first_use=first_use)
-        has_insides = any(value.returned_by for value in scores.lineage())
-        for left_out in [labels, None] if has_insides else [None]:
+        has_open_module = any(value.returned_by for value in scores.lineage())
+        for left_out in [labels, None] if has_open_module else [None]:
             program, cut = Replay.cut([scores], count, self.trace.scope, is_input, labels=left_out)
             candidates = self._forward_inputs(program, scores, labels)
-            hooks, is_needed = self.target.hooks, like or not self.target.has_forward or len(program.modules) > 1
+            hooks, is_needed = self.target.hooks, loss_call or not self.target.has_forward or len(program.modules) > 1
             if is_needed and hooks.read_output is None and hooks.read_batch is None:
                 candidates["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
             candidates = {
                 input_source: inputs for input_source, inputs in candidates.items() if is_batch(inputs, count)
             }
-            probe = AdapterProbe.of(scores.tensor, count, like, program)
+            probe = AdapterProbe.of(scores.tensor, count, loss_call, program)
             if (adapter := self.target.adapter_for(probe, candidates)) is not None:
                 return adapter, candidates[adapter.input_source]
             self.mixes_samples |= any(len(tensors(inputs)) == 1 for inputs in probe.differing)
@@ -194,11 +200,13 @@ class RecordedStep:
         return (
             candidates
             if isinstance(self.reading, RepairError)
-            else candidates | {"batch": self.as_given(self.reading[0])}
+            else candidates | {"batch": self.before_step(self.reading[0])}
         )
 
     def content_keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
-        """From the batch's own inputs, since the step's preprocessing may depend on the batch or on chance."""
+        """Hash the loader's own tensors where possible, since the step's preprocessing may be random or
+        batch-dependent.
+        """
         used = [value.live for value in scores.lineage() if value.node is None and id(value.live) in self.tensors]
         used = [tensor for tensor in used if tensor is not before_rearranging(labels)[0].live] or used
         if not is_batch(used, size):
@@ -208,7 +216,7 @@ class RecordedStep:
         groups: dict[str, dict[Any, Tensor]] = {}
         for tensor in used:
             *group, name = paths[id(tensor)] or ("",)
-            groups.setdefault(str(group), {})[name] = self.as_given(tensor)
+            groups.setdefault(str(group), {})[name] = self.before_step(tensor)
         return content_keys(groups)[rows]
 
 

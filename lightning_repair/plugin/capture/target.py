@@ -1,4 +1,4 @@
-"""The model that a callback repairs within a LightningModule, and how to read its data."""
+"""The model that a callback repairs within a LightningModule, and what the capture has learnt about reading it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from ..settings import CallbackSettings
 from .last_layer import LastLayerProgram
 from .output_adapter import AdapterProbe, OutputAdapter
 
-# What Lightning clears when a run ends. A copy made during one would keep it, and fail in the next Trainer.
+# Lightning clears these attributes when a run ends. A copy made during one would keep them, and fail in the next.
 _RUN_STATE = {"_current_fx_name", "_metric_attributes"}
 
 
@@ -31,18 +31,18 @@ class RepairTarget:
     """The live module that layer names and patches refer to."""
     hooks: Hooks
     task: Task
-    """As the user gave it."""
+    """The task as the user gave it."""
     warn: Callable[[str], None]
     settled: Task = field(default_factory=Task)
-    """The task as the latest validation judged it."""
+    """The task as the latest validation showed it."""
     adapter: OutputAdapter = field(default_factory=OutputAdapter)
-    """The way to the scores that it judged."""
+    """How to get the scores that it evaluated."""
     uses_last_layer: bool = False
     """Whether batches cannot be cut into samples, so that the inputs of the last linear layer stand in for them."""
     guessed: Task | None = None
-    """The task as told from a first batch with no loss or metric."""
+    """The task as inferred from a first batch that had no loss call."""
     adapters: dict[Any, OutputAdapter | None] = field(default_factory=dict)
-    """What the present validation's trials have found."""
+    """The results of the present validation's probes."""
     _warned: set[str] = field(default_factory=set)
 
     @classmethod
@@ -68,7 +68,7 @@ class RepairTarget:
 
     @property
     def is_wrapped(self) -> bool:
-        """Whether the step is `RepairableModule`'s, which judges the model as the callback does."""
+        """Whether the step is `RepairableModule`'s, which evaluates the model as the callback does."""
         is_ours = type(self.owner).validation_step is RepairableModule.validation_step
         return is_ours and self.model is self.owner.model
 
@@ -95,7 +95,7 @@ class RepairTarget:
             self.warn(text.format(**details))
 
     def adapter_for(self, probe: AdapterProbe, candidates: Mapping[str, Batch]) -> OutputAdapter | None:
-        """Steps that make the same calls share one trial."""
+        """Run the probe, unless one for a step with the same calls has already run."""
         key = probe.program.outline, probe.class_axis, probe.threshold, *candidates
         if key not in self.adapters:
             self.adapters[key] = probe.find(self.copy(picks_output=not self.uses_last_layer), candidates)
@@ -103,16 +103,18 @@ class RepairTarget:
         return adapter if adapter is None or adapter.program is None else replace(adapter, program=probe.program)
 
     def hand_over(self, patch: Patch | None) -> None:
+        """Give the patch to a `RepairableModule`, which serves it."""
         if isinstance(self.owner, RepairableModule) and self.model is self.owner.model:
             self.owner.patch = patch
 
     def plan(self, settings: CallbackSettings) -> CallbackSettings:
+        """The settings, narrowed to the kind of repair that can be proved of the adapter's scores."""
         if isinstance(program := self.adapter.program, LastLayerProgram) and not settings.gradual:
             settings = replace(settings, layer=program.layer_name)
         return replace(settings, plain=True) if self.adapter.needs_weight_update else settings
 
     def scoring_copy(self) -> nn.Module:
-        """A working copy that returns the scores that validation judged."""
+        """A working copy that returns the scores that validation evaluated."""
         return self.adapter.wrap(self.copy(picks_output=not self.uses_last_layer))
 
     def copy(self, *, picks_output: bool = True) -> nn.Module:

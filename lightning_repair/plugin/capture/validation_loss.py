@@ -165,7 +165,7 @@ class LossRecorder:
                 return False
             if value.weights:  # A change to the last layer leaves all other activations as they are.
                 return last_only and scores not in value.lineage()
-            return step.has_given(value) or not data.isdisjoint(value.lineage())
+            return step.is_from_batch(value) or not data.isdisjoint(value.lineage())
 
         try:
             outputs = [scores, *(call.scores for call in evaluated_outputs(calls, trace.calls))]

@@ -245,6 +245,13 @@ def test_binary_scores_are_held_to_the_steps_threshold(name):
     check(module, batches(labels=ODD), lambda m: (m.net(X)[:, 0].sigmoid() > threshold) != ODD)
 
 
+def test_a_layer_under_two_names_is_one_layer():
+    module = build(STEPS["cross-entropy"], plain)
+    module.head, module.backbone = module.net[-1], nn.Sequential(*module.net[:-1])
+    for layer in (None, "head", "all"):
+        check(module, batches(), layer=layer)
+
+
 def test_several_labels_for_each_sample():
     module = build(lambda s, b: bce(s(b[0]), b[1]), plain, net=untrained(3))
     check(module, batches(labels=TAGS), lambda m: ((m.net(X) > 0) != TAGS).any(1))

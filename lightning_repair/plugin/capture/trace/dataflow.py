@@ -1,4 +1,4 @@
-"""The data flow of a validation step: values, the nodes that made them, and the kinds of operation."""
+"""The data-flow graph of a validation step. Its values are states of tensors, and its nodes are the calls made."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
@@ -22,7 +22,7 @@ MOVING = {
 }
 """Operations that pick or move a tensor's items."""
 
-_DEPTH = 3  # of objects within objects: a graph library's batch holds a store, which holds a dict
+_MAX_DEPTH = 3  # How deeply objects are searched for tensors. A graph batch holds a store, which holds a dict.
 
 
 class WeightUse(IntEnum):
@@ -35,24 +35,27 @@ class WeightUse(IntEnum):
 
 @dataclass(eq=False, slots=True)
 class Value:
-    """One state of a tensor. An operation in place makes a new one."""
+    """One state of a tensor, as in static single assignment: an in-place operation makes a new value."""
 
     live: Tensor
+    """The tensor object, whose content a later operation may have overwritten. `tensor` has this state's content."""
     time: int
     weights: WeightUse
     from_data: bool
+    """Whether it depends on anything but constants and the model's own parameters and buffers."""
     node: "Node | None" = None
     path: Path = ()
-    """Its place in the node's result."""
+    """Its path within the node's result."""
     replaced: "Value | None" = None
-    kept: Tensor | None = None
+    """The same tensor's previous state."""
+    snapshot: Tensor | None = None
     """A copy, made when something was about to overwrite the tensor."""
     returned_by: "tuple[Node, Path] | None" = None
-    """The outermost call of a module that gave it, where the tape also holds that module's insides."""
+    """The outermost module call that returned it, if the calls inside that module were traced too."""
 
     @property
     def tensor(self) -> Tensor:
-        return self.live if self.kept is None else self.kept
+        return self.live if self.snapshot is None else self.snapshot
 
     @property
     def source(self) -> "Value":
@@ -80,12 +83,12 @@ class Node:
 
     function: Any
     name: str
-    """The function's, with no underscores at its ends; or "module" or "metric"."""
+    """The function's name without leading and trailing underscores, or else "module" or "metric"."""
     leaves: list[Any]
-    """The flat arguments, with values for tensors."""
+    """The flattened arguments, with a `Value` in place of each tensor."""
     structure: pytree.TreeSpec
     sources: list[Value]
-    """The arguments whose content counts: not those that lend only a shape or a type."""
+    """The arguments whose content is used. Those that give only a shape or a dtype are left out."""
     time: int
     result: Any = None
     values: list[Value] = field(default_factory=list)
@@ -105,26 +108,26 @@ class Node:
         return is_listed and bool(self.sources) and not any(source.weights for source in self.sources[1:])
 
 
-def rearranged(value: Value, stand_in: Tensor) -> Tensor:
-    """What the step that made `value` makes of `stand_in`, given in place of its first argument."""
+def rearranged(value: Value, substitute: Tensor) -> Tensor:
+    """Repeat the rearrangement that made `value`, with `substitute` as its first argument."""
     node = value.node
     assert node is not None
     if node.name not in MOVING:
-        return stand_in.reshape(value.live.shape)
-    args, kwargs = node.arguments(lambda other: stand_in if other is node.sources[0] else other.tensor)
+        return substitute.reshape(value.live.shape)
+    args, kwargs = node.arguments(lambda other: substitute if other is node.sources[0] else other.tensor)
     return named_tensors(node.function(*args, **kwargs))[value.path]
 
 
-def named_tensors(thing: Any) -> dict[Path, Tensor]:
+def named_tensors(container: Any) -> dict[Path, Tensor]:
     """The tensors in a batch or a result by their paths, also those that are an object's attributes."""
-    return {(): thing} if isinstance(thing, Tensor) else dict(_members(thing, _DEPTH))
+    return {(): container} if isinstance(container, Tensor) else dict(_members(container, _MAX_DEPTH))
 
 
-def _members(thing: Any, depth: int) -> Iterator[tuple[Path, Tensor]]:
+def _members(container: Any, depth: int) -> Iterator[tuple[Path, Tensor]]:
     def is_leaf(part: Any) -> bool:
         return not isinstance(part, tuple | list) and type(part) is not dict
 
-    for keys, leaf in pytree.tree_flatten_with_path(thing, is_leaf)[0]:
+    for keys, leaf in pytree.tree_flatten_with_path(container, is_leaf)[0]:
         path = tuple(getattr(key, fields(key)[0].name) for key in keys)  # type: ignore[arg-type]
         if isinstance(leaf, Tensor):
             yield path, leaf

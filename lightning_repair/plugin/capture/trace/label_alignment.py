@@ -1,4 +1,8 @@
-"""Carry each witness's labels back to the model's own output, and rank the outputs that validation judges."""
+"""Carry each loss call's labels back to the model's own output, and rank the outputs that validation evaluates.
+
+A step often reshapes, masks or normalises its scores before the loss. Undoing that shows which calls are about the same
+output, and leaves the labels in the shape of that output.
+"""
 
 import math
 from collections.abc import Iterable
@@ -20,7 +24,7 @@ _SCALINGS = ("mul", "rmul", "div", "truediv", "true_divide", "add", "radd")
 
 
 def evaluated_outputs(loss_calls: Iterable[LossCall], calls: Iterable[Node]) -> list[LossCall]:
-    """One witness for each output, the likeliest to be meant first."""
+    """One merged loss call for each output, with the output that the user most likely means first."""
     main_outputs = set()
     for call in calls:
         with suppress(RepairError):
@@ -29,20 +33,20 @@ def evaluated_outputs(loss_calls: Iterable[LossCall], calls: Iterable[Node]) -> 
     for loss_call in map(_aligned, loss_calls):
         groups.setdefault(loss_call.scores, []).append(loss_call)
     merged = map(_merged, groups.values())
-    return sorted(merged, key=lambda w: (*priority(w), id(w.scores.live) in main_outputs), reverse=True)
+    return sorted(merged, key=lambda call: (*priority(call), id(call.scores.live) in main_outputs), reverse=True)
 
 
 def priority(loss_call: LossCall) -> tuple[bool, ...]:
-    """A student outranks its teacher, labels a reconstruction, and a metric an auxiliary loss."""
+    """Trained weights outrank a frozen teacher, classes outrank amounts, and a metric outranks a loss."""
     has_classes = loss_call.kind == "multiclass" or (loss_call.kind == "binary" and not loss_call.is_soft)
     return loss_call.scores.weights is WeightUse.TRAINED, has_classes, loss_call.is_metric
 
 
 def _aligned(loss_call: LossCall) -> LossCall:
-    """The same verdicts, stated of the earliest value that already decides them."""
+    """The equivalent loss call on the earliest value that gives the same predictions."""
     steps, thresholds = [loss_call.scores], [loss_call.threshold]
     while (node := steps[0].node) is not None and (node.rearranges or _preserves_predictions(steps[0], loss_call)):
-        # exp(logsigmoid(x)) is one sigmoid
+        # exp(logsigmoid(x)) counts as one sigmoid.
         source = steps[0].source.source if steps[0].made_by("exp") and _is_sigmoid(steps[0]) else steps[0].source
         if not (source.weights and source.live.is_floating_point()):
             break
@@ -58,7 +62,7 @@ def _aligned(loss_call: LossCall) -> LossCall:
 
 
 def _preserves_predictions(value: Value, loss_call: LossCall) -> bool:
-    """Whether the step that made this value only squashes or scales the scores."""
+    """Whether the call that made this value keeps the order of the scores, as a softmax or a scaling does."""
     node = value.node
     if node is None or len(node.sources) != 1 or loss_call.kind == "regression":
         return False
@@ -77,9 +81,9 @@ def _is_sigmoid(value: Value) -> bool:
 
 
 def _carried_back(loss_call: LossCall, indices: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
-    """The labels and the class axis in a tensor of `shape`, whose items the witness got from these `places`.
+    """The labels and the class axis for a tensor of `shape`, from whose flat `indices` the call got its scores.
 
-    None if the witness's classes are not one whole axis of it.
+    None if the call's classes are not one whole axis of that tensor.
     """
     if loss_call.class_axis is None:
         return scattered(loss_call.labels, indices, shape), None
@@ -95,17 +99,17 @@ def _carried_back(loss_call: LossCall, indices: Tensor, shape: torch.Size) -> tu
 
 
 def _merged(group: list[LossCall]) -> LossCall:
-    """A metric says what is right. Positions that either the metrics or the losses pass over are padding."""
-    group = sorted(group, key=lambda w: (not w.is_metric, w.kind == "regression", w.is_soft))
+    """Merge the calls on one output. A metric's labels come first. What a loss or a metric skips is padding."""
+    group = sorted(group, key=lambda call: (not call.is_metric, call.kind == "regression", call.is_soft))
     best = group[0]
-    alike = [w for w in group if (w.kind, w.class_axis) == (best.kind, best.class_axis)]
-    metrics, losses = ([w.labels for w in alike if w.is_metric is is_metric] for is_metric in (True, False))
+    alike = [call for call in group if (call.kind, call.class_axis) == (best.kind, best.class_axis)]
+    metrics, losses = ([call.labels for call in alike if call.is_metric is is_metric] for is_metric in (True, False))
     labels = reduce(_filled, metrics + losses)
-    peers = [w.labels for w in alike if (w.is_metric, w.is_soft) == (best.is_metric, best.is_soft)]
+    peers = [call.labels for call in alike if (call.is_metric, call.is_soft) == (best.is_metric, best.is_soft)]
     if best.kind != "regression" and any(((other - best.labels).abs() > 0).any() for other in peers):
         raise RepairError(
-            "validation_step holds the same scores to two different labels, as mixup does, so it is not clear which "
-            "is right. Validate on plain samples, or name the labels with read_batch=."
+            "validation_step compares the same scores with two different labels, as mixup does, so it is not clear "
+            "which is right. Validate on plain samples, or name the labels with read_batch=."
         )
     if metrics and losses and sum(size > 1 for size in labels.shape) > 1:
         labels = labels.masked_fill(reduce(_filled, metrics).isnan() | reduce(_filled, losses).isnan(), math.nan)

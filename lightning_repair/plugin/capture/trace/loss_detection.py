@@ -1,4 +1,8 @@
-"""The calls in which a step compares scores with labels: losses, metrics, and predictions set against labels."""
+"""Find the loss calls in a trace: the nodes at which the step compares the model's scores with labels.
+
+These are torch's loss functions, torchmetrics' metrics, comparisons of predictions with labels, and the usual
+handwritten forms of a cross-entropy, a Dice loss and a distance.
+"""
 
 import math
 from collections import defaultdict
@@ -23,25 +27,27 @@ _THRESHOLDS = ("gt", "greater", "ge", "greater_equal")
 _PRODUCTS = ("mul", "imul", "and", "logical_and", "bitwise_and")
 _SOFTMAXES = ("softmax", "log_softmax")
 _METRIC_FAMILIES = tuple(f"torchmetrics.{n}" for n in ("classification", "regression", "segmentation", "text.perplex"))
-_SUM_ATOL = 0.01  # how far from 1 a row of probabilities may sum: bfloat16 keeps 8 bits
+_SUM_ATOL = 0.01  # How far from 1 a row of probabilities may sum. This allows for bfloat16's 8 bits.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LossCall:
-    """Scores, and the labels that validation holds them to."""
+    """A comparison of scores with labels, in one form for all losses and metrics."""
 
     scores: Value
     labels: Tensor
-    """Floats in the shape of the scores, with one item along the class axis, and NaN where nothing is judged."""
+    """Floats in the shape of the scores, with size 1 along the class axis, and NaN where nothing is evaluated."""
     origin: Value
-    """Where the labels came from."""
+    """The value in the trace that held the labels."""
     kind: str
     """One of "multiclass", "binary" (any number of scores, each with a threshold) and "regression"."""
     class_axis: int | None = None
-    """Counted from the end."""
+    """The scores' axis of classes, as a negative number."""
     threshold: float = 0.0
     is_metric: bool = False
+    """Whether the call decides which predictions are right, which a loss does not."""
     is_soft: bool = False
+    """Whether the labels were probabilities or amounts, and were rounded to classes."""
 
 
 def is_known_metric(module: nn.Module) -> bool:
@@ -50,45 +56,55 @@ def is_known_metric(module: nn.Module) -> bool:
 
 def compares_with_labels(node: Node) -> bool:
     if node.name in _COMPARISONS:
-        return len(node.sources) == 2 and any(map(_decision, node.sources))
-    if node.name == "add":  # the cell of a confusion matrix: label * classes + prediction
+        return len(node.sources) == 2 and any(map(_is_prediction, node.sources))
+    if node.name == "add":  # The index into a confusion matrix is label * classes + prediction.
         has_row = any(source.made_by("mul", "rmul") and not source.weights for source in node.sources)
-        return has_row and any(map(_decision, node.sources))
-    if node.name == "gather":  # a cross-entropy written by hand
+        return has_row and any(map(_is_prediction, node.sources))
+    if node.name == "gather":  # This is a handwritten cross-entropy.
         return _before_log_or_exp(node.sources[0]).made_by(*_SOFTMAXES)
     return node.name == "metric" or node.name in LOSS_FUNCTIONS or _residual(node) is not None
 
 
 def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[LossCall]:
-    """`logit_metrics` has, and gains, the binary metrics that are known to be given logits."""
+    """All loss calls among these nodes.
+
+    `logit_metrics` holds the binary metrics that are known to be given logits, not probabilities. This adds to it.
+    """
     users: dict[Value, list[Node]] = defaultdict(list)
     for node in nodes:
         for source in node.sources:
             users[source].append(node)
     logits = {before_rearranging(node.sources[0])[0] for node in nodes if node.name in _LOGIT_LOSSES}
-    seen = []
-    for node, found in _pairs(node for node in nodes if compares_with_labels(node) and node.name not in MAGNITUDES):
+    loss_calls = []
+    for node, found in _with_scores_and_labels(
+        node for node in nodes if compares_with_labels(node) and node.name not in MAGNITUDES
+    ):
         if node.values and node.values[0].live.numel() == found.labels.numel():
             found = replace(found, labels=_without_masked(found.labels, node.values[0], users))
-        if node.name in (*_COMPARISONS, "add") or (node.name == "metric" and _decision(found.scores)):
-            seen.append(_of_decision(found))
+        if node.name in (*_COMPARISONS, "add") or (node.name == "metric" and _is_prediction(found.scores)):
+            loss_calls.append(_from_prediction(found))
         elif node.name == "metric":
             scores = found.scores
             if before_rearranging(scores)[0] in logits or ((scores.tensor < 0) | (scores.tensor > 1)).any():
                 logit_metrics.add(node.function)
-            seen.append(_of_metric(node.function, found, are_logits=node.function in logit_metrics))
+            loss_calls.append(_from_metric(node.function, found, are_logits=node.function in logit_metrics))
         else:
-            seen.append(_of_loss(node, found))
-    if not any(seen):  # a product may as well be a mask or a weighting, so it is the last resort
-        seen = [_of_product(found) for _, found in _pairs(node for node in nodes if node.name in _PRODUCTS)]
-    if not any(loss_call and loss_call.kind == "regression" for loss_call in seen):  # A distance may be handwritten.
+            loss_calls.append(_from_loss(node, found))
+    if not any(loss_calls):  # A product may as well be a mask or a weighting, so it is the last resort.
+        loss_calls = [
+            _from_product(found)
+            for _, found in _with_scores_and_labels(node for node in nodes if node.name in _PRODUCTS)
+        ]
+    if not any(
+        loss_call and loss_call.kind == "regression" for loss_call in loss_calls
+    ):  # A distance may be handwritten.
         for node in nodes:
-            for _, found in _pairs(filter(None, [_residual(node)])):
+            for _, found in _with_scores_and_labels(filter(None, [_residual(node)])):
                 if node.values[0].live.numel() == found.labels.numel() and is_differentiable(found.scores):
-                    seen.append(
-                        _item_by_item(replace(found, labels=_without_masked(found.labels, node.values[0], users)))
+                    loss_calls.append(
+                        _elementwise(replace(found, labels=_without_masked(found.labels, node.values[0], users)))
                     )
-    return [loss_call for loss_call in seen if loss_call is not None]
+    return [loss_call for loss_call in loss_calls if loss_call is not None]
 
 
 def is_differentiable(value: Value) -> bool:
@@ -116,16 +132,17 @@ def _residual(node: Node) -> Node | None:
 
 
 def other_comparisons(nodes: list[Node]) -> list[Tensor]:
-    """Where the step found predictions equal to labels, though it is not known how the scores gave those."""
+    """The results of the step's tests of predictions against labels, where it is not known how it predicted."""
     compared = (node for node in nodes if node.name == "eq" and not compares_with_labels(node))
-    return [node.values[0].tensor for node, _ in _pairs(compared)]
+    return [node.values[0].tensor for node, _ in _with_scores_and_labels(compared)]
 
 
-def _pairs(nodes: Iterable[Node]) -> Iterator[tuple[Node, LossCall]]:
-    """The nodes that take something of the model's and something of the data's."""
+def _with_scores_and_labels(nodes: Iterable[Node]) -> Iterator[tuple[Node, LossCall]]:
+    """Each node that takes one argument from the model and one from the data, with a loss call yet to be classified."""
     for node in nodes:
         pair = sorted(node.sources[:2], key=lambda value: not value.weights)
-        # Labels that a model made are a teacher's. Those made of nothing tell rows apart, as in a contrastive loss.
+        # Labels that depend on weights are a teacher's. Labels that depend on no data only number the rows, as in a
+        # contrastive loss.
         if len(pair) < 2 or not pair[0].weights or pair[1].weights or not pair[1].from_data:
             continue
         scores, origin = pair[0], pair[1].source if node.name == "add" else pair[1]
@@ -145,30 +162,31 @@ def before_rearranging(value: Value) -> list[Value]:
 
 
 def flat_indices(tensor: Tensor) -> Tensor:
-    """Each item's place in the flat tensor."""
+    """Each element's index in the flattened tensor."""
     kind = torch.int32 if tensor.numel() < 2**31 else torch.int64
     return torch.arange(tensor.numel(), dtype=kind, device=tensor.device).view(tensor.shape)
 
 
 def scattered(labels: Tensor, indices: Tensor, shape: torch.Size | list[int]) -> Tensor:
+    """A tensor of this shape with the labels at these flat indices, and NaN elsewhere."""
     flat = labels.new_full((math.prod(shape),), math.nan)
     flat[indices.flatten()] = labels.flatten()
     return flat.view(shape)
 
 
-def _of_loss(node: Node, found: LossCall) -> LossCall | None:
+def _from_loss(node: Node, found: LossCall) -> LossCall | None:
     if node.name == "gather":
         return _with_classes(found, node.argument(1, "dim"))
     if node.name == "kl_div":
-        return _of_product(replace(found, labels=found.labels.exp()) if node.argument(5, "log_target") else found)
+        return _from_product(replace(found, labels=found.labels.exp()) if node.argument(5, "log_target") else found)
     if node.name in _CLASS_LOSSES:
         return _with_classes(found, min(1, found.scores.live.ndim - 1))
     if node.name in DISTANCES:
-        return _item_by_item(found)
+        return _elementwise(found)
     return _with_threshold(found, 0.0 if node.name in _LOGIT_LOSSES else 0.5)
 
 
-def _of_product(found: LossCall) -> LossCall | None:
+def _from_product(found: LossCall) -> LossCall | None:
     """Probabilities or decisions times labels, as in a cross-entropy with soft targets, a Dice loss or an overlap."""
     start, labels = _before_log_or_exp(found.scores), found.labels.abs()
     if labels.shape != found.scores.live.shape or before_rearranging(found.origin)[0] in start.lineage():
@@ -183,8 +201,8 @@ def _of_product(found: LossCall) -> LossCall | None:
     elif before_rearranging(found.origin)[0].node is None and ((labels == 0) | (labels == 1)).all():
         if start.made_by("sigmoid", "log_sigmoid") and found.scores.tensor.min() >= 0:
             return _with_threshold(found, 0.5)
-        if start.made_by(*_THRESHOLDS) and _decision(found.scores):
-            return _of_decision(found)
+        if start.made_by(*_THRESHOLDS) and _is_prediction(found.scores):
+            return _from_prediction(found)
     return None
 
 
@@ -194,7 +212,7 @@ def _before_log_or_exp(value: Value) -> Value:
     return _before_log_or_exp(start.source) if start.made_by("exp", "log") else start
 
 
-def _of_metric(metric: nn.Module, found: LossCall, *, are_logits: bool) -> LossCall | None:
+def _from_metric(metric: nn.Module, found: LossCall, *, are_logits: bool) -> LossCall | None:
     known = next(base for base in type(metric).__mro__ if base.__module__.startswith(_METRIC_FAMILIES))
     name = known.__name__
     if not found.scores.live.is_floating_point() or (getattr(metric, "top_k", None) or 1) > 1:
@@ -202,14 +220,14 @@ def _of_metric(metric: nn.Module, found: LossCall, *, are_logits: bool) -> LossC
     if name.startswith(("Multiclass", "Perplexity")):
         return _with_classes(replace(found, is_metric=True), -1 if name == "Perplexity" else 1)
     if not name.startswith(("Binary", "Multilabel")):
-        return _item_by_item(found) if "regression" in known.__module__ else None
+        return _elementwise(found) if "regression" in known.__module__ else None
     threshold = getattr(metric, "threshold", 0.5)
     found = replace(found, is_metric=hasattr(metric, "threshold"))
     return _with_threshold(found, logit(threshold) if are_logits else threshold)
 
 
-def _of_decision(found: LossCall) -> LossCall | None:
-    """The predictions are traced back to the scores that they were made from."""
+def _from_prediction(found: LossCall) -> LossCall | None:
+    """Trace predictions back to the scores that they were made from."""
     made, *steps = before_rearranging(found.scores)
     assert made.node is not None
     if found.labels.numel() != found.scores.live.numel():
@@ -226,15 +244,17 @@ def _of_decision(found: LossCall) -> LossCall | None:
     return _with_classes(replace(found, labels=first), axis)
 
 
-def _decision(value: Value) -> bool:
-    """Whether the value is a class picked from scores, or a score set against a fixed threshold."""
+def _is_prediction(value: Value) -> bool:
+    """Whether the value is the class with the highest score, or a score compared with a fixed threshold."""
     made = before_rearranging(value)[0]
     if made.node is None or not made.weights or len(made.node.sources) != 1:
         return False
     node, is_index = made.node, not made.live.is_floating_point()
-    picks = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(3, "largest", True))
-    cuts = node.name in _THRESHOLDS or (node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all()))
-    return node.sources[0].live.is_floating_point() and (cuts or (picks and is_index))
+    is_largest = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(3, "largest", True))
+    is_thresholded = node.name in _THRESHOLDS or (
+        node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all())
+    )
+    return node.sources[0].live.is_floating_point() and (is_thresholded or (is_largest and is_index))
 
 
 def _with_classes(found: LossCall, axis: int) -> LossCall | None:
@@ -253,19 +273,20 @@ def _with_classes(found: LossCall, axis: int) -> LossCall | None:
 
 def _with_threshold(found: LossCall, threshold: float) -> LossCall | None:
     labels = found.labels.masked_fill((found.labels < 0) | (found.labels > 1), math.nan)
-    # Smoothing gives two values between 0 and 1. More are amounts, such as the pixels of a reconstruction.
+    # Label smoothing gives two values between 0 and 1. More than two are amounts, such as an image's pixels.
     is_soft = len(labels[(labels > 0) & (labels < 1)].unique()) > 2
-    return _item_by_item(replace(found, labels=labels.round(), kind="binary", threshold=threshold, is_soft=is_soft))
+    return _elementwise(replace(found, labels=labels.round(), kind="binary", threshold=threshold, is_soft=is_soft))
 
 
-def _item_by_item(found: LossCall) -> LossCall | None:
+def _elementwise(found: LossCall) -> LossCall | None:
     shape = found.scores.live.shape
     return replace(found, labels=found.labels.reshape(shape)) if found.labels.numel() == shape.numel() else None
 
 
 def _without_masked(labels: Tensor, results: Value, users: dict[Value, list[Node]]) -> Tensor:
-    """A step may take a loss or a comparison item by item, and mask the padding out of that."""
-    counted = torch.zeros(labels.numel() + 1, dtype=torch.bool, device=labels.device)  # the last is for -1
+    """Set to NaN the labels whose elementwise `results` the step masks out later, as it would for padding."""
+    # Masked elements get index -1, the last.
+    counted = torch.zeros(labels.numel() + 1, dtype=torch.bool, device=labels.device)
     waiting = [(results, flat_indices(results.live))]
     while waiting:
         value, indices = waiting.pop()

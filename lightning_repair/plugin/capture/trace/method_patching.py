@@ -1,7 +1,7 @@
-"""Send the calls to some methods of some modules through a handler, for the length of one validation step.
+"""Temporarily route the calls of some modules' methods through a handler.
 
-Methods are wrapped on the instance. Forward hooks would miss `self.forward(x)`, and would turn off the fast paths of
-transformer layers, and so change what validation computes.
+Methods are patched on the instance. Forward hooks would miss `self.forward(x)`. They would also turn off the fast paths
+of transformer layers, and so change what validation computes.
 """
 
 import copy
@@ -37,11 +37,11 @@ class _PatchedMethod:
         return self.handler(self.module, self.method, args, kwargs)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        """A step that copies its module gets an ordinary one, which runs its own weights."""
+        """A copy of the module gets the unpatched method, so that it runs its own weights."""
         return copy.deepcopy(self.method, memo)
 
     def remove(self) -> None:
-        """Taps may be removed in any order: one that lies under another only goes quiet until that one goes."""
+        """Patches can be removed in any order. One that lies under another is disabled until that one is removed."""
         self.handler = None
         attributes = vars(self.module)
         while isinstance(top := attributes.get(self.name), _PatchedMethod) and top.handler is None:
@@ -77,7 +77,7 @@ def patchable(model: nn.Module) -> list[nn.Module]:
 
 
 def compiles_whole_methods(owner: nn.Module) -> bool:
-    """Whether a compiled region can start above a tap. A part wrapped by `torch.compile` starts one below."""
+    """Whether a compiled method could call a patched one. In a module wrapped by `torch.compile` it cannot."""
     return any(
         hasattr(inspect.getattr_static(module, name, None), "_torchdynamo_orig_callable")
         for module in owner.modules()

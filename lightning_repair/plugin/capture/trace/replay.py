@@ -1,4 +1,4 @@
-"""Program slicing of a step's trace: the calls that lead to some of its values, in a form that runs on a copy."""
+"""Backward program slicing of a trace: the calls that lead to some of its values, as a program that runs on a copy."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,12 +25,12 @@ class _ResultRef:
 
 
 @dataclass(frozen=True)
-class _Weight:
+class _WeightRef:
     name: str
 
 
 @dataclass(frozen=True)
-class _Size:
+class _BatchSize:
     """A size that grows with the batch."""
 
     per_sample: int
@@ -85,7 +85,7 @@ class Replay:
                 makers[value] = (labels and value.returned_by) or (value.node, value.path)
                 waiting += [leaf for leaf in makers[value][0].leaves if isinstance(leaf, Value)]
             elif id(value.live) in scope.tensor_names and not is_constant(value):
-                slots[value] = _Weight(scope.tensor_names[id(value.live)])
+                slots[value] = _WeightRef(scope.tensor_names[id(value.live)])
             else:
                 with torch.inference_mode(False):
                     slots[value] = value.tensor.detach().clone()
@@ -102,7 +102,11 @@ class Replay:
         return repr(
             [
                 [getattr(function, "__name__", function)]
-                + [leaf for leaf in leaves if isinstance(leaf, _ResultRef | _Weight | _Size | int | float | slice)]
+                + [
+                    leaf
+                    for leaf in leaves
+                    if isinstance(leaf, _ResultRef | _WeightRef | _BatchSize | int | float | slice)
+                ]
                 for function, leaves, *_ in self.instructions
             ]
         )
@@ -118,11 +122,11 @@ class Replay:
 
     @property
     def only_regroups(self) -> bool:
-        """Whether it does no more than run `forward` on the batch, or on pieces of it."""
+        """Whether it does no more than call `forward` on the batch, or on pieces of it."""
         names = (getattr(step.function, "__name__", step.function) for step in self.instructions)
         return all(name in ("", "cat", "split", "chunk", "__getitem__") for name in names)
 
-    def does_as(self, other: Self, count: int) -> bool:
+    def makes_same_calls(self, other: Self, count: int) -> bool:
         """Whether both make the same calls for a batch of this size."""
         ours, theirs = (
             [_sized(leaf, count) for step in program.instructions for leaf in step.leaves] for program in (self, other)
@@ -137,7 +141,7 @@ class Replay:
         def given(leaf: Any) -> Any:
             if isinstance(leaf, _ResultRef):
                 return results[leaf.instruction][leaf.path]
-            if isinstance(leaf, _Weight):
+            if isinstance(leaf, _WeightRef):
                 owner, _, name = leaf.name.rpartition(".")
                 return getattr(model.get_submodule(owner), name)
             if isinstance(leaf, Tensor):  # This is a copy, since an instruction may write to it.
@@ -160,8 +164,8 @@ def _instruction(node: Node, slots: dict[Value, Any], count: int | None, scope: 
     if node.name == "module":
         if function not in scope.module_names:
             raise RepairError(
-                f"validation_step passes the output of the part named by submodule= through a {type(function).__name__}"
-                " outside it, and judges that. Leave submodule out, and name a layer."
+                f"validation_step passes the output of RepairCallback's submodule= through a {type(function).__name__}"
+                " outside it, and evaluates that. Leave submodule out, and name a layer."
             )
         function = scope.module_names[function]
     elif node.name in ("detach", "data"):  # A replay must pass gradients on.
@@ -171,12 +175,12 @@ def _instruction(node: Node, slots: dict[Value, Any], count: int | None, scope: 
         leaves, structure = pytree.tree_flatten(arguments)
         first = next((position for position, leaf in enumerate(leaves) if type(leaf) is int and leaf), None)
         if first is not None and leaves[first] > 0 and leaves[first] % count == 0:
-            leaves[first] = _Size(leaves[first] // count)
+            leaves[first] = _BatchSize(leaves[first] // count)
     return _Instruction(function, leaves, structure, node.name == "setitem")
 
 
 def _sized(leaf: Any, count: int) -> Any:
-    return leaf.per_sample * count if isinstance(leaf, _Size) else leaf
+    return leaf.per_sample * count if isinstance(leaf, _BatchSize) else leaf
 
 
 def _equal(first: Any, second: Any) -> bool:

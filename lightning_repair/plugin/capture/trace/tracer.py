@@ -1,4 +1,8 @@
-"""Record one validation step: the torch functions that it calls itself, and each call of a module as one node."""
+"""Record a validation step as a data-flow graph, with a `TorchFunctionMode` and patched module methods.
+
+Each torch function that the step calls is a node, and so is each call of a metric. A module's call is one node too,
+unless the calls inside it matter, for example because it computes the loss. Such a module is called open.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +27,10 @@ _WRITING = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "
 
 @dataclass
 class Scope:
-    """What to watch in a LightningModule, for one validation. Names are those within the model to repair."""
+    """What the tracers of one validation share. `owner` is the LightningModule, and `model` the part to repair.
+
+    Names of modules and tensors are relative to `model`.
+    """
 
     owner: nn.Module
     model: nn.Module
@@ -32,27 +39,31 @@ class Scope:
     is_alone: bool = False
     """Whether this process runs the step without the others, so that a collective operation would never return."""
     called: dict[int, dict[nn.Module, bool]] = field(default_factory=dict)
-    """For each loader, the modules that its first step called, and whether it is worth looking inside each."""
+    """For each loader, the modules that its first step called, and whether each had to stay open."""
 
     def __post_init__(self) -> None:
         model = uncompiled(self.model)
         self.module_names = {part: plain_name(f"{name}.").rstrip(".") for name, part in self.model.named_modules()}
         self.tensor_names = {id(t): plain_name(n) for n, t in chain(model.named_parameters(), model.named_buffers())}
         self.metrics = [part for part in self.owner.modules() if is_known_metric(part)]
-        self.is_eager = compiles_whole_methods(self.owner)
+        self.must_stay_eager = compiles_whole_methods(self.owner)
         self._weights: dict[nn.Module, WeightUse] = {}
 
-    def weights_of(self, thing: nn.Module | Tensor) -> WeightUse:
-        if isinstance(thing, Tensor):
-            is_weight = isinstance(thing, nn.Parameter) and id(thing) in self.tensor_names
-            return WeightUse(1 + thing.requires_grad) if is_weight else WeightUse.NONE
-        if thing not in self._weights:
-            self._weights[thing] = max(map(self.weights_of, thing.parameters()), default=WeightUse.NONE)
-        return self._weights[thing]
+    def weights_of(self, part: nn.Module | Tensor) -> WeightUse:
+        if isinstance(part, Tensor):
+            is_weight = isinstance(part, nn.Parameter) and id(part) in self.tensor_names
+            return WeightUse(1 + part.requires_grad) if is_weight else WeightUse.NONE
+        if part not in self._weights:
+            self._weights[part] = max(map(self.weights_of, part.parameters()), default=WeightUse.NONE)
+        return self._weights[part]
 
 
 class StepTracer(TorchFunctionMode):
-    """A module's insides stay on the tape only if a loss or labels come from there. Others run unwatched."""
+    """Traces one step.
+
+    In a loader's first step, every module that is not torch's own is traced inside, and then collapsed to one node if
+    nothing in it concerns labels. Later steps run those modules untraced, at their usual speed.
+    """
 
     def __init__(self, scope: Scope, loader: int, *, only_calls: bool = False) -> None:
         super().__init__()
@@ -69,24 +80,25 @@ class StepTracer(TorchFunctionMode):
         self._last_linear: tuple[nn.Module, Tensor] | None = None
         self._values: dict[int, Value] = {}
         self._clock = count(1)
-        self._known = {scope.model: True} if scope.traces_all else scope.called.get(loader)
+        self._opens_by_module = {scope.model: True} if scope.traces_all else scope.called.get(loader)
         self._opened: set[nn.Module] = set()
         self._inside: list[nn.Module] = []
         self._paused = False
-        self._stance = ExitStack()
+        self._eager_mode = ExitStack()
 
     def run(self, step: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         scope = self.scope
         with (
-            patched_methods(self._known or patchable(scope.owner), self._call),
-            patched_methods(scope.metrics, self._update, ("forward", "update")),
+            patched_methods(self._opens_by_module or patchable(scope.owner), self._call_module),
+            patched_methods(scope.metrics, self._call_metric, ("forward", "update")),
             patched_methods([scope.owner], self._log, ["log"]),
-            self._stance,
+            self._eager_mode,
         ):
-            self._stance.enter_context(torch.compiler.set_stance("force_eager"))  # or the tape itself is compiled
+            # Otherwise the tracer itself would be compiled.
+            self._eager_mode.enter_context(torch.compiler.set_stance("force_eager"))
             with nullcontext() if self._only_calls else self:
                 self.result = step(*args, **kwargs)
-        if self._known is None and self.calls:
+        if self._opens_by_module is None and self.calls:
             called = [scope.model, *self._opened, *(node.function for node in self.nodes if node.name == "module")]
             called += self._last_linear[:1] if self._last_linear else ()
             scope.called[self._loader] = {module: module in self._opened for module in called}
@@ -132,7 +144,7 @@ class StepTracer(TorchFunctionMode):
             target = self.value(args[0])
             self.swaps_weights |= bool(target.weights) and not target.from_data and not self._inside
         if in_place and args and isinstance(args[0], Tensor):
-            self._protect(self.value(args[0]))
+            self._snapshot_before_write(self.value(args[0]))
         result = func(*args, **kwargs)
         made = args[0] if name == "__setitem__" else result
         if isinstance(made[0] if isinstance(made, tuple | list) and made else made, Tensor):
@@ -140,7 +152,7 @@ class StepTracer(TorchFunctionMode):
             self._add(self._node(func, name.strip("_"), args, kwargs), made, WeightUse.NONE)
         return result
 
-    def _call(self, module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    def _call_module(self, module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         if type(module) is nn.Linear and method.__name__ == "forward" and args and module in self.scope.module_names:
             self._linear_calls[module] += 1
             self._last_linear = module, args[0]
@@ -148,10 +160,12 @@ class StepTracer(TorchFunctionMode):
             return method(*args, **kwargs)
         with self.pause():
             node, start = self._node(module, "module", args, kwargs), len(self.nodes)
-            hidden = [t for leaf in node.leaves if not isinstance(leaf, Value) for t in named_tensors(leaf).values()]
-            for value in (*node.sources, *map(self.value, hidden)):
-                if not value.weights:  # the module may overwrite its input
-                    self._protect(value)
+            in_objects = [
+                t for leaf in node.leaves if not isinstance(leaf, Value) for t in named_tensors(leaf).values()
+            ]
+            for value in (*node.sources, *map(self.value, in_objects)):
+                if not value.weights:  # The module may overwrite its input.
+                    self._snapshot_before_write(value)
         names = self.scope.module_names
         if module in names and not any(outer in names for outer in self._inside):
             self.calls.append(node)
@@ -160,25 +174,28 @@ class StepTracer(TorchFunctionMode):
         opens = stays_open or self._opens(module, kwargs)
         self._inside.append(module)
         try:
-            with patched_methods(self._compiled_parts(module), self._call) if opens else self._untraced():
+            with patched_methods(self._compiled_parts(module), self._call_module) if opens else self._untraced():
                 node.result = method(*args, **kwargs)
         finally:
             self._inside.pop()
         with self.pause():
             values = {path: self.value(tensor) for path, tensor in named_tensors(node.result).items() if opens}
             made = {path: value for path, value in values.items() if value.weights and value.time > node.time}
-            hands_on_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
-            if opens and (stays_open or hidden or hands_on_data or any(map(compares_with_labels, self.nodes[start:]))):
+            returns_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
+            # A module stays open if labels may be compared in it, or may pass into or out of it unseen.
+            if opens and (
+                stays_open or in_objects or returns_data or any(map(compares_with_labels, self.nodes[start:]))
+            ):
                 self._opened.add(module)
                 node.values = list(values.values()) if node in self.calls else []
-                for path, value in made.items() if module in names and not hidden else ():
+                for path, value in made.items() if module in names and not in_objects else ():
                     value.returned_by = node, path
             else:
-                self._forget(start)
+                self._drop_nodes_from(start)
                 self._add(node, node.result, self.scope.weights_of(module))
         return node.result
 
-    def _update(self, metric: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    def _call_metric(self, metric: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         # A subclass that takes a third tensor, such as a mask, is understood only from the calls inside it.
         if self._paused or len(named_tensors((args, kwargs))) > 2:
             return method(*args, **kwargs)
@@ -197,7 +214,7 @@ class StepTracer(TorchFunctionMode):
             return False
         if uncompiled(module) is not module:
             return any(kwargs.get(name) is not None for name in LABEL_KEYS)
-        return self._known is None or self._known.get(module, True)
+        return self._opens_by_module is None or self._opens_by_module.get(module, True)
 
     def _compiled_parts(self, module: nn.Module) -> list[nn.Module]:
         return [] if uncompiled(module) is module or self.scope.traces_all else patchable(uncompiled(module))[1:]
@@ -221,8 +238,8 @@ class StepTracer(TorchFunctionMode):
             node.values.append(made)
         self.nodes.append(node)
 
-    def _forget(self, start: int) -> None:
-        """Let go of what a module computed inside."""
+    def _drop_nodes_from(self, start: int) -> None:
+        """Remove the nodes from this index on, which a module made inside, and release their tensors."""
         while len(self.nodes) > start:
             node = self.nodes.pop()
             for value in reversed(node.values):
@@ -232,17 +249,17 @@ class StepTracer(TorchFunctionMode):
                     self._values[id(value.live)] = value.replaced
             node.values = []
 
-    def _protect(self, target: Value) -> None:
+    def _snapshot_before_write(self, target: Value) -> None:
         """Copy the values that a write to this one would change."""
-        memory = _memory(target.live)
+        memory = _storage_id(target.live)
         for latest in self._values.values():
             value: Value | None = latest
-            while value is not None and value.kept is None and _memory(value.live) == memory:
-                value.kept, value = value.live.detach().clone(), value.replaced
+            while value is not None and value.snapshot is None and _storage_id(value.live) == memory:
+                value.snapshot, value = value.live.detach().clone(), value.replaced
 
     @contextmanager
     def pause(self) -> Iterator[None]:
-        """With torch's own modes and fast paths as they would be with no tape."""
+        """Stop tracing, so that torch takes the fast paths that it would take with no tracer."""
         is_on_top, was_paused, self._paused = _get_current_function_mode() is self, self._paused, True
         if is_on_top:
             self.__exit__(None, None, None)
@@ -255,17 +272,19 @@ class StepTracer(TorchFunctionMode):
 
     @contextmanager
     def _untraced(self) -> Iterator[None]:
-        """Also let compiled parts run compiled, unless the taps would be compiled with them."""
-        lifts = not self.scope.is_eager and all(uncompiled(outer) is outer for outer in self._inside[:-1])
+        """Like `pause`, but also let compiled modules run compiled, unless the patches would be compiled with them."""
+        allows_compilation = not self.scope.must_stay_eager and all(
+            uncompiled(outer) is outer for outer in self._inside[:-1]
+        )
         with self.pause():
-            if lifts:
-                self._stance.close()
+            if allows_compilation:
+                self._eager_mode.close()
             try:
                 yield
             finally:
-                if lifts:
-                    self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+                if allows_compilation:
+                    self._eager_mode.enter_context(torch.compiler.set_stance("force_eager"))
 
 
-def _memory(tensor: Tensor) -> int:
+def _storage_id(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
