@@ -12,7 +12,7 @@ from lightning_repair import files
 from lightning_repair.files.onnx.exporting import export_module
 from lightning_repair.files.onnx.file import OnnxFile, save_onnx
 
-from ..helpers import changed_tensors, node, run_onnx, save_graph, save_mlp, weights
+from ..helpers import changed_tensors, node, run_onnx, save_graph, save_mlp, stored_tensors, weights, wins
 
 W, B, SQUARE, KERNEL = weights(4, 3), weights(3), weights(4, 4), weights(2, 1, 3, 3)
 
@@ -268,3 +268,18 @@ def test_what_pytorch_exports_today_loads(tmp_path, name):
     module = files.load_model(tmp_path / "net.onnx")
     torch.testing.assert_close(module(inputs), model(inputs), atol=1e-4, rtol=1e-3)
     assert not module.unbatched_steps
+
+
+@pytest.mark.parametrize("computes_in_half", [False, True])
+def test_a_float16_file_comes_out_in_float16(command, tmp_path, computes_in_half):
+    casts = [] if computes_in_half else [node("Cast", [f"half {n}"], [n], to=TensorProto.FLOAT) for n in "vw"]
+    nodes = [*casts, node("MatMul", ["x", "v"], ["a"]), node("Relu", ["a"], ["r"]), node("MatMul", ["r", "w"], ["y"])]
+    arrays = {"v": 30 * weights(4, 32), "w": 3 * weights(32, 3)}  # Logits in the hundreds round by more than a margin.
+    tensors = {name if computes_in_half else f"half {name}": np.float16(array) for name, array in arrays.items()}
+    kind, dtype = (TensorProto.FLOAT16, np.float16) if computes_in_half else (TensorProto.FLOAT, np.float32)
+    path, x = save_graph(tmp_path / "net.onnx", nodes, tensors, ["n", 4], ["n", 3], kind=kind), weights(8, 4)
+    labels = run_onnx(path, x.astype(dtype)).argsort(1)[:, 1]
+    np.savez("bad.npz", inputs=x, labels=labels)
+    assert command("model=net.onnx failures=bad.npz output=out").code == 0
+    assert wins(run_onnx("out/repaired.onnx", x.astype(dtype)), labels).all()
+    assert {array.dtype.name for array in stored_tensors("out/repaired.onnx").values()} == {"float16"}
