@@ -10,4 +10,4 @@ hydra:
       kind: mlp,cnn,transformer
       noise: 0.0,0.03
       seed: 11,12,13
-      method: model_repair,replay_as_long
+      method: model_repair,best_epoch

@@ -1,1 +1,1 @@
-"""Sets in; a repair and its figures out. Nothing here knows a Trainer."""
+"""From captured validation samples to a repair and its metrics. Nothing here knows a Trainer."""

@@ -1,4 +1,4 @@
-"""What a round is asked to do, checked when it is made."""
+"""The options of a round, which is one repair by a callback."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -34,9 +34,9 @@ class RepairConfig:
     apply: bool = False
     max_drawdown: float | None = None
     selection_share: float = 0.2
-    """The share of the samples that are not held out which forms the selection split, where one is needed."""
-    gradual: bool = False
-    """Choose the layers and the failures, and stop before harm, as `ModelRepair` does."""
+    """Of the samples that are not held out, the fraction that forms the selection split, where one is needed."""
+    uses_module_loss: bool = False
+    """Whether to capture the module's own validation loss, by which candidates are compared on a selection split."""
 
     def __post_init__(self) -> None:
         Options(norm=self.norm, solver=self.solver, max_change=self.max_change, time_limit=self.time_limit)
@@ -50,7 +50,7 @@ class RepairConfig:
         for role in self.roles.values() if isinstance(self.roles, Mapping) else self.roles or ():
             check_choice("A role", role, ROLES)
         if not isinstance(self.holdout, Real) or not 0 <= self.holdout < 1:
-            raise RepairError(f"holdout is {self.holdout!r}. Give a share from 0 up to, but not including, 1.")
+            raise RepairError(f"holdout is {self.holdout!r}. Give a fraction from 0 up to, but not including, 1.")
         if self.max_drawdown is not None and not (isinstance(self.max_drawdown, Real) and abs(self.max_drawdown) <= 1):
             raise RepairError(f"max_drawdown is {self.max_drawdown!r}. Give a fraction: 0.01 is one point of accuracy.")
         for name in ("min_failures", "max_failures", "max_samples", "max_bytes"):
@@ -61,14 +61,16 @@ class RepairConfig:
             )
 
     @property
-    def uses_module_loss(self) -> bool:
-        """Whether the round needs the module's own validation loss."""
-        return self.gradual
-
-    @property
     def selects(self) -> bool:
         """Whether anything is decided on a selection split."""
-        return self.gradual or self.max_drawdown is not None or self.layer == "auto"
+        return self.uses_module_loss or self.max_drawdown is not None or self.layer == "auto"
+
+
+def explain_not_plain(layer: str) -> str:
+    return (
+        f"apply=True writes ordinary weights, but a repair of layer '{layer}' is a decoupled model. "
+        "Pass plain=True, repair the last layer, or leave apply out and serve result.model."
+    )
 
 
 def check_count(name: str, value: Any, least: int) -> None:

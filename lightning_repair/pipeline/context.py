@@ -1,4 +1,4 @@
-"""What a round works on: a working copy that is known to give validation's scores, and its head if that will do."""
+"""The working copy that a round repairs, checked against the scores that validation saw, and its last layer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,88 +16,83 @@ from .buffers import Sample, alike
 from .captured import Captured
 from .config import RepairConfig
 from .evaluator import SampleEvaluator
-from .feature_cache import Disagreement, Head, agree
+from .feature_cache import Disagreement, FeatureCache, Head, agree
 from .hooks import Hooks, output_of
-from .messages import NOT_REPRODUCED
 from .tasks import Task
 
-_REPRODUCED = 1e-2  # of the largest score: room for any device's rounding, TF32 included
+_RTOL = 1e-2  # A fraction of the largest score. It allows for any device's rounding, TF32 included.
+_NOT_REPRODUCED = (
+    "A copy of the module gives other outputs than validation saw, so no metric would be true of validation. "
+    "If forward reads the Trainer, as current_epoch does, keep that value in a buffer. If another callback swaps "
+    "the weights for validation, list the repair callback before it."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunConditions:
+    """How a round differs from the validation that captured its samples, and where it reports progress."""
+
     autocast: torch.dtype | None = None
-    """The precision that validation ran in, if lower than the weights'."""
-    moved_on: bool = False
+    """The precision that validation ran in, if it is lower than the weights'."""
+    weights_changed: bool = False
     """Whether the weights may have changed since the capture."""
     progress: Callable[[str], None] | bool = False
 
     @property
     def stale(self) -> bool:
-        """Whether the model that is repaired may judge the samples otherwise than validation did."""
-        return self.moved_on or self.autocast is not None
+        """Whether the captured scores may differ from those of the model that is repaired."""
+        return self.weights_changed or self.autocast is not None
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class RepairContext:
-    judge: SampleEvaluator
+    evaluator: SampleEvaluator
+    original: nn.Module
     model: nn.Module
-    """The judge's original, or its `Head` where that stands for it."""
+    """The original's `Head`, where that gives the same outputs from cached features, or else the original."""
     layers: tuple[str, ...] = ()
-    """Those that reach the output, latest first. Only a gradual round can count on them."""
-    classes: int = 2
+    """The layers that reach the output, the last one first."""
+    parameters: tuple[str, ...] = ()
+    """The parameters of the layers that the user chose, or else of the last layer."""
 
     @classmethod
     def of(
         cls,
         original: nn.Module,
         captured: Captured,
-        plan: RepairConfig,
+        config: RepairConfig,
         hooks: Hooks,
-        given: RunConditions,
+        conditions: RunConditions,
         *,
-        shortcut: bool,
+        use_head: bool,
     ) -> Self:
         task, hooks = captured.task or Task(), replace(hooks, read_output=None)
-        judge = SampleEvaluator(task, hooks, captured.batch_size, original, None if given.stale else captured.head)
         if captured.example is None or captured.witness is None:
-            return cls(judge=judge, model=original)
+            return cls(SampleEvaluator(task, hooks, captured.batch_size), original, original)
         (inputs, labels), scores = captured.example, captured.witness[1]
-        if not given.stale:
+        if not conditions.stale:
             outputs = output_of(call(original, to_model(original, inputs)), len(scores), hooks)
-            if not agree(outputs, scores, _REPRODUCED):
-                raise RepairError(NOT_REPRODUCED)
+            if not agree(outputs, scores, _RTOL):
+                raise RepairError(_NOT_REPRODUCED)
 
-        # Inputs that did not come from validation have no features.
-        shortcut &= not plan.spec and plan.keep is None and isinstance(plan.reference, bool)
-        if not plan.gradual and not (shortcut and isinstance(plan.layer, str | None) and plan.layer != "auto"):
-            return cls(judge=judge, model=original)
-        job = Job(original, [Points(inputs, task.requirement(labels, hooks))], plan.layer, Options(), Deadline())
-        if (tail := job.user_properties[0].runner.tail) == "softmax":
-            judge = replace(judge, task=replace(task, tail=task.tail or tail))
-        room = plan.max_bytes // max(1, len({sample for pool in captured.pools.values() for sample in pool.samples}))
-        head = Head.of(original, job.layer.name, inputs, room) if shortcut and job.is_affine else None
-        classes = max(2, scores.shape[task.class_axis or -1]) if task.kind == "multiclass" else 2
-        return cls(judge=judge, model=head or original, layers=tuple(job.candidates), classes=classes)
+        layer = None if config.layer == "auto" else config.layer
+        job = Job(original, [Points(inputs, task.requirement(labels, hooks))], layer, Options(), Deadline())
+        if job.user_properties[0].runner.tail == "softmax":
+            task = replace(task, tail=task.tail or "softmax")
+        head = None
+        if use_head and config.layer != "auto" and not job.layer.several and job.is_affine:
+            head = Head.of(original, job.layer.name, inputs, config.max_bytes // max(1, len(captured.every_sample)))
+        cache = None if head is None else FeatureCache(original, head)
+        is_captured = not conditions.stale and captured.head == job.layer.name
+        evaluator = SampleEvaluator(task, hooks, captured.batch_size, cache, is_captured)
+        return cls(evaluator, original, head or original, tuple(job.candidates), job.layer.parameters)
 
     def check_scores(self, samples: list[Sample]) -> None:
-        """Compare the scores that validation got for these samples with the ones that the round goes by."""
-        if self.judge.task.has_positions:  # a verdict on them holds no scores
+        """Raise unless `model` gives these samples the scores that validation got."""
+        if self.evaluator.task.has_positions:  # For these, the evaluator keeps predictions and no scores.
             return
         for group in alike(sample for sample in samples if sample.scores is not None):
-            ours = torch.stack([verdict.output for verdict in self.judge.verdicts(self.model, group)])
+            ours = torch.stack([result.output for result in self.evaluator.results(self.model, group)])
             theirs = torch.cat([sample.scores for sample in group if sample.scores is not None])
-            if not agree(ours, theirs, _REPRODUCED):
-                raise Disagreement if isinstance(self.model, Head) else RepairError(NOT_REPRODUCED)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitSamples:
-    """The samples that may shape a repair."""
-
-    failures: list[Sample]
-    marginal: list[Sample]
-    """They fail only under autocast."""
-    passing: list[Sample]
-    reference: list[Sample]
-    selection: list[Sample]
+            if not agree(ours, theirs, _RTOL):
+                raise Disagreement if isinstance(self.model, Head) else RepairError(_NOT_REPRODUCED)

@@ -1,7 +1,7 @@
-"""Run working copies of a model on captured samples. No model is run on a sample twice."""
+"""Run working copies of a model on captured samples, and cache the result for each model and sample."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,115 +13,119 @@ from ..models.calling import call, to_model
 from ..spec.batches import Batch
 from ..spec.points import Points
 from .buffers import Sample, alike, joined_inputs, joined_labels
-from .feature_cache import Head, features_and_outputs
+from .feature_cache import FeatureCache, Head
 from .hooks import Hooks, output_of
 from .outcome import Measured
 from .tasks import Task
 
 
 class SampleResult(NamedTuple):
-    """One model on one sample. All but the output have a value for each place."""
+    """One model's result on one sample. Every field but the output has a value for each element (see `Task`)."""
 
     output: Tensor
-    judged: Tensor
+    labelled: Tensor
     right: Tensor
     failed: Tensor
-    gaps: Tensor
+    margins: Tensor
 
 
 @dataclass(frozen=True, eq=False)
 class SampleEvaluator:
-    """`hooks` has no `read_output`: the models given here have that built in. A `Head` is run on features."""
+    """Evaluates whole models on the samples' inputs, and a `Head` on their cached features.
+
+    A `Sample` may also stand for one position of a sample. The methods call either kind an element.
+    """
 
     task: Task
     hooks: Hooks
+    """Without `read_output`, which the working copies apply themselves."""
     batch_size: int
-    """That of validation, which is known to fit in memory."""
-    original: nn.Module
-    """The whole model, which computes the features that were not kept."""
-    kept_layer: str | None = None
-    """The layer whose inputs the samples' features are, if they still hold."""
-    _features: dict[Sample, Tensor] = field(default_factory=dict, init=False)
-    _known: WeakKeyDictionary[nn.Module, dict[Sample, SampleResult]] = field(
+    """The batch size of validation, which is known to fit in memory."""
+    cache: FeatureCache | None = None
+    has_captured_features: bool = False
+    """Whether the features that validation left in the samples are the head's present inputs."""
+    _results: WeakKeyDictionary[nn.Module, dict[Sample, SampleResult]] = field(
         default_factory=WeakKeyDictionary, init=False
     )
 
-    def verdicts(self, model: nn.Module, samples: Sequence[Sample]) -> list[SampleResult]:
-        known = self._known.setdefault(model, {})
+    def results(self, model: nn.Module, samples: Sequence[Sample]) -> list[SampleResult]:
+        known = self._results.setdefault(model, {})
         for group in self._batches([s for s in dict.fromkeys(s.origin for s in samples) if s not in known]):
             known.update(zip(group, self._assess(self.outputs(model, group), joined_labels(group)), strict=True))
         return [known[sample.origin] for sample in samples]
 
     def outputs(self, model: nn.Module, group: Sequence[Sample]) -> Tensor:
-        return output_of(call(model, to_model(model, self._inputs(model, group))), len(group), self.hooks)
+        return output_of(call(model, to_model(model, self.inputs(model, group))), len(group), self.hooks)
+
+    def inputs(self, model: nn.Module, group: Sequence[Sample]) -> Batch:
+        """The batch that `model` takes for these samples of one shape."""
+        if self.cache is None or not isinstance(model, Head):
+            return joined_inputs(group)
+        origins, known = [sample.origin for sample in group], self.cache.features
+        if self.has_captured_features:
+            known.update({sample: sample.features for sample in origins if sample.features is not None})
+        for batch in self._batches([sample for sample in origins if sample not in known]):
+            known.update(zip(batch, self.cache.run([joined_inputs(batch)])[0].split(1), strict=True))
+        return torch.cat([known[sample] for sample in origins])
 
     def wrong(self, model: nn.Module, samples: Sequence[Sample]) -> list[int]:
-        """At how many of its places each sample fails."""
-        pairs = zip(samples, self.verdicts(model, samples), strict=True)
+        """The number of elements at which each sample fails."""
+        pairs = zip(samples, self.results(model, samples), strict=True)
         return [int(seen.failed.sum() if s.place is None else seen.failed[s.place]) for s, seen in pairs]
 
     def failing(self, model: nn.Module, samples: Sequence[Sample]) -> list[Sample]:
         return [sample for sample, count in zip(samples, self.wrong(model, samples), strict=True) if count]
 
-    def gaps(self, model: nn.Module, samples: Sequence[Sample]) -> Tensor:
-        """The gap at each place that is judged, through the samples in order."""
-        pairs = zip(samples, self.verdicts(model, samples), strict=True)
-        found = [seen.gaps[seen.judged] if s.place is None else seen.gaps[s.place, None] for s, seen in pairs]
-        return torch.cat(found) if found else torch.zeros(0)
-
-    def places(self, samples: Sequence[Sample], chosen: Tensor | None = None) -> list[Sample]:
-        """The samples, or their positions one by one. `chosen` picks among them, counting as `gaps` does."""
+    def elements(self, samples: Sequence[Sample], chosen: Tensor | slice = slice(None)) -> list[Sample]:
+        """The samples, or their labelled positions one by one. `chosen` indexes that list."""
         if not self.task.has_positions or not samples:
-            return list(samples) if chosen is None else [samples[number] for number in chosen.tolist()]
-        judged = [self.task.judged(sample.label)[0].nonzero()[:, 0] for sample in samples]
-        owners, places = torch.repeat_interleave(torch.tensor(list(map(len, judged)))), torch.cat(judged)
-        picked = torch.stack([owners, places], 1)[slice(None) if chosen is None else chosen]
-        return [samples[owner].at(place) for owner, place in picked.tolist()]
+            return list(samples)
+        labelled = [self.task.judged(sample.label)[0].nonzero()[:, 0] for sample in samples]
+        numbers = torch.repeat_interleave(torch.tensor(list(map(len, labelled))))
+        pairs = torch.stack([numbers, torch.cat(labelled)], 1)[chosen]
+        return [samples[number].at(position) for number, position in pairs.tolist()]
 
-    def nearest(self, model: nn.Module, samples: Sequence[Sample], count: int) -> list[Sample]:
-        """Up to `count` of the places that fail, the least wrong first."""
-        if not samples:
+    def nearest_positions(self, model: nn.Module, samples: Sequence[Sample], count: int) -> list[Sample]:
+        """Up to `count` of the positions that fail, those nearest to being right first."""
+        if not (results := self.results(model, samples)):
             return []
-        failed = torch.cat([seen.failed[seen.judged] for seen in self.verdicts(model, samples)]).nonzero()[:, 0]
-        return self.places(samples, failed[self.gaps(model, samples)[failed].argsort(stable=True)[:count]])
+        failed = torch.cat([seen.failed[seen.labelled] for seen in results]).nonzero()[:, 0]
+        margins = torch.cat([seen.margins[seen.labelled] for seen in results])
+        return self.elements(samples, failed[margins[failed].argsort(descending=True, stable=True)[:count]])
 
-    def joined(self, places: Sequence[Sample]) -> dict[Sample, list[Sample]]:
-        """Positions as whole samples that ask nothing elsewhere, each with the positions that it stands for."""
+    def joined(self, elements: Sequence[Sample]) -> dict[Sample, list[Sample]]:
+        """Join positions into samples that are labelled only there. Each sample maps to its elements."""
         if not self.task.has_positions:
-            return {sample: [sample] for sample in places}
+            return {sample: [sample] for sample in elements}
         members: dict[Sample, list[Sample]] = defaultdict(list)
-        for place in places:
-            members[place.origin].append(place)
-        found = {}
+        for element in elements:
+            members[element.origin].append(element)
+        joined = {}
         for whole, own in members.items():
             mask = torch.zeros(whole.label.numel(), dtype=torch.bool)
-            for place in own:
-                mask[slice(None) if place.place is None else place.place] = True
-            found[replace(whole, label=self.task.only(whole.label, mask), whole=whole)] = own
-        return found
+            for element in own:
+                mask[slice(None) if element.place is None else element.place] = True
+            joined[replace(whole, label=self.task.only(whole.label, mask), whole=whole)] = own
+        return joined
 
     def points(
-        self, model: nn.Module, places: Sequence[Sample], margins: Mapping[Sample, float] | None = None
+        self, model: nn.Module, elements: Sequence[Sample], margin: float | None = None
     ) -> tuple[list[list[Sample]], list[Points]]:
-        """A specification of `model` for these places, and the places at each of its inputs."""
-        joined, parts = self.joined(places), []
+        """The elements at each input of a specification for `model`, and that specification."""
+        joined = self.joined(elements)
         groups = alike(joined)
-        for group in groups:
-            labels, own = joined_labels(group), None
-            if margins is not None:
-                own = torch.zeros(self.task.judged(labels).shape, dtype=torch.float64)
-                spots = [(row, place) for row, sample in enumerate(group) for place in joined[sample]]
-                rows, columns = [row for row, _ in spots], [place.place or 0 for _, place in spots]
-                own[rows, columns] = own.new_tensor([margins[place] for _, place in spots])
-            parts.append(Points(self._inputs(model, group), self.task.requirement(labels, self.hooks, own)))
-        return [joined[sample] for group in groups for sample in group], parts
+        properties = [
+            Points(self.inputs(model, group), self.task.requirement(joined_labels(group), self.hooks, margin))
+            for group in groups
+        ]
+        return [joined[sample] for group in groups for sample in group], properties
 
     def measure(
-        self, original: nn.Module, repaired: nn.Module, samples: Sequence[Sample], *, failures: bool
+        self, original: nn.Module, repaired: nn.Module, samples: Sequence[Sample], *, failures: bool = False
     ) -> Measured:
-        """A failure is mended when the rule that caught it lets it pass. Elsewhere accuracy is what counts."""
-        before, after = self.verdicts(original, samples), self.verdicts(repaired, samples)
-        counted = [seen.failed if failures else seen.judged for seen in before]
+        """Compare two models by accuracy or, for `failures`, by the rule that found those, which a user may replace."""
+        before, after = self.results(original, samples), self.results(repaired, samples)
+        counted = [seen.failed if failures else seen.labelled for seen in before]
         old, new = (
             torch.cat([(~seen.failed if failures else seen.right)[at] for seen, at in zip(side, counted, strict=True)])
             for side in (before, after)
@@ -131,23 +135,12 @@ class SampleEvaluator:
 
     def _assess(self, outputs: Tensor, labels: Tensor) -> Iterator[SampleResult]:
         task, labels = self.task, labels.to(outputs.device)
-        right, gaps = task.assess(outputs, labels, self.hooks)
+        right, margins = task.assess(outputs, labels, self.hooks)
         failed = ~right if self.hooks.is_failure is None else task.failing(outputs, labels, self.hooks)
         kept = task.predictions(outputs) if task.has_positions else outputs
-        return map(SampleResult, kept.cpu(), task.judged(labels).cpu(), right, failed, gaps)
+        return map(SampleResult, kept.cpu(), task.judged(labels).cpu(), right, failed, margins)
 
     def _batches(self, samples: Sequence[Sample]) -> Iterator[list[Sample]]:
         for group in alike(samples):
             for start in range(0, len(group), self.batch_size):
                 yield group[start : start + self.batch_size]
-
-    def _inputs(self, model: nn.Module, group: Sequence[Sample]) -> Batch:
-        if not isinstance(model, Head):
-            return joined_inputs(group)
-        origins, known = [sample.origin for sample in group], self._features
-        if self.kept_layer == model.layer_name:
-            known.update({sample: sample.features for sample in origins if sample.features is not None})
-        for some in self._batches([sample for sample in origins if sample not in known]):
-            features, _ = features_and_outputs(self.original, model.layer_name, joined_inputs(some))
-            known.update(zip(some, features.cpu().split(1), strict=True))
-        return torch.cat([known[sample] for sample in origins])

@@ -1,4 +1,4 @@
-"""The steps that a user may replace."""
+"""The steps of reading and evaluating a batch that a user may replace."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from ..spec.requirements import Requirement
 
 @dataclass(frozen=True, kw_only=True)
 class Hooks:
-    """The user's own steps. None means the built-in one."""
+    """The user's own functions. None stands for the built-in one."""
 
     read_batch: Callable[[Any], tuple[Any, Any]] | None = None
     read_output: Callable[[Any], Tensor] | None = None

@@ -1,4 +1,4 @@
-"""The one definition of each figure that the callbacks, the command and the experiments report."""
+"""The one definition of each metric that the callbacks, the command and the experiments report."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -9,7 +9,7 @@ from ..core.result import Result
 from ..evaluation.metrics import Metrics, Tally
 
 HARM = 0.01
-"""The accuracy lost on held-out data beyond which a repair is warned of: one point."""
+"""A repair that loses more accuracy than this on held-out data gets a warning."""
 
 
 def tally(right_before: Tensor, right_after: Tensor) -> Tally:
@@ -18,9 +18,9 @@ def tally(right_before: Tensor, right_after: Tensor) -> Tally:
 
 
 def shares(tallies: Mapping[str, Tally], *, generalization: Literal["gain", "fixed"]) -> dict[str, float]:
-    """The figures of the "repair", "generalization" and "drawdown" sets that are given and not empty.
+    """The metrics of the "repair", "generalization" and "drawdown" sets that are given and not empty.
 
-    The name `generalization` was released with two meanings. The caller says which of them it repeats.
+    The name `generalization` was released with two meanings. The caller says which of them it has.
     """
     metrics = Metrics(**{f"{role}_set": counts for role, counts in tallies.items()})
     found = {name.removeprefix("repair/"): value for name, value in metrics.as_dict().items()}
@@ -46,24 +46,27 @@ def effort(result: Result) -> dict[str, float]:
     return {"seconds": result.timings["total"], **parts}
 
 
-def change(result: Result) -> dict[str, float]:
-    """The size of a repair's change, if it has one."""
+def change(result: Result, original: Mapping[str, Tensor]) -> dict[str, float]:
+    """The size of a repair's change, as far as it survives being added to the `original` parameters."""
     if result.patch is None:
         return {}
-    deltas = result.patch.deltas.values()
+    deltas = dict(result.patch.deltas)
+    for name in deltas.keys() & original.keys() if result.patch.is_plain else ():
+        weight = original[name].detach()
+        deltas[name] = (weight + deltas[name].to(weight)).cpu().double() - weight.cpu().double()
     return {
         "objective": result.objective or 0.0,
-        "changed_weights": sum(int(delta.count_nonzero()) for delta in deltas),
-        "largest_change": max(float(delta.abs().max()) for delta in deltas),
+        "changed_weights": sum(int(delta.count_nonzero()) for delta in deltas.values()),
+        "largest_change": max(float(delta.abs().max()) for delta in deltas.values()),
     }
 
 
-def harm(ordinary: Tally | None, advice: str) -> str | None:
+def harm(held_out: Tally | None, advice: str) -> str | None:
     """The warning for a repair that costs more than `HARM` on held-out data. `advice` names what to try."""
-    if ordinary is None or ordinary.before - ordinary.after <= HARM * ordinary.total:
+    if held_out is None or held_out.before - held_out.after <= HARM * held_out.total:
         return None
-    before, after = ordinary.before / ordinary.total, ordinary.after / ordinary.total
+    before, after = held_out.before / held_out.total, held_out.after / held_out.total
     return (
         f"This repair makes the model worse: accuracy on held-out data falls from {before:.1%} to {after:.1%} "
-        f"(of {ordinary.total:,}). {advice}"
+        f"(of {held_out.total:,}). {advice}"
     )

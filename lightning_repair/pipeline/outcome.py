@@ -1,6 +1,6 @@
-"""What a round of repair came to."""
+"""The result of a round, and what later rounds need to know of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -22,9 +22,13 @@ METRICS = (
     *("failures", "left_out", "left_out_others", "non_finite", "autocast_only", "dropped", "earlier_fixes"),
     *("repair_size", "generalization_size", "drawdown_size", "reference_size", "selection_size"),
     *("objective", "changed_weights", "largest_change"),
+    *("drawdown_interval", "loss_before", "loss_after", "loss_interval", "doubtful_labels"),
+    *("failing_cases", "unfixed_cases", "regressions_before"),
     *("seconds", "seconds_regions", "seconds_jacobians", "seconds_solver"),
 )
 """Every name that a round can log."""
+
+_LISTED = 10  # The number of samples that a message names.
 
 
 class Outcome(IntEnum):
@@ -40,10 +44,21 @@ class Outcome(IntEnum):
 
 
 class Dropped(NamedTuple):
-    """A failure that was left out on purpose, and still fails."""
+    """Where to find a sample that is not fixed: its validation loader, and its index in that loader's data set."""
 
     loader: int
     index: int  # type: ignore[assignment]
+
+
+def indices_of(samples: Sequence[Sample]) -> tuple[Dropped, ...]:
+    return tuple(dict.fromkeys(Dropped(sample.loader, sample.index) for sample in samples))
+
+
+def listed(samples: Sequence[Sample]) -> str:
+    """The first few samples, for a message."""
+    pairs = [f"({loader}, {index})" for loader, index in indices_of(samples)]
+    more = f" and {len(pairs) - _LISTED} more" if len(pairs) > _LISTED else ""
+    return f"(loader, index) = {', '.join(pairs[:_LISTED])}{more}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +70,10 @@ class Measured:
     """For each sample, its output before and after; with a label for each position, only its predictions."""
     right_before: Tensor
     right_after: Tensor
-    """For each place that counts, through the samples in order."""
+    """One value for each element that counts, through the samples in order."""
     task: Task
     places: tuple[int, ...] = ()
-    """How many of those each sample has. By default, one."""
+    """The number of those elements in each sample. By default, it is one."""
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -104,7 +119,7 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """What came of one occasion on which a repair was due. `result` is None when there was nothing to solve."""
+    """The result of one round. `result` is None when there was nothing to solve."""
 
     outcome: Outcome
     message: str
@@ -114,17 +129,22 @@ class RunResult:
     sets: Mapping[str, Measured] = field(default_factory=dict)
     """The "repair", "generalization" and "drawdown" sets that are not empty. Only rank 0 has them."""
     warnings: tuple[str, ...] = ()
-    """Harm that the repair may do. Only rank 0 has them."""
+    """Warnings about harm that the repair may do. Only rank 0 has them."""
     claim: str = ""
     """What is proved, and of which failures."""
+    doubtful: tuple[Dropped, ...] = ()
+    """The samples whose labels are probably wrong, the most doubtful first."""
+    failures: tuple[Sample, ...] = field(default=(), repr=False)
+    task: Task | None = None
+    """Every captured sample that failed in validation, and what its label means. Only rank 0 has them."""
 
 
 @dataclass(frozen=True)
 class Memory:
-    """What the accepted repairs so far rest on."""
+    """What later rounds need to know of the repairs that were accepted so far."""
 
     fixes: tuple[Sample, ...] = ()
     shaped: frozenset[int] = frozenset()
-    """The keys of every sample that has shaped them."""
+    """The keys of the samples that those were fitted to or selected on. No later round measures on them."""
     patch: Patch | None = None
     """The patch that holds the fixes; None when they were written into the live weights."""

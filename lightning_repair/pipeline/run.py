@@ -1,62 +1,98 @@
-"""One round, in one process: from a validation's captured samples to a repair and honest figures for it."""
+"""One round in one process: a strategy repairs the captured failures, and held-out samples measure the repair."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import cast
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+from typing import Protocol, cast
 
+import torch
 from torch import nn
 
 from ..core.patch import Patch
 from ..core.pruning import filled_zeros
-from ..core.result import Result, Status
-from ..errors import RepairError
-from ..verification.verify import verify
-from . import measuring
-from . import messages as wording
-from . import metrics as figures
-from .buffers import Sample, SampleBuffer
+from ..core.result import Result
+from ..evaluation.data import unlabelled
+from ..models.calling import first_float
+from ..spec.properties import inputs_of
+from .buffers import Sample, SampleBuffer, alike, joined_inputs
 from .captured import Captured
 from .config import RepairConfig
-from .context import FitSamples, RepairContext, RunConditions
-from .feature_cache import Disagreement, Head
+from .context import RepairContext, RunConditions
+from .feature_cache import Disagreement, agree
+from .hashing import content_keys
 from .hooks import Hooks
-from .outcome import Dropped, Memory, Outcome, RunResult
-from .strategies.auto import AutoStrategy
-from .strategies.drop_conflicts import DropConflicts
-from .strategies.solver import Attempt, Solver, as_whole_model
+from .metrics import change, harm, shares, sizes
+from .outcome import Measured, Memory, RunResult
 
-__all__ = ["RunConditions", "run_repair"]
+_COMPARED = 4  # The number of held-out samples on which the whole repaired model is compared with its head.
+_ROLES = ("repair", "generalization", "drawdown")
 
-_CHECKED = 4  # held-out samples on which the whole repaired model is compared with its head
+
+class Strategy(Protocol):
+    """Decides what a round repairs, and how."""
+
+    def can_use_head(self, config: RepairConfig) -> bool:
+        """Whether the last layer, run on cached features, may stand for the model."""
+
+    def repair(self, run: "RepairRun") -> RunResult:
+        """Repair, measure with `run.measure`, and have an accepted repair's fixes kept with `run.remember`."""
 
 
 def run_repair(
+    strategy: Strategy,
     working_copy: Callable[[], nn.Module],
     captured: Captured,
     memory: Memory,
-    plan: RepairConfig,
+    config: RepairConfig,
     hooks: Hooks,
-    given: RunConditions,
+    conditions: RunConditions,
 ) -> tuple[RunResult, Memory]:
-    """Call this inside `ordinary_mode`. The memory comes back unchanged unless a repair is accepted.
+    """Call this inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted.
 
     `working_copy` makes a model that gives the captured scores on the captured inputs.
     """
-    start, ending = time.monotonic(), None
+    start, result = time.monotonic(), None
+    run = RepairRun(working_copy, captured, memory, config, hooks, conditions, strategy.can_use_head(config))
     with suppress(Disagreement):
-        ending = _Work(captured, memory, plan, given).run(working_copy, hooks, shortcut=True)
-    account, after = ending or _Work(captured, memory, plan, given).run(working_copy, hooks, shortcut=False)
-    metrics = {"status": account.outcome, **account.metrics, "seconds": time.monotonic() - start}
-    return replace(account, metrics={name: float(value) for name, value in metrics.items()}), after
+        result = strategy.repair(run)
+    if result is None:
+        result = strategy.repair(run := replace(run, memory=memory, use_head=False))
+    metrics = {"status": result.outcome, **run.metrics, "seconds": time.monotonic() - start}
+    metrics = {name: float(value) for name, value in metrics.items()}
+    failures = sorted(
+        (each for each in captured.every_sample if each.wrong), key=lambda each: (each.loader, each.index)
+    )
+    return replace(result, metrics=metrics, failures=tuple(failures), task=captured.task), run.memory
 
 
-class _Work:
-    """The steps of a round, and the metrics that they gather."""
+@dataclass(frozen=True, kw_only=True)
+class RepairSplit:
+    """The samples that a repair is fitted to, sorted by how the model under repair fares on them."""
 
-    def __init__(self, captured: Captured, memory: Memory, plan: RepairConfig, given: RunConditions) -> None:
-        self.captured, self.memory, self.plan, self.given = captured, memory, plan, given
+    failures: list[Sample]
+    marginal: list[Sample]
+    """The samples that fail only under autocast."""
+    passing: list[Sample]
+    reference: list[Sample]
+
+
+@dataclass(eq=False)
+class RepairRun:
+    """The inputs of a round, the steps that every strategy shares, and the metrics that they gather."""
+
+    working_copy: Callable[[], nn.Module]
+    captured: Captured
+    memory: Memory
+    config: RepairConfig
+    hooks: Hooks
+    conditions: RunConditions
+    use_head: bool
+
+    def __post_init__(self) -> None:
+        captured = self.captured
         self.metrics: dict[str, float] = {
             "failures": captured.count("wrong"),
             "left_out": captured.count("wrong") - sum(sample.wrong for sample in captured.samples("failures")),
@@ -64,152 +100,137 @@ class _Work:
         }
         if captured.count("non_finite"):
             self.metrics["non_finite"] = captured.count("non_finite")
+        self._used_keys = set(self.memory.shaped)
 
-    def run(self, working_copy: Callable[[], nn.Module], hooks: Hooks, *, shortcut: bool) -> tuple[RunResult, Memory]:
-        plan, given, captured = self.plan, self.given, self.captured
-        applied_fixes = self.memory.fixes if self.memory.patch is None else ()
-        if not given.moved_on and self.metrics["failures"] < plan.min_failures:
-            return self._nothing_to_do()
-        if not (captured.samples("failures") or applied_fixes or plan.spec or given.stale):
-            return self._nothing_to_do()
+    @property
+    def applied_fixes(self) -> tuple[Sample, ...]:
+        """The earlier fixes that were written into the live weights."""
+        return self.memory.fixes if self.memory.patch is None else ()
 
-        bench = RepairContext.of(working_copy(), captured, plan, hooks, given, shortcut=shortcut)
-        judge, material = bench.judge, self._judge_again(bench)
-        must_hold = judge.failing(bench.model, applied_fixes) or (
-            plan.spec and not verify(judge.original, plan.spec).holds
+    @cached_property
+    def context(self) -> RepairContext:
+        return RepairContext.of(
+            self.working_copy(), self.captured, self.config, self.hooks, self.conditions, use_head=self.use_head
         )
-        if self.metrics["failures"] < plan.min_failures or not (material.failures or material.marginal or must_hold):
-            return self._nothing_to_do()
 
-        memory = self.memory if self.memory.patch is None or self.memory.patch.fits(judge.original) else Memory()
-        required = [*material.failures, *material.marginal, *memory.fixes]
-        used = {sample.key for sample in required + material.reference}
-        foreign = measuring.foreign_keys(plan, required)
-        material = replace(material, selection=measuring.unseen(material.selection, used, foreign))
-        shaped = memory.shaped | used | {sample.key for sample in material.selection}
-
-        settled = self._solve(bench, material, memory)
-        result = settled.result
-        if result.model is None:
-            return self._unsolved(settled), self.memory
-        if plan.apply and not cast(Patch, result.patch).is_plain:
-            raise RepairError(wording.explain_not_plain(result.layer))
-        if (refusal := self._too_costly(bench, result.model, material.selection)) is not None:
-            withheld = replace(result, status=Status.UNKNOWN, message=refusal, model=None, patch=None)
-            return RunResult(Outcome.REJECTED, refusal, withheld, self.metrics), self.memory
-
-        held = measuring.held_out(captured, shaped, foreign, stale=given.stale)
-        account = self._accepted(bench, settled, material, held)
-        fixes = SampleBuffer(plan.max_samples, captured.pools["failures"].max_bytes)
-        fixes.extend(fix.bare() for fix in judge.joined(settled.fixes))
-        patch = None if plan.apply else cast(Result, account.result).patch
-        return account, Memory(tuple(fixes.samples), frozenset(shaped), patch)
-
-    def _judge_again(self, bench: RepairContext) -> FitSamples:
-        """Sort the samples by how the model that is repaired judges them."""
-        judge, model, given, captured = bench.judge, bench.model, self.given, self.captured
+    @cached_property
+    def split(self) -> RepairSplit:
+        """The weights or the precision may differ from validation's, so the samples are evaluated again."""
+        captured, evaluator, model = self.captured, self.context.evaluator, self.context.model
         caught, passing = captured.samples("failures"), captured.samples("passing")
-        if not given.stale:
-            bench.check_scores(caught)
-        failing = judge.failing(model, caught + passing if given.stale else caught)
-        pool = SampleBuffer(self.plan.max_failures, captured.pools["failures"].max_bytes)
+        if not self.conditions.stale:
+            self.context.check_scores(caught)
+        failing = evaluator.failing(model, caught + passing if self.conditions.stale else caught)
+        pool = SampleBuffer(self.config.max_failures, captured.pools["failures"].max_bytes)
         pool.extend(failing)
-        now = sum(judge.wrong(model, failing))
-        self.metrics["failures"] += now - sum(sample.wrong for sample in caught)
-        self.metrics["left_out"] += now - sum(judge.wrong(model, pool.samples))
+        wrong = sum(evaluator.wrong(model, failing))
+        self.metrics["failures"] += wrong - sum(sample.wrong for sample in caught)
+        self.metrics["left_out"] += wrong - sum(evaluator.wrong(model, pool.samples))
 
-        failed, marginal = set(failing), []
+        failed, marginal, has_positions = set(failing), [], evaluator.task.has_positions
         cleared = [sample for sample in caught if sample not in failed]
-        if given.autocast is not None and not (given.moved_on or self.plan.gradual or judge.task.has_positions):
+        if self.conditions.autocast is not None and not (self.conditions.weights_changed or has_positions):
             self.metrics["autocast_only"], marginal, cleared = len(cleared), cleared, []
         passing = [sample for sample in passing if sample not in failed] + cleared
-        # A sample that fails at some positions is ordinary at all the others.
-        ordinary = passing + pool.samples if judge.task.has_positions else passing
-        reference = captured.samples("reference") if "reference" in captured.pools else ordinary
-        return FitSamples(
+        # A sample that fails at some positions can serve as a reference at all the others.
+        reference = passing + pool.samples if has_positions else passing
+        reference = captured.samples("reference") if "reference" in captured.pools else reference
+        return RepairSplit(
             failures=pool.samples,
             marginal=marginal,
             passing=passing,
-            reference=reference if self.plan.reference is True else [],
-            selection=captured.samples("selection"),
+            reference=reference if self.config.reference is True else [],
         )
 
-    def _solve(self, bench: RepairContext, material: FitSamples, memory: Memory) -> Attempt:
-        plan, judge, metrics = self.plan, bench.judge, self.metrics
-        metrics["repair_size"] = sum(judge.wrong(bench.model, material.failures))
-        metrics["reference_size"] = len(material.reference)
-        metrics |= {"selection_size": len(material.selection)} if plan.selects else {}
-        solver = Solver(judge=judge, plan=plan, model=bench.model, layer=plan.layer, progress=self.given.progress)
-        if plan.gradual:
-            settled = AutoStrategy(bench, solver, material).climb()
-        else:
-            chosen, earlier = material.failures, judge.places(memory.fixes)
-            if judge.task.has_positions:
-                chosen = judge.nearest(bench.model, chosen, plan.max_failures)
-                metrics["left_out"] += metrics["repair_size"] - len(chosen)
-            metrics |= {"earlier_fixes": len(earlier)} if earlier else {}
-            solver = solver.weighing(material.reference, material.selection)
-            dropper = DropConflicts(solver, earlier=earlier, time_limit=plan.time_limit)
-            settled = dropper.repair_most(chosen + material.marginal)
-        metrics |= figures.effort(settled.result)
-        return settled
+    def start_repair(self, fitted: Iterable[Sample], earlier: Memory) -> list[Sample]:
+        """Note which samples the repair is fitted to, and return the selection split without them."""
+        keys = {sample.key for sample in chain(fitted, earlier.fixes)}
+        selection = self.unseen(self.captured.samples("selection"), keys)
+        self._used_keys = set(earlier.shaped) | keys | {sample.key for sample in selection}
+        self.metrics["repair_size"] = sum(self.context.evaluator.wrong(self.context.model, self.split.failures))
+        self.metrics["reference_size"] = len(self.split.reference)
+        self.metrics |= {"selection_size": len(selection)} if self.config.selects else {}
+        return selection
 
-    def _too_costly(self, bench: RepairContext, repaired: nn.Module, selection: list[Sample]) -> str | None:
-        if (limit := self.plan.max_drawdown) is None:
-            return None
-        if not selection:
-            return wording.explain_rejection(None, 0, limit)
-        lost = bench.judge.measure(bench.model, repaired, selection, failures=False).lost
-        self.metrics["selection_drawdown"] = lost
-        return wording.explain_rejection(lost, len(selection), limit) if lost > limit else None
+    def unseen(self, samples: Sequence[Sample], keys: Collection[int] = ()) -> list[Sample]:
+        """The samples that have none of these keys, and are no input of `spec`, `keep` or the user's `reference`."""
+        external: set[Sample] = set()
+        for group in alike(samples) if self._external_keys else ():
+            contents = content_keys(joined_inputs(group)).tolist()
+            external.update(sample for sample, key in zip(group, contents, strict=True) if key in self._external_keys)
+        return [sample for sample in samples if sample.key not in keys and sample not in external]
 
-    def _accepted(
-        self, bench: RepairContext, settled: Attempt, material: FitSamples, held: dict[str, list[Sample]]
-    ) -> RunResult:
-        plan, judge, metrics, autocast = self.plan, bench.judge, self.metrics, self.given.autocast
-        result = as_whole_model(settled, material.failures, held["drawdown"][:_CHECKED])
-        model, patch, solved = (
-            cast(nn.Module, result.model),
-            cast(Patch, result.patch),
-            cast(nn.Module, settled.result.model),
-        )
-        # Positions that were not asked for count as fixed too, and only the whole model can say so of them.
-        sets, shares = measuring.measure(
-            bench, solved, model if judge.task.has_positions else solved, material.failures, held
-        )
-        metrics |= shares | figures.change(result) | {"dropped": len(settled.dropped)}
-        if autocast is not None and patch.is_plain and (asked := material.failures + material.marginal):
-            metrics["efficacy_autocast"] = measuring.under_autocast(bench, model, asked, autocast)
+    @cached_property
+    def held_out(self) -> dict[str, list[Sample]]:
+        """Failures like the repair set ("generalization"), all samples like it ("similar"), and the "drawdown" set."""
+        similar = "drawdown" if self.captured.split.has_one_source else "similar"
+        # With other weights, a sample that passed in validation may be a failure now.
+        failures = similar if self.conditions.stale and not self.captured.left_out(similar) else "generalization"
+        pools = {"generalization": failures, "similar": similar, "drawdown": "drawdown"}
+        return {name: self.unseen(self.captured.samples(pool), self._used_keys) for name, pool in pools.items()}
 
-        unit, ordinary = judge.task.unit, sets["drawdown"].tally if "drawdown" in sets else None
-        claim = wording.claim(result, metrics, unit)
-        if plan.gradual:
-            message = wording.explain_gradual(claim, metrics, ordinary, settled, unit, applied=plan.apply)
-        else:
-            message = wording.explain_success(result, metrics, settled.dropped, autocast, applied=plan.apply, unit=unit)
-        advice = wording.GRADUAL_ADVICE if plan.gradual else wording.ADVICE
-        harms = tuple(filter(None, [figures.harm(ordinary, advice), filled_zeros(judge.original, patch)]))
-        return RunResult(Outcome.REPAIRED, message, result, metrics, _named(settled.dropped), sets, harms, claim)
+    def measure(self, result: Result, solved: nn.Module) -> dict[str, Measured]:
+        """Add a repair's metrics, and return its sets. `solved` is `result.model`, or the head that stands for it."""
+        evaluator, original, whole = self.context.evaluator, self.context.model, cast(nn.Module, result.model)
+        chosen = self.held_out | {"repair": self.split.failures}
+        chosen["generalization"] = evaluator.failing(original, chosen["generalization"])
+        models = dict.fromkeys(chosen, solved)
+        if solved is not whole and solved is not original:
+            models["repair"] = self._confirmed(solved, whole)
+        sets = {
+            name: evaluator.measure(original, models[name], chosen[name], failures=name in _ROLES[:2])
+            for name in (*_ROLES, "similar")
+            if chosen[name]
+        }
+        tallies = {role: sets[role].tally for role in _ROLES if role in sets}
+        self.metrics |= {f"{role}_size": 0.0 for role in _ROLES} | sizes(tallies)
+        self.metrics |= shares(tallies, generalization="fixed")
+        self.metrics.pop("generalization_gain", None)  # That was taken on failures alone, which can only gain.
+        if (similar := sets.pop("similar", None)) is not None:
+            self.metrics["generalization_gain"] = -similar.lost
+        self.metrics |= change(result, dict(self.context.original.named_parameters()))
+        asked, dtype = self.split.failures + self.split.marginal, self.conditions.autocast
+        if dtype is not None and asked and cast(Patch, result.patch).is_plain and solved is not original:
+            self.metrics["efficacy_autocast"] = self._efficacy_under_autocast(whole, asked, dtype)
+        return sets
 
-    def _nothing_to_do(self) -> tuple[RunResult, Memory]:
-        failures, least, left_out = int(self.metrics["failures"]), self.plan.min_failures, int(self.metrics["left_out"])
-        message = wording.explain_nothing(failures, least, self.captured.count("generalization"), left_out)
-        outcome = Outcome.TOO_FEW_FAILURES if failures else Outcome.NO_FAILURES
-        return RunResult(outcome, message, metrics=self.metrics), self.memory
+    def harms(self, result: Result, sets: dict[str, Measured], advice: str) -> tuple[str, ...]:
+        """The warnings about what a repair costs."""
+        tally = sets["drawdown"].tally if "drawdown" in sets else None
+        return tuple(filter(None, [harm(tally, advice), filled_zeros(self.context.original, result.patch)]))
 
-    def _unsolved(self, settled: Attempt) -> RunResult:
-        result, metrics = settled.result, self.metrics
-        if self.plan.gradual:
-            metrics |= {"efficacy": 0.0, "dropped": len(settled.dropped)}
-            outcome = Outcome.GAVE_UP if result.timed_out else Outcome.REJECTED
-            return RunResult(outcome, wording.explain_none(settled), result, metrics, _named(settled.dropped))
-        if isinstance(settled.solver.model, Head) and not result.timed_out:
-            raise Disagreement  # that there is no repair is only ever said of the whole model
-        outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
-        if outcome is Outcome.INFEASIBLE and metrics["repair_size"]:
-            metrics["efficacy"] = 0.0
-        return RunResult(outcome, wording.explain_failure(result, settled.conflicts), result, metrics)
+    def remember(self, fixes: Iterable[Sample], patch: Patch | None) -> None:
+        """Have later rounds keep these fixes, and never measure on the samples that led to them."""
+        kept = SampleBuffer(self.config.max_samples, self.captured.pools["failures"].max_bytes)
+        kept.extend(fix.bare() for fix in fixes)
+        self.memory = Memory(tuple(kept.samples), frozenset(self._used_keys), None if self.config.apply else patch)
 
+    @cached_property
+    def _external_keys(self) -> set[int]:
+        """The keys of the inputs that a repair is fitted to, but that did not come from validation."""
+        batches, example = [inputs_of(part) for part in self.config.spec], self.captured.example
+        like = batches[0] if batches else example[0] if example else None
+        given = {"kept": self.config.keep, "reference": self.config.reference}
+        streams = [unlabelled(data, like, name) for name, data in given.items() if not isinstance(data, bool | None)]
+        return {key for batch in chain(batches, *streams) for key in content_keys(batch).tolist()}
 
-def _named(samples: Sequence[Sample]) -> tuple[Dropped, ...]:
-    return tuple(dict.fromkeys(Dropped(sample.loader, sample.index) for sample in samples))
+    def _confirmed(self, head: nn.Module, whole: nn.Module) -> nn.Module:
+        """The model to count fixes on. Whatever a head counts as fixed has been run through the whole model too."""
+        evaluator, failures = self.context.evaluator, self.split.failures
+        for group in alike(self.held_out["drawdown"][:_COMPARED]):
+            if not agree(evaluator.outputs(head, group), evaluator.outputs(whole, group)):
+                raise Disagreement
+        if evaluator.task.has_positions:
+            return whole
+        unfixed = set(evaluator.failing(head, failures))
+        if evaluator.failing(whole, [sample for sample in failures if sample not in unfixed]):
+            raise Disagreement
+        return head
+
+    def _efficacy_under_autocast(self, repaired: nn.Module, failures: list[Sample], dtype: torch.dtype) -> float:
+        evaluator = self.context.evaluator
+        with torch.autocast(first_float(repaired).device.type, dtype):
+            after = replace(evaluator).results(repaired, failures)  # A new evaluator has no cached results.
+        before = evaluator.results(self.context.model, failures)
+        asked = [seen.failed if evaluator.task.has_positions else seen.labelled for seen in before]
+        return float(torch.cat([~seen.failed[at] for seen, at in zip(after, asked, strict=True)]).double().mean())

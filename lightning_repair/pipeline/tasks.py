@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..core.distillation.divergence import as_classes
 from ..errors import RepairError
 from ..spec.grid import Grid, has_positions
 from ..spec.points import check_requirement
 from ..spec.requirements import DEFAULT_MARGIN, IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
-from ..spec.validation import check_range
+from ..verification.evaluator import Evaluator, infer_task
 from .config import check_choice
 from .hooks import Hooks
 
@@ -24,7 +25,7 @@ KINDS = ("auto", "multiclass", "binary", "multilabel", "regression")
 class Task:
     """Methods take outputs as the model returns them, batch first, and labels as the loader gives them.
 
-    A *place* is what is right or wrong as a whole: each position where labels have them, else the sample.
+    An *element* is what is right or wrong as a whole: a position where the labels have positions, and else a sample.
     """
 
     kind: str = "auto"
@@ -32,7 +33,7 @@ class Task:
     tolerance: float | None = None
     ignore_index: int | None = IGNORE_INDEX
     tail: str | None = None
-    """The softmax, log-softmax or sigmoid that the model ends in, where that matters."""
+    """The output activation: the softmax, log-softmax or sigmoid that the model ends in, where that matters."""
     class_axis: int | None = None
     """The outputs' axis of classes, if there is a class for each position."""
     dense: bool = False
@@ -49,12 +50,17 @@ class Task:
         if not isinstance(self.tolerance, Real) or not 0 < self.tolerance < math.inf or self.margin >= 1:
             raise RepairError(
                 f"tolerance is {self.tolerance!r} and margin {self.margin!r}. Give a positive tolerance, and a "
-                "margin under 1: in regression it is the share of the tolerance that a repair leaves unused."
+                "margin under 1: in regression it is the fraction of the tolerance that a repair leaves unused."
             )
 
     @property
     def has_positions(self) -> bool:
         return self.class_axis is not None or self.dense
+
+    @property
+    def has_one_class(self) -> bool:
+        """Whether each sample is labelled with exactly one class."""
+        return self.kind in ("multiclass", "binary") and not self.has_positions
 
     def settled(self, outputs: Tensor, labels: Tensor) -> Self:
         """This task, with its kind and its positions as a batch shows them."""
@@ -70,81 +76,97 @@ class Task:
             return replace(self, kind="regression")
         if self.class_axis is not None or _has_class_for_each_position(outputs, labels):
             return replace(self, kind="multiclass")
-        rows, width = _rows(labels), _rows(outputs).shape[1]
-        ignored = self._ignored(rows)
-        if rows.shape[1] == 1 and width > 1 and (rows == rows.long()).all():
-            return replace(self, kind="multiclass")
-        one_hot = width > 1 and (rows.sum(1) == 1).all()
-        if rows.shape[1] == width and ((rows == 0) | (rows == 1) | ignored).all() and not one_hot:
-            return replace(self, kind="binary" if width == 1 else "multilabel")
+        if (kind := infer_task(labels, _rows(outputs).shape[1], self.ignore_index)) is not None:
+            return replace(self, kind=kind)
         raise RepairError(
             f"Cannot tell the task from {str(labels.dtype).removeprefix('torch.')} labels of shape "
             f"{tuple(labels.shape)} and outputs of shape {tuple(outputs.shape)}. Pass task='multiclass', 'binary' or "
             "'multilabel', or task='regression' with a tolerance."
         )
 
-    def judged(self, labels: Tensor) -> Tensor:
-        """`(samples, places)`: where there is a label that counts."""
+    def judged(self, labels: Tensor, *, per_output: bool = False) -> Tensor:
+        """`(samples, elements)`: where a label counts. With `per_output`, each multilabel output is an element."""
         rows = _rows(labels)
         counted = rows.isfinite() if self.kind == "regression" else ~self._ignored(rows)
-        return counted if self.has_positions else counted.any(1, keepdim=True)
+        return (
+            counted
+            if self.has_positions or (per_output and self.kind == "multilabel")
+            else counted.any(1, keepdim=True)
+        )
 
     def labelled(self, labels: Tensor) -> Tensor:
         """Which samples have a label that counts."""
         return self.judged(labels).any(1)
 
-    def only(self, labels: Tensor, places: Tensor) -> Tensor:
-        """Labels for positions, with nothing asked outside the mask `places`."""
-        return torch.where(places.reshape(labels.shape), labels.long(), self._free)
+    def classes(self, labels: Tensor) -> Tensor:
+        """A class number for each element, with `per_output`. Regression has the one class zero."""
+        rows = _rows(labels)
+        if self.has_positions:
+            return rows.long()
+        if self.kind == "multilabel":
+            return rows.long() + 2 * torch.arange(rows.shape[1], device=rows.device)
+        if self.kind == "regression":
+            return torch.zeros_like(rows[:, :1], dtype=torch.long)
+        return rows.long() if rows.shape[1] == 1 else rows.float().argmax(1, keepdim=True)
 
-    def requirement(self, labels: Tensor, hooks: Hooks, margins: Tensor | float | None = None) -> Requirement:
-        """`margins`, one for all or `(samples, places)`, stand in for the task's."""
+    def logits(self, outputs: Tensor) -> Tensor:
+        """`(samples, elements, classes)`, with `per_output`. A yes or no is two classes; regression keeps values."""
+        scores = Evaluator(self.tail).scores(outputs.to(torch.promote_types(outputs.dtype, torch.float32)))
+        if self.class_axis is not None:
+            scores = scores.movedim(self.class_axis, -1).flatten(1, -2)
+            return scores if scores.shape[2] > 1 else as_classes(scores[..., 0])
+        return as_classes(_rows(scores)) if self.kind in ("binary", "multilabel") else _rows(scores)[:, None]
+
+    def only(self, labels: Tensor, mask: Tensor) -> Tensor:
+        """Labels for positions, with nothing asked outside the mask."""
+        return torch.where(mask.reshape(labels.shape), labels.long(), self._free)
+
+    def requirement(self, labels: Tensor, hooks: Hooks, margin: float | None = None) -> Requirement:
+        """What these labels ask of the outputs, by default with the task's margin."""
         if hooks.requirement is not None:
             own = hooks.requirement(labels)
             check_requirement(own, len(labels))
             return own
-        rows, margin = _rows(labels), torch.as_tensor(self.margin if margins is None else margins, dtype=torch.float64)
+        rows, margin = _rows(labels), self.margin if margin is None else margin
         if self.class_axis is not None:
-            margin = margin.reshape(labels.shape) if margin.ndim else margin
             return Labels(labels.long(), margin, self._free, self.class_axis)
-        margin = margin.where(self.judged(labels).cpu(), torch.inf).amin(1) if margin.ndim else margin
         if self.kind == "multiclass":
-            return Labels(self._classes(rows), margin)
+            return Labels(rows[:, 0] if rows.shape[1] == 1 else self.classes(rows), margin)
         if self.kind == "binary":
             return Labels(rows, margin)
         if self.kind == "multilabel":
             return MultiLabel(torch.where(self._ignored(rows), -1, rows.double()), margin)
         if self.tolerance is None:
             raise RepairError("task='regression' has no tolerance. Pass the largest error that counts as right.")
-        rows, reach = rows.cpu().double(), self.tolerance * (1 - margin.reshape(-1, 1))
+        rows, reach = rows.cpu().double(), self.tolerance * (1 - margin)
         known = rows.isfinite()
         return Bounds(torch.where(known, rows - reach, -torch.inf), torch.where(known, rows + reach, torch.inf))
 
-    def assess(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> tuple[Tensor, Tensor]:
-        """For each place, on the CPU: whether it is right with no margin, and its gap, which is positive if not.
+    def assess(
+        self, outputs: Tensor, labels: Tensor, hooks: Hooks, *, per_output: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """For each element, on the CPU: whether it is right, and its logit margin, which is negative if it is not.
 
-        A gap is how far the label's score falls short, before any tail; in regression, the error beyond the
-        tolerance, in tolerances. A place with no label is right, and its gap is -inf.
+        In regression, the margin is the fraction of the tolerance that is left. An element with no label is right.
         """
         scores = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
-        if self.has_positions:
-            gaps = self._gaps_of_positions(self._before_tail(scores), labels.to(scores.device)).cpu()
-            return gaps < 0, gaps
-        requirement, rows = self.requirement(labels, hooks, 0.0), _rows(scores)
-        if hooks.requirement is None:
-            self._check_widths(rows.shape[1], _rows(labels).shape[1])
-        shape = outputs.shape[1:] if hooks.requirement or self.kind == "multiclass" else rows.shape[1:]
-        constraints = requirement.bind(len(labels), shape)
-        right = constraints.right(rows - 0.5 if requirement.on_scores and self.tail == "sigmoid" else rows)
-        gaps = constraints.violation(self._before_tail(rows) if requirement.on_scores else rows).amax(1, keepdim=True)
-        return right.expand(len(labels))[:, None], gaps.float() / (self.tolerance or 1.0)
+        requirement = self.requirement(labels, hooks, 0.0)
+        if hooks.requirement is None and self.class_axis is None:
+            self._check_widths(_rows(scores).shape[1], _rows(labels).shape[1])
+            scores = scores if self.kind == "multiclass" else _rows(scores)
+        per_output = self.dense or (per_output and self.kind == "multilabel")
+        found = Evaluator(self.tail).evaluate(requirement, scores, per_output=per_output)
+        right, margins = found.right, -found.violation.float() / (self.tolerance or 1.0)
+        if self.has_positions or per_output:
+            return right, margins
+        return right.all(1, keepdim=True), margins.amin(1, keepdim=True)
 
     def right(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> Tensor:
-        """Which samples are right at every place."""
+        """Which samples are right at every element."""
         return self.assess(outputs, labels, hooks)[0].all(1)
 
     def failing(self, outputs: Tensor, labels: Tensor, hooks: Hooks) -> Tensor:
-        """`(samples, places)`: the failures, by the user's rule, or else what is not right."""
+        """`(samples, elements)`: the failures by the user's rule, or else the elements that are not right."""
         if hooks.is_failure is None:
             return ~self.assess(outputs, labels, hooks)[0]
         failed, judged = torch.as_tensor(hooks.is_failure(outputs, labels)), self.judged(labels).cpu()
@@ -157,14 +179,17 @@ class Task:
 
     @property
     def unit(self) -> str:
-        """What the figures count."""
+        """What the metrics count."""
         return "position" if self.has_positions else "sample"
+
+    @property
+    def failures_name(self) -> str:
+        return "wrong positions" if self.has_positions else "failures"
 
     def predictions(self, outputs: Tensor) -> Tensor:
         """The class, or the yes or no, at each position."""
-        if self.class_axis is None or outputs.shape[self.class_axis] == 1:
-            return self._before_tail(outputs) > 0
-        return outputs.argmax(self.class_axis).int()
+        found = Evaluator(self.tail).predictions(outputs, self.class_axis)
+        return found > 0 if self.class_axis is None else found.int()
 
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """The usual loss for this kind of task, over the labels that count."""
@@ -190,13 +215,13 @@ class Task:
         if self.kind == "multiclass":
             return str(int(row.argmax()))
         if self.kind in ("binary", "multilabel"):
-            row = row > (0.5 if self.tail == "sigmoid" else 0.0)
+            row = self.predictions(row)
         return self.describe_label(row)
 
     def describe_label(self, label: Tensor) -> str:
         row = label.flatten().double()
         if self.kind == "multiclass":
-            return str(int(self._classes(row[None])))
+            return str(int(self.classes(row[None])))
         values = (row == 1).nonzero()[:, 0] if self.kind == "multilabel" else row
         return (" ".join(f"{value:.3g}" for value in values[:3].tolist()) or "none") + "…" * (len(values) > 3)
 
@@ -204,34 +229,10 @@ class Task:
     def _free(self) -> int:
         return IGNORE_INDEX if self.ignore_index is None else self.ignore_index
 
-    def _before_tail(self, outputs: Tensor) -> Tensor:
-        if self.tail not in ("sigmoid", "softmax"):
-            return outputs
-        tiny = torch.finfo(outputs.dtype).tiny
-        scores = outputs.clamp_min(tiny).log()
-        return scores - (1 - outputs).clamp_min(tiny).log() if self.tail == "sigmoid" else scores
-
-    def _gaps_of_positions(self, scores: Tensor, labels: Tensor) -> Tensor:
-        judged, rows = self.judged(labels), _rows(labels)
-        if self.class_axis is None:
-            self._check_widths(_rows(scores).shape[1], rows.shape[1])
-            gaps = torch.where(rows == 1, -_rows(scores), _rows(scores))
-        else:
-            grid = Grid.fitting(scores.shape[1:], labels.shape[1:], self.class_axis, "Labels")
-            scores, classes = grid.scores(scores), rows.long().where(judged, 0)[..., None]
-            check_range(classes, scores.shape[2])
-            top = scores.topk(2)
-            competitor = torch.where(top.indices[..., :1] == classes, top.values[..., 1:], top.values[..., :1])
-            gaps = (competitor - scores.gather(2, classes))[..., 0]
-        return gaps.nan_to_num(nan=torch.inf, posinf=torch.inf).where(judged, -torch.inf)
-
     def _ignored(self, rows: Tensor) -> Tensor:
-        # Compared in float64, since -100 wraps round to 156 in uint8.
+        # The comparison is in float64, since -100 wraps round to 156 in uint8.
         free = math.nan if self.ignore_index is None and not self.has_positions else self._free
         return rows.cpu().double().eq(free).to(rows.device)
-
-    def _classes(self, rows: Tensor) -> Tensor:
-        return rows[:, 0] if rows.shape[1] == 1 else rows.double().argmax(1)
 
     def _check_widths(self, outputs: int, labels: int) -> None:
         fits = {"multiclass": outputs > 1 and labels in (1, outputs), "binary": outputs == labels == 1}

@@ -1,34 +1,62 @@
-"""The callback to attach first: it chooses the layers and the failures itself, and stops before it does harm."""
+"""`ModelRepair`, the callback that needs no arguments: it repairs once, and only where that measurably helps."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..decoupling.layers import LayerChoice
 from ..errors import RepairError
-from ..models.copying import plain_name
-from ..pipeline.strategies.auto import GRADUAL
-from .callback import RepairCallback
-from .module import CHECKPOINT_KEY
+from ..models.calling import first_float
+from ..models.copying import exact_eval_mode, private_copy
+from ..pipeline.config import check_choice
+from ..pipeline.run import Strategy
+from ..pipeline.strategies.fine_tuning import FINE_TUNING_OPTIONS, FineTuning, failing_cases
+from ..pipeline.strategies.summary import cases_failing
+from ..suite.suite import Suite
+from .callback import RepairCallback, _Run, as_text
+from .capture.target import RepairTarget
+from .module import CHECKPOINT_KEY, RepairableModule
 from .outcome import Outcome, Round
+from .settings import CallbackSettings
+from .trainer import checkpoints
 from .trainer.distributed import from_first
+from .trainer.errors import ErrorRecord, agreed_fault
+from .trainer.files import REPORT
 from .trainer.logging import say
+from .trainer.rank_zero import scoring_copy
+from .trainer.validations import same_random_state
+from .trainer.weights import Checksum, as_validated, checksums, copy_weights, holding
+
+
+class _Repaired(NamedTuple):
+    """The module that the latest result belongs to, and its weights when the run ended."""
+
+    trainer: Any
+    module: nn.Module
+    model: nn.Module
+    weights: Checksum
 
 
 class ModelRepair(RepairCallback):
-    """Repairs once, when `fit` ends or under `validate`: the nearest failures first, in as few layers as will do.
+    """Repairs once, when `fit` ends or under `validate`, or says that there is nothing to gain.
 
-    The outcome is in `result`, and the patch and a report are written under the Trainer's log folder. The module
-    itself is never changed, unless `apply` is set. docs/model-repair.md describes each argument.
+    It fine-tunes a copy of the module on part of the validation data, with the module's own validation loss, and keeps
+    the result only if it is better on another part. The outcome is in `result`, and the patch and a report are written
+    under the Trainer's log folder. docs/model-repair.md describes each argument.
 
     Args:
-        apply: Write the repair into the live module.
+        suite: A `Suite`, or its path. Each validation logs how many cases fail, and the repair makes all of them pass.
+        previous: The model in service, as a module or a checkpoint's path. Negative flips against it are reduced.
+        weights: "last", or "best" for the checkpoint that `ModelCheckpoint` calls best. The default is "last", but
+            with `suite` it is "best" if a checkpoint monitors a metric.
+        apply: Write the repair into the live module, and into the checkpoint of the weights that were repaired.
+        layer: The layers to change. By default, those that are not frozen; in a large model, only the last of them.
         dirpath: The folder for the patch and the report. By default, `repair/` in the Trainer's log folder.
-        time_limit: Seconds for all the solving.
+        time_limit: Seconds for the repair.
         task, tolerance, ignore_index, read_batch, read_output, identify, roles, max_bytes, name: As for
             `RepairCallback`. Only regression needs one of them, `tolerance`.
     """
@@ -36,7 +64,11 @@ class ModelRepair(RepairCallback):
     def __init__(
         self,
         *,
+        suite: str | os.PathLike[str] | Suite | None = None,
+        previous: str | os.PathLike[str] | nn.Module | None = None,
+        weights: str | None = None,
         apply: bool = False,
+        layer: LayerChoice = None,
         dirpath: str | os.PathLike[str] | None = None,
         time_limit: float | None = 600.0,
         task: str = "auto",
@@ -49,76 +81,194 @@ class ModelRepair(RepairCallback):
         max_bytes: int = 2**31,
         name: str = "repair",
     ) -> None:
-        given = {key: value for key, value in locals().items() if key not in ("self", "__class__")}
-        super().__init__(**given, when="fit_end")
-        self.settings = replace(self.settings, **GRADUAL)
+        own = ("self", "__class__", "suite", "previous", "weights")
+        given = {key: value for key, value in locals().items() if key not in (*own, "own")}
+        if not isinstance(suite, str | os.PathLike | Suite | None):
+            raise RepairError(f"suite is a {type(suite).__name__}. Pass a Suite, or the path of its folder.")
+        if not isinstance(previous, str | os.PathLike | nn.Module | None):
+            raise RepairError(f"previous is a {type(previous).__name__}. Pass a module, or the path of a checkpoint.")
+        if layer == "auto":
+            raise RepairError("layer is 'auto', but ModelRepair chooses the layers by default. Leave layer out.")
+        check_choice("weights", "last" if weights is None else weights, ("last", "best"))
+        super().__init__(**given, spec=suite, when="fit_end")
+        self.settings = replace(self.settings, **FINE_TUNING_OPTIONS)
         self.report_path: Path | None = None
         """The HTML report of the latest round."""
-        self._repaired_by: Any = None
+        self._previous, self._weights = as_text(previous), weights
+        self._previous_copy: nn.Module | None = None
+        self._repaired: _Repaired | None = None
+        self._best_path: str | None = None
 
     def save_checkpoint(self, path: str | os.PathLike[str]) -> None:
         """Save the repaired weights for your class's `load_from_checkpoint`, with no trace of this package."""
-        trainer, model = self._repaired_by, None if self.result is None else self.result.model
-        if trainer is None or model is None:
-            why = "Run fit or validate first." if self.round is None else self.round.message
-            raise RepairError(f"This callback has made no repair to save. {why}")
-        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=True)
-        checkpoint.pop(CHECKPOINT_KEY, None)
-        repaired, state = model.state_dict(), checkpoint["state_dict"]
-        state.update({name: repaired[plain_name(name)] for name in state if plain_name(name) in repaired})
-        if trainer.is_global_zero:
-            trainer.strategy.checkpoint_io.save_checkpoint(checkpoint, os.fspath(path))
+        result, latest = self.result, self._repaired
+        if latest is None or result is None or result.model is None:
+            has_failed = self.round is not None and result is not None and result.patch is None
+            why = self.round.message if self.round and has_failed else "Run fit or validate with it first."
+            raise RepairError(f"This callback has no repair to save. {why}")
+        trainer = latest.trainer
+        # To test or predict with `ckpt_path` loads other weights, but does not make the repair out of date.
+        only_loaded = trainer.ckpt_path is not None and trainer.state.fn in ("test", "predict")
+        is_current = only_loaded or checksums(latest.model.state_dict()) == latest.weights
+        if trainer.lightning_module is not latest.module or not (
+            is_current or (result.patch is not None and result.patch.fits(latest.model))
+        ):
+            raise RepairError(
+                "The module's weights have changed since the repair, and a checkpoint of the repair would lose that "
+                "change. Validate with this callback again, or save callback.result.model yourself."
+            )
+        with holding(latest.model, result.model):
+            checkpoint = checkpoints.dump(trainer, weights_only=True)
+            checkpoint.pop(CHECKPOINT_KEY, None)
+            checkpoints.check_restores(trainer, checkpoint, list(result.patch.deltas if result.patch else ()))
+            if trainer.is_global_zero:
+                checkpoints.write_checkpoint(trainer, checkpoint, path)
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage in ("fit", "validate"):
+            self._repaired = self._best_path = None
+        if stage == "fit" and self._weights == "best" and not checkpoints.savers(trainer):
+            raise RepairError("weights='best' needs a ModelCheckpoint, but the Trainer has none. Add one.")
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        super().on_validation_epoch_end(trainer, pl_module)
+        if self._spec is not None and not self._due and not trainer.sanity_checking:
+            with as_validated(trainer, self):
+                failing = self._failing_cases(trainer)
+            self._current(trainer).reporter.log({} if failing is None else {"failing_cases": len(failing)})
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        super().on_fit_end(trainer, pl_module)
+        run = self._current(trainer)
+        if not self._has_trained and trainer.ckpt_path and self.result is not None and self.result.model is not None:
+            self._note_repaired(trainer)
+        if self._spec is not None and self._repaired is None and (failing := self._failing_cases(trainer)):
+            run.reporter.warn(f"fit has ended and the suite is NOT repaired. {cases_failing(failing)}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_repaired": None, "_previous_copy": None}
+
+    def _start_run(self, trainer: Any) -> _Run:
+        """The previous model is read before training, which may overwrite its checkpoint or change its weights."""
+        run = super()._start_run(trainer)
+        if self._previous is not None and self._stage in ("fit", "validate"):
+            is_path = isinstance(self._previous, str)
+            module = checkpoints.load_module(trainer, self._previous) if is_path else private_copy(self._previous)
+            self._previous_copy = (module.model if isinstance(module, RepairableModule) else module).cpu()
+        if self._weights == "best" and self._stage == "validate" and trainer.ckpt_path is None:
+            run.reporter.warn("validate repairs the weights that it validates. For the best, pass ckpt_path='best'.")
+        return run
+
+    def _end_run(self) -> None:
+        super()._end_run()
+        self._previous_copy = None
 
     def _is_due(self, trainer: Any) -> bool:
         return bool(trainer.state.fn == "validate")
 
+    def _suite(self) -> Suite | None:
+        suite = Suite(self._spec) if isinstance(self._spec, str) else self._spec
+        return None if suite is None else suite.subset(suite.ids)
+
+    def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
+        previous = self._previous_copy
+        if previous is not None and target.uses_last_layer:
+            target.warn("previous= is NOT used, since the batches cannot be cut into inputs for another model.")
+            previous = None
+        elif previous is not None:
+            previous = private_copy(previous).to(first_float(target.model))
+            # The adapter may call the module's parts by name, which a module of another class may not have.
+            if type(previous) is type(target.model) or target.adapter.program is None:
+                previous = replace(target, model=previous).scoring_copy()
+        return FineTuning(self._suite(), previous), self._settings_with_spec()
+
+    def _failing_cases(self, trainer: Any) -> list[str] | None:
+        """The ids of the cases that the live weights fail, in every process. None if they could not be checked."""
+        run, failing = self._current(trainer), None
+        try:
+            with same_random_state(trainer), exact_eval_mode():
+                if trainer.is_global_zero and (suite := self._suite()) is not None:
+                    failing = failing_cases(scoring_copy(trainer, run.target), suite)
+        except Exception as error:  # A damaged suite must not end training, or leave the other processes waiting.
+            run.reporter.warn(f"the suite could NOT be checked: {error}")
+        return from_first(trainer, failing)
+
+    def _repair_final_weights(self, trainer: Any) -> None:
+        run = self._current(trainer)
+        if self._best_path is not None or run.validations.captured is None or not run.guard.wants_final_repair():
+            return
+        saver = checkpoints.best_saver(trainer, monitoring=self._weights != "best")
+        is_other = saver is not None and (saver, saver.best_model_path) not in run.guard.files.of_this_step(trainer)
+        is_other, remark = from_first(trainer, is_other), ""
+        if is_other and (self._weights == "best" or (self._weights is None and self._spec is not None)):
+            return self._repair_best(trainer, saver)
+        if is_other:
+            remark = (
+                f"This is about the last weights. The best checkpoint is another, '{saver.best_model_path}', and has "
+                "no repair. To repair that one, pass weights='best', or call trainer.validate(ckpt_path='best')."
+            )
+        elif saver is None and self._weights == "best":
+            remark = "No best checkpoint was saved, so this is about the last weights."
+        self._repair(trainer, weights_changed=run.guard.weights_differ_from(run.validations.validated), remark=remark)
+        if remark and (self.settings.apply or self._weights == "best"):
+            run.reporter.warn(remark)
+
+    def _repair_best(self, trainer: Any, saver: Any) -> None:
+        """The live module holds the best checkpoint's weights for the round, and keeps them only with `apply`."""
+        run, module, error = self._current(trainer), trainer.lightning_module, None
+        self._best_path = path = from_first(trainer, saver.best_model_path)
+        try:
+            best = checkpoints.load_module(trainer, path)
+        except RepairError as caught:
+            error = ErrorRecord.caught(caught, trainer)
+        if (error := agreed_fault(trainer, error)) is not None:
+            return self._retract(trainer, error.text)
+        with holding(module, best):
+            self._repair(trainer, weights_changed=True, remark=f"This is about the best checkpoint, '{path}'.")
+            is_applied = self.settings.apply and self._repaired is not None
+            if is_applied:
+                checkpoints.replace_best_weights(trainer, saver, {self.state_key: self.state_dict()})
+                copy_weights(module, best)
+        if is_applied:
+            copy_weights(best, module)
+        run.guard.release()
+        if self._repaired is not None:
+            self._note_repaired(trainer)
+
+    def _note_repaired(self, trainer: Any) -> None:
+        model = self._current(trainer).target.model
+        self._repaired = _Repaired(trainer, trainer.lightning_module, model, checksums(model.state_dict()))
+
     def _folder(self, trainer: Any) -> Path:
-        """A log folder on a remote store gives way to the working directory."""
+        """If the log folder is on a remote store, the files go under the working directory."""
         if (own := super()._folder(trainer)) is not None:
             return own
         folders = (str(each) for each in (trainer.log_dir, trainer.default_root_dir, ".") if each is not None)
         return Path(next(folder for folder in folders if "://" not in folder)) / "repair"
 
     def _publish(self, trainer: Any, latest: Round) -> None:
-        if latest.outcome is Outcome.REPAIRED:
-            self._repaired_by = trainer
-        elif latest.result is not None:
-            self.patch_path = None
-        folder = self._folder(trainer)
-        self.report_path = from_first(trainer, trainer.is_global_zero and self._report(trainer, latest, folder)) or None
+        module = trainer.lightning_module
+        if latest.result is not None and latest.result.model is not None:
+            self._note_repaired(trainer)
+        else:
+            self._repaired = self.patch_path = None
+
+        def save_report(path: Path) -> None:
+            from ..report import render_page  # Jinja and Pillow are not needed before this point.
+            from ..report.callback_summary import summarise
+
+            page = render_page(summarise(latest, type(module).__name__, getattr(module, "tokenizer", None)))
+            path.write_text(page, encoding="utf-8", errors="replace")
+
+        self.report_path = self._write(trainer, "report", REPORT, save_report)
         super()._publish(trainer, latest)
         lines = [] if self.report_path is None else [f"Report: {self.report_path}"]
         if latest.outcome is Outcome.REPAIRED and self.patch_path is not None:
-            target = (
-                "module"
-                if self._current(trainer).validations.subject.model is trainer.lightning_module
-                else "module.model"
-            )
+            target = "module" if self._best_path is None else "best_module"
+            target += ".model" * (self._current(trainer).target.model is not module)
             loading = f"lightning_repair.Patch.load({str(self.patch_path)!r}).apply({target})"
             lines.append(f"Patch: {self.patch_path}" if self.settings.apply else f"Load the repair: {loading}")
             lines.append("Or save a checkpoint of your own class: callback.save_checkpoint(path)")
         if lines:
             say(trainer, "\n".join(lines))
-
-    def _report(self, trainer: Any, latest: Round, folder: Path) -> Path | None:
-        """Beside the patch, or else under a name that no other run has taken."""
-        from ..report import render_page  # Jinja and Pillow are not needed before this
-        from ..report.callback_summary import summarise
-
-        stem = self._prefix.replace("/", "_")
-        names = (folder / f"{stem}-none{f'-v{version}' if version else ''}.html" for version in count())
-        try:
-            has_patch = latest.outcome is Outcome.REPAIRED and self.patch_path is not None
-            path = (
-                cast(Path, self.patch_path).with_suffix(".html")
-                if has_patch
-                else next(n for n in names if not n.exists())
-            )
-            module = trainer.lightning_module
-            page = render_page(summarise(latest, type(module).__name__, getattr(module, "tokenizer", None)))
-            folder.mkdir(parents=True, exist_ok=True)
-            path.write_text(page, encoding="utf-8", errors="replace")
-        except Exception as error:  # no report is worth a run, nor one process leaving the others waiting
-            self._current(trainer).reporter.warn(f"the report was not written in '{folder}': {error!r}")
-            return None
-        return path

@@ -16,8 +16,8 @@ from ..pipeline.hooks import Hooks, output_of
 from ..pipeline.tasks import Task
 from .capture.batch_parsing import inputs_only, read
 from .capture.probes import find_output_activation
+from .trainer.checkpoints import check_version
 from .trainer.compat import LightningModule
-from .trainer.versions import check_version
 
 VERSION = 1
 CHECKPOINT_KEY = "lightning_repair"
@@ -75,7 +75,7 @@ class RepairableModule(LightningModule):
         if patch is not None and not isinstance(patch, Patch):
             raise RepairError(f"The patch is a {type(patch).__name__}. Pass result.patch, or Patch.load(path).")
         self._patch = patch
-        # In a tuple, so that the repaired copy is no submodule: it is neither trained nor saved.
+        # The repaired copy is kept in a tuple, so that it is no submodule and is neither trained nor saved.
         self._repaired: tuple[list[Any], nn.Module] | None = None
 
     @property
@@ -96,10 +96,10 @@ class RepairableModule(LightningModule):
                 "or set .serve to 'original'."
             )
         own = (*self.model.parameters(), *self.model.buffers())
-        stamp = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in own]
-        if self._repaired is None or self._repaired[0] != stamp:
+        versions = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in own]
+        if self._repaired is None or self._repaired[0] != versions:
             with exact_eval_mode():
-                self._repaired = stamp, self._patch.apply(self.model)
+                self._repaired = versions, self._patch.apply(self.model)
         return self._repaired[1]
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -115,7 +115,7 @@ class RepairableModule(LightningModule):
         return self._step(self._served(), batch, "test")
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        """The served model's result. Labels in the batch, if any, are passed over."""
+        """The served model's result. Labels in the batch, if any, are ignored."""
         return call(self._served(), inputs_only(batch, uncompiled(self.model), self.hooks.read_batch))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

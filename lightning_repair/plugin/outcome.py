@@ -1,6 +1,6 @@
 """A round as the callback's user sees it."""
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 from ..pipeline.outcome import METRICS, Dropped, Measured, Outcome, RunResult
 
@@ -11,12 +11,10 @@ __all__ = ["METRICS", "Dropped", "Measured", "Outcome", "Round"]
 
 
 class Round(RunResult):
-    @classmethod
-    def of(cls, account: RunResult) -> Self:
-        return cls(**vars(account))
+    """The result of one repair by a callback."""
 
     def figure(self) -> "Figure | None":
         """Some of the repaired inputs, with their predictions before and after."""
-        from ..report.accuracy_plot import before_and_after  # matplotlib takes a second to import
+        from ..report.accuracy_plot import before_and_after  # Importing matplotlib takes a second.
 
         return before_and_after(self.sets["repair"]) if "repair" in self.sets else None

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from ..errors import RepairError
 from ..pipeline.config import RepairConfig, check_choice, check_count
 
-MOMENTS = ("validation", "fit_end", "request")
+SCHEDULES = ("validation", "fit_end", "request")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CallbackSettings(RepairConfig):
-    """A round's plan, and where and when the callback carries it out."""
+    """The options of a round, and when and on which part of the module the callback runs one."""
 
     submodule: str | None
     when: str
@@ -21,7 +21,7 @@ class CallbackSettings(RepairConfig):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("when", self.when, MOMENTS)
+        check_choice("when", self.when, SCHEDULES)
         if not isinstance(self.dirpath, str | os.PathLike | None) or "://" in str(self.dirpath):
             raise RepairError(f"dirpath is {self.dirpath!r}. Give the path of a local folder.")
         check_count("every_n_validations", self.every_n_validations, least=1)

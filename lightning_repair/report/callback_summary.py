@@ -1,4 +1,4 @@
-"""A callback's round, as the summary that the page shows."""
+"""Turn a callback's round into the `Summary` that the HTML report shows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _TITLES = {
     Outcome.TOO_FEW_FAILURES: "Nothing to repair",
     Outcome.ERROR: "Error",
 }
-_LISTED = 1000  # the default of max_failures
+_LISTED = 1000  # The most samples that the page lists by index.
 
 
 @dataclass(frozen=True)
@@ -47,36 +47,35 @@ class _Listing:
             yield Case(name, label, group, before, after, bool(old.all()), bool(new.all()), picture, tally(old, new))
 
 
-def summarise(account: RunResult, model: str, tokenizer: Any = None) -> Summary:
+def summarise(latest: RunResult, model: str, tokenizer: Any = None) -> Summary:
     """`tokenizer` names the tokens, if it is one of transformers'."""
-    result, repaired, sections = account.result, account.sets.get("repair"), []
+    result, repaired, sections = latest.result, latest.sets.get("repair"), []
     has_positions = repaired is not None and repaired.task.has_positions
     if repaired is not None and has_positions:
         sections.append(positions.section(repaired, tokenizer))
-    if account.dropped:
-        pairs = ", ".join(f"({loader}, {index})" for loader, index in account.dropped[:_LISTED])
-        facts = ["These failures were left unfixed, the worst first. The worst often have wrong labels."]
-        sections.append(Section("Labels worth checking", facts=[*facts, f"(loader, index) = {pairs}"]))
-    weights = {}
-    if result is not None and result.model is not None and result.patch is not None:
+    if latest.doubtful:
+        pairs = ", ".join(f"({loader}, {index})" for loader, index in latest.doubtful[:_LISTED])
+        why = "For these samples, the model is surer of another class than its other errors can explain."
+        sections.append(Section("Labels worth checking", facts=[why, f"(loader, index) = {pairs}"]))
+    weights, has_model = {}, result is not None and result.model is not None
+    if result is not None and result.model is not None and result.patch is not None and result.objective:
         now = dict(result.model.named_parameters())
         weights = {name: now[name].detach() - delta.to(now[name]) for name, delta in result.patch.deltas.items()}
-    headline, *lines = account.message.splitlines()
+    # The first line of a repair's message is its claim, which the page has a section for.
+    headline, *notes = latest.message.splitlines()[latest.message.startswith("Proved") :]
     return Summary(
-        title=_TITLES.get(account.outcome, "Not repaired"),
-        succeeded=account.outcome in (Outcome.REPAIRED, Outcome.NO_FAILURES),
-        message=lines.pop(0) if account.claim and lines else headline,
+        title=_TITLES.get(latest.outcome, "Nothing to gain" if has_model else "Not repaired"),
+        succeeded=has_model or latest.outcome is Outcome.NO_FAILURES,
+        message=headline,
         model=model,
-        sets=[_Listing(role, measured, account.dropped) for role, measured in account.sets.items()],
-        proved=[account.claim] if account.claim else [],
-        notes=lines[:-1]
-        if account.dropped and account.outcome is not Outcome.REPAIRED
-        else [n for n in lines if "(loader" not in n],
-        warnings=account.warnings,
+        sets=[_Listing(role, measured, latest.doubtful or latest.dropped) for role, measured in latest.sets.items()],
+        proved=[latest.claim] if latest.claim else [],
+        notes=notes,
+        warnings=latest.warnings,
         sections=sections,
         counted="Positions" if has_positions else "Count",
         full_list=None,
         result=result if weights else None,
         weights=weights,
-        seconds={"repairing": account.metrics["seconds"]} if "seconds" in account.metrics else {},
+        seconds={"repairing": latest.metrics["seconds"]} if "seconds" in latest.metrics else {},
     )

@@ -1,6 +1,5 @@
 """`ModelRepair`, as a new user attaches it."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import lightning
@@ -11,12 +10,8 @@ from pytorch_lightning.cli import LightningCLI
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.pipeline.strategies import auto as ladder
-from lightning_repair.pipeline.strategies.layers import stages
-from lightning_repair.pipeline.strategies.margins import Calibration, movement
-from lightning_repair.plugin import Outcome
 
-from .kit import QUIET, Lit, Steps, fit, indices, loader, right, same_weights, validate, weights
+from .kit import QUIET, Lit, Steps, indices, loader, right, same_weights, validate, weights
 
 WIDTH = 40
 CENTRES = 0.42 * torch.randn(4, WIDTH)
@@ -65,42 +60,6 @@ def test_it_helps_and_every_figure_is_true(capsys):
     assert ((scores.amax(1) - scores[range(len(y)), y])[left].diff() <= 1e-5).all()
     said = " ".join(capsys.readouterr().out.split())
     assert all(words in said for words in ("Proved", "unseen samples", "Load the repair"))
-    assert "Labels worth checking" in callback.report_path.read_text("utf-8")
-
-
-def test_a_roomy_head_is_enough_and_little_data_makes_it_cautious():
-    callback = lr.ModelRepair()
-    validate(callback, Lit(classifier(512, steps=10)), loader(*samples(150)))
-    assert callback.result.layer == "model.2"
-    assert "too few to tell" in callback.round.message
-    assert callback.metrics["repair/efficacy"] < 0.8
-
-
-@pytest.mark.parametrize(("moved", "layer"), [(0.01, "model.2"), (0.2, "all")])
-def test_with_little_data_a_narrow_head_is_kept_only_if_it_moves_little(moved, layer, monkeypatch):
-    """So few samples show no loss even where there is one."""
-    monkeypatch.setattr(ladder.Gain, "between", lambda *given: ladder.Gain(0.0, 0.0))
-    monkeypatch.setattr(ladder, "movement", lambda before, after: moved)
-    validate(callback := lr.ModelRepair(), Lit(classifier(128)), loader(*samples(60)))
-    assert callback.result.layer == layer
-
-
-def test_movement_is_in_median_gaps():
-    before = torch.tensor([-1.0, -2.0, 4.0, -torch.inf])
-    assert movement(before, before + torch.tensor([0.2, -0.2, 0.2, 0.0])) == pytest.approx(0.1)
-
-
-def test_if_every_repair_does_harm_there_is_none(monkeypatch):
-    between = ladder.Gain.between
-    monkeypatch.setattr(ladder.Gain, "between", lambda *given: replace(between(*given), mean=-0.05))
-    callback = lr.ModelRepair(apply=True)
-    before = weights(module := Lit(classifier()))
-    with pytest.warns(UserWarning, match="No repair helps"):
-        validate(callback, module, loader(*samples(300)))
-    assert (callback.round.outcome, callback.result.model, callback.patch_path) == (Outcome.REJECTED, None, None)
-    assert same_weights(weights(module), before)
-    with pytest.raises(lr.RepairError, match="no repair to save"):
-        callback.save_checkpoint("none.ckpt")
 
 
 @pytest.mark.parametrize(("package", "precision"), [(pl, "32-true"), (lightning.pytorch, "bf16-mixed")])
@@ -118,8 +77,8 @@ def test_it_repairs_once_when_fit_ends_and_saves_a_plain_checkpoint(package, pre
 
 
 def test_apply_writes_the_repair_into_the_module():
-    module, callback = Lit(), lr.ModelRepair(apply=True)
-    fit([callback], module)
+    module, callback = Lit(classifier(steps=2)), lr.ModelRepair(apply=True)
+    validate(callback, module, loader(*samples(600)))
     assert callback.result.objective > 0
     assert same_weights(weights(module), weights(callback.result.model))
 
@@ -140,22 +99,6 @@ def test_from_yaml(monkeypatch):
     )
     cli = LightningCLI(Configured, args=["validate", "--config", "run.yaml"], seed_everything_default=0)
     assert lr.Patch.load("kept/repair.safetensors").fits(cli.model)
-
-
-def test_an_adapter_is_never_repaired_alone():
-    names = ["lora_B", "lora_A", "base", "first"]
-    sizes = [(2, 4, False), (16, 2, False), (16, 4, True), (8, 16, True)]
-    model = nn.ModuleDict({name: nn.Linear(*size) for name, size in zip(names, sizes, strict=True)})
-    assert stages(model, names) == [names[:3], "all"]
-
-
-def test_wrong_labels_are_told_from_the_models_own_errors():
-    sureness = 8 * torch.rand(20_000)
-    fails = (torch.rand(20_000) < torch.sigmoid(-sureness)) | (torch.rand(20_000) < 0.03)
-    found = Calibration.fitted(torch.where(fails, sureness, -sureness))
-    assert (found.scale, found.floor) == pytest.approx((1, 0.03), rel=0.3)
-    near, far = found.credible(torch.tensor([0.5, 7.0]))
-    assert near > 0.85 > 0.15 > far
 
 
 def test_the_callback_with_every_control_warns_of_harm():

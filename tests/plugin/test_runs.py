@@ -123,8 +123,8 @@ def out_of_memory(*args, **kwargs):
     [
         ({"solver": Broken(msg=False)}, None, Outcome.GAVE_UP, "Gave up"),
         ({"time_limit": 0}, None, Outcome.GAVE_UP, "time limit"),
-        ({}, "rounds.solver.repair", Outcome.ERROR, "out of memory"),
-        ({}, "rounds.captured._row", Outcome.ERROR, "out of memory"),
+        ({}, "pipeline.strategies.solver.repair", Outcome.ERROR, "out of memory"),
+        ({}, "pipeline.captured.row_of", Outcome.ERROR, "out of memory"),
     ],
 )
 def test_trouble_during_fit_warns_and_training_goes_on(options, patched, outcome, says, monkeypatch):

@@ -21,7 +21,7 @@ def measurements(summary: Summary) -> dict[str, float]:
     if summary.has_before:
         values["failures"] = sum(case.was_right is False for case in summary.cases("repair"))
     if summary.result is not None:
-        values |= effort(summary.result) | change(summary.result)
+        values |= effort(summary.result) | change(summary.result, summary.weights)
     return {f"repair/{name}": value for name, value in values.items()}
 
 

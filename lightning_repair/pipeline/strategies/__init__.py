@@ -1,1 +1,1 @@
-"""The strategies that choose which failures to repair, and how."""
+"""The two strategies: `DropConflicts` for `RepairCallback`, and `FineTuning` for `ModelRepair`."""

@@ -109,7 +109,7 @@ class RepairTarget:
 
     def plan(self, settings: CallbackSettings) -> CallbackSettings:
         """The settings, narrowed to the kind of repair that can be proved of the adapter's scores."""
-        if isinstance(program := self.adapter.program, LastLayerProgram) and not settings.gradual:
+        if isinstance(program := self.adapter.program, LastLayerProgram) and not settings.uses_module_loss:
             settings = replace(settings, layer=program.layer_name)
         return replace(settings, plain=True) if self.adapter.needs_weight_update else settings
 

@@ -1,1 +1,1 @@
-"""Everything that knows Lightning's insides: its two packages, ranks, monitors, checkpoints and loggers."""
+"""The code that depends on Lightning's internals: its two packages, ranks, monitors, checkpoints and loggers."""

@@ -1,15 +1,37 @@
-"""Write an applied repair into the checkpoints that were saved a moment too early."""
+"""Read the checkpoints of a run, and write a repair into those that were saved without it."""
 
+import math
 import os
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
+from weakref import proxy
 
+from torch import nn
+
+from ...errors import RepairError
+from ...models.copying import exact_eval_mode, plain_name, private_copy
 from .compat import is_a
-from .distributed import from_all
-from .weights import stamp
+from .distributed import from_all, from_first
+from .files import temporary_beside
+from .logging import warn
+from .weights import checksums
+
+_PROGRESS_KEYS = ("epoch", "global_step", "loops")
+
+
+def check_version(saved: Mapping[str, Any], known: int, name: str) -> None:
+    """Refuse a saved part of the plugin that has another format version."""
+    if saved.get("version") != known:
+        raise RepairError(
+            f"{name} in this checkpoint has format version {saved.get('version')!r}, but this release reads "
+            f"version {known}. Upgrade lightning-repair, or load the checkpoint without it."
+        )
 
 
 class SavedFiles:
-    """Knows which files each `ModelCheckpoint` has written at the current step. It never saves a step twice."""
+    """A record of the files that each `ModelCheckpoint` has written at the current step, which it never saves twice."""
 
     def __init__(self) -> None:
         self._step = -1
@@ -19,30 +41,117 @@ class SavedFiles:
         """Call this after each training batch: checkpoint callbacks run after all others."""
         if trainer.global_step != self._step:
             self._step = trainer.global_step
-            self._ranked_before = [dict(saver.best_k_models) for saver in _savers(trainer)]
+            self._ranked_before = [dict(saver.best_k_models) for saver in savers(trainer)]
 
-    def save_again(self, trainer: Any, *, training_is_over: bool) -> bool:
-        """Rewrite this step's files. Returns whether there were any."""
-        written = False
-        for saver, ranked_before in zip(_savers(trainer), self._ranked_before, strict=False):
+    def of_this_step(self, trainer: Any, *, training_is_over: bool = False) -> list[tuple[Any, str]]:
+        """Each file that holds this step's weights, with the callback that saved it."""
+        files = []
+        for saver, ranked_before in zip(savers(trainer), self._ranked_before, strict=False):
             paths = [path for path, score in saver.best_k_models.items() if ranked_before.get(path) is not score]
             saved_now = saver._last_global_step_saved == trainer.global_step
             if saved_now and saver.monitor is None:
                 paths.append(saver.best_model_path)
             if saved_now or training_is_over:
                 paths.append(saver.last_model_path)
-            for path in trainer.strategy.broadcast([path for path in paths if path and not os.path.islink(path)]):
-                trainer.save_checkpoint(path, saver.save_weights_only)
-                written = True
-        return written
+            files += [(saver, path) for path in from_first(trainer, [p for p in paths if p and not os.path.islink(p)])]
+        return files
+
+    def save_again(self, trainer: Any, *, training_is_over: bool) -> bool:
+        """Rewrite this step's files. Returns whether there were any."""
+        files = self.of_this_step(trainer, training_is_over=training_is_over)
+        for saver, path in files:
+            _rewrite(trainer, saver, path, dump(trainer, weights_only=saver.save_weights_only))
+        return bool(files)
+
+
+def savers(trainer: Any) -> list[Any]:
+    return [saver for saver in trainer.checkpoint_callbacks if is_a(saver, "ModelCheckpoint")]
+
+
+def best_saver(trainer: Any, *, monitoring: bool) -> Any:
+    """The first `ModelCheckpoint` that has a best file, or None. Those that monitor a metric come first."""
+    found = [saver for saver in savers(trainer) if saver.best_model_path]
+    ranking = [saver for saver in found if saver.monitor is not None]
+    return next(iter(ranking if monitoring else ranking + found), None)
+
+
+def dump(trainer: Any, *, weights_only: bool) -> dict[str, Any]:
+    """The checkpoint that Lightning would save now. Every process must call this."""
+    return trainer._checkpoint_connector.dump_checkpoint(weights_only)
+
+
+def load_module(trainer: Any, path: str | os.PathLike[str]) -> nn.Module:
+    """A copy of the Trainer's module with a checkpoint's weights, loaded as `ckpt_path=` would load them."""
+    module = private_copy(trainer.lightning_module)
+    try:
+        with exact_eval_mode():
+            _restore(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path)))
+    except Exception as error:  # A file can fail to be this module's checkpoint in any number of ways.
+        raise RepairError(
+            f"The checkpoint '{path}' cannot be loaded into {type(module).__name__}: {error!r}. Check the file."
+        ) from error
+    return module
+
+
+def check_restores(trainer: Any, checkpoint: dict[str, Any], changed: Collection[str]) -> None:
+    """Raise unless loading this checkpoint gives the live weights. It must at least hold the `changed` parameters."""
+    module = private_copy(trainer.lightning_module)
+    wanted = checksums(dict(module.named_parameters()))
+    with exact_eval_mode():
+        for name, parameter in module.named_parameters():
+            if name in changed or name.removeprefix("model.") in changed:
+                parameter.fill_(math.nan)
+        # A module that cannot load the checkpoint keeps those NaNs, and so fails the comparison.
+        with suppress(RuntimeError, KeyError):
+            _restore(module, checkpoint | {"state_dict": dict(checkpoint.get("state_dict", {}))})
+    if checksums(dict(module.named_parameters())) != wanted:
+        raise RepairError(
+            f"A checkpoint of {type(module).__name__} would not load as the repaired model, since its hooks replace or "
+            "leave out weights. Nothing was saved. Save callback.result.model.state_dict() instead."
+        )
+
+
+def _restore(module: Any, checkpoint: dict[str, Any]) -> None:
+    module.on_load_checkpoint(checkpoint)
+    weights = {plain_name(name): value for name, value in checkpoint["state_dict"].items()}
+    module.load_state_dict(weights, strict=module.strict_loading)
+
+
+def write_checkpoint(trainer: Any, checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """Write a checkpoint from this process. A local file is replaced only once the new one is whole."""
+    store = trainer.strategy.checkpoint_io
+    if "://" in str(path) or not is_a(store, "TorchCheckpointIO"):
+        store.save_checkpoint(checkpoint, os.fspath(path))
+        return
+    with temporary_beside(Path(path)) as temporary:
+        store.save_checkpoint(checkpoint, str(temporary))
+        temporary.replace(path)
+
+
+def replace_best_weights(trainer: Any, saver: Any, callbacks: Mapping[str, Any]) -> None:
+    """Put the module's weights and these callback states into the best checkpoint, and keep the rest of it."""
+    fresh = {key: value for key, value in dump(trainer, weights_only=True).items() if key not in _PROGRESS_KEYS}
+    checkpoint = {}
+    if trainer.is_global_zero:
+        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(saver.best_model_path) | fresh
+        checkpoint.get("callbacks", {}).update(callbacks)
+    _rewrite(trainer, saver, saver.best_model_path, checkpoint)
 
 
 def saves_other_weights(trainer: Any) -> bool:
     """Whether some hook puts other weights than the module's into a checkpoint."""
-    saved = stamp(trainer._checkpoint_connector.dump_checkpoint(False).get("state_dict", {}))
-    live = stamp(trainer.lightning_module.state_dict())
+    saved = checksums(dump(trainer, weights_only=False).get("state_dict", {}))
+    live = checksums(trainer.lightning_module.state_dict())
     return any(from_all(trainer, any(live.get(name, value) != value for name, value in saved.items())))
 
 
-def _savers(trainer: Any) -> list[Any]:
-    return [saver for saver in trainer.checkpoint_callbacks if is_a(saver, "ModelCheckpoint")]
+def _rewrite(trainer: Any, saver: Any, path: str, checkpoint: dict[str, Any]) -> None:
+    """Replace one of a `ModelCheckpoint`'s files, and tell the loggers as it does, since some upload the file then."""
+    if trainer.is_global_zero:
+        try:
+            write_checkpoint(trainer, checkpoint, path)
+            for logger in trainer.loggers:
+                logger.after_save_checkpoint(proxy(saver))
+        except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError.
+            warn(trainer, f"The checkpoint '{path}' lacks the repair, since it could not be written again: {error}")
+    trainer.strategy.barrier()

@@ -1,14 +1,21 @@
 """Base classes that the Trainers of both `pytorch_lightning` and, when it is installed, `lightning` accept."""
 
+import importlib
 import inspect
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
 
 
-def is_a(thing: object, *class_names: str) -> bool:
+def is_a(value: object, *class_names: str) -> bool:
     """`isinstance` for Lightning's classes, whichever package they come from."""
-    return any(base.__name__ in class_names for base in type(thing).__mro__)
+    return any(base.__name__ in class_names for base in type(value).__mro__)
+
+
+def sigterm_exception(trainer: Any) -> type[SystemExit]:
+    """The exception with which this Trainer's package stops on SIGTERM."""
+    package = "pytorch_lightning" if isinstance(trainer, pl.Trainer) else "lightning.pytorch"
+    return importlib.import_module(f"{package}.utilities.exceptions").SIGTERMException
 
 
 class _EitherMethod:
@@ -47,4 +54,4 @@ else:
             if not _name.startswith("_") and inspect.unwrap(_ours).__code__ != inspect.unwrap(_theirs).__code__:
                 setattr(LightningModule, _name, _EitherMethod(_ours, _theirs))
 
-__all__ = ["Callback", "LightningModule", "is_a"]
+__all__ = ["Callback", "LightningModule", "is_a", "sigterm_exception"]

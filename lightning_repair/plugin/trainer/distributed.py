@@ -34,12 +34,13 @@ def from_all(trainer: Any, value: T) -> list[T]:
 
 
 def from_first(trainer: Any, value: T) -> T:
+    """Rank 0's value."""
     with torch.inference_mode(False):
         return trainer.strategy.broadcast(value)
 
 
 def merge(trainer: Any, own: Captured) -> Captured:
-    """All processes' captures as one. Only rank 0 gets the inputs, and only those that stay within the bounds."""
+    """All processes' captures as one. Only rank 0 gets the inputs, and only those that fit the bounds on capture."""
     if trainer.world_size == 1:
         return own
     outlines = from_all(trainer, gathering.outline(own))

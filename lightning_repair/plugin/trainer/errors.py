@@ -1,4 +1,4 @@
-"""Errors as values, so that every process meets the same one at the same point, and training can outlive it."""
+"""Errors as values, so that every process handles the same one at the same point, and training can go on."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,9 +15,9 @@ class ErrorRecord:
 
     @classmethod
     def caught(cls, error: Exception, trainer: Any, *, checking: bool = False) -> Self:
-        """Raises the error at once if it is fatal and no other process must hear of it.
+        """Raises the error at once if it is fatal and no other process needs to be told.
 
-        During `fit`, only bad input that the first look at the data finds (`checking`) is fatal.
+        During `fit`, only bad input in the first validation batch (`checking`) is fatal.
         """
         is_bad_input = isinstance(error, RepairError)
         is_fatal = trainer.state.fn != "fit" or (checking and is_bad_input)
@@ -28,9 +28,9 @@ class ErrorRecord:
 
 
 def agreed_fault(trainer: Any, own: ErrorRecord | None) -> ErrorRecord | None:
-    """The first fault of any process. A fatal one is raised in all of them."""
-    faults = [fault for fault in from_all(trainer, own) if fault is not None]
-    for fault in faults:
-        if fault.is_fatal:
-            raise (RepairError if fault.is_bad_input else RuntimeError)(fault.text)
-    return next(iter(faults), None)
+    """The first error of any process. A fatal one is raised in all of them."""
+    errors = [error for error in from_all(trainer, own) if error is not None]
+    for error in errors:
+        if error.is_fatal:
+            raise (RepairError if error.is_bad_input else RuntimeError)(error.text)
+    return next(iter(errors), None)

@@ -13,11 +13,11 @@ from .compat import is_a
 from .monitors import Monitors
 
 NOT_ON_TEST = (
-    "trainer.test repairs nothing, since data that shaped a repair could no longer measure it. It tests the module as "
-    "it is. To test a repair, pass result.model; to repair on this data, use trainer.validate."
+    "trainer.test repairs nothing, since data that a repair was fitted to could no longer measure it. It tests the "
+    "module as it is. To test a repair, pass result.model; to repair on this data, use trainer.validate."
 )
 
-_PROGRESS_SECONDS = 15.0  # seldom enough for a log file, and often enough to show that a round is alive
+_PROGRESS_SECONDS = 15.0  # The time between two lines of progress.
 
 
 def say(trainer: Any, text: str) -> None:
@@ -30,7 +30,7 @@ def say(trainer: Any, text: str) -> None:
 
 
 def progress_lines(trainer: Any, name: str) -> Callable[[str], None]:
-    """For `repair`, whose own bar would fight Lightning's: a line now and then."""
+    """A `progress` function that prints a line now and then, since a second bar would garble Lightning's."""
     start = last = time.monotonic()
 
     def report(text: str) -> None:
@@ -43,28 +43,32 @@ def progress_lines(trainer: Any, name: str) -> Callable[[str], None]:
 
 
 class Reporter:
-    """One callback's metrics, pictures and messages in one run."""
+    """Publishes a callback's metrics, pictures and messages in one run."""
 
     def __init__(self, trainer: Any, name: str) -> None:
         self._trainer, self._name = trainer, name
         self.monitors = Monitors()
 
     def publish(self, latest: Round) -> None:
-        trainer = self._trainer
-        self.withdraw()
-        _log_metrics(trainer, {f"{self._name}/{metric}": value for metric, value in latest.metrics.items()})
-        if trainer.validating:
-            self.monitors.pause(trainer, missing=self._names(set(METRICS) - latest.metrics.keys()))
-        _log_picture(trainer, self._name, latest)
-        if latest.outcome in (Outcome.REPAIRED, Outcome.NO_FAILURES, Outcome.TOO_FEW_FAILURES):
-            say(trainer, f"{self._name}: {latest.message}")
+        self.log(latest.metrics)
+        _log_picture(self._trainer, self._name, latest)
+        has_model = latest.result is not None and latest.result.model is not None
+        if has_model or latest.outcome in (Outcome.NO_FAILURES, Outcome.TOO_FEW_FAILURES):
+            self.say(latest.message)
         else:
             self.warn(latest.message)
         for text in latest.warnings:
             self.warn(text)
 
+    def log(self, metrics: Mapping[str, float]) -> None:
+        """Log these in place of all earlier metrics."""
+        self.withdraw()
+        _log_metrics(self._trainer, {f"{self._name}/{metric}": float(value) for metric, value in metrics.items()})
+        if self._trainer.validating:
+            self.monitors.pause(self._trainer, missing=self._names(set(METRICS) - metrics.keys()))
+
     def withdraw(self) -> None:
-        """Lightning keeps a logged value until it is replaced, and would pass it off as this validation's."""
+        """Remove the metrics. Lightning keeps a value until it is replaced, so it would pass for a later one."""
         names = self._names(METRICS)
         for store in (self._trainer.callback_metrics, self._trainer.logged_metrics):
             for name in names:
@@ -72,8 +76,11 @@ class Reporter:
         self.monitors.pause(self._trainer, missing=names)
 
     def end_training(self) -> None:
-        for name in self.monitors.never_fed():
+        for name in self.monitors.never_resumed():
             warn(self._trainer, f"{name} is monitored, but had no value after any validation.")
+
+    def say(self, text: str) -> None:
+        say(self._trainer, f"{self._name}: {text}")
 
     def warn(self, text: str) -> None:
         warn(self._trainer, f"{self._name}: {text}")
@@ -95,7 +102,10 @@ def _log_metrics(trainer: Any, metrics: Mapping[str, float]) -> None:
     # When training has ended, `log` is no longer allowed.
     trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
     for logger in trainer.loggers:
-        logger.log_metrics({**metrics, "epoch": trainer.current_epoch}, step=trainer.global_step)
+        try:
+            logger.log_metrics({**metrics, "epoch": trainer.current_epoch}, step=trainer.global_step)
+        except OSError as error:
+            warn(trainer, f"{type(logger).__name__} did not log the repair's metrics: {error}")
 
 
 def _log_picture(trainer: Any, name: str, latest: Round) -> None:
@@ -104,5 +114,5 @@ def _log_picture(trainer: Any, name: str, latest: Round) -> None:
         figure = latest.figure() if boards else None
         for board in boards if figure is not None else ():
             board.experiment.add_figure(f"{name}/before_and_after", figure, trainer.global_step, close=False)
-    except Exception as error:  # no picture is worth a run, nor one process leaving the others waiting
+    except Exception as error:  # No picture is worth ending the run for, or leaving the other processes waiting.
         warn(trainer, f"{name}: the picture was not logged: {error!r}")

@@ -1,4 +1,4 @@
-"""Let whatever monitors a repair metric sit out the validations that give it no value.
+"""Pause the callbacks and schedulers that monitor a repair metric, for the validations that give it no value.
 
 A stale or made-up value would mislead them, and a missing one makes them raise.
 """
@@ -12,21 +12,21 @@ from .compat import is_a
 class Monitors:
     def __init__(self) -> None:
         self._paused: list[tuple[Any, str, Any]] = []
-        self._fed: set[str] = set()
+        self._resumed: set[str] = set()
 
     def pause(self, trainer: Any, *, missing: Collection[str]) -> None:
-        """Pause those that watch one of the `missing` names, and resume the others."""
+        """Pause those that monitor one of the `missing` names, and resume the others."""
         self.resume()
-        for watcher, attribute, value in _switches(trainer):
-            if watcher.monitor in missing:
-                self._paused.append((watcher, attribute, getattr(watcher, attribute)))
-                setattr(watcher, attribute, value)
+        for consumer, attribute, value in _switches(trainer):
+            if consumer.monitor in missing:
+                self._paused.append((consumer, attribute, getattr(consumer, attribute)))
+                setattr(consumer, attribute, value)
             else:
-                self._fed.add(watcher.monitor)
+                self._resumed.add(consumer.monitor)
 
-    def never_fed(self) -> list[str]:
-        """The names whose watchers have been paused all along."""
-        return sorted({watcher.monitor for watcher, _, _ in self._paused} - self._fed)
+    def never_resumed(self) -> list[str]:
+        """The monitored names that have never had a value."""
+        return sorted({consumer.monitor for consumer, _, _ in self._paused} - self._resumed)
 
     def resume(self) -> None:
         while self._paused:
@@ -34,7 +34,7 @@ class Monitors:
 
 
 def _switches(trainer: Any) -> Iterator[tuple[Any, str, Any]]:
-    """Each watcher, with the setting under which it passes over a missing metric."""
+    """Each callback or scheduler that monitors a metric, with the setting under which it skips a missing one."""
     for callback in trainer.callbacks:
         if is_a(callback, "ModelCheckpoint"):
             yield callback, "save_top_k", 0

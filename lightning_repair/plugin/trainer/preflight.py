@@ -10,7 +10,7 @@ from ...deadline import Deadline
 from ...decoupling.layers import LayerChoice, choose_layer
 from ...errors import RepairError
 from ...models.copying import exact_eval_mode, plain_name
-from ...pipeline.messages import explain_not_plain
+from ...pipeline.config import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
 from ..capture.last_layer import LastLayerProgram

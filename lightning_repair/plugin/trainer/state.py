@@ -1,4 +1,4 @@
-"""What the callback remembers between rounds, and its form in a checkpoint: tensors and primitives only."""
+"""What the callback remembers between rounds, and its form in a checkpoint: only tensors and primitives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,12 +8,14 @@ import torch
 
 from ...core.patch import Patch
 from ...core.result import Result, Status
+from ...models.copying import private_copy
 from ...pipeline.buffers import Sample
 from ...pipeline.outcome import Memory
 from ...spec.batches import map_tensors
 from ..capture.target import RepairTarget
 from ..outcome import Dropped, Outcome, Round
-from .versions import check_version
+from .checkpoints import check_version
+from .weights import Checksum, checksums
 
 VERSION = 1
 
@@ -30,6 +32,8 @@ class State:
     memory: Memory = field(default_factory=Memory)
     result: Result | None = None
     round: Round | None = None
+    applied: Checksum | None = None
+    """The weights just after the latest result was written into them."""
     architecture: list[Any] | None = None
 
     def save(self) -> dict[str, Any]:
@@ -43,6 +47,7 @@ class State:
             "shaped": torch.tensor(sorted(memory.shaped), dtype=torch.int64),
             "result": None if self.result is None else save_result(self.result),
             "round": None if self.round is None else save_round(self.round),
+            "applied": self.applied,
         }
 
     @classmethod
@@ -52,27 +57,26 @@ class State:
         result = None if saved["result"] is None else load_result(saved["result"])
         latest = None if saved["round"] is None else load_round(saved["round"], result)
         memory = Memory(fixes, frozenset(saved["shaped"].tolist()))
-        return cls(saved["validations"], saved["requested"], memory, result, latest)
+        return cls(saved["validations"], saved["requested"], memory, result, latest, saved.get("applied"))
 
     def keep_repair_of(self, earlier: "State") -> None:
         """Loading a checkpoint to test or validate it does not take away the repair that the user already has."""
         if earlier.result is not None and earlier.result.model is not None:
             self.result, self.round = earlier.result, earlier.round
 
-    def meet(self, subject: RepairTarget) -> None:
-        """Forget fixes made to another architecture, and rebuild the model of a result from a checkpoint."""
-        if self.architecture not in (None, subject.architecture):
+    def attach(self, target: RepairTarget) -> None:
+        """Forget fixes made to another architecture, and rebuild the model of a result that came from a checkpoint."""
+        if self.architecture not in (None, target.architecture):
             self.memory = Memory()
-        self.architecture, result = subject.architecture, self.result
-        if (
-            result is not None
-            and result.model is None
-            and result.patch is not None
-            and result.patch.fits(subject.model)
-        ):
-            self.result = replace(result, model=result.patch.apply(subject.copy()).cpu())
-            if self.round is not None and self.round.result is not None:
-                self.round = replace(self.round, result=self.result)
+        self.architecture, result = target.architecture, self.result
+        if result is None or result.model is not None or result.patch is None:
+            return
+        if result.patch.fits(target.model):
+            self.result = replace(result, model=result.patch.apply(target.copy()).cpu())
+        elif self.applied == checksums(target.model.state_dict()):
+            self.result = replace(result, model=private_copy(target.copy()).cpu())
+        if self.round is not None and self.round.result is not None:
+            self.round = replace(self.round, result=self.result)
 
 
 def save_result(result: Result) -> dict[str, Any]:
@@ -95,18 +99,18 @@ def save_round(latest: Round) -> dict[str, Any]:
         "has_result": latest.result is not None,
         "metrics": _plain(latest.metrics),
         "dropped": [list(dropped) for dropped in latest.dropped],
+        "doubtful": [list(doubtful) for doubtful in latest.doubtful],
     }
 
 
 def load_round(saved: Mapping[str, Any], result: Result | None) -> Round:
-    dropped = tuple(Dropped(*pair) for pair in saved["dropped"])
-    return Round(
-        Outcome[saved["outcome"]], saved["message"], result if saved["has_result"] else None, saved["metrics"], dropped
-    )
+    dropped, doubtful = (tuple(Dropped(*pair) for pair in saved.get(name, ())) for name in ("dropped", "doubtful"))
+    result = result if saved["has_result"] else None
+    return Round(Outcome[saved["outcome"]], saved["message"], result, saved["metrics"], dropped, doubtful=doubtful)
 
 
 def _plain(value: Any) -> Any:
-    """Without NumPy's scalars, which `weights_only` refuses."""
+    """The value without NumPy's scalars, which `weights_only` refuses."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):

@@ -15,7 +15,7 @@ from ..settings import CallbackSettings
 from .distributed import from_all
 from .errors import ErrorRecord, agreed_fault
 from .preflight import check_first_batch
-from .weights import Checksum, stamp
+from .weights import Checksum, checksums
 
 _NON_FINITE = (
     "The inputs of every labelled validation sample hold NaN or infinity, so none can be evaluated. Look for missing "
@@ -68,7 +68,7 @@ class Validations:
             had_example = self._recorder.captured.example is not None
             self._recorder.end()
             if self._wanted and self.validated is None:  # Other callbacks may swap the weights until a step has run.
-                self.validated = stamp(self.subject.model.state_dict())
+                self.validated = checksums(self.subject.model.state_dict())
             # `validate` soon meets a problem by repairing. `fit` must not meet it after days, nor `apply` late.
             is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.subject.uses_last_layer
             if self._checking and is_costly and not had_example and self._recorder.captured.example is not None:

@@ -1,7 +1,8 @@
-"""The live weights: telling whether they have changed, what averages them, and writing a repair into them."""
+"""The live weights: their checksums, the callbacks that average them, and writing other weights into them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
@@ -14,13 +15,13 @@ from .compat import is_a
 Checksum = dict[str, int]
 
 
-def stamp(state: Mapping[str, Any]) -> Checksum:
+def checksums(state: Mapping[str, Any]) -> Checksum:
     """An exact checksum of each tensor's bits, made on its own device. It is far quicker than a fingerprint."""
 
     def checksum(tensor: Tensor) -> int:
         dense = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
         words = dense.contiguous().view(-1).view(torch.int16 if dense.element_size() > 1 else torch.uint8)
-        return sum(int(chunk.sum()) for chunk in words.split(1 << 22))  # a sum widens its chunk to 64 bits
+        return sum(int(chunk.sum()) for chunk in words.split(1 << 22))  # A sum widens its chunk to 64 bits.
 
     return {name: checksum(value) for name, value in state.items() if isinstance(value, Tensor)}
 
@@ -49,13 +50,40 @@ def write_in_place(trainer: Any, model: nn.Module, repaired: nn.Module, patch: P
         for name in patch.deltas:
             live[name].copy_(repaired.get_parameter(name))
         for callback in trainer.callbacks:
-            # It saves its average in place of the module, which by now holds that average.
+            # This callback saves its average in place of the module, which by now holds that average and the repair.
             if is_a(callback, "WeightAveraging") and callback._average_model is not None:
                 callback._average_model.module.load_state_dict(trainer.lightning_module.state_dict())
 
 
+def copy_weights(source: nn.Module, destination: nn.Module) -> None:
+    """Copy the parameters and buffers of one module into those of another of the same architecture."""
+    _copy_tensors(_tensors(source), _tensors(destination))
+
+
+@contextmanager
+def holding(model: nn.Module, other: nn.Module) -> Iterator[None]:
+    """Inside, `model` has the parameters and buffers of `other`. Its own are put back afterwards."""
+    own = {name: tensor.detach().to("cpu", copy=True) for name, tensor in _tensors(model).items()}
+    try:
+        copy_weights(other, model)
+        yield
+    finally:
+        _copy_tensors(own, _tensors(model))
+
+
+def _tensors(model: nn.Module) -> dict[str, Tensor]:
+    return {plain_name(name): tensor for name, tensor in chain(model.named_parameters(), model.named_buffers())}
+
+
+def _copy_tensors(source: Mapping[str, Tensor], destination: Mapping[str, Tensor]) -> None:
+    for name, tensor in destination.items():
+        if name in source and source[name].shape == tensor.shape:  # A buffer that is a cache may have grown.
+            with torch.inference_mode(tensor.is_inference()), torch.no_grad():
+                tensor.copy_(source[name])
+
+
 def after_every_train_end(trainer: Any, action: Callable[[], None]) -> None:
-    """Act once all callbacks and the module have had `on_train_end`. The strategy is told last."""
+    """Act once all callbacks and the module have had `on_train_end`. The strategy's hook is the last to be called."""
     strategy = trainer.strategy
     earlier, hook = vars(strategy).pop("on_train_end", None), strategy.on_train_end
 

@@ -1,0 +1,82 @@
+"""The acceptance rule: a one-sided paired test of smoothed accuracy on the selection split, and its vetoes.
+
+The constants were tuned on the letter task and on digit classifiers with seed 0.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..captured import MAIN_HEAD
+from .minibatches import Scores
+
+_SMOOTHING = 0.2  # An element within about this fraction of the median logit margin counts as partly right.
+_NEGATIVE_WEIGHT = 1.5  # A change for the worse counts this many times as much as one for the better.
+_STANDARD_ERRORS = 1.5  # A gain must be larger than this many standard errors.
+_RARE = 1 / 3  # A class is rare if it has less than this fraction of the samples of an average class.
+_LOSS_RTOL = 1e-6  # A loss that rises by less than this fraction has only been rounded differently.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    mean: float
+    standard_error: float
+
+    @classmethod
+    def of(cls, values: Tensor, counts: Tensor) -> Self:
+        """The mean of values that come in independent groups of these sizes, as the positions of a sample do."""
+        sums = torch.zeros(len(counts), dtype=torch.float64).index_add_(
+            0, torch.repeat_interleave(counts), values.double()
+        )
+        mean = float(sums.sum()) / len(values)
+        if len(counts) < 2:
+            return cls(mean, math.inf)
+        return cls(mean, float((sums - mean * counts).norm()) / len(values) / math.sqrt(1 - 1 / len(counts)))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A candidate beside the unchanged model, which has a gain of zero."""
+
+    gain: float
+    is_significant: bool
+    veto: str | None
+    """What the candidate makes worse, if that rules it out."""
+
+    @classmethod
+    def of(cls, before: Scores, after: Scores) -> Self:
+        changes = _smoothed(after.margins) - _smoothed(before.margins)
+        gain = Estimate.of(changes.where(changes > 0, _NEGATIVE_WEIGHT * changes), before.elements)
+        wins = bool((after.margins > 0).sum() > (before.margins > 0).sum())
+        return cls(gain.mean, wins and gain.mean > _STANDARD_ERRORS * gain.standard_error, veto(before, after))
+
+    @property
+    def is_accepted(self) -> bool:
+        return self.is_significant and self.veto is None
+
+
+def _smoothed(margins: Tensor) -> Tensor:
+    """How nearly right each element is. That is less noisy than a count, and does not change when logits are scaled."""
+    finite = margins[margins.isfinite()]
+    return (margins / (_SMOOTHING * (float(finite.abs().median()) if len(finite) else 0.0) or 1.0)).sigmoid()
+
+
+def veto(before: Scores, after: Scores) -> str | None:
+    """What gets worse, of the module's loss for each head and the recall of each rare class."""
+    losses = after.mean_losses
+    for head, loss in before.mean_losses.items():
+        if math.isfinite(loss) and not losses[head] <= loss + _LOSS_RTOL * abs(loss):
+            return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
+    _, classes, counts = before.classes.unique(return_inverse=True, return_counts=True)
+    if not (rare := counts < _RARE * counts.double().mean()).any():
+        return None
+    lost, won = (
+        classes[flipped].bincount(minlength=len(counts))[rare]
+        for flipped in (before.recalled & ~after.recalled, after.recalled & ~before.recalled)
+    )
+    # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. A single one may lose none.
+    allowed = (2 * math.log(len(lost)) * (lost + won)).sqrt()
+    return "the recall of a rare class" if (lost - won > allowed).any() else None

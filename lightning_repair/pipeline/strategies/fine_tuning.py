@@ -1,0 +1,298 @@
+"""`ModelRepair`'s strategy: fine-tune on the validation data, and keep the result only if it is measurably better.
+
+Whatever must hold, namely a suite's cases and earlier fixes, is then enforced by the suite's exact repair.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...core.patch import Patch, fingerprint, with_change
+from ...core.result import Result, Status
+from ...deadline import PHASES, Deadline
+from ...decoupling.layers import ALL, layers, owner
+from ...errors import OutOfTime
+from ...models.calling import first_float
+from ...models.copying import private_copy
+from ...suite.repair import repair_suite
+from ...suite.suite import Suite
+from ..buffers import Sample
+from ..config import RepairConfig
+from ..feature_cache import Head
+from ..outcome import Measured, Memory, Outcome, RunResult, indices_of, listed
+from ..run import RepairRun
+from . import summary
+from .acceptance import Comparison, veto
+from .candidates import descend
+from .minibatches import Student
+
+FINE_TUNING_OPTIONS: dict[str, Any] = {"uses_module_loss": True, "norm": "l2", "plain": True, "holdout": 0.2}
+FINE_TUNING_OPTIONS |= {"max_failures": 20_000, "max_samples": 20_000}
+"""The fields of a `RepairConfig` for this strategy."""
+
+_BATCH_SIZE = 64
+_FRACTIONS = (1.0, 0.5, 0.25)  # Each of these fractions of a stage's change is a candidate.
+_PATIENCE = 3  # The descent ends after this many stages with neither a larger gain nor a lower loss.
+_LARGE = 5_000_000  # In a model with more weights than this, only the last layers are fine-tuned by default.
+_LAST_LAYERS = 0.25  # That is the head, or else this fraction of the layers.
+_ADVICE = "Compare it with the original on your test set before you use it."
+
+Deltas = dict[str, Tensor]
+
+
+def failing_cases(model: nn.Module, suite: Suite) -> list[str]:
+    """The ids of the cases that are not proved to pass."""
+    return [case.id for case in suite.check(model).results if not case.passed]
+
+
+@dataclass(frozen=True)
+class FineTuning:
+    suite: Suite | None = None
+    previous: nn.Module | None = None
+    """The model in service. It gives its scores as the working copy does."""
+
+    def can_use_head(self, config: RepairConfig) -> bool:
+        return True
+
+    def repair(self, run: RepairRun) -> RunResult:
+        context, split, metrics = run.context, run.split, run.metrics
+        fitted = run.unseen(_uniform_sample(run))
+        earlier = run.memory if run.applied_fixes else Memory()
+        selection = run.start_repair([*fitted, *split.failures], earlier)
+        metrics |= {"earlier_fixes": len(context.evaluator.elements(earlier.fixes))} if earlier.fixes else {}
+        if self.suite is not None:
+            metrics["failing_cases"] = len(failing_cases(context.original, self.suite))
+        deadline = Deadline(run.config.time_limit, run.conditions.progress or False)
+
+        search = _Search(deadline)
+        if selection and split.failures:
+            with deadline.reserving((run.config.time_limit or 0.0) / 2 if self._has_requirements(run) else 0.0):
+                search.run(run, [*fitted, *earlier.fixes], selection)
+        deltas, notes = self._enforce(run, search.deltas, fitted, selection, deadline)
+        if isinstance(deltas, Result):
+            return self._suite_failed(run, deltas)
+        if search.timed_out and not deltas:
+            message = f"No repair was found within time_limit={run.config.time_limit:g}. Raise it."
+            return RunResult(Outcome.GAVE_UP, message, Result(status=Status.UNKNOWN, message=message, timed_out=True))
+
+        result, solved = _result(run, deltas, deadline)
+        assert result.model is not None
+        if self.suite is not None:
+            if deltas and failing_cases(result.model, self.suite):
+                cause = f"Rounding to {result.precision} undid the repair. Use a higher precision."
+                return self._suite_failed(run, Result(status=Status.UNKNOWN, message=cause))
+            metrics["unfixed_cases"] = 0
+        broken = context.evaluator.failing(result.model, earlier.fixes)
+        sets = run.measure(result, solved)
+        left = context.evaluator.failing(solved, split.failures)
+        left.sort(key=lambda sample: float(context.evaluator.results(context.model, [sample])[0].margins.min()))
+        metrics["dropped"] = len(left) + len(broken)
+
+        warnings = [*notes, *run.harms(result, sets, _ADVICE)]
+        if broken:
+            warnings.append(f"{len(broken)} earlier fixes could not be kept, and now fail: {listed(broken)}.")
+        lines = summary.proved(run, result, self.suite, len(earlier.fixes) - len(broken))
+        claim = " ".join(lines)
+        if deltas:
+            outcome, lines = Outcome.REPAIRED, [f"Proved: {claim}"]
+            run.remember([*(set(earlier.fixes) - set(broken)), *_fixes(run, solved, sets)], result.patch)
+        else:
+            outcome = Outcome.REJECTED if metrics["failures"] else Outcome.NO_FAILURES
+            lines = [summary.nothing_to_gain(run, len(selection), search.veto), *lines]
+        measured, harms = summary.measured(run, solved, sets.get("drawdown"), self.previous)
+        doubtful = summary.doubtful(run, solved, [*fitted, *selection, *run.held_out["drawdown"]])
+        lines += [*measured, *summary.remarks(run, doubtful, search.timed_out, changed=bool(deltas))]
+        message, dropped = "\n".join(lines), indices_of(broken + left)
+        result = replace(result, message=lines[0])
+        return RunResult(outcome, message, result, {}, dropped, sets, (*warnings, *harms), claim, indices_of(doubtful))
+
+    def _has_requirements(self, run: RepairRun) -> bool:
+        return self.suite is not None or self.previous is not None or bool(run.applied_fixes)
+
+    def _enforce(
+        self, run: RepairRun, deltas: Deltas, fitted: list[Sample], selection: list[Sample], deadline: Deadline
+    ) -> tuple[Deltas | Result, list[str]]:
+        """Extend a change until the suite and the earlier fixes hold, and negative flips against `previous` are few.
+
+        Returns the whole change, or the result that says why the suite cannot hold, and any warnings.
+        """
+        if not self._has_requirements(run):
+            return deltas, []
+        evaluator, original = run.context.evaluator, run.context.original
+        tuned = with_change(private_copy(original), deltas, plain=True)
+        must_repair_suite = self.suite is not None and bool(failing_cases(tuned, self.suite))
+        must_repair = must_repair_suite or bool(evaluator.failing(tuned, run.applied_fixes))
+        if not must_repair and self.previous is None:
+            return deltas, []
+
+        def repaired(fixes: Sequence[Sample]) -> Result:
+            deadline.say("repairing the cases that must pass")
+            spec: Any = evaluator.points(tuned, fixes)[1]
+            ids = [f"earlier fix {number + 1}" for number in range(len(fixes))]
+            if self.suite is not None:
+                spec, ids = [self.suite, *spec] if fixes else self.suite, [*self.suite.ids, *ids]
+            return repair_suite(
+                tuned,
+                spec,
+                evaluator.points(tuned, fitted)[1] or None,
+                ids=ids,
+                previous=self.previous,
+                time_limit=None if run.config.time_limit is None else max(deadline.remaining, 0.0),
+                layer=run.config.layer,
+                progress=run.conditions.progress,
+            )
+
+        result = Result(status=Status.UNKNOWN, message="The time limit passed. Raise time_limit.", timed_out=True)
+        with suppress(OutOfTime):
+            result = repaired(run.applied_fixes)
+            if result.model is None and must_repair_suite and run.applied_fixes:
+                result = repaired(())  # The earlier fixes give way to the suite, and are named afterwards.
+        if result.model is None or result.patch is None:
+            return result if must_repair_suite else deltas, [result.message]
+        changed = deltas.keys() | {name for name, delta in result.patch.deltas.items() if delta.any()}
+        total = {name: result.model.get_parameter(name) - original.get_parameter(name) for name in sorted(changed)}
+        if not must_repair and selection:
+            student = Student(run, original)
+            before = student.score(batches := student.minibatches(selection, evaluator.batch_size))
+            student.use_change(total)
+            if (worse := veto(before, student.score(batches))) is not None:
+                return deltas, [f"Negative flips against previous= were not reduced, since that worsened {worse}."]
+        return total, []
+
+    def _suite_failed(self, run: RepairRun, result: Result) -> RunResult:
+        assert self.suite is not None
+        failing = failing_cases(run.context.original, self.suite)
+        run.metrics["unfixed_cases"] = len(failing)
+        message = f"The suite was NOT repaired, so there is no repaired model. {summary.cases_failing(failing)} "
+        outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
+        return RunResult(outcome, message + result.message, result)
+
+
+@dataclass
+class _Search:
+    """Finds the accepted candidate with the largest gain. If there is none, `deltas` stays empty."""
+
+    deadline: Deadline
+    deltas: Deltas = field(default_factory=dict)
+    gain: float = 0.0
+    veto: str | None = None
+    """What ruled out a candidate that did show a gain."""
+    timed_out: bool = False
+
+    def run(self, run: RepairRun, fitted: list[Sample], selection: list[Sample]) -> None:
+        try:
+            for model, names in _choices_of_layers(run):
+                self._descend(run, Student(run, model), names, fitted, selection)
+        except OutOfTime:
+            self.timed_out = True
+
+    def _descend(
+        self, run: RepairRun, student: Student, names: list[str], fitted: list[Sample], selection: list[Sample]
+    ) -> None:
+        # Gradients need more memory than validation did, so only a small model may get larger batches than it had.
+        is_small = not student.task.has_positions and not _is_large(student.model)
+        size = _BATCH_SIZE if is_small else min(_BATCH_SIZE, run.captured.batch_size)
+        before = student.score(batches := student.minibatches(selection, max(size, run.captured.batch_size)))
+        best_gain, least_loss, idle = 0.0, sum(before.mean_losses.values()), 0
+        for change in descend(student, names, student.minibatches(fitted, size), self.deadline):
+            idle += 1
+            for fraction in _FRACTIONS:
+                student.use_change(deltas := {name: fraction * delta for name, delta in change.items()})
+                after = student.score(batches)
+                found, loss = Comparison.of(before, after), sum(after.mean_losses.values())
+                if found.is_accepted and found.gain > self.gain:
+                    self.deltas, self.gain = {name: delta for name, delta in deltas.items() if delta.any()}, found.gain
+                elif found.is_significant:
+                    self.veto = found.veto
+                if found.gain > best_gain or loss < least_loss:
+                    best_gain, least_loss, idle = max(best_gain, found.gain), min(least_loss, loss), 0
+            if idle == _PATIENCE:
+                return
+
+
+def _uniform_sample(run: RepairRun) -> list[Sample]:
+    """The repair split, cut at the same hash for failing and passing samples, so that their proportion is kept."""
+    captured = run.captured
+    ceiling = min(captured.pools[name].ceiling for name in ("failures", "passing"))
+    samples = [each for each in captured.samples("failures") + captured.samples("passing") if each.order < ceiling]
+    return samples + captured.samples("reference")
+
+
+def _is_large(model: nn.Module) -> bool:
+    return sum(layers(model).values()) > _LARGE
+
+
+def _choices_of_layers(run: RepairRun) -> list[tuple[nn.Module, list[str]]]:
+    """What to fine-tune, in turn: the head or the whole model, and the names of its parameters that may change."""
+    context, original = run.context, run.context.original
+    if run.config.layer is not None:
+        return [(context.model, list(context.parameters))]
+    owners = {name: owner(original, name) for name, weight in original.named_parameters() if weight.is_floating_point()}
+    trainable = {name: layer for name, layer in owners.items() if original.get_parameter(name).requires_grad}
+    if set(trainable.values()).isdisjoint(context.layers):
+        trainable = owners
+    order = [layer for layer in context.layers if layer in trainable.values()]
+    choices = []
+    if isinstance(context.model, Head) and context.model.layer_name == order[0]:
+        choices.append((context.model, [name for name, layer in trainable.items() if layer == order[0]]))
+    if choices and (_is_large(original) or len(order) == 1):
+        return choices
+    if _is_large(original) or len(order) == 1:
+        last = order[: max(2, round(_LAST_LAYERS * len(order)))]
+        return [(original, [name for name, layer in trainable.items() if layer in last])]
+    return [*choices, (original, list(trainable))]
+
+
+def _result(run: RepairRun, deltas: Mapping[str, Tensor], deadline: Deadline) -> tuple[Result, nn.Module]:
+    """The result for a change, which may be empty, and the cheapest model that gives the repaired outputs."""
+    context, original = run.context, run.context.original
+    last = context.parameters or [name for name, _ in original.named_parameters()][-1:]
+    given = deltas or {name: torch.zeros_like(original.get_parameter(name)) for name in last}
+    given = {name: delta.detach().to(original.get_parameter(name)) for name, delta in given.items()}
+    changed = list(dict.fromkeys(owner(original, name) for name in given))
+    layer = ALL if len(changed) > 1 and set(changed) >= set(context.layers) else ", ".join(changed)
+    size = sum(float(delta.float().square().sum()) for delta in given.values()) ** 0.5
+    precision = str(first_float(original).dtype).removeprefix("torch.")
+    proof = {
+        "status": Status.FEASIBLE.name,
+        "norm": "l2",
+        "objective": size,
+        "lower_bound": 0.0,
+        "precision": precision,
+    }
+    solved = whole = with_change(private_copy(original), given, plain=True)
+    if not deltas:
+        solved = context.model
+    elif isinstance(context.model, Head) and changed == [context.model.layer_name]:
+        solved = with_change(private_copy(context.model), given, plain=True)
+    timings = deadline.timings()
+    run.metrics |= {f"seconds_{phase}": timings[phase] for phase in PHASES if phase != "other"}
+    result = Result(
+        status=Status.FEASIBLE,
+        message="",
+        layer=layer,
+        norm="l2",
+        precision=precision,
+        model=whole,
+        patch=Patch(deltas=given, is_plain=True, layer=layer, fingerprint=fingerprint(original), proof=proof),
+        objective=size,
+        lower_bound=0.0,
+        timings=timings,
+    )
+    return result, solved
+
+
+def _fixes(run: RepairRun, repaired: nn.Module, sets: Mapping[str, Measured]) -> Sequence[Sample]:
+    """The failures that are now fixed. A sample with positions keeps only the labels of its fixed positions."""
+    evaluator, samples = run.context.evaluator, sets["repair"].samples if "repair" in sets else ()
+    pairs = zip(evaluator.results(run.context.model, samples), evaluator.results(repaired, samples), strict=True)
+    fixed = {sample: old.failed & ~new.failed for sample, (old, new) in zip(samples, pairs, strict=True)}
+    return [
+        replace(sample, label=evaluator.task.only(sample.label, mask)) if evaluator.task.has_positions else sample
+        for sample, mask in fixed.items()
+        if mask.any()
+    ]

@@ -1,0 +1,142 @@
+"""The summary of a `ModelRepair` round: what is proved, what was measured on held-out samples, and what is left."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from scipy.special import stdtrit
+from torch import nn
+
+from ...core.result import Result
+from ...decoupling.layers import layers_in_words
+from ...spec.properties import NamedSpecification
+from ..buffers import Sample, alike, joined_labels
+from ..captured import MAIN_HEAD
+from ..label_noise import doubtful_labels
+from ..metrics import tally
+from ..outcome import Measured, listed
+from ..run import RepairRun
+from .acceptance import Estimate
+from .minibatches import Scores, Student
+
+_CONFIDENCE = 0.95
+_LOSS_BATCHES = 20  # The held-out loss is computed in at least this many batches, whose spread gives its interval.
+_FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.
+_LISTED = 10  # The number of cases that a message names.
+
+
+def proved(run: RepairRun, result: Result, suite: NamedSpecification | None, earlier: int) -> list[str]:
+    """A sentence for each claim that was checked by running the result's model."""
+    sentences, size = [], int(run.metrics["repair_size"])
+    if result.objective:
+        count = result.layer.count(", ") + 1
+        where = f"{count} layers" if count > 3 else layers_in_words(result.layer)
+        sentences.append(
+            f"{round(run.metrics.get('efficacy', 0) * size):,} of the {size:,} "
+            f"{run.context.evaluator.task.failures_name} in the repair split are fixed, by a change to {where}. "
+            f"The repaired model was run on them in {result.precision} to check it."
+        )
+    if suite is not None:
+        sentences.append(f"All {len(suite.ids):,} cases of the suite pass.")
+    return sentences + [f"{earlier:,} earlier fixes hold."] * bool(earlier)
+
+
+def nothing_to_gain(run: RepairRun, selection: int, veto: str | None) -> str:
+    if not run.metrics["failures"]:
+        return "No failures to repair, so the weights are unchanged."
+    if not run.split.failures:
+        return "None of the failures fits in max_bytes, so the weights are unchanged. Raise it."
+    if veto is not None:
+        return f"Nothing to gain, so the weights are unchanged: fine-tuning raised accuracy only by worsening {veto}."
+    return (
+        f"Nothing to gain, so the weights are unchanged: no fine-tuned candidate was clearly better on the "
+        f"{selection:,} samples of the selection split."
+    ) + " So few samples can show only a large gain. Validate on more." * (selection < _FEW)
+
+
+def cases_failing(ids: Sequence[str]) -> str:
+    more = f" and {len(ids) - _LISTED:,} more" if len(ids) > _LISTED else ""
+    return f"{len(ids):,} of its cases fail: {', '.join(map(repr, ids[:_LISTED]))}{more}." if ids else ""
+
+
+def measured(
+    run: RepairRun, repaired: nn.Module, held_out: Measured | None, previous: nn.Module | None
+) -> tuple[list[str], list[str]]:
+    """Add the held-out metrics. Returns the lines that give them, and a warning for each head that got worse."""
+    if held_out is None:
+        return ["Nothing was held out, so accuracy on unseen data is unknown."], []
+    metrics, counts, context = run.metrics, held_out.tally, run.context
+    accuracy = f"Accuracy on {counts.total:,} unseen {held_out.task.unit}s: {held_out.accuracy_before:.2%}"
+    lines, warnings = [f"{accuracy}."], []
+    if repaired is not context.model:
+        changes = held_out.right_after.double() - held_out.right_before.double()
+        metrics["drawdown_interval"] = interval = _half_width(changes, torch.tensor(held_out.places))
+        before, after = (_losses(run, model, held_out.samples) for model in _comparable(run, repaired))
+        sizes, heads = torch.tensor(before.sizes), list(before.mean_losses)
+        old, new = (
+            torch.tensor([[each.get(h, 0.0) for h in heads] for each in side.losses]) for side in (before, after)
+        )
+        rises = (new - old).repeat_interleave(sizes, 0)
+        metrics["loss_before"], metrics["loss_after"] = (sum(side.mean_losses.values()) for side in (before, after))
+        metrics["loss_interval"] = _half_width(rises.sum(1), sizes)
+        name = "Validation loss" if run.captured.has_own_loss else "The usual loss for the task"
+        lines = [
+            f"{accuracy} before, {held_out.accuracy_after:.2%} after ({-100 * held_out.lost:+.2f} ± "
+            f"{100 * interval:.2f} points, with {_CONFIDENCE:.0%} confidence). Negative flips: {counts.broken:,}, "
+            f"against {counts.after - counts.before + counts.broken:,} put right.",
+            f"{name} on them: {metrics['loss_before']:.4g} before, {metrics['loss_after']:.4g} after "
+            f"({float(rises.sum(1).mean()):+.2g} ± {metrics['loss_interval']:.2g}).",
+        ]
+        warnings = [
+            f"This repair raises the held-out loss of {'the repaired output' if head == MAIN_HEAD else head} from "
+            f"{before.mean_losses[head]:.4g} to {after.mean_losses[head]:.4g}."
+            for head, rise in zip(heads, rises.T, strict=True)
+            if rise.mean() > _half_width(rise, sizes)
+        ]
+    if previous is not None:
+        was_right = context.evaluator.measure(previous, repaired, held_out.samples).right_before
+        flips = [tally(was_right, right).broken for right in (held_out.right_before, held_out.right_after)]
+        metrics["regressions_before"], metrics["regressions"] = (count / counts.total for count in flips)
+        lines.append(f"Negative flips against the previous model: {flips[0]:,} before, {flips[1]:,} after.")
+    return lines, warnings
+
+
+def doubtful(run: RepairRun, model: nn.Module, samples: Sequence[Sample]) -> list[Sample]:
+    """The samples whose labels are probably wrong, for a task with one class for each sample."""
+    evaluator, groups = run.context.evaluator, alike(samples)
+    if not evaluator.task.has_one_class or not groups:
+        return []
+    samples = [sample for group in groups for sample in group]
+    outputs = torch.stack([result.output.flatten() for result in evaluator.results(model, samples)])
+    labels = torch.cat([evaluator.task.classes(joined_labels(group))[:, 0] for group in groups])
+    found = doubtful_labels(evaluator.task.logits(outputs)[:, 0], labels)
+    run.metrics["doubtful_labels"] = len(found)
+    return [samples[index] for index in found]
+
+
+def remarks(run: RepairRun, doubted: Sequence[Sample], timed_out: bool, *, changed: bool) -> list[str]:
+    lines = []
+    if doubted:
+        lines.append(f"{len(doubted):,} labels look wrong, as the model is sure of another class: {listed(doubted)}.")
+    if left_out := int(run.metrics["left_out"]):
+        lines.append(f"{left_out:,} more {run.context.evaluator.task.failures_name} did not fit in what is captured.")
+    if timed_out:
+        lines.append("Fine-tuning was stopped by time_limit, and may gain more with a higher one.")
+    return lines + ["The module now holds the repair."] * (changed and run.config.apply)
+
+
+def _comparable(run: RepairRun, repaired: nn.Module) -> tuple[nn.Module, nn.Module]:
+    """The original and the repaired model, both whole or both as heads."""
+    context = run.context
+    return context.model if type(repaired) is type(context.model) else context.original, repaired
+
+
+def _losses(run: RepairRun, model: nn.Module, samples: Sequence[Sample]) -> Scores:
+    student = Student(run, model)
+    return student.score(student.minibatches(samples, min(run.captured.batch_size, -(-len(samples) // _LOSS_BATCHES))))
+
+
+def _half_width(values: torch.Tensor, counts: torch.Tensor) -> float:
+    """Half the width of Student's confidence interval for the mean."""
+    quantile = cast(float, stdtrit(max(1, len(counts) - 1), (1 + _CONFIDENCE) / 2))
+    return float(quantile * Estimate.of(values, counts).standard_error)
