@@ -1,8 +1,7 @@
 """The index in its data set of each sample that a validation loader yields, under any sampler."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sized
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 from pytorch_lightning.utilities import CombinedLoader
@@ -47,12 +46,23 @@ class _RecordingSampler:
             yield index
 
 
-def record_order(loader: Any, undo: ExitStack) -> None:
-    """Have a loader that shuffles keep its order, until `undo` is closed. It draws the same samples as before."""
-    batcher = getattr(loader, "batch_sampler", None)
-    if type(batcher) is BatchSampler and isinstance(batcher.sampler, _RANDOM_SAMPLERS):
-        undo.callback(setattr, batcher, "sampler", batcher.sampler)
-        batcher.sampler = _RecordingSampler(batcher.sampler)
+class OrderRecording:
+    """Has the loaders that shuffle keep their order. They draw the same samples as they otherwise would."""
+
+    def __init__(self) -> None:
+        self._batchers: list[Any] = []
+
+    def follow(self, loaders: Iterable[Any]) -> None:
+        """Record these loaders from now on, and restore all others."""
+        batchers = [each for loader in loaders if type(each := getattr(loader, "batch_sampler", None)) is BatchSampler]
+        for batcher in self._batchers:
+            if batcher not in batchers:
+                batcher.sampler = batcher.sampler.sampler
+        self._batchers = [batcher for batcher in self._batchers if batcher in batchers]
+        for batcher in batchers:
+            if isinstance(batcher.sampler, _RANDOM_SAMPLERS):
+                batcher.sampler = _RecordingSampler(batcher.sampler)
+                self._batchers.append(batcher)
 
 
 class SampleIndices:

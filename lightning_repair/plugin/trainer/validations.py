@@ -1,14 +1,14 @@
 """Run the capture through the validations of one call of `fit` or `validate`, and decide which errors are fatal."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from pytorch_lightning.utilities.seed import isolate_rng
 
 from ...errors import RepairError
 from ...pipeline.captured import Captured
-from ..capture.indices import record_order, validation_loaders
+from ..capture.indices import OrderRecording, validation_loaders
 from ..capture.recorder import Recorder
 from ..capture.target import RepairTarget
 from ..settings import CallbackSettings
@@ -42,15 +42,14 @@ class Validations:
         self._error: ErrorRecord | None = None
         self._wanted = self._has_checked = False
         self._checking = True
-        self._samplers = ExitStack()
+        self._order = OrderRecording()
 
     def start(self, *, wanted: bool) -> None:
         self._wanted, self._checking, self._error = wanted, not self._has_checked, None
         self.captured = self.validated = None
         with self._guarded():
             loaders = validation_loaders(self._trainer)
-            for loader in loaders.values():
-                record_order(loader, self._samplers)
+            self._order.follow(loaders.values())
             if wanted or not self._has_checked:
                 self._recorder = Recorder(self.subject, loaders, self._settings)
 
@@ -87,7 +86,7 @@ class Validations:
     def stop(self) -> None:
         """End the run, and leave the module and the loaders as they were."""
         self._stop_recording()
-        self._samplers.close()
+        self._order.follow([])
 
     def _stop_recording(self) -> None:
         if self._recorder is not None:
