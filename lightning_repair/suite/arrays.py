@@ -108,7 +108,13 @@ class CaseArrays:
                 )
 
     @gc_paused()
-    def results(self, cases: Iterable[Case], faults: Faults) -> list[CaseResult]:
+    def results(self, cases: Sequence[Case], faults: Faults) -> list[CaseResult]:
+        """A failing case also names any that contradicts it, which only a merge or an edit can have brought in."""
+        failing = {case.input_key: case for case in cases if case.id in faults}
+        for other in cases if failing else ():
+            if (case := failing.get(other.input_key)) and case.contradicts(other, self.classes):
+                clash = f"; the case '{other.id}' has the same input and expects {other.wanted(self.classes)}"
+                faults[case.id] = faults[case.id][0], faults[case.id][1] + clash
         outcomes = ((case, *faults.get(case.id, (True, ""))) for case in cases)
         return [
             CaseResult(c.id, passed, c.wanted(self.classes), actual, c.tags, c.note) for c, passed, actual in outcomes

@@ -26,14 +26,17 @@ from .loading import CaseLoader
 from .report import SuiteReport
 
 
+_PADDING = "The model's outputs depend on how far a text is padded. Each was checked alone, and may differ in a batch."
+
+
 @cpu_by_default()
 def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: Any, limit: float | None) -> SuiteReport:
     """Cases are loaded a batch at a time, unless `deploy` needs them all for one export."""
     if not isinstance(model, nn.Module) and (deploy is not None or not callable(model)):
         raise RepairError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module.")
-    arrays, start, groups = loader.arrays, time.monotonic(), list(chunks(cases))
+    arrays, start, groups = loader.arrays, time.monotonic(), list(loader.batches(chunks(cases)))
     faults: Faults = {}
-    notes: list[str] = []
+    notes = [_PADDING] * loader.texts_alone
     parts = []
     for group in groups:
         part = loader.of_group(group, 0.0)

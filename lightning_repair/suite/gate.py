@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..files.classes import Classes
-from ..files.tables.columns import key_of
+from ..files.tables.columns import key_of, numbering
 from .arrays import CaseArrays, Faults, chunks
 from .cases import Case
 from .report import SuiteReport
@@ -59,6 +59,8 @@ def check_arrays(
         if not set(map(key_of, feature_names)) <= set(map(key_of, arrays.columns)):
             return None
         arrays = CaseArrays(arrays.folder, arrays.classes, feature_names)
+    elif (numbers := numbering(arrays.columns)) != sorted(numbers):  # such as x2, x1
+        return None
     for cases in chunks(suite.cases):
         if cases[0].kind == "row" and any(isinstance(v, str | None) for c in cases for v in c.content.values()):
             return None

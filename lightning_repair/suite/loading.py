@@ -1,6 +1,6 @@
 """Turn cases into the properties that `verify` and `repair` take."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
+from torch import nn
 
 from ..errors import RepairError
 from ..files.classes import Classes
 from ..files.opening import explained
-from ..spec.batches import Batch, as_batch, batch_size
+from ..models.allclose import agree
+from ..models.copying import isolated_eval_mode, working_copy
+from ..models.runner import Runner
+from ..spec.batches import Batch, as_batch, batch_size, tensors
 from ..spec.boxes import Boxes
 from ..spec.clauses import Avoid
 from ..spec.completions import Completions
@@ -38,10 +42,32 @@ class CaseLoader:
     arrays: CaseArrays
     encode: Callable[[list[Any]], Any] | None
     tokenizer: Any
+    texts_alone: bool = False
+    """Whether each text is encoded by itself, with no padding."""
 
     def properties(self, cases: Sequence[Case], margin: float) -> list[Property]:
-        """One for each run of cases that fit in one batch, so that their items keep the order of the cases."""
-        return [self.of_group(list(group), margin) for _, group in groupby(cases, lambda case: case.layout)]
+        """A property for each run of cases that fit in one batch, so that the items keep the order of the cases."""
+        groups = (list(group) for _, group in groupby(cases, lambda case: case.layout))
+        return [self.of_group(group, margin) for group in self.batches(groups)]
+
+    def batches(self, groups: Iterable[list[Case]]) -> Iterator[list[Case]]:
+        for group in groups:
+            yield from ([case] for case in group) if self.texts_alone and group[0].kind == "text" else [group]
+
+    def depends_on_padding(self, model: Any, cases: Sequence[Case]) -> bool:
+        """Whether the shortest text gets other outputs beside the longest, as when a model pools with no mask."""
+        texts = [case for case in cases if case.kind == "text"]
+        texts = [case for case in texts if case.layout == texts[0].layout]
+        if len(texts) < 2 or self.encode is None or not isinstance(model, nn.Module):
+            return False
+        pair = self.raw([end(texts, key=lambda case: len("".join(case.content))) for end in (min, max)])
+        batches = self.encoded(pair[:1]), self.encoded(pair)
+        if len({tuple(tensor.shape[1:] for tensor in tensors(batch)) for batch in batches}) == 1:
+            return False
+        with isolated_eval_mode():
+            model = working_copy(model)
+            alone, padded = (Runner(model, batch).outputs(batch, scores=False)[0] for batch in batches)
+        return alone.shape == padded.shape and not agree(alone, padded, max(1e-3, 4 * torch.finfo(alone.dtype).eps))
 
     def of_group(self, cases: Sequence[Case], margin: float) -> Property:
         first = cases[0]
@@ -50,7 +76,12 @@ class CaseLoader:
                 raise RepairError(f"The case '{first.id}' is a prompt. Open the suite with encode=tokenizer.")
             prompts, targets = [case.content for case in cases], [case.expected["completion"] for case in cases]
             options = first.expected.get("options", {})
-            return Completions(prompts, targets, self.tokenizer, margin=self._margin(cases, margin), **options)
+            try:
+                return Completions(prompts, targets, self.tokenizer, margin=self._margin(cases, margin), **options)
+            except RepairError as error:
+                for case in cases if len(cases) > 1 else ():
+                    self.of_group([case], margin)
+                raise RepairError(f"The case '{first.id}': {error}") from error
         requirement = self._requirement(cases, margin)
         if first.kind in ("text", "file", "image") or (first.kind == "row" and self.encode is not None):
             if self.encode is None:

@@ -52,6 +52,7 @@ class Suite:
         self._folder = SuiteFolder(self.path)
         self._chosen: tuple[Case, ...] | None = None
         self._tokenizer: Any = None
+        self._texts_alone = False
 
     @property
     def cases(self) -> tuple[Case, ...]:
@@ -89,6 +90,9 @@ class Suite:
         """
         from .importing import CaseSource
 
+        first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
+        if hasattr(first, "requirement") and ids is None:  # add(specification, ids)
+            expected, ids = None, expected
         source = CaseSource(self.classes, self._arrays().columns)
         source.read(inputs, expected)
         cases = source.cases
@@ -166,7 +170,7 @@ class Suite:
         if not self.path.exists():
             warnings.warn(f"There is no suite at '{self.path}', so only negative flips are repaired.", stacklevel=2)
         data = loader.ordinary(data, view.cases)
-        view.classes, view._tokenizer = loader.arrays.classes, loader.tokenizer
+        view.classes, view._tokenizer, view._texts_alone = loader.arrays.classes, loader.tokenizer, loader.texts_alone
         encode = None if self.encode is None else loader.encoded
         options = {"previous": previous, "deploy": deploy, "time_limit": time_limit, "progress": progress}
         return repair_suite(model, view, data, encode=encode, ids=view.ids, layer=layer, margin=margin, **options)
@@ -197,7 +201,8 @@ class Suite:
             from ..files.tokenizing import read_tokenizer
 
             tokenizer = self._tokenizer = read_tokenizer(source)
-        return CaseLoader(self._arrays(Classes.from_pairs(pairs)), self.encode, tokenizer)
+        loader = CaseLoader(self._arrays(Classes.from_pairs(pairs)), self.encode, tokenizer)
+        return replace(loader, texts_alone=self._texts_alone or loader.depends_on_padding(model, self.cases))
 
     @gc_paused()
     def _store(

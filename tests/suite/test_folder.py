@@ -82,6 +82,12 @@ def test_a_merged_duplicate_id_is_named_and_can_be_removed(suite):
     assert suite.ids == ("b", "c")
 
 
+def test_a_merged_contradiction_is_named_beside_the_failing_case(suite):
+    (suite.path / "other.jsonl").write_text(lines_of(suite)[1][1].replace('"b"', '"z"').replace(": 1}", ": 2}"))
+    first = suite.check(nn.Identity()).results[0]
+    assert (first.id, first.passed, "'b'" in first.actual) == ("z", False, True)
+
+
 def test_line_ends_a_byte_order_mark_and_blank_lines_change_nothing(suite):
     before = suite.cases
     for path in [*suite.path.glob("*.json*")]:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from PIL import Image
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_repair as lr
 from lightning_repair.spec.clauses import Avoid
@@ -118,6 +120,43 @@ def test_texts_are_stored_raw_and_class_names_outlive_their_list(suite):
     assert (reordered.results[0].expected, reordered.results[0].actual) == ("ay", "sea")
 
 
+class MeanOfTokens(nn.Module):
+    """It has no mask, so padding changes its outputs."""
+
+    def __init__(self):
+        super().__init__()
+        self.table, self.head = nn.Embedding(27, 8), nn.Linear(8, 2)
+
+    def forward(self, tokens):
+        return self.head(self.table(tokens).mean(1))
+
+
+def padded_letters(texts):
+    return nn.utils.rnn.pad_sequence([torch.tensor([ord(letter) - 96 for letter in text]) for text in texts], True)
+
+
+def test_texts_are_checked_and_repaired_alone_if_padding_changes_the_outputs(suite):
+    model, texts = MeanOfTokens(), [*"abcdef", "z" * 40]
+    suite = lr.Suite(suite.path, padded_letters)
+    suite.add(texts, [0, 1, 0, 1, 0, 1, 0], ids=texts)
+
+    def wrong_alone(model):
+        return tuple(text for n, text in enumerate(texts) if model(padded_letters([text])).argmax() != n % 2)
+
+    assert suite.check(model).failing == wrong_alone(model) != ()
+    assert suite.check(model).notes
+    assert wrong_alone(suite.repair(model, list("ghijklmn"), layer="head", progress=False).model) == ()
+
+
+def test_a_callbacks_failures_are_added_in_one_call(suite):
+    model, x, y = mlp(), torch.randn(30, 4), torch.randint(3, (30,))
+    callback = lr.RepairCallback(min_failures=99)
+    trainer = pl.Trainer(callbacks=[callback], accelerator="cpu", logger=False, enable_progress_bar=False)
+    trainer.validate(lr.RepairableModule(model), DataLoader(TensorDataset(x, y), 10), verbose=False)
+    assert suite.add(callback) == suite.check(model).failing
+    assert len(suite) == (model(x).argmax(1) != y).sum()
+
+
 def test_images_are_copied_into_the_suite(suite, tmp_path):
     Image.new("RGB", (4, 4), "red").save(tmp_path / "red.jpg")
     suite.add([str(tmp_path / "red.jpg")], [0])
@@ -159,7 +198,7 @@ def test_a_repair_takes_raw_data_with_class_names_and_a_withdrawn_case_is_forgot
 def test_completions_keep_their_options_and_show_what_was_said(suite):
     model, tokenizer = language.model("gpt2"), language.tokenizer("gpt2")
     said = language.continued(model, tokenizer, "The capital of", 2)
-    suite.add(lr.Completions(["The capital of", "A river"], [said, " Paris"], tokenizer), ids=["own", "new"])
+    suite.add(lr.Completions(["The capital of", "A river"], [said, " Paris"], tokenizer), ["own", "new"])
     suite.add(lr.Completions("Water", " boils", tokenizer, prefixes=["It is hot. "], margin=2.0), ids="prefixed")
     reopened = lr.Suite(suite.path, encode=tokenizer)
     report = reopened.check(model)

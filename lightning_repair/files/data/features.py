@@ -9,7 +9,7 @@ import torch
 
 from ...errors import RepairError
 from ..classes import as_index
-from ..tables.columns import TableColumns, key_of, shortlist
+from ..tables.columns import TableColumns, key_of, numbering, shortlist
 from ..tables.numbers import as_float, is_number, read_numbers
 from .examples import Examples
 from .labels import Labelling, LabelReader
@@ -73,19 +73,11 @@ def check_order(source: str, names: Sequence[str], expected: Expected) -> None:
             f"({shortlist(expected.names)}). Give the model's order with data.features=[...], or name the table "
             "that has it with data.features=FILE."
         )
-    if (numbers := _numbering(names)) and numbers != sorted(numbers):
+    if (numbers := numbering(names)) and numbers != sorted(numbers):
         raise RepairError(
             f"'{source}' has numbered features out of order ({shortlist(names)}). "
             "Give the model's order with data.features=[...], or this one with data.features=FILE."
         )
-
-
-def _numbering(names: Sequence[str]) -> list[int]:
-    """The numbers in names such as 0, 1, 2 or V1, V2, V3, if none is missing."""
-    parts = [re.fullmatch(r"(\D*)(\d+)]?", name) for name in names]
-    numbers = [int(part[2]) for part in parts if part]
-    is_series = len(numbers) == len(names) > 1 and len({part[1] for part in parts if part}) == 1
-    return numbers if is_series and sorted(numbers) == list(range(min(numbers), max(numbers) + 1)) else []
 
 
 def _known_features(columns: TableColumns, expected: Expected) -> list[int]:
@@ -104,7 +96,7 @@ def _known_features(columns: TableColumns, expected: Expected) -> list[int]:
         raise columns.error(f"two columns are called '{twice[0]}'", "Rename one.")
     if len(missing) == len(found) and not columns.options.features:
         own = [columns.name(column) for column in columns.content[1:-1]]
-        if _numbering(own) or _numbering(expected.names):  # one side has no real names
+        if numbering(own) or numbering(expected.names):  # one side has no real names
             return []
     if missing:
         cause = f"it lacks {shortlist(missing)}, of the features that {expected.source} has"
@@ -115,7 +107,7 @@ def _known_features(columns: TableColumns, expected: Expected) -> list[int]:
 def _label_columns(columns: TableColumns, expected: Expected, known: Sequence[int], *, needed: bool) -> list[int]:
     free = [column for column in columns.content if column not in known]
     names = [columns.name(column) for column in free]
-    is_unnamed = columns.header is None or bool(_numbering(names)) or all(name.isdigit() for name in names)
+    is_unnamed = columns.header is None or bool(numbering(names)) or all(name.isdigit() for name in names)
     if not needed:
         lacks_stated = any(columns.find(name) is None for name in columns.options.label_column or ())
         if known or lacks_stated or (expected.outputs(len(free)) and not columns.called(["label", "target"], free)):

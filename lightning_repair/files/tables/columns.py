@@ -212,5 +212,13 @@ def key_of(name: str) -> str:
     return re.sub(r"(?<=\d)[\W_]+(?=\d)", ".", re.sub(r"(?<!\d)[\W_]+|[\W_]+(?![\W_]*\d)", "", fold(name)))
 
 
+def numbering(names: Sequence[str]) -> list[int]:
+    """The numbers in names such as 0, 1, 2 or V1, V2, V3, if none is missing."""
+    parts = [re.fullmatch(r"(\D*)(\d+)]?", name) for name in names]
+    numbers = [int(part[2]) for part in parts if part]
+    is_series = len(numbers) == len(names) > 1 and len({part[1] for part in parts if part}) == 1
+    return numbers if is_series and sorted(numbers) == list(range(min(numbers), max(numbers) + 1)) else []
+
+
 def shortlist(names: Sequence[str]) -> str:
     return listed(names, _SHOWN)
