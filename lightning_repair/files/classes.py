@@ -1,4 +1,4 @@
-"""Which output of the model a class name means. Nothing is ever numbered by its order in a folder."""
+"""Class names, and the model's outputs that they stand for. A name is never numbered by its order in a folder."""
 
 import json
 import re
@@ -30,7 +30,7 @@ class Classes:
         return cls(indices, frozenset(ambiguous), listed)
 
     def index(self, label: str, where: str) -> int:
-        """The output that `label` names, in any letter case. Unless names are numbers, a number is an index."""
+        """The output that `label` names, in any letter case. A number is an index, unless the names are numbers."""
         matches = self._folded.get(_key(label), set())
         if label in self.indices and fold(label) not in self.ambiguous:
             return self.indices[label]
@@ -52,11 +52,11 @@ class Classes:
         return _key(label) in self._folded
 
     def knows(self, label: str) -> bool:
-        """Whether `label` is a class's name, and no mere number."""
+        """Whether `label` is a class name and is not a number."""
         return self.has(label) and not is_number(label)
 
     def check_count(self, outputs: int) -> None:
-        """A list with a title, or with only some of the classes, would shift every name."""
+        """Refuse a list of the wrong length, since a title or a missing class would shift the names after it."""
         if self.listed not in (None, max(outputs, 2)):
             raise RepairError(
                 f"classes= lists {self.listed} names, and the model has {outputs} outputs. "
@@ -64,8 +64,8 @@ class Classes:
             )
 
     def check_agrees(self, given: "Classes", model: str) -> None:
-        """Refuse a list that has the model's own class names in other places."""
-        if not self._folded.keys() >= given._folded.keys():  # it renames them
+        """Refuse a list that gives the model's own class names other indices."""
+        if not self._folded.keys() >= given._folded.keys():  # The list has new names, so there is nothing to compare.
             return
         for name, index in given.indices.items():
             if index not in (own := self._folded[_key(name)]):
@@ -94,11 +94,12 @@ class Classes:
 
 
 def _key(label: str) -> str:
-    """One spelling for each name and number: `-1` and `-1.0` are one class."""
+    """A normal form of a label, in which `-1` and `-1.0` are the same."""
     return f"{as_float(label) + 0.0:.15g}" if is_number(label) and len(label) < 30 else fold(label)
 
 
 def as_index(text: str) -> int | None:
+    """The whole number from 0 that the text spells, or None."""
     match = _INDEX.fullmatch(fold(text))
     return int(number) if match and (number := float(match[1] or match[2])).is_integer() else None
 

@@ -1,4 +1,4 @@
-"""The sizes beyond which a file is refused before memory is set aside for it."""
+"""Size limits for files, which are checked before memory is allocated."""
 
 from ..errors import RepairError
 

@@ -1,4 +1,4 @@
-"""What every reader does first: find the file, decode its text, and turn a parser's failure into one clear error."""
+"""Helpers for all readers: finding a file, decoding its text, and turning a parser's failure into a clear error."""
 
 import codecs
 import gzip
@@ -24,7 +24,7 @@ _MARKS = (
 
 
 def existing_file(path: str | Path) -> Path:
-    """`path`, once it is known to be a file with something in it."""
+    """The path, after checking that it is a file and is not empty."""
     path = Path(path).expanduser()
     if not path.is_file():
         cause = "is not a file" if path.exists() else "does not exist"
@@ -82,7 +82,7 @@ def text_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
 
 
 def decoded(raw: bytes, path: Path, encoding: str | None = None, errors: str = "strict") -> str:
-    """The bytes of the file at `path` as `read_text` gives them."""
+    """Decode bytes that were read from `path`, as `read_text` does."""
     codec = _codec(raw[:_SNIFFED_BYTES], encoding)
     try:
         text = raw.decode(codec, errors)

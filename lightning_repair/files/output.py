@@ -1,4 +1,4 @@
-"""An output folder that appears whole or not at all, and never replaces anything."""
+"""Atomic writing of an output folder, which never replaces existing files, and CSV output."""
 
 import csv
 import os
@@ -20,8 +20,8 @@ def check_free(folder: Path) -> None:
             raise RepairError(f"'{folder}' is not empty, and nothing is ever overwritten. Give output= a new folder.")
     elif os.path.lexists(folder):
         raise RepairError(f"'{folder}' is a file, and nothing is ever overwritten. Give output= a new folder.")
-    places = (folder.absolute(), *folder.absolute().parents)
-    nearest = next((place for place in places if place.exists()), places[-1])  # a drive may be missing
+    ancestors = (folder.absolute(), *folder.absolute().parents)
+    nearest = next((ancestor for ancestor in ancestors if ancestor.exists()), ancestors[-1])  # a drive may be missing
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise RepairError(
             f"'{folder}' cannot be created, because '{nearest}' is not a writable folder. Choose another."
@@ -30,14 +30,14 @@ def check_free(folder: Path) -> None:
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """A hidden folder to write in. One rename makes it `folder` if the block succeeds; otherwise it is removed."""
+    """Yield a temporary folder. It is renamed to `folder` if the block succeeds, and removed otherwise."""
     check_free(folder)
     folder = folder.resolve()
-    # A mount point or the working directory cannot be replaced, so there each file is moved in whole.
+    # A mount point or the working directory cannot be replaced, so its files are moved in one at a time.
     is_fixed = os.path.ismount(folder) or folder == Path.cwd() or not os.access(folder.parent, os.W_OK)
     in_place = folder.is_dir() and is_fixed
-    home = folder if in_place else next(place for place in folder.parents if place.exists())
-    staging = home / f"{_STAGING_MARK}{secrets.token_hex(4)}"
+    parent = folder if in_place else next(ancestor for ancestor in folder.parents if ancestor.exists())
+    staging = parent / f"{_STAGING_MARK}{secrets.token_hex(4)}"
     staging.mkdir()
     try:
         yield staging
@@ -59,7 +59,7 @@ def staged(folder: Path) -> Iterator[Path]:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """A CSV file whose cells a spreadsheet shows as text, never runs as formulas."""
+    """Write a CSV file in which no cell is taken for a formula by a spreadsheet."""
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_ALL)
         writer.writerow(header)

@@ -1,4 +1,4 @@
-"""The units in a `.nnet` header, which the network itself knows nothing of."""
+"""The normalisation that a `.nnet` header applies around its network."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 @dataclass(frozen=True)
 class Scaling:
-    """The first four have one entry for each input. The outputs share a mean and a range."""
+    """Input limits, means and ranges, with one entry for each input, and one mean and range for all outputs."""
 
     minimums: list[float]
     maximums: list[float]
@@ -18,7 +18,7 @@ class Scaling:
     output_range: float = 1.0
 
     def around(self, network: nn.Module) -> nn.Module:
-        """The network as a function in the header's units."""
+        """The network with this normalisation before it and the rescaling after it."""
         return nn.Sequential(_Normalise(self), network, _Rescale(self))
 
     def raw_inputs(self, normalised: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The before-and-after picture of a round."""
+"""A plot of some repaired samples with their predictions before and after, for the callback's logger."""
 
 import torch
 from matplotlib.axes import Axes
@@ -13,14 +13,14 @@ _COLUMNS, _SHOWN, _BARS = 4, 8, 10
 
 
 def before_and_after(measured: Measured) -> Figure:
-    """Images are shown as they are; other inputs by the outputs that they give. pyplot's state is not touched."""
+    """Plot images as they are, and other inputs as bars of their outputs. pyplot's global state is not used."""
     count, task = min(len(measured), _SHOWN), measured.task
     rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
     figure = Figure(figsize=(2.2 * columns, 2.4 * rows))
     figure.subplots_adjust(left=0.04, right=0.96, bottom=0.2 / rows / 2, top=1 - 0.2 / rows, hspace=0.5)
-    for place in range(count):
-        sample, (before, after) = measured.samples[place], measured.outputs[place]
-        axes = figure.add_subplot(rows, columns, place + 1)
+    for index in range(count):
+        sample, (before, after) = measured.samples[index], measured.outputs[index]
+        axes = figure.add_subplot(rows, columns, index + 1)
         if task.has_positions:
             axes.imshow(masks(sample.label, before, after, task), aspect="auto", interpolation="nearest")
             axes.set_axis_off()
@@ -30,14 +30,14 @@ def before_and_after(measured: Measured) -> Figure:
             axes.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set_axis_off()
         else:
-            _draw_outputs(axes, before, after, legend=place == 0)
+            _draw_outputs(axes, before, after, legend=index == 0)
         title = f"label {task.describe_label(sample.label)}\n{task.describe(before)} → {task.describe(after)}"
-        axes.set_title(title, fontsize=9, color="black" if measured.right_after[place] else "tab:red")
+        axes.set_title(title, fontsize=9, color="black" if measured.right_after[index] else "tab:red")
     return figure
 
 
 def _as_image(values: Tensor) -> Tensor | None:
-    """`(height, width)` or `(height, width, 3)`, scaled to [0, 1]."""
+    """The input as a grey or RGB image in [0, 1], or None if it is not shaped like one."""
     if values.ndim == 3 and len(values) in (1, 3):
         values = values.permute(1, 2, 0)
     if values.ndim == 3 and values.shape[2] == 1:
@@ -51,10 +51,10 @@ def _as_image(values: Tensor) -> Tensor | None:
 def _draw_outputs(axes: Axes, before: Tensor, after: Tensor, *, legend: bool) -> None:
     pair = torch.stack([before.flatten(), after.flatten()]).double().nan_to_num(posinf=0.0, neginf=0.0)
     shown = pair.amax(0).topk(min(_BARS, pair.shape[1])).indices.sort().values
-    places = torch.arange(len(shown))
+    positions = torch.arange(len(shown))
     for values, shift, name, colour in ((pair[0], -0.2, "before", "darkgray"), (pair[1], 0.2, "after", "tab:blue")):
-        axes.bar((places + shift).tolist(), values[shown].tolist(), 0.4, label=name, color=colour)
-    axes.set_xticks(places.tolist(), shown.tolist(), fontsize=7)
+        axes.bar((positions + shift).tolist(), values[shown].tolist(), 0.4, label=name, color=colour)
+    axes.set_xticks(positions.tolist(), shown.tolist(), fontsize=7)
     axes.set_yticks([])
     if legend:
         axes.legend(fontsize=7)

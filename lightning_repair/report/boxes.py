@@ -1,12 +1,11 @@
-"""What a repair did to a box and around it: a slice through a counterexample, and the decisions that changed."""
+"""A plot of a two-dimensional slice of a box through a counterexample, before and after a repair."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..core.cegis.sampling import surroundings
 from ..spec.boxes import Boxes
 from .sections import Section
 
@@ -16,32 +15,13 @@ if TYPE_CHECKING:
 Outputs = Callable[[Tensor], Tensor]
 """From a batch of inputs to a model's flat outputs."""
 
-_SAMPLE_VALUES, _MOST_SAMPLES = 1 << 21, 20_000
-_STEPS = 81
-_ZOOMS = (1.0, 0.2, 0.04, 0.008)  # of the box's width, until the unsafe part can be seen
-_VISIBLE = 0.005
-
-
-def changed_decisions(parts: Sequence[Boxes], before: Outputs, after: Outputs) -> dict[str, dict[str, float]]:
-    """The share of random inputs "inside" and "around" the boxes on which another output is "largest" or "smallest"."""
-    lower, upper = (torch.cat([getattr(part, side).flatten(1) for part in parts]) for side in ("lower", "upper"))
-    generator, count = torch.Generator().manual_seed(1), max(64, min(_MOST_SAMPLES, _SAMPLE_VALUES // lower.shape[1]))
-    some = torch.randint(len(lower), (count,), generator=generator)
-    inside = lower[some].lerp(upper[some], torch.rand(count, lower.shape[1], generator=generator).to(lower))
-    found = {}
-    for where, points in (
-        ("inside", inside),
-        ("around", surroundings(lower, upper, parts[0].lower.shape[1:], count, generator)),
-    ):
-        old, new = (outputs(points.view(-1, *parts[0].lower.shape[1:])) for outputs in (before, after))
-        old, new = (torch.cat([-each, each], 1) if each.shape[1] == 1 else each for each in (old, new))
-        differ = {"largest": old.argmax(1) != new.argmax(1), "smallest": old.argmin(1) != new.argmin(1)}
-        found[where] = {end: float(flags.double().mean()) for end, flags in differ.items()}
-    return found
+_STEPS = 81  # grid points along each axis
+_ZOOMS = (1.0, 0.2, 0.04, 0.008)  # fractions of the box's width, tried in turn until the unsafe part is visible
+_VISIBLE = 0.005  # the fraction of the grid that has to be unsafe
 
 
 def sections(box: Boxes, example: Tensor, models: dict[str, Outputs], name: str) -> list[Section]:
-    """`example` fails in `box`, which is called `name`, under the first of the `models`. A line has no slice."""
+    """The plot, unless the box has fewer than two free axes. `example` fails under the first of the `models`."""
     if int((box.upper > box.lower).sum()) < 2:
         return []
     caption = f"A slice of {name} through a counterexample (the cross). Red outputs are unsafe; blue ones are safe."
@@ -49,7 +29,7 @@ def sections(box: Boxes, example: Tensor, models: dict[str, Outputs], name: str)
 
 
 def _slice(box: Boxes, example: Tensor, models: dict[str, Outputs]) -> "Figure":
-    """Along the two axes on which the outputs' distance from the unsafe ones varies most. It is sampled."""
+    """Plot the violation on a grid, along the two axes on which it varies most."""
     from matplotlib.colors import TwoSlopeNorm
     from matplotlib.figure import Figure
 

@@ -11,7 +11,7 @@ from ..spec.batches import tensors
 from . import positions
 from .images import as_image
 from .sections import Section
-from .summary import Case, Summary
+from .summary import ReportEntry, Summary
 
 _TITLES = {
     Outcome.REPAIRED: "Repaired",
@@ -29,7 +29,7 @@ class _Listing:
     first: Sequence[Dropped]
     before = after = True
 
-    def cases(self, classes: Any) -> Iterator[Case]:
+    def cases(self, classes: Any) -> Iterator[ReportEntry]:
         measured, task = self.measured, self.measured.task
         rights = (side.split(list(measured.places) or 1) for side in (measured.right_before, measured.right_after))
         rows = zip(measured.samples, measured.outputs, *rights, strict=True)
@@ -44,7 +44,9 @@ class _Listing:
             else:
                 label, (before, after) = task.describe_label(sample.label), map(task.describe, outputs)
             group = label if task.kind in ("multiclass", "binary") and label else None
-            yield Case(name, label, group, before, after, bool(old.all()), bool(new.all()), picture, tally(old, new))
+            yield ReportEntry(
+                name, label, group, before, after, bool(old.all()), bool(new.all()), picture, tally(old, new)
+            )
 
 
 def summarise(latest: RunResult, model: str, tokenizer: Any = None) -> Summary:

@@ -16,12 +16,12 @@ from .sections import Section, Word
 _SHOWN = 8
 _MOST_WORDS = 200
 _SIDE = 192  # pixels, of each mask on the page
-_GOLDEN = 0.618  # steps of this share of the colour wheel keep neighbouring classes apart
+_GOLDEN = 0.618  # Steps of this fraction of the colour wheel keep neighbouring classes apart.
 _WRONG, _IGNORED = (200, 20, 20), (235, 235, 235)
 
 
 def section(measured: Measured, tokenizer: Any = None) -> Section:
-    """The samples in which most positions were fixed."""
+    """A section that shows the samples in which the most positions were fixed."""
     fixed = torch.stack([right.sum() for right in measured.right_after.split(measured.places)])
     pictures, passages, task = [], [], measured.task
     for number in fixed.argsort(descending=True, stable=True)[:_SHOWN].tolist():
@@ -42,21 +42,21 @@ def section(measured: Measured, tokenizer: Any = None) -> Section:
 
 
 def masks(label: Tensor, before: Tensor, after: Tensor, task: Task) -> Image.Image:
-    """The label and both predictions side by side. Of a volume, the slice in which most was wrong."""
-    judged = task.judged(label).reshape(label.shape)
-    planes = [torch.atleast_2d(values.squeeze()).long() for values in (judged, label, before, after)]
+    """The label and both predictions side by side. For a volume, the slice with the most errors."""
+    labelled = task.judged(label).reshape(label.shape)
+    planes = [torch.atleast_2d(values.squeeze()).long() for values in (labelled, label, before, after)]
     planes = [plane.reshape(-1, *planes[0].shape[-2:]) for plane in planes]
     busiest = int(((planes[1] != planes[2]) * planes[0]).sum((1, 2)).argmax())
     counted, *sides = (plane[busiest] for plane in planes)
     height = _SIDE if len(counted) > 1 else _SIDE // 8
     strip = Image.new("RGB", (3 * _SIDE + 16, height), "white")
-    for place, side in enumerate(sides):
+    for index, side in enumerate(sides):
         classes, where = side.unique(return_inverse=True)
         pixels = torch.tensor([_colour(number) for number in classes.tolist()], dtype=torch.uint8)[where]
         pixels[side != sides[0]] = pixels.new_tensor(_WRONG)
         pixels[counted == 0] = pixels.new_tensor(_IGNORED)
         panel = Image.fromarray(pixels.numpy()).resize((_SIDE, height), Image.Resampling.NEAREST)
-        strip.paste(panel, (place * (_SIDE + 8), 0))
+        strip.paste(panel, (index * (_SIDE + 8), 0))
     return strip
 
 
@@ -66,15 +66,15 @@ def _colour(number: int) -> list[int]:
 
 
 def _words(sample: Sample, before: Tensor, now: Tensor, task: Task, tokenizer: Any) -> list[Word]:
-    """The input's tokens, if it has one for each position; else the positions' numbers."""
-    labels, judged = sample.label.flatten().tolist(), task.judged(sample.label)[0].tolist()
+    """The input's tokens if it has one for each position, and otherwise the positions' numbers."""
+    labels, labelled = sample.label.flatten().tolist(), task.judged(sample.label)[0].tolist()
     first = tensors(sample.inputs)[0][0]
     has_ids = first.ndim == 1 and not first.is_floating_point() and len(first) >= len(labels)
-    names = first.tolist() if has_ids else [f"#{place}" for place in range(len(labels))]
+    names = first.tolist() if has_ids else [f"#{index}" for index in range(len(labels))]
     if has_ids and hasattr(tokenizer, "convert_ids_to_tokens"):
         names = tokenizer.convert_ids_to_tokens(names)
     words: list[Word] = []
-    rows = zip(names, labels, judged, before.flatten().long().tolist(), now.flatten().long().tolist(), strict=False)
+    rows = zip(names, labels, labelled, before.flatten().long().tolist(), now.flatten().long().tolist(), strict=False)
     for name, label, counts, old, new in rows:
         if counts and new != label:
             words.append((f"{name}→{new} (label {label:g})", "bad"))

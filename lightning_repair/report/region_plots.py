@@ -50,28 +50,28 @@ def plot_polygon(
     if len(part.outlines[0]) < 3:
         raise RepairError(f"Polygon {index} has no area. Draw it as Segments, with plot_segment.")
     with exact_eval_mode():
-        cuts = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
-        predictions = [cut.predictions() for cut in cuts]
+        partitions = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
+        predictions = [partition.predictions() for partition in partitions]
     classes = torch.cat([winners for _, winners in predictions]).unique().tolist()
     if class_names is not None and len(class_names) <= max(classes):
         raise RepairError(f"class_names has no name for class {max(classes)}. Give one for each output.")
     # A class keeps its colour from one picture to the next where the palette is large enough.
     palette = colormaps["tab10" if len(classes) <= 10 else "tab20"]
-    colours = {c: palette(c if max(classes) < 10 else place % palette.N) for place, c in enumerate(classes)}
+    colours = {c: palette(c if max(classes) < 10 else number % palette.N) for number, c in enumerate(classes)}
     view = _View(part)
 
-    figure = Figure(figsize=(4.2 * len(cuts) + 1.6, 4.2), layout="constrained")
-    panels = figure.subplots(1, len(cuts), squeeze=False, sharex=True, sharey=True)[0]
-    for axes, title, cut, (pieces, winners) in zip(panels, _TITLES, cuts, predictions, strict=False):
+    figure = Figure(figsize=(4.2 * len(partitions) + 1.6, 4.2), layout="constrained")
+    panels = figure.subplots(1, len(partitions), squeeze=False, sharex=True, sharey=True)[0]
+    for axes, title, partition, (cells, winners) in zip(panels, _TITLES, partitions, predictions, strict=False):
         fills = [colours[winner] for winner in winners.tolist()]
-        regions = Cells.from_rows(cut.faces.corners, cut.faces.counts, cut.faces.spec_index)
+        regions = Cells.from_rows(partition.faces.corners, partition.faces.counts, partition.faces.spec_index)
         width = float(np.clip(12 / np.sqrt(len(regions)), 0.12, 0.8))
-        axes.add_collection(PolyCollection(view(pieces), facecolors=fills, linewidths=0, antialiaseds=False))
+        axes.add_collection(PolyCollection(view(cells), facecolors=fills, linewidths=0, antialiaseds=False))
         axes.add_collection(
             PolyCollection(view(regions), facecolors="none", edgecolors=(1, 1, 1, 0.6), linewidths=width)
         )
         count = f"{len(regions):,} region{'s' * (len(regions) != 1)}"
-        axes.set(title=f"{title}: {count}" if len(cuts) > 1 else count, xlabel=view.labels[0], aspect=view.aspect)
+        axes.set(title=f"{title}: {count}" if len(partitions) > 1 else count, xlabel=view.labels[0], aspect=view.aspect)
         axes.margins(0)
         axes.autoscale_view()
     panels[0].set_ylabel(view.labels[1])
@@ -90,23 +90,23 @@ def plot_segment(
 ) -> "Figure":
     """Draw by how much the requirement holds along segment `index`, for `model` and for `repaired`.
 
-    For labels that is the lead over the best rival; otherwise it is the least `b - a·y`.
+    For labels that is the logit margin; otherwise it is the least `b - a·y`.
     """
     from matplotlib.figure import Figure
 
     part = _one(segments, Segments, index)
     with exact_eval_mode():
-        cuts = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
-        curves = [cut.margins() for cut in cuts]
+        partitions = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
+        curves = [partition.margins() for partition in partitions]
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     axes = figure.subplots()
-    for title, (places, margins) in zip(_TITLES, curves, strict=False):
-        axes.plot(places, margins, label=title if len(cuts) > 1 else "model")
-    required = cuts[0].required
+    for title, (positions, margins) in zip(_TITLES, curves, strict=False):
+        axes.plot(positions, margins, label=title if len(partitions) > 1 else "model")
+    required = partitions[0].required
     axes.axhline(required, color="black", linestyle="--", linewidth=0.8, label=f"required ({required:g})")
     low, high = axes.get_ylim()
     axes.axhspan(low, required, color="tab:red", alpha=0.07, linewidth=0)
-    axes.set(xlim=(0, 1), ylim=(low, high), xlabel="share of the way from start to end", ylabel="margin")
+    axes.set(xlim=(0, 1), ylim=(low, high), xlabel="fraction of the way from start to end", ylabel="margin")
     axes.legend()
     return figure
 
@@ -115,14 +115,12 @@ class _Partition:
     """One model's regions on one polytope, and its outputs at their corners."""
 
     def __init__(self, model: nn.Module, part: Segments | Polygons, max_regions: int) -> None:
-        served = private_copy(model)
-        self._constraints: Constraints = part.requirement.bind(1, Runner(served, part.corners).output_shape)
-        polytopes = Polytopes(
-            served.base if isinstance(served, DecoupledModel) else served, part, max_regions=max_regions
-        )
+        copy = private_copy(model)
+        self._constraints: Constraints = part.requirement.bind(1, Runner(copy, part.corners).output_shape)
+        polytopes = Polytopes(copy.base if isinstance(copy, DecoupledModel) else copy, part, max_regions=max_regions)
         self.faces: Faces = polytopes.faces
         self._block = FaceBlock(
-            torch.arange(len(self.faces)).to(self.faces.spec_index), self.faces, polytopes.outputs(served)
+            torch.arange(len(self.faces)).to(self.faces.spec_index), self.faces, polytopes.outputs(copy)
         )
         self._budget = RegionBudget(polytopes.restriction, max_regions, 0)
         self.required = 0.0 if self._constraints.margin is None else float(self._constraints.margin)
@@ -139,15 +137,15 @@ class _Partition:
         violation = violation[:, violation.isfinite().all(0)]
         if not violation.numel():
             raise RepairError("The requirement asks nothing of this segment, so it has no margin. Draw another.")
-        pieces, _ = self._by_leader(found.points, violation, found.faces.new_full((len(violation) // 2,), 2))
-        ends = pieces.corners[pieces.centres()[:, 0].argsort()].cpu()
+        cells, _ = self._by_leader(found.points, violation, found.faces.new_full((len(violation) // 2,), 2))
+        ends = cells.corners[cells.centres()[:, 0].argsort()].cpu()
         ends = torch.where(ends[:, :1, :1] <= ends[:, 1:2, :1], ends, ends.flip(1)).flatten(0, 1)
         return ends[:, 0].numpy(), -ends[:, 1:].amax(1).numpy()
 
     def _by_leader(self, points: Tensor, values: Tensor, counts: Tensor) -> tuple[Cells, Tensor]:
-        pieces = Cells.from_rows(torch.cat([points, values], 1), counts, torch.arange(len(counts)).to(counts))
+        cells = Cells.from_rows(torch.cat([points, values], 1), counts, torch.arange(len(counts)).to(counts))
         tolerance = RESOLUTION * values.amax(1).abs().max().expand(len(counts))
-        return split_by_argmax(pieces, points.shape[1], tolerance, self._budget)
+        return split_by_argmax(cells, points.shape[1], tolerance, self._budget)
 
 
 class _View:
@@ -170,8 +168,8 @@ class _View:
         self._matrix, self._origin = directions @ axes, (frame[0] - vertices[0]) @ axes
         self.labels, self.aspect = ["distance along the first edge", "distance from the first edge"], "equal"
 
-    def __call__(self, pieces: Cells) -> Any:
-        return (pieces.corners[..., :2].cpu() @ self._matrix + self._origin).numpy()
+    def __call__(self, cells: Cells) -> Any:
+        return (cells.corners[..., :2].cpu() @ self._matrix + self._origin).numpy()
 
 
 def _one(part: Any, kind: type, index: int) -> Any:

@@ -1,4 +1,4 @@
-"""Parts that any feature can add to the page. All their text is shown as text."""
+"""Extra sections of the HTML page. All their text is escaped."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +10,8 @@ Word = tuple[str, Literal["", "good", "bad"]]
 
 @dataclass(frozen=True, eq=False)
 class Section:
+    """A titled section with any of a list of facts, a table, pictures and highlighted passages."""
+
     title: str
     facts: Sequence[str] = ()
     table: tuple[Sequence[str], Sequence[Sequence[Any]]] | None = None

@@ -40,7 +40,7 @@ class SetResults:
 
 
 @dataclass(frozen=True)
-class Case:
+class ReportEntry:
     """One example and its results, in words."""
 
     name: str
@@ -80,7 +80,7 @@ class Listing(Protocol):
     @property
     def after(self) -> object | None: ...
 
-    def cases(self, classes: "Classes | None") -> Iterator[Case]: ...
+    def cases(self, classes: "Classes | None") -> Iterator[ReportEntry]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Scored:
     before: SetResults | None
     after: SetResults | None
 
-    def cases(self, classes: "Classes | None") -> Iterator[Case]:
+    def cases(self, classes: "Classes | None") -> Iterator[ReportEntry]:
         from ..files.classes import Classes
 
         examples, classes = self.examples, Classes() if classes is None else classes
@@ -104,7 +104,7 @@ class Scored:
             own = {"tags": examples.tags[index], "note": examples.notes[index]} if examples.tags else {}
             text = examples.texts[index] if examples.texts and examples.tags else ""
             picture = partial(self._picture, index)
-            yield Case(name, label, group, before, after, was_right, is_right, picture, text=text, **own)  # type: ignore[arg-type]
+            yield ReportEntry(name, label, group, before, after, was_right, is_right, picture, text=text, **own)  # type: ignore[arg-type]
 
     def _picture(self, index: int) -> Image.Image | None:
         """The image file, or the input if it is shaped like an image. For a segment or polygon, its last corner."""
@@ -148,11 +148,11 @@ class Summary:
     def has_after(self) -> bool:
         return all(scored.after for scored in self.sets)
 
-    def cases(self, *roles: str) -> list[Case]:
+    def cases(self, *roles: str) -> list[ReportEntry]:
         return [case for role, cases in self._cases if role in roles for case in cases]
 
     @cached_property
-    def _cases(self) -> list[tuple[str, list[Case]]]:
+    def _cases(self) -> list[tuple[str, list[ReportEntry]]]:
         return [(scored.role, list(scored.cases(self.classes))) for scored in self.sets]
 
     def tallies(self) -> dict[str, Tally]:
@@ -165,22 +165,22 @@ class Summary:
         return Metrics(**{f"{role}_set": tally for role, tally in self.tallies().items() if role in roles})
 
     def by_class(self, role: str) -> dict[str, Tally]:
-        groups: dict[str, list[Case]] = {}
+        groups: dict[str, list[ReportEntry]] = {}
         for case in self.cases(role):
             if case.group is not None:
                 groups.setdefault(case.group, []).append(case)
         return {label: _tally(cases) for label, cases in groups.items()}
 
-    def by_tag(self) -> dict[str, tuple[Tally, list[Case]]]:
+    def by_tag(self) -> dict[str, tuple[Tally, list[ReportEntry]]]:
         """The repair set's cases under each of their tags, failing ones first. It is empty if none has a tag."""
-        cases, groups = self.cases("repair"), dict[str, list[Case]]()
+        cases, groups = self.cases("repair"), dict[str, list[ReportEntry]]()
         for case in sorted(cases, key=lambda case: bool(case.is_right)) if any(c.tags for c in cases) else ():
             for tag in case.tags or ["(no tag)"]:
                 groups.setdefault(tag, []).append(case)
         return {tag: (_tally(groups[tag]), groups[tag]) for tag in sorted(groups)}
 
 
-def _tally(cases: Sequence[Case]) -> Tally:
+def _tally(cases: Sequence[ReportEntry]) -> Tally:
     each = [case.tally for case in cases]
     return Tally(**{name: sum(getattr(counts, name) for counts in each) for name in vars(Tally())})
 

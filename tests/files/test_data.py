@@ -66,7 +66,7 @@ def test_class_folders_are_never_renumbered(tmp_path):
         save_photo(tmp_path / "photos" / name)
     paths, labels = files.list_images(tmp_path / "photos", files.Classes({"tench": 12}))
     assert ([path.name for path in paths], labels.tolist()) == (["a.PNG", "b.jpg"], [701, 12])
-    with pytest.raises(RepairError, match="which output is the class 'Tench'"):
+    with pytest.raises(RepairError, match="'Tench'"):
         files.list_images(tmp_path / "photos")
 
 
@@ -97,7 +97,7 @@ def test_damaged_and_huge_images_are_refused(tmp_path):
     with pytest.raises(RepairError, match="not a whole image"):
         open_image(tmp_path / "cut.png")
     (tmp_path / "huge.pgm").write_bytes(b"P5 9000 9000 255 ")
-    with pytest.raises(RepairError, match="9000 × 9000 pixels, over the limit"):
+    with pytest.raises(RepairError, match="9000 × 9000"):
         open_image(tmp_path / "huge.pgm")
 
 

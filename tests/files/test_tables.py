@@ -81,7 +81,7 @@ def test_every_spelling_gives_the_same_table(tmp_path, content):
         (b"\x89PNG\0\0\xff", "not a text file"),
     ],
 )
-def test_a_doubtful_table_is_refused_with_its_cause(tmp_path, content, cause):
+def test_an_ambiguous_table_is_refused_with_its_cause(tmp_path, content, cause):
     with pytest.raises(RepairError, match=cause):
         read(tmp_path, content)
 

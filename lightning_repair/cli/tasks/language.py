@@ -21,7 +21,7 @@ from ...language.generation import generate
 from ...language.perplexity import perplexity, sampled
 from ...models.copying import private_copy
 from ...report import SetResults
-from ...report.summary import Case
+from ...report.summary import ReportEntry
 from ...spec.completions import Completions, Tokens, padded
 from ...verification.completions import check_fits
 from ..console import Stopwatch
@@ -44,13 +44,13 @@ class PromptListing:
     before: SetResults | None
     after: SetResults | None
 
-    def cases(self, classes: Classes | None) -> Iterator[Case]:
+    def cases(self, classes: Classes | None) -> Iterator[ReportEntry]:
         prompts, sides = self.prompts, (self.before, self.after)
         for index, (name, text) in enumerate(zip(prompts.names, prompts.texts, strict=True)):
             before, after = (side.describe(index, Classes()) if side else "" for side in sides)
             was_right, is_right = (bool(side.right[index]) if side else None for side in sides)
             target = prompts.targets[index] if prompts.targets else ""
-            yield Case(f"{name}: {text}", target, None, before, after, was_right, is_right, lambda: None)
+            yield ReportEntry(f"{name}: {text}", target, None, before, after, was_right, is_right, lambda: None)
 
 
 class LanguageAdapter(TaskAdapter):

@@ -15,7 +15,7 @@ from ...files.classes import Classes
 from ...files.models.model_file import ModelFile
 from ...files.vnnlib import counterexample_text, read_vnnlib
 from ...report import Section
-from ...report.summary import Case
+from ...report.summary import ReportEntry
 from ...spec.boxes import Boxes
 from ...spec.clauses import Avoid
 from ...verification.evaluator import Evaluator
@@ -277,12 +277,12 @@ class PropertyListing:
     after: PropertyStatus | None
     role: str = "repair"
 
-    def cases(self, classes: Classes | None) -> Iterator[Case]:
+    def cases(self, classes: Classes | None) -> Iterator[ReportEntry]:
         for at, name in enumerate(self.properties.names):
             before, after = (side.words[at] if side else "" for side in (self.before, self.after))
             was_right, is_right = ({"holds": True, "fails": False}.get(word) for word in (before, after))
             before, after = ({"holds": "safe", "fails": "unsafe"}.get(word, word) for word in (before, after))
-            yield Case(name, "safe", None, before, after, was_right, is_right, lambda: None)
+            yield ReportEntry(name, "safe", None, before, after, was_right, is_right, lambda: None)
 
 
 def _fails(model: FileEvaluator, box: Boxes, inputs: Tensor) -> Tensor:

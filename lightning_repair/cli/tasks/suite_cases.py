@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...errors import NOT_A_PROOF, RepairError
 from ...files.classes import Classes
-from ...report.summary import Case
+from ...report.summary import ReportEntry
 from ...spec.batches import batch_size
 from ...spec.properties import Property, is_region
 from ...suite.report import CaseResult, SuiteReport
@@ -91,10 +91,10 @@ class OtherCaseListing:
     after: Sequence[CaseResult] | None
     role: str = "repair"
 
-    def cases(self, classes: Classes | None) -> Iterator[Case]:
+    def cases(self, classes: Classes | None) -> Iterator[ReportEntry]:
         sides = self.before, self.after
         for index, case in enumerate(self.before or self.after or ()):
             before, after = ((side[index].actual or "holds") if side else "" for side in sides)
             was_right, is_right = (side[index].passed if side else None for side in sides)
             details = {"tags": case.tags, "note": case.note}
-            yield Case(case.id, case.expected, None, before, after, was_right, is_right, lambda: None, **details)
+            yield ReportEntry(case.id, case.expected, None, before, after, was_right, is_right, lambda: None, **details)

@@ -36,7 +36,7 @@ _LABELS = r"labels?|ys?|targets?|class|y_?true"
 
 @dataclass(frozen=True)
 class Archive:
-    """Arrays by their folded names. Each is sized up from its header before it is read."""
+    """An `.npz` file's arrays, by case-insensitive name. The size of each is checked before it is read."""
 
     path: Path
     members: dict[str, zipfile.ZipInfo]
@@ -88,7 +88,7 @@ def read_arrays(
     input_names: Sequence[str] = (),
     tokenize: Tokenize | None = None,
 ) -> Examples:
-    """`input_names` are those of a model with several inputs."""
+    """The examples in an `.npz` file. `input_names` is for a model with several inputs."""
     stated = [fold(name) for name in options.arrays or ()]
     if stated and stated[0] in archive:
         options.mark_used("arrays")
@@ -130,7 +130,7 @@ def read_arrays(
 
 
 def read_array(path: Path) -> Examples:
-    """An `.npy` file, which has no room for labels."""
+    """The unlabelled inputs in an `.npy` file."""
     with explained(f"'{path}' is not a whole .npy file", "Save it again with numpy.save."), path.open("rb") as stream:
         inputs = as_tensor(path, "the array", _read_array(stream, f"'{path}'", path.stat().st_size))
     return Examples(path, "points", inputs[:, None], None, _names(path, len(inputs)))
@@ -172,7 +172,7 @@ def _corners(archive: Archive, kind: Kind, names: Sequence[str], tokenize: Token
 
 
 def _inputs_name(archive: Archive) -> str:
-    """A usual name; or else the only array that is not the labels, such as the first of `savez(path, x, y)`."""
+    """The array of inputs: one with a usual name, or else the only one that is not the labels."""
     found = _matching(archive, _INPUTS)
     if not found and set(archive.members) == {"arr_0", "arr_1"}:
         axes = {name: len(archive.header(name)[0]) for name in archive.members}
@@ -204,7 +204,7 @@ def _matching(archive: Archive, names: str) -> list[str]:
 
 
 def _one_of(archive: Archive, names: Sequence[str], what: str) -> str:
-    """Arrays of the same numbers, such as `data` and `images` in scikit-learn's digits, are one choice."""
+    """The only candidate. Equal arrays, such as `data` and `images` in scikit-learn's digits, count as one."""
     if len(names) == 1:
         return names[0]
     if names and len({math.prod(archive.header(name)[0]) for name in names}) == 1:

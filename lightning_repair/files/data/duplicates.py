@@ -1,4 +1,4 @@
-"""Find the same input in two sets, though one was rounded or stored in another precision."""
+"""Near-duplicate detection between two sets, with a k-d tree, for inputs that were rounded or changed precision."""
 
 import torch
 from scipy.spatial import KDTree
@@ -7,12 +7,13 @@ from torch.nn import functional as F
 
 from .examples import Examples
 
-# Two values are the same within these shares of their range and of their size. A thousandth of the range covers
-# float16 and four decimals, and is a quarter of a step of 8 bits. Inputs of few values come so close by chance.
-_SHARE_OF_RANGE = 1e-3
-_SHARE_OF_SIZE = 2e-6
+# Two values are equal within these fractions of their range and of their magnitude. A thousandth of the range covers
+# float16 and four decimals, and is a quarter of an 8-bit step. It applies only to inputs with at least `_MANY_VALUES`
+# values, as smaller ones come that close by chance.
+_RANGE_RTOL = 1e-3
+_MAGNITUDE_RTOL = 2e-6
 _MANY_VALUES = 16
-_BLOCKS = 16  # inputs are first compared by the means of this many runs of their values
+_BLOCKS = 16  # The tree indexes each input by the means of this many blocks of its values.
 _VALUES_AT_ONCE = 2**22
 
 
@@ -25,31 +26,31 @@ def copies(examples: Examples, others: Examples) -> Tensor:
     found = torch.zeros(len(ours), dtype=torch.bool)
     if ours.shape[1:] != theirs.shape[1:]:
         return found
-    slack = _slack(ours, theirs).flatten()
+    tolerance = _tolerance(ours, theirs).flatten()
     ours, theirs = ours.flatten(1), theirs.flatten(1)
-    tree, step = KDTree(_outline(theirs, slack)), max(1, _VALUES_AT_ONCE // len(slack))
-    outlines = _outline(ours, slack)
-    distances, nearest = tree.query(outlines, p=torch.inf, distance_upper_bound=1.5)
+    tree, step = KDTree(_block_means(theirs, tolerance)), max(1, _VALUES_AT_ONCE // len(tolerance))
+    means = _block_means(ours, tolerance)
+    distances, nearest = tree.query(means, p=torch.inf, distance_upper_bound=1.5)
     for number in (distances < torch.inf).nonzero()[0]:
-        if ((theirs[nearest[number]] - ours[number]).abs() <= slack).all():
+        if ((theirs[nearest[number]] - ours[number]).abs() <= tolerance).all():
             found[number] = True
             continue
-        for near in torch.tensor(tree.query_ball_point(outlines[number], 1.5, p=torch.inf)).split(step):
-            found[number] |= ((theirs[near] - ours[number]).abs() <= slack).all(1).any()
+        for near in torch.tensor(tree.query_ball_point(means[number], 1.5, p=torch.inf)).split(step):
+            found[number] |= ((theirs[near] - ours[number]).abs() <= tolerance).all(1).any()
     return found
 
 
-def _slack(ours: Tensor, theirs: Tensor) -> Tensor:
-    """Each feature has a range of its own, and an image's pixels share one."""
+def _tolerance(ours: Tensor, theirs: Tensor) -> Tensor:
+    """The tolerance for each value. Each feature has its own range, and an image's pixels share one."""
     low, high = torch.minimum(ours.amin(0), theirs.amin(0)), torch.maximum(ours.amax(0), theirs.amax(0))
     low, high = low.double(), high.double()
     if low.squeeze().ndim > 1:
         low, high = low.min().expand_as(low), high.max().expand_as(high)
     size = torch.maximum(low.abs(), high.abs()).clamp(min=1e-30)
-    return _SHARE_OF_SIZE * size + (_SHARE_OF_RANGE * (high - low) if low.numel() >= _MANY_VALUES else 0)
+    return _MAGNITUDE_RTOL * size + (_RANGE_RTOL * (high - low) if low.numel() >= _MANY_VALUES else 0)
 
 
-def _outline(rows: Tensor, slack: Tensor) -> Tensor:
-    """Means in units of the slack, so that those of two copies differ by at most 1."""
-    blocks, chunks = min(_BLOCKS, len(slack)), rows.split(max(1, _VALUES_AT_ONCE // len(slack)))
-    return torch.cat([F.adaptive_avg_pool1d(chunk / slack, blocks) for chunk in chunks])
+def _block_means(rows: Tensor, tolerance: Tensor) -> Tensor:
+    """Block means in units of the tolerance, so that those of two copies differ by at most 1."""
+    blocks, chunks = min(_BLOCKS, len(tolerance)), rows.split(max(1, _VALUES_AT_ONCE // len(tolerance)))
+    return torch.cat([F.adaptive_avg_pool1d(chunk / tolerance, blocks) for chunk in chunks])

@@ -1,4 +1,4 @@
-"""Labelled points, segments or polygons, with the names that a person knows them by."""
+"""Labelled points, segments or polygons that were read from a file, each with a name for messages."""
 
 import hashlib
 import math
@@ -25,10 +25,13 @@ Meaning = Literal["classes", "one-hot", "choices", "multilabel", "tags", "regres
 
 @dataclass(frozen=True, eq=False)
 class Examples:
+    """The examples of one file."""
+
     source: Path
     kind: Kind
     corners: Tensor
-    """`(n, k, *input_shape)`, where `k` is 1 for points and 2 for segments. Of several inputs, the first."""
+    """`(n, k, *input_shape)`, where `k` is 1 for points and 2 for segments. If a model has several inputs, the first.
+    """
     labels: Tensor | None
     """`(n,)` classes, or `(n, outputs)`: a mask of the classes that may win, multilabel targets or values."""
     names: Sequence[str]
@@ -41,7 +44,7 @@ class Examples:
     named: Mapping[str, Tensor] = field(default_factory=dict)
     """Every input, batch first, for a model that takes them by name."""
     texts: Sequence[str] = ()
-    """What the inputs were tokenised from."""
+    """The texts that the inputs were tokenised from."""
     meaning: Meaning = "classes"
     tolerance: Sequence[float] = ()
     """In regression, the largest error that counts as right: one for all outputs, or one for each."""
@@ -85,8 +88,8 @@ class Examples:
         return {name: [values[number] for number in index] for name, values in lists.items() if values}
 
     def digests(self) -> list[bytes]:
-        """One for each corner; the same for equal inputs, whatever file, precision and padding they came in."""
-        if self.texts and not self.named:  # no mask tells the padding
+        """A hash of each corner. It is the same for equal inputs, whatever their file, precision and padding."""
+        if self.texts and not self.named:  # Without a mask the padding is unknown, so the texts are hashed.
             return [hashlib.sha256(text.encode(errors="replace")).digest() for text in self.texts]
         if not self.named:
             return [_digest([row.float()]) for row in self.inputs]
@@ -100,11 +103,11 @@ class Examples:
         ]
 
     def requirement(self, margin: float, *, extra_competitors: int = 0, before_relu: bool = False) -> Requirement:
-        """In regression, `margin` is the share of the tolerance that is left unused."""
+        """The labels as a requirement. In regression, `margin` is the fraction of the tolerance that is left unused."""
         assert self.labels is not None
         if self.meaning == "regression":
-            reach, known = torch.tensor(self.tolerance, dtype=torch.float64) * (1 - margin), self.labels.isfinite()
-            lower, upper = self.labels - reach, self.labels + reach
+            radius, known = torch.tensor(self.tolerance, dtype=torch.float64) * (1 - margin), self.labels.isfinite()
+            lower, upper = self.labels - radius, self.labels + radius
             binds = known & (lower > 0) if before_relu else known  # a ReLU meets a lower bound up to 0 by itself
             return Bounds(lower.where(binds, -math.inf), upper.where(known, math.inf))
         if self.meaning == "multilabel":
@@ -142,26 +145,26 @@ class Examples:
         return " or ".join(map(classes.name, label.nonzero()[:, 0].tolist() if label.ndim else [int(label)]))
 
     def spell(self, row: Tensor, classes: Classes) -> str:
-        """A row of values or of multilabel targets, whether wanted or predicted."""
+        """A row of regression values or of multilabel targets, in words."""
         if self.meaning == "regression":
             return ", ".join(f"{value:.6g}" for value in row.tolist())
         return " and ".join(map(classes.name, (row == 1).nonzero()[:, 0].tolist())) or "none"
 
     def group(self, index: int, classes: Classes) -> str:
-        """What one example is counted under in a table by class."""
+        """The row of the table by class in which one example is counted."""
         return "all" if self.meaning == "regression" else self.wanted(index, classes)
 
     def sampled(self, count: int) -> "Examples":
-        """Points as they are; of each segment or polygon, its corners and `count` random points inside."""
+        """Points as they are, or each segment's or polygon's corners and `count` random points inside it."""
         if self.kind == "points":
             return self
         size = self.corners.shape[1]
-        shares = -torch.rand(count, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64).log()
-        shares = torch.cat([torch.eye(size), shares / shares.sum(1, keepdim=True)]).to(self.corners.dtype)
-        points = torch.einsum("pk,nk...->np...", shares, self.corners).flatten(0, 1)
-        owners = torch.arange(len(self)).repeat_interleave(len(shares)).tolist()
-        labels = None if self.labels is None else self.labels[owners]
-        return replace(self, kind="points", corners=points[:, None], labels=labels, **self._lists(owners))
+        weights = -torch.rand(count, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64).log()
+        weights = torch.cat([torch.eye(size), weights / weights.sum(1, keepdim=True)]).to(self.corners.dtype)
+        points = torch.einsum("pk,nk...->np...", weights, self.corners).flatten(0, 1)
+        indices = torch.arange(len(self)).repeat_interleave(len(weights)).tolist()
+        labels = None if self.labels is None else self.labels[indices]
+        return replace(self, kind="points", corners=points[:, None], labels=labels, **self._lists(indices))
 
 
 def _digest(parts: Iterable[Tensor]) -> bytes:

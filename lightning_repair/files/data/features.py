@@ -1,4 +1,4 @@
-"""A table with a row of features for each input: which columns go into the model, and in what order."""
+"""Read a table of features: find which columns go into the model, and in what order."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -16,12 +16,12 @@ from .labels import Labelling, LabelReader
 
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|number|key)\W?|x|n|#|obs|case|sample|record)|.*[a-z]I[Dd]")
 _PREDICTION = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat|confidence|prob(a|ability)?|(is)?correct")
-_TELLING_ROWS = 4  # fewer may count up by chance
+_LEAST_COUNTING_ROWS = 4  # A column needs this many rows to be taken for a row number.
 _SAY_WHICH = "List the features with data.features=[...], or the others with data.ignore_columns=[...]."
 
 
 @dataclass(frozen=True)
-class Expected:
+class ExpectedFeatures:
     """What is known of the model's features before a table is read."""
 
     outputs: Callable[[int], int | None]
@@ -36,8 +36,8 @@ class Expected:
     """Whether the values are scaled first, or go into a model of another type than float32."""
 
 
-def read_features(columns: TableColumns, expected: Expected, labels: LabelReader | None) -> Examples:
-    """Without `labels`, the table needs none, and any that it has are left out."""
+def read_features(columns: TableColumns, expected: ExpectedFeatures, labels: LabelReader | None) -> Examples:
+    """The examples in a table of features. If `labels` is None, a label column is ignored."""
     known = _known_features(columns, expected)
     chosen = _label_columns(columns, expected, known, needed=labels is not None)
     features = known or _features(columns, expected, chosen)
@@ -62,8 +62,8 @@ def read_features(columns: TableColumns, expected: Expected, labels: LabelReader
     )
 
 
-def check_order(source: str, names: Sequence[str], expected: Expected) -> None:
-    """Nothing in a model that does not name its features says which of two orders is right."""
+def check_order(source: str, names: Sequence[str], expected: ExpectedFeatures) -> None:
+    """Refuse features whose order differs between files, if the model does not say which order is right."""
     keys, wanted = list(map(key_of, names)), list(map(key_of, expected.names))
     if expected.is_binding or not names:
         return
@@ -80,13 +80,13 @@ def check_order(source: str, names: Sequence[str], expected: Expected) -> None:
         )
 
 
-def _known_features(columns: TableColumns, expected: Expected) -> list[int]:
-    """The columns that have the expected names, in the expected order; none if they go by their places."""
+def _known_features(columns: TableColumns, expected: ExpectedFeatures) -> list[int]:
+    """The columns with the expected names, in the expected order. It is empty if columns are matched by position."""
     if not expected.names:
         return []
     if columns.header is None:
-        places = [columns.find(name) for name in expected.names] if columns.options.features else [None]
-        return [] if None in places else [place for place in places if place is not None]
+        positions = [columns.find(name) for name in expected.names] if columns.options.features else [None]
+        return [] if None in positions else [position for position in positions if position is not None]
     by_key: dict[str, list[int]] = {}
     for column, cell in enumerate(columns.header.cells):
         by_key.setdefault(key_of(cell), []).append(column)
@@ -104,7 +104,9 @@ def _known_features(columns: TableColumns, expected: Expected) -> list[int]:
     return [column for column in found if column is not None]
 
 
-def _label_columns(columns: TableColumns, expected: Expected, known: Sequence[int], *, needed: bool) -> list[int]:
+def _label_columns(
+    columns: TableColumns, expected: ExpectedFeatures, known: Sequence[int], *, needed: bool
+) -> list[int]:
     free = [column for column in columns.content if column not in known]
     names = [columns.name(column) for column in free]
     is_unnamed = columns.header is None or bool(numbering(names)) or all(name.isdigit() for name in names)
@@ -123,8 +125,8 @@ def _label_columns(columns: TableColumns, expected: Expected, known: Sequence[in
     return []
 
 
-def _label_at_an_end(columns: TableColumns, expected: Expected) -> int:
-    """With no name to go by, the label is the one end of the row that could be a class."""
+def _label_at_an_end(columns: TableColumns, expected: ExpectedFeatures) -> int:
+    """The label column of a table with no names: the first or the last, whichever could hold classes."""
     free = columns.content
     if len(free) > 2 and expected.outputs(len(free) - 2) and not expected.outputs(len(free) - 1):
         free = free[1:] if _counts_rows(columns, free[0]) else free
@@ -132,12 +134,13 @@ def _label_at_an_end(columns: TableColumns, expected: Expected) -> int:
     if outputs is None:
         if expected.outputs(len(free)):
             raise columns.error(f"all its {len(free)} columns are features", "Add a column of labels.")
-        return free[-1]  # the count of features is refused next
+        return free[-1]  # The caller goes on to refuse the number of features.
     if columns.options.tolerance:
         raise columns.error("the target could be in any column", "Say which with data.label_column=first or last.")
     first, last = (_could_be_classes(columns, column, outputs) for column in (free[0], free[-1]))
     if first and last and len(set(columns.cells(free[-1]))) > 1:
-        first = any(as_float(cell) != 0 for column in free[:2] for cell in columns.cells(column))  # a blank border
+        # Columns of zeros at the start are more likely an image's border.
+        first = any(as_float(cell) != 0 for column in free[:2] for cell in columns.cells(column))
     if first and last:
         way_out = "Say which with data.label_column=first or data.label_column=last."
         raise columns.error("with no column names, the labels could be the first column or the last", way_out)
@@ -145,25 +148,25 @@ def _label_at_an_end(columns: TableColumns, expected: Expected) -> int:
 
 
 def _could_be_classes(columns: TableColumns, column: int, outputs: int) -> bool:
-    """Generously: labels that count from 1, or are -1 and 1, are still labels, to be refused as such."""
+    """Whether a column could hold labels. Labels from 1, or -1 and 1, count too, and get their own error later."""
     cells, usual = set(columns.cells(column)), range(-1, max(outputs, 2) + 1)
     if not any(map(is_number, cells)):
         return columns.is_flag(column) or any(map(columns.classes.knows, cells)) or not columns.are_distinct(column)
     return all(not is_number(cell) or as_float(cell) in usual or columns.classes.has(cell) for cell in cells)
 
 
-def _features(columns: TableColumns, expected: Expected, labels: Sequence[int]) -> list[int]:
-    """The one choice of columns that the model takes. Flags may be remarks, and some numbers are bookkeeping."""
+def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequence[int]) -> list[int]:
+    """The only choice of columns that the model accepts, with or without flags, identifiers and old predictions."""
     free = [column for column in columns.content if column not in labels]
     flags = {column for column in free if not columns.is_numeric(column) and columns.is_flag(column)}
     words = [column for column in free if not columns.is_numeric(column) and column not in flags]
     usable = [column for column in free if column not in words]
     identifiers = {column for column in usable if _is_identifier(columns, column)}
-    guesses = {column for column in usable if is_prediction(columns, column)}
-    extras = identifiers | guesses
-    left_out: list[set[int]] = [set(), extras, identifiers, guesses, flags, extras | flags]
-    readings = dict.fromkeys(tuple(column for column in usable if column not in out) for out in left_out)
-    fitting = [reading for reading in readings if reading and expected.outputs(len(reading))]
+    predictions = {column for column in usable if is_prediction(columns, column)}
+    extras = identifiers | predictions
+    left_out: list[set[int]] = [set(), extras, identifiers, predictions, flags, extras | flags]
+    choices = dict.fromkeys(tuple(column for column in usable if column not in out) for out in left_out)
+    fitting = [choice for choice in choices if choice and expected.outputs(len(choice))]
     if not fitting:
         takes = f"takes {expected.count}" if expected.count else "does not run on so many (see model.input_shape)"
         textual = f" These hold no numbers: {columns.listed(words)}." if words else ""
@@ -171,12 +174,12 @@ def _features(columns: TableColumns, expected: Expected, labels: Sequence[int]) 
         raise columns.error(cause, f"{_SAY_WHICH}{textual}")
 
     kept = fitting[0]
-    doubtful = sorted({column for reading in fitting[1:] for column in set(reading) ^ set(kept)})
+    ambiguous = sorted({column for choice in fitting[1:] for column in set(choice) ^ set(kept)})
     dropped = [column for column in free if column not in kept and column not in extras]
     if dropped and (suspects := [c for c in kept if c in extras or (c == 0 and _rises(columns, c))]):
-        doubtful += [*suspects, *dropped]  # the count would fit just as well if they changed places
-    if doubtful:
-        raise columns.error(f"it is not clear which of {columns.listed(doubtful)} are features", _SAY_WHICH)
+        ambiguous += [*suspects, *dropped]  # Swapping these would give the same number of features.
+    if ambiguous:
+        raise columns.error(f"it is not clear which of {columns.listed(ambiguous)} are features", _SAY_WHICH)
     return list(kept)
 
 
@@ -192,9 +195,9 @@ def _is_identifier(columns: TableColumns, column: int) -> bool:
 
 def _counts_rows(columns: TableColumns, column: int) -> bool:
     numbers = [as_index(cell) for cell in columns.cells(column)]
-    return len(numbers) >= _TELLING_ROWS and any(numbers == list(range(s, s + len(numbers))) for s in (0, 1))
+    return len(numbers) >= _LEAST_COUNTING_ROWS and any(numbers == list(range(s, s + len(numbers))) for s in (0, 1))
 
 
 def _rises(columns: TableColumns, column: int) -> bool:
     values = [as_float(cell) for cell in columns.cells(column)]
-    return len(values) >= _TELLING_ROWS and all(a < b and a.is_integer() for a, b in pairwise(values))
+    return len(values) >= _LEAST_COUNTING_ROWS and all(a < b and a.is_integer() for a, b in pairwise(values))

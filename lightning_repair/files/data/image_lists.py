@@ -1,4 +1,4 @@
-"""Which images a set holds, and their labels: a folder for each class, or a table of paths."""
+"""List a set's images and their labels, from a folder for each class or from a table of paths."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from ...errors import RepairError
 from ..classes import Classes
 from ..tables import TableRow, fold, is_table
 from ..tables.columns import TableColumns
-from ..tables.rows import Rows
+from ..tables.rows import PackedRows
 from .labels import Labelling, LabelReader
 from .options import DataOptions
 
@@ -32,7 +32,7 @@ def list_images(source: str | Path, classes: Classes | None = None) -> tuple[lis
 
 
 def images_in_folder(folder: Path, options: DataOptions, labels: LabelReader | None) -> tuple[list[Path], Labelling]:
-    """Class folders; or loose images, whose labels are in a table inside the folder or beside it."""
+    """The images in class folders, or loose images whose labels are in a table inside the folder or beside it."""
     paths = list(_images_under(folder))
     if not paths:
         raise RepairError(f"'{folder}' holds no images ({', '.join(IMAGE_SUFFIXES)}). Check the path.")
@@ -66,22 +66,22 @@ def path_column(columns: TableColumns) -> int | None:
 def images_in_table(
     columns: TableColumns, labels: LabelReader | None, *, within: Path | None = None
 ) -> tuple[list[Path], Labelling]:
-    """Paths are relative to the table's folder. `within` keeps only the rows for the images under it."""
+    """The images in a table, relative to its folder. With `within`, only those under that folder."""
     table, column = columns.table, path_column(columns)
     if column is None:
         raise table.error(table.rows[0], "no columns of image paths and labels", "Call them path and label.")
     chosen = columns.named_labels([column]) if labels else []
     if labels and not chosen and len(chosen := [other for other in columns.content if other != column]) != 1:
         raise columns.no_labels()
-    homes = [table.path.parent, *([within] if within else [])]
-    located = [(row, _locate(homes, row.cells[column])) for row in columns.rows]
+    roots = [table.path.parent, *([within] if within else [])]
+    located = [(row, _locate(roots, row.cells[column])) for row in columns.rows]
     if within is not None:
         inside = within.resolve()
         located = [(r, p) for r, p in located if p.resolve().is_relative_to(inside) or p.is_relative_to(inside)]
     if not located:
         raise RepairError(f"'{table.path}' lists no images{f' in {within}' if within else ''}. Add rows to it.")
     paths = [_existing_image(columns, row, path) for row, path in located]
-    kept = replace(columns, rows=Rows(row for row, _ in located))
+    kept = replace(columns, rows=PackedRows(row for row, _ in located))
     return paths, labels.from_columns(kept, chosen) if labels else Labelling()
 
 
@@ -91,21 +91,21 @@ def _existing_image(columns: TableColumns, row: TableRow, path: Path) -> Path:
     return path
 
 
-def _locate(homes: Sequence[Path], cell: str) -> Path:
+def _locate(roots: Sequence[Path], cell: str) -> Path:
     """The file that `cell` means, allowing for a list made where slashes, letter case, accents and drives differ.
 
     A full path from another machine is followed from where it passes through a folder of the table's own name, or
     enters one of that folder's subfolders.
     """
-    if (homes[0] / cell).is_file():
-        return homes[0] / cell
+    if (roots[0] / cell).is_file():
+        return roots[0] / cell
     written = PureWindowsPath(cell)
-    parts, own = written.parts, fold(homes[0].resolve().name)
+    parts, own = written.parts, fold(roots[0].resolve().name)
     starts = [n for n in range(1, len(parts)) if n < len(parts) - 1 or fold(parts[n - 1]) == own]
-    tried = [_follow(home, parts[start:]) for home in homes for start in (starts if written.anchor else [0])]
+    tried = [_follow(root, parts[start:]) for root in roots for start in (starts if written.anchor else [0])]
     if not written.suffix.lower().endswith(IMAGE_SUFFIXES):
         tried += [Path(f"{path}{suffix}") for path in tried for suffix in IMAGE_SUFFIXES]
-    return next((path for path in tried if path.is_file()), homes[0] / cell.replace("\\", "/"))
+    return next((path for path in tried if path.is_file()), roots[0] / cell.replace("\\", "/"))
 
 
 def _follow(path: Path, parts: Sequence[str]) -> Path:
@@ -122,7 +122,7 @@ def _visible(folder: Path) -> list[Path]:
 
 
 def _label_lists(folder: Path) -> list[Path]:
-    """`labels.csv` first; Hugging Face's image folders call it `metadata`."""
+    """The tables in a folder that may hold labels, with `labels.csv` first. Hugging Face calls its own `metadata`."""
     tables = [path for path in _visible(folder) if path.stem.lower() in ("labels", "metadata") and is_table(path)]
     tables = [path for path in tables if path.suffix.lower() not in (".txt", ".json")]  # these hold other things
     return sorted(tables, key=lambda path: path.name.lower() != "labels.csv")
@@ -131,7 +131,7 @@ def _label_lists(folder: Path) -> list[Path]:
 def _images_under(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     for entry in _visible(folder):
         if entry.is_dir():
-            if entry.resolve() not in above:  # a link back up would never end
+            if entry.resolve() not in above:  # A link to a parent folder would recurse forever.
                 yield from _images_under(entry, (*above, folder.resolve()))
         elif entry.suffix.lower() in IMAGE_SUFFIXES:
             yield entry

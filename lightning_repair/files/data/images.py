@@ -1,4 +1,4 @@
-"""From an image file to a model's input."""
+"""Decode image files, and preprocess them into a model's inputs."""
 
 import math
 import warnings
@@ -15,7 +15,7 @@ from ...errors import RepairError
 from ..limits import MAX_ARRAY_BYTES, MAX_IMAGE_PIXELS, check_size
 from ..opening import existing_file, explained
 
-DEEP_WHITE = 65535
+WHITE_16_BIT = 65535
 _FORMATS = ("AVIF", "BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # none of these starts another program
 
 
@@ -59,7 +59,7 @@ class Preprocessing:
         pixels = torch.from_numpy(np.array(image, dtype=np.float32)).reshape(height, width, -1)
         pixels = pixels.flip(-1) if self.channels == "bgr" else pixels
         pixels = pixels.expand(-1, -1, 1 if self.channels == "grey" else 3)
-        # Dividing rounds as torchvision does, and as an array of the same pixels is rounded.
+        # Division rounds as torchvision does, and as the scaling of an array of the same pixels does.
         values = (pixels / (1 / self.scale if self.scale else math.inf) - torch.tensor(self.mean)) / torch.tensor(
             self.std
         )
@@ -67,21 +67,21 @@ class Preprocessing:
 
 
 @dataclass(frozen=True)
-class Decoded:
-    """An upright image: in RGB with transparent parts on white, or if it is 16-bit grey, its numbers as floats."""
+class DecodedImage:
+    """An upright image. It is RGB with transparent parts on white or, for 16-bit grey, a float image."""
 
     image: Image.Image
-    is_deep: bool
+    is_16_bit: bool
     """Whether the file has 16 bits a channel. Of a colour image, Pillow keeps the upper 8."""
 
-    def in_bytes(self, white: float = DEEP_WHITE) -> Image.Image:
+    def in_bytes(self, white: float = WHITE_16_BIT) -> Image.Image:
         if self.image.mode != "F":
             return self.image
         levels = (np.asarray(self.image) * (255 / white)).round().clip(0, 255)
         return Image.fromarray(levels.astype(np.uint8)).convert("RGB")
 
 
-def decode(path: str | Path, *, drops_alpha: bool = False) -> Decoded:
+def decode(path: str | Path, *, drops_alpha: bool = False) -> DecodedImage:
     path = existing_file(path)
     with explained(f"'{path}' is not a whole image", "Remove or replace it."), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of sizes that are refused below, and of damaged metadata
@@ -91,18 +91,18 @@ def decode(path: str | Path, *, drops_alpha: bool = False) -> Decoded:
                     f"'{path}' has {stored.width} × {stored.height} pixels, over the limit of {MAX_IMAGE_PIXELS:,} "
                     "or of sides in the ratio 1000 to 1. Scale it down."
                 )
-            is_deep = stored.format in ("PNG", "TIFF") and any(";16" in str(tile[3]) for tile in stored.tile)
+            is_16_bit = stored.format in ("PNG", "TIFF") and any(";16" in str(tile[3]) for tile in stored.tile)
             image = ImageOps.exif_transpose(stored)
         if image.mode == "F":
             raise RepairError(f"'{path}' has floating-point pixels of unknown range. Put them in an .npz file.")
         if image.mode.startswith("I"):
             levels = np.asarray(image, dtype=np.float32)
-            if levels.min() < 0 or levels.max() > DEEP_WHITE:
+            if levels.min() < 0 or levels.max() > WHITE_16_BIT:
                 raise RepairError(f"'{path}' has signed or 32-bit pixels of unknown range. Put them in an .npz file.")
-            return Decoded(Image.fromarray(levels), True)
+            return DecodedImage(Image.fromarray(levels), True)
         if image.has_transparency_data and not drops_alpha:
             image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-        return Decoded(image.convert("RGB"), is_deep)
+        return DecodedImage(image.convert("RGB"), is_16_bit)
 
 
 def open_image(path: str | Path) -> Image.Image:

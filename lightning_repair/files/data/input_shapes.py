@@ -36,7 +36,7 @@ def typed(examples: Examples, dtype: torch.dtype) -> Examples:
 
 
 def by_name(examples: Examples, model: ModelFile) -> Examples:
-    """For a model with several inputs. A table's columns are dealt out to them in their order."""
+    """Fit the examples to a model with several inputs. A table's columns are split among the inputs, in order."""
     if not model.inputs:
         return examples
     named = examples.named
@@ -92,7 +92,7 @@ def _matches(given: Sequence[int], wanted: Shape) -> bool:
 
 
 def _fitting_shape(given: tuple[int, ...], wanted: Shape) -> tuple[int, ...] | None:
-    """Axes of length 1 may come and go, and either side may be flat. Axes are never reordered."""
+    """The shape to reshape to, or None. Axes of length 1 may differ and either side may be flat, but none is moved."""
     if _matches(given, wanted):
         return given
     if None in wanted:

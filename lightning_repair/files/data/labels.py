@@ -1,4 +1,4 @@
-"""From the labels in a file to classes, multilabel targets or values."""
+"""Parse a file's labels as classes, multilabel targets or regression values."""
 
 import re
 from collections.abc import Sequence
@@ -20,6 +20,8 @@ _FOR_REGRESSION = "For regression, give the largest error that counts as right w
 
 
 class Labelling(NamedTuple):
+    """Parsed labels, their meaning, and a phrase that says where they were found."""
+
     labels: Tensor | None = None
     meaning: Meaning = "classes"
     fact: str | None = None
@@ -30,9 +32,11 @@ class Labelling(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelReader:
+    """Parses labels from table columns, words or arrays."""
+
     classes: Classes
     task: str = "auto"
-    """As `data.task`."""
+    """The value of `data.task`."""
 
     def from_columns(self, columns: TableColumns, chosen: Sequence[int]) -> Labelling:
         table, names = columns.table, [columns.name(column) for column in chosen]
@@ -47,7 +51,7 @@ class LabelReader:
         return found._replace(fact=f"label column{'s' * (len(chosen) > 1)}: {columns.listed(chosen)}")
 
     def from_words(self, words: Sequence[str], places: Sequence[str]) -> Labelling:
-        """One cell, or one folder's name, for each input."""
+        """Parse one cell or folder name for each input. `places` says where each is, for errors."""
         if self.task == "regression":
             if odd := [number for number, word in enumerate(words) if not is_number(word)]:
                 raise RepairError(f"{places[odd[0]]}: '{words[odd[0]]}' is no value for a regression. Give a number.")
@@ -118,7 +122,7 @@ class LabelReader:
 
 
 def fitted(examples: Examples, outputs: int, *, task: str, ends_in_sigmoid: bool) -> Examples:
-    """The examples with labels for a model of this many outputs, which refuses those that it cannot have."""
+    """Check the labels against the model's number of outputs, and resolve one-hot rows and lists of classes."""
     labels, source = examples.labels, examples.source
     if labels is None:
         return examples
@@ -153,7 +157,7 @@ def fitted(examples: Examples, outputs: int, *, task: str, ends_in_sigmoid: bool
 
 
 def _known(rows: np.ndarray, where: str) -> Tensor:
-    """A missing target is free, but an input needs at least one."""
+    """The targets as a tensor. A missing one leaves its output free, but each input needs at least one."""
     if np.isinf(rows).any() or np.isnan(rows).all(1).any():
         number = int((np.isinf(rows).any(1) | np.isnan(rows).all(1)).argmax()) + 1
         raise RepairError(f"Input {number} in {where} has an infinite label, or none. Fill it in, or remove the input.")

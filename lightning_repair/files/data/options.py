@@ -1,4 +1,4 @@
-"""The `data.*` settings, and which of them a run has had use for."""
+"""The `data.*` settings, with a record of which ones a run has used."""
 
 import math
 from collections.abc import Sequence
@@ -62,7 +62,7 @@ class DataOptions:
         return {"comma": ",", "point": "."}.get(self.decimal or "")
 
     def given(self, *names: str) -> list[str]:
-        """Those of the settings that are not at their defaults, as they are typed."""
+        """The full names of those of these settings that differ from their defaults."""
         defaults = DataOptions()
         return [f"data.{name}" for name in names if getattr(self, name) != getattr(defaults, name)]
 
@@ -74,4 +74,4 @@ class DataOptions:
 
     @cached_property
     def _used(self) -> set[str]:
-        return {"task", "tolerance"}  # every label is read by these
+        return {"task", "tolerance"}  # These apply to all labels.

@@ -1,4 +1,4 @@
-"""From a path to examples that fit a model, whatever the format."""
+"""Read a data file of any format as examples that fit a model."""
 
 import inspect
 import math
@@ -17,16 +17,16 @@ from ..models.model_file import ModelFile
 from ..opening import existing_file
 from ..tables import is_table
 from ..tables.columns import TableColumns, key_of, shortlist
-from . import input_shapes as fitting
+from . import input_shapes
 from .arrays import Archive, read_array, read_arrays
 from .examples import Examples
-from .features import Expected, check_order, read_features
+from .features import ExpectedFeatures, check_order, read_features
 from .image_lists import images_in_folder, images_in_table, path_column
 from .labels import Labelling, LabelReader
 from .options import SCALING, DataOptions
 from .repair_set import read_stored
 from .texts import read_texts
-from .units import Units
+from .units import InputScaler
 
 _OTHER_FORMATS = {
     (".xls", ".ods", ".numbers"): "Save it as .xlsx or CSV.",
@@ -43,12 +43,12 @@ class DataReader:
     options: DataOptions = field(default_factory=DataOptions)
     progress: Callable[[str], object] = lambda text: None
     notes: list[str] = field(default_factory=list)
-    """What the model's file had to say of the data."""
+    """Notes on the data from the model's file, such as which units it was read in."""
     _shape: tuple[int, ...] | None = None
     _outputs: dict[int, int | None] = field(default_factory=dict)
 
     def read(self, path: str | Path, *, labelled: bool = True) -> Examples:
-        """Labels are as the file has them, until `labels.fitted` has seen the model's outputs."""
+        """The file's examples. Pass them through `labels.fitted` once the model's number of outputs is known."""
         path = Path(path).expanduser()
         self.progress(f"'{path.name}'")
         examples = self._parse(path, self._labels if labelled else None)
@@ -63,21 +63,21 @@ class DataReader:
         if examples.features and not self._expected.names:
             self._expected = replace(self._expected, names=examples.features, source=f"'{examples.source}'")
         if not examples.prepared:
-            fitting.check_finite(examples)
-            examples = examples if examples.images or self.model.inputs else self._units.scaled(examples)
+            input_shapes.check_finite(examples)
+            examples = examples if examples.images or self.model.inputs else self._scaler.scaled(examples)
             examples, note = self.model.prepare(self._reshaped(examples))
             if note and note not in self.notes:
                 self.notes.append(note)
         examples = self._reshaped(examples)
         if not examples.named:
-            examples = fitting.typed(examples, self.model.dtype)
+            examples = input_shapes.typed(examples, self.model.dtype)
             self._shape = None if examples.texts else tuple(examples.corners.shape[2:])
-        fitting.check_finite(examples)
+        input_shapes.check_finite(examples)
         return replace(examples, prepared=True)
 
     def finish(self) -> None:
-        """Refuse what shows only when every file has been read."""
-        self._units.check_consistent()
+        """Refuse inconsistent or unused settings, which show only when every file has been read."""
+        self._scaler.check_consistent()
         if unused := self.options.unused():
             way_out = "Check the names, or leave {} out."
             if "data.divide_by" in unused and self.options.apply_to != "all":
@@ -86,8 +86,8 @@ class DataReader:
             raise RepairError(f"{', '.join(unused)} {verb} no effect on these files. {way_out.format(them)}")
 
     @cached_property
-    def _units(self) -> Units:
-        return Units(self.model, self.options)
+    def _scaler(self) -> InputScaler:
+        return InputScaler(self.model, self.options)
 
     @cached_property
     def _labels(self) -> LabelReader:
@@ -101,7 +101,7 @@ class DataReader:
         return LabelReader(self.classes, task)
 
     @cached_property
-    def _expected(self) -> Expected:
+    def _expected(self) -> ExpectedFeatures:
         """The features that the settings or the model name. Otherwise `read` fills in those of the first table."""
         model, stated = self.model, self.options.features
         shapes = [spec.shape for spec in model.inputs.values()] or [model.sample_shape or (None,)]
@@ -109,7 +109,7 @@ class DataReader:
         count = sum(math.prod(size or 0 for size in shape) for shape in shapes) if is_stated else None
         is_scaled = bool(self.options.given(*SCALING)) or "units" in model.settings
         needs_float64 = is_scaled or bool(model.inputs) or model.dtype != torch.float32
-        expected = Expected(self._outputs_for, count, needs_float64=needs_float64)
+        expected = ExpectedFeatures(self._outputs_for, count, needs_float64=needs_float64)
         if stated and len(stated) == 1 and is_table(path := Path(stated[0]).expanduser()) and os.path.isfile(path):
             columns = TableColumns.read(path, self.options, self.classes)
             stated = list(read_features(columns, replace(expected, is_binding=True), None).features)
@@ -142,7 +142,7 @@ class DataReader:
         return replace(examples, ids=columns.ids()).with_facts(columns.table.sheet and f"sheet {columns.table.sheet}")
 
     def _lists_images(self, columns: TableColumns) -> bool:
-        """A table of features may also name the file that each row was computed from."""
+        """Whether the table is a list of images, and not features that also name the image they came from."""
         takes_images = self.model.preprocess or self.options.size or len(self.model.sample_shape or ()) > 1
         is_featureless = sum(map(columns.is_numeric, columns.content)) < 3
         return bool(takes_images or is_featureless) and path_column(columns) is not None
@@ -150,7 +150,7 @@ class DataReader:
     def of_images(self, source: Path, paths: list[Path], labelling: Labelling) -> Examples:
         folder = source if source.is_dir() else source.parent
         names = [(path.relative_to(folder) if path.is_relative_to(folder) else Path(path.name)) for path in paths]
-        batch, recipe = self._units.read_images(
+        batch, recipe = self._scaler.read_images(
             paths, lambda done: self.progress(f"'{source.name}', image {done + 1:,} of {len(paths):,}")
         )
         examples = Examples(source, "points", batch[:, None], None, [name.as_posix() for name in names], paths)
@@ -173,7 +173,7 @@ class DataReader:
         return examples.with_facts(f"features in this order: {shortlist(expected.names)}")
 
     def _input_names(self, archive: Archive) -> Sequence[str]:
-        """A module states no inputs, but arrays named after the arguments of its `forward` are those."""
+        """The names of the model's inputs. For a module, they are the arguments of `forward` that have an array."""
         if self.model.inputs or self.model.has_runtime or len(archive.members) < 2:
             return list(self.model.inputs)
         arguments = inspect.signature(self.model.module().forward).parameters
@@ -182,16 +182,16 @@ class DataReader:
 
     def _reshaped(self, examples: Examples) -> Examples:
         if self.model.inputs or examples.named:
-            return fitting.by_name(examples, self.model)
-        return examples if examples.texts else fitting.reshaped(examples, self._shape or self.model.sample_shape)
+            return input_shapes.by_name(examples, self.model)
+        return examples if examples.texts else input_shapes.reshaped(examples, self._shape or self.model.sample_shape)
 
     def _outputs_for(self, count: int) -> int | None:
-        """Found by running the model, since a module does not say what it takes."""
+        """The number of outputs for `count` features, or None if the model does not run on so many."""
         if count not in self._outputs:
-            trial = Examples(Path(), "points", torch.zeros(2, 1, count), None, ["", ""])
+            probe = Examples(Path(), "points", torch.zeros(2, 1, count), None, ["", ""])
             try:
-                trial = self._reshaped(trial)
-                batch = trial.inputs if trial.named else trial.inputs.to(self.model.dtype)
+                probe = self._reshaped(probe)
+                batch = probe.inputs if probe.named else probe.inputs.to(self.model.dtype)
                 if self.model.has_runtime:
                     outputs = self.model.run(batch)
                 else:

@@ -1,4 +1,4 @@
-"""A table of texts, or of pairs of texts, with their labels."""
+"""Read a table of texts, or of pairs of texts, with their labels."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -46,7 +46,7 @@ def texts_and_labels(columns: TableColumns, labels: LabelReader | None) -> tuple
 def tokenised(
     source: Path, tokenize: Tokenize, names: Sequence[str], texts: Sequence[str], seconds: Sequence[str] | None = None
 ) -> Examples:
-    """Each input's name ends in the start of its text."""
+    """The texts as examples. The start of each text is appended to its name."""
     with explained(f"The texts in '{source}' cannot be tokenised", "Check the file, and the model's tokenizer."):
         batch = tokenize(list(texts), None if seconds is None else list(seconds))
     whole = texts if seconds is None else [f"{first}\n{second}" for first, second in zip(texts, seconds, strict=True)]
@@ -74,7 +74,7 @@ def _text_columns(columns: TableColumns, labels: Sequence[int]) -> list[int]:
         return found
     wordy = [column for column in free if any(_is_prose(columns, cell) for cell in columns.cells(column))]
     found = columns.called(["text"], free) or columns.called(TEXT_COLUMNS, free) or wordy
-    if len(found) > 1:  # of labels with unknown names and texts, only the texts have spaces
+    if len(found) > 1:  # Unknown class names look like prose too, but have no spaces.
         found = [column for column in found if any(" " in cell for cell in columns.cells(column))] or found
     if len(found) != 1:
         cause = f"the text could be in any of {columns.listed(found or free)}"

@@ -12,30 +12,32 @@ from torch import Tensor
 from ...errors import RepairError
 from ..models.model_file import ModelFile
 from .examples import Examples
-from .images import DEEP_WHITE, Preprocessing, decode, stack_images
+from .images import WHITE_16_BIT, Preprocessing, decode, stack_images
 from .options import GEOMETRY, SCALING, DataOptions
 
-_FEWER_BITS = 2**14  # cameras and scanners store 10 to 14 bits in 16
+_LEAST_16_BIT_WHITE = 2**14  # Darker images may be 10 to 14 bits stored in 16, as cameras write them.
 
 
 @dataclass
-class Units:
+class InputScaler:
+    """Applies the `data.*` settings for scaling and resizing, and refuses those that are ambiguous."""
+
     model: ModelFile
     options: DataOptions
     _first: dict[str, Path] = field(default_factory=dict)
     """The first file that held each kind of values, for `check_consistent`."""
 
-    def read_images(self, paths: Sequence[Path], check_deadline: Callable[[int], object]) -> tuple[Tensor, str]:
+    def read_images(self, paths: Sequence[Path], progress: Callable[[int], object]) -> tuple[Tensor, str]:
         """The images as one batch, and what was done to them."""
         brightest: dict[Path, float] = {}
         counts = iter(range(len(paths)))
 
         def read(path: Path) -> Tensor:
-            check_deadline(next(counts))
+            progress(next(counts))
             decoded = decode(path, drops_alpha=self.model.drops_alpha)
-            self._first.setdefault("16-bit" if decoded.is_deep else "8-bit", path)
+            self._first.setdefault("16-bit" if decoded.is_16_bit else "8-bit", path)
             if decoded.image.mode != "F":
-                if decoded.is_deep and (self.options.white or self._takes_deep_values):
+                if decoded.is_16_bit and (self.options.white or self._takes_16_bit_values):
                     raise RepairError(
                         f"'{path}' has 16-bit colour, of which only 8 bits can be read. Put its pixels in an .npz "
                         "file; or, if 65535 is white, leave out data.white and data.divide_by."
@@ -54,7 +56,7 @@ class Units:
         return batch, f"16-bit pixels scaled from 0–{white} to 0–255; {self._recipe}" if is_rescaled else self._recipe
 
     def scaled(self, examples: Examples) -> Examples:
-        """Pixels are always scaled. Other numbers may have been already, so `check_consistent` has the last word."""
+        """Scale an array or a table. `check_consistent` asks about non-pixels that may be scaled already."""
         options, corners, source = self.options, examples.corners, examples.source
         if examples.named or not self.model.dtype.is_floating_point:
             return examples
@@ -93,32 +95,32 @@ class Units:
                 f"Should {settings} apply to '{first['numbers']}'? Its values are unlike those of '{other}', and may "
                 "be scaled already. Say data.apply_to=all, or data.apply_to=pixels to leave it as it is."
             )
-        if {"8-bit", "16-bit"} <= first.keys() and self._takes_deep_values:
+        if {"8-bit", "16-bit"} <= first.keys() and self._takes_16_bit_values:
             raise RepairError(
                 f"'{first['16-bit']}' is a 16-bit image and '{first['8-bit']}' has 8 bits, so data.divide_by="
                 f"{self.options.divide_by:g} cannot suit both. Leave it out: each is then scaled to 0 to 1."
             )
 
     @property
-    def _takes_deep_values(self) -> bool:
+    def _takes_16_bit_values(self) -> bool:
         return (self.options.divide_by or 0) > 256
 
     def _white(self, path: Path) -> int:
         """The 16-bit value that becomes 255."""
         self.options.mark_used("white")
-        if self.options.white is None and self.options.divide_by is not None and not self._takes_deep_values:
+        if self.options.white is None and self.options.divide_by is not None and not self._takes_16_bit_values:
             raise RepairError(
                 f"'{path}' is a 16-bit image, and data.divide_by={self.options.divide_by:g} may be meant for 8 bits. "
-                f"Add data.white={DEEP_WHITE} to scale its pixels to 0 to 255 first, or data.white=255 to keep them."
+                f"Add data.white={WHITE_16_BIT} to scale its pixels to 0 to 255 first, or data.white=255 to keep them."
             )
-        return self.options.white or (255 if self._takes_deep_values else DEEP_WHITE)
+        return self.options.white or (255 if self._takes_16_bit_values else WHITE_16_BIT)
 
     def _check_brightest(self, path: Path, level: float) -> None:
-        if self.options.white is None and self.options.divide_by is None and 0 < level < _FEWER_BITS:
+        if self.options.white is None and self.options.divide_by is None and 0 < level < _LEAST_16_BIT_WHITE:
             fewer = 2 ** max(8, int(level).bit_length()) - 1
             raise RepairError(
                 f"No pixel in the 16-bit images such as '{path}' is over {level:g}, so they may use fewer bits. "
-                f"Say which value is white, as in data.white={fewer} or data.white={DEEP_WHITE}."
+                f"Say which value is white, as in data.white={fewer} or data.white={WHITE_16_BIT}."
             )
 
     @cached_property
@@ -154,7 +156,7 @@ class Units:
         return f"divided by {divisor:g}" + f", with mean {mean} and std {std}" * bool(self.options.given("mean", "std"))
 
     def _as_images(self, examples: Examples) -> Examples | None:
-        """An array of bytes that is treated like image files, if that is what the model or the settings call for."""
+        """Preprocess a uint8 array as images, if the model or the settings call for that. Otherwise return None."""
         options, pixels = self.options, examples.inputs
         if pixels.ndim == 4 and pixels.shape[3] not in (1, 3) and pixels.shape[1] in (1, 3):
             pixels = pixels.permute(0, 2, 3, 1)

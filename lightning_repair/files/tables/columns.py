@@ -1,4 +1,4 @@
-"""A table by its columns: which of them name the rows, and which hold the labels."""
+"""Find a table's identifier and label columns."""
 
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -13,7 +13,7 @@ from ..data.options import DataOptions
 from . import LABEL_COLUMNS, Table, TableRow, fold, is_text, read_table
 from .layout import has_header
 from .numbers import FLAGS, as_float, is_number, is_quantity
-from .rows import Rows
+from .rows import PackedRows
 from .table import TEXT_COLUMNS, is_file_name
 
 _OTHER_LABEL_COLUMNS = (
@@ -46,7 +46,7 @@ class TableColumns:
 
     table: Table
     header: TableRow | None
-    rows: Rows
+    rows: PackedRows
     options: DataOptions
     classes: Classes
     left_out: Collection[int] = ()
@@ -72,7 +72,7 @@ class TableColumns:
         rows = table.rows[is_header:]
         may_repeat = is_header and not all(map(is_number, first.cells)) and first.cells[0] in rows.column(0)
         if may_repeat and any(row.cells == first.cells for row in rows):  # as when files are joined end to end
-            rows = Rows(row for row in rows if row.cells != first.cells)
+            rows = PackedRows(row for row in rows if row.cells != first.cells)
         if not rows:
             raise RepairError(f"'{table.path}' has no rows below its header. Check that it is the right file.")
         return cls(table, first if is_header else None, rows, options, classes)
@@ -114,7 +114,7 @@ class TableColumns:
 
     @cached_property
     def naming(self) -> list[int]:
-        """The columns that surely only identify the rows."""
+        """The columns that only identify the rows, such as an index."""
         header = self.header.cells if self.header else ()
         return [
             column
@@ -162,7 +162,7 @@ class TableColumns:
         return [str(cell) for column in self.called(["id"], self.naming)[:1] for cell in self.rows.column(column)]
 
     def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
-        """The labels' columns, if a setting, the header or the class names point them out. `inputs` cannot be."""
+        """The label columns, if a setting, the header or the class names identify them. `inputs` are excluded."""
         if self.options.label_column:
             return self.require(self.options.label_column, "label_column")
         free = [column for column in self.content if column not in inputs]

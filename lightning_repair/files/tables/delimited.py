@@ -11,7 +11,7 @@ from ..limits import MAX_TEXT_BYTES
 from ..opening import explained, text_lines
 from .layout import trimmed, usual_width
 from .numbers import is_number
-from .rows import Rows, TableRow
+from .rows import PackedRows, TableRow
 from .table import TEXT_COLUMNS, Table, fold
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it also occurs inside numbers
@@ -54,23 +54,23 @@ def _regularity(head: list[str], delimiter: str) -> int:
     return widths.count(width) if width > 1 else 0
 
 
-def _rows(lines: Callable[[], Iterator[str]], delimiter: str) -> Rows:
+def _rows(lines: Callable[[], Iterator[str]], delimiter: str) -> PackedRows:
     """Choose the quoting rules. A stray quotation mark must not join rows, and files with tabs often quote nothing."""
     try:
-        rows = Rows(_split(lines(), delimiter, skipinitialspace=delimiter == " ", strict=True))
+        rows = PackedRows(_split(lines(), delimiter, skipinitialspace=delimiter == " ", strict=True))
     except csv.Error:
         if delimiter == "\t":
-            return Rows(_split(lines(), delimiter, quoting=csv.QUOTE_NONE))
-        rows = Rows(_split(lines(), delimiter, skipinitialspace=True))
+            return PackedRows(_split(lines(), delimiter, quoting=csv.QUOTE_NONE))
+        rows = PackedRows(_split(lines(), delimiter, skipinitialspace=True))
         if any("\n" in cell for row in rows for cell in row.raw):
             raise
     if not any('"' in line for line in lines()):
         return rows
     if delimiter == "\t" and any("\n" in cell and "\t" in cell for row in rows for cell in row.raw):
-        bare = Rows(_split(lines(), delimiter, quoting=csv.QUOTE_NONE))
+        bare = PackedRows(_split(lines(), delimiter, quoting=csv.QUOTE_NONE))
         return bare if len(set(bare.lengths)) == 1 else rows
     is_padded = any(' "' in line for line in lines()) and any(re.match(' +"', c) for row in rows for c in row.raw)
-    return Rows(_split(lines(), delimiter, skipinitialspace=True)) if is_padded else rows
+    return PackedRows(_split(lines(), delimiter, skipinitialspace=True)) if is_padded else rows
 
 
 def _split(lines: Iterable[str], delimiter: str, **dialect: Any) -> Iterator[TableRow]:

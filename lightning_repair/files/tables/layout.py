@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 
 from ...errors import RepairError
 from .numbers import FLAGS, MISSING, as_float, is_number, is_quantity
-from .rows import Rows, TableRow
+from .rows import PackedRows, TableRow
 from .table import LABEL_COLUMNS, Table, fold, is_file_name
 
 _TITLE_ROWS = 10  # the most title rows that are looked for above a header
@@ -26,7 +26,7 @@ def trimmed(table: Table) -> Table:
     while len(rows) > 1 and width > 1 and _is_title(rows[0], rows[1 : _TITLE_ROWS + 1]):
         rows = rows[1:]
     if table.delimiter and _lacks_row_names(rows):
-        rows = Rows(chain([rows[0].only(range(-1, rows.lengths[0]))], rows[1:]))
+        rows = PackedRows(chain([rows[0].only(range(-1, rows.lengths[0]))], rows[1:]))
 
     width = max(width, rows[0].width) if table.delimiter else max(rows.widths)
     if max(rows.widths) > width:
@@ -37,7 +37,7 @@ def trimmed(table: Table) -> Table:
         )
     used = [column for column in range(width) if any(rows.column(column))]
     is_whole = len(used) == width and set(rows.lengths) == {width}
-    return replace(table, rows=rows if is_whole else Rows(row.only(used) for row in rows))
+    return replace(table, rows=rows if is_whole else PackedRows(row.only(used) for row in rows))
 
 
 def usual_width(widths: Iterable[int]) -> int:
@@ -68,7 +68,7 @@ def _is_title(row: TableRow, below: Sequence[TableRow]) -> bool:
     return is_short and not _is_data(filled[0])
 
 
-def _lacks_row_names(rows: Rows) -> bool:
+def _lacks_row_names(rows: PackedRows) -> bool:
     """R's `write.table` starts each row with its name, and gives that column no cell in the header."""
     header = rows[0].cells
     if set(rows.widths[1:]) != {len(header) + 1} or any(map(_is_data, header)):

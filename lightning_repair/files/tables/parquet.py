@@ -1,4 +1,4 @@
-"""Parquet files, read by pyarrow once their footer shows that they fit."""
+"""Parquet files, read by pyarrow after their size has been checked."""
 
 import json
 from collections import Counter
@@ -9,7 +9,7 @@ from ..limits import MAX_TABLE_CELLS, MAX_TEXT_BYTES, check_cells, check_size
 from ..opening import explained
 from .table import Table, from_columns
 
-_TRIAL_BYTES = 2**27  # the most text that is unpacked at once while a file is sized up
+_TRIAL_BYTES = 2**27  # the most text that is unpacked at once while a file is measured
 
 
 def read_parquet(path: Path) -> Table:
@@ -32,7 +32,7 @@ def _values(column: Any) -> list[object]:
 
 
 def _check_expansion(path: Path, file: Any) -> None:
-    """The footer counts values and stored bytes. A text may be stored once and used often, so texts are measured."""
+    """Check the unpacked size. Dictionary encoding stores a repeated text once, so texts have to be measured."""
     footer = file.metadata
     check_cells(f"'{path}'", footer.num_rows * footer.num_columns, MAX_TABLE_CELLS)
     groups = (footer.row_group(number) for number in range(footer.num_row_groups))
@@ -40,7 +40,7 @@ def _check_expansion(path: Path, file: Any) -> None:
     check_cells(f"'{path}'", sum(chunk.num_values for chunk in chunks), MAX_TABLE_CELLS)
     check_size(f"'{path}', unpacked,", sum(chunk.total_uncompressed_size for chunk in chunks), MAX_TEXT_BYTES)
 
-    longest: Counter[str] = Counter()  # no row's text in a column is longer, on average
+    longest: Counter[str] = Counter()  # A bound on the mean length of a row's text in each column.
     for chunk in chunks:
         if chunk.physical_type.endswith("BYTE_ARRAY"):
             bound = chunk.total_uncompressed_size * -(-chunk.num_values // max(1, footer.num_rows))

@@ -45,7 +45,7 @@ class TableRow(NamedTuple):
         return TableRow.of(self.line, (self.raw[column] if 0 <= column < len(self.raw) else "" for column in columns))
 
 
-class Rows(Sequence[TableRow]):
+class PackedRows(Sequence[TableRow]):
     """A sequence of rows that also gives each column cheaply. `rows[n:]` is a view, and any other slice a list."""
 
     def __init__(self, rows: Iterable[TableRow]) -> None:

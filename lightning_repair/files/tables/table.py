@@ -11,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 
 from ...errors import RepairError
-from .rows import NumericCell, Rows, TableRow
+from .rows import NumericCell, PackedRows, TableRow
 
 LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")
 TEXT_COLUMNS = ("text", "texts", "sentence", "review", "tweet", "message", "content", "body", "comment_text")
@@ -22,7 +22,7 @@ class Table:
     """Rows of equal width, without titles, empty rows and empty columns. The first may be a header."""
 
     path: Path
-    rows: Rows
+    rows: PackedRows
     delimiter: str = ""
     """Empty unless the file is delimited text."""
     has_header: bool = False
@@ -89,4 +89,4 @@ def from_columns(
             cells.append(values)
     rows = (TableRow.of(line, map(cell_of, values)) for line, values in enumerate(zip(*cells, strict=True), start=1))
     kept = (row for row in rows if row.width or keeps_empty_rows)
-    return Table(path, Rows(chain([TableRow.of(0, names)], kept)), has_header=True)
+    return Table(path, PackedRows(chain([TableRow.of(0, names)], kept)), has_header=True)

@@ -1,4 +1,4 @@
-"""Excel workbooks, read by openpyxl once their archive shows that they fit. No formula or macro is run."""
+"""Excel workbooks, read by openpyxl after their size has been checked. No formula or macro is run."""
 
 import re
 import warnings
@@ -12,10 +12,11 @@ from ...errors import RepairError
 from ..limits import MAX_SHEET_CELLS, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_cells, check_size
 from ..opening import explained
 from .layout import trimmed
-from .rows import Rows, TableRow
+from .rows import PackedRows, TableRow
 from .table import Table, cell_of, fold
 
-# XML of real cells packs about tenfold. The small parts, such as styles, are parsed whole, at 50 times their size.
+# Limits against zip bombs. Real cells compress about tenfold. Small parts, such as styles, are parsed whole, and take
+# 50 times their size in memory.
 _MAX_PACKING = 100
 _MAX_SMALL_PART_BYTES = 2**23
 
@@ -31,7 +32,7 @@ def read_workbook(path: Path, sheet: str | None) -> Table:
         _check_expansion(path)
         with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)) as book:
             chosen = _choose(path, book.worksheets, sheet)
-            rows = Rows(_rows(path, chosen))
+            rows = PackedRows(_rows(path, chosen))
             _check_formulas(path, chosen)
             return trimmed(Table(path, rows, sheet=chosen.title))
 
