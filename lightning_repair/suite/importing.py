@@ -54,7 +54,7 @@ class CaseSource:
             self._labelled(inputs, expected)
         elif isinstance(inputs, str | os.PathLike):
             self._path(Path(inputs).expanduser())
-        elif hasattr(inputs, "_folder"):  # another suite
+        elif hasattr(inputs, "subset"):  # another suite
             self.writer.files |= {name: inputs._folder.read(name, c) for c in inputs.cases for name in c.files()}
             self.cases += inputs.cases
         elif isinstance(inputs, torch.Tensor | np.ndarray | dict) or hasattr(inputs, "columns"):
