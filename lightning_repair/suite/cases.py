@@ -86,8 +86,8 @@ class Case:
         return hashlib.sha256(json.dumps([self.kind, content], sort_keys=True).encode()).digest()
 
     def content_id(self) -> str:
-        own = {name: value for name, value in self.demand.items() if not name.endswith("_by_output")}
-        return hashlib.sha256(self.input_key + json.dumps(own, sort_keys=True).encode()).hexdigest()[:_ID_DIGITS]
+        demand = json.dumps(self.demand, sort_keys=True).encode()
+        return hashlib.sha256(self.input_key + demand).hexdigest()[:_ID_DIGITS]
 
     def repeats(self, other: "Case") -> bool:
         return self.input_key == other.input_key and self.demand == other.demand

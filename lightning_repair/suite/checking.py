@@ -25,7 +25,6 @@ from .cases import REGIONS, Case, spell_numbers
 from .loading import CaseLoader
 from .report import SuiteReport
 
-
 _PADDING = "The model's outputs depend on how far a text is padded. Each was checked alone, and may differ in a batch."
 
 
