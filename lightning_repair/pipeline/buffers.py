@@ -1,4 +1,4 @@
-"""Captured samples, and a bounded, unbiased store for them."""
+"""Captured samples, and a bounded buffer that keeps an unbiased subset of them by bottom-k sampling."""
 
 import heapq
 import math
@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from ..spec.batches import Batch, concatenate, map_tensors
-from .hashing import priority_of
 
 Order = tuple[float, int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`inputs` and `label` are batches of one, on the CPU. `size` is their bytes."""
+    """One validation sample. `inputs` and `label` are batches of one on the CPU, and `size` is their bytes.
+
+    `key` is the hash of its content. The names of the positional fields are stored in checkpoints.
+    """
 
     loader: int
     index: int
@@ -29,16 +31,16 @@ class Sample:
     label: Tensor
     _: KW_ONLY
     wrong: int = 0
-    """At how many places it failed when it was captured."""
+    """The number of its labels that the model got wrong in validation."""
     scores: Tensor | None = None
     features: Tensor | None = None
-    """The outputs that validation got, and the input of the last linear layer, where there was room to keep them."""
+    """The model's outputs in validation and the input of its last linear layer, if there was memory for them."""
     loss_key: str | None = None
     loss_inputs: tuple[Tensor, ...] = ()
     """Which of the module's losses applies to it, and its row of each tensor that this loss reads."""
-    place: int | None = None
+    position: int | None = None
     whole: "Sample | None" = None
-    """If this stands for one position only: its flat index, and the sample that it is in."""
+    """If this stands for one position only, such as a pixel: its flat index, and the sample that it is in."""
 
     @property
     def origin(self) -> "Sample":
@@ -50,38 +52,35 @@ class Sample:
         parts = self.inputs, self.label, self.loss_key, self.loss_inputs
         return repr(map_tensors(lambda tensor: (tensor.shape, tensor.dtype), parts))
 
-    def bare(self) -> "Sample":
-        """Without what one validation computed for it."""
-        return Sample(**self.state())
-
-    def at(self, place: int) -> "Sample":
-        return replace(self, place=place, whole=self)
-
-    @property
+    @cached_property
     def order(self) -> Order:
         return order_of(self.key, self.loader, self.index)
 
     @property
     def claim(self) -> tuple[int, int | None, tuple[float, ...]]:
-        """Equal for two samples that ask the same of the same input."""
-        labels = self.label.flatten()
-        return self.key, self.place, tuple((labels if self.place is None else labels[self.place, None]).tolist())
+        """Equal for two samples that require the same label of the same input."""
+        labels = self.label.flatten() if self.position is None else self.label.flatten()[self.position, None]
+        return self.key, self.position, tuple(labels.tolist())
+
+    def at(self, position: int) -> "Sample":
+        return replace(self, position=position, whole=self)
 
     def state(self) -> dict[str, Any]:
-        """The arguments that make it again, as tensors and primitives."""
+        """The arguments that make it again, without what one validation computed for it."""
         return {name: getattr(self, name) for name in ("loader", "index", "key", "size", "inputs", "label")}
 
     def __lt__(self, other: "Sample") -> bool:
-        """Reversed, so that the top of a heap is the sample to let go first."""
+        """The order is reversed, so that the top of a heap is the sample to evict first."""
         return self.order > other.order
 
 
 def order_of(key: int, loader: int, index: int) -> Order:
-    return priority_of(key), loader, index
+    """Samples are kept in the order of their keys' lower halves. The upper halves decide the split."""
+    return key & 0xFFFFFFFF, loader, index
 
 
 class SampleBuffer:
-    """The longest run of samples, in an order given by their hashes, that fits both bounds.
+    """Keeps the samples that come first in the order of their hashes, up to a count and a number of bytes.
 
     The result does not depend on the order of arrival, nor on how the samples were shared among processes.
     """
@@ -89,6 +88,7 @@ class SampleBuffer:
     def __init__(self, max_count: int, max_bytes: int) -> None:
         self.max_count, self.max_bytes = max_count, max_bytes
         self.ceiling: Order = (math.inf, 0, 0)
+        """The order of the last sample that was evicted. Only earlier ones are still taken."""
         self._heap: list[Sample] = []
         self._bytes = 0
 
@@ -116,8 +116,7 @@ class SampleBuffer:
         return sorted(self._heap, key=lambda sample: (sample.loader, sample.index))
 
 
-def alike(samples: Iterable[Sample]) -> list[list[Sample]]:
-    """Groups of samples of one shape."""
+def group_by_shape(samples: Iterable[Sample]) -> list[list[Sample]]:
     groups: dict[str, list[Sample]] = defaultdict(list)
     for sample in samples:
         groups[sample.layout].append(sample)

@@ -12,7 +12,7 @@ from ..deadline import Deadline
 from ..errors import RepairError
 from ..models.calling import call, to_model
 from ..spec.points import Points
-from .buffers import Sample, alike
+from .buffers import Sample, group_by_shape
 from .captured import Captured
 from .config import RepairConfig
 from .evaluator import SampleEvaluator
@@ -67,9 +67,9 @@ class RepairContext:
         use_head: bool,
     ) -> Self:
         task, hooks = captured.task or Task(), replace(hooks, read_output=None)
-        if captured.example is None or captured.witness is None:
+        if captured.example is None or captured.example_scores is None:
             return cls(SampleEvaluator(task, hooks, captured.batch_size), original, original)
-        (inputs, labels), scores = captured.example, captured.witness[1]
+        (inputs, labels), scores = captured.example, captured.example_scores
         if not conditions.stale:
             outputs = output_of(call(original, to_model(original, inputs)), len(scores), hooks)
             if not agree(outputs, scores, _RTOL):
@@ -91,7 +91,7 @@ class RepairContext:
         """Raise unless `model` gives these samples the scores that validation got."""
         if self.evaluator.task.has_positions:  # For these, the evaluator keeps predictions and no scores.
             return
-        for group in alike(sample for sample in samples if sample.scores is not None):
+        for group in group_by_shape(sample for sample in samples if sample.scores is not None):
             ours = torch.stack([result.output for result in self.evaluator.results(self.model, group)])
             theirs = torch.cat([sample.scores for sample in group if sample.scores is not None])
             if not agree(ours, theirs, _RTOL):

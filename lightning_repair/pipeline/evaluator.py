@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..models.calling import call, to_model
 from ..spec.batches import Batch
 from ..spec.points import Points
-from .buffers import Sample, alike, joined_inputs, joined_labels
+from .buffers import Sample, group_by_shape, joined_inputs, joined_labels
 from .feature_cache import FeatureCache, Head
 from .hooks import Hooks, output_of
 from .outcome import Measured
@@ -71,7 +71,7 @@ class SampleEvaluator:
     def wrong(self, model: nn.Module, samples: Sequence[Sample]) -> list[int]:
         """The number of elements at which each sample fails."""
         pairs = zip(samples, self.results(model, samples), strict=True)
-        return [int(seen.failed.sum() if s.place is None else seen.failed[s.place]) for s, seen in pairs]
+        return [int(seen.failed.sum() if s.position is None else seen.failed[s.position]) for s, seen in pairs]
 
     def failing(self, model: nn.Module, samples: Sequence[Sample]) -> list[Sample]:
         return [sample for sample, count in zip(samples, self.wrong(model, samples), strict=True) if count]
@@ -104,7 +104,7 @@ class SampleEvaluator:
         for whole, own in members.items():
             mask = torch.zeros(whole.label.numel(), dtype=torch.bool)
             for element in own:
-                mask[slice(None) if element.place is None else element.place] = True
+                mask[slice(None) if element.position is None else element.position] = True
             joined[replace(whole, label=self.task.only(whole.label, mask), whole=whole)] = own
         return joined
 
@@ -113,7 +113,7 @@ class SampleEvaluator:
     ) -> tuple[list[list[Sample]], list[Points]]:
         """The elements at each input of a specification for `model`, and that specification."""
         joined = self.joined(elements)
-        groups = alike(joined)
+        groups = group_by_shape(joined)
         properties = [
             Points(self.inputs(model, group), self.task.requirement(joined_labels(group), self.hooks, margin))
             for group in groups
@@ -141,6 +141,6 @@ class SampleEvaluator:
         return map(SampleResult, kept.cpu(), task.judged(labels).cpu(), right, failed, margins)
 
     def _batches(self, samples: Sequence[Sample]) -> Iterator[list[Sample]]:
-        for group in alike(samples):
+        for group in group_by_shape(samples):
             for start in range(0, len(group), self.batch_size):
                 yield group[start : start + self.batch_size]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.patch import Patch, fingerprint, with_change
+from ..models import allclose
 from ..models.calling import call, main_output, to_model
 from ..models.copying import private_copy
 from ..spec.batches import Batch, batch_size
@@ -53,7 +54,7 @@ class Head(nn.Module):
         if sum(weight is layer.weight for module in model.modules() for weight in module.parameters(False)) != 1:
             return None
         try:
-            features, outputs = features_and_outputs(model, name, example)
+            features, outputs = _features_and_outputs(model, name, example)
         except Disagreement:
             return None
         if features[0].nbytes > max_sample_bytes:
@@ -78,7 +79,7 @@ class FeatureCache:
         """The features and the outputs of the whole model, joined. Raises `Disagreement` if the head's differ."""
         features, outputs = list[Tensor](), []
         for batch in batches:
-            seen, result = features_and_outputs(self.model, self.head.layer_name, batch)
+            seen, result = _features_and_outputs(self.model, self.head.layer_name, batch)
             if not agree(self.head(seen), result) or (features and seen.shape[1:] != features[0].shape[1:]):
                 raise Disagreement
             features.append(seen.cpu())
@@ -95,7 +96,7 @@ class FeatureCache:
         return replace(patch, fingerprint=fingerprint(self.model))
 
 
-def features_and_outputs(model: nn.Module, name: str, batch: Batch) -> tuple[Tensor, Tensor]:
+def _features_and_outputs(model: nn.Module, name: str, batch: Batch) -> tuple[Tensor, Tensor]:
     """Run a working copy once, and return the input of the layer `name` and the model's output."""
     seen: list[Tensor] = []
 
@@ -111,8 +112,5 @@ def features_and_outputs(model: nn.Module, name: str, batch: Batch) -> tuple[Ten
 
 def agree(ours: Tensor, theirs: Tensor, rtol: float = _RTOL) -> bool:
     """Whether two outputs differ by no more than this fraction of the largest, or than their precision explains."""
-    if ours.squeeze().shape != theirs.squeeze().shape:
-        return False
-    size = float(theirs.abs().nan_to_num(posinf=0.0).max())
-    slack = size * max(rtol, 8 * torch.finfo(theirs.dtype).eps)
-    return torch.allclose(ours.to(theirs).reshape(theirs.shape), theirs, rtol=0, atol=slack, equal_nan=True)
+    rtol = max(rtol, 8 * torch.finfo(theirs.dtype).eps)
+    return ours.squeeze().shape == theirs.squeeze().shape and allclose.agree(theirs, ours.reshape(theirs.shape), rtol)

@@ -22,15 +22,15 @@ def agreed(outlines: list[Captured], rank: int) -> Captured:
         task=next((each.task for each in outlines if each.task is not None), None),
         batch_size=max(each.batch_size for each in outlines),
         seen=Counter(),
-        pools={name: pool.refilled([]) for name, pool in outlines[rank].pools.items()},
+        buffers={name: buffer.refilled([]) for name, buffer in outlines[rank].buffers.items()},
     )
-    for name, pool in merged.pools.items():
-        pool.ceiling = min(each.pools[name].ceiling for each in outlines)
+    for name, buffer in merged.buffers.items():
+        buffer.ceiling = min(each.buffers[name].ceiling for each in outlines)
     for other, each in enumerate(outlines):
         repeated = _repeated_loaders(outlines, other)
         merged.seen.update({(name, loader): n for (name, loader), n in each.seen.items() if loader not in repeated})
-        for name, pool in merged.pools.items():
-            pool.extend(sample for sample in each.samples(name) if sample.loader not in repeated)
+        for name, buffer in merged.buffers.items():
+            buffer.extend(sample for sample in each.samples(name) if sample.loader not in repeated)
     return merged
 
 
@@ -40,19 +40,21 @@ def contribution(own: Captured, merged: Captured, outlines: list[Captured], rank
     # The buffers of another process may differ from the first one's, so what it computed is not sent.
     sent = cache(lambda sample: replace(sample, scores=None, features=None) if rank else sample)
     samples = {
-        name: [sent(each) for each in own.samples(name) if each.order < pool.ceiling and each.loader not in repeated]
-        for name, pool in merged.pools.items()
+        name: [sent(each) for each in own.samples(name) if each.order < buffer.ceiling and each.loader not in repeated]
+        for name, buffer in merged.buffers.items()
     }
     return samples | {"batches": own.batches if any(samples.values()) else []}
 
 
 def filled(merged: Captured, contributions: Sequence[Mapping[str, list[Any]]]) -> Captured:
     """The merged outline with the samples that the processes sent."""
-    pools = {
-        name: pool.refilled(sample for each in contributions for sample in each.get(name, []))
-        for name, pool in merged.pools.items()
+    buffers = {
+        name: buffer.refilled(sample for each in contributions for sample in each.get(name, []))
+        for name, buffer in merged.buffers.items()
     }
-    return replace(merged, pools=pools, batches=[batch for each in contributions for batch in each.get("batches", [])])
+    return replace(
+        merged, buffers=buffers, batches=[batch for each in contributions for batch in each.get("batches", [])]
+    )
 
 
 def _repeated_loaders(outlines: list[Captured], rank: int) -> set[int]:

@@ -37,14 +37,9 @@ def row_keys(batch_key: int, rows: Tensor) -> Tensor:
     return content_keys((torch.full_like(rows, batch_key), rows))
 
 
-def share_of(keys: Tensor) -> Tensor:
+def split_fraction(keys: Tensor) -> Tensor:
     """A number in [0, 1) from each key's upper half, for splitting."""
     return ((keys >> 32) & 0xFFFFFFFF).double() / 2**32
-
-
-def priority_of(key: int) -> int:
-    """The key's lower half, which orders samples for bottom-k sampling. It is independent of the upper half."""
-    return key & 0xFFFFFFFF
 
 
 def _fold(values: Tensor) -> Words:

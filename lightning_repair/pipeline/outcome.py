@@ -12,7 +12,7 @@ from ..core.patch import Patch
 from ..core.result import Result
 from ..evaluation.metrics import Tally
 from ..spec.batches import Batch
-from .buffers import Sample, alike, joined_inputs, joined_labels
+from .buffers import Sample, group_by_shape, joined_inputs, joined_labels
 from .metrics import shares, tally
 from .tasks import Task
 
@@ -81,7 +81,9 @@ class Measured:
     @property
     def inputs(self) -> Batch | list[Batch]:
         """One batch, or a list of batches of one when the samples differ in shape."""
-        return joined_inputs(self.samples) if len(alike(self.samples)) == 1 else [s.inputs for s in self.samples]
+        return (
+            joined_inputs(self.samples) if len(group_by_shape(self.samples)) == 1 else [s.inputs for s in self.samples]
+        )
 
     @property
     def labels(self) -> Tensor:

@@ -17,7 +17,7 @@ from ..core.result import Result
 from ..evaluation.data import unlabelled
 from ..models.calling import first_float
 from ..spec.properties import inputs_of
-from .buffers import Sample, SampleBuffer, alike, joined_inputs
+from .buffers import Sample, SampleBuffer, group_by_shape, joined_inputs
 from .captured import Captured
 from .config import RepairConfig
 from .context import RepairContext, RunConditions
@@ -96,7 +96,7 @@ class RepairRun:
         self.metrics: dict[str, float] = {
             "failures": captured.count("wrong"),
             "left_out": captured.count("wrong") - sum(sample.wrong for sample in captured.samples("failures")),
-            "left_out_others": sum(captured.left_out(name) for name in captured.pools if name != "failures"),
+            "left_out_others": sum(captured.left_out(name) for name in captured.buffers if name != "failures"),
         }
         if captured.count("non_finite"):
             self.metrics["non_finite"] = captured.count("non_finite")
@@ -121,7 +121,7 @@ class RepairRun:
         if not self.conditions.stale:
             self.context.check_scores(caught)
         failing = evaluator.failing(model, caught + passing if self.conditions.stale else caught)
-        pool = SampleBuffer(self.config.max_failures, captured.pools["failures"].max_bytes)
+        pool = SampleBuffer(self.config.max_failures, captured.buffers["failures"].max_bytes)
         pool.extend(failing)
         wrong = sum(evaluator.wrong(model, failing))
         self.metrics["failures"] += wrong - sum(sample.wrong for sample in caught)
@@ -134,7 +134,7 @@ class RepairRun:
         passing = [sample for sample in passing if sample not in failed] + cleared
         # A sample that fails at some positions can serve as a reference at all the others.
         reference = passing + pool.samples if has_positions else passing
-        reference = captured.samples("reference") if "reference" in captured.pools else reference
+        reference = captured.samples("reference") if "reference" in captured.buffers else reference
         return RepairSplit(
             failures=pool.samples,
             marginal=marginal,
@@ -155,7 +155,7 @@ class RepairRun:
     def unseen(self, samples: Sequence[Sample], keys: Collection[int] = ()) -> list[Sample]:
         """The samples that have none of these keys, and are no input of `spec`, `keep` or the user's `reference`."""
         external: set[Sample] = set()
-        for group in alike(samples) if self._external_keys else ():
+        for group in group_by_shape(samples) if self._external_keys else ():
             contents = content_keys(joined_inputs(group)).tolist()
             external.update(sample for sample, key in zip(group, contents, strict=True) if key in self._external_keys)
         return [sample for sample in samples if sample.key not in keys and sample not in external]
@@ -201,8 +201,8 @@ class RepairRun:
 
     def remember(self, fixes: Iterable[Sample], patch: Patch | None) -> None:
         """Have later rounds keep these fixes, and never measure on the samples that led to them."""
-        kept = SampleBuffer(self.config.max_samples, self.captured.pools["failures"].max_bytes)
-        kept.extend(fix.bare() for fix in fixes)
+        kept = SampleBuffer(self.config.max_samples, self.captured.buffers["failures"].max_bytes)
+        kept.extend(Sample(**fix.state()) for fix in fixes)
         self.memory = Memory(tuple(kept.samples), frozenset(self._used_keys), None if self.config.apply else patch)
 
     @cached_property
@@ -217,7 +217,7 @@ class RepairRun:
     def _confirmed(self, head: nn.Module, whole: nn.Module) -> nn.Module:
         """The model to count fixes on. Whatever a head counts as fixed has been run through the whole model too."""
         evaluator, failures = self.context.evaluator, self.split.failures
-        for group in alike(self.held_out["drawdown"][:_COMPARED]):
+        for group in group_by_shape(self.held_out["drawdown"][:_COMPARED]):
             if not agree(evaluator.outputs(head, group), evaluator.outputs(whole, group)):
                 raise Disagreement
         if evaluator.task.has_positions:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .config import RepairConfig
-from .hashing import share_of
+from .hashing import split_fraction
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ class Split:
     """Of the samples that are not held out, the fraction in the selection split, if no loader gives that."""
 
     @classmethod
-    def of(cls, plan: RepairConfig, names: Sequence[Any]) -> Self:
+    def of(cls, config: RepairConfig, names: Sequence[Any]) -> Self:
         """`names` has the dict key, or else the index, of each validation loader."""
-        roles = _roles(plan.roles, names)
-        if "repair" not in roles and not plan.spec:
+        roles = _roles(config.roles, names)
+        if "repair" not in roles and not config.spec:
             raise RepairError("No validation loader has the role 'repair', so there is nothing to repair. Give it one.")
         measured_elsewhere = "generalization" in roles and "drawdown" in roles
-        return cls(roles, 0.0 if measured_elsewhere else plan.holdout, plan.selects, plan.selection_share)
+        return cls(roles, 0.0 if measured_elsewhere else config.holdout, config.selects, config.selection_share)
 
     @property
     def has_one_source(self) -> bool:
@@ -57,7 +57,7 @@ class Split:
 
     def assign(self, loader: int, keys: Tensor, failed: Tensor) -> dict[str, Tensor]:
         """A mask over the batch for each set that it feeds."""
-        role, draw = self.roles[loader], share_of(keys)
+        role, draw = self.roles[loader], split_fraction(keys)
         if role == "generalization":
             return {role: failed, "similar": draw >= 0}
         if role != "repair":

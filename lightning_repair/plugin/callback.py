@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.result import Result
 from ..decoupling.layers import LayerChoice
 from ..errors import RepairError
-from ..pipeline.buffers import alike, joined_inputs, joined_labels
+from ..pipeline.buffers import group_by_shape, joined_inputs, joined_labels
 from ..pipeline.hooks import Hooks
 from ..pipeline.outcome import Memory
 from ..pipeline.run import Strategy
@@ -146,7 +146,7 @@ class RepairCallback(Callback):
                 "This callback holds no captured inputs. Run validate with it first, on one device, and on batches "
                 "that can be cut into samples."
             )
-        groups = alike(self.round.failures)
+        groups = group_by_shape(self.round.failures)
         return [Points(joined_inputs(each), task.requirement(joined_labels(each), self._hooks)) for each in groups]
 
     def request(self) -> None:

@@ -14,8 +14,7 @@ from ..models.copying import exact_eval_mode, uncompiled
 from ..pipeline.config import check_choice
 from ..pipeline.hooks import Hooks, output_of
 from ..pipeline.tasks import Task
-from .capture.batch_parsing import inputs_only, read
-from .capture.probes import find_output_activation
+from .capture.batch_parsing import find_output_activation, inputs_only, read
 from .trainer.checkpoints import check_version
 from .trainer.compat import LightningModule
 

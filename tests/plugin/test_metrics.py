@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.pipeline.hashing import content_keys, share_of
+from lightning_repair.pipeline.hashing import content_keys, split_fraction
 from lightning_repair.plugin import Outcome
 
 from .kit import Lit, blobs, fit, indices, loader, noisy, right, same_weights, validate, weights
@@ -91,7 +91,7 @@ def test_the_split_ignores_order_batch_size_and_failure():
 def test_keys_are_distinct_and_split_evenly(inputs):
     keys = content_keys(inputs)
     assert len(keys.unique()) == len(inputs)
-    assert (share_of(keys) < 0.25).double().mean() == pytest.approx(0.25, abs=0.025)
+    assert (split_fraction(keys) < 0.25).double().mean() == pytest.approx(0.25, abs=0.025)
 
 
 def test_keys_ignore_precision_and_padding():
@@ -157,7 +157,7 @@ def test_bounded_capture_is_an_even_sample_whatever_the_order(bound):
         callback = lr.RepairCallback(norm="l2", **bound)
         validate(callback, module, loader(x[order], y[order], batch_size=250))
         taken.append(sorted(order[indices(callback, "repair")].tolist()))
-    free_failures = ~right(module, x, y) & (share_of(content_keys(x)) >= 0.25)
+    free_failures = ~right(module, x, y) & (split_fraction(content_keys(x)) >= 0.25)
     assert taken[0] == taken[1]
     assert len(taken[0]) == 20
     assert 5 <= sum(index < 1000 for index in taken[0]) <= 15

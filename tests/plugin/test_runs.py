@@ -124,7 +124,7 @@ def out_of_memory(*args, **kwargs):
         ({"solver": Broken(msg=False)}, None, Outcome.GAVE_UP, "Gave up"),
         ({"time_limit": 0}, None, Outcome.GAVE_UP, "time limit"),
         ({}, "pipeline.strategies.solver.repair", Outcome.ERROR, "out of memory"),
-        ({}, "pipeline.captured.row_of", Outcome.ERROR, "out of memory"),
+        ({}, "pipeline.captured.split_rows", Outcome.ERROR, "out of memory"),
     ],
 )
 def test_trouble_during_fit_warns_and_training_goes_on(options, patched, outcome, says, monkeypatch):

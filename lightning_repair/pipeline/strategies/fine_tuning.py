@@ -217,7 +217,7 @@ class _Search:
 def _uniform_sample(run: RepairRun) -> list[Sample]:
     """The repair split, cut at the same hash for failing and passing samples, so that their proportion is kept."""
     captured = run.captured
-    ceiling = min(captured.pools[name].ceiling for name in ("failures", "passing"))
+    ceiling = min(captured.buffers[name].ceiling for name in ("failures", "passing"))
     samples = [each for each in captured.samples("failures") + captured.samples("passing") if each.order < ceiling]
     return samples + captured.samples("reference")
 

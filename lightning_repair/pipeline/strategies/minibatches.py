@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ...models.calling import call, to_model
 from ...models.copying import private_copy
 from ...spec.batches import Batch
-from ..buffers import Sample, alike, joined_labels
+from ..buffers import Sample, group_by_shape, joined_labels
 from ..captured import GroupLoss
 from ..feature_cache import Head
 from ..hooks import output_of
@@ -73,7 +73,7 @@ class Student:
 
     def minibatches(self, samples: Sequence[Sample], size: int) -> list[Minibatch]:
         """The samples go in the order of their hashes, which is random, but is the same for every loader's order."""
-        groups = alike(sorted(samples, key=lambda sample: sample.order))
+        groups = group_by_shape(sorted(samples, key=lambda sample: sample.order))
         counts = [-(-len(group) // size) for group in groups]
         chunks = (group[first::count] for group, count in zip(groups, counts, strict=True) for first in range(count))
         loss_on = self._run.captured.loss_on

@@ -76,9 +76,9 @@ class Solver:
 def _involved(elements: list[Sample], number: int, result: Result) -> list[Sample]:
     """Of the elements at the input with this number, those that the result names. All, if it names no position."""
     positions = [at for index, *at in result.positions if index == number and at]
-    if not positions or elements[0].place is None:
+    if not positions or elements[0].position is None:
         return elements
     label = elements[0].label
     shape = [size for size in label.shape[1:] if size > 1 or label.ndim == len(positions[0]) + 1]
     flat = {int(np.ravel_multi_index(tuple(at), shape)) for at in positions if len(at) == len(shape)}
-    return [element for element in elements if element.place in flat] or elements
+    return [element for element in elements if element.position in flat] or elements

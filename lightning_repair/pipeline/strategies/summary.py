@@ -10,7 +10,7 @@ from torch import nn
 from ...core.result import Result
 from ...decoupling.layers import layers_in_words
 from ...spec.properties import NamedSpecification
-from ..buffers import Sample, alike, joined_labels
+from ..buffers import Sample, group_by_shape, joined_labels
 from ..captured import MAIN_HEAD
 from ..label_noise import doubtful_labels
 from ..metrics import tally
@@ -103,7 +103,7 @@ def measured(
 
 def doubtful(run: RepairRun, model: nn.Module, samples: Sequence[Sample]) -> list[Sample]:
     """The samples whose labels are probably wrong, for a task with one class for each sample."""
-    evaluator, groups = run.context.evaluator, alike(samples)
+    evaluator, groups = run.context.evaluator, group_by_shape(samples)
     if not evaluator.task.has_one_class or not groups:
         return []
     samples = [sample for group in groups for sample in group]

@@ -1,8 +1,9 @@
-"""Take a loader's batch apart into the inputs of `forward` and the labels."""
+"""Take a loader's batch apart into the inputs of `forward` and the labels, and try the live model on those inputs."""
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from types import MethodType
 from typing import Any
 
@@ -10,7 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import RepairError
-from ...spec.batches import Batch, map_tensors, tensors
+from ...models.calling import call
+from ...models.output_activation import OutputActivationTracker
+from ...pipeline.hooks import Hooks, output_of
+from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
 from .trace.loss_detection import LABEL_KEYS
 
 READER_HINT = "Pass read_batch=, a function from a batch to (inputs of forward, labels), or override that method."
@@ -137,3 +141,27 @@ def _describe(batch: Any) -> str:
     if isinstance(batch, tuple | list):
         return f"a {type(batch).__name__} of length {len(batch)}"
     return f"a {type(batch).__name__}"
+
+
+def find_output_activation(model: nn.Module, inputs: Batch, hooks: Hooks) -> str | None:
+    """The softmax, log-softmax or sigmoid that the model ends in."""
+    few = map_tensors(torch.clone, take(inputs, slice(2)))
+    with untouched(model), OutputActivationTracker() as tracker:
+        tail = tracker.tail(output_of(call(model, few), batch_size(few), hooks))
+    return None if tail is None else tail.kind
+
+
+@contextmanager
+def untouched(model: nn.Module) -> Iterator[None]:
+    """Run the live model in eval mode and uncompiled, then put back its modes and any buffer that the pass moved."""
+    saved = [(module, module.training, dict(module._buffers)) for module in model.modules()]
+    try:
+        for module, _, buffers in saved:
+            module.training = False
+            module._buffers.update({name: buffer.clone() for name, buffer in buffers.items() if buffer is not None})
+        with torch.no_grad(), torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        for module, mode, buffers in saved:
+            module.training = mode
+            module._buffers.update(buffers)

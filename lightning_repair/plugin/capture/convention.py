@@ -13,10 +13,9 @@ from ...pipeline.hashing import content_keys
 from ...pipeline.hooks import Hooks, output_of
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
-from .batch_parsing import READER_HINT, by_name, is_batch, unreadable
+from .batch_parsing import READER_HINT, by_name, find_output_activation, is_batch, unreadable, untouched
 from .observation import is_confirmed
 from .output_adapter import OutputAdapter
-from .probes import find_output_activation, untouched
 from .refusals import NO_LABELS
 from .step import EvaluatedBatch, RecordedStep
 from .target import RepairTarget

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import RepairError
+from ...models.allclose import agree
 from ...models.calling import call, main_output, to_model
 from ...models.output_activation import OutputActivationTracker
 from ...spec.batches import Batch, take, tensors
@@ -222,5 +223,4 @@ def is_close(outputs: Tensor, expected: Tensor) -> bool:
     device = expected.device.type
     kinds = [expected.dtype, *[torch.get_autocast_dtype(device)] * torch.is_autocast_enabled(device)]
     rtol = max(_RTOL.get(device, _DEVICE_RTOL), *(8 * torch.finfo(kind).eps for kind in kinds))
-    size = float(expected.abs().nan_to_num(posinf=0.0).max())
-    return torch.allclose(outputs.to(expected), expected, rtol=0, atol=rtol * size, equal_nan=True)
+    return agree(expected, outputs, rtol)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any, Self
 
 from torch import nn
@@ -176,22 +177,11 @@ class Recorder:
                 f"A batch of validation loader {loader} is evaluated by another function of the model, or as another "
                 "task, than the first batch. Give such a loader the role 'ignore', or compute all scores in forward."
             )
-        keys = step.sample_keys(batch)
+        loss = None if self._losses is None else self._losses.record(step, batch, self._logit_metrics)
+        batch = replace(batch, keys=step.sample_keys(batch), features=step.trace.features, loss=loss)
         if not self._indices[loader].is_distributed:
-            captured.checksums[loader] += sum(keys.tolist())
-        captured.add(
-            loader,
-            [indices[row] for row in batch.rows.tolist()],
-            keys,
-            batch.inputs,
-            batch.labels,
-            batch.scores,
-            batch.task,
-            target.hooks,
-            features=step.trace.features,
-            loss=self._losses and self._losses.record(step, batch, self._logit_metrics),
-            keeps=keeps,
-        )
+            captured.checksums[loader] += sum(batch.keys.tolist())
+        captured.add(loader, [indices[row] for row in batch.rows.tolist()], batch, target.hooks, keeps=keeps)
 
 
 class _Fetching:

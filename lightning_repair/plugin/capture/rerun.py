@@ -6,7 +6,7 @@ itself, and records those inputs anew when the weights have changed since valida
 
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ from ...models.calling import call, first_float, to_model
 from ...models.copying import plain_name, working_copy
 from ...models.weight_sharing import guarded
 from ...pipeline.buffers import Sample
-from ...pipeline.captured import Captured, row_of
+from ...pipeline.captured import Captured, split_rows
 from ...pipeline.hashing import content_keys
 from ...pipeline.outcome import Memory
 from .observation import loss_calls_of, read_from_last_layer
@@ -86,6 +86,9 @@ class StepRunner:
         self.target = replace(target, owner=owner, model=model, adapters={}, uses_last_layer=True)
         self._scope = Scope(owner, model, traces_all=True, is_alone=True)
         self._logit_metrics: set[nn.Module] = set()
+        # A "true" precision sets the default dtype within a step. Autocast is left out, as it is in a repair.
+        plugin = target.owner.trainer.precision_plugin
+        self._precision = plugin.forward_context if plugin.precision.endswith("true") else nullcontext
 
     @contextmanager
     def run(self, batch: StoredBatch) -> Iterator[tuple[RecordedStep, list[EvaluatedBatch]]]:
@@ -96,7 +99,7 @@ class StepRunner:
         for name, module in owner.named_modules():
             module.training = name in batch.training
         try:
-            with guarded(owner):
+            with guarded(owner), self._precision():
                 trace.run(owner.validation_step, args, kwargs)
         except torch.OutOfMemoryError:
             raise
@@ -138,7 +141,8 @@ def refreshed(target: RepairTarget, captured: Captured, memory: Memory, *, stale
     wanted = {sample.key for sample in (*captured.every_sample, *memory.fixes)}
     inputs: dict[int, Any] = {}
     for keys, batch in StepRunner(target).rows(captured.batches):
-        inputs |= {key: row_of(batch.inputs, row) for row, key in enumerate(keys) if key in wanted}
+        rows = [row for row, key in enumerate(keys) if key in wanted]
+        inputs.update(zip((keys[row] for row in rows), split_rows(batch.inputs, rows), strict=True))
         target.adapter = batch.adapter  # Its program holds the other weights as constants.
     if any(sample.key not in inputs for sample in captured.every_sample):
         raise RepairError(NOT_REPRODUCED)
@@ -153,6 +157,8 @@ def refreshed(target: RepairTarget, captured: Captured, memory: Memory, *, stale
 def confirm(target: RepairTarget, captured: Captured, result: Result | None) -> None:
     """Raise unless the repaired module's own step gives the outputs that the repair was proved and measured on."""
     if not target.uses_last_layer or result is None or result.model is None or result.patch is None:
+        return
+    if not any(delta.any() for delta in result.patch.deltas.values()):
         return
     runner, original, repaired = StepRunner(target), target.scoring_copy(), target.scoring_copy()
     for model in (runner.target.model, repaired):

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ...models.copying import uncompiled
+from ...pipeline.captured import ScoredBatch
 from ...pipeline.hashing import content_keys
-from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
 from .batch_parsing import by_name, is_batch, read, signature_of
 from .output_adapter import AdapterProbe, OutputAdapter
@@ -35,21 +35,16 @@ class InseparableBatch(RepairError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EvaluatedBatch:
-    """A batch as validation evaluated it, with the samples on the first axis."""
+class EvaluatedBatch(ScoredBatch):
+    """A scored batch, and how it relates to the loader's batch and to the step."""
 
-    inputs: Batch
-    labels: Tensor
-    scores: Tensor
     adapter: OutputAdapter
-    keys: Tensor
     rows: Tensor
     """Which rows of the loader's batch these are: a step may sort or filter it."""
     size: int
     """How many rows that batch has."""
     traced: Value | None
     """The scores in the step's trace, if the step computed them itself."""
-    task: Task
 
 
 class RecordedStep:

@@ -4,10 +4,10 @@ A replay makes only the torch calls that lead to the loss. So it keeps class wei
 differentiable, and it neither logs, nor updates a metric, nor communicates with another process.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from hashlib import sha1
 from typing import Any, Self
 
@@ -52,47 +52,13 @@ class TracedLoss:
     others: _Terms | None
     """The summands of the other heads, which take a forward pass."""
 
-    @classmethod
-    def find(
-        cls,
-        trace: StepTracer,
-        outputs: Sequence[Value],
-        adapter: OutputAdapter,
-        count: int,
-        is_input: Callable[[Value], bool],
-        *,
-        other_heads: bool,
-    ) -> tuple[Self, tuple[Tensor, ...]] | None:
-        """The loss and its inputs for this batch, or None if the step computes no loss from the repaired scores.
-
-        `outputs` are the scores of each head, those of the repaired one first.
-        """
-        scores, names = outputs[0], {frozenset(outputs[:1]): MAIN_HEAD}
-        terms = []
-        for term, coefficient in (each for loss in _losses(trace) for each in _summands(loss, 1.0)):
-            heads = frozenset(outputs).intersection(term.lineage())
-            key = frozenset([scores]) if scores in heads else heads or frozenset([term])
-            terms.append((term, names.setdefault(key, f"head {len(names) + 1}"), coefficient))
-        inputs: list[Tensor] = []
-
-        def cut(chosen: list[tuple[Value, str, float]]) -> _Terms:
-            values, heads, coefficients = map(list, zip(*chosen, strict=True))
-            program, read = Replay.cut(values, count, trace.scope, is_input, given=[scores])
-            inputs.extend(value.tensor for value in read)
-            return _Terms(program, heads, coefficients, slice(len(inputs) - len(read), len(inputs)))
-
-        main, others = ([term for term in terms if (term[1] == MAIN_HEAD) is is_main] for is_main in (True, False))
-        return (
-            (cls(adapter, cut(main), cut(others) if others and other_heads else None), tuple(inputs)) if main else None
-        )
-
     @property
     def signature(self) -> str:
         """Equal for the losses of two batches that make the same calls, in whichever process."""
         return repr([terms and (terms.program.signature, terms.coefficients) for terms in (self.main, self.others)])
 
     def __call__(
-        self, scores: Tensor, inputs: Sequence[Tensor], model: nn.Module, *, other_heads: bool
+        self, scores: Tensor, inputs: Sequence[Tensor], model: nn.Module, other_heads: bool
     ) -> dict[str, Tensor]:
         losses: dict[str, Any] = {}
         for terms in filter(None, [self.main, self.others if other_heads else None]):
@@ -109,7 +75,7 @@ class TracedLoss:
 
         def on(loss: Self, rows: list[int], *, other_heads: bool) -> Tensor:
             first, *others = (tensor[rows].to(device) for tensor in (scores, *inputs))
-            return loss(first, others, model, other_heads=other_heads)[MAIN_HEAD]
+            return loss(first, others, model, other_heads)[MAIN_HEAD]
 
         for loss in (self, replace(self, others=None)):
             with suppress(Exception):  # The user's modules may reject a batch in any way.
@@ -132,9 +98,13 @@ class LossRecorder:
         """Add the step's loss to `losses`. Return its key there, and the tensors that it reads beside the scores."""
         target = self._target
         if target.is_wrapped:
-            self._losses[""] = partial(_wrapper_loss, target.owner.loss or target.settled.loss)
+            function = target.owner.loss or target.settled.loss
+            self._losses[""] = lambda scores, inputs, *_: {MAIN_HEAD: function(scores, inputs[0])}
             return "", (batch.labels,)
-        if (found := self._find(step, batch, logit_metrics)) is None:
+        found = None
+        with suppress(RepairError):  # The loss may call a module outside the one that is repaired.
+            found = _traced_loss(step, batch, logit_metrics)
+        if found is None:
             return None
         loss, inputs = found
         key = sha1(loss.signature.encode()).hexdigest()
@@ -150,34 +120,41 @@ class LossRecorder:
     def _copy(self) -> nn.Module:
         return self._target.copy()
 
-    def _find(
-        self, step: RecordedStep, batch: EvaluatedBatch, logit_metrics: set[nn.Module]
-    ) -> tuple[TracedLoss, tuple[Tensor, ...]] | None:
-        if (scores := batch.traced) is None:
-            return None
-        trace, count, last_only = step.trace, len(batch.scores), self._target.uses_last_layer
-        calls = find_loss_calls(trace.nodes, logit_metrics)
-        # Class weights can have as many items as the batch has samples, but they do not come from the batch.
-        data = {v for call in calls for v in call.origin.lineage() if v.node is None or not v.node.sources}
 
-        def is_input(value: Value) -> bool:
-            if not value.from_data or value.live.shape[:1] != (count,):
-                return False
-            if value.weights:  # A change to the last layer leaves all other activations as they are.
-                return last_only and scores not in value.lineage()
-            return step.is_from_batch(value) or not data.isdisjoint(value.lineage())
+def _traced_loss(
+    step: RecordedStep, batch: EvaluatedBatch, logit_metrics: set[nn.Module]
+) -> tuple[TracedLoss, tuple[Tensor, ...]] | None:
+    """The loss and its inputs for this batch, or None if the step computes no loss from the repaired scores."""
+    if (scores := batch.traced) is None:
+        return None
+    trace, count, last_only = step.trace, len(batch.scores), step.target.uses_last_layer
+    calls = find_loss_calls(trace.nodes, logit_metrics)
+    # Class weights can have as many items as the batch has samples, but they do not come from the batch.
+    data = {v for call in calls for v in call.origin.lineage() if v.node is None or not v.node.sources}
+    inputs: list[Tensor] = []
 
-        try:
-            outputs = [scores, *(call.scores for call in evaluated_outputs(calls, trace.calls))]
-            return TracedLoss.find(trace, outputs, batch.adapter, count, is_input, other_heads=not last_only)
-        except RepairError:  # The loss calls a module outside the one that is repaired.
-            return None
+    def is_input(value: Value) -> bool:
+        if not value.from_data or value.live.shape[:1] != (count,):
+            return False
+        if value.weights:  # A change to the last layer leaves all other activations as they are.
+            return last_only and scores not in value.lineage()
+        return step.is_from_batch(value) or not data.isdisjoint(value.lineage())
 
+    def cut(summands: list[tuple[Value, str, float]]) -> _Terms:
+        values, heads, coefficients = map(list, zip(*summands, strict=True))
+        program, read = Replay.cut(values, count, trace.scope, is_input, given=[scores])
+        inputs.extend(value.tensor for value in read)
+        return _Terms(program, heads, coefficients, slice(len(inputs) - len(read), len(inputs)))
 
-def _wrapper_loss(
-    function: Callable[[Tensor, Tensor], Tensor], scores: Tensor, inputs: Sequence[Tensor], *_: Any, **__: Any
-) -> dict[str, Tensor]:
-    return {MAIN_HEAD: function(scores, inputs[0])}
+    outputs = frozenset(call.scores for call in evaluated_outputs(calls, trace.calls))
+    main, others, names = [], [], dict[frozenset[Value], str]()
+    for term, coefficient in (each for loss in _losses(trace) for each in _summands(loss, 1.0)):
+        if scores in (lineage := term.lineage()):
+            main.append((term, MAIN_HEAD, coefficient))
+        elif not last_only:  # Summands that depend on the same outputs form one head.
+            name = names.setdefault(outputs.intersection(lineage) or frozenset([term]), f"head {len(names) + 2}")
+            others.append((term, name, coefficient))
+    return (TracedLoss(batch.adapter, cut(main), cut(others) if others else None), tuple(inputs)) if main else None
 
 
 def _losses(trace: StepTracer) -> list[Value]:

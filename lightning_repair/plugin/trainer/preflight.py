@@ -35,24 +35,24 @@ def check_trainer(trainer: Any, name: str, callbacks: Sequence[CallbackSettings]
         )
 
 
-def check_layer_names(subject: RepairTarget, choice: LayerChoice) -> None:
-    names = subject.parameter_names
+def check_layer_names(target: RepairTarget, choice: LayerChoice) -> None:
+    names = target.parameter_names
     for layer in choice if isinstance(choice, list | tuple) else [choice]:
         if layer in (None, "auto", "all", ""):
             continue
         if not isinstance(layer, str) or not any(f"{name}.".startswith(f"{plain_name(layer)}.") for name in names):
-            choose_layer(subject.copy(), layer, names)
+            choose_layer(target.copy(), layer, names)
 
 
-def check_first_batch(subject: RepairTarget, example: tuple[Batch, Tensor], settings: CallbackSettings) -> None:
+def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor], settings: CallbackSettings) -> None:
     """Prepare a repair of two samples, and solve nothing."""
-    if isinstance(program := subject.adapter.program, LastLayerProgram):
+    if isinstance(program := target.adapter.program, LastLayerProgram):
         _check_last_layer_suffices(program.layer_name, settings)
     with exact_eval_mode():
         inputs, labels = map_tensors(Tensor.clone, example)
-        points, plan = Points(inputs, subject.settled.requirement(labels, subject.hooks)), subject.plan(settings)
+        points, plan = Points(inputs, target.settled.requirement(labels, target.hooks)), target.plan(settings)
         layer = None if plan.layer == "auto" else plan.layer
-        job = Job(subject.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Deadline())
+        job = Job(target.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Deadline())
         if plan.apply and not job.is_affine and not job.must_iterate:
             raise RepairError(explain_not_plain(job.layer.name))
 

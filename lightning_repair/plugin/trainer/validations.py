@@ -31,8 +31,8 @@ class Validations:
     error is only a warning, since raising it would throw that training away.
     """
 
-    def __init__(self, trainer: Any, subject: RepairTarget, settings: CallbackSettings) -> None:
-        self.subject = subject
+    def __init__(self, trainer: Any, target: RepairTarget, settings: CallbackSettings) -> None:
+        self.target = target
         self.validated: Checksum | None = None
         """The weights that the capture was made with."""
         self.captured: Captured | ErrorRecord | None = None
@@ -51,7 +51,7 @@ class Validations:
             loaders = validation_loaders(self._trainer)
             self._order.follow(loaders.values())
             if wanted or not self._has_checked:
-                self._recorder = Recorder(self.subject, loaders, self._settings)
+                self._recorder = Recorder(self.target, loaders, self._settings)
 
     def begin_batch(self, batch: Any, loader: int) -> None:
         if self._recorder is not None:
@@ -67,11 +67,11 @@ class Validations:
             had_example = self._recorder.captured.example is not None
             self._recorder.end()
             if self._wanted and self.validated is None:  # Other callbacks may swap the weights until a step has run.
-                self.validated = checksums(self.subject.model.state_dict())
+                self.validated = checksums(self.target.model.state_dict())
             # `validate` soon meets a problem by repairing. `fit` must not meet it after days, nor `apply` late.
-            is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.subject.uses_last_layer
+            is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.target.uses_last_layer
             if self._checking and is_costly and not had_example and self._recorder.captured.example is not None:
-                check_first_batch(self.subject, self._recorder.captured.example, self._settings)
+                check_first_batch(self.target, self._recorder.captured.example, self._settings)
 
     def finish(self) -> None:
         captured = None if self._recorder is None else self._recorder.captured
@@ -114,7 +114,7 @@ class Validations:
             # A repair at the end of this validation reports the error itself. A later one would do so too late.
             is_reported = self._error.is_fatal or (self._wanted and self._settings.when != "fit_end")
             if self._checking and not is_reported:
-                self.subject.warn_once("training goes on, but no repair can follow it. {error}", error=error)
+                self.target.warn_once("training goes on, but no repair can follow it. {error}", error=error)
 
 
 def same_random_state(trainer: Any) -> Any:

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 import lightning_repair as lr
 from lightning_repair.models.calling import main_output
-from lightning_repair.pipeline.buffers import alike, joined_inputs
+from lightning_repair.pipeline.buffers import group_by_shape, joined_inputs
 from lightning_repair.plugin.trainer.validations import Validations
 
 from ..kit import CLASSES, trained, untrained, validate
@@ -24,7 +24,7 @@ def captured_by(module, data, monkeypatch):
 
     def stop_after_capture(self):
         finish(self)
-        found.extend([self.captured, self.subject.scoring_copy()])
+        found.extend([self.captured, self.target.scoring_copy()])
         raise InterruptedError
 
     monkeypatch.setattr(Validations, "finish", stop_after_capture)
@@ -70,7 +70,7 @@ def test_the_replayed_loss_is_the_modules_own(name, monkeypatch):
 
     module = build(step, forward, net=untrained(outputs), second=untrained(2), mean=tm.MeanMetric())
     captured, model = captured_by(module, batches(labels=labels), monkeypatch)
-    group = max(alike(captured.samples("failures") + captured.samples("passing")), key=len)
+    group = max(group_by_shape(captured.samples("failures") + captured.samples("passing")), key=len)
     rows, own, state = [sample.index for sample in group][1:], copy.deepcopy(module), module.mean.weight.clone()
     for each in (model, own):
         with torch.no_grad():
