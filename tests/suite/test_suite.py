@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from PIL import Image
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_repair as lr
 from lightning_repair.spec.clauses import Avoid
@@ -144,6 +146,15 @@ def test_texts_are_checked_and_repaired_alone_if_padding_changes_the_outputs(sui
     assert suite.check(model).failing == wrong_alone(model) != ()
     assert suite.check(model).notes
     assert wrong_alone(suite.repair(model, list("ghijklmn"), layer="head", progress=False).model) == ()
+
+
+def test_a_callbacks_failures_are_added_in_one_call(suite):
+    model, x, y = mlp(), torch.randn(30, 4), torch.randint(3, (30,))
+    callback = lr.RepairCallback(min_failures=99)
+    trainer = pl.Trainer(callbacks=[callback], accelerator="cpu", logger=False, enable_progress_bar=False)
+    trainer.validate(lr.RepairableModule(model), DataLoader(TensorDataset(x, y), 10), verbose=False)
+    assert suite.add(callback) == suite.check(model).failing
+    assert len(suite) == (model(x).argmax(1) != y).sum()
 
 
 def test_images_are_copied_into_the_suite(suite, tmp_path):
