@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..pipeline.outcome import Measured
 from ..spec.batches import tensors
+from .images import as_image
 from .positions import masks
 
 _COLUMNS, _SHOWN, _BARS = 4, 8, 10
@@ -26,26 +27,14 @@ def before_and_after(measured: Measured) -> Figure:
             axes.set_axis_off()
             axes.set_title("label, before, after", fontsize=9)
             continue
-        if (image := _as_image(tensors(sample.inputs)[0][0])) is not None:
-            axes.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
+        if (image := as_image(tensors(sample.inputs)[0][0])) is not None:
+            axes.imshow(image, cmap="gray", vmin=0, vmax=255)
             axes.set_axis_off()
         else:
             _draw_outputs(axes, before, after, legend=index == 0)
         title = f"label {task.describe_label(sample.label)}\n{task.describe(before)} → {task.describe(after)}"
         axes.set_title(title, fontsize=9, color="black" if measured.right_after[index] else "tab:red")
     return figure
-
-
-def _as_image(values: Tensor) -> Tensor | None:
-    """The input as a grey or RGB image in [0, 1], or None if it is not shaped like one."""
-    if values.ndim == 3 and len(values) in (1, 3):
-        values = values.permute(1, 2, 0)
-    if values.ndim == 3 and values.shape[2] == 1:
-        values = values[..., 0]
-    if not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] == 3)) or min(values.shape[:2]) < 2:
-        return None
-    values = values.double() - values.double().min()
-    return values / values.max().clamp_min(1e-12)
 
 
 def _draw_outputs(axes: Axes, before: Tensor, after: Tensor, *, legend: bool) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..spec.boxes import Boxes
-from .sections import Section
+from .summary import Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,7 @@ from ..pipeline.outcome import Dropped, Measured, Outcome, RunResult
 from ..spec.batches import tensors
 from . import positions
 from .images import as_image
-from .sections import Section
-from .summary import ReportEntry, Summary
+from .summary import ReportEntry, Section, Summary
 
 _TITLES = {
     Outcome.REPAIRED: "Repaired",

@@ -7,8 +7,7 @@ import jinja2
 
 from ..evaluation.metrics import Tally
 from .images import change_map, data_uri, thumbnail
-from .sections import Section
-from .summary import SET_TITLES, Summary
+from .summary import SET_TITLES, Section, Summary
 
 _CASES_SHOWN = 24
 _ROWS_SHOWN = 200  # under each tag

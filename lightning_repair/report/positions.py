@@ -11,7 +11,7 @@ from ..pipeline.buffers import Sample
 from ..pipeline.outcome import Measured
 from ..pipeline.tasks import Task
 from ..spec.batches import tensors
-from .sections import Section, Word
+from .summary import Section, Word
 
 _SHOWN = 8
 _MOST_WORDS = 200

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from PIL import Image
 from torch import Tensor
@@ -12,13 +12,32 @@ from ..core.result import Result
 from ..evaluation.metrics import Metrics, Tally
 from ..verification.evaluator import NO_WINNER
 from .images import as_image
-from .sections import Section
 
 if TYPE_CHECKING:  # A callback's report does not need the file readers.
     from ..files.classes import Classes
     from ..files.data.examples import Examples
 
 SET_TITLES = {"repair": "Repair set", "generalization": "Similar, unseen", "drawdown": "Ordinary, unseen"}
+Word = tuple[str, Literal["", "good", "bad"]]
+"""A piece of a passage, and how it is highlighted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """An extra section of the page, with any of a list of facts, a table, pictures and highlighted passages."""
+
+    title: str
+    facts: Sequence[str] = ()
+    table: tuple[Sequence[str], Sequence[Sequence[Any]]] | None = None
+    """The headings, and the rows."""
+    pictures: Sequence[tuple[Any, str]] = ()
+    """Each a PIL image or a matplotlib figure, with its caption."""
+    passages: Sequence[tuple[str, Sequence[Word]]] = ()
+    """Each a caption and its words."""
+
+    @property
+    def anchor(self) -> str:
+        return "-".join("".join(c if c.isalnum() else " " for c in self.title.lower()).split())
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ No model is at hand, so a file's class names and column names are stored as they
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,7 @@ class CaseSource:
     tokenizer: Any = None
     facts: list[str] = field(default_factory=list)
     """How the files were understood."""
+    _words: dict[str, int] = field(default_factory=dict)
 
     @cpu_by_default()
     def read(self, inputs: Any, expected: Any = None) -> None:
@@ -87,13 +89,12 @@ class CaseSource:
             case = replace(case, expected=case.expected | {"classes": indices})
         self.cases.append(case)
 
+    @cached_property
+    def _labels(self) -> LabelReader:
+        return LabelReader.of(_Vocabulary(self.classes.indices, words=self._words), self.options)
+
     def _path(self, path: Path) -> None:
         saved = path if path.name == _REPAIR_SET else path / _REPAIR_SET
-        vocabulary = _Vocabulary(self.classes.indices)
-        task = "regression" if self.options.tolerance else self.options.task
-        if task == "regression" and not self.options.tolerance:
-            raise RepairError("This is a regression. Give the largest error that counts as right, data.tolerance=.")
-        labels = LabelReader(vocabulary, task)
         if saved.is_dir():
             for file in sorted(saved.iterdir(), key=lambda file: (len(file.name), file.name)):
                 if file.suffix == ".jsonl":
@@ -101,17 +102,17 @@ class CaseSource:
                 elif not file.name.startswith("."):
                     self._path(file)
         elif path.is_dir():
-            self._images(path, *images_in_folder(path, self.options, labels), vocabulary)
+            self._images(path, *images_in_folder(path, self.options, self._labels))
         elif existing_file(path).suffix.lower() == ".npz":
-            self._arrays(Archive.open(path), labels, vocabulary)
+            self._arrays(Archive.open(path))
         elif is_table(path):
-            self._table(TableColumns.read(path, self.options, self.classes), labels, vocabulary)
+            self._table(TableColumns.read(path, self.options, self.classes))
         elif ".vnnlib" in path.name:
             raise RepairError(f"'{path}' is a property, which needs a model. Use suite.add(read_vnnlib(path, model)).")
         else:
             raise RepairError(f"'{path}' is not a known kind of data. Give a table, an .npz file or a folder.")
 
-    def _arrays(self, archive: Archive, labels: LabelReader, vocabulary: "_Vocabulary") -> None:
+    def _arrays(self, archive: Archive) -> None:
         is_stored, texts = "prepared" in archive, []
 
         def keep_texts(first: Sequence[str], second: object) -> torch.Tensor:
@@ -123,7 +124,9 @@ class CaseSource:
         found = (
             read_stored(archive)
             if is_stored
-            else read_arrays(archive, self.options, labels, input_names=names, tokenize=None if names else keep_texts)
+            else read_arrays(
+                archive, self.options, self._labels, input_names=names, tokenize=None if names else keep_texts
+            )
         )
         if found.texts and not (is_stored and any("\n" in text for text in found.texts)):  # it may join a pair
             inputs = [{"text": text} for text in found.texts]
@@ -136,9 +139,9 @@ class CaseSource:
         inputs = [item if is_stored or item.keys() & {"text", "row"} else item | {"raw": True} for item in inputs]
         self.facts += found.facts
         labelling = Labelling(found.labels, found.meaning)
-        self._extend(inputs, labelling, vocabulary, found.names, found.ids, found.tolerance)
+        self._extend(inputs, labelling, found.names, found.ids, found.tolerance, is_stored)
 
-    def _table(self, columns: TableColumns, labels: LabelReader, vocabulary: "_Vocabulary") -> None:
+    def _table(self, columns: TableColumns) -> None:
         options, free = self.options, columns.content
         remarks = {name: columns.called([name, f"{name}s"], free)[:1] for name in ("note", "tag")}
         if not columns.called(["label", "labels", *(options.label_column or ())], set(free) - set(remarks["tag"])):
@@ -151,20 +154,20 @@ class CaseSource:
         if columns.called(["prompt", "prompts", "messages"], free):
             self._prompts(columns.table.path, options, columns.ids())
         elif is_featureless and path_column(columns) is not None:
-            self._images(columns.table.path, *images_in_table(columns, labels), vocabulary, columns.ids())
+            self._images(columns.table.path, *images_in_table(columns, self._labels), columns.ids())
         elif not options.features and (options.text_column or named_text_columns(columns) or _has_only_words(columns)):
-            texts, labelling, found = texts_and_labels(columns, labels)
+            texts, labelling, found = texts_and_labels(columns, self._labels)
             inputs = [{"text": list(own) if len(own) > 1 else own[0]} for own in zip(*texts, strict=True)]
             self.facts.append(f"texts from {columns.listed(found)}")
-            self._extend(inputs, labelling, vocabulary, columns.places(), columns.ids())
+            self._extend(inputs, labelling, columns.places(), columns.ids())
         else:
-            self._rows(columns, labels, vocabulary)
+            self._rows(columns)
         for index, row in enumerate(columns.rows if any(remarks.values()) else (), first):
             note, tags = ("".join(row.cells[column] for column in remarks[name]) for name in ("note", "tag"))
             own = tuple(filter(None, map(str.strip, tags.replace(",", ";").split(";"))))
             self.cases[index] = replace(self.cases[index], tags=own, note=note or self.cases[index].note)
 
-    def _rows(self, columns: TableColumns, labels: LabelReader, vocabulary: "_Vocabulary") -> None:
+    def _rows(self, columns: TableColumns) -> None:
         """Every column of numbers is kept but old predictions. The model picks its features from them by name."""
         stated = columns.require(self.options.features, "features") if self.options.features else []
         known = stated or columns.called(self.columns, columns.content)
@@ -189,13 +192,11 @@ class CaseSource:
             inputs = [{"row": dict(zip(names, row, strict=True))} for row in rows]
         unused = [column for column in columns.content if column not in {*features, *chosen}]
         self.facts += [f"columns {columns.listed(features)}", *[f"left out: {columns.listed(unused)}"] * bool(unused)]
-        self._extend(inputs, labels.from_columns(columns, chosen), vocabulary, columns.places(), columns.ids())
+        self._extend(inputs, self._labels.from_columns(columns, chosen), columns.places(), columns.ids())
 
-    def _images(
-        self, source: Path, paths: list[Path], labelling: Labelling, vocabulary: "_Vocabulary", ids: Sequence[str] = ()
-    ) -> None:
+    def _images(self, source: Path, paths: list[Path], labelling: Labelling, ids: Sequence[str] = ()) -> None:
         places = [Path(os.path.relpath(path, source.parent)).as_posix() for path in paths]
-        self._extend(self.writer.inputs(paths), labelling, vocabulary, places, ids)
+        self._extend(self.writer.inputs(paths), labelling, places, ids)
 
     def _prompts(self, path: Path, options: DataOptions, ids: Sequence[str]) -> None:
         found = read_prompts(path, options, needs_targets=True)
@@ -211,14 +212,16 @@ class CaseSource:
         self,
         inputs: Sequence[Fields],
         labelling: Labelling,
-        vocabulary: "_Vocabulary",
         places: Sequence[str],
         ids: Sequence[str],
         tolerance: Sequence[float] = (),
+        is_stored: bool = False,
     ) -> None:
         """A case with no id of its own gets a note of where it came from."""
         self.facts += filter(None, [labelling.fact])
-        expected = self._expected(labelling, list(vocabulary.words), tolerance or self.options.tolerance, places[0])
+        expected = self._expected(
+            labelling, [] if is_stored else list(self._words), tolerance or self.options.tolerance, places[0]
+        )
         for name, item, wanted, place in zip(ids or [""] * len(inputs), inputs, expected, places, strict=True):
             self._add(Case(name, item, wanted, note=None if name else place, place=place))
 
@@ -239,7 +242,7 @@ class CaseSource:
         if labels.dtype == torch.bool:
             return ({"any_label": row.nonzero()[:, 0].tolist()} for row in labels)
         indices = (labels.argmax(1) if meaning == "one-hot" else labels).tolist()
-        return ({"label": words[index] if words else index} for index in indices)
+        return ({"label": words[index] if words and meaning == "classes" else index} for index in indices)
 
 
 @dataclass(frozen=True)

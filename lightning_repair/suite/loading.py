@@ -130,7 +130,7 @@ class CaseLoader:
             inputs, labels = map(list, zip(*data, strict=True))
         if labels is not None and _is_texts(labels):
             known = {name: index for case in cases for name, index in case.expected.get("classes", {}).items()}
-            classes = self.arrays.classes if self.arrays.classes.indices else Classes(known)
+            classes = Classes({**known, **self.arrays.classes.indices})
             indices = {name: classes.index(name, "The data's labels") for name in set(labels)}
             labels = [indices[name] for name in labels]
         inputs = rows_of(inputs) if is_frame(inputs) else inputs

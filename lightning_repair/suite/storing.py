@@ -14,8 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from ..errors import RepairError
-from ..files.limits import MAX_ARRAY_BYTES, check_size
-from ..files.opening import existing_file, explained
+from ..files.opening import MAX_ARRAY_BYTES, check_size, existing_file, explained
 from ..files.tables.table import is_file_name
 from ..spec.batches import as_batch, batch_size, map_tensors
 from ..spec.boxes import Boxes

@@ -1,6 +1,7 @@
 """The report, in a real browser."""
 
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 from PIL import Image
 from playwright.sync_api import sync_playwright
+
+import lightning_repair as lr
 
 from ..files.helpers import node, run_onnx, save_graph, weights
 
@@ -63,6 +66,20 @@ def test_the_page_is_complete_self_contained_and_shows_names_as_text(reported):
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert not complaints
+
+
+def test_a_suites_cases_are_listed_by_tag_as_text(command, failures):
+    inputs, labels = failures
+    suite = lr.Suite("cases")
+    suite.add(inputs[:2], labels[:2], ids=["<i>1", "=2"], tags=["<u>", "eu"], note="<script>")
+    suite.add(inputs[2:], labels[2:], ids=["c", "d"], tags="eu")
+    assert command("mode=verify suite=cases model=net.onnx output=out").code != 0
+    page = Path("out/report.html").read_text("utf-8")
+    lists = re.findall(r"<summary>(.*?) <.*?>(\d+)<", page[page.index('id="tags"') :].partition("</section>")[0])
+    assert lists == [("&lt;u&gt;", "2"), ("eu", "4")]
+    assert "&lt;script&gt;" in page
+    assert not re.search("<(i|u|script)>", page)
+    assert '"\'=2"' in Path("out/predictions.csv").read_text("utf-8")
 
 
 def test_no_cell_of_the_csv_is_a_formula(reported):

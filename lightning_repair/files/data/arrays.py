@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from ...errors import RepairError
-from ..limits import MAX_ARRAY_BYTES, check_size
 from ..models.model_file import Tokenize
-from ..opening import existing_file, explained
+from ..opening import MAX_ARRAY_BYTES, check_size, existing_file, explained
 from ..tables import fold
 from ..tables.columns import shortlist
 from .examples import Examples, Kind

@@ -12,8 +12,7 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ...errors import RepairError
-from ..limits import MAX_ARRAY_BYTES, MAX_IMAGE_PIXELS, check_size
-from ..opening import existing_file, explained
+from ..opening import MAX_ARRAY_BYTES, MAX_IMAGE_PIXELS, check_size, existing_file, explained
 
 WHITE_16_BIT = 65535
 _FORMATS = ("AVIF", "BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # none of these starts another program

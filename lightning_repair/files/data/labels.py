@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ..classes import Classes, as_index
-from ..limits import MAX_ARRAY_BYTES, check_size
+from ..opening import MAX_ARRAY_BYTES, check_size
 from ..tables.columns import TableColumns
 from ..tables.numbers import TRUTHS, as_float, is_number, read_numbers
 from .examples import Examples, Meaning
+from .options import DataOptions
 
 _FOR_REGRESSION = "For regression, give the largest error that counts as right with data.tolerance=."
 
@@ -37,6 +38,15 @@ class LabelReader:
     classes: Classes
     task: str = "auto"
     """The value of `data.task`."""
+
+    @classmethod
+    def of(cls, classes: Classes, options: DataOptions, own_task: str | None = None) -> "LabelReader":
+        """`own_task` is the task that the model's file states."""
+        task = "regression" if options.tolerance else options.task
+        task = own_task if task == "auto" and own_task in ("multilabel", "regression") else task
+        if task == "regression" and not options.tolerance:
+            raise RepairError("This is a regression. Give the largest error that counts as right, data.tolerance=.")
+        return cls(classes, task)
 
     def from_columns(self, columns: TableColumns, chosen: Sequence[int]) -> Labelling:
         table, names = columns.table, [columns.name(column) for column in chosen]

@@ -91,14 +91,10 @@ class DataReader:
 
     @cached_property
     def _labels(self) -> LabelReader:
-        task = "regression" if self.options.tolerance else self.options.task
-        if task == "auto" and self.model.task in ("multilabel", "regression"):
-            task = self.model.task
-        if task == "regression" and not self.options.tolerance:
-            raise RepairError("This is a regression. Give the largest error that counts as right, data.tolerance=.")
-        if task == "auto" and self.model.task == "tagging":
+        reader = LabelReader.of(self.classes, self.options, self.model.task)
+        if reader.task == "auto" and self.model.task == "tagging":
             raise RepairError(f"{self.model.name} labels each token, which takes lr.Labels in Python.")
-        return LabelReader(self.classes, task)
+        return reader
 
     @cached_property
     def _expected(self) -> ExpectedFeatures:

@@ -19,9 +19,8 @@ from onnx import (
 )
 
 from ...errors import RepairError
-from ..limits import MAX_ONNX_BYTES, check_size
 from ..models.model_file import check_input
-from ..opening import existing_file, explained
+from ..opening import MAX_ONNX_BYTES, check_size, existing_file, explained
 from .graph import sort_nodes
 
 _LONGEST_SHAPE = 64  # a constant with more numbers is no shape, so inferring shapes does not need its values

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from ...errors import RepairError
-from ..limits import MAX_WEIGHTS_BYTES, check_size
-from ..opening import existing_file, explained
+from ..opening import MAX_WEIGHTS_BYTES, check_size, existing_file, explained
 from .unpickling import load_without_code
 
 _DEEPEST = 3  # how deep a state dict is looked for, as in checkpoint["state"]["ema"]["module"]

@@ -14,9 +14,8 @@ from ...errors import RepairError
 from ...models.copying import working_copy
 from ...spec.batches import Batch
 from ..classes import Classes
-from ..limits import MAX_WEIGHTS_BYTES, check_size
 from ..models.model_file import InputSpec, ModelFile, check_input, with_ties
-from ..opening import explained, read_text
+from ..opening import MAX_WEIGHTS_BYTES, check_size, explained, read_text
 from ..tokenizing import NO_CODE, BatchTokenizer, quietly, read_tokenizer, transformers
 from .precision import HALF_DTYPES, Rounded, dtype_name, half_precision
 

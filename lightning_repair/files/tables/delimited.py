@@ -7,8 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from ..limits import MAX_TEXT_BYTES
-from ..opening import explained, text_lines
+from ..opening import MAX_TEXT_BYTES, explained, text_lines
 from .layout import trimmed, usual_width
 from .numbers import is_number
 from .rows import PackedRows, TableRow

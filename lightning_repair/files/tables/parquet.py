@@ -5,8 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from ..limits import MAX_TABLE_CELLS, MAX_TEXT_BYTES, check_cells, check_size
-from ..opening import explained
+from ..opening import MAX_TABLE_CELLS, MAX_TEXT_BYTES, check_cells, check_size, explained
 from .table import Table, from_columns
 
 _TRIAL_BYTES = 2**27  # the most text that is unpacked at once while a file is measured

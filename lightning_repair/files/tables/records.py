@@ -4,8 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..limits import MAX_TABLE_CELLS, check_cells
-from ..opening import explained, read_text
+from ..opening import MAX_TABLE_CELLS, check_cells, explained, read_text
 from .table import Table, from_columns
 
 

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import RepairError
-from ..limits import MAX_SHEET_CELLS, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_cells, check_size
-from ..opening import explained
+from ..opening import MAX_SHEET_CELLS, MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_cells, check_size, explained
 from .layout import trimmed
 from .rows import PackedRows, TableRow
 from .table import Table, cell_of, fold
