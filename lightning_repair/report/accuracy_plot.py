@@ -27,8 +27,8 @@ def before_and_after(measured: Measured) -> Figure:
             axes.set_axis_off()
             axes.set_title("label, before, after", fontsize=9)
             continue
-        if (image := as_image(tensors(sample.inputs)[0][0])) is not None:
-            axes.imshow(image, cmap="gray", vmin=0, vmax=255)
+        if (image := as_image(tensors(sample.inputs)[0][0], least_side=2)) is not None:
+            axes.imshow(image, cmap="gray")
             axes.set_axis_off()
         else:
             _draw_outputs(axes, before, after, legend=index == 0)

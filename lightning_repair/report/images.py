@@ -32,14 +32,14 @@ def change_map(delta: Tensor) -> str:
     return data_uri(Image.fromarray(colours.byte().numpy()))
 
 
-def as_image(values: Tensor) -> Image.Image | None:
+def as_image(values: Tensor, least_side: int = 4) -> Image.Image | None:
     """One input, if it is shaped like a grey or coloured picture, or like a flattened MNIST digit."""
     values = values.squeeze().double()
     if values.ndim == 3 and len(values) == 3:
         values = values.permute(1, 2, 0)
     if values.ndim == 1 and len(values) == 28 * 28:
         values = values.reshape(28, 28)
-    if not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] == 3)) or min(values.shape[:2]) < 4:
+    if not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] == 3)) or min(values.shape[:2]) < least_side:
         return None
     low, high = min(0.0, float(values.min())), max(1.0, float(values.max()))
     return Image.fromarray((255 * (values - low) / (high - low)).round().to(torch.uint8).numpy())

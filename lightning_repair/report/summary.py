@@ -181,7 +181,8 @@ class Summary:
     def metrics(self) -> Metrics:
         """The metrics that can be computed. All but efficacy need both models."""
         roles = list(SET_TITLES)[: 3 if self.has_before else 1] if self.has_after else []
-        return Metrics(**{f"{role}_set": tally for role, tally in self.tallies().items() if role in roles})
+        sets: dict[str, Any] = {f"{role}_set": tally for role, tally in self.tallies().items() if role in roles}
+        return Metrics(**sets)
 
     def by_class(self, role: str) -> dict[str, Tally]:
         groups: dict[str, list[ReportEntry]] = {}

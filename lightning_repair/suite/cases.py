@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -118,9 +119,10 @@ class Case:
         types = {"id": str, "input": dict, "expected": dict, "tags": list, "note": str | None}
         if not isinstance(record, dict) or not {"id", "input", "expected"} <= record.keys() <= types.keys():
             raise ValueError("a case has 'id', 'input' and 'expected', and may have 'tags' and 'note'")
-        if odd := [name for name, value in record.items() if not isinstance(value, types[name])]:  # type: ignore[arg-type]
+        if odd := [name for name, value in record.items() if not isinstance(value, types[name])]:
             raise ValueError(f"'{odd[0]}' has the wrong type")
-        case = cls(**record | {"tags": tuple(record.get("tags", ()))}, place=place)
+        tags = tuple(record.get("tags", ()))
+        case = cls(record["id"], record["input"], record["expected"], tags, record.get("note"), place)
         if not (case.id and all(isinstance(tag, str) for tag in case.tags) and case.layout):
             raise ValueError("the id is empty, or a tag is not a text")
         return case
@@ -162,11 +164,8 @@ class Case:
             short, long = sorted((ours["completion"], theirs["completion"]), key=len)
             return not long.startswith(short)
         if self.labels is not None and other.labels is not None:
-            first, second = (
-                {_class_key(case, label, classes) for label in case.labels or ()} for case in (self, other)
-            )
-            if all(isinstance(label, str) for label in self.labels + other.labels) and not classes.indices:
-                first, second = ({str(label).casefold() for label in case.labels or ()} for case in (self, other))
+            by_name = not classes.indices and all(isinstance(label, str) for label in self.labels + other.labels)
+            first, second = (_class_keys(case, None if by_name else classes) for case in (self, other))
             if len({type(key) for key in first | second}) > 1:  # only the model can compare a name with an index
                 return False
             return first != second if kinds == {"present"} else "present" not in kinds and not first & second
@@ -199,11 +198,12 @@ def _interval(case: Case) -> tuple[np.ndarray, np.ndarray]:
     return value - reach, value + reach
 
 
-def _class_key(case: Case, label: int | str, classes: Classes) -> int | str:
-    try:
-        return case.index(label, classes)
-    except RepairError:
-        return str(label).casefold()
+def _class_keys(case: Case, classes: Classes | None) -> set[int | str]:
+    """A case's labels as indices if `classes` can resolve them, and otherwise as names."""
+    if classes is not None:
+        with suppress(RepairError):
+            return {case.index(label, classes) for label in case.labels or ()}
+    return {str(label).casefold() for label in case.labels or ()}
 
 
 def _class_name(label: int | str, classes: Classes) -> str:

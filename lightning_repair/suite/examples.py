@@ -25,7 +25,7 @@ _PLAIN = {"label", "any_label", "multilabel", "present", "value", "tolerance", "
 
 def read_suite(suite: Suite, reader: DataReader) -> tuple[list[Examples], Suite]:
     """The cases that a data file could state, and a view of the others that encodes raw inputs as the model does."""
-    arrays = replace(suite._arrays(reader.classes), **({"classes": reader.classes} if reader.classes.indices else {}))
+    arrays = replace(suite._arrays(), classes=reader.classes if reader.classes.indices else suite.classes)
     groups: dict[Any, list[Case]] = {}
     others = []
     for case in suite._required():

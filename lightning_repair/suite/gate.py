@@ -110,4 +110,4 @@ def _right(
         return None
     targets = np.array(labels) if kind == "label" else arrays.targets(cases, shape).reshape(outputs.shape)
     cut = threshold if activation == "sigmoid" else np.log(threshold / (1 - threshold))
-    return np.select([targets == 1, targets == 0], [outputs > cut, outputs < cut], True).all(1)
+    return np.asarray(np.select([targets == 1, targets == 0], [outputs > cut, outputs < cut], True).all(1))

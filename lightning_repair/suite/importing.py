@@ -113,7 +113,7 @@ class CaseSource:
             raise RepairError(f"'{path}' is not a known kind of data. Give a table, an .npz file or a folder.")
 
     def _arrays(self, archive: Archive) -> None:
-        is_stored, texts = "prepared" in archive, []
+        is_stored, texts = "prepared" in archive, list[str]()
 
         def keep_texts(first: Sequence[str], second: object) -> torch.Tensor:
             texts.extend(first)
@@ -129,7 +129,7 @@ class CaseSource:
             )
         )
         if found.texts and not (is_stored and any("\n" in text for text in found.texts)):  # it may join a pair
-            inputs = [{"text": text} for text in found.texts]
+            inputs: list[Fields] = [{"text": text} for text in found.texts]
         elif found.features and not is_stored:
             inputs = [{"row": dict(zip(found.features, row, strict=True))} for row in found.inputs.tolist()]
         elif found.kind == "points":

@@ -97,7 +97,7 @@ class CaseWriter:
                 return [{"label": str(label)} for label in labels]
             given = Labels(labels)
         if hasattr(given, "whole") and hasattr(given, "index"):  # what `take` returns
-            whole = self.expected(given.whole, given.count)  # type: ignore[attr-defined]
+            whole = self.expected(given.whole, given.count)
             return [whole[index] for index in given.index.tolist()]
         given.check_count(count)
         columns = self._columns(given, count)
@@ -122,7 +122,9 @@ class CaseWriter:
             return self.array(array, inline)
         if array.dtype.kind != "f" or np.isfinite(array).all():
             return array.tolist()
-        return np.select([np.isnan(array), np.isinf(array)], [None, array.astype(str)], array.astype(object)).tolist()  # type: ignore[list-item]
+        plain = np.where(np.isinf(array), array.astype(str), array.astype(object))
+        plain[np.isnan(array)] = None
+        return plain.tolist()
 
     def _columns(self, given: Requirement, count: int) -> dict[str, list[Any]]:
         if isinstance(given, Labels):

@@ -59,7 +59,7 @@ def read_numbers(
             for column in columns
         ]
 
-    values = np.empty((len(rows), len(columns)), np.float32)
+    values: np.ndarray = np.empty((len(rows), len(columns)), np.float32)
     remaining, step = map(numbers, rows), 1 + _BLOCK_CELLS // len(columns)
     for start in range(0, len(rows), step):
         block = np.array(list(islice(remaining, step)), dtype=np.float64)
