@@ -168,7 +168,8 @@ def _needed(properties: list[Property], exact: Tensor, deployed: Tensor, streaks
 
 def _deviation(values: Tensor) -> float:
     sizes = values.abs()
-    return float(sizes.clamp(max=_OUTLIER * float(sizes.median())).square().mean().sqrt())
+    typical = sizes[sizes >= 1e-3 * sizes.max()].median()  # Only batches may differ, and then many errors are zero.
+    return float(sizes.clamp(max=_OUTLIER * float(typical)).square().mean().sqrt())
 
 
 def _testable(spec: Specification) -> list[Property]:
@@ -198,7 +199,8 @@ def _check(
     firsts = list(accumulate((len(each.part) for each in compiled), initial=0))
     points = [index for index, each in enumerate(compiled) if not each.is_generated]
     violation = torch.full((firsts[-1],), -torch.inf, dtype=torch.float64)
-    deployed, notes = [], []
+    deployed = []
+    noted: dict[str, list[str]] = {}  # the formats that each note is about
     failing: dict[int, Failure] = {}
     for name, export in formats.items():
         deadline.say(f"checking the model in {name}")
@@ -210,7 +212,8 @@ def _check(
                 found = check_alone_and_batched(partial(_run, exported), [compiled[i] for i in points], deadline.check)
         results = dict(zip(points, found.results, strict=True))
         outputs = {firsts[points[index]] + row: output for (index, row), output in found.outputs.items()}
-        notes += [f"In {name}: {note}" for note in found.notes]
+        for note in found.notes:
+            noted.setdefault(note, []).append(name)
         for index, each in enumerate(compiled):
             result = results.get(index) or _generated(exported, name, each.part, deadline)
             own = violation[firsts[index] : firsts[index + 1]]
@@ -221,7 +224,8 @@ def _check(
                 failing[case] = (
                     replace(known, where=f"{known.where}, and {where}") if known else Failure(where, outputs.get(case))
                 )
-    return DeployReport(tuple(deployed), dict(sorted(failing.items())), violation, tuple(notes))
+    notes = tuple(f"In {' and '.join(names)}: {note}" for note, names in noted.items())
+    return DeployReport(tuple(deployed), dict(sorted(failing.items())), violation, notes)
 
 
 def _generated(exported: Any, name: str, prompts: Property, deadline: Deadline) -> CheckResult:

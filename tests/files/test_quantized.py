@@ -171,6 +171,18 @@ def test_a_baseline_draws_the_logits_toward_its_own(tmp_path):
     assert after < 0.9 * before
 
 
+def test_a_float_layer_after_quantised_ones_is_repaired_for_any_batch(command, tmp_path):
+    source = save_float(tmp_path, [*ENDINGS["MatMul and Softmax"][:2], node("Identity", ["s"], ["z"])])
+    path = quantized(source, {"dynamic": True, "nodes_to_exclude": ["head"]})
+    x, labels = second_choices(path, 12)
+    np.savez("bad.npz", inputs=x, labels=labels)
+    assert command("model=int8.onnx failures=bad.npz repair.margin=1e-3 output=out").code == 0
+    session = onnxruntime.InferenceSession("out/repaired.onnx")
+    for batch in (x, np.vstack([x, inputs(12, 6)])):
+        assert wins(session.run(None, {"x": batch})[0][:12], labels).all()
+    assert layout("out/repaired.onnx") == layout(path)
+
+
 def test_only_a_file_that_mixes_its_batch_is_run_in_batches(tmp_path):
     x = inputs(20, 2)
     source = save_float(tmp_path)

@@ -121,10 +121,6 @@ class ModelFile(ABC):
         """The last step before the outputs of `run`: "sigmoid", "softmax", "log_softmax", "relu" or none of these."""
         return None
 
-    @property
-    def ends_in_sigmoid(self) -> bool:
-        return self.activation == "sigmoid"
-
     def understood(self) -> dict[str, str]:
         """What was read from the file where another reading was possible, for the user to check."""
         return {}

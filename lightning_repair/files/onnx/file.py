@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -16,9 +16,18 @@ from ...errors import RepairError
 from ..classes import Classes
 from ..models.model_file import InputSpec, ModelFile
 from ..opening import explained
-from .graph import all_nodes, attributes_of, before, first_narrow_node, is_quantized, producers, stored_precision
+from .graph import (
+    all_nodes,
+    attributes_of,
+    before,
+    first_narrow_node,
+    is_quantized,
+    producers,
+    quantizes_dynamically,
+    stored_precision,
+)
 from .reading import read_proto
-from .runtime import Runtime, in_order, widened
+from .runtime import TESTED_BATCH_SIZES, Runtime, in_order, widened
 from .signature import KEEP_VALUES, as_names, signature_of
 from .writing import with_weights
 
@@ -56,8 +65,7 @@ class OnnxFile(ModelFile):
         self.is_quantized = any(is_quantized(node.op_type) for node in all_nodes(self.proto.graph))
         is_narrow = first_narrow_node(self.proto.graph, self.proto.graph.node) is not None
         self.precision = None if is_narrow else stored_precision(self.proto.graph)
-        if self.precision or is_narrow or self.is_quantized:
-            self.deploy = (self._in_onnxruntime,)
+        self._rounds = is_narrow or self.is_quantized
         self._facts: dict[str, str] = {}
         if tokenizer is not None:
             from ..tokenizing import BatchTokenizer
@@ -138,11 +146,12 @@ class OnnxFile(ModelFile):
         return (last := self.quantized_layer) is not None and {None, "auto", *last.names}.issuperset(names)
 
     def layers(self) -> dict[str, int]:
-        if (last := self.quantized_layer) is not None:
-            with suppress(RepairError):
-                return super().layers()
+        try:
+            return super().layers()
+        except RepairError:
+            if (last := self.quantized_layer) is None:
+                raise
             return {last.names[0]: sum(tensor.values.size for tensor in last.tensors)}
-        return super().layers()
 
     def _prefix(self) -> str:
         conversion = self.conversion()
@@ -167,16 +176,25 @@ class OnnxFile(ModelFile):
     def widened(self) -> OnnxFile:
         wide = copy.copy(self)
         wide.precision, wide._widens = None, True
-        wide.deploy = (wide._in_onnxruntime,) if self.is_quantized or (self.deploy and not self.precision) else ()
         return wide
 
-    def _in_onnxruntime(self, module: nn.Module) -> Callable[..., Tensor]:
-        """A copy of `module` that is the file that `write` would make of it, and runs its inputs as one batch."""
+    @property
+    def deploy(self) -> Sequence[Callable[[nn.Module], Callable[..., Any]]]:  # type: ignore[override]
+        sizes: dict[str, int | None] = {"onnxruntime": 0} if self._rounds or self.precision else {}
+        if quantizes_dynamically(self.proto.graph):
+            sizes = {f"batches_of_{size or 'all'}": size for size in TESTED_BATCH_SIZES[:-1]}
+        exports = [lambda module, size=size: self._deployed(module, size) for size in sizes.values()]
+        for export, name in zip(exports, sizes, strict=True):
+            export.__name__ = name  # Messages call the format by it.
+        return exports
+
+    def _deployed(self, module: nn.Module, batch_size: int | None) -> Callable[..., Tensor]:
+        """A copy of `module` that is the file that `write` would make of it."""
         from ...models.copying import private_copy
 
         outer = private_copy(module)
         converted: Any = next(each for each in outer.modules() if hasattr(each, "file_runner"))
-        converted.forward = converted.source.forward_in_runtime(converted, widen=self._widens, alone=False)
+        converted.forward = converted.source.forward_in_runtime(converted, widen=self._widens, batch_size=batch_size)
         return outer
 
     def run(self, inputs: Any) -> Any:
@@ -206,7 +224,7 @@ class OnnxFile(ModelFile):
 
     def _check_labels(self, scores: np.ndarray, labels: Sequence[str]) -> None:
         if scores.shape[1] == 1 and len(self.signature.classes) == 2:
-            scores = np.hstack([np.full_like(scores, 0.5 * self.ends_in_sigmoid), scores])
+            scores = np.hstack([np.full_like(scores, 0.5 * (self.activation == "sigmoid")), scores])
         classes = self.signature.classes or as_names(range(scores.shape[1]))
         if len(classes) == scores.shape[1]:
             is_clear = (scores == scores.max(1, keepdims=True)).sum(1) == 1

@@ -31,6 +31,11 @@ def is_quantized(operator: str) -> bool:
     return re.search("[Qq]uant|^Q[A-Z]|Integer|NBits", operator) is not None
 
 
+def quantizes_dynamically(graph: GraphProto) -> bool:
+    """Whether the graph takes one activation scale for a whole batch."""
+    return any(node.op_type.startswith("DynamicQuantize") for node in all_nodes(graph))
+
+
 def is_coarse(graph: GraphProto) -> bool:
     """Whether it computes in half precision, or has quantised weights, which onnxruntime may multiply as integers."""
     return any(node.op_type == "DequantizeLinear" for node in graph.node) or bool(first_narrow_node(graph, graph.node))

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import onnxruntime
 from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper
 
 from ...errors import RepairError
-from .graph import all_nodes
+from .graph import quantizes_dynamically
 from .reading import runnable
 from .signature import Input
 
@@ -20,7 +20,7 @@ Arrays = list[np.ndarray]
 _CHUNK_NUMBERS = 2**21  # input numbers in one call of a graph that treats its inputs separately: fourteen photos
 _LARGEST_BATCH_NUMBERS = 2**24  # input numbers in one call when the batch itself is under test
 _NUMBERS_PER_TOKEN = 2**9  # an int64 input is taken for a token, which a model turns into about this many numbers
-_TESTED_BATCH_SIZES = (8, 2, 1)  # besides all inputs at once
+TESTED_BATCH_SIZES = (None, 8, 2, 1)  # None is all inputs at once.
 _COMPARED_ALONE = 32  # inputs that are run again alone, to see whether their batch made a difference
 
 
@@ -41,7 +41,7 @@ class Runtime:
         self.session = open_session(runnable(proto), outputs)
         self.inputs, self.outputs = inputs, list(outputs)
         self.fixed_batch = inputs[0].batch
-        self.mixes_batch = any(node.op_type.startswith("DynamicQuantize") for node in all_nodes(proto.graph))
+        self.mixes_batch = quantizes_dynamically(proto.graph)
         """Whether an input's values depend on the rest of its batch. A call may find that they do."""
         self._is_probed = False
         self._mask: int | None = None  # which input is the attention mask, if padding can be cut off
@@ -53,29 +53,27 @@ class Runtime:
             return self._in_chunks(arrays, 1, trim=True)
         return self._in_chunks(arrays, self.fixed_batch or max(2, _CHUNK_NUMBERS // _numbers_per_input(arrays)))
 
-    def together(self, batch: Any) -> Arrays:
-        """The values for these inputs as one batch, or in as few batches as memory and the graph allow."""
-        arrays = self._probed(batch)
-        return self._in_chunks(arrays, self.fixed_batch or max(2, _LARGEST_BATCH_NUMBERS // _numbers_per_input(arrays)))
+    def batched(self, batch: Any, size: int | None) -> Arrays:
+        """The values when the inputs are run in random batches of this size, or else in as few batches as possible.
 
-    def in_batches(self, batch: Any) -> Iterator[Arrays]:
-        """The values for each of several ways to batch the inputs, or nothing where batching makes no difference.
-
-        The ways are all inputs at once, small random batches, and batches of one that keep their padding.
+        Texts are padded to the longest of their random batch, except that batches of one keep all their padding.
         """
         arrays = self._probed(batch)
-        count, generator = len(arrays[0]), np.random.default_rng(0)
+        largest = self.fixed_batch or max(2, _LARGEST_BATCH_NUMBERS // _numbers_per_input(arrays))
+        if size is None:
+            return self._in_chunks(arrays, largest)
+        order = np.random.default_rng(size).permutation(len(arrays[0]))
+        return _take(self._in_chunks(_take(arrays, order), min(size, largest), trim=size > 1), order.argsort())
+
+    def in_batches(self, batch: Any) -> list[Arrays]:
+        """The values for each of the tested batch sizes, or nothing where batching makes no difference."""
+        arrays = self._probed(batch)
         if self.fixed_batch == 1 and self._mask is None:
-            return
-        whole = self.together(arrays)
+            return []
         if not self.mixes_batch:
-            rows = generator.permutation(count)[:_COMPARED_ALONE]
-            self.mixes_batch = _differ(self._in_chunks(_take(arrays, rows), 1), _take(whole, rows))
-        if self.mixes_batch:
-            yield whole
-            for size in (size for size in _TESTED_BATCH_SIZES if size <= (self.fixed_batch or size)):
-                order = generator.permutation(count)
-                yield _take(self._in_chunks(_take(arrays, order), size, trim=size > 1), order.argsort())
+            rows = np.random.default_rng(0).permutation(len(arrays[0]))[:_COMPARED_ALONE]
+            self.mixes_batch = _differ(self._in_chunks(_take(arrays, rows), 1), _take(self.batched(arrays, None), rows))
+        return [self.batched(arrays, size) for size in TESTED_BATCH_SIZES if self.mixes_batch]
 
     def _in_chunks(self, arrays: Arrays, size: int, *, trim: bool = False) -> Arrays:
         chunks = (_take(arrays, slice(start, start + size)) for start in range(0, len(arrays[0]), size))

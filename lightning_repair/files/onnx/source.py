@@ -33,12 +33,11 @@ _CONVOLUTION = _WINDOW | {"dilations": ..., "group": ...}
 _REDUCTION = {"axes": ..., "keepdims": _FLAG, "noop_with_empty_axes": _FLAG}
 _LINEAR_MODEL = {"coefficients": ..., "intercepts": ..., "post_transform": {b"NONE", b"SOFTMAX", b"LOGISTIC"}}
 _COORDINATES = {b"half_pixel", b"half_pixel_symmetric", b"pytorch_half_pixel", b"align_corners", b"asymmetric"}
-_WITHOUT_ATTRIBUTES = ("Abs", "Add", "Div", "Exp", "Expand", "GlobalAveragePool", "GlobalMaxPool", "Identity", "Log")
-_WITHOUT_ATTRIBUTES += ("MatMul", "Max", "Mean", "Min", "Mul", "Neg", "PRelu", "Relu", "Sigmoid", "Sub", "Sum", "Tanh")
-_WITHOUT_ATTRIBUTES += ("ArrayFeatureExtractor", "Tile", "Where")
 
 TESTED_OPERATORS: Mapping[str, Mapping[str, Any]] = {
-    **{name: {} for name in _WITHOUT_ATTRIBUTES},
+    **{name: {} for name in ("Add", "Div", "MatMul", "Max", "Mean", "Min", "Mul", "Neg", "Sub", "Sum")},
+    **{name: {} for name in ("Abs", "Exp", "GlobalAveragePool", "GlobalMaxPool", "Log", "PRelu", "Relu", "Sigmoid")},
+    **{name: {} for name in ("ArrayFeatureExtractor", "Expand", "Identity", "Tanh", "Tile", "Where")},
     **{name: {"axis": ...} for name in ("Concat", "Flatten", "Gather", "GatherElements", "LogSoftmax", "Softmax")},
     **dict.fromkeys(("ReduceMax", "ReduceMean", "ReduceMin", "ReduceSum"), _REDUCTION),
     "AveragePool": _WINDOW | {"ceil_mode": _FLAG, "count_include_pad": _FLAG, "dilations": {1}},
@@ -83,6 +82,7 @@ TESTED_OPERATORS: Mapping[str, Mapping[str, Any]] = {
 """
 
 _OUTPUT_RTOL = 2e-4  # of the largest output; on the VNN-COMP networks the difference stays under 1e-5
+_STRESS = 1.5  # the factor on the difference that a batch makes, when a repair is checked for deployment
 _COMPARED_BY_NODE = 16  # inputs of a batch for which every intermediate value is compared
 
 
@@ -118,16 +118,26 @@ class SourceFile:
     def runner(self, module: OnnxModule) -> Callable[..., Tensor] | None:
         """`module.forward` in onnxruntime, if that rounds more coarsely, and only the module's weights have changed."""
         is_needed = is_coarse(self.proto.graph) and list(map(type, module.operators)) == self._operators
-        return self.forward_in_runtime(module, widen=True, alone=True) if is_needed else None
+        return self.forward_in_runtime(module, widen=True) if is_needed else None
 
-    def forward_in_runtime(self, module: OnnxModule, *, widen: bool, alone: bool) -> Callable[..., Tensor]:
-        """`module.forward` as the file computes it, once the module's present weights are written into it."""
+    def forward_in_runtime(
+        self, module: OnnxModule, *, widen: bool, batch_size: int | None = 0
+    ) -> Callable[..., Tensor]:
+        """`module.forward` as the file computes it, once the module's present weights are written into it.
+
+        Each input is run alone. With a `batch_size`, or None for all at once, the difference that such a batch makes is
+        exaggerated and added, so that a repair which passes has slack for the batches that were not tried.
+        """
         weights = {name: module.get_parameter(name) for name in self.origins}
         changed = [(self.origins[name], own) for name, own in weights.items() if _digest(own) != self._digests[name]]
         proto = with_weights(self.proto, changed, widen=widen)
         runtime = Runtime(proto, self.signature.inputs, [self.signature.scores])
-        run = runtime if alone else runtime.together
-        return lambda *inputs, **named: as_tensor(run(module.by_name(inputs, named))[0])
+
+        def forward(*inputs: Any, **named: Tensor) -> Tensor:
+            alone = as_tensor(runtime(batch := module.by_name(inputs, named))[0])
+            return alone if batch_size == 0 else alone.lerp(as_tensor(runtime.batched(batch, batch_size)[0]), _STRESS)
+
+        return forward
 
     @cached_property
     def _objection(self) -> str | None:

@@ -23,8 +23,8 @@ class DequantizedHead(nn.Module):
 
     def __init__(self, layer: LastLayer, *, negated: bool, activation: str | None) -> None:
         super().__init__()
-        self.linear = nn.Linear(*layer.weight.values.shape[::-1], bias=layer.bias is not None, device="meta")
-        self.linear.to_empty(device="cpu")
+        outputs, features = layer.weight.values.shape
+        self.linear = nn.Linear(features, outputs, layer.bias is not None, device="meta").to_empty(device="cpu")
         self.load(grid_of(layer, "values"))
         for name in ("gain", "offset"):
             self.register_buffer(name, torch.from_numpy(getattr(layer, name) * (-1 if negated else 1)).float())
@@ -60,7 +60,7 @@ class FeatureReader:
     def __call__(self, inputs: Batch, *, in_batches: bool = False) -> Tensor:
         """With `in_batches`, features that depend on the batch are averaged over several ways to batch the inputs."""
         runs = [self._runtime(inputs), *(self._runtime.in_batches(inputs) if in_batches else ())]
-        values, width = np.mean([run[0] for run in runs], 0, dtype=np.float32), self._layer.weight.values.shape[1]
+        values, width = np.stack([run[0] for run in runs]).mean(0, np.float32), self._layer.weight.values.shape[1]
         if values[0].size != width and (self._layer.pooled_range is None or values.shape[1] != width):
             raise RepairError(
                 "The last layer of the quantised file is applied at several positions of an input, and only a layer "

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from onnx import ModelProto, NodeProto, helper
@@ -215,8 +215,8 @@ class _Parser:
             case other if other not in _UNCHANGING:
                 raise _Unsupported
 
-    def _add_bias(self, layer: LastLayer, node: NodeProto, slot: int, *quantization: np.ndarray | None) -> None:
-        bias = self._tensor(node, slot, None, *quantization)
+    def _add_bias(self, layer: LastLayer, node: NodeProto, slot: int, *scale_and_zero_point: Any) -> None:
+        bias = self._tensor(node, slot, None, *scale_and_zero_point)
         shift = bias.values[:, 0]
         layer.low, layer.high = layer.low + shift, layer.high + shift
         is_own = len(shift) == len(layer.weight.values) and (layer.gain == 1).all() and layer.pooled_range is None

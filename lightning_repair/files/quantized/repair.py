@@ -6,7 +6,9 @@ Rounding can undo a fix, so the margins of the cases that miss are raised, and t
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +32,7 @@ from .head import DequantizedHead, FeatureReader, rounded
 _ROUNDS, _PASSING_ROUNDS = 16, 4  # the most in all, and the most in which only margins are missed
 _BATCH_DEVIATIONS = 3.0  # A case's mean slack over batchings must be this many times the deviation between batchings.
 _SAME_MODEL = 0.3  # A baseline whose logits differ by less than this fraction of their spread is the float original.
-_RIDGES = torch.logspace(-6, 1, 15, dtype=torch.float64, device="cpu")  # as fractions of the mean eigenvalue
+_RIDGES = np.logspace(-6, 1, 15)  # the penalties that leave-one-out chooses from, as fractions of the mean eigenvalue
 
 
 def repair_quantized(
@@ -91,14 +93,17 @@ class _QuantizedRepair:
         sets = [torch.cat([part.inputs for part in self.cases])] if spec else []
         rows = [self.head.rows(features) for features in sets + ([] if self.reference is None else [self.reference])]
         self.moments = torch.stack([each.T @ each / len(each) for each in rows]).sum(0)
-        self.has_moved = False
+        self.start = file  # the file before any case is repaired
 
     def fit(self, baseline: ModelFile, inputs: Batch) -> str:
         """Move the head toward the baseline's logits, by ridge regression. Returns a sentence on what was done."""
+        from sklearn.linear_model import RidgeCV  # This import takes a second.
+
         assert self.reference is not None
         self.deadline.say(f"running {baseline.name}")
         own = DequantizedHead(self.layer, negated=False, activation=None)(self.reference).double()
-        wanted = _logits(baseline, inputs).double()
+        run = partial(_logits, inputs=inputs)
+        wanted = run(baseline).double()
         if wanted.shape != own.shape:
             raise RepairError(f"{baseline.name} and {self.file.name} have different outputs. Check baseline=.")
         if {baseline.activation, self.file.activation} & {"softmax", "log_softmax"}:  # They lose the mean logit.
@@ -106,23 +111,24 @@ class _QuantizedRepair:
         residuals = (wanted - own).where(wanted > wanted.amax(1, keepdim=True) - 80, 0.0).nan_to_num(0.0, 0.0, 0.0)
         is_same = bool(residuals.norm() < _SAME_MODEL * (own - own.mean(0)).norm())
         residuals *= (1.0 if is_same else PREVIOUS_WEIGHT) / torch.from_numpy(self.layer.gain)
-        rows, start = self.head.rows(self.reference), self.head.matrix()
-        matrix = start + _ridge_regression(rows, residuals).T
-        change = rounded(self.layer, matrix, self.moments)[1] - start
-        left = float((residuals - rows @ change.T).norm() / residuals.norm())
-        if not left < 1:
-            return f"No change to the last layer's integers brings the logits nearer to those of {baseline.name}."
-        self.head.load(matrix)
-        self.has_moved = True
-        if is_same:
-            return f"On the reference inputs, the logits came {1 - left:.0%} nearer to those of {baseline.name}."
-        return f"{baseline.name} is not this model in floating point, so the logits moved only halfway to it."
+        rows, start = self.head.rows(self.reference).numpy(), self.head.matrix()
+        ridge = RidgeCV(_RIDGES * (rows**2).sum(0).mean() + 1e-30, fit_intercept=False).fit(rows, residuals.numpy())
+        self.head.load(start + torch.from_numpy(ridge.coef_))
+        fitted = self._written()
+        decisions = [Evaluator().predictions(self.sign * each, 1) for each in (wanted, *map(run, (self.file, fitted)))]
+        before, after = (int((each != decisions[0]).sum()) for each in decisions[1:])
+        if after > before:
+            self.head.load(start)
+            return f"Fitting the last layer to {baseline.name} added flips on the reference inputs, so it was not kept."
+        self.start = fitted
+        how = "fitted to" if is_same else "moved halfway to the logits of another model,"
+        return f"The layer was {how} {baseline.name}: on the reference inputs, {before} flips became {after}."
 
     def run(self, distill: bool) -> tuple[Result, OnnxFile | None]:
         """Raise margins until every case has its own in the file. Failing that, it is enough that all are right."""
         is_label = torch.tensor([part.requirement.on_scores for part in self.spec for _ in range(len(part))]).bool()
         raised, step = self.layer.step * is_label.double(), self.layer.step
-        file, result = self._written() if self.has_moved else self.file, None
+        file, result = self.start, None
         passing: list[tuple[float, int, OnnxFile]] = []
         for done in range(_ROUNDS + 1):
             right, shortfall, noise = self._check(file)
@@ -216,16 +222,3 @@ def _logits(model: ModelFile, inputs: Batch) -> Tensor:
         return Evaluator(model.activation).scores(model.run(inputs))
     with exact_eval_mode():
         return Runner(working_copy(model.module(inputs)), inputs).outputs(inputs, scores=True).cpu()
-
-
-def _ridge_regression(rows: Tensor, targets: Tensor) -> Tensor:
-    """The coefficients for the ridge with the least leave-one-out error."""
-    left, singular, right = torch.linalg.svd(rows, full_matrices=False)
-    projected, ridges = left.T @ targets, _RIDGES * singular.square().mean()
-
-    def error(ridge: Tensor) -> float:
-        kept = singular.square() / (singular.square() + ridge)
-        return float(((targets - left @ (kept[:, None] * projected)) / (1 - left.square() @ kept)[:, None]).norm())
-
-    ridge = min(ridges, key=error)
-    return right.T @ ((singular / (singular.square() + ridge))[:, None] * projected)
