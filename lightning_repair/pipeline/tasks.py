@@ -135,7 +135,7 @@ class Task:
         if self.kind == "binary":
             return Labels(rows, margin)
         if self.kind == "multilabel":
-            return MultiLabel(torch.where(self._ignored(rows), -1, rows.double()), margin)
+            return MultiLabel(torch.where(self._ignored(rows.cpu()), -1, rows.cpu().double()), margin)
         if self.tolerance is None:
             raise RepairError("task='regression' has no tolerance. Pass the largest error that counts as right.")
         rows, reach = rows.cpu().double(), self.tolerance * (1 - margin)

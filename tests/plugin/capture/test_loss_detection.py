@@ -231,6 +231,7 @@ BINARY = {
     "a sigmoid in forward": (lambda s, x: s.net(x).sigmoid(), lambda s, b: nn.BCELoss()(s(b[0])[:, 0], b[1]), 0.5),
     "a sigmoid in the step": (plain, lambda s, b: nn.BCELoss()(s(b[0]).sigmoid().flatten(), b[1]), 0.5),
     "clamped": (lambda s, x: s.net(x).sigmoid().clamp(1e-6, 1), lambda s, b: nn.BCELoss()(s(b[0])[:, 0], b[1]), 0.5),
+    "smoothed": (lambda s, x: 0.01 + 0.98 * s.net(x).sigmoid(), lambda s, b: nn.BCELoss()(s(b[0])[:, 0], b[1]), 0.5),
     "rounded": (plain, lambda s, b: (s(b[0]).sigmoid().round()[:, 0] == b[1]).float().mean(), 0.5),
     "a threshold": (plain, lambda s, b: bce(z := s(b[0])[:, 0], b[1]) + ((z.sigmoid() > 0.4) == b[1]).sum(), 0.4),
     "a metric's threshold": (plain, lambda s, b: s.metric.update(s(b[0]).sigmoid()[:, 0], b[1].int()), 0.4),
@@ -250,6 +251,17 @@ def test_a_layer_under_two_names_is_one_layer():
     module.head, module.backbone = module.net[-1], nn.Sequential(*module.net[:-1])
     for layer in (None, "head", "all"):
         check(module, batches(), layer=layer)
+
+
+def test_saturated_probabilities_that_are_smoothed_need_no_larger_change_than_plain_ones():
+    def change(forward):
+        module = build(lambda s, b: F.binary_cross_entropy(s(b[0]), b[1]), forward, net=untrained(3))
+        module.net[4].weight.data *= 100
+        return check(module, batches(labels=TAGS), lambda m: ((m.net(X) > 0) != TAGS).any(1)).result.objective
+
+    assert change(lambda s, x: 0.01 + 0.98 * s.net(x).sigmoid()) == pytest.approx(
+        change(lambda s, x: s.net(x).sigmoid()), rel=0.01
+    )
 
 
 def test_several_labels_for_each_sample():

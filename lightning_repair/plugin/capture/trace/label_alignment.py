@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
+from operator import mul, sub, truediv
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from .loss_detection import LossCall, flat_indices, logit, scattered
 
 _SIGMOIDS = ("sigmoid", "expit", "special_expit")
 _SOFTMAXES = ("softmax", "log_softmax", "special_softmax", "special_log_softmax")
-_SCALINGS = ("mul", "rmul", "div", "truediv", "true_divide", "add", "radd")
+_INVERSES = {"add": sub, "radd": sub, "mul": truediv, "rmul": truediv, "div": mul, "truediv": mul, "true_divide": mul}
 
 
 def evaluated_outputs(loss_calls: Iterable[LossCall], calls: Iterable[Node]) -> list[LossCall]:
@@ -45,12 +46,12 @@ def priority(loss_call: LossCall) -> tuple[bool, ...]:
 def _aligned(loss_call: LossCall) -> LossCall:
     """The equivalent loss call on the earliest value that gives the same predictions."""
     steps, thresholds = [loss_call.scores], [loss_call.threshold]
-    while (node := steps[0].node) is not None and (node.rearranges or _preserves_predictions(steps[0], loss_call)):
+    while (threshold := _threshold_before(steps[0], thresholds[0], loss_call)) is not None:
         # exp(logsigmoid(x)) counts as one sigmoid.
         source = steps[0].source.source if steps[0].made_by("exp") and _is_sigmoid(steps[0]) else steps[0].source
         if not (source.weights and source.live.is_floating_point()):
             break
-        thresholds.insert(0, logit(thresholds[0]) if _is_sigmoid(steps[0]) and thresholds[0] else thresholds[0])
+        thresholds.insert(0, threshold)
         steps.insert(0, source)
     for start, scores in enumerate(steps[:-1]):
         indices = reduce(lambda indices, step: rearranged(step, indices), steps[start + 1 :], flat_indices(scores.live))
@@ -61,19 +62,24 @@ def _aligned(loss_call: LossCall) -> LossCall:
     return loss_call
 
 
-def _preserves_predictions(value: Value, loss_call: LossCall) -> bool:
-    """Whether the call that made this value keeps the order of the scores, as a softmax or a scaling does."""
-    node = value.node
+def _threshold_before(value: Value, threshold: float, loss_call: LossCall) -> float | None:
+    """The same threshold on the first argument of the call that made `value`, if that call keeps the predictions.
+
+    A rearrangement does, and so do a sigmoid, a softmax and a positive scaling. Multiclass scores need no threshold.
+    """
+    if (node := value.node) is not None and node.rearranges:
+        return threshold
     if node is None or len(node.sources) != 1 or loss_call.kind == "regression":
-        return False
-    if loss_call.class_axis is None:
-        return _is_sigmoid(value) and 0 < loss_call.threshold < 1
+        return None
+    if node.name in _INVERSES and isinstance(number := node.argument(1, "other"), int | float) and number > 0:
+        return round(_INVERSES[node.name](threshold, number), 12)  # Rounding keeps a threshold of one half exact.
+    if (axis := loss_call.class_axis) is None:
+        return logit(threshold) if _is_sigmoid(value) and 0 < threshold < 1 else None
     if node.name in _SOFTMAXES:
-        axis = node.argument(1, "dim")
-        return value.live.shape[-1 if axis is None else axis] == loss_call.scores.live.shape[loss_call.class_axis]
-    if node.name in _SCALINGS:
-        return isinstance(number := node.argument(1, "other"), int | float) and number > 0
-    return node.name in (*_SIGMOIDS, "log", "exp")
+        over = node.argument(1, "dim")
+        size = value.live.shape[-1 if over is None else over]
+        return threshold if size == loss_call.scores.live.shape[axis] else None
+    return threshold if node.name in (*_SIGMOIDS, "log", "exp") else None
 
 
 def _is_sigmoid(value: Value) -> bool:

@@ -183,9 +183,8 @@ class StepTracer(TorchFunctionMode):
             made = {path: value for path, value in values.items() if value.weights and value.time > node.time}
             returns_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
             # A module stays open if labels may be compared in it, or may pass into or out of it unseen.
-            if opens and (
-                stays_open or in_objects or returns_data or any(map(compares_with_labels, self.nodes[start:]))
-            ):
+            stays_open = stays_open or in_objects or returns_data or any(map(compares_with_labels, self.nodes[start:]))
+            if opens and (stays_open or any(map(_is_smoothed_probability, made.values()))):
                 self._opened.add(module)
                 node.values = list(values.values()) if node in self.calls else []
                 for path, value in made.items() if module in names and not in_objects else ():
@@ -284,6 +283,12 @@ class StepTracer(TorchFunctionMode):
             finally:
                 if allows_compilation:
                     self._eager_mode.enter_context(torch.compiler.set_stance("force_eager"))
+
+
+def _is_smoothed_probability(value: Value) -> bool:
+    """A repair must see through such smoothing to the sigmoid or softmax, since their gradients vanish."""
+    is_shifted = value.node is not None and value.made_by("add", "radd") and len(value.node.sources) == 1
+    return is_shifted and bool(((value.tensor >= 0) & (value.tensor <= 1.01)).all())
 
 
 def _storage_id(tensor: Tensor) -> int:
