@@ -4,27 +4,27 @@ A minimal repair leaves each case on its margin, where the rounding of an export
 exported and run, each margin is raised by what the export's error calls for, and the repair is solved again.
 """
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from ..deadline import Deadline
-from ..errors import OutOfTime, RepairError, listed
-from ..models.calling import call, first_float, to_model
+from ..errors import NOT_A_PROOF, OutOfTime, RepairError, listed
+from ..models.calling import arguments, call, first_float, to_model
 from ..models.copying import isolated_eval_mode, private_copy, working_copy
 from ..models.devices import cpu_by_default
 from ..spec.batches import Batch
 from ..spec.properties import Property, Specification, is_region, names_of, properties_of, tightened
 from ..spec.requirements import DEFAULT_MARGIN
-from ..verification.black_box import NOT_A_PROOF, check_alone_and_batched
+from ..verification.black_box import check_alone_and_batched
 from ..verification.points import CheckResult
 from ..verification.properties import CompiledProperty, Runners
 from .result import Result, Status
@@ -112,7 +112,7 @@ def repair_for_deployment(
     first = result = _solved(solve, aimed, None, deadline)
     if first.model is None:
         return first
-    report, before, why = None, None, f"{_ROUNDS} rounds of raising margins did not change that"
+    report, before = None, None
     try:
         for done in range(1, _ROUNDS + 1):
             if result.model is None:
@@ -197,7 +197,7 @@ def _check(
     compiled: list[CompiledProperty], model: nn.Module, formats: dict[str, Export], deadline: Deadline
 ) -> DeployReport:
     firsts = list(accumulate((len(each.part) for each in compiled), initial=0))
-    points = [index for index, each in enumerate(compiled) if not each.is_generated]
+    points = [each for each in compiled if not each.is_generated]
     violation = torch.full((firsts[-1],), -torch.inf, dtype=torch.float64)
     deployed = []
     noted: dict[str, list[str]] = {}  # the formats that each note is about
@@ -209,20 +209,21 @@ def _check(
             if not callable(exported):
                 raise RepairError(f"{name} returned a {type(exported).__name__}. Return a callable on a batch.")
             with torch.no_grad():
-                found = check_alone_and_batched(partial(_run, exported), [compiled[i] for i in points], deadline.check)
-        results = dict(zip(points, found.results, strict=True))
-        outputs = {firsts[points[index]] + row: output for (index, row), output in found.outputs.items()}
-        for note in found.notes:
+                found, limits = check_alone_and_batched(partial(_run, exported), points, deadline.check)
+        results = dict(zip(points, found, strict=True))
+        for note in limits:
             noted.setdefault(note, []).append(name)
         for index, each in enumerate(compiled):
-            result = results.get(index) or _generated(exported, name, each.part, deadline)
+            result = results.get(each) or _generated(exported, name, each.part, deadline)
             own = violation[firsts[index] : firsts[index + 1]]
             own.copy_(own.maximum(result.violation))
             for row in result.broken.nonzero()[:, 0].tolist():
                 case, where = firsts[index] + row, f"in {name} {result.reasons.get(row, '')}".strip()
                 known = failing.get(case)
                 failing[case] = (
-                    replace(known, where=f"{known.where}, and {where}") if known else Failure(where, outputs.get(case))
+                    replace(known, where=f"{known.where}, and {where}")
+                    if known
+                    else Failure(where, result.outputs.get(row))
                 )
     notes = tuple(f"In {' and '.join(names)}: {note}" for note, names in noted.items())
     return DeployReport(tuple(deployed), dict(sorted(failing.items())), violation, notes)
@@ -240,13 +241,7 @@ def _run(exported: Callable[..., Any], batch: Batch) -> Any:
     """Call an export as a model is called: a tuple or a dict is spread over its arguments if they fit."""
     if isinstance(exported, nn.Module):
         return call(exported, to_model(exported, batch))
-    if isinstance(batch, Tensor):
-        return exported(batch)
-    args, kwargs = ((), dict(batch)) if isinstance(batch, Mapping) else (batch, {})
-    try:
-        inspect.signature(exported).bind(*args, **kwargs)
-    except (TypeError, ValueError):
-        return exported(batch)
+    args, kwargs = arguments(cast(nn.Module, SimpleNamespace(forward=exported)), batch)
     return exported(*args, **kwargs)
 
 
@@ -264,7 +259,8 @@ def _round_inputs(model: nn.Module, args: Any, kwargs: Any) -> Any:
 def _passed(
     result: Result, first: Result, report: DeployReport, formats: dict[str, Export], raised: float, rounds: int
 ) -> Result:
-    assert result.patch is not None
+    patch = result.patch
+    assert patch is not None
     message = f"{result.message} Every case holds in {' and in '.join(formats)}."
     if raised:  # The smallest change for the raised margins is not the smallest for the specification.
         message = f"Margins were raised by up to {raised:.3g} for deployment. With those margins: {message}"
@@ -274,7 +270,7 @@ def _passed(
     return replace(
         result,
         message=" ".join([message, *report.notes]),
-        patch=replace(result.patch, proof=result.patch.proof | terms),
+        patch=replace(patch, proof=patch.proof | terms),
         counts=result.counts | {"deploy_rounds": rounds},
         deployed=report.deployed,
     )

@@ -107,12 +107,12 @@ def evaluate(
     """
     sets = {"repair_set": repair_set, "generalization_set": generalization_set, "drawdown_set": drawdown_set}
     with isolated_eval_mode():
-        given = {
-            name: labelled(data, name, ignore_index, class_axis) for name, data in sets.items() if data is not None
+        tallies: dict[str, Any] = {
+            name: tally(original, repaired, labelled(data, name, ignore_index, class_axis), Deadline())
+            for name, data in sets.items()
+            if data is not None
         }
-        return Metrics(
-            **{name: tally(original, repaired, properties, Deadline()) for name, properties in given.items()}
-        )
+    return Metrics(**tallies)
 
 
 def tally(original: nn.Module, repaired: nn.Module, properties: Iterable[Property], deadline: Deadline) -> Tally:

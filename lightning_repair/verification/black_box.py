@@ -1,7 +1,6 @@
 """Test points on a model that can only be run, such as an export: each input alone, and all of them in batches."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -20,28 +19,17 @@ from .properties import CompiledProperty
 ALONE, BATCHED = "alone", "in a batch"
 _SMALL_BATCH = 8  # Small batches have activation ranges unlike those of both one input and all inputs.
 _SAME = 1e-4  # the fraction of the outputs' size within which two runs differ only by floating-point rounding
-_ACTIVATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {
-    None: torch.clone,
-    "sigmoid": torch.sigmoid,
-    "softmax": lambda scores: scores.softmax(1),
-}
-
-
-@dataclass(frozen=True)
-class BlackBoxResult:
-    results: list[CheckResult]
-    """For each property, the worst of all its runs. `reasons` says how each failing input was run."""
-    outputs: dict[tuple[int, int], Tensor]
-    """For each failing input, by the index of its property and its own, the output that failed."""
-    notes: tuple[str, ...]
 
 
 def check_alone_and_batched(
     run: Callable[[Batch], Any], properties: Sequence[CompiledProperty], check_deadline: Callable[[], None]
-) -> BlackBoxResult:
-    """Check `run`, which stands for the model that these points were compiled for. Alike inputs share their batches."""
+) -> tuple[list[CheckResult], list[str]]:
+    """Check `run`, which stands for the model that these points were compiled for. Alike inputs share their batches.
+
+    Returns:
+        For each property the worst of all its runs, and notes on what limits the claim.
+    """
     results: dict[int, CheckResult] = {}
-    failed: dict[tuple[int, int], Tensor] = {}
     notes: list[str] = []
     for runner in dict.fromkeys(each.runner for each in properties):
         group = {index: each for index, each in enumerate(properties) if each.runner is runner}
@@ -54,14 +42,13 @@ def check_alone_and_batched(
             own = [outputs[end - len(each.part) : end] for _, outputs in runs]
             found = [evaluator.check(each.constraints, outputs) for outputs in own]
             missed = torch.stack([~evaluation.holds for evaluation in found])
-            violation, reasons = torch.stack([evaluation.violation.amax(1) for evaluation in found]), {}
-            for row in missed.any(0).any(1).nonzero()[:, 0].tolist():
+            violation = torch.stack([evaluation.violation.amax(1) for evaluation in found]).amax(0)
+            result = results[index] = CheckResult(violation, missed.any(0).any(1), positions=missed.any(0))
+            for row in result.broken.nonzero()[:, 0].tolist():
                 ways = missed[:, row].any(1).nonzero()[:, 0].tolist()
-                reasons[row] = " and ".join(dict.fromkeys(runs[way][0] for way in ways))
-                failed[index, row] = own[ways[0]][row].reshape(runner.output_shape)
-            elements = missed.any(0)
-            results[index] = CheckResult(violation.amax(0), elements.any(1), positions=elements, reasons=reasons)
-    return BlackBoxResult([results[index] for index in sorted(results)], failed, tuple(dict.fromkeys(notes)))
+                result.reasons[row] = " and ".join(dict.fromkeys(runs[way][0] for way in ways))
+                result.outputs[row] = own[ways[0]][row].reshape(runner.output_shape)
+    return [results[index] for index in sorted(results)], list(dict.fromkeys(notes))
 
 
 def _like(runner: Runner, inputs: Batch) -> Batch:
@@ -121,12 +108,7 @@ def _activation(runner: Runner, inputs: Batch, outputs: Tensor) -> str | None:
     """What the outputs have been through. An export may add or drop a sigmoid or softmax, which moves the threshold."""
     first = take(inputs, slice(runner.chunk))
     scores, own = (values.cpu().float() for values in runner.both(first))
-
-    def candidates() -> Iterator[tuple[float, str | None]]:
-        yield distance(own) / 2, runner.tail  # The model's own activation has the benefit of the doubt.
-        yield from ((distance(function(scores)), name) for name, function in _ACTIVATIONS.items())
-
-    def distance(values: Tensor) -> float:
-        return float((values - outputs[: len(values)]).abs().nan_to_num(0.0, 0.0).mean())
-
-    return min(candidates(), key=lambda candidate: candidate[0])[1]
+    candidates = [(runner.tail, own), (None, scores), ("sigmoid", scores.sigmoid()), ("softmax", scores.softmax(1))]
+    distances = torch.stack([(y - outputs[: len(y)]).abs().nan_to_num(0.0, 0.0).mean() for _, y in candidates])
+    distances[0] /= 2  # The model's own activation has the benefit of the doubt.
+    return candidates[int(distances.argmin())][0]

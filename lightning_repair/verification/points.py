@@ -28,6 +28,8 @@ class CheckResult:
     reasons: dict[int, str] = field(default_factory=dict)
     """For each undecided index, why it is undecided. For a black box, how each failing input was run."""
     timed_out: bool = False
+    outputs: dict[int, Tensor] = field(default_factory=dict)
+    """For a black box, the output of each failing input."""
 
 
 def check_points(

@@ -129,10 +129,10 @@ def verify(
 def _tested(compiled: list[CompiledProperty], model: nn.Module, deadline: Deadline) -> dict[int, CheckResult]:
     """The results of running the points alone and in batches, by the index of their property."""
     points = {index: each for index, each in enumerate(compiled) if not each.is_generated}
-    found = check_alone_and_batched(lambda x: call(model, to_model(model, x)), list(points.values()), deadline.check)
+    found, _ = check_alone_and_batched(lambda x: call(model, to_model(model, x)), list(points.values()), deadline.check)
     return {
         index: replace(result, reasons={}, counterexamples=[take(each.inputs, row) for row in result.reasons])
-        for (index, each), result in zip(points.items(), found.results, strict=True)
+        for (index, each), result in zip(points.items(), found, strict=True)
     }
 
 
