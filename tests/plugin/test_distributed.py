@@ -36,9 +36,9 @@ def two():
 
 
 def summary(callback):
-    figures = {name: value for name, value in callback.round.metrics.items() if not name.startswith("seconds")}
+    metrics = {name: value for name, value in callback.round.metrics.items() if not name.startswith("seconds")}
     return {
-        "metrics": figures,
+        "metrics": metrics,
         "deltas": callback.result.patch.deltas,
         "outputs": callback.result.model(X).detach(),
         "dropped": [tuple(dropped) for dropped in callback.round.dropped],
@@ -140,8 +140,8 @@ def scenarios(rank, folder):
     yield "identical", [weights(trained_together(*more)) for more in ([], [lr.RepairCallback(norm="l2")])]
     yield "applied", applied(folder / "each")
     yield "applied at the end", applied(folder / "end", when="fit_end")
-    validate(gradual := lr.ModelRepair(), Lit(), loader(X, Y, batch_size=8), **two())
-    yield "gradual", (summary(gradual), str(gradual.patch_path), str(gradual.report_path))
+    validate(automatic := lr.ModelRepair(), Lit(), loader(X, Y, batch_size=8), **two())
+    yield "ModelRepair", (summary(automatic), str(automatic.patch_path), str(automatic.report_path))
     yield "no scores from forward", [without_scores_from_forward(name) for name in ("none", "features")]
     yield "graphs", on_graphs()
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
@@ -188,9 +188,9 @@ def test_two_processes(tmp_path, subtests, processes):
             assert torch.equal(first[name]["outputs"], second[name]["outputs"])
 
     with subtests.test("ModelRepair: one patch and one report, and the same model on both ranks"):
-        assert first["gradual"][1:] == second["gradual"][1:]
+        assert first["ModelRepair"][1:] == second["ModelRepair"][1:]
         assert len(list((tmp_path / "repair").iterdir())) == 2
-        assert same_weights(first["gradual"][0]["deltas"], second["gradual"][0]["deltas"])
+        assert same_weights(first["ModelRepair"][0]["deltas"], second["ModelRepair"][0]["deltas"])
 
     for rank, found in enumerate(ranks):
         with subtests.test("dropped failures go by their index in the data set", rank=rank):

@@ -108,9 +108,9 @@ SEGMENTERS = {
 def test_segmenters(name):
     from torchmetrics.segmentation import MeanIoU
 
-    (resize, judge), network = SEGMENTERS[name], pixels(TAGS)
+    (resize, evaluate), network = SEGMENTERS[name], pixels(TAGS)
     metrics = {"jaccard": tm.JaccardIndex("multiclass", num_classes=TAGS), "iou": MeanIoU(TAGS, input_format="index")}
-    module = build(lambda s, b: judge(s, resize(s(b["image"])), b["mask"]), plain, net=network, **metrics)
+    module = build(lambda s, b: evaluate(s, resize(s(b["image"])), b["mask"]), plain, net=network, **metrics)
     data = [{"image": x, "mask": nearly(resize(network(x)).argmax(1), TAGS)} for x in torch.randn(3, 2, 3, 3).split(2)]
     check(module, data, lambda m, b: resize(m(b["image"])).argmax(1) != b["mask"])
 

@@ -238,7 +238,7 @@ def padded(rows):
 def test_hidden_layers_of_sequence_models_with_uneven_padding(kind, layer):
     torch.manual_seed(0)
     module, held = Sentences(kind), []
-    data = [(torch.randint(2, 30, (3 + place % 7,)), place % 3) for place in range(20)]
+    data = [(torch.randint(2, 30, (3 + number % 7,)), number % 3) for number in range(20)]
     for batch_size in (3, 20):
         callback = lr.RepairCallback(layer, norm="l2")
         validate(callback, module, DataLoader(data, batch_size=batch_size, collate_fn=padded))

@@ -29,6 +29,7 @@ _UNCONFIRMED = (
 
 
 def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
+    """Read the batch, reusing the step's own call of the model if there is one, and warn if the trace casts doubt."""
     if isinstance(step.reading, RepairError):
         raise step.reading
     target, trace, model = step.target, step.trace, uncompiled(step.target.model)
@@ -36,16 +37,17 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
     derived = [value for value in step.values if labels in value.lineage()]
     uses = [node for node in (*trace.nodes, *trace.calls) if any(s.live is labels.live for s in node.sources)]
     # Labels that are compared with each other only say which samples belong together.
-    pairs = any(v.made_by("eq", "ne") and v.live.shape == (len(labels.live),) * 2 != (1, 1) for v in derived)
-    if (pairs or not uses) and id(labels.live) in step.tensors and not _is_told(target) and step.computes_a_loss:
+    compares_labels = any(v.made_by("eq", "ne") and v.live.shape == (len(labels.live),) * 2 != (1, 1) for v in derived)
+    if (
+        (compares_labels or not uses)
+        and id(labels.live) in step.tensors
+        and not _is_specified(target)
+        and step.computes_a_loss
+    ):
         raise RepairError(NO_LABELS)
 
-    inputs, scores, adapter, traced = _from_calls(step, as_read, labels) or (
-        step.before_step(as_read),
-        None,
-        OutputAdapter(),
-        None,
-    )
+    found = _from_calls(step, as_read, labels)
+    inputs, scores, adapter, traced = found or (step.before_step(as_read), None, OutputAdapter(), None)
     if scores is None and not target.has_forward:
         raise RepairError(
             f"{type(model).__name__} has no forward, and its step shows no function from the batch's inputs to scores. "
@@ -81,25 +83,27 @@ def _from_calls(
 ) -> tuple[Batch, Tensor | None, OutputAdapter, Value | None] | None:
     """The inputs and scores of the call that the step ended on, if its rows are the batch's."""
     trace, hooks, count = step.trace, step.target.hooks, len(labels.live)
-    fed = {value for later in trace.calls for source in later.sources for value in source.lineage()}
-    last = [made for made in trace.calls if made.values and fed.isdisjoint(made.values)]
+    consumed = {value for later in trace.calls for source in later.sources for value in source.lineage()}
+    last = [model_call for model_call in trace.calls if model_call.values and consumed.isdisjoint(model_call.values)]
     first_input = trace.as_of(tensors(as_read)[0])
-    made = next((made for made in last if first_input in made.sources), last[-1] if last else None)
-    if made is None or step.rows_of(made.values[0])[0].tolist() != list(range(count)):
+    model_call = next(
+        (model_call for model_call in last if first_input in model_call.sources), last[-1] if last else None
+    )
+    if model_call is None or step.rows_of(model_call.values[0])[0].tolist() != list(range(count)):
         return None
     output = None
     with suppress(RepairError):  # A model that is given the labels may return its loss instead.
-        picked = main_output(made.result if hooks.read_output is None else hooks.read_output(made.result))
-        output = next((value for value in made.values if value.live is picked), None) or trace.value(picked)
-    if made.function is not step.target.model or any(source.weights for source in made.sources):
-        if output is None or not output.weights or (followed := step.find_adapter(output, labels, count, None)) is None:
+        picked = main_output(model_call.result if hooks.read_output is None else hooks.read_output(model_call.result))
+        output = next((value for value in model_call.values if value.live is picked), None) or trace.value(picked)
+    if model_call.function is not step.target.model or any(source.weights for source in model_call.sources):
+        if output is None or not output.weights or (found := step.find_adapter(output, labels, count, None)) is None:
             return None
-        return followed[1], followed[0].scores(output.tensor, count, None), followed[0], output
-    inputs = step.call_inputs(made, labels)
+        return found[1], found[0].scores(output.tensor, count, None), found[0], output
+    inputs = step.call_inputs(model_call, labels)
     if (
         inputs is None
         or not is_batch(inputs, count)
-        or (hooks.read_batch is not None and not _same(inputs, step.before_step(as_read)))
+        or (hooks.read_batch is not None and not _have_same_tensors(inputs, step.before_step(as_read)))
     ):
         return None
     with suppress(RepairError):
@@ -111,18 +115,19 @@ def _final_labels(step: RecordedStep, labels: Value, derived: list[Value]) -> Va
     """The classes that the step computed from the labels and stored for later, or else the labels themselves."""
     used = {source for node in step.trace.nodes for source in node.sources}
     like = labels.live.shape, torch.long
-    ends = [v for v in derived if v not in used and not v.weights and (v.live.shape, v.live.dtype) == like]
-    ends = [value for value in ends if not value.made_by("zero", "fill")]  # A cleared buffer holds no labels.
-    return ends[0] if len(ends) == 1 and step.target.hooks.read_batch is None else labels
+    unused = [v for v in derived if v not in used and not v.weights and (v.live.shape, v.live.dtype) == like]
+    unused = [value for value in unused if not value.made_by("zero", "fill")]  # A cleared buffer holds no labels.
+    return unused[0] if len(unused) == 1 and step.target.hooks.read_batch is None else labels
 
 
-def _is_told(target: RepairTarget) -> bool:
+def _is_specified(target: RepairTarget) -> bool:
     """Whether the user has said what the labels are or mean."""
     has_task = target.task.kind != "auto" or target.task.tolerance is not None
     return has_task or target.hooks.read_batch is not None or target.hooks.requirement is not None
 
 
 def _reason_to_warn(step: RecordedStep, uses: list[Node], scores: Tensor | None) -> str | None:
+    """Why the step may evaluate something other than this reading, if it may. `uses` are the calls on the labels."""
     if len(step.trace.calls) > 1:
         return "it makes several calls of the model"
     if scores is None:
@@ -157,6 +162,6 @@ def _run(step: RecordedStep, inputs: Batch) -> object:
         raise unreadable(step.batch, f"forward raised {error!r} on the inputs found in it") from error
 
 
-def _same(first: Batch | None, second: Batch) -> bool:
+def _have_same_tensors(first: Batch | None, second: Batch) -> bool:
     ours, theirs = tensors(first), tensors(second)
     return len(ours) == len(theirs) and all(any(torch.equal(one, other) for other in theirs) for one in ours)

@@ -90,6 +90,7 @@ class RecordedStep:
         return any(value.weights and not value.live.ndim and self.rows_of(value)[1] > 1 for value in self.values)
 
     def is_from_batch(self, value: Value) -> bool:
+        """Whether the value is computed from a tensor of this step's batch."""
         return any(id(source.live) in self.tensors for source in value.lineage())
 
     def before_step(self, inputs: Any) -> Any:
@@ -128,6 +129,7 @@ class RecordedStep:
 
     def rows_of(self, scores: Value) -> tuple[Tensor, int]:
         """The rows of the batch that reached the model, in the order that they did, and the batch's size."""
+        # Follow the first data argument of each call back to the batch, and then repeat each selection of rows.
         chain = [scores]
         while (node := chain[0].node) is not None and (
             data := [s for s in node.sources if s.from_data and s.live.ndim]
@@ -181,7 +183,10 @@ class RecordedStep:
         return True
 
     def _forward_inputs(self, program: Replay, scores: Value, labels: Value) -> dict[str, Any]:
-        """The inputs on which `forward` may give these scores."""
+        """Candidate inputs on which `forward` may give these scores.
+
+        They are the arguments of the step's own call, without and with the labels, and the inputs by convention.
+        """
         hooks, calls, lineage = self.target.hooks, self.trace.calls, scores.lineage()
         # Scores that the step computes from those of `forward` are not `forward`'s, however near they come.
         is_beyond_forward = "" in program.modules and not program.only_regroups and hooks.read_output is None
@@ -199,9 +204,7 @@ class RecordedStep:
         )
 
     def content_keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
-        """Hash the loader's own tensors where possible, since the step's preprocessing may be random or
-        batch-dependent.
-        """
+        """Hash the loader's own tensors if possible, since the step's preprocessing may be random."""
         used = [value.live for value in scores.lineage() if value.node is None and id(value.live) in self.tensors]
         used = [tensor for tensor in used if tensor is not before_rearranging(labels)[0].live] or used
         if not is_batch(used, size):

@@ -109,7 +109,8 @@ class RepairTarget:
 
     def plan(self, settings: CallbackSettings) -> CallbackSettings:
         """The settings, narrowed to the kind of repair that can be proved of the adapter's scores."""
-        if isinstance(program := self.adapter.program, LastLayerProgram) and not settings.uses_module_loss:
+        if isinstance(program := self.adapter.program, LastLayerProgram):
+            _check_last_layer_suffices(program.layer_name, settings)
             settings = replace(settings, layer=program.layer_name)
         return replace(settings, plain=True) if self.adapter.needs_weight_update else settings
 
@@ -128,6 +129,16 @@ class RepairTarget:
         if picks_output and self.hooks.read_output is not None:
             copy.register_forward_hook(partial(_read_output, self.hooks.read_output))
         return copy
+
+
+def _check_last_layer_suffices(last: str, settings: CallbackSettings) -> None:
+    cause = f"The validation batch cannot be cut into independent samples, so '{last}' is repaired from its own inputs."
+    given = {"The specification": settings.spec or None, "keep=": settings.keep, "reference=": settings.reference}
+    if name := next((name for name, value in given.items() if not isinstance(value, bool | None)), None):
+        raise RepairError(f"{cause} {name} holds inputs of forward, which cannot join those. Leave it out.")
+    for layer in settings.layer if isinstance(settings.layer, list | tuple) else [settings.layer]:
+        if layer not in (None, "auto", "all") and not f"{last}.".startswith(f"{plain_name(layer)}."):
+            raise RepairError(f"{cause} '{layer}' cannot be repaired that way. Leave the layer out.")
 
 
 def _read_output(read_output: Any, module: nn.Module, args: Any, result: Any) -> Any:

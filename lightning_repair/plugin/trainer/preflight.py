@@ -1,4 +1,4 @@
-"""Find what would make every repair of a run fail, before the run has cost anything."""
+"""Checks that find what would make every repair of a run fail, before the run has cost anything."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,6 @@ from ...models.copying import exact_eval_mode, plain_name
 from ...pipeline.config import explain_not_plain
 from ...spec.batches import Batch, map_tensors
 from ...spec.points import Points
-from ..capture.last_layer import LastLayerProgram
 from ..capture.target import RepairTarget
 from ..settings import CallbackSettings
 from .compat import is_a
@@ -46,23 +45,10 @@ def check_layer_names(target: RepairTarget, choice: LayerChoice) -> None:
 
 def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor], settings: CallbackSettings) -> None:
     """Prepare a repair of two samples, and solve nothing."""
-    if isinstance(program := target.adapter.program, LastLayerProgram):
-        _check_last_layer_suffices(program.layer_name, settings)
     with exact_eval_mode():
         inputs, labels = map_tensors(Tensor.clone, example)
-        points, plan = Points(inputs, target.settled.requirement(labels, target.hooks)), target.plan(settings)
-        layer = None if plan.layer == "auto" else plan.layer
-        job = Job(target.scoring_copy(), [*plan.spec, points], layer, Options(plain=plan.plain), Deadline())
-        if plan.apply and not job.is_affine and not job.must_iterate:
+        points, config = Points(inputs, target.settled.requirement(labels, target.hooks)), target.plan(settings)
+        layer = None if config.layer == "auto" else config.layer
+        job = Job(target.scoring_copy(), [*config.spec, points], layer, Options(plain=config.plain), Deadline())
+        if config.apply and not job.is_affine and not job.must_iterate:
             raise RepairError(explain_not_plain(job.layer.name))
-
-
-def _check_last_layer_suffices(last: str, settings: CallbackSettings) -> None:
-    cause = f"The validation batch cannot be cut into independent samples, so '{last}' is repaired from its own inputs."
-    given = {"spec": settings.spec or None, "keep": settings.keep, "reference": settings.reference}
-    if name := next((name for name, value in given.items() if not isinstance(value, bool | None)), None):
-        what = "a standing specification or a suite" if name == "spec" else f"{name}="
-        raise RepairError(f"{cause} The inputs of forward in {what} cannot join them. Leave that out.")
-    for layer in settings.layer if isinstance(settings.layer, list | tuple) else [settings.layer]:
-        if layer not in (None, "auto", "all") and not f"{last}.".startswith(f"{plain_name(layer)}."):
-            raise RepairError(f"{cause} '{layer}' cannot be repaired that way. Leave the layer out.")

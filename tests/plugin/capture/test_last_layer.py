@@ -240,3 +240,23 @@ def test_what_the_last_layer_cannot_prove_is_refused(name):
     scores, options, cause = REFUSED[name]
     with pytest.raises(lr.RepairError, match=cause):
         validate(lr.RepairCallback(holdout=0, **options), Module(scores), graph_loader())
+
+
+def test_a_specification_is_never_taken_for_inputs_of_the_last_layer():
+    features = lr.Points(torch.ones(1, 48), lr.Labels([0]))
+    trainer = make_trainer(callback := lr.RepairCallback(spec=features), max_epochs=2, num_sanity_val_steps=0)
+    with pytest.warns(UserWarning, match="specification"):
+        trainer.fit(Module(graph_classifier), graph_loader(), graph_loader())
+    assert callback.result.model is None
+
+
+def test_model_repair_gains_where_the_labels_have_shifted(tmp_path):
+    def shifted(numbers):
+        data = graphs([number % len(X) for number in numbers])
+        data.x, data.y = data.x + 0.1 * torch.tensor(numbers).sin()[data.owner, None], (data.y + 1) % CLASSES
+        return data
+
+    module, callback = Module(GRAPHS["pooled after the layer"]), lr.ModelRepair(dirpath=tmp_path)
+    validate(callback, module, DataLoader(range(400), 100, collate_fn=shifted))
+    unseen = shifted(list(range(400, 500)))
+    assert callback.result.model.wrong(unseen).sum() < module.wrong(unseen).sum() - 20
