@@ -22,6 +22,7 @@ ignore_columns: null
 header: null        # true or false, where the first row leaves it open
 add_space: null     # between a prompt and a target that would run together; by default, if no target starts with one
 chat: null          # true: prompts go through the tokenizer's chat template; false: they stay bare, with no warning
+prefixes: 0         # each target in failures= must also follow its prompt after this many random prefixes
 sheet: null         # of a workbook with several
 arrays: null        # in an .npz file: [INPUTS,LABELS]
 encoding: null      # for text that is neither UTF-8 nor UTF-16

@@ -1,6 +1,7 @@
 """Greedy decoding with a causal language model from transformers, and the logits from which it chooses."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, cast
 
@@ -29,6 +30,12 @@ def check_generates(model: nn.Module) -> None:
             f"Completions need a causal language model from transformers, which {type(model).__name__} is not. "
             "Pass what AutoModelForCausalLM loads, or use Points with a label for each position."
         )
+
+
+def early_mlp(layers: Iterable[str]) -> str | None:
+    """Of these layers, the MLP output a quarter of the way in. Its edits generalise better than the head's."""
+    found = [name for name in layers if re.search(r"\.(mlp\.c_proj|down_proj|dense_4h_to_h|fc2|fc_out)$", name)]
+    return found[len(found) // 4] if found else None
 
 
 def context_length(model: nn.Module) -> int | None:

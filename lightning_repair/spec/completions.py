@@ -17,6 +17,8 @@ from .requirements import DEFAULT_MARGIN, IGNORE_INDEX, Labels
 
 Tokens = tuple[int, ...]
 
+BARE_PROMPTS = "These prompts are bare, so an edit will not show in a chat, which uses the tokenizer's chat template."
+
 # One of these goes before a target, so that the tokenizer does not take it for the start of a text and add a space.
 _ANCHORS = ("", "\n", "0", ".")
 # Random prefixes are drawn from these. On GPT-2, plain sentences carried an edit further than random tokens did.
@@ -68,12 +70,9 @@ class Completions:
         self._prefixed_tokens = [self._prefixed(prompt) for prompt in self.prompts]
         self._share_tokens()
         self._require(margin)
-        if chat is None and self._template_ending is not None and any(map(self._is_bare, self.prompts)):
-            warnings.warn(
-                "The tokenizer has a chat template, but these prompts are bare, so the edit will not show in a chat. "
-                "Pass chat=True to apply the template, or chat=False if the model is served on bare text.",
-                stacklevel=2,
-            )
+        if chat is None and self.skips_template:
+            way_out = "Pass chat=True to apply it, or chat=False if the model is served on bare text."
+            warnings.warn(f"{BARE_PROMPTS} {way_out}", stacklevel=2)
 
     def __len__(self) -> int:
         return len(self.prompts)
@@ -86,6 +85,11 @@ class Completions:
         """The keywords other than `margin` that are not at their defaults, as JSON can hold them."""
         chat = {} if self.chat is None else {"chat": bool(self.chat)}
         return chat | ({"prefixes": self.prefixes} if self.prefixes else {})
+
+    @property
+    def skips_template(self) -> bool:
+        """Whether the tokenizer has a chat template that some prompt does not go through."""
+        return not self.chat and self._template_ending is not None and any(map(self._is_bare, self.prompts))
 
     @property
     def inputs(self) -> dict[str, Tensor]:
@@ -107,7 +111,7 @@ class Completions:
         """Other completions for the same tokenizer, given as tokens and with no prefixes."""
         other = copy.copy(self)
         other.prompt_tokens, other.target_tokens = prompts, targets
-        other.prefixes, other._prefixed_tokens = 0, [[] for _ in prompts]
+        other.chat, other.prefixes, other._prefixed_tokens = False, 0, [[] for _ in prompts]
         other.prompts, other.targets = [self.decode(t) for t in prompts], [self.decode(t) for t in targets]
         other._require(margin)
         return other

@@ -201,7 +201,10 @@ class CaseSource:
     def _prompts(self, path: Path, options: DataOptions, ids: Sequence[str]) -> None:
         found = read_prompts(path, options, needs_targets=True)
         self.facts.append(found.understood)
-        stated = {"options": {"chat": False}} if getattr(options, "chat", None) is False else {}
+        options.mark_used("prefixes")
+        keywords: dict[str, Any] = {"chat": False} if options.chat is False else {}
+        keywords |= {"prefixes": options.prefixes} if options.prefixes else {}
+        stated = {"options": keywords} if keywords else {}
         for index, (place, prompt, target) in enumerate(
             zip(found.names, found.texts, found.targets or (), strict=True)
         ):

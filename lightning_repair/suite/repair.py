@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -26,6 +25,7 @@ from ..deadline import Deadline, Progress
 from ..decoupling.layers import ALL, LayerChoice, owner
 from ..errors import OutOfTime, RepairError
 from ..evaluation.data import labelled
+from ..language.generation import early_mlp
 from ..models.copying import isolated_eval_mode, plain_name, uncompiled, working_copy
 from ..spec.batches import take
 from ..spec.points import Points
@@ -40,7 +40,6 @@ MARGIN_FRACTION = 0.25
 # Layers are taken from the end of the model while they cost at most this many operations for one input and, in the
 # optimiser, for one step. In any case they are taken until their matrices have so many inputs for each failing case.
 _INPUT_FLOPS, _STEP_FLOPS, _WIDTH = 2e7, 6e9, 4
-_MLP_OUTPUT = re.compile(r"\.(mlp\.c_proj|down_proj|dense_4h_to_h|fc2|fc_out)$")
 _ENCODED_AT_ONCE = 64
 
 
@@ -141,9 +140,8 @@ def _layer_choices(job: Job, failing: int) -> list[LayerChoice]:
         width += sum(weight[0].numel() for weight in weights if weight.ndim > 1)
         if count == len(free) or any(weight.ndim > 1 for weight in weights):  # A norm alone is not worth its pass.
             taken = list(free)[:count]
-    outputs = [layer for layer in reversed(free) if _MLP_OUTPUT.search(layer)]
-    if first.is_generated and outputs and len(taken) < len(free):  # Facts are best edited in an early MLP.
-        taken = [outputs[len(outputs) // 4]]
+    if first.is_generated and len(taken) < len(free) and (mlp := early_mlp(reversed(free))):
+        taken = [mlp]
 
     def choice(layers: list[str]) -> LayerChoice:
         names = [

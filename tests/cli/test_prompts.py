@@ -1,12 +1,15 @@
-"""The command on a language model, judged by `generate` on the folder that it writes."""
+"""The command on a language model, checked by `generate` on the folder that it writes."""
 
 import json
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
+import torch
+from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lightning_repair import RepairError
+from lightning_repair import Completions, RepairError, verify
 from lightning_repair.files.data.options import DataOptions
 from lightning_repair.files.data.prompts import read_prompts
 
@@ -63,6 +66,73 @@ def test_a_broken_record_is_named_by_its_line(tmp_path, name):
     (path := tmp_path / name).write_text('{"prompt": "A", "target": "b"}\n\n{"prompt": "B", "target": "c",}')
     with pytest.raises(RepairError, match="line 3, column"):
         read_prompts(path, DataOptions(), needs_targets=True)
+
+
+def write_rows(name, *rows):
+    Path(name).write_text("\n".join(map(json.dumps, rows)))
+
+
+USER, ASSISTANT = {"role": "user", "content": "A river"}, {"role": "assistant", "content": "Rome"}
+
+
+@pytest.mark.parametrize(
+    ("row", "chat", "prompt", "target"),
+    [
+        ({"messages": [USER, ASSISTANT], "topic": "water"}, None, [USER], "Rome"),
+        ({"messages": [USER], "target": "Rome"}, None, [USER], "Rome"),
+        ({"prompt": [USER], "completion": [ASSISTANT]}, None, [USER], "Rome"),
+        ({"prompt": "A {}", "subject": "river", "target": "Rome"}, True, [USER], "Rome"),
+        ({"prompt": "{} is in", "subject": "Bern", "target_new": {"str": "Rome"}}, None, "Bern is in", " Rome"),
+        ({"prompt": "x = {} +", "target": "[1]"}, None, "x = {} +", "[1]"),
+    ],
+)
+def test_the_usual_forms_of_a_row_are_read(tmp_path, row, chat, prompt, target):
+    write_rows(path := tmp_path / "edits.jsonl", row)
+    read = read_prompts(path, DataOptions(chat=chat), needs_targets=True)
+    assert (read.texts, read.targets) == ([prompt], [target])
+
+
+@pytest.mark.parametrize(
+    "row",
+    [{"messages": [USER]}, {"messages": [{"from": "human"}]}, {"prompt": "{} is", "subject": " ", "target": "x"}],
+)
+def test_a_row_that_lacks_something_is_named(tmp_path, row):
+    first = {"messages": [USER, ASSISTANT]} if "messages" in row else row | {"subject": "Bern"}
+    write_rows(path := tmp_path / "edits.jsonl", first, row)
+    with pytest.raises(RepairError, match="row 2"):
+        read_prompts(path, DataOptions(), needs_targets=True)
+
+
+def test_a_suite_of_chats_is_repaired_in_the_precision_that_ships(command):
+    model, tokenizer = language.model("llama", tied=True).bfloat16(), language.chat_tokenizer()
+    for part in (model, tokenizer):
+        part.save_pretrained("model")
+    Path("model/generation_config.json").write_text('{"temperature": 0.6, "eos_token_id": 2}')  # with no do_sample
+    write_rows("edits.jsonl", {"id": "river", "messages": [USER, ASSISTANT]})
+    Path("texts.txt").write_text("\n".join(language.TEXTS))
+    assert command("mode=add suite=cases failures=edits.jsonl").code == 0
+    assert command("mode=verify suite=cases model=model junit=cases.xml").code == 6
+    assert ElementTree.parse("cases.xml").find(".//testcase").get("name") == "river"
+    assert command("suite=cases model=model reference=texts.txt repair.distill=false output=out").code == 0
+    assert {each.dtype for each in load_file("out/repaired/model.safetensors").values()} == {torch.bfloat16}
+    for dtype in (torch.bfloat16, torch.float32):
+        repaired = AutoModelForCausalLM.from_pretrained("out/repaired", dtype=dtype)
+        assert language.replied(repaired, tokenizer, [USER]).startswith("Rome")
+    assert repaired.generation_config.temperature == 0.6
+    assert command("mode=verify suite=cases model=out/repaired").code == 0
+
+
+def test_prefixes_and_kept_prompts_hold_and_bare_prompts_get_a_warning(command):
+    model, tokenizer = language.model("llama"), language.chat_tokenizer()
+    for part in (model, tokenizer):
+        part.save_pretrained("model")
+    write_rows("edits.jsonl", {"prompt": "A river", "target": " Rome"})
+    Path("kept.txt").write_text("Water boils")
+    run = command("model=model failures=edits.jsonl keep=kept.txt data.prefixes=2 repair.reference=false output=out")
+    assert (run.code, "data.chat=true" in run.out + run.err) == (0, True)
+    repaired = AutoModelForCausalLM.from_pretrained("out/repaired")
+    assert verify(repaired, Completions("A river", " Rome", tokenizer, chat=False, prefixes=2)).holds
+    assert len({language.continued(each, tokenizer, "Water boils", 1) for each in (model, repaired)}) == 1
 
 
 @pytest.mark.slow

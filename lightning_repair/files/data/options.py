@@ -39,6 +39,7 @@ class DataOptions:
     header: bool | None = None
     add_space: bool | None = None
     chat: bool | None = None
+    prefixes: int = 0
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -53,6 +54,8 @@ class DataOptions:
             values = given if isinstance(given, Sequence) else [given]
             if given is not None and not (values and all(0 < value < math.inf for value in values)):
                 raise RepairError(f"data.{name} is {given}. Give a positive number, such as {example}.")
+        if self.prefixes < 0:
+            raise RepairError(f"data.prefixes is {self.prefixes}. Give a count, such as 2.")
         if self.tolerance and self.task not in ("auto", "regression"):
             raise RepairError(f"data.tolerance has no meaning with data.task={self.task}. Leave one of them out.")
 

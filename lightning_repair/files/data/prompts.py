@@ -40,6 +40,7 @@ class Prompts:
     texts: Sequence[Prompt]
     targets: Sequence[str] | None
     understood: str
+    prefixes: int = 0
 
     def __len__(self) -> int:
         return len(self.texts)
