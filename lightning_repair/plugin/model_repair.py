@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor, nn
 
@@ -53,7 +53,8 @@ class ModelRepair(RepairCallback):
         previous: The model in service, as a module or a checkpoint's path. Negative flips against it are reduced.
         weights: "last", or "best" for the checkpoint that `ModelCheckpoint` calls best. The default is "last", but
             with `suite` it is "best" if a checkpoint monitors a metric.
-        apply: Write the repair into the live module, and into the checkpoint of the weights that were repaired.
+        apply: Write the repair into the live module and its checkpoint. Unless `weights` is given, a best checkpoint of
+            other weights is repaired too.
         layer: The layers to change. By default, those that are not frozen; in a large model, only the last of them.
         dirpath: The folder for the patch and the report. By default, `repair/` in the Trainer's log folder.
         time_limit: Seconds for the repair.
@@ -200,22 +201,28 @@ class ModelRepair(RepairCallback):
             return
         saver = checkpoints.best_saver(trainer, monitoring=self._weights != "best")
         is_other = saver is not None and (saver, saver.best_model_path) not in run.guard.files.of_this_step(trainer)
-        is_other, remark = from_first(trainer, is_other), ""
+        is_other, remark, is_loud = from_first(trainer, is_other), "", self.settings.apply
         if is_other and (self._weights == "best" or (self._weights is None and self._spec is not None)):
-            return self._repair_best(trainer, saver)
+            self._repair_best(trainer, saver, keep=self.settings.apply)
+            return
         if is_other:
-            remark = (
-                f"This is about the last weights. The best checkpoint is another, '{saver.best_model_path}', and has "
-                "no repair. To repair that one, pass weights='best', or call trainer.validate(ckpt_path='best')."
-            )
+            remark = f"This is about the last weights. The best checkpoint is another, '{saver.best_model_path}'"
+            # Many libraries load the best checkpoint when fit returns, which would undo an applied repair.
+            if self.settings.apply and self._weights is None:
+                memory, outcome = self._state.memory, self._repair_best(trainer, saver, keep=False)
+                self._state.memory, self._best_path, is_loud = memory, None, False
+                remark += ", and holds a repair of its own." if outcome is Outcome.REPAIRED else ", and is unchanged."
+            else:
+                remark += ", and is not repaired. Pass weights='best', or call trainer.validate(ckpt_path='best')."
         elif saver is None and self._weights == "best":
-            remark = "No best checkpoint was saved, so this is about the last weights."
-        self._repair(trainer, weights_changed=run.guard.weights_differ_from(run.validations.validated), remark=remark)
-        if remark and (self.settings.apply or self._weights == "best"):
+            remark, is_loud = "No best checkpoint was saved, so this is about the last weights.", True
+        changed = run.guard.weights_differ_from(run.validations.validated)
+        self._repair(trainer, weights_changed=changed, remark=remark)
+        if remark and is_loud:
             run.reporter.warn(remark)
 
-    def _repair_best(self, trainer: Any, saver: Any) -> None:
-        """The live module holds the best checkpoint's weights for the round, and keeps them only with `apply`."""
+    def _repair_best(self, trainer: Any, saver: Any, *, keep: bool) -> Outcome:
+        """The live module holds the best checkpoint's weights for the round. With `keep`, it keeps them, repaired."""
         run, module, error = self._current(trainer), trainer.lightning_module, None
         self._best_path = path = from_first(trainer, saver.best_model_path)
         try:
@@ -223,18 +230,20 @@ class ModelRepair(RepairCallback):
         except RepairError as caught:
             error = ErrorRecord.caught(caught, trainer)
         if (error := agreed_fault(trainer, error)) is not None:
-            return self._retract(trainer, error.text)
+            self._retract(trainer, error.text)
+            return Outcome.ERROR
         with holding(module, best):
             self._repair(trainer, weights_changed=True, remark=f"This is about the best checkpoint, '{path}'.")
-            is_applied = self.settings.apply and self._repaired is not None
-            if is_applied:
+            outcome = cast(Round, self.round).outcome
+            if self.settings.apply and outcome is Outcome.REPAIRED:
                 checkpoints.replace_best_weights(trainer, saver, {self.state_key: self.state_dict()})
                 copy_weights(module, best)
-        if is_applied:
-            copy_weights(best, module)
         run.guard.release()
         if self._repaired is not None:
+            if keep:
+                copy_weights(best, module)
             self._note_repaired(trainer)
+        return outcome
 
     def _note_repaired(self, trainer: Any) -> None:
         model = self._current(trainer).target.model

@@ -305,3 +305,9 @@ def test_an_earlier_fix_outranks_a_later_contradiction():
     assert callback.round.dropped == ((0, 0),)
     assert callback.round.metrics["efficacy"] == 0
     assert right(module, X, Y)[WRONG].all()
+
+
+def test_a_repair_that_does_harm_gets_a_warning():
+    with pytest.warns(UserWarning, match="worse"):
+        validate(callback := lr.RepairCallback(margin=1.0), Lit(), loader(*noisy(300)))
+    assert callback.metrics["repair/drawdown"] > 0.01

@@ -36,7 +36,9 @@ FINE_TUNING_OPTIONS |= {"max_failures": 20_000, "max_samples": 20_000}
 
 _BATCH_SIZE = 64
 _FRACTIONS = (1.0, 0.5, 0.25)  # Each of these fractions of a stage's change is a candidate.
-_PATIENCE = 3  # The descent ends after this many stages with neither a larger gain nor a lower loss.
+_PATIENCE, _LEAST_GAIN, _LEAST_FALL = 3, 0.001, 0.01
+"""The descent ends after that many stages that neither add this gain nor cut the loss by this fraction."""
+
 _LARGE = 5_000_000  # In a model with more weights than this, only the last layers are fine-tuned by default.
 _LAST_LAYERS = 0.25  # That is the head, or else this fraction of the layers.
 _ADVICE = "Compare it with the original on your test set before you use it."
@@ -73,6 +75,8 @@ class FineTuning:
             with deadline.reserving((run.config.time_limit or 0.0) / 2 if self._has_requirements(run) else 0.0):
                 search.run(run, [*fitted, *earlier.fixes], selection)
         deltas, notes = self._enforce(run, search.deltas, fitted, selection, deadline)
+        if isinstance(deltas, Result) and search.deltas:  # The suite may be easier to pass without the fine-tuning.
+            deltas, notes = self._enforce(run, {}, fitted, selection, deadline)
         if isinstance(deltas, Result):
             return self._suite_failed(run, deltas)
         if search.timed_out and not deltas:
@@ -208,7 +212,7 @@ class _Search:
                     self.deltas, self.gain = {name: delta for name, delta in deltas.items() if delta.any()}, found.gain
                 elif found.is_significant:
                     self.veto = found.veto
-                if found.gain > best_gain or loss < least_loss:
+                if found.gain > best_gain + _LEAST_GAIN or loss < least_loss - _LEAST_FALL * abs(least_loss):
                     best_gain, least_loss, idle = max(best_gain, found.gain), min(least_loss, loss), 0
             if idle == _PATIENCE:
                 return

@@ -20,8 +20,9 @@ def checksums(state: Mapping[str, Any]) -> Checksum:
 
     def checksum(tensor: Tensor) -> int:
         dense = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
-        words = dense.contiguous().view(-1).view(torch.int16 if dense.element_size() > 1 else torch.uint8)
-        return sum(int(chunk.sum()) for chunk in words.split(1 << 22))  # A sum widens its chunk to 64 bits.
+        raw = dense.contiguous().view(-1).view(torch.uint8)
+        raw, whole = raw.clone() if raw.storage_offset() % 8 else raw, len(raw) // 8 * 8
+        return int(raw[:whole].view(torch.int64).sum()) + int(raw[whole:].sum())  # The first sum wraps round.
 
     return {name: checksum(value) for name, value in state.items() if isinstance(value, Tensor)}
 

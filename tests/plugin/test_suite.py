@@ -1,0 +1,103 @@
+"""A suite and a previous model in the Trainer."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from pytorch_lightning.cli import LightningCLI
+
+import lightning_repair as lr
+from lightning_repair.plugin import Outcome
+
+from .drifted import Classifier, batches, first_epoch_is_best, fit
+from .kit import Spy, blobs, indices, right, validate
+
+X, Y = blobs(400, seed=1, noise=1.5)
+
+
+@pytest.fixture
+def suite():
+    wrong = (~right(Classifier(), X, Y)).nonzero()[:3, 0]
+    suite = lr.Suite("cases")
+    suite.add(X[wrong], Y[wrong], ids=["a", "b", "c"])
+    return suite
+
+
+def test_failing_cases_are_logged_and_the_best_checkpoint_ends_up_passing_all(suite):
+    module, callback, spy, saver = Classifier(), lr.ModelRepair(suite="cases", apply=True), Spy(), first_epoch_is_best()
+    fit(plain := Classifier(), data=(X, Y))
+    fit(module, callback, spy, saver, data=(X, Y))
+    assert len(spy.seen) == 2
+    assert spy.seen[-1] == {"repair/failing_cases": len(suite.check(plain).failing)} != {"repair/failing_cases": 0}
+    assert suite.check(module).holds
+    assert suite.check(Classifier.load_from_checkpoint(saver.best_model_path)).holds
+    assert torch.equal(module.net[0].weight, plain.net[0].weight)
+    assert not set(indices(callback, "drawdown")) & set((~right(Classifier(), X, Y)).nonzero()[:3, 0].tolist())
+
+
+def test_a_suite_that_cannot_pass_gives_a_warning_and_no_model(suite):
+    """A network with no biases gives an input and its double the same class."""
+    module, x = Classifier(), X[:1]
+    module.net = torch.nn.Linear(8, 4, bias=False)
+    suite.add(torch.cat([3 * x, 6 * x]), [0, 1], ids=["once", "twice"])
+    with pytest.warns(UserWarning, match="NOT repaired.*(once|twice)"):
+        fit(module, callback := lr.ModelRepair(suite=suite), data=(X[:6], Y[:6]), max_epochs=1)
+    assert callback.result.model is None
+    assert callback.metrics["repair/unfixed_cases"] > 0
+
+
+def test_a_run_that_never_validates_names_the_failing_cases(suite):
+    with pytest.warns(UserWarning, match="NOT repaired.*'a'"):
+        fit(Classifier(), lr.ModelRepair(suite=suite), limit_val_batches=0)
+
+
+@pytest.mark.parametrize("name", ["suite", "previous"])
+def test_a_wrong_path_stops_fit_before_training(name):
+    with pytest.raises(lr.RepairError, match="missing"):
+        fit(Classifier(), lr.ModelRepair(**{name: "missing"}))
+
+
+class Configured(Classifier):
+    def val_dataloader(self):
+        return batches(X, Y)
+
+
+def test_from_yaml(suite, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["train.py"])
+    Path("run.yaml").write_text(
+        "trainer: {accelerator: cpu, logger: false, callbacks: "
+        "[{class_path: lightning_repair.ModelRepair, init_args: {suite: cases, dirpath: kept}}]}"
+    )
+    cli = LightningCLI(Configured, args=["validate", "--config", "run.yaml"], seed_everything_default=0)
+    assert suite.check(lr.Patch.load("kept/repair.safetensors").apply(cli.model)).holds
+
+
+def test_negative_flips_are_counted_against_the_previous_model():
+    module, previous = Classifier(), Classifier()
+    module.net[2].bias.data[0] += 2
+    fit(previous, max_epochs=1).save_checkpoint("previous.ckpt")
+    validate(callback := lr.ModelRepair(previous="previous.ckpt"), module, batches(X, Y))
+    held, metrics = indices(callback, "drawdown"), callback.round.metrics
+
+    def flips(model, x, y):
+        return float((right(previous, x, y) & ~right(model, x, y)).double().mean())
+
+    counted = [flips(model, X[held], Y[held]) for model in (module, callback.result.model)]
+    assert [metrics["regressions_before"], metrics["regressions"]] == pytest.approx(counted)
+    unseen = blobs(5000, seed=2, noise=1.5)
+    assert flips(callback.result.model, *unseen) < 0.8 * flips(module, *unseen)
+
+
+@pytest.mark.parametrize("as_path", [False, True])
+def test_min_failures_does_not_skip_a_failing_suite(suite, as_path):
+    module, callback = Classifier(), lr.RepairCallback(spec="cases" if as_path else suite, min_failures=5, norm="l2")
+    validate(callback, module, batches(X[-9:], module(X[-9:]).argmax(1)))
+    assert callback.round.outcome is Outcome.REPAIRED
+    assert suite.check(callback.result.model).holds
+
+
+def test_every_captured_failure_can_be_added_to_a_suite():
+    module, suite = Classifier(), lr.Suite("found")
+    validate(callback := lr.RepairCallback(min_failures=10**6), module, batches(X, Y))
+    suite.add(callback)
+    assert len(suite) == len(suite.check(module).failing) == int((~right(module, X, Y)).sum())
