@@ -157,7 +157,7 @@ class RepairCallback(Callback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._end_run()
-        self._stage, self._files, self._has_trained = stage, None, False
+        self._stage, self._files, self._has_trained = getattr(stage, "value", stage), None, False
         if stage in ("fit", "validate"):
             peers = [callback for callback in trainer.callbacks if isinstance(callback, RepairCallback)]
             check_trainer(trainer, type(self).__name__, [peer.settings for peer in peers])
@@ -246,7 +246,9 @@ class RepairCallback(Callback):
     def _settings_with_spec(self) -> CallbackSettings:
         """A suite is read again for each round, since cases may be added while training runs."""
         spec = Suite(self._spec) if isinstance(self._spec, str) else self._spec
-        return self.settings if spec is None else replace(self.settings, spec=tuple(properties_of(spec)))
+        if spec is None:
+            return self.settings
+        return replace(self.settings, spec=tuple(spec.properties() if isinstance(spec, Suite) else properties_of(spec)))
 
     def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
         return DropConflicts(), self._settings_with_spec()

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from .kit import CLASSES, FEATURES, blobs, loader, make_trainer
 
-_OFFSET = 2.0 * torch.randn(FEATURES, generator=torch.Generator().manual_seed(3))
+_OFFSET = 3.0 * torch.randn(FEATURES, generator=torch.Generator().manual_seed(3))
 
 
 def drifted(count=600, seed=1):

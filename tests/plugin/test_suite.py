@@ -72,17 +72,18 @@ def test_from_yaml(suite, monkeypatch):
     assert suite.check(lr.Patch.load("kept/repair.safetensors").apply(cli.model)).holds
 
 
+@pytest.mark.slow
 def test_negative_flips_are_counted_against_the_previous_model():
-    module, previous = Classifier(), Classifier()
+    module, previous, (x, y) = Classifier(), Classifier(), blobs(2000, seed=1, noise=1.5)
     module.net[2].bias.data[0] += 2
     fit(previous, max_epochs=1).save_checkpoint("previous.ckpt")
-    validate(callback := lr.ModelRepair(previous="previous.ckpt"), module, batches(X, Y))
+    validate(callback := lr.ModelRepair(previous="previous.ckpt"), module, batches(x, y))
     held, metrics = indices(callback, "drawdown"), callback.round.metrics
 
     def flips(model, x, y):
         return float((right(previous, x, y) & ~right(model, x, y)).double().mean())
 
-    counted = [flips(model, X[held], Y[held]) for model in (module, callback.result.model)]
+    counted = [flips(model, x[held], y[held]) for model in (module, callback.result.model)]
     assert [metrics["regressions_before"], metrics["regressions"]] == pytest.approx(counted)
     unseen = blobs(5000, seed=2, noise=1.5)
     assert flips(callback.result.model, *unseen) < 0.8 * flips(module, *unseen)

@@ -17,6 +17,7 @@ _SMOOTHING = 0.2  # An element within about this fraction of the median logit ma
 _NEGATIVE_WEIGHT = 1.5  # A change for the worse counts this many times as much as one for the better.
 _STANDARD_ERRORS = 1.5  # A gain must be larger than this many standard errors.
 _RARE = 1 / 3  # A class is rare if it has less than this fraction of the samples of an average class.
+_SLIDE = 0.02  # The smoothed recall that a rare class may lose.
 _LOSS_RTOL = 1e-6  # A loss that rises by less than this fraction has only been rounded differently.
 
 
@@ -73,10 +74,12 @@ def veto(before: Scores, after: Scores) -> str | None:
     _, classes, counts = before.classes.unique(return_inverse=True, return_counts=True)
     if not (rare := counts < _RARE * counts.double().mean()).any():
         return None
-    lost, won = (
-        classes[flipped].bincount(minlength=len(counts))[rare]
-        for flipped in (before.recalled & ~after.recalled, after.recalled & ~before.recalled)
-    )
-    # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. A single one may lose none.
-    allowed = (2 * math.log(len(lost)) * (lost + won)).sqrt()
-    return "the recall of a rare class" if (lost - won > allowed).any() else None
+    old, new = before.class_margins, after.class_margins
+    # The smoothed recall shows a rare class sliding towards the boundary before any of its few samples has crossed it.
+    measures = (old > 0).float() - (new > 0).float(), _smoothed(old) - _smoothed(new) - _SLIDE
+    for lost in measures:
+        total, squares = (classes.bincount(values.double())[rare] for values in (lost, lost.square()))
+        # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. A single one, none.
+        if (total > (2 * math.log(len(total)) * squares).sqrt()).any():
+            return "the recall of a rare class"
+    return None

@@ -159,13 +159,9 @@ class FineTuning:
             return result if must_repair_suite else deltas, [result.message]
         changed = deltas.keys() | {name for name, delta in result.patch.deltas.items() if delta.any()}
         total = {name: result.model.get_parameter(name) - original.get_parameter(name) for name in sorted(changed)}
-        if not must_repair and selection:
-            student = Student(run, original)
-            before = student.score(batches := student.minibatches(selection, evaluator.batch_size))
-            student.use_change(total)
-            if (worse := veto(before, student.score(batches))) is not None:
-                return deltas, [f"Negative flips against previous= were not reduced, since that worsened {worse}."]
-        return total, []
+        if self.suite is not None or run.applied_fixes or not selection:  # Only the whole step is known to hold these.
+            return total, []
+        return _shortened(run, deltas, total, selection)
 
     def _suite_failed(self, run: RepairRun, result: Result) -> RunResult:
         assert self.suite is not None
@@ -212,10 +208,23 @@ class _Search:
                     self.deltas, self.gain = {name: delta for name, delta in deltas.items() if delta.any()}, found.gain
                 elif found.is_significant:
                     self.veto = found.veto
-                if found.gain > best_gain + _LEAST_GAIN or loss < least_loss - _LEAST_FALL * abs(least_loss):
+                has_improved = found.gain > best_gain + _LEAST_GAIN or loss < least_loss - _LEAST_FALL * abs(least_loss)
+                if has_improved and fraction == 1:
                     best_gain, least_loss, idle = max(best_gain, found.gain), min(least_loss, loss), 0
             if idle == _PATIENCE:
                 return
+
+
+def _shortened(run: RepairRun, start: Deltas, end: Deltas, selection: list[Sample]) -> tuple[Deltas, list[str]]:
+    """The longest step from one change towards another that no veto rejects, or else a warning."""
+    student, worse = Student(run, run.context.original), None
+    before = student.score(batches := student.minibatches(selection, run.captured.batch_size))
+    for fraction in _FRACTIONS:
+        deltas = {name: fraction * delta + (1 - fraction) * start.get(name, 0.0) for name, delta in end.items()}
+        student.use_change(deltas)
+        if (worse := veto(before, student.score(batches))) is None:
+            return deltas, []
+    return start, [f"Negative flips against previous= were not reduced, since that worsened {worse}."]
 
 
 def _uniform_sample(run: RepairRun) -> list[Sample]:

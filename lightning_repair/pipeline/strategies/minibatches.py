@@ -33,8 +33,8 @@ class Scores:
     elements: Tensor
     """The number of those elements in each sample."""
     classes: Tensor
-    recalled: Tensor
-    """Each class label, and whether it was predicted. Every yes and every no of a multilabel task is a class."""
+    class_margins: Tensor
+    """Each class label, and its margin. Every yes and every no of a multilabel task is a class."""
     losses: list[dict[str, float]]
     sizes: list[int]
     """The loss of each head on each minibatch, and the number of samples in that minibatch."""
@@ -91,10 +91,8 @@ class Student:
             return batch.loss(outputs, self._run.context.original, other_heads=False)
         return batch.loss(outputs, self.model)
 
-    def right(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        """For each position, or each output of a multilabel task, whether it is labelled and right."""
-        right = self.task.assess(outputs, labels, self._evaluator.hooks, per_output=True)[0]
-        return right & self.task.judged(labels, per_output=True)
+    def margins(self, outputs: Tensor, labels: Tensor, *, per_output: bool) -> Tensor:
+        return self.task.assess(outputs, labels, self._evaluator.hooks, per_output=per_output)[1]
 
     def score(self, batches: Sequence[Minibatch]) -> Scores:
         columns, losses = [], []
@@ -104,12 +102,11 @@ class Student:
             outputs = [self.outputs(batch) for batch in group]
             losses += [{head: float(loss) for head, loss in each.items()} for each in map(self.losses, group, outputs)]
             columns.append(self._columns(torch.cat(outputs), torch.cat([batch.labels for batch in group])))
-        margins, elements, classes, recalled = map(torch.cat, zip(*columns, strict=True))
-        return Scores(margins, elements, classes, recalled, losses, [len(batch.labels) for batch in batches])
+        margins, elements, classes, class_margins = map(torch.cat, zip(*columns, strict=True))
+        return Scores(margins, elements, classes, class_margins, losses, [len(batch.labels) for batch in batches])
 
     def _columns(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, ...]:
-        task = self.task
-        right, margins = task.assess(outputs, labels, self._evaluator.hooks)
-        recalled = self.right(outputs, labels) if task.kind == "multilabel" else right
+        task, margins = self.task, self.margins(outputs, labels, per_output=False)
+        by_class = self.margins(outputs, labels, per_output=True) if task.kind == "multilabel" else margins
         labelled, counted = task.judged(labels), task.judged(labels, per_output=True)
-        return margins[labelled], labelled.sum(1), task.classes(labels)[counted], recalled[counted]
+        return margins[labelled], labelled.sum(1), task.classes(labels)[counted], by_class[counted]
