@@ -1,8 +1,9 @@
-"""The default demo: train on clean digits, validate on fogged ones with the callback, and show what it repaired."""
+"""The two demos. Both train a network on clean digits and repair it on fogged ones, with the callback or a suite."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from hydra.utils import instantiate
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from ..core.repair import repair
 from ..decoupling.layers import choose_layer
 from ..errors import RepairError
+from ..evaluation.metrics import evaluate
 from ..files.data.examples import Examples
 from ..files.opening import explained
 from ..files.output import staged
@@ -20,9 +22,9 @@ from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
 from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
-from . import suite_demo
+from ..suite.suite import Suite
 from .arguments import check_choice
-from .console import Exit, Stopwatch
+from .console import Exit, Stopwatch, show
 from .output.claims import proved_by
 from .output.results import announce, write_record
 from .repair import ENDINGS
@@ -32,6 +34,7 @@ _FOR_FILES = (
     *("suite", "failures", "property", "keep", "patch"),
     *("ordinary", "reference", "similar", "classes", "baseline"),
 )
+_CASES = 10
 _SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown": "clean"}
 
 
@@ -41,17 +44,52 @@ def run(config: DictConfig) -> Exit:
     ):
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
     check_choice("demo", config.get("demo", "callback"))
-    if config.get("demo") == "suite":
-        return suite_demo.run(config)
-    output, options, stopwatch = output_folder(config), RepairSettings.read(config.repair), Stopwatch()
+    output = output_folder(config)
+    with explained("The demo cannot be set up", "Check the seed, model.* and data.* settings."):
+        data, module = instantiate(config.data), _untrained(config, config.seed)
+    return (_suite_demo if config.get("demo") == "suite" else _callback_demo)(config, output, data, module)
+
+
+def _untrained(config: DictConfig, seed: int) -> RepairableModule:
+    seed_everything(seed, verbose=False)
+    return RepairableModule(instantiate(config.model.network), learning_rate=float(config.model.learning_rate))
+
+
+def _suite_demo(config: DictConfig, output: Path, data: Any, first: RepairableModule) -> Exit:
+    """Turn bug reports into a suite, repair the model to pass it, retrain, and repair again."""
+
+    def repaired(step: str, model: nn.Module, previous: nn.Module | None = None) -> nn.Module:
+        result = suite.repair(model, data.training.tensors, previous)
+        if result.model is None:
+            raise RepairError(result.message)
+        flips = evaluate(previous or model, result.model, drawdown_set=data.clean.tensors).regressions
+        show(f"{step}\n{suite.check(result.model)} Negative flips on unseen clean digits: {flips}.\n")
+        return result.model
+
+    with staged(output) as folder:
+        make_trainer(config).fit(first, data.train_dataloader())
+        suite, (images, labels) = Suite(folder / "cases"), data.foggy.tensors
+        if not len(wrong := (first(images).argmax(1) != labels).nonzero()[:_CASES, 0]):
+            raise RepairError("The network gets every fogged digit right. Raise data.fog.")
+        suite.add(images[wrong], labels[wrong], ids=[f"BUG-{n + 1}" for n in range(len(wrong))], tags=["fog"])
+        show(f"1. Train on clean digits, and suite.add() some fogged ones that come out wrong.\n{suite.check(first)}\n")
+        in_service = repaired("2. suite.repair(model, training_data)", first)
+
+        make_trainer(config).fit(second := _untrained(config, config.seed + 1), data.train_dataloader())
+        (report := suite.check(second)).write_junit(folder / "retrained.xml")
+        show(f"3. Retrain, and suite.check(retrained), as CI would.\n{report}\n")
+        repaired("4. suite.repair(retrained, training_data, previous=in_service)", second, in_service)
+    show(f"Wrote the suite and the JUnit XML of step 3 to {output}")
+    return Exit.SUCCESS
+
+
+def _callback_demo(config: DictConfig, output: Path, data: Any, module: RepairableModule) -> Exit:
+    """Validate on fogged digits with `RepairCallback`, and report what it repaired."""
+    options, stopwatch, network = RepairSettings.read(config.repair), Stopwatch(), module.model
     if options.solver == "cbc" and not _cbc_runs():
         print("CBC cannot run on this machine, so HiGHS takes its place.")
         config.repair.solver = "highs"
         options = replace(options, solver="highs")
-    with explained("The demo cannot be set up", "Check the seed, model.* and data.* settings."):
-        seed_everything(config.seed, verbose=False)
-        data, network = instantiate(config.data), instantiate(config.model.network)
-        module = RepairableModule(network, learning_rate=float(config.model.learning_rate))
     if options.layer not in (None, "auto"):
         choose_layer(network, options.layer, [name for name, _ in network.named_parameters()])
     callback = RepairCallback(
@@ -84,7 +122,8 @@ def run(config: DictConfig) -> Exit:
 
 def _cbc_runs() -> bool:
     """Whether PuLP's CBC binary runs here. It does not on Apple silicon, for one."""
-    model = nn.Linear(1, 2)
+    with torch.random.fork_rng(devices=[]):
+        model = nn.Linear(1, 2)
     nn.init.zeros_(model.weight)
     nn.init.zeros_(model.bias)
     return repair(model, Points(torch.ones(1, 1), Labels(0)), solver="cbc", progress=False).patch is not None

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from ..core.pruning import FILLED_ZEROS, filled_zeros
 from ..core.result import Result, Status
+from ..errors import listed
 from ..files.output import staged
 from ..pipeline.outcome import Outcome
 from .console import Exit, show_understood
-from .output.claims import some_names
 from .output.results import announce, announce_warnings, measurements, write_record
 from .settings import make_loggers
 from .tasks.adapter import ExportFailed, Findings, TaskAdapter
@@ -79,8 +79,7 @@ def _empty(folder: Path) -> None:
 
 def _attempt(task: TaskAdapter, folder: Path) -> tuple[Result, Outcome, str, Findings]:
     with task.stopwatch.stage("repairing"), warnings.catch_warnings():
-        # The report has these warnings in its own words.
-        warnings.filterwarnings("ignore", FILLED_ZEROS)
+        warnings.filterwarnings("ignore", FILLED_ZEROS)  # The report has this warning.
         result, findings = task.solve()
     return result, *_deliver(task, folder, result, findings)
 
@@ -89,8 +88,9 @@ def _deliver(task: TaskAdapter, folder: Path, result: Result, findings: Findings
     """Write the repair into `folder`, and decide whether it is accepted. Returns the outcome and its message too."""
     if result.status not in (Status.OPTIMAL, Status.FEASIBLE):
         is_proved = result.status is Status.INFEASIBLE
-        conflicts = some_names([task.names[index] for index in result.conflicts if index < len(task.names)])
-        message = f"{result.message} In conflict: {conflicts}." if conflicts else result.message
+        names = [task.names[index] for index in result.conflicts if index < len(task.names)]
+        is_named = all(repr(name) in result.message for name in names)
+        message = result.message if is_named else f"{result.message} In conflict: {listed(names)}."
         findings = replace(findings, proved=[result.message] * is_proved) + task.unrepaired()
         return Outcome.INFEASIBLE if is_proved else Outcome.GAVE_UP, message, findings
     try:
@@ -100,5 +100,6 @@ def _deliver(task: TaskAdapter, folder: Path, result: Result, findings: Findings
     if violation := exceeded_limit(task.summary(delivered, {}), task.settings):
         message = f"{violation} No model was written. {task.advice()}"
         return Outcome.REJECTED, message, findings + replace(delivered, proved=(), warnings=())
-    pruning = Findings(warnings=list(filter(None, [result.patch and filled_zeros(task.module, result.patch)])))
+    filled = None if result.patch is None else filled_zeros(task.module, result.patch)
+    pruning = Findings(warnings=[filled] if filled else [])
     return Outcome.REPAIRED, result.message, findings + delivered + pruning + task.save_repair_set(folder)

@@ -73,13 +73,12 @@ class RepairSettings:
                 raise RepairError(f"repair.{name} is {value}. Give a number from 0 up.")
         if isinstance(self.layer, dict):
             raise RepairError("repair.layer is a mapping. Give a name, a list such as [fc1,fc2], all or auto.")
-        if self.layer is not None:  # YAML reads the layers of a Sequential as numbers
+        if self.layer is not None:  # YAML reads the layer names of a Sequential as numbers.
             names = list(map(str, self.layer)) if isinstance(self.layer, list) else str(self.layer)
             object.__setattr__(self, "layer", names)
-        if self.max_drawdown is not None and not -1 <= self.max_drawdown <= 1:
-            raise RepairError(f"repair.max_drawdown is {self.max_drawdown}. Give a fraction, such as 0.01 for 1%.")
-        if self.max_regressions is not None and not 0 <= self.max_regressions <= 1:
-            raise RepairError(f"repair.max_regressions is {self.max_regressions}. Give a fraction, such as 0.01.")
+        for name, least in (("max_drawdown", -1), ("max_regressions", 0)):
+            if (value := getattr(self, name)) is not None and not least <= value <= 1:
+                raise RepairError(f"repair.{name} is {value}. Give a fraction, such as 0.01 for 1%.")
 
     @classmethod
     def read(cls, values: Any) -> "RepairSettings":
@@ -171,15 +170,10 @@ def read_settings(config: DictConfig) -> Settings:
         smallest_wins=winner == "smallest",
         export_onnx=str(export).lower() == "true",
         threshold=threshold,
-        suite=_path(values.get("suite")),
-        junit=_path(values.get("junit")),
         failures=as_paths(values["failures"]),
         properties=as_paths(values["property"]),
         keep=as_paths(values["keep"]),
-        ordinary=_path(values["ordinary"]),
-        reference=_path(values["reference"]),
-        similar=_path(values["similar"]),
-        patch=_path(values["patch"]),
+        **{key: _path(values.get(key)) for key in ("suite", "junit", "ordinary", "reference", "similar", "patch")},
         baseline=values["baseline"],
         classes=class_names(values["classes"]),
         data=typed(DataOptions, data, "data"),
@@ -208,9 +202,7 @@ def class_names(value: Any) -> Any:
 def _threshold(value: Any) -> Any:
     values = value if isinstance(value, list) and value else [value]
     if value is not None and not all(isinstance(each, float) and 0 < each < 1 for each in values):
-        raise RepairError(
-            f"model.threshold is {value}. Give a probability between 0 and 1, even for a model of logits."
-        )
+        raise RepairError(f"model.threshold is {value}. Give a probability between 0 and 1, even for logits.")
     return values[0] if len(values) == 1 else values
 
 

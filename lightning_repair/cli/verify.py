@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ..errors import listed
 from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..report import Summary
 from ..suite.report import CaseResult, SuiteReport
 from .console import Exit, show, show_understood
 from .gate import failure_message
-from .output.claims import some_names
 from .output.results import announce, measurements, write_record
 from .settings import Settings
 from .tasks.adapter import TaskAdapter
@@ -47,7 +47,7 @@ def _verdict(summary: Summary, explanations: Sequence[str], settings: Settings) 
         message = " ".join([failure_message(failing, len(cases)), *explanations])
         return replace(summary, title="Verification failed", message=message, proved=()), Exit.VERIFICATION_FAILED
     if undecided := [case.name for case in cases if case.is_right is None]:
-        message = " ".join([f"Neither proved nor refuted: {some_names(undecided)}.", *explanations])
+        message = " ".join([f"Neither proved nor refuted: {listed(undecided)}.", *explanations])
         return replace(summary, title="Undecided", message=message, proved=()), Exit.GAVE_UP
     if violation := exceeded_limit(summary, settings):
         return replace(summary, title="Too much drawdown", message=violation), Exit.TOO_MUCH_DRAWDOWN

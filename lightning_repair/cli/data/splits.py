@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import nn
 
 from ...errors import RepairError
 from ...files.classes import Classes, read_classes
@@ -15,6 +16,7 @@ from ...files.data.labels import fitted
 from ...files.data.reader import DataReader
 from ...files.data.repair_set import write_stored
 from ...files.models.model_file import ModelFile
+from ...spec.batches import Batch, concatenate, map_tensors, take, tensors
 from ..settings import Settings
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 SAVED_FOLDER = "repair_set"
 _MAX_SAVED_BYTES = 2**28
+_SYNTHETIC_INPUTS = 512
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,22 @@ class Splits:
         for number, part in enumerate(self.repair):
             write_stored(folder / SAVED_FOLDER / f"part-{number}.npz", part)
         return None
+
+
+def synthetic_reference(file: ModelFile, cases: Sequence[Batch]) -> Examples | None:
+    """Random inputs with the statistics of the `cases`, if those are texts or real numbers."""
+    from ...core.distillation.synthetic import synthetic_inputs
+
+    layouts = [repr(map_tensors(lambda values: values.shape[1:], batch)) for batch in cases]
+    alike = concatenate([batch for batch, layout in zip(cases, layouts, strict=True) if layout == layouts[0]])
+    tokenizer = getattr(file.tokenize, "tokenizer", None)
+    if isinstance(alike, tuple) or not (tokenizer or tensors(alike)[0].is_floating_point()):
+        return None
+    # The recipe reads only the size of the vocabulary from the model, and an ONNX file has no embedding module.
+    stand_in = nn.Embedding(len(tokenizer), 1) if tokenizer else nn.Identity()
+    batch: Any = take(synthetic_inputs(stand_in, alike), slice(_SYNTHETIC_INPUTS))
+    first, named = tensors(batch)[0], batch if isinstance(batch, dict) else {}
+    return Examples(Path("synthetic inputs"), "points", first[:, None], None, [""] * len(first), named=named)
 
 
 def joined(parts: Sequence[Examples]) -> Examples | None:

@@ -47,5 +47,5 @@ def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[
     return claims
 
 
-def some_names(names: Sequence[str], most: int = 5) -> str:
-    return listed(names, most)
+def some_names(names: Sequence[str]) -> str:
+    return listed(names, 5)

@@ -6,6 +6,7 @@ from pathlib import Path
 from torch import nn
 
 from ...core.patch import Patch
+from ...errors import listed
 from ...files.models.model_file import ModelFile
 from ...models.allclose import agree
 from ...models.calling import call, main_output, to_model
@@ -14,7 +15,6 @@ from ...spec.batches import Batch
 from ..data.splits import Splits
 from ..tasks.adapter import ExportFailed, Findings
 from ..tasks.evaluator import FileEvaluator
-from .claims import some_names
 
 _EXPORT_TOLERANCE = 2e-2  # a fraction of the largest output, loose enough for float16
 _COMPARED = 4  # inputs of each set on which a graph is compared with the module that it was written from
@@ -67,7 +67,7 @@ def check_written(written: FileEvaluator, deployed: nn.Module | None, splits: Sp
     for part in splits.repair:
         right = written.results(part).right if exactly or part.kind == "points" else written.sampled(part)
         if not right.all():
-            names = some_names([part.names[index] for index in (~right).nonzero()[:, 0].tolist()])
+            names = listed([part.names[index] for index in (~right).nonzero()[:, 0].tolist()])
             raise ExportFailed(f"{runner}, {name} gets {names} wrong. Raise repair.margin to absorb rounding.")
     # The module of a quantised file leaves out the rounding, so the two may well differ.
     is_graph = written.file.has_runtime and not written.file.is_quantized

@@ -18,14 +18,14 @@ from ...spec.batches import Batch, take
 from ...spec.properties import inputs_of
 from ..console import Stopwatch
 from ..data.checks import data_warnings
-from ..data.splits import Splits, read_splits
+from ..data.splits import Splits, read_splits, synthetic_reference
 from ..output.claims import extent, proved_by, requirement_text
 from ..settings import Settings
 from .adapter import ExportFailed, Findings, TaskAdapter
 from .comparison import compare
 from .evaluator import FileEvaluator
-from .properties import Properties, PropertyListing, PropertyStatus
-from .suite_cases import OtherCases
+from .properties import Properties, PropertyStatus
+from .suite_cases import CaseListing, OtherCases
 
 if TYPE_CHECKING:  # The solvers are imported only for a repair.
     from .classifier_repair import ClassifierRepair
@@ -47,18 +47,14 @@ class ClassifierAdapter(TaskAdapter):
             keeps_relu=bool(self.properties or self.others),
         )
         self.splits = _fitted(splits, self.original)
-        self.names = [
-            *(name for part in splits.repair for name in part.names),
-            *self.others.ids,
-            *self.properties.names,
-        ]
-        self.baseline = baseline and replace(self.original, file=baseline)
+        self.names = [name for part in splits.repair for name in part.names] + self.others.ids + self.properties.names
+        self.baseline = replace(self.original, file=baseline) if baseline else None
         if self.baseline and self.baseline.output_count != self.original.output_count:
             raise RepairError(
                 f"{self.baseline.file.name} and {file.name} differ in their number of outputs. Check baseline=."
             )
-        self._counterexamples: tuple[FileEvaluator, PropertyStatus] | None = None
-        self._synthetic = ""
+        self._given_status: PropertyStatus | None = None
+        self._is_synthetic = False
 
     @property
     def module(self) -> nn.Module:
@@ -106,18 +102,11 @@ class ClassifierAdapter(TaskAdapter):
         notes = checked.require(splits.repair)
         strictly = " strictly" * (splits.meaning == "classes")
         claim = f"{requirement_text(splits.repair)}{strictly} on the whole repair set, {extent(splits.repair)}."
-        scored = [
-            Scored(role, part, before and before.results(part), checked.results(part)) for role, part in splits.scored
-        ]
-        findings = Findings(sets=scored, proved=[claim] if splits.repair else [], notes=notes)
-        findings += self.others.compared(before, checked)
-        if before is not None:
-            findings += compare(splits, before, checked, None)
+        findings = Findings(proved=[claim] if splits.repair else [], notes=notes) + self._measured(before, checked)
         if not self.properties:
             return findings
-        status = self.properties.decide(checked)
-        self._counterexamples = checked, status
-        return findings + self.properties.verified(before and self.properties.screen(before), status, checked)
+        status = self._given_status = self.properties.check(checked, self.settings.repair.time_limit)
+        return findings + self.properties.verified(self.properties.check(before) if before else None, status)
 
     def solve(self) -> tuple[Result, Findings]:
         splits = self.splits
@@ -129,13 +118,12 @@ class ClassifierAdapter(TaskAdapter):
         return result, Findings(
             proved=proved_by(result, splits.repair, self._margin(result)),
             notes=self._notes(result),
-            metrics={"repair/reference_size": 0 if self._synthetic else len(splits.reference or ())},
+            metrics={"repair/reference_size": 0 if self._is_synthetic else len(splits.reference or ())},
         )
 
     def unrepaired(self) -> Findings:
-        scored = [Scored(role, part, self.original.results(part), None) for role, part in self.splits.scored]
-        boxes = [PropertyListing(self.properties, self._screened, None)] if self.properties else []
-        return Findings(sets=scored) + self.others.compared(self.original, None) + Findings(sets=boxes)
+        boxes = [CaseListing(self._screened.results, None)] if self.properties else []
+        return self._measured(self.original, None) + Findings(sets=boxes)
 
     def deliver(self, folder: Path, result: Result) -> Findings:
         from ..output.export import write_model
@@ -144,17 +132,15 @@ class ClassifierAdapter(TaskAdapter):
         assert patch is not None
         with self.stopwatch.stage("exporting"):
             # Synthetic inputs may lie outside the range that an export clips its inputs to.
-            given = replace(self.splits, reference=None) if self._synthetic else self.splits
+            given = replace(self.splits, reference=None) if self._is_synthetic else self.splits
             export = write_model(folder, original, patch, given, self._margin(result))
             status = self.properties.prove_written(export.written) if self.properties else None
         with self.stopwatch.stage("measuring"):
             self._solver.reuse_features(export.written, patch)
-            findings = self._measured(export.written, export.exact) + export.findings
+            findings = self._measured_repair(export.written, export.exact) + export.findings
             if status is not None:
-                is_regression = self.splits.meaning == "regression" or self.file.task == "regression"
-                findings += self.properties.repaired(
-                    self._screened, status, original, export.written, patch, is_regression=is_regression
-                )
+                is_regression = "regression" in (self.splits.meaning, self.file.task)
+                findings += self.properties.repaired(self._screened, status, patch, is_regression=is_regression)
         return findings
 
     def save_repair_set(self, folder: Path) -> Findings:
@@ -162,8 +148,8 @@ class ClassifierAdapter(TaskAdapter):
         return Findings(notes=list(filter(None, [self.splits.save_repair_set(folder)])))
 
     def write_counterexamples(self, folder: Path) -> None:
-        if self._counterexamples is not None:
-            self.properties.write_counterexamples(folder, *self._counterexamples)
+        if self._given_status is not None:
+            self.properties.write_counterexamples(folder, self._given_status)
 
     def advice(self) -> str:
         options = self.settings.repair
@@ -191,20 +177,17 @@ class ClassifierAdapter(TaskAdapter):
 
     def _provide_reference(self) -> list[str]:
         """With no ordinary data, synthesise a reference set if the cases allow it. Returns the warning."""
-        from ..data.synthetic import synthetic_reference
-
         splits, options = self.splits, self.settings.repair
         if splits.reference or splits.drawdown or not (splits.repair or self.others):
             return []
         # Whoever names another norm wants the change that is smallest in that norm, with no weighting.
         wanted = not self._has_regions and options.reference and options.norm == "l2"
-        if wanted and (found := synthetic_reference(self.file, list(self._inputs()))):
-            reference, self._synthetic = found
-            self.splits = replace(splits, reference=reference)
-        used = f"The repair is guided by {self._synthetic}, which protect less than real inputs. "
+        if wanted and (reference := synthetic_reference(self.file, list(self._inputs()))):
+            self.splits, self._is_synthetic = replace(splits, reference=reference), True
+        used = "Random inputs with the cases' statistics guide the repair, but protect less than real ones. "
         return [
             "There is no ordinary data, so nothing measures the harm to other predictions, and a repair can change "
-            f"those of a whole class. {used * bool(self._synthetic)}Give a few hundred inputs with ordinary=FILE."
+            f"those of a whole class. {used * self._is_synthetic}Give a few hundred inputs with ordinary=FILE."
         ]
 
     def _prepare(self) -> None:
@@ -228,39 +211,46 @@ class ClassifierAdapter(TaskAdapter):
         is_chosen = options.distill and options.scales_margin and self.splits.meaning != "regression"
         return result.patch.proof.get("margin", 0.0) if is_chosen and result.patch else options.margin
 
-    def _measured(self, written: FileEvaluator, exact: FileEvaluator) -> Findings:
-        """The repaired model on every set. On held-out data it is set beside the baseline, if there is one."""
+    def _measured(
+        self, before: FileEvaluator | None, after: FileEvaluator | None, exact: FileEvaluator | None = None
+    ) -> Findings:
+        """Two models on every set. `exact` stands in for `after` on segments and polygons."""
+        sets = []
+        for role, part in self.splits.scored:
+            old = self.baseline if self.baseline and role == "drawdown" and after else before
+            new = exact if exact and part.kind != "points" else after
+            sets.append(Scored(role, part, old.results(part) if old else None, new.results(part) if new else None))
+        findings = Findings(sets=sets) + self.others.compared(before, after)
+        return findings + compare(self.splits, before, after, self.baseline) if before and after else findings
+
+    def _measured_repair(self, written: FileEvaluator, exact: FileEvaluator) -> Findings:
         from ...pipeline.metrics import harm, tally
 
-        splits, original = self.splits, self.original
         if failing := self.others.failing(written):
             raise ExportFailed(f"{written.file.name} fails {failing} when it is read back.")
-        findings = Findings()
-        for role, part in splits.scored:
-            before = self.baseline if self.baseline and role == "drawdown" else original
-            after = (written if part.kind == "points" else exact).results(part)
-            loss = role == "drawdown" and harm(tally(original.results(part).right, after.right), self.advice())
-            findings += Findings(
-                sets=[Scored(role, part, before.results(part), after)], warnings=[loss] if loss else []
-            )
-        return findings + self.others.compared(original, written) + compare(splits, original, written, self.baseline)
+        findings = self._measured(self.original, written, exact)
+        if held_out := self.splits.drawdown:
+            after = (written if held_out.kind == "points" else exact).results(held_out)
+            if loss := harm(tally(self.original.results(held_out).right, after.right), self.advice()):
+                findings += Findings(warnings=[loss])
+        return findings
 
     @cached_property
     def _screened(self) -> PropertyStatus:
         """The original model on the properties."""
-        self._counterexamples = self.original, self.properties.screen(self.original)
-        return self._counterexamples[1]
+        self._given_status = self.properties.check(self.original)
+        return self._given_status
 
     def _notes(self, result: Result) -> Sequence[str]:
         notes, splits = [], self.splits
-        if not splits.drawdown and not self._synthetic:
+        if not splits.drawdown and not self._is_synthetic:
             notes.append("There is no held-out ordinary data, so drawdown is unknown. Give some with ordinary=FILE.")
-        if splits.reference and not self._synthetic:
-            notes.append(f"{len(splits.reference):,} reference inputs guided the repair. No figure counts them.")
+        if splits.reference and not self._is_synthetic:
+            notes.append(f"{len(splits.reference):,} reference inputs guided the repair. The table leaves them out.")
         if result.patch is None:
             return notes
         network, options = self.original.network, self.settings.repair
-        if splits.reference and splits.meaning == "classes" and not (options.distill or self._synthetic):
+        if splits.reference and splits.meaning == "classes" and not (options.distill or self._is_synthetic):
             median = self.original.median_logit_margin(splits.reference)
             if 0 < median < options.margin:
                 notes.append(
@@ -303,14 +293,9 @@ def _check_threshold(splits: Splits, model: FileEvaluator) -> None:
     is_binary &= all(part.labels is not None and part.labels.ndim == 1 for _, part in splits.scored)
     if not (splits.scored and (is_binary or splits.meaning == "multilabel")):
         raise RepairError("model.threshold is for the labels of a binary or multilabel model. Leave it out.")
-    if (
-        settings.smallest_wins
-        or model.activation == "relu"
-        or (is_binary and outputs == 2 and model.activation == "sigmoid")
-    ):
-        raise RepairError(
-            f"model.threshold is a probability, and {model.file.name} gives none, nor its logit. Leave it out."
-        )
+    has_two_sigmoids = is_binary and outputs == 2 and model.activation == "sigmoid"
+    if settings.smallest_wins or model.activation == "relu" or has_two_sigmoids:
+        raise RepairError(f"model.threshold needs a probability or its logit, and {model.file.name} gives neither.")
     if isinstance(settings.threshold, list) and (is_binary or len(settings.threshold) != outputs):
         raise RepairError(f"model.threshold has {len(settings.threshold)} numbers. Give one, or one for each label.")
 

@@ -25,6 +25,17 @@ _MOST_CACHED_BYTES = 2**30
 _SPOT_CHECKED = 16  # inputs of a set that the written file runs, to confirm the outputs from cached features
 
 
+@dataclass(frozen=True)
+class _NamedCases:
+    """A specification whose items the library's messages call by name."""
+
+    ids: Sequence[str]
+    items: Sequence[Property]
+
+    def properties(self, margin: float = 0.0) -> Sequence[Property]:
+        return self.items
+
+
 @dataclass(frozen=True, eq=False)
 class ClassifierRepair:
     """One repair problem. For an exact repair of a last linear layer, each input runs through the rest only once."""
@@ -117,7 +128,7 @@ class ClassifierRepair:
             [*network.specification(splits.repair, 0.0 if is_scaled else options.margin), *self.others],
             data,
             ids=self.names,
-            previous=self.baseline and self._on_device(self.baseline.network.scores(splits.repair)),
+            previous=self._on_device(self.baseline.network.scores(splits.repair)) if self.baseline else None,
             deploy=self._deploy,
             time_limit=options.time_limit,
             layer=self.layer,
@@ -133,7 +144,7 @@ class ClassifierRepair:
         attempt = partial(
             repair,
             model,
-            [*network.specification(splits.repair, options.margin), *self.others],
+            _NamedCases(self.names, [*network.specification(splits.repair, options.margin), *self.others]),
             layer,
             norm=options.norm,
             solver=options.solver,

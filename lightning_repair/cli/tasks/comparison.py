@@ -8,7 +8,7 @@ from .evaluator import FileEvaluator
 
 
 def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baseline: FileEvaluator | None) -> Findings:
-    """`baseline` is the model that `after` was repaired toward, if any."""
+    """With a `baseline` other than `before`, the negative flips against it are counted for both models."""
     held_out = splits.drawdown if splits.drawdown and splits.drawdown.kind == "points" else None
     findings = Findings()
     if splits.meaning == "regression" and (
@@ -29,7 +29,7 @@ def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baselin
 
     if splits.meaning != "regression":
         findings += Findings(metrics={"repair/changed": differences(before, after) / len(held_out)})
-    if baseline is None:
+    if baseline is None or baseline is before:
         return findings
     was_right = baseline.results(held_out).right
     flips = [int((was_right & ~model.results(held_out).right).sum()) for model in (before, after)]
@@ -41,7 +41,12 @@ def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baselin
         note += f" Differing predictions went from {_change(*(differences(baseline, m) for m in (before, after)))}."
     accuracies = [f"{float(model.results(held_out).right.double().mean()):.2%}" for model in (before, after)]
     note += f" Accuracy went from {accuracies[0]} to {accuracies[1]}."
-    return findings + Findings(notes=[note], metrics={"repair/regressions_before": flips[0] / len(held_out)})
+    findings += Findings(notes=[note], metrics={"repair/regressions_before": flips[0] / len(held_out)})
+    if not splits.repair and 0 < flips[0] <= flips[1]:
+        findings += Findings(
+            warnings=[f"No negative flips were removed, so this is no better than {before.file.name}."]
+        )
+    return findings
 
 
 def movement(before: Tensor, after: Tensor) -> tuple[float, float]:

@@ -81,10 +81,14 @@ class FileEvaluator:
         return self.activation != "sigmoid" and any(bool((total - 1).abs().max() < 1e-6) for total in totals)
 
     @cached_property
+    def module(self) -> nn.Module:
+        """The network with the patch, if there is one. It may be shared, so it must not be changed."""
+        return self.network.module if self.patch is None else self.network.deployed(self.patch)
+
+    @cached_property
     def model(self) -> nn.Module:
         """A copy of the model as it is deployed, on the trainer's device and in its precision."""
-        model = private_copy(self.network.module) if self.patch is None else self.network.deployed(self.patch)
-        return self.settings.trainer.precision_plugin.convert_module(model).to(self.settings.device)
+        return self.settings.trainer.precision_plugin.convert_module(private_copy(self.module)).to(self.settings.device)
 
     def check_returns_logits(self) -> None:
         """Refuse probabilities that come from no sigmoid. Taken for logits, they would always mean yes."""
@@ -177,9 +181,9 @@ class FileEvaluator:
                 pieces = [run.split(list(map(len, group))) for run in runs]
                 yield from ([each[index] for each in pieces] for index in range(len(group)))
             return
-        exports = self.file.deploy if parts and (self.patch is None or self.patch.is_plain) else ()
-        module = self.network.module if self.patch is None or not exports else self.network.deployed(self.patch)
-        models = [export(private_copy(module)) for export in exports or ()]
+        module = self.module  # The file knows its formats only once its module has been built.
+        exports = self.file.deploy if self.patch is None or self.patch.is_plain else ()
+        models = [export(private_copy(module)) for export in exports or () if parts]
         if models and not self.file.has_runtime:
             notes.append(f"The cases were also run in {self.file.precision}, the file's own precision.")
         for part in parts:

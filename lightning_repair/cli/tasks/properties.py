@@ -10,23 +10,21 @@ import torch
 from torch import Tensor
 
 from ...core.patch import Patch
-from ...errors import RepairError
-from ...files.classes import Classes
+from ...errors import RepairError, listed
 from ...files.models.model_file import ModelFile
 from ...files.vnnlib import counterexample_text, read_vnnlib
 from ...report import Section
-from ...report.summary import ReportEntry
 from ...spec.boxes import Boxes
 from ...spec.clauses import Avoid
+from ...suite.report import CaseResult
 from ...verification.evaluator import Evaluator
 from ..data.splits import SAVED_FOLDER, earlier_runs
-from ..output.claims import some_names
 from ..settings import Settings
 from .adapter import ExportFailed, Findings
 from .comparison import movement
 from .evaluator import FileEvaluator
+from .suite_cases import CaseListing
 
-_SAMPLES = 512  # random inputs, over all boxes, on which onnxruntime must find a proved property safe
 _COMPARED_VALUES, _MOST_COMPARED = 2**21, 20_000  # limits on the random inputs that measure what a repair changed
 _SHOWN_VALUES, _EXPLAINED_BOXES = 10, 5  # limits on what is printed of counterexamples
 _SCREENING_SECONDS = 5.0  # enough for the PGD attack to find a counterexample
@@ -34,9 +32,10 @@ _SCREENING_SECONDS = 5.0  # enough for the PGD attack to find a counterexample
 
 @dataclass(frozen=True, eq=False)
 class PropertyStatus:
-    """One model on every box: "holds", "fails" or "undecided"."""
+    """How one model fares on every box."""
 
-    words: list[str]
+    model: FileEvaluator
+    results: list[CaseResult]
     counterexamples: dict[int, Tensor]
     reasons: dict[int, str]
     """Why each undecided box is undecided."""
@@ -85,17 +84,12 @@ class Properties:
     def has_many_inputs(self) -> bool:
         from ...verification.boxes import SOME_AXES
 
-        return any(int((part.upper > part.lower).flatten(1).sum(1).max()) > SOME_AXES for part in self.parts)
-
-    @property
-    def extent(self) -> str:
-        count = len(self.names)
-        return f"every input of {'the box' if count == 1 else f'all {count:,} boxes'} of {_listed(self.paths)}"
+        return any(_free_inputs(part) > SOME_AXES for part in self.parts)
 
     def understood(self) -> dict[str, str]:
         facts = {}
         for path, part in self._each():
-            free = int((part.upper > part.lower).flatten(1).sum(1).max())
+            free = _free_inputs(part)
             span = f"from {float(part.lower.min()):.6g} to {float(part.upper.max()):.6g}"
             facts[f"property={path}"] = (
                 f"{len(part):,} box{'es' * (len(part) > 1)} with {free:,} free inputs, {span}, in the units that the "
@@ -105,50 +99,51 @@ class Properties:
 
     def negated(self) -> list[Boxes]:
         """The properties, restated for the model with its outputs negated."""
-        requirements = [part.requirement for part in self.parts if isinstance(part.requirement, Avoid)]
-        if len(requirements) < len(self.parts):
+        if not all(isinstance(part.requirement, Avoid) for part in self.parts):
             raise RepairError("The property asks for the largest probability, but model.winner=smallest. Check both.")
-        return [
-            replace(part, requirement=Avoid(-own.a, own.b)) for part, own in zip(self.parts, requirements, strict=True)
-        ]
+        parts: Sequence[Any] = self.parts
+        return [replace(part, requirement=Avoid(-part.requirement.a, part.requirement.b)) for part in parts]
 
-    def screen(self, model: FileEvaluator) -> PropertyStatus:
-        """A short search for counterexamples, for a model whose proof was not asked for."""
-        return self._status(model, _SCREENING_SECONDS)
+    def check(self, model: FileEvaluator, time_limit: float | None = _SCREENING_SECONDS) -> PropertyStatus:
+        """Prove or refute each box. If onnxruntime runs the model, it has to confirm each counterexample."""
+        from ...verification.verify import verify
 
-    def decide(self, model: FileEvaluator) -> PropertyStatus:
-        return self._status(model, model.settings.repair.time_limit)
+        report = verify(model.module, list(self.parts), time_limit=time_limit, progress=model.progress)
+        found, reasons, boxes = {}, dict(report.reasons), self.boxes
+        for at, example in zip(report.failing, report.counterexamples, strict=True):
+            requirement, outputs = boxes[at][1].requirement, model.outputs(example[None]).double()
+            if model.uses_onnxruntime and Evaluator(model.activation).evaluate(requirement, outputs).holds.all():
+                reasons[at] = "an input is so near the border that it is unsafe in PyTorch and safe in onnxruntime"
+            else:
+                found[at] = example
+        results = []
+        for at, name in enumerate(self.names):
+            passed = False if at in found else None if at in reasons or at in report.undecided else True
+            results.append(CaseResult(name, passed, "safe", {True: "safe", False: "unsafe", None: "undecided"}[passed]))
+        return PropertyStatus(model, results, found, reasons, report.timed_out)
 
     def prove_written(self, written: FileEvaluator) -> PropertyStatus:
         """Prove the properties again on the file as it is read back."""
-        status = self.decide(written)
-        if unproved := [name for name, word in zip(self.names, status.words, strict=True) if word != "holds"]:
-            why = " ".join(self._explanations(status, written))
+        status = self.check(written, written.settings.repair.time_limit)
+        if unproved := [result.id for result in status.results if not result.passed]:
+            why = " ".join(self._explanations(status))
             way_out = "" if status.timed_out else " Set repair.property_margin."
-            raise ExportFailed(f"{written.file.name} was not proved on {some_names(unproved)}. {why}{way_out}")
+            raise ExportFailed(f"{written.file.name} was not proved on {listed(unproved)}. {why}{way_out}")
         return status
 
-    def verified(self, before: PropertyStatus | None, after: PropertyStatus, model: FileEvaluator) -> Findings:
+    def verified(self, before: PropertyStatus | None, after: PropertyStatus) -> Findings:
         """What `mode=verify` reports."""
-        has_page = model.settings.output is not None
+        model = after.model
         return Findings(
-            sets=[PropertyListing(self, before, after)],
+            sets=[CaseListing(before.results if before else None, after.results)],
             proved=[self._claim(model.settings)],
-            sections=self._slices(after, {model.file.name: model}) if has_page else (),
-            explanations=list(self._explanations(after, model)),
+            sections=self._slices(after, {model.file.name: model}) if model.settings.output else (),
+            explanations=list(self._explanations(after)),
         )
 
-    def repaired(
-        self,
-        before: PropertyStatus,
-        after: PropertyStatus,
-        original: FileEvaluator,
-        written: FileEvaluator,
-        patch: Patch,
-        *,
-        is_regression: bool,
-    ) -> Findings:
+    def repaired(self, before: PropertyStatus, after: PropertyStatus, patch: Patch, *, is_regression: bool) -> Findings:
         """What a repair reports."""
+        original, written = before.model, after.model
         inside, around = ([_in_torch(model)(inputs) for model in (original, written)] for inputs in self._probes())
         winner, other = ("smallest", "largest") if original.settings.smallest_wins else ("largest", "smallest")
         changed = {
@@ -172,7 +167,7 @@ class Properties:
         if aimed := patch.proof.get("aimed_margin"):
             notes.append(f"The repair aimed at a margin of {aimed:.2g}, which follows the scale of the outputs.")
         return Findings(
-            sets=[PropertyListing(self, before, after)],
+            sets=[CaseListing(before.results, after.results)],
             proved=[f"{self._claim(original.settings)} {written.file.name} was read back."],
             notes=notes,
             sections=self._slices(before, {"before": original, "after": written}),
@@ -187,18 +182,17 @@ class Properties:
         """Random inputs inside the boxes, and random inputs around them."""
         from ...core.cegis.sampling import surroundings
 
-        lower, upper = (
-            torch.cat([getattr(part, side).flatten(1) for part in self.parts]) for side in ("lower", "upper")
-        )
+        lower = torch.cat([part.lower.flatten(1) for part in self.parts])
+        upper = torch.cat([part.upper.flatten(1) for part in self.parts])
         shape, generator = self.parts[0].lower.shape[1:], torch.Generator().manual_seed(1)
         count = max(64, min(_MOST_COMPARED, _COMPARED_VALUES // lower.shape[1]))
         boxes = torch.randint(len(lower), (count,), generator=generator)
         inside = lower[boxes].lerp(upper[boxes], torch.rand(count, lower.shape[1], generator=generator).to(lower))
         return [inputs.view(-1, *shape) for inputs in (inside, surroundings(lower, upper, shape, count, generator))]
 
-    def _explanations(self, status: PropertyStatus, model: FileEvaluator) -> Iterator[str]:
+    def _explanations(self, status: PropertyStatus) -> Iterator[str]:
         """The counterexamples of the first failing boxes, and why the first undecided ones are undecided."""
-        names = self.names
+        names, model = self.names, status.model
         for at, example in sorted(status.counterexamples.items())[:_EXPLAINED_BOXES]:
             outputs = model.outputs(example[None])[0]
             yield f"Counterexample to {names[at]}: X = {_vector(example)} gives Y = {_vector(outputs)}."
@@ -211,7 +205,9 @@ class Properties:
 
     def _claim(self, settings: Settings) -> str:
         margin = f", by a margin of {settings.repair.property_margin:g}" if settings.repair.property_margin else ""
-        return f"The outputs avoid the unsafe ones{margin} on {self.extent}, by bounds that allow for rounding."
+        boxes = "the box" if len(self.names) == 1 else f"all {len(self.names):,} boxes"
+        extent = f"every input of {boxes} of {', '.join(path.name for path in self.paths)}"
+        return f"The outputs avoid the unsafe ones{margin} on {extent}, by bounds that allow for rounding."
 
     def _slices(self, status: PropertyStatus, models: dict[str, FileEvaluator]) -> list[Section]:
         """Pictures of the first box that fails, through its counterexample."""
@@ -222,38 +218,13 @@ class Properties:
         at, outputs = min(status.counterexamples), {title: _in_torch(model) for title, model in models.items()}
         return sections(self.boxes[at][1], status.counterexamples[at], outputs, self.names[at])
 
-    def _status(self, model: FileEvaluator, time_limit: float | None) -> PropertyStatus:
-        """Where onnxruntime runs the model, it has to confirm each counterexample and find none among samples."""
-        from ...verification.verify import verify
-
-        module = model.network.module if model.patch is None else model.network.deployed(model.patch)
-        report = verify(module, list(self.parts), time_limit=time_limit, progress=model.progress)
-        words = ["undecided" if at in report.undecided else "holds" for at in range(len(self.names))]
-        found, boxes = dict(zip(report.failing, report.counterexamples, strict=True)), self.boxes
-        reasons = dict(report.reasons)
-        for at, example in found.items():
-            words[at] = "fails"
-            if model.uses_onnxruntime and not _fails(model, boxes[at][1], example[None]).any():
-                words[at] = "undecided"
-                reasons[at] = (
-                    "an input is unsafe in PyTorch and safe in onnxruntime, so it is within rounding of the border"
-                )
-        generator = torch.Generator().manual_seed(0)
-        for at, (_, box) in enumerate(boxes) if model.uses_onnxruntime else ():
-            fractions = torch.rand(max(2, _SAMPLES // len(boxes)), *box.lower.shape[1:], generator=generator)
-            inputs = box.lower.lerp(box.upper, fractions.to(box.lower)).to(model.file.dtype)
-            if words[at] == "holds" and (failed := _fails(model, box, inputs)).any():
-                words[at], found[at] = "fails", inputs[failed][0]
-        confirmed = {at: example for at, example in found.items() if words[at] == "fails"}
-        return PropertyStatus(words, confirmed, reasons, report.timed_out)
-
-    def write_counterexamples(self, folder: Path, model: FileEvaluator, status: PropertyStatus) -> None:
+    def write_counterexamples(self, folder: Path, status: PropertyStatus) -> None:
         """Write one counterexample for each property that has any, in VNN-COMP's format."""
         boxes = self.boxes
         first = {boxes[at][0]: example for at, example in sorted(status.counterexamples.items(), reverse=True)}
         for path, example in first.items():
             number = f"-{self.paths.index(path) + 1}" * (len(self.paths) > 1)
-            text = counterexample_text(example, model.outputs(example[None])[0])
+            text = counterexample_text(example, status.model.outputs(example[None])[0])
             (folder / f"counterexample{number}.txt").write_text(text, encoding="utf-8")
 
     def save(self, folder: Path) -> None:
@@ -268,26 +239,8 @@ class Properties:
         return zip(self.paths, self.parts, strict=True)
 
 
-@dataclass(frozen=True, eq=False)
-class PropertyListing:
-    """The boxes under two models, as part of the report's repair set."""
-
-    properties: Properties
-    before: PropertyStatus | None
-    after: PropertyStatus | None
-    role: str = "repair"
-
-    def cases(self, classes: Classes | None) -> Iterator[ReportEntry]:
-        for at, name in enumerate(self.properties.names):
-            before, after = (side.words[at] if side else "" for side in (self.before, self.after))
-            was_right, is_right = ({"holds": True, "fails": False}.get(word) for word in (before, after))
-            before, after = ({"holds": "safe", "fails": "unsafe"}.get(word, word) for word in (before, after))
-            yield ReportEntry(name, "safe", None, before, after, was_right, is_right, lambda: None)
-
-
-def _fails(model: FileEvaluator, box: Boxes, inputs: Tensor) -> Tensor:
-    outputs = model.outputs(inputs).double()
-    return ~box.requirement.take([0] * len(inputs), 1).bind(len(inputs), outputs.shape[1:]).right(outputs)
+def _free_inputs(part: Boxes) -> int:
+    return int((part.upper > part.lower).flatten(1).sum(1).max())
 
 
 def _changed_decisions(model: FileEvaluator, winner: str, before: Tensor, after: Tensor) -> float:
@@ -312,7 +265,3 @@ def _with_margin(part: Boxes, margin: float | None) -> Boxes:
     own: Any = part.requirement
     wider = replace(own, b=own.b + margin) if isinstance(own, Avoid) else replace(own, margin=margin)
     return replace(part, requirement=wider)
-
-
-def _listed(paths: Sequence[Path]) -> str:
-    return ", ".join(path.name for path in paths)

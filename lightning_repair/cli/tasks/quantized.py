@@ -35,7 +35,7 @@ class QuantizedAdapter(ClassifierAdapter):
             written = replace(self.original, file=self._repaired.write(folder, {}))
             findings = check_written(written, None, self.splits, exactly=True)
         with self.stopwatch.stage("measuring"):
-            return self._measured(written, written) + findings
+            return self._measured_repair(written, written) + findings
 
     def _prepare(self) -> None:
         return None

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ...errors import NOT_A_PROOF, RepairError
+from ...errors import NOT_A_PROOF, RepairError, listed
 from ...files.classes import Classes
 from ...report.summary import ReportEntry
 from ...spec.batches import batch_size
 from ...spec.properties import Property, is_region
 from ...suite.report import CaseResult, SuiteReport
-from ..output.claims import some_names
 from .adapter import Findings
 from .evaluator import FileEvaluator
 
@@ -46,11 +45,11 @@ class OtherCases:
             return Findings()
         old, new = (None if model is None else self._check(model) for model in (before, after))
         claim = f"The {len(self.ids):,} cases that state their own requirement meet it."
-        listing = OtherCaseListing(*(None if report is None else report.results for report in (old, new)))
+        listing = CaseListing(None if old is None else old.results, None if new is None else new.results)
         return Findings(sets=[listing], proved=[claim] * (new is not None), notes=() if new is None else new.notes)
 
     def failing(self, model: FileEvaluator) -> str:
-        return some_names(self._check(model).failing) if self else ""
+        return listed(self._check(model).failing) if self else ""
 
     def _check(self, model: FileEvaluator) -> SuiteReport:
         if model not in self._reports:
@@ -62,13 +61,12 @@ class OtherCases:
         assert self.suite is not None
         file, may_only_run = model.file, model.uses_onnxruntime and not self.has_regions
         try:
-            network = None if may_only_run and file.is_quantized else model.network
+            module = None if may_only_run and file.is_quantized else model.module
         except RepairError:
             if not may_only_run:
                 raise
-            network = None
-        if network is not None:
-            module = network.module if model.patch is None else network.deployed(model.patch)
+            module = None
+        if module is not None:
             deploy = None if self.has_regions else list(file.deploy or ()) or None
             return self.suite.check(module, deploy=deploy, time_limit=model.settings.repair.time_limit)
         notes = []
@@ -84,8 +82,8 @@ class OtherCases:
 
 
 @dataclass(frozen=True, eq=False)
-class OtherCaseListing:
-    """These cases under two models, as part of the report's repair set."""
+class CaseListing:
+    """Boxes or other such cases under two models, as part of the report's repair set."""
 
     before: Sequence[CaseResult] | None
     after: Sequence[CaseResult] | None
@@ -96,5 +94,5 @@ class OtherCaseListing:
         for index, case in enumerate(self.before or self.after or ()):
             before, after = ((side[index].actual or "holds") if side else "" for side in sides)
             was_right, is_right = (side[index].passed if side else None for side in sides)
-            details = {"tags": case.tags, "note": case.note}
+            details: dict[str, Any] = {"tags": case.tags, "note": case.note}
             yield ReportEntry(case.id, case.expected, None, before, after, was_right, is_right, lambda: None, **details)
