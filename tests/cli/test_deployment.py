@@ -29,7 +29,7 @@ def run_as_batch(path, inputs):
 def test_an_int8_file_comes_out_as_int8_and_passes_alone_and_in_a_batch(command, failures):
     inputs, labels = failures
     quantize_dynamic("net.onnx", "int8.onnx")
-    assert command("model=int8.onnx failures=bad.npz ordinary=ok.npz output=out").code == 0
+    assert command("model=int8.onnx failures=bad.npz repair.reference=false output=out").code == 0
     assert onnx.load("out/repaired.onnx").graph.node == onnx.load("int8.onnx").graph.node
     for run in (run_onnx, run_as_batch):
         assert wins(run("out/repaired.onnx", inputs), labels).all()
