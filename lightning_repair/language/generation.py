@@ -78,11 +78,11 @@ def _greedy_settings(model: nn.Module) -> dict[str, Any]:
 
 def generate(model: Any, tokenizer: Any, prompt: Sequence[int], count: int, **options: Any) -> Tokens:
     """The next `count` tokens of one prompt: greedy, unpadded and with the cache, and otherwise as the model is set."""
-    tokens = torch.tensor([prompt], device=first_float(model).device)
+    inputs = torch.tensor([prompt], device=first_float(model).device)
     with guarded(model):
         found = model.generate(
-            input_ids=tokens,
-            attention_mask=torch.ones_like(tokens),
+            input_ids=inputs,
+            attention_mask=torch.ones_like(inputs),
             max_new_tokens=count,
             do_sample=False,
             num_return_sequences=1,
@@ -90,11 +90,19 @@ def generate(model: Any, tokenizer: Any, prompt: Sequence[int], count: int, **op
             return_dict_in_generate=False,
             pad_token_id=next(iter(end_tokens(model)), None),
             forced_eos_token_id=None,  # it replaces the last token that the limit allows, and a served limit is longer
-            tokenizer=tokenizer,  # for stop_strings
+            stop_strings=None,
             **_greedy_settings(model),
             **options,
         )
-    return tuple(found[0, len(prompt) :].tolist())
+    tokens, stops = found[0].tolist(), _setting(model, "stop_strings") or []
+    # The stop strings are applied here, since transformers' own criterion fails on some tokenizers.
+    for end in range(len(prompt) + 1, len(tokens)) if stops else ():
+        before, text = len(tokenizer.decode(tokens[: end - 1])), tokenizer.decode(tokens[:end])
+        if any(
+            stop in text[max(0, before - len(stop) + 1) :] for stop in ([stops] if isinstance(stops, str) else stops)
+        ):
+            return tuple(tokens[len(prompt) : end])
+    return tuple(tokens[len(prompt) :])
 
 
 def teacher_forced(rows: Sequence[tuple[Tokens, Tokens]]) -> tuple[dict[str, Tensor], Tensor]:

@@ -1,5 +1,6 @@
 """Sample text from a language model, and measure its perplexity on a text."""
 
+import inspect
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -22,16 +23,15 @@ def sampled(model: Any, start: int, count: int, seed: int) -> list[Tokens]:
     """Texts from ancestral sampling after the token `start`, whatever the model's generation config says."""
     length = min(_LENGTH, context_length(model) or _LENGTH)
     generator, rows = torch.Generator().manual_seed(seed), list[Tokens]()
+    name = "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
     for span in spans(count, _ROWS_AT_ONCE):
         tokens, cache = torch.full((span.stop - span.start, 1), start, device=first_float(model).device), None
         while tokens.shape[1] < length:
             with torch.no_grad():
                 fresh = tokens if cache is None else tokens[:, -1:]
-                output = model(fresh, attention_mask=torch.ones_like(tokens), past_key_values=cache, use_cache=True)
-            cache, cumulative = (
-                getattr(output, "past_key_values", None),
-                output.logits[:, -1].float().softmax(1).cumsum(1),
-            )
+                output = model(fresh, attention_mask=torch.ones_like(tokens), use_cache=True, **{name: cache})
+            cache = output.get("cache", output.get("past_key_values"))
+            cumulative = output.logits[:, -1].float().softmax(1).cumsum(1)
             draws = torch.rand(len(tokens), 1, generator=generator).to(cumulative) * cumulative[:, -1:]
             tokens = torch.cat([tokens, torch.searchsorted(cumulative, draws)], 1)
         rows += map(tuple, tokens.tolist())

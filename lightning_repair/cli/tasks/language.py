@@ -15,7 +15,7 @@ from torch import nn
 from ...core.repair import repair
 from ...core.result import Result
 from ...decoupling.layers import LayerChoice, choose_layer, layers
-from ...errors import RepairError
+from ...errors import RepairError, listed
 from ...files.classes import Classes
 from ...files.data.prompts import Prompts
 from ...files.models.model_file import ModelFile
@@ -33,7 +33,6 @@ from ...verification.completions import check_fits, own_completions
 from ...verification.verify import verify
 from ..console import Stopwatch
 from ..data.prompts import read_prompt_sets
-from ..output.claims import some_names
 from ..settings import Settings
 from .adapter import ExportFailed, Findings, TaskAdapter
 
@@ -117,15 +116,15 @@ class LanguageAdapter(TaskAdapter):
         shared: dict[str, Any] = {"layer": self._layer, "time_limit": options.time_limit}
         shared |= {"deploy": list(self.file.deploy) or None, "progress": self.stopwatch.say}
         with self._without_warnings():
-            specs: list[Any] = [listing.spec for listing in self._required] + self._kept
+            specs: list[Any] = [listing.spec for listing in self._required]
             if options.distill:
                 names = [*self.names, *map(shown, self.sets.kept)]
                 margin = None if options.scales_margin else options.margin
-                result = repair_suite(model, specs, reference, ids=names, margin=margin, **shared)
+                result = repair_suite(model, specs + self._kept, reference, ids=names, margin=margin, **shared)
             else:
-                specs = [tightened(spec, least=options.margin) for spec in specs[: len(self._required)]] + self._kept
-                exact = {"norm": options.norm, "solver": options.solver, "max_change": options.max_change}
-                result = repair(model, specs, reference=reference, plain=True, **exact, **shared)
+                specs = [tightened(spec, least=options.margin) for spec in specs] + self._kept
+                shared |= {"norm": options.norm, "solver": options.solver, "max_change": options.max_change}
+                result = repair(model, specs, reference=reference, plain=True, **shared)
         return replace(result, model=None, deployed=()), Findings(notes=[note])
 
     def unrepaired(self) -> Findings:
@@ -143,7 +142,7 @@ class LanguageAdapter(TaskAdapter):
             kept = [PromptListing("repair", ["a kept prompt"] * len(spec), spec) for spec in self._kept]
             listings = self._compared(self.module, written.module(), written, kept)
             cases = [case for listing in listings if listing.role == "repair" for case in listing.cases(None)]
-            if wrong := some_names([case.name for case in cases if not case.is_right]):
+            if wrong := listed([case.name for case in cases if not case.is_right]):
                 way_out = "Raise repair.margin to absorb rounding."
                 raise ExportFailed(f"when it is read back it gets {wrong} wrong. {way_out}")
             proved = [f"{self._claim(written)} The folder 'repaired' was read back to check it."]
@@ -195,7 +194,7 @@ class LanguageAdapter(TaskAdapter):
             return
         cases, self._suite.encode = self._suite.cases, self.file.tokenizer
         if others := [case.id for case in cases if case.kind != "prompt"]:
-            raise RepairError(f"A language model takes only prompts, and {some_names(others)} are none. Remove them.")
+            raise RepairError(f"A language model takes only prompts, and {listed(others)} are none. Remove them.")
         for spec in self._suite.properties(0.0):
             assert isinstance(spec, Completions)
             own, cases = cases[: len(spec)], cases[len(spec) :]
@@ -243,13 +242,15 @@ class LanguageAdapter(TaskAdapter):
         """Each set under two models. A required case must also pass in every precision that `file` is served in."""
         listings = [*self._listings, *more]
         with self._without_warnings():
-            for side, module in (("before", original), ("after", model)):
-                if module is not None:
-                    module = self._on_device(module)
-                    listings = [replace(each, **{side: _decoded(module, each)}) for each in listings]
-            for export in file.deploy if model is not None else ():
-                served, name = export(self._on_device(model)), export.__name__
-                listings = [_also_in(served, name, each) if each.role == "repair" else each for each in listings]
+            if original is not None:
+                original = self._on_device(original)
+                listings = [replace(each, before=_decoded(original, each)) for each in listings]
+            if model is not None:
+                model = self._on_device(model)
+                listings = [replace(each, after=_decoded(model, each)) for each in listings]
+                for export in file.deploy:
+                    served: Any = export(model)
+                    listings = [_also_in(served, export.__name__, each) for each in listings]
         return listings
 
     def _perplexity(self, original: nn.Module, repaired: nn.Module) -> Findings:
@@ -309,8 +310,9 @@ def _decoded(model: nn.Module, listing: PromptListing) -> SetResults:
 
 def _also_in(served: nn.Module, name: str, listing: PromptListing) -> PromptListing:
     """The listing, in which a case that passed but fails in this served form of the model has failed."""
-    old, new = listing.after, _decoded(served, listing)
-    assert old is not None
+    if listing.role != "repair" or (old := listing.after) is None:
+        return listing
+    new = _decoded(served, listing)
     each = zip(old.texts or (), new.texts or (), old.right & ~new.right, strict=True)
     texts = [f"{there} (in {name})" if is_lost else here for here, there, is_lost in each]
     return replace(listing, after=SetResults(old.right & new.right, texts=texts))

@@ -189,9 +189,9 @@ def _read_model(loader: Any, source: str, config: Any) -> Any:
 
 def _stored_dtypes(module: Any, source: str) -> dict[str, torch.dtype]:
     """The dtype in which the files hold each floating-point tensor of the module."""
-    folder = Path(transformers.utils.cached_file(source, "config.json")).parent
+    folder = Path(str(transformers.utils.cached_file(source, "config.json"))).parent
     files = next(filter(None, (sorted(folder.glob(pattern)) for pattern in _WEIGHT_FILES)), [])
-    stored = {}
+    stored: dict[str, torch.dtype] = {}
     for file in files:
         tensors = transformers.modeling_utils.load_state_dict(str(file), map_location="meta", weights_only=True)
         stored |= {name: tensor.dtype for name, tensor in tensors.items() if tensor.is_floating_point()}
