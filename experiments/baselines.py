@@ -105,16 +105,16 @@ def draw_examples(task: Task, generator: torch.Generator) -> Examples:
     """
     spec = task.spec
     if isinstance(spec, lr.Points):
-        inputs, owners = spec.inputs, torch.arange(len(spec))
+        inputs, spec_index = spec.inputs, torch.arange(len(spec))
     else:
         polytopes = torch.stack([spec.starts, spec.ends], 1) if isinstance(spec, lr.Segments) else spec.vertices
         # A cut adds two ends to a segment's pieces, and four vertices to a polygon's.
         added = (2 if isinstance(spec, lr.Segments) else 4) * (lr.count_regions(task.model, spec) - len(spec))
-        owners = (torch.arange(sum(map(len, polytopes)) + added) % len(spec)).sort().values
-        counts = owners.bincount().tolist()
+        spec_index = (torch.arange(sum(map(len, polytopes)) + added) % len(spec)).sort().values
+        counts = spec_index.bincount().tolist()
         inputs = torch.cat([uniform(each, count, generator) for each, count in zip(polytopes, counts, strict=True)])
     scores = outputs(task.model, inputs)
-    allowed = _allowed(spec.requirement, len(spec), scores.shape[1])[owners]
+    allowed = _allowed(spec.requirement, len(spec), scores.shape[1])[spec_index]
     return Examples(inputs, scores.masked_fill(~allowed, -torch.inf).argmax(1), allowed)
 
 

@@ -43,8 +43,8 @@ def run_cell(config: DictConfig, *, in_sweep: bool) -> Record:
         record = _finished(folder, settings) if config.resume else None
         if record is None:
             record = _attempt(config, Record(folder=folder, settings=settings, status="interrupted"))
-    figures = {name: value for name, value in record.metrics.items() if name.startswith("repair/")}
-    _log.info("%s: %s %s", folder, record.status, " ".join(f"{name}={value:.4g}" for name, value in figures.items()))
+    metrics = {name: value for name, value in record.metrics.items() if name.startswith("repair/")}
+    _log.info("%s: %s %s", folder, record.status, " ".join(f"{name}={value:.4g}" for name, value in metrics.items()))
     return record
 
 

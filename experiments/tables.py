@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from experiments import CONFIGS, figures, properties
+from experiments import CONFIGS, plots, properties
 from experiments.published import PUBLISHED, Published
 from experiments.records import load_all
 from experiments.summary import Row, grouped, markdown, rows_of
@@ -30,7 +30,7 @@ def write_tables(sweep: Path) -> str:
             rows = sorted(rows_of(runs), key=_order)
             sections.append(f"## {title}")
             sections += [_every_row(rows, [])] if tuning else _reported(name, rows)
-            sections += [f"![{path.stem}]({path.name})" for path in figures.draw_all(rows, sweep / title)]
+            sections += [f"![{path.stem}]({path.name})" for path in plots.draw_all(rows, sweep / title)]
             sections += [f"Failed: `{run.folder.name}`: {run.message}" for run in runs if run.status == "failed"]
     text = "\n\n".join(sections) + "\n"
     (sweep / "tables.md").write_text(text, encoding="utf-8")
@@ -86,13 +86,13 @@ def _measured(row: Row) -> dict[str, object]:
 
 def _quoted(row: Published) -> dict[str, object]:
     on_samples = "ft" in row.method and row.generalization is not None
-    figures = {
+    metrics = {
         "E sampled" if on_samples else "E": row.efficacy,
         "D": row.drawdown,
         "G": row.generalization,
         "seconds": row.seconds,
     }
-    shown = {name: f"{value:g}" for name, value in figures.items() if value is not None}
+    shown = {name: f"{value:g}" for name, value in metrics.items() if value is not None}
     return {"size": row.size, "method": row.method, "layer": row.layer or "all", "status": "*published*", **shown}
 
 

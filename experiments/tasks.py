@@ -1,6 +1,6 @@
 """Each experiment's model, specification and held-out sets.
 
-With `tuning`, a task uses other data to measure on, so that nothing is chosen by looking at a reported figure.
+With `tuning`, a task uses other data to measure on, so that nothing is chosen by looking at a reported result.
 """
 
 from collections.abc import Callable, Mapping
@@ -41,7 +41,7 @@ class Task:
     validation: Labelled | None = None
     """What a callback is run on."""
     measure: Callable[[nn.Module], dict[str, float]] | None = None
-    """The task's own figures, in place of the four metrics."""
+    """The task's own metrics, in place of the usual four."""
 
 
 def mnist_points(*, model: nn.Module, size: int, margin: float, fold: int, tuning: bool) -> Task:

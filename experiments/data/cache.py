@@ -65,18 +65,18 @@ def require(path: str, content: str) -> Path:
 
 
 def _download(original: Original, path: Path) -> None:
-    way_out = (
+    advice = (
         f"Download {original.url} (SHA-256 {original.sha256}) and put it at {path}, "
         "or set LIGHTNING_REPAIR_DATA to a folder that has it."
     )
     if os.environ.get("LIGHTNING_REPAIR_OFFLINE", "0") not in ("", "0"):
-        raise RepairError(f"Missing {original.path}, and LIGHTNING_REPAIR_OFFLINE forbids fetching it. {way_out}")
+        raise RepairError(f"Missing {original.path}, and LIGHTNING_REPAIR_OFFLINE forbids fetching it. {advice}")
     mirror = os.environ.get("LIGHTNING_REPAIR_MIRROR")
     url = f"{mirror.rstrip('/')}/{original.path}" if mirror else original.url
     try:
         pooch.retrieve(url, f"sha256:{original.sha256}", fname=path.name, path=path.parent)
     except (OSError, ValueError) as error:  # pooch raises ValueError for a wrong checksum
-        raise RepairError(f"Cannot fetch {original.path}: {error}\n{way_out}") from error
+        raise RepairError(f"Cannot fetch {original.path}: {error}\n{advice}") from error
 
 
 def _unpack(packed: Path, folder: str, scratch: Path) -> None:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
+    """The repair of one layer, with its metrics."""
+
     layer: str
     status: Status
     objective: float | None
@@ -32,6 +34,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Comparison:
+    """The rows of `compare_layers`. Printing it gives a table."""
+
     rows: tuple[Row, ...]
 
     def __iter__(self) -> Iterator[Row]:
@@ -94,7 +98,7 @@ def compare_layers(
     this table has been fitted to `drawdown_set`: measure its final drawdown on other data.
     """
     parts = properties_of(spec)
-    with isolated_eval_mode():  # a wrong name is refused before any long work
+    with isolated_eval_mode():  # A wrong name is refused before any long work.
         wanted = [layers] if isinstance(layers, str) else layers
         for name in wanted or ():
             Job(model, parts, name, Options(), Deadline())

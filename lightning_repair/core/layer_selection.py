@@ -23,6 +23,7 @@ Cost = Callable[[nn.Module], tuple[float, float]]
 
 
 def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
+    """Call `attempt` for each candidate layer, latest first, and return the repair with the least cost."""
     parts, options = [part.part for part in job.user_properties], job.options
     reference, keep = (
         None if data is None else list(clean_batches(data, job.user_properties[0], name))

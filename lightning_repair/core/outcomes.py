@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..decoupling.layers import layers_in_words, owner
-from ..decoupling.saturation import SATURATING, SWITCHING
+from ..decoupling.saturation import SATURATING
 from ..errors import listed
 from ..solvers.farkas import InfeasibilityCertificate
 from ..verification.polytopes import COINCIDING
@@ -93,7 +93,6 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
     limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
     advice = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
     status, layer = Status.UNKNOWN, f"layer '{job.layer.name}'{limit}"
-    saturating = SATURATING | SWITCHING if _is_last(job) else SATURATING
     if not job.is_affine and (job.must_iterate or _is_last(job)) and (result := contradicting_points(job)):
         return result
     if job.must_iterate:
@@ -108,7 +107,7 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
             f"Found no change to {layer} that satisfies {who}, but the model's gradients disagree with its "
             "derivative, as under a gradient hook or a custom backward. Nothing is proved."
         )
-    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray, saturating):
+    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray, SATURATING):
         message = (
             f"Found no change to {layer} that satisfies {who}: a saturated {' and '.join(flat)} after it has a slope "
             "of zero there, which hides what a large change would do. Nothing is proved."

@@ -38,6 +38,8 @@ def fingerprint(model: nn.Module) -> str:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Patch:
+    """The change that a repair made. It applies only to the weights that it was proved on."""
+
     deltas: dict[str, Tensor] = field(repr=False)
     """The change to each parameter, by name."""
     is_plain: bool

@@ -1,4 +1,4 @@
-"""Notice a repair that undoes pruning."""
+"""The warning for a repair that changes the zeros of a pruned weight."""
 
 from torch import nn
 
@@ -8,7 +8,7 @@ from .patch import Patch
 FILLED_ZEROS = "The repair fills in zeros"
 """How the warning starts."""
 
-_PRUNED = 0.1  # training leaves next to no exact zeros, and hardly anyone prunes less than this share
+_PRUNED = 0.1  # A weight with this fraction of exact zeros counts as pruned. Training leaves almost none.
 
 
 def filled_zeros(model: nn.Module, patch: Patch | None) -> str | None:

@@ -12,6 +12,8 @@ from .patch import Patch
 
 
 class Status(enum.Enum):
+    """What is known about a repair."""
+
     OPTIMAL = "optimal"
     """Holds, and is proved to be the smallest such change."""
     FEASIBLE = "feasible"
@@ -40,7 +42,7 @@ class Result:
     lower_bound: float | None = None
     """No valid repair has a smaller norm."""
     conflicts: tuple[int, ...] = ()
-    """Inputs that cannot all be satisfied, counted through the specification's parts in order."""
+    """Inputs that cannot all be satisfied, numbered through the specification's properties in order."""
     culprits: tuple[int, ...] = ()
     """Some of the conflicts, without which the conflict that was found goes away."""
     positions: tuple[tuple[int, ...], ...] = ()
@@ -49,7 +51,9 @@ class Result:
     timings: dict[str, float] = field(default_factory=dict)
     """Seconds in `regions`, `jacobians`, `solver` and `other`, and their `total`."""
     counts: dict[str, int] = field(default_factory=dict)
-    """`key_points` and `regions` of the problem; `rows` and `columns` that the solver saw; `rounds` of the search."""
+    """`key_points` and `regions` of the problem, `rows` and `columns` that the solver saw, and its iterations as
+    `rounds`. After distillation, also the number of `descents`.
+    """
     metrics: Metrics | None = None
     """After distillation: what the repair changed on the reference inputs that were held out."""
     deployed: tuple[Callable[..., Any], ...] = field(default=(), repr=False)

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..core.distillation.descent import soap_flops
 from ..core.distillation.distiller import Distiller
 from ..core.job import Job, Options
 from ..core.repair import finished, repair_exactly, reusable
-from ..core.result import Result, Status
+from ..core.result import Result
 from ..deadline import Deadline, Progress
 from ..decoupling.layers import ALL, LayerChoice, owner
 from ..errors import OutOfTime, RepairError
@@ -40,7 +41,7 @@ MARGIN_FRACTION = 0.25
 # Layers are taken from the end of the model while they cost at most this many operations for one input and, in the
 # optimiser, for one step. In any case they are taken until their matrices have so many inputs for each failing case.
 _INPUT_FLOPS, _STEP_FLOPS, _WIDTH = 2e7, 6e9, 4
-_ENCODED_AT_ONCE = 64
+_ENCODED_AT_ONCE, _SORTED_AT_ONCE = 64, 1024  # raw inputs
 
 
 @dataclass(frozen=True)
@@ -73,52 +74,60 @@ def repair_suite(
         raise RepairError(f"margin is {margin!r}. Give a number from 0 up, or None to follow the model's scale.")
     formats_of(deploy)
     options, deadline = Options(norm="l2", plain=True, time_limit=time_limit), Deadline(time_limit, progress)
-    with closing(deadline):
+    is_empty = not (spec.ids if isinstance(spec, NamedSpecification) else spec)
+    if previous is not None and data is None:
+        raise RepairError("previous= needs labelled data, on which to compare the two models. Pass some.")
+    if is_empty and previous is not None:
         with isolated_eval_mode():
-            is_empty = not (spec.ids if isinstance(spec, NamedSpecification) else spec)
-            if not is_empty and not isinstance(spec, NamedSpecification):
-                items = properties_of(spec)
-                spec = _Named(items, ids or range(sum(map(len, items))))  # type: ignore[arg-type]
-            if previous is not None and data is None:
-                raise RepairError("previous= needs labelled data, on which to compare the two models. Pass some.")
-            if is_empty and previous is not None:
-                data = reusable(_encoded(data, encode))
-                spec, encode = _Named([_asking_nothing(model, data)], ["the first ordinary input"]), None
-            names, least = names_of(spec), 0.0 if is_empty else DEFAULT_MARGIN if margin is None else margin
-            job = Job(
-                model, properties_of(spec, margin=least), None if layer == "auto" else layer, options, deadline, names
-            )
+            data = reusable(_encoded(data, encode))
+            spec, encode, deploy = _asking_nothing(model, data), None, None
+    if not isinstance(spec, NamedSpecification):
+        spec = _Named(properties_of(spec), ids or names_of(spec))
+
+    def job_for(properties: Sequence[Property], choice: LayerChoice) -> Job:
+        return Job(model, properties, choice, options, deadline, names_of(spec))
+
+    def solve(choice: LayerChoice, properties: Sequence[Property], start: Result | None) -> Result:
+        with isolated_eval_mode():
+            return distiller.repair(job_for(properties, choice), start)
+
+    with closing(deadline):
+        least, layer = DEFAULT_MARGIN if margin is None else margin, None if layer == "auto" else layer
+        with isolated_eval_mode():
+            job = job_for(spec.properties(least), layer)
             try:
                 data = data if job.user_properties[0].is_generated else _encoded(data, encode)
-                distiller = Distiller(job, data, repair_exactly, previous)
-                failing = _count_failing(job)
+                distiller, failing = Distiller(job, data, repair_exactly, previous), _count_failing(job)
             except OutOfTime:
                 return finished(model, outcomes.out_of_time(job), deadline)
-            if margin is None and failing:  # A suite that passes is left alone.
-                least = max(least, float(f"{MARGIN_FRACTION * distiller.median_margin:.2g}"))
-            choices = _layer_choices(job, failing) if layer in (None, "auto") else [layer]
-
-        def solve(properties: Sequence[Property], start: Result | None) -> Result:
-            with isolated_eval_mode():
-                while True:
-                    job = Job(model, properties, choices[0], options, deadline, names)
-                    result = distiller.repair(job, start)
-                    is_final = result.status is Status.INFEASIBLE and not job.is_affine
-                    if result.model is not None or result.timed_out or is_final or len(choices) == 1:
-                        return result
-                    del choices[0]
-
-        result = repair_for_deployment(spec, None if is_empty else deploy, solve, deadline, margin=least)
-    if result.patch is not None:
-        stated = {"specification": []} if is_empty else {}
-        result = replace(result, patch=replace(result.patch, proof=result.patch.proof | {"margin": least} | stated))
+            choices = _layer_choices(job, failing) if layer is None else [layer]
+        # A suite that passes is left alone. Where the scaled margin is out of reach, the least one is tried last.
+        scaled = float(f"{MARGIN_FRACTION * distiller.selection.median_margin:.2g}")
+        wanted = max(least, scaled) if margin is None and failing else least
+        attempts = [(choice, wanted) for choice in choices] + [(choices[-1], least)] * (wanted > least)
+        for choice, aimed in attempts:
+            result = repair_for_deployment(spec, deploy, partial(solve, choice), deadline, margin=aimed)
+            if result.model is not None or result.timed_out:
+                break
+        if result.patch is not None:
+            terms = {"margin": aimed} | ({"specification": []} if is_empty else {})
+            result = replace(result, patch=replace(result.patch, proof=result.patch.proof | terms))
+        elif not (result.conflicts or result.timed_out):
+            with isolated_eval_mode():  # A last layer gives a certificate, which names the cases that conflict.
+                last = repair_exactly(job_for(spec.properties(least), None))
+            if last.conflicts:
+                message = f"{result.message} The likely cause shows in the last layer: {last.message}"
+                result = replace(result, message=message, conflicts=last.conflicts, culprits=last.culprits)
     return finished(model, result, deadline)
 
 
 def _count_failing(job: Job) -> int:
-    """Boxes count as failing, as their proof would take as long as their repair."""
-    checked = (torch.ones(len(p.part)) if p.is_box else p.check(job.runners.model).broken for p in job.user_properties)
-    return sum(int(each.sum()) for each in checked)
+    """Boxes are slow to prove, so they are counted only if everything else holds."""
+
+    def count(*, boxes: bool) -> int:
+        return sum(int(p.check(job.runners.model).broken.sum()) for p in job.user_properties if p.is_box == boxes)
+
+    return count(boxes=False) or count(boxes=True)
 
 
 def _layer_choices(job: Job, failing: int) -> list[LayerChoice]:
@@ -175,61 +184,59 @@ def _asking_nothing(model: nn.Module, data: Any) -> Points:
 
 
 def _encoded(data: Any, encode: Callable[[list[Any]], Any] | None) -> Any:
-    """The data, with its raw inputs passed through `encode` in batches. Tensors are left as they are."""
-    if encode is None or data is None or isinstance(data, Tensor | Mapping | Property) or _is_numeric(data):
+    """The data, with its raw inputs passed through `encode` in batches. Tensors and arrays are left as they are."""
+    if encode is None or data is None or isinstance(data, Mapping | Property) or _is_numeric(data):
         return data
-    if isinstance(data, tuple | list) and len(data) == 2 and _is_column(data[1]) and _is_column(data[0]):
-        labels = np.asarray(data[1].cpu() if isinstance(data[1], Tensor) else list(data[1]))
-        if labels.dtype.kind in "biuf" and not _is_numeric(data[0]):
-            if len(data[0]) != len(labels):
-                raise RepairError(f"The data has {len(data[0])} inputs and {len(labels)} labels. Give one for each.")
-            data = zip(data[0], labels, strict=True)
-        elif labels.dtype.kind in "biuf":
+    if isinstance(data, str | bytes) or not isinstance(data, Iterable | Dataset):
+        raise RepairError(f"The data is a {type(data).__name__}. Pass a list of inputs, a batch or a loader.")
+    if _has_labels(data):
+        if _is_numeric(data[0]) or isinstance(data[0], Mapping) or _is_encoded(data[0]):
             return data
+        if len(data[0]) != len(data[1]):
+            raise RepairError(f"The data has {len(data[0])} inputs and {len(data[1])} labels. Give one for each.")
+        data = zip(*data, strict=True)
     elif isinstance(data, Dataset) and not isinstance(data, IterableDataset):
-        if isinstance(first := data[0], Mapping) or _is_numeric(first[0] if isinstance(first, tuple | list) else first):
+        if _is_encoded(data[0][0] if _has_labels(data[0]) else data[0]):
             return data
         data = map(data.__getitem__, range(len(data)))  # type: ignore[arg-type]
-    elif isinstance(data, str | bytes) or not isinstance(data, Iterable):
-        raise RepairError(f"The data is a {type(data).__name__}. Pass a list of inputs, a batch or a loader.")
     return _encoded_batches(data, encode)
 
 
 def _encoded_batches(items: Iterable[Any], encode: Callable[[list[Any]], Any]) -> Iterator[Any]:
     """`items` are raw inputs or batches of them, each with or without its labels, or batches that need no encoding."""
-    raw: list[Any] = []
-    labels: list[Any] = []
+    waiting: list[tuple[Any, Any]] = []
     for item in chain(items, [None]):
-        inputs, label = item, None
-        if isinstance(item, tuple | list) and len(item) == 2 and _is_numeric(item[1]):
-            inputs, label = item
-        if isinstance(inputs, Tensor | Property) or (
-            isinstance(inputs, Mapping) and isinstance(next(iter(inputs.values())), Tensor)
-        ):
+        inputs, labels = item if _has_labels(item) else (item, None)
+        if _is_encoded(inputs):
             yield item
+        elif isinstance(inputs, list | tuple) and not _is_numeric(inputs) and (labels is None or np.ndim(labels)):
+            waiting += zip(inputs, [None] * len(inputs) if labels is None else labels, strict=True)
         elif item is not None:
-            is_batch = isinstance(inputs, list | tuple) and (label is None or np.ndim(label) > 0)
-            raw += inputs if is_batch else [inputs]
-            labels += [] if label is None else list(label) if is_batch else [label]
-        if len(raw) >= 16 * _ENCODED_AT_ONCE or item is None:
-            # Texts of like length go together, so that a batch has little padding.
-            order = sorted(range(len(raw)), key=lambda index: len(raw[index]) if isinstance(raw[index], str) else 0)
-            for first in range(0, len(order), _ENCODED_AT_ONCE):
-                some = order[first : first + _ENCODED_AT_ONCE]
-                batch = encode([raw[index] for index in some])
-                yield (
-                    (batch, torch.stack([torch.as_tensor(labels[i]) for i in some]))
-                    if len(labels) == len(raw)
-                    else (batch,)
-                )
-            raw, labels = [], []
+            waiting.append((inputs, labels))
+        if len(waiting) >= _SORTED_AT_ONCE or item is None:
+            waiting.sort(key=lambda pair: len(pair[0]) if isinstance(pair[0], str) else 0)  # for less padding
+            for first in range(0, len(waiting), _ENCODED_AT_ONCE):
+                raw, own = zip(*waiting[first : first + _ENCODED_AT_ONCE], strict=True)
+                batch = encode(list(raw))
+                yield (batch,) if own[0] is None else (batch, torch.stack(list(map(torch.as_tensor, own))))
+            waiting = []
 
 
-def _is_column(value: Any) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping) and len(value) > 0
+def _has_labels(item: Any) -> bool:
+    """Whether this is a pair of inputs and labels, and not two inputs or one row of two numbers."""
+    if not isinstance(item, tuple | list) or len(item) != 2 or _is_numeric(item):
+        return False
+    return _is_numeric(item[1]) and (isinstance(item, tuple) or isinstance(item[1], Tensor) or not _is_numeric(item[0]))
+
+
+def _is_encoded(inputs: Any) -> bool:
+    values = inputs if isinstance(inputs, tuple | list) else [inputs]
+    return any(
+        isinstance(each, Tensor | Property) for each in (inputs.values() if isinstance(inputs, Mapping) else values)
+    )
 
 
 def _is_numeric(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and all(isinstance(each, numbers.Number) for each in value)
-    return isinstance(value, Tensor | numbers.Number) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf")
+    return isinstance(value, Tensor | numbers.Number) or getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"

@@ -17,10 +17,10 @@ from lightning_repair.models.runner import Runner
 @pytest.fixture
 def short(monkeypatch):
     """Short descents, for the tests that are not about quality."""
-    monkeypatch.setattr(distiller, "_STEPS", 20)
-    monkeypatch.setattr(distiller, "_FEWEST_STEPS", 20)
+    monkeypatch.setattr(distiller, "_STEPS", 10)
+    monkeypatch.setattr(distiller, "_FEWEST_STEPS", 10)
     monkeypatch.setattr(distiller, "_RATE_TRIES", 0)
-    monkeypatch.setattr(distiller, "_LONGER", 2)
+    monkeypatch.setattr(distiller, "_LONGER", 1)
 
 
 def mlp(outputs=3, *tail):
@@ -158,7 +158,6 @@ class Skipping(nn.Module):
         super().__init__()
         self.table, self.early = nn.Embedding(50, 256), nn.Linear(256, 512)
         self.middle, self.late, self.head = nn.Linear(512, 512), nn.Linear(512, 512), nn.Linear(512, 3)
-        self.calls = []
         self.late.register_forward_hook(lambda module, args, output: 2 * output)
 
     def forward(self, input_ids, attention_mask):

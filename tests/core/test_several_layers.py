@@ -1,15 +1,10 @@
-"""Several layers in one repair: ordinary weights, judged by running them."""
-
-import copy
+"""Several layers in one repair: ordinary weights, checked by running them."""
 
 import pytest
 import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.decoupling import graph
-from lightning_repair.decoupling.layers import choose_layer
-from lightning_repair.models.runner import Runner
 
 from ..fuzz.networks import folded
 from .models import Convolutional, Residual, mlp
@@ -110,15 +105,10 @@ def test_on_a_gpu():
     assert (margins(result.model(inputs.cuda()).cpu(), labels) > 0).all()
 
 
-def test_a_folded_batch_is_probed_once_and_then_gives_true_rows(monkeypatch):
-    network, probes = folded(None, 4, 3, 2), []
-    model, probe = network.body.eval(), graph.probe
-    monkeypatch.setattr(graph, "probe", lambda output: probes.append(None) or probe(output))
-    layer = choose_layer(model, "first", [name for name, _ in model.named_parameters()])
-    for count in (5, 3):
-        inputs, normals = network.draw(count), torch.randn(count, 2).double()
-        samples = Runner(copy.deepcopy(model), inputs).samples(inputs, layer.parameters, scores=True)
-        (block,) = graph.RecordedPass(samples, inputs, layer, trusting=True).factors(torch.arange(count), normals)
-        expected = (normals[:, None] @ dense_jacobian(model, inputs, "first")[1])[:, 0]
-        assert torch.allclose(block.slab(slice(0, 4))[..., :-1].flatten(1), expected[:, :8], atol=1e-5)
-    assert len(probes) == 1
+def test_a_batch_that_forward_folds_into_another_axis_gives_the_true_optimum():
+    network = folded(None, 4, 3, 2)
+    model, inputs = network.body.eval(), network.draw(1)
+    jacobian = dense_jacobian(model, inputs, "first")[1]
+    raised = lr.Halfspaces([[-1.0, 0.0]], [-model(inputs)[0, 0].item() - 0.1])
+    result = lr.repair(model, lr.Points(inputs.repeat_interleave(5, 0), raised), "first", norm="l2")
+    assert result.objective == pytest.approx(0.1 / float(jacobian[0, 0].norm()), rel=1e-3)

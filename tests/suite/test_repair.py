@@ -110,3 +110,11 @@ def test_previous_needs_labels_and_the_same_classes(tmp_path):
         suite.repair(model, data, previous=mlp())
     with pytest.raises(lr.RepairError, match="classes"):
         suite.repair(model, (data, torch.zeros(40).long()), previous=nn.Linear(6, 4))
+
+
+def test_a_point_that_contradicts_a_box_is_named(tmp_path):
+    model, inputs, suite = mlp(), torch.randn(2, 6), lr.Suite(tmp_path / "cases")
+    suite.add(inputs, [0, 1], ids=["inside", "outside"])
+    suite.add(lr.Boxes.around(inputs[:1], 0.01, lr.Labels(2)), ids=["box"])
+    result = suite.repair(model, torch.randn(50, 6), margin=0.1)
+    assert (result.model, result.conflicts) == (None, (0, 2))

@@ -1,7 +1,7 @@
 """Gradient descent on copies of some of a model's parameters, with Adam or with SOAP (Vyas et al., 2024).
 
 SOAP is Adam in the eigenbasis of the covariance of a matrix's gradients. Matching a teacher is ill-conditioned, and
-there SOAP gets about as far as Adam does in three times as many steps.
+there SOAP left fewer negative flips than Adam did in twice as many steps.
 """
 
 import math
@@ -14,6 +14,9 @@ _WARM_UP = 0.15  # the fraction of a one-cycle schedule during which the learnin
 _MOMENTUM, _ADAM_DECAY, _SOAP_DECAY = 0.9, 0.999, 0.96
 _LARGEST_ROTATED = (128, 1024)  # A matrix's outputs and inputs are rotated only if there are at most this many.
 _EARLY_BASES, _BASIS_INTERVAL = (1, 4, 12), 50  # the steps at which the eigenbases are computed
+# The step in a direction of a matrix's inputs is divided by (ridge + that direction's relative size) ** power, as in
+# K-FAC. The features of a fine-tuned transformer differ in size too much for equal steps to work.
+_RIDGE, _POWER = 0.01, 0.75
 _FLOOR = 1e-3  # A gradient below this fraction of its tensor's mean is mostly rounding error, and is not scaled up.
 
 
@@ -50,7 +53,7 @@ class Descent:
             progress = min(1.0, self._done / (self._steps + 1))
         with torch.enable_grad():
             loss = objective(self.weights)
-        value, factor = float(loss.detach()), 1.0 if progress is None else _one_cycle(progress)
+        value, factor = float(loss.detach()), 1.0 if progress is None else one_cycle(progress)
         if loss.requires_grad and math.isfinite(value):
             gradients = torch.autograd.grad(loss, list(self.weights.values()), allow_unused=True)
             for (name, weight), gradient in zip(self.weights.items(), gradients, strict=True):
@@ -92,6 +95,9 @@ class _AdamState:
         self._first.lerp_(matrix, 1 - _MOMENTUM)
         size = self._second.mul_(self._decay).addcmul_(matrix, matrix, value=1 - self._decay).sqrt()
         size += _FLOOR * size.mean() + torch.finfo(size.dtype).tiny
+        if 1 in self._bases:
+            spread = size.square().mean(0)
+            size *= ((spread / spread.mean()).nan_to_num(1.0).sqrt() + _RIDGE) ** _POWER
         correction = math.sqrt(1 - self._decay**self._count) / (1 - _MOMENTUM**self._count)
         return self._rotated((self._first / size).mul_(correction), back=True).view(gradient.shape)
 
@@ -120,7 +126,7 @@ def _eigenbasis(covariance: Tensor) -> Tensor:
         return torch.eye(len(scaled), dtype=scaled.dtype, device=scaled.device)
 
 
-def _one_cycle(progress: float) -> float:
+def one_cycle(progress: float) -> float:
     if progress < _WARM_UP:
         return progress / _WARM_UP
     return (1 + math.cos(math.pi * (progress - _WARM_UP) / (1 - _WARM_UP))) / 2

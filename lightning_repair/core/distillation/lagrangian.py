@@ -3,12 +3,13 @@
 Each constraint has a multiplier, and is tightened gradually from where the model stands (a homotopy), so that the
 weights never stray far from the teacher. Nothing is proved here: the result is the starting point of an exact repair.
 
-The constants were tuned on the letter and Adult tasks of `experiments`, by their negative flips.
+The constants were tuned by negative flips on the letter and Adult tasks of `experiments`, and on DistilBERT's head.
 """
 
 import math
+import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +18,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...deadline import Deadline
 from ...models.calling import first_float
 from ...models.copying import working_copy
 from ...models.weight_sharing import own_weights
@@ -27,20 +27,24 @@ from ...spec.constraints import Constraints
 from ...verification.properties import CompiledProperty
 from ..job import Job
 from .activations import ActivationCache
-from .descent import Descent, soap_flops
+from .descent import Descent, one_cycle, soap_flops
 from .divergence import divergence, logit_margins, with_previous
-from .reference import Readout, ReferenceBatch, unmasked
+from .reference import Readout, ReferenceBatch, outputs_of, unmasked
+from .selection import SelectionSplit
 
 _BATCHES = (16, 256)  # the fewest and the most reference inputs in a step
 _NEAR_TIE = 0.3  # Reference inputs are drawn in proportion to 1 / (this + their logit margin in temperatures) ** 2.
 _NEAR_CASES = 0.25  # the fraction of each batch that is mixed with a case, which keeps the change local
 _MIXED_INPUTS = 1000  # Of n reference inputs, a fraction of this / n, up to a half, is mixed with another (mixup).
-_PENALTY, _PENALTY_GROWTH = 1.5e-3, 10.0  # the weight of the squared violations at first, and its factor by the end
+_PENALTY, _PENALTY_GROWTH = 5e-4, 30.0  # the weight of the squared violations at first, and its factor by the end
 _MULTIPLIER_STEP = 0.1  # as a fraction of the penalty's weight
 _HOMOTOPY = 0.4  # the fraction of the steps over which the constraints reach their full strength
-_TIGHTENING = 0.015  # how far inside each constraint to aim, in temperatures
+_TIGHTENING = 0.025  # how far inside each constraint to aim, in temperatures
 _WORKING_SET, _RENEWAL = 128, 20  # A step has room for at least this many cases, chosen anew every so many steps.
 _REGION_POINTS = 8192  # how many points are drawn from a property's segments, polygons or boxes
+# With n reference inputs, a step at the peak rate pulls the weights back by the lesser of the first number / n and the
+# second. Few inputs leave many directions free, in which the weights would otherwise drift.
+_DECAY = (5.0, 0.01)
 _WITHIN_LIMIT = 0.9  # the fraction of `max_change` that the descent may use; the rest is for the exact step
 
 
@@ -97,21 +101,10 @@ class _Cases:
 
 
 class AugmentedLagrangian:
-    """The descent for one job. Making one computes the teacher's outputs and caches the activations.
+    """The descent for one job. Making one computes the teacher's outputs and caches the activations."""
 
-    `scale` is the softmax temperature, or for a regression model the spread of each output. `previous` gives the
-    previous model's logits, on the scale of this one's.
-    """
-
-    def __init__(
-        self,
-        job: Job,
-        readout: Readout,
-        fit: Sequence[ReferenceBatch],
-        scale: Tensor,
-        previous: Callable[[ReferenceBatch], Samples] | None,
-    ) -> None:
-        self._job, self._readout, self._scale = job, readout, scale
+    def __init__(self, job: Job, readout: Readout, fit: Sequence[ReferenceBatch], selection: SelectionSplit) -> None:
+        self._job, self._readout, self._scale = job, readout, selection.scale
         student, names, check = own_weights(working_copy(job.model)), job.layer.parameters, job.deadline.check
         runners = job.runners.with_model(student.float() if first_float(student).element_size() < 4 else student)
         self._parameters = {name: student.get_parameter(name).detach() for name in names}
@@ -121,22 +114,22 @@ class AugmentedLagrangian:
         for batch in fit:
             whole = readout.samples(batch, runners, names)
             logits = outputs_of(samples := cache(whole, check), job.deadline)
-            if previous is None:
+            if (other := selection.previous_samples(batch)) is None or batch.labels is None:
                 self._teachers.append(_Teacher(samples, logits, batch))
                 continue
-            assert batch.labels is not None
-            theirs = outputs_of(other := previous(batch), job.deadline).to(logits)
-            mixture = with_previous(logits, theirs, batch.labels, float(scale))
+            theirs = outputs_of(other, job.deadline).to(logits)
+            mixture = with_previous(logits, theirs, batch.labels, float(self._scale))
             self._teachers.append(
                 _Teacher(samples, mixture, batch, other if samples is whole else None, theirs - logits)
             )
         self._chances = [self._importance(teacher) for teacher in self._teachers]
+        self._count = sum(len(batch.clean) for batch in fit)
         self._cases = []
         for each in job.parts:
             samples, constraints = _key_points(
                 CompiledProperty(each.part, runners, job.deadline), names, self._generator
             )
-            self._cases.append(_Cases(cache(samples, check), constraints, float(scale.mean())))
+            self._cases.append(_Cases(cache(samples, check), constraints, float(self._scale.mean())))
         self._sample_flops = 4 * cache.flops
         self._fixed_flops = sum(map(soap_flops, self._parameters.values()))
 
@@ -163,6 +156,7 @@ class AugmentedLagrangian:
             each.restart(math.ceil(max(2 * batch, _WORKING_SET) * len(each.samples) / total))
         sizes = torch.stack([chances.sum() for chances in self._chances])
         groups = torch.multinomial(sizes, steps, True, generator=self._generator).tolist()
+        decay = min(_DECAY[0] / self._count, _DECAY[1])
         cumulative = [chances.cumsum(0) for chances in self._chances]
         for step, group in enumerate(groups):
             if (progress := max((step + 1) / (steps + 1), (time.monotonic() - started) / seconds)) >= 1:
@@ -175,9 +169,9 @@ class AugmentedLagrangian:
             draws = torch.rand(batch, generator=self._generator, dtype=torch.float64) * cumulative[group][-1]
             rows = torch.searchsorted(cumulative[group], draws).clamp(max=len(cumulative[group]) - 1)
             descent.step(partial(self._objective, progress, *self._minibatch(self._teachers[group], rows)), progress)
-            if (limit := job.options.max_change) is not None:
-                for name, weight in descent.weights.items():
-                    start = self._parameters[name]
+            for name, weight in descent.weights.items():
+                weight.data.lerp_(start := self._parameters[name], decay * one_cycle(progress))
+                if (limit := job.options.max_change) is not None:
                     weight.data.clamp_(start - _WITHIN_LIMIT * limit, start + _WITHIN_LIMIT * limit)
         return descent.deltas()
 
@@ -204,8 +198,8 @@ class AugmentedLagrangian:
     def _minibatch(self, teacher: _Teacher, rows: Tensor) -> tuple[Samples, Tensor, Tensor]:
         """These reference inputs, some of them mixed with other inputs, and the teacher's logits on them."""
         inputs, logits = take(teacher.samples.inputs, rows), teacher.logits[rows]
-        own, count = _floats(inputs), sum(len(each.samples) for each in self._teachers)
-        fraction = 0.5 if teacher.offsets is not None else min(0.5, _MIXED_INPUTS / count)
+        own = _floats(inputs)
+        fraction = 0.5 if teacher.offsets is not None else min(0.5, _MIXED_INPUTS / self._count)
         partners = [(_floats(teacher.samples.inputs), fraction)]
         alike = [floats for each in self._cases if _shapes(floats := _floats(each.batch)) == _shapes(own)]
         partners += [([torch.cat(column) for column in zip(*alike, strict=True)], _NEAR_CASES)] * bool(alike)
@@ -228,24 +222,14 @@ class AugmentedLagrangian:
         return replace(teacher.samples, inputs=inputs), logits, teacher.batch.real[rows]
 
 
-def outputs_of(samples: Samples, deadline: Deadline | None = None) -> Tensor:
-    found = []
-    for _, batch in samples.chunks():
-        if deadline is not None:
-            deadline.check()
-        found.append(samples.run({}, batch))
-    return torch.cat(found)
-
-
 def _rates(parameters: Mapping[str, Tensor], rate: float) -> dict[str, float]:
-    """A bias moves at the rate of its weight. A parameter that is all zero moves at that of the others."""
+    """Each rate follows the size of the layer's weight. A vector, or a weight that is all zero, follows the median."""
     sizes = {name: float(value.square().mean().sqrt()) for name, value in parameters.items()}
-    usual = float(torch.tensor([size for size in sizes.values() if size] or [1.0]).median())
-    sizes = {name: sizes.get(f"{name.removesuffix('bias')}weight", size) for name, size in sizes.items()}
-    return {
-        name: rate * (min(size, usual) if parameters[name].ndim < 2 else size) or rate * usual
-        for name, size in sizes.items()
-    }
+    median, rates = statistics.median_low([size for size in sizes.values() if size] or [1.0]), {}
+    for name, value in parameters.items():
+        size = sizes.get(f"{name.removesuffix('bias')}weight", sizes[name]) or median
+        rates[name] = rate * (size if value.ndim > 1 else min(size, median))
+    return rates
 
 
 def _floats(batch: Batch) -> list[Tensor]:

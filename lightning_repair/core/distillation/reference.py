@@ -23,6 +23,7 @@ from .divergence import as_classes
 _COUNTS = (64, 100_000)  # the fewest and the most samples to keep of a large data set
 _MOST_BYTES = 768 << 20  # of the samples' inputs and the teacher's outputs
 _LEAST_KEPT = 1 / 16  # A loader is read until this fraction of what it has given is enough.
+_READING_TIME = 0.25  # With a time limit, it is read for at most this fraction of that.
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 2000
 _POSITIONS, _TOKENS = 256, 4  # how many of an input's positions are compared, and how many for a language model
 
@@ -107,6 +108,15 @@ class Readout:
         return labels.long().masked_fill(labels == ignored[0], -1) if labels.equal(labels.round()) else None
 
 
+def outputs_of(samples: Samples, deadline: Deadline | None = None) -> Tensor:
+    found = []
+    for _, batch in samples.chunks():
+        if deadline is not None:
+            deadline.check()
+        found.append(samples.run({}, batch))
+    return torch.cat(found)
+
+
 def unmasked(batch: Any) -> Any:
     """Token batches with their padding unmasked, so that every subset runs at the same length.
 
@@ -121,7 +131,6 @@ def split_reference(
     batches: Iterable[CleanBatch],
     properties: Sequence[CompiledProperty],
     most_values: float,
-    generator: torch.Generator,
     deadline: Deadline,
 ) -> tuple[list[CleanBatch], list[CleanBatch]]:
     """The fit set and the held-out set, in one batch for each shape. Copies of the cases are left out.
@@ -131,8 +140,9 @@ def split_reference(
     cases = [row_hashes(each.inputs) for each in properties if each.is_finite and not each.is_generated]
     shape = properties[0].runner.output_shape
     output_bytes = 4 * (_TOKENS * shape[-1] if properties[0].is_generated else math.prod(shape))
+    generator = torch.Generator().manual_seed(0)
     kept: list[tuple[CleanBatch, Tensor, float]] = []
-    fraction, load = 1.0, 0.0
+    fraction, load, time_to_stop = 1.0, 0.0, (1 - _READING_TIME) * deadline.remaining
     for batch in batches:
         deadline.check()
         first = [values[0] for values in tensors(batch.inputs)]
@@ -147,7 +157,7 @@ def split_reference(
             batch, draws = batch.take(draws < fraction), draws[draws < fraction]
             new = ~torch.isin(row_hashes(batch.inputs), torch.cat(cases)) if cases else draws >= 0
             kept.append((batch if new.all() else batch.take(new), draws[new], each))
-        if fraction < _LEAST_KEPT:
+        if fraction < _LEAST_KEPT or deadline.remaining < time_to_stop:
             break
     order = torch.cat([torch.ones(1), *(draws for _, draws, _ in kept)]).sort().values
     cut = order[min(int(_HELD_OUT * (len(order) - 1)), _MOST_HELD_OUT)]

@@ -1,5 +1,6 @@
-"""The real network with one change to its weights, judged on the whole specification."""
+"""One iterate of sequential programming, and the backtracking line search that leads to the next."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,13 +13,15 @@ from ..job import Job
 
 @dataclass(frozen=True)
 class Iterate:
+    """The real network with one change to its weights, checked on the whole specification."""
+
     coordinates: Tensor
     """The change, in the variables of which the norm is taken."""
     change: Tensor
     parts: list[CompiledProperty]
-    """Bound to the changed model."""
+    """The properties, compiled for the changed model."""
     violation: Tensor
-    """Each input's worst violation, counted through the parts."""
+    """Each input's worst violation, through the properties in order."""
     repaired_model: nn.Module | None
     """The model to return, if it has passed."""
 
@@ -27,8 +30,20 @@ class Iterate:
         zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
         return cls._of(job, zero, zero, None)
 
-    def moved(self, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float]) -> "Iterate":
-        return self._of(job, self.coordinates + coordinates, self.change + change, tolerances)
+    def backtrack(
+        self,
+        job: Job,
+        step: tuple[Tensor, Tensor],
+        sizes: Sequence[float],
+        tolerances: list[float],
+        accepts: Callable[["Iterate", float], bool],
+    ) -> tuple["Iterate", float]:
+        """Move along `step`, as coordinates and change, by the first size that passes or is accepted, or the last."""
+        for size in sizes:
+            moved = self._of(job, self.coordinates + size * step[0], self.change + size * step[1], tolerances)
+            if moved.repaired_model is not None or accepts(moved, size):
+                break
+        return moved, size
 
     @classmethod
     def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Iterate":
@@ -41,8 +56,8 @@ class Iterate:
         )
 
     @property
-    def shortfall(self) -> float:
+    def total_violation(self) -> float:
         return float(self.violation.clamp(min=0).sum())
 
-    def by_part(self, values: Tensor) -> list[Tensor]:
+    def by_property(self, values: Tensor) -> list[Tensor]:
         return list(values.split([len(part.part) for part in self.parts]))

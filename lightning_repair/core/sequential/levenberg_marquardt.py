@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt steps for labels under the ℓ2 norm: cheap, and steady where inputs are hard to tell apart.
+"""Levenberg-Marquardt steps for labels under the ℓ2 norm: cheap, and stable where inputs are hard to tell apart.
 
 A step minimises `‖Z‖² + ‖what the linearised rows still miss‖² / λ`. An exact solution would use every difference
 between two similar inputs, however small, and the real network does not follow it that far. `λ` falls while the
@@ -17,23 +17,24 @@ from ...solvers.qp import shortest_lazily
 from ...spec.points import Points
 from ...spec.polytopes import Polygons, Segments
 from ..job import Job
-from .active_rows import near_rows
+from .active_rows import active_rows
 from .iterate import Iterate
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
-_FIRST_DAMPING = 0.1  # λ, as a share of a row's squared length
+_FIRST_DAMPING = 0.1  # λ, as a fraction of a row's squared length
 _LEAST_DAMPING = 1e-5
-_EASING, _STIFFENING = 0.5, 1.5
-_SHARES = (0.5, 0.25, 0.1)  # of a step. Whole ones switch so many units that they undo each other.
-_LAST = 0.1  # of the first shortfall: below it the steps are short, and a whole one is tried first
-_CUSHION = 0.1  # of the usual violation at the start: how far past every label to aim
-_REACH = 0.5  # of the usual violation now: how near to failing a label is given a row
-_SLACK = 1.1  # by which a step may add to the violations
-_STALL = 8, 0.7  # the iteration ends when this many steps leave this share of the shortfall
+_LESS_DAMPING, _MORE_DAMPING = 0.5, 1.5
+_STEP_SIZES = (0.5, 0.25, 0.1)  # Whole steps switch so many ReLUs that they undo each other.
+_NEARLY_DONE = 0.1  # Below this fraction of the first violation, a whole step is tried first.
+_TIGHTENING = 0.1  # how far inside each constraint to aim, as a fraction of the first mean violation
+_SLACK = 0.5  # A constraint gets a row if it holds by less than this fraction of the mean violation.
+_ALLOWED_RISE = 1.1  # the factor by which a step may increase the total violation
+_STALL = 8, 0.7  # The iteration ends when this many steps leave this fraction of the violation.
 _MOST_ROWS = 4000
 
 
 def suits(job: Job) -> bool:
+    """Whether these steps apply: only labels at points, the ℓ2 norm, no limit, and several layers or prompts."""
     labels = all(p.constraints.margin is not None and not isinstance(p.part, Segments | Polygons) for p in job.parts)
     is_free = job.norm.name == "l2" and job.options.max_change is None
     return (
@@ -41,39 +42,42 @@ def suits(job: Job) -> bool:
     )
 
 
-def damped_steps(job: Job, trial: Iterate) -> Iterator[Iterate]:
-    """The trial after each step, for as long as they make headway."""
-    damping, shortfalls = _FIRST_DAMPING, [trial.shortfall]
-    tightening, exact = _CUSHION * _usual(trial), [0.0] * len(trial.parts)
-    while 0 < trial.shortfall < np.inf:
-        if (coordinates := _step(job, trial, tightening, damping)) is None:
+def damped_steps(job: Job, iterate: Iterate) -> Iterator[Iterate]:
+    """The iterate after each step, for as long as the violation falls."""
+    damping, violations = _FIRST_DAMPING, [iterate.total_violation]
+    tightening, exact = _TIGHTENING * _mean_violation(iterate), [0.0] * len(iterate.parts)
+
+    def merit(each: Iterate) -> float:
+        return float((each.violation + tightening).clamp(min=0).sum())
+
+    def is_acceptable(moved: Iterate, size: float) -> bool:
+        return merit(moved) < _ALLOWED_RISE * merit(iterate)
+
+    while 0 < iterate.total_violation < np.inf:
+        if (coordinates := _step(job, iterate, tightening, damping)) is None:
             return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
-        shares = _SHARES if trial.shortfall > _LAST * shortfalls[0] else (1.0, *_SHARES)
-        for share in shares:
-            moved = trial.moved(job, share * coordinates, share * change, exact)
-            before, after = (float((each.violation + tightening).clamp(min=0).sum()) for each in (trial, moved))
-            if after < _SLACK * before or moved.repaired_model is not None:
-                break
-        if not moved.shortfall < np.inf:
+        sizes = _STEP_SIZES if iterate.total_violation > _NEARLY_DONE * violations[0] else (1.0, *_STEP_SIZES)
+        moved, size = iterate.backtrack(job, (coordinates, change), sizes, exact, is_acceptable)
+        if not moved.total_violation < np.inf:
             return
-        is_good = share >= _SHARES[0] and after < before
-        damping = max(_LEAST_DAMPING, damping * (_EASING if is_good else _STIFFENING))
-        yield (trial := moved)
-        shortfalls.append(trial.shortfall)
-        if len(shortfalls) > _STALL[0] and min(shortfalls[-_STALL[0] :]) > _STALL[1] * min(shortfalls[: -_STALL[0]]):
+        is_good = size >= _STEP_SIZES[0] and merit(moved) < merit(iterate)
+        damping = max(_LEAST_DAMPING, damping * (_LESS_DAMPING if is_good else _MORE_DAMPING))
+        yield (iterate := moved)
+        violations.append(iterate.total_violation)
+        if len(violations) > _STALL[0] and min(violations[-_STALL[0] :]) > _STALL[1] * min(violations[: -_STALL[0]]):
             return
 
 
-def _step(job: Job, trial: Iterate, tightening: float, damping: float) -> Tensor | None:
-    """In the coordinates of which the norm is taken. None if no row can move a violation."""
-    rows, found, reach = Rows(job.layer.shapes), [], tightening + _REACH * _usual(trial)
-    weighting, ranked = job.weighting, trial.violation.sort(descending=True).values
+def _step(job: Job, iterate: Iterate, tightening: float, damping: float) -> Tensor | None:
+    """The step, in the coordinates of which the norm is taken. None if no row can reduce a violation."""
+    rows, found, slack = Rows(job.layer.shapes), [], tightening + _SLACK * _mean_violation(iterate)
+    weighting, ranked = job.weighting, iterate.violation.sort(descending=True).values
     if len(ranked) > _MOST_ROWS:
-        reach = min(reach, -float(ranked[_MOST_ROWS]))
+        slack = min(slack, -float(ranked[_MOST_ROWS]))
     with job.deadline.phase("jacobians"):
-        for part, violation in zip(trial.parts, trial.by_part(trial.violation), strict=True):
-            for near in near_rows(part, job.layer, violation, reach):
+        for part, violation in zip(iterate.parts, iterate.by_property(iterate.violation), strict=True):
+            for near in active_rows(part, job.layer, violation, slack):
                 job.deadline.check()
                 whitened = near.rows if weighting is None else near.rows.weighted(weighting)
                 rows += whitened if job.text_reference is None else focused(whitened)
@@ -96,5 +100,5 @@ def _step(job: Job, trial: Iterate, tightening: float, damping: float) -> Tensor
         return None if duals is None else rows.combined(torch.from_numpy(duals) * (scale / unit))
 
 
-def _usual(trial: Iterate) -> float:
-    return float(trial.violation[trial.violation > 0].mean())
+def _mean_violation(iterate: Iterate) -> float:
+    return float(iterate.violation[iterate.violation > 0].mean())

@@ -1,72 +1,69 @@
-"""Ordinary weights for hidden layers: solve, add Δ to the real weights, linearise again, until the model passes.
+"""Sequential linear or quadratic programming: solve, add Δ to the weights, linearise again, until the model passes.
 
 The iteration need not converge, and a linearisation with no solution proves nothing about the real weights.
 """
 
 import math
+from functools import partial
 from itertools import islice
-
-from torch import Tensor
 
 from .. import outcomes
 from ..job import Job
 from ..problem import Problem
 from ..result import Result
-from . import levenberg_marquardt as damped
+from . import levenberg_marquardt
 from .iterate import Iterate
 
 _STEPS = 60
-_HALVED = 3  # first steps of several layers
+_HALVED = 3  # With several layers, this many steps at the start are at most half as long.
+# A linearised constraint asks for this fraction more than its violation.
 _OVERSHOOT = 0.1
-_SHARES = (1.0, 0.5, 0.25, 0.1, 0.03)
-_WAY_OUT = "Try plain=False, the last layer, or reference inputs with norm='l2'."
+_STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)
+_ADVICE = "Try plain=False, the last layer, or reference inputs with norm='l2'."
 
 
 def repair_sequentially(job: Job) -> Result:
-    trial, tolerances = Iterate.unchanged(job), None
-    if trial.repaired_model is None and damped.suits(job):
-        _announce(job, trial, 0)
-        for done, step in enumerate(islice(damped.damped_steps(job, trial), _STEPS), 1):
-            if (trial := step).repaired_model is not None:
+    """Repair with ordinary weights. Levenberg-Marquardt steps go first where they apply, as they cost less."""
+    iterate, tolerances = Iterate.unchanged(job), None
+    if iterate.repaired_model is None and levenberg_marquardt.suits(job):
+        _announce(job, iterate, 0)
+        for done, step in enumerate(islice(levenberg_marquardt.damped_steps(job, iterate), _STEPS), 1):
+            if (iterate := step).repaired_model is not None:
                 break
-            _announce(job, trial, done)
+            _announce(job, iterate, done)
     for done in range(_STEPS):
-        if trial.repaired_model is not None:
+        if iterate.repaired_model is not None:
             break
-        _announce(job, trial, done)
-        keys = [part.key_points(job.layer.parameters, iterating=True) for part in trial.parts]
-        problem = Problem(trial.parts, keys, job.layer, job.deadline)
+        _announce(job, iterate, done)
+        keys = [part.key_points(job.layer.parameters, iterating=True) for part in iterate.parts]
+        problem = Problem(iterate.parts, keys, job.layer, job.deadline)
         tolerances = tolerances or problem.tolerances
-        if done:  # each step falls a little short where activations flip, so aim past the target
+        if done:  # Each step falls a little short where activations switch, so aim past the target.
             problem.overshoot(_OVERSHOOT)
             problem.tighten(min(2.0 ** (done - 8), 16.0))
-        search = job.search(problem, trial.change if trial.change.any() else None)
+        search = job.search(problem, iterate.change if iterate.change.any() else None)
         try:
             certificate = search.run()
         finally:
-            job.record(trial.parts, problem, search)
+            job.record(iterate.parts, problem, search)
         if certificate is not None:
             return outcomes.blocked(job, problem, certificate)
-        trial = _advance(job, trial, search.coordinates, search.change(search.coordinates), tolerances, done)
-        if not math.isfinite(trial.shortfall):
-            return outcomes.gave_up(job, "the steps of the iteration grew until the outputs overflowed", _WAY_OUT)
-    if trial.repaired_model is None:
-        return outcomes.gave_up(job, f"plain weights did not settle in {_STEPS} rounds", _WAY_OUT)
-    why, size = "plain weights for a hidden layer are found by iteration", job.norm(trial.coordinates)
-    deltas = job.deltas(trial.change)
-    return outcomes.repaired(job, trial.repaired_model, deltas, objective=size, bound=0.0, optimal=False, why=why)
+        direction = search.coordinates, search.change(search.coordinates)
+        sizes = _STEP_SIZES[job.layer.several and done < _HALVED :]
+        iterate, _ = iterate.backtrack(job, direction, sizes, tolerances, partial(_decreases_enough, iterate))
+        if not math.isfinite(iterate.total_violation):
+            return outcomes.gave_up(job, "the steps of the iteration grew until the outputs overflowed", _ADVICE)
+    if iterate.repaired_model is None:
+        return outcomes.gave_up(job, f"plain weights did not converge in {_STEPS} steps", _ADVICE)
+    why, size = "plain weights for a hidden layer are found by iteration", job.norm(iterate.coordinates)
+    deltas = job.deltas(iterate.change)
+    return outcomes.repaired(job, iterate.repaired_model, deltas, objective=size, bound=0.0, optimal=False, why=why)
 
 
-def _announce(job: Job, trial: Iterate, done: int) -> None:
-    job.deadline.say(f"step {done + 1}, {int((trial.violation > 0).sum()):,} inputs to mend")
+def _decreases_enough(start: Iterate, moved: Iterate, size: float) -> bool:
+    """Armijo's condition: the violation falls by at least a quarter of what the linearisation promised."""
+    return moved.total_violation <= start.total_violation * (1 - size / 4)
 
 
-def _advance(
-    job: Job, start: Iterate, coordinates: Tensor, change: Tensor, tolerances: list[float], done: int
-) -> Iterate:
-    """Take the whole step, or less where the real network is too curved for that to help."""
-    for share in _SHARES[job.layer.several and done < _HALVED :]:
-        trial = start.moved(job, share * coordinates, share * change, tolerances)
-        if trial.repaired_model is not None or trial.shortfall <= start.shortfall * (1 - share / 4):
-            break
-    return trial
+def _announce(job: Job, iterate: Iterate, done: int) -> None:
+    job.deadline.say(f"step {done + 1}, {int((iterate.violation > 0).sum()):,} inputs still fail")

@@ -194,3 +194,21 @@ def test_auto_moves_past_a_layer_that_cannot_be_repaired():
     spec = lr.Points(inputs, lr.Labels(model[0](inputs)[:, 0].argsort().argsort() % 2))
     assert lr.repair(copy.deepcopy(model), spec).status is lr.Status.INFEASIBLE
     assert lr.repair(model, spec, "auto").layer == "0"
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 3)])
+def test_keep_holds_every_output_of_a_regressor(shape):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, torch.Size(shape).numel()), nn.Unflatten(1, shape))
+    inputs, kept = torch.randn(1, 4), torch.randn(8, 4)
+    result = lr.repair(model, lr.Points(inputs, lr.Bounds(lower=3.0)), keep=kept, norm="l2")
+    torch.testing.assert_close(result.model(kept), model(kept), atol=1e-4, rtol=0)
+
+
+def test_keep_decides_at_the_threshold_of_the_specification():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 32), nn.ReLU(), nn.Linear(32, 1), nn.Sigmoid())
+    inputs, kept = torch.randn(1, 4), 3 * torch.randn(20, 4)
+    threshold = float(model(kept).detach().quantile(0.7))
+    spec = lr.Points(inputs, lr.Labels(int(model(inputs) < threshold), 2.0, threshold=threshold))
+    assert (lr.repair(model, spec, keep=kept).model(kept) > threshold).equal(model(kept) > threshold)

@@ -15,7 +15,6 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.core.job import Job
 
 from .models import make, mlp, paper_network
 from .oracles import margins
@@ -182,7 +181,7 @@ def test_verify_reports_failures_that_fail():
         ([1.0, -1.0, 0.0], lr.MultiLabel([1, 0, 0], margin=0), False),
     ],
 )
-def test_verdicts(outputs, requirement, holds):
+def test_what_holds(outputs, requirement, holds):
     assert lr.verify(nn.Identity(), lr.Points(torch.tensor([outputs]), requirement)).holds == holds
 
 
@@ -317,10 +316,27 @@ def test_a_model_that_rounds_coarsely_is_repaired_with_room_to_spare(seed):
     assert margins(result.model(inputs), labels).min() >= 0.05 - 1e-5
 
 
-def test_a_contradiction_is_not_left_for_the_check_to_catch(monkeypatch):
-    """In float32, twins in different rows of a batch get Jacobians that differ by rounding."""
-    monkeypatch.setattr(Job, "passes", lambda *_: True)
+def test_a_contradiction_is_proved_although_its_rows_differ_by_rounding():
+    """In float32, equal inputs in different rows of a batch get Jacobians that differ by rounding."""
     for seed in range(12):
         model, inputs, labels = make("mlp", 4, seed, dtype=torch.float32)
         spec = [lr.Points(inputs, lr.Labels(labels)), lr.Points(inputs[2:3], lr.Labels((labels[2] + 1) % 3))]
         assert lr.repair(model, spec, "2", solver="highs").status is lr.Status.INFEASIBLE
+
+
+class Clipped(nn.Linear):
+    def __init__(self, clip):
+        super().__init__(3, 1)
+        self.clip = clip
+        self.bias.data.fill_(-9.0)
+
+    def forward(self, inputs):
+        return self.clip(super().forward(inputs))
+
+
+@pytest.mark.parametrize("clip", [torch.relu, lambda z: z.where(z > 0, 0.0), lambda z: (z + z.abs()) / 2])
+def test_a_last_layer_is_infeasible_only_if_the_output_is_affine_in_it_or_the_inputs_contradict(clip):
+    inputs = torch.ones(2, 3)
+    assert lr.repair(Clipped(clip), lr.Points(inputs, lr.Bounds(lower=1.0))).status is lr.Status.UNKNOWN
+    both = lr.Bounds([[1.0], [3.0]], [[2.0], [4.0]])
+    assert lr.repair(Clipped(clip), lr.Points(inputs, both)).status is lr.Status.INFEASIBLE
