@@ -121,6 +121,17 @@ def test_the_scales_grow_for_weights_beyond_the_grid(tmp_path, name):
     assert any("scale" in name for name in changed_tensors(path, written))
 
 
+def test_a_file_that_onnxruntime_has_optimised_is_repaired_too(tmp_path):
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath, options.log_severity_level = str(path := tmp_path / "fused.onnx"), 3
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    onnxruntime.InferenceSession(quantized(save_float(tmp_path), None), options)
+    x, labels = second_choices(path)
+    written = repaired(path, lr.Points(x, lr.Labels(labels)), reference=torch.from_numpy(inputs(50, 3)), distill=False)
+    assert wins(run_onnx(written, x), labels).all()
+    assert layout(written) == layout(path)
+
+
 def test_a_label_wins_where_the_logits_saturate(tmp_path):
     path, x = quantized(save_float(tmp_path), {}), 4 * inputs(40, 4)
     outputs = run_onnx(path, x)

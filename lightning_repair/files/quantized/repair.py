@@ -195,11 +195,13 @@ class _QuantizedRepair:
                 self.head.load_state_dict(result.model.state_dict())
             return result
 
-        if distill and solve(cases, distill=True).model is not None and self.layer.pooled_range is None:
+        distilled = solve(cases, distill=True) if distill else None
+        if distilled and distilled.model is not None and self.layer.pooled_range is None:
             outputs, change = self.head.linear.out_features, self.head.matrix() - start
-            if all(part.requirement.bind(len(part), (outputs,)).ranks_classes for part in cases) and outputs > 1:
+            if outputs > 1 and all(part.requirement.bind(len(part), (outputs,)).ranks_classes for part in cases):
                 self.head.load(start + change - change.mean(0))  # A shift of all logits only makes them saturate.
-        return solve([*cases, *filter(None, map(self._unsaturated, cases))])
+        result = solve([*cases, *filter(None, map(self._unsaturated, cases))])
+        return distilled if distilled and result.timed_out else result
 
     def _unsaturated(self, part: Property) -> Points | None:
         """Bounds that keep a label's margin when the logits are clipped to the range of their quantisation."""
