@@ -154,8 +154,10 @@ class ModelRepair(RepairCallback):
         """The previous model is read before training, which may overwrite its checkpoint or change its weights."""
         run = super()._start_run(trainer)
         if self._previous is not None and self._stage in ("fit", "validate"):
-            is_path = isinstance(self._previous, str)
-            module = checkpoints.load_module(trainer, self._previous) if is_path else private_copy(self._previous)
+            given = self._previous
+            module = (
+                checkpoints.load_module(trainer, given, is_own=False) if isinstance(given, str) else private_copy(given)
+            )
             self._previous_copy = (module.model if isinstance(module, RepairableModule) else module).cpu()
         if self._weights == "best" and self._stage == "validate" and trainer.ckpt_path is None:
             run.reporter.warn("validate repairs the weights that it validates. For the best, pass ckpt_path='best'.")
@@ -226,7 +228,7 @@ class ModelRepair(RepairCallback):
         run, module, error = self._current(trainer), trainer.lightning_module, None
         self._best_path = path = from_first(trainer, saver.best_model_path)
         try:
-            best = checkpoints.load_module(trainer, path)
+            best = checkpoints.load_module(trainer, path, is_own=True)
         except RepairError as caught:
             error = ErrorRecord.caught(caught, trainer)
         if (error := agreed_fault(trainer, error)) is not None:

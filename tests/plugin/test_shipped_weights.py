@@ -72,6 +72,13 @@ def test_with_apply_a_reloaded_best_checkpoint_and_its_upload_are_repaired(which
     assert torch.load(saver.best_model_path, weights_only=True)["epoch"] == 0
 
 
+def test_the_best_checkpoint_may_hold_objects():
+    module, callback = Classifier(), lr.ModelRepair(weights="best", apply=True)
+    module.on_save_checkpoint = lambda checkpoint: checkpoint.update(folder=Path("data"))
+    fit(module, callback, first_epoch_is_best(), data=drifted(20))
+    assert callback.result.model is not None
+
+
 def test_best_needs_a_checkpoint_callback():
     with pytest.raises(lr.RepairError, match="ModelCheckpoint"):
         fit(Classifier(), lr.ModelRepair(weights="best"))

@@ -4,10 +4,12 @@ The constants were tuned on the letter task and on digit classifiers with seed 0
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from ..captured import MAIN_HEAD
@@ -17,7 +19,7 @@ _SMOOTHING = 0.2  # An element within about this fraction of the median logit ma
 _NEGATIVE_WEIGHT = 1.5  # A change for the worse counts this many times as much as one for the better.
 _STANDARD_ERRORS = 1.5  # A gain must be larger than this many standard errors.
 _RARE = 1 / 3  # A class is rare if it has less than this fraction of the samples of an average class.
-_SLIDE = 0.02  # The smoothed recall that a rare class may lose.
+_SLIDE = 0.04  # The smoothed recall that a rare class may lose.
 _LOSS_RTOL = 1e-6  # A loss that rises by less than this fraction has only been rounded differently.
 
 
@@ -25,6 +27,7 @@ _LOSS_RTOL = 1e-6  # A loss that rises by less than this fraction has only been 
 class Estimate:
     mean: float
     standard_error: float
+    groups: int
 
     @classmethod
     def of(cls, values: Tensor, counts: Tensor) -> Self:
@@ -34,8 +37,22 @@ class Estimate:
         )
         mean = float(sums.sum()) / len(values)
         if len(counts) < 2:
-            return cls(mean, math.inf)
-        return cls(mean, float((sums - mean * counts).norm()) / len(values) / math.sqrt(1 - 1 / len(counts)))
+            return cls(mean, math.inf, 1)
+        return cls(
+            mean, float((sums - mean * counts).norm()) / len(values) / math.sqrt(1 - 1 / len(counts)), len(counts)
+        )
+
+    @classmethod
+    def of_loss(cls, before: Scores, after: Scores, heads: Collection[str]) -> Self:
+        """The rise in the summed loss of these heads. Each minibatch is a group."""
+        old, new = ([sum(each.get(head, 0.0) for head in heads) for each in side.losses] for side in (before, after))
+        sizes = torch.tensor(before.sizes)
+        return cls.of((torch.tensor(new) - torch.tensor(old)).repeat_interleave(sizes), sizes)
+
+    @property
+    def half_width(self) -> float:
+        """Half the width of Student's 95% confidence interval."""
+        return float(stdtrit(max(1, self.groups - 1), 0.975)) * self.standard_error
 
 
 @dataclass(frozen=True)
@@ -67,9 +84,11 @@ def _smoothed(margins: Tensor) -> Tensor:
 
 def veto(before: Scores, after: Scores) -> str | None:
     """What gets worse, of the module's loss for each head and the recall of each rare class."""
-    losses = after.mean_losses
     for head, loss in before.mean_losses.items():
-        if math.isfinite(loss) and not losses[head] <= loss + _LOSS_RTOL * abs(loss):
+        rise = Estimate.of_loss(before, after, [head])
+        # Nothing else is measured of the other heads, so their losses must stay down by a standard error.
+        doubt = rise.standard_error if head != MAIN_HEAD and rise.groups > 1 else 0.0
+        if math.isfinite(loss) and not rise.mean + doubt <= _LOSS_RTOL * abs(loss):
             return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
     _, classes, counts = before.classes.unique(return_inverse=True, return_counts=True)
     if not (rare := counts < _RARE * counts.double().mean()).any():

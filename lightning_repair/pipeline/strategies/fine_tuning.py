@@ -196,7 +196,7 @@ class _Search:
         # Gradients need more memory than validation did, so only a small model may get larger batches than it had.
         is_small = not student.task.has_positions and not _is_large(student.model)
         size = _BATCH_SIZE if is_small else min(_BATCH_SIZE, run.captured.batch_size)
-        before = student.score(batches := student.minibatches(selection, max(size, run.captured.batch_size)))
+        before = student.score(batches := student.for_scoring(selection))
         best_gain, least_loss, idle = 0.0, sum(before.mean_losses.values()), 0
         for change in descend(student, names, student.minibatches(fitted, size), self.deadline):
             idle += 1
@@ -218,7 +218,7 @@ class _Search:
 def _shortened(run: RepairRun, start: Deltas, end: Deltas, selection: list[Sample]) -> tuple[Deltas, list[str]]:
     """The longest step from one change towards another that no veto rejects, or else a warning."""
     student, worse = Student(run, run.context.original), None
-    before = student.score(batches := student.minibatches(selection, run.captured.batch_size))
+    before = student.score(batches := student.for_scoring(selection))
     for fraction in _FRACTIONS:
         deltas = {name: fraction * delta + (1 - fraction) * start.get(name, 0.0) for name, delta in end.items()}
         student.use_change(deltas)

@@ -16,6 +16,8 @@ from ..feature_cache import Head
 from ..hooks import output_of
 from ..run import RepairRun
 
+_LOSS_GROUPS = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Minibatch:
@@ -80,6 +82,10 @@ class Student:
         return [
             Minibatch(self._evaluator.inputs(self.model, each), joined_labels(each), loss_on(each)) for each in chunks
         ]
+
+    def for_scoring(self, samples: Sequence[Sample]) -> list[Minibatch]:
+        """Enough minibatches to give the loss a standard error, and none larger than validation's."""
+        return self.minibatches(samples, min(self._run.captured.batch_size, -(-len(samples) // _LOSS_GROUPS)))
 
     def outputs(self, batch: Minibatch) -> Tensor:
         result = call(self.model, to_model(self.model, batch.inputs))

@@ -1,10 +1,8 @@
 """The summary of a `ModelRepair` round: what is proved, what was measured on held-out samples, and what is left."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import torch
-from scipy.special import stdtrit
 from torch import nn
 
 from ...core.result import Result
@@ -12,15 +10,14 @@ from ...decoupling.layers import layers_in_words
 from ...spec.properties import NamedSpecification
 from ..buffers import Sample, group_by_shape, joined_labels
 from ..captured import MAIN_HEAD
+from ..feature_cache import Head
 from ..label_noise import doubtful_labels
 from ..metrics import tally
 from ..outcome import Measured, listed
 from ..run import RepairRun
 from .acceptance import Estimate
-from .minibatches import Scores, Student
+from .minibatches import Student
 
-_CONFIDENCE = 0.95
-_LOSS_BATCHES = 20  # The held-out loss is computed in at least this many batches, whose spread gives its interval.
 _FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.
 _LISTED = 10  # The number of cases that a message names.
 
@@ -70,28 +67,26 @@ def measured(
     lines, warnings = [f"{accuracy}."], []
     if repaired is not context.model:
         changes = held_out.right_after.double() - held_out.right_before.double()
-        metrics["drawdown_interval"] = interval = _half_width(changes, torch.tensor(held_out.places))
-        before, after = (_losses(run, model, held_out.samples) for model in _comparable(run, repaired))
-        sizes, heads = torch.tensor(before.sizes), list(before.mean_losses)
-        old, new = (
-            torch.tensor([[each.get(h, 0.0) for h in heads] for each in side.losses]) for side in (before, after)
-        )
-        rises = (new - old).repeat_interleave(sizes, 0)
-        metrics["loss_before"], metrics["loss_after"] = (sum(side.mean_losses.values()) for side in (before, after))
-        metrics["loss_interval"] = _half_width(rises.sum(1), sizes)
+        metrics["drawdown_interval"] = interval = Estimate.of(changes, torch.tensor(held_out.places)).half_width
+        original = context.model if isinstance(repaired, Head) else context.original
+        students = Student(run, original), Student(run, repaired)
+        before, after = (student.score(student.for_scoring(held_out.samples)) for student in students)
+        old, new = before.mean_losses, after.mean_losses
+        rise = Estimate.of_loss(before, after, old)
+        metrics |= {"loss_before": sum(old.values()), "loss_after": sum(new.values()), "loss_interval": rise.half_width}
         name = "Validation loss" if run.captured.has_own_loss else "The usual loss for the task"
         lines = [
-            f"{accuracy} before, {held_out.accuracy_after:.2%} after ({-100 * held_out.lost:+.2f} ± "
-            f"{100 * interval:.2f} points, with {_CONFIDENCE:.0%} confidence). Negative flips: {counts.broken:,}, "
+            f"{accuracy} before, {held_out.accuracy_after:.2%} after ({-100 * held_out.lost:+z.2f} ± "
+            f"{100 * interval:.2f} points, with 95% confidence). Negative flips: {counts.broken:,}, "
             f"against {counts.after - counts.before + counts.broken:,} put right.",
             f"{name} on them: {metrics['loss_before']:.4g} before, {metrics['loss_after']:.4g} after "
-            f"({float(rises.sum(1).mean()):+.2g} ± {metrics['loss_interval']:.2g}).",
+            f"({rise.mean:+.2g} ± {rise.half_width:.2g}).",
         ]
         warnings = [
             f"This repair raises the held-out loss of {'the repaired output' if head == MAIN_HEAD else head} from "
-            f"{before.mean_losses[head]:.4g} to {after.mean_losses[head]:.4g}."
-            for head, rise in zip(heads, rises.T, strict=True)
-            if rise.mean() > _half_width(rise, sizes)
+            f"{old[head]:.4g} to {new[head]:.4g}."
+            for head in old
+            if (rise := Estimate.of_loss(before, after, [head])).mean > rise.half_width
         ]
     if previous is not None:
         was_right = context.evaluator.measure(previous, repaired, held_out.samples).right_before
@@ -123,20 +118,3 @@ def remarks(run: RepairRun, doubted: Sequence[Sample], timed_out: bool, *, chang
     if timed_out:
         lines.append("Fine-tuning was stopped by time_limit, and may gain more with a higher one.")
     return lines + ["The module now holds the repair."] * (changed and run.config.apply)
-
-
-def _comparable(run: RepairRun, repaired: nn.Module) -> tuple[nn.Module, nn.Module]:
-    """The original and the repaired model, both whole or both as heads."""
-    context = run.context
-    return context.model if type(repaired) is type(context.model) else context.original, repaired
-
-
-def _losses(run: RepairRun, model: nn.Module, samples: Sequence[Sample]) -> Scores:
-    student = Student(run, model)
-    return student.score(student.minibatches(samples, min(run.captured.batch_size, -(-len(samples) // _LOSS_BATCHES))))
-
-
-def _half_width(values: torch.Tensor, counts: torch.Tensor) -> float:
-    """Half the width of Student's confidence interval for the mean."""
-    quantile = cast(float, stdtrit(max(1, len(counts) - 1), (1 + _CONFIDENCE) / 2))
-    return float(quantile * Estimate.of(values, counts).standard_error)

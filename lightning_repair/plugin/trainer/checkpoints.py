@@ -80,15 +80,19 @@ def dump(trainer: Any, *, weights_only: bool) -> dict[str, Any]:
     return trainer._checkpoint_connector.dump_checkpoint(weights_only)
 
 
-def load_module(trainer: Any, path: str | os.PathLike[str]) -> nn.Module:
-    """A copy of the Trainer's module with a checkpoint's weights, loaded as `ckpt_path=` would load them."""
+def load_module(trainer: Any, path: str | os.PathLike[str], *, is_own: bool) -> nn.Module:
+    """A copy of the Trainer's module with a checkpoint's weights, loaded as `ckpt_path=` would load them.
+
+    Only a file of the run's own `ModelCheckpoint` may hold pickled objects, as hyperparameters often are.
+    """
     module = private_copy(trainer.lightning_module)
     try:
         with exact_eval_mode():
-            _restore(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path)))
+            _restore(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path), weights_only=not is_own))
     except Exception as error:  # A file can fail to be this module's checkpoint in any number of ways.
         raise RepairError(
-            f"The checkpoint '{path}' cannot be loaded into {type(module).__name__}: {error!r}. Check the file."
+            f"The checkpoint '{path}' cannot be loaded into {type(module).__name__}: {error!r}. "
+            + ("Check the file." if is_own else "Check the file, or load it yourself and pass the module.")
         ) from error
     return module
 
@@ -133,7 +137,7 @@ def replace_best_weights(trainer: Any, saver: Any, callbacks: Mapping[str, Any])
     fresh = {key: value for key, value in dump(trainer, weights_only=True).items() if key not in _PROGRESS_KEYS}
     checkpoint = {}
     if trainer.is_global_zero:
-        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(saver.best_model_path) | fresh
+        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(saver.best_model_path, weights_only=False) | fresh
         checkpoint.get("callbacks", {}).update(callbacks)
     _rewrite(trainer, saver, saver.best_model_path, checkpoint)
 
