@@ -39,6 +39,7 @@ _NAMES = (
     *("tags", "repair.layer", "model.output", "model.key", "data.sheet", "data.arrays"),
     *("data.label_column", "data.text_column", "data.features", "data.ignore_columns"),
 )
+_NUMERIC = re.compile(r"repair\.(\w*margin|max_\w+|time_limit)|model\.threshold|data\.(holdout|tolerance)")
 _GROUPS = ("model", "data", "repair", "trainer", "logger")
 
 
@@ -123,9 +124,11 @@ def unknown_setting(key: str) -> RepairError:
 
 
 def _check_spelling(key: str, value: str) -> None:
-    """Refuse a name that no config has, and a word that is not among a setting's choices. Hydra finds the rest."""
+    """Refuse a name that no config has, and a word that the setting does not take. Hydra finds the rest."""
     if key in CHOICES and re.fullmatch(r"[\w+]+", value):
         check_choice(key, value)
+    if _NUMERIC.fullmatch(key) and re.fullmatch(r"[a-z]+", value) and value not in ("null", "inf"):
+        raise RepairError(f"{key} is '{value}'. Give a number.")
     if (match := re.fullmatch(r"(\+*)([\w-]+)(\.[\w-]+)?(\.[\w.-]*)?", key)) is None or match[2] == "hydra":
         return
     adds, group, member = match[1], match[2], match[3] or ""

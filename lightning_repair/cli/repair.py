@@ -56,7 +56,7 @@ def run(task: TaskAdapter) -> Exit:
             title, code = ENDINGS[outcome]
             summary = replace(
                 task.summary(findings, understood),
-                title=title,
+                title=message.partition(":")[0] if outcome is Outcome.REJECTED else title,
                 succeeded=code is Exit.SUCCESS,
                 message=message,
                 result=result,

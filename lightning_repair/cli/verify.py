@@ -50,7 +50,7 @@ def _verdict(summary: Summary, explanations: Sequence[str], settings: Settings) 
         message = " ".join([f"Neither proved nor refuted: {listed(undecided)}.", *explanations])
         return replace(summary, title="Undecided", message=message, proved=()), Exit.GAVE_UP
     if violation := exceeded_limit(summary, settings):
-        return replace(summary, title="Too much drawdown", message=violation), Exit.TOO_MUCH_DRAWDOWN
+        return replace(summary, title=violation.partition(":")[0], message=violation), Exit.TOO_MUCH_DRAWDOWN
     return replace(summary, title="Verified", succeeded=True, message=" ".join(summary.proved)), Exit.SUCCESS
 
 
@@ -58,11 +58,11 @@ def exceeded_limit(summary: Summary, settings: Settings) -> str | None:
     """A sentence that says which limit on held-out data the model exceeds, if it exceeds one."""
     metrics, options = summary.metrics(), settings.repair
     for subject, found, limit in (
-        ("The drawdown is", metrics.drawdown, options.max_drawdown),
-        ("The negative flips are", metrics.regressions, options.max_regressions),
+        ("Too much drawdown", metrics.drawdown, options.max_drawdown),
+        ("Too many negative flips", metrics.regressions, options.max_regressions),
     ):
         if found is not None and limit is not None and found.value > limit:
-            return f"{subject} {found}, over the limit of {limit:.2%}."
+            return f"{subject}: {found}, over the limit of {limit:.2%}."
     return None
 
 

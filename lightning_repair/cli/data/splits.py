@@ -137,9 +137,13 @@ def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], 
     if settings.classes is not None:
         classes = read_classes(settings.classes, settings.data.encoding)
         model.classes.check_agrees(classes, model.name)
-        if isinstance(settings.classes, str):
-            settings.data.mark_used("encoding")
-    reader, files = DataReader(model, classes, settings.data, progress), {}
+    suite, options = settings.open_suite() if settings.suite else None, settings.data
+    tolerances = {tuple(case.expected.get("tolerance", ())) for case in suite.cases} if suite is not None else set()
+    if len(tolerances) == 1 and all(tolerances) and not options.tolerance:  # The other files take the suite's.
+        options = replace(options, tolerance=list(*tolerances))
+    reader, files = DataReader(model, classes, options, progress), dict[str, str]()
+    if isinstance(settings.classes, str):
+        options.mark_used("encoding")
     earlier = _earlier_failures(settings)
     for path in (*settings.failures, *earlier, settings.ordinary, settings.reference, settings.similar):
         if path is not None and not path.exists():
@@ -152,7 +156,9 @@ def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], 
         files[f"{argument}={path}"] = examples.description()
         return examples
 
-    repair, other_cases = _read_suite(settings, reader, files)
+    repair, other_cases = list[Examples](), None
+    if suite is not None:
+        repair, other_cases, files[f"suite={settings.suite}"] = _read_suite(suite, settings, reader)
     repair += [read("failures", path) for given in settings.failures for path in _stored_or_given(given)]
     repair += [read("keep", path) for path in earlier]
     ordinary = read("ordinary", settings.ordinary) if settings.ordinary else None
@@ -170,20 +176,18 @@ def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], 
     return Splits(repair, reference or None, drawdown, generalization, classes, reader.notes, files, other_cases)
 
 
-def _read_suite(settings: Settings, reader: DataReader, files: dict[str, str]) -> "tuple[list[Examples], Suite | None]":
-    if settings.suite is None:
-        return [], None
+def _read_suite(suite: "Suite", settings: Settings, reader: DataReader) -> "tuple[list[Examples], Suite, str]":
+    """The labelled examples, the other cases, and a description of both."""
     from ...suite.examples import read_suite
 
-    parts, rest = read_suite(settings.open_suite(), reader)
+    parts, rest = read_suite(suite, reader)
     if rest.ids and (settings.smallest_wins or settings.threshold is not None):
         raise RepairError(
             f"model.{'winner' if settings.smallest_wins else 'threshold'} cannot be applied to cases that state their "
             f"own requirement, such as '{rest.ids[0]}'. Leave it out, and state it in the cases."
         )
     others = [f"{len(rest):,} with a requirement of their own"] * bool(rest.ids)
-    files[f"suite={settings.suite}"] = "; and ".join([*(part.description() for part in parts), *others])
-    return parts, rest
+    return parts, rest, "; and ".join([*(part.description() for part in parts), *others])
 
 
 def _stored_or_given(path: Path) -> list[Path]:

@@ -42,7 +42,7 @@ def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baselin
     accuracies = [f"{float(model.results(held_out).right.double().mean()):.2%}" for model in (before, after)]
     note += f" Accuracy went from {accuracies[0]} to {accuracies[1]}."
     findings += Findings(notes=[note], metrics={"repair/regressions_before": flips[0] / len(held_out)})
-    if not splits.repair and 0 < flips[0] <= flips[1]:
+    if not splits.repair and flips[1] >= max(1, flips[0]):
         findings += Findings(
             warnings=[f"No negative flips were removed, so this is no better than {before.file.name}."]
         )
