@@ -86,7 +86,7 @@ def test_raw_data_goes_through_encode(tmp_path, form):
 
 @pytest.mark.parametrize("outputs", [1, 3])
 def test_flips_against_the_previous_model_fall_with_no_cases(monkeypatch, outputs):
-    monkeypatch.setattr(distiller, "_STEPS", 60)
+    monkeypatch.setattr(distiller, "_STEPS", 40)
     previous, model = mlp(outputs), mlp(outputs)
     model[0].weight.data += 0.1 * torch.randn(24, 6)
     data, unseen = torch.randn(1000, 6), torch.randn(5000, 6)
@@ -118,3 +118,8 @@ def test_a_point_that_contradicts_a_box_is_named(tmp_path):
     suite.add(lr.Boxes.around(inputs[:1], 0.01, lr.Labels(2)), ids=["box"])
     result = suite.repair(model, torch.randn(50, 6), margin=0.1)
     assert (result.model, result.conflicts) == (None, (0, 2))
+
+
+def test_a_model_that_equals_the_previous_one_is_left_alone():
+    model, inputs = mlp(), torch.randn(100, 6)
+    assert repair_suite(model, [], (inputs, model(inputs).argmax(1)), previous=mlp()).objective == 0

@@ -79,6 +79,7 @@ class Distiller:
                 "previous= needs data with class labels, to tell where the previous model is right. Pass "
                 "(inputs, labels), or a loader of such pairs."
             )
+        self._has_previous = previous is not None
         served = None if previous is None else Runners(working_copy(previous))
         self.selection = SelectionSplit(batches, self._readout, job.runners, served)
 
@@ -92,16 +93,16 @@ class Distiller:
             return self._reported(job, self._candidate(job.restarted(start.patch.deltas) if is_distilled else job), 0)
         with job.deadline.reserving(job.deadline.remaining / 2 if 0 < job.deadline.remaining < math.inf else 0.0):
             exact = self._candidate(job)
-        has_previous, tried = self.selection.previous is not None, 0
-        if exact.result.status is Status.INFEASIBLE or (exact.result.objective == 0 and not has_previous):
+        is_guided, tried = self.selection.previous is not None, 0
+        if exact.result.status is Status.INFEASIBLE or (exact.result.objective == 0 and not is_guided):
             return self._reported(job, exact, 0)
         # Against a previous model, a descent wins unless it loses accuracy. The held-out inputs are often ones that the
         # model was trained on, and those show none of the negative flips that a descent removes.
-        best, cost = exact, math.inf if has_previous else exact.distance.cost
+        best, cost = exact, math.inf if is_guided else exact.distance.cost
         try:
             for candidate in self._descents(job, exact.distance):
                 tried += 1
-                if candidate.distance.cost < cost and not (has_previous and _loses_accuracy(candidate, exact)):
+                if candidate.distance.cost < cost and not (is_guided and _loses_accuracy(candidate, exact)):
                     best, cost = candidate, candidate.distance.cost
         except OutOfTime:
             pass
@@ -153,7 +154,7 @@ class Distiller:
             message += " Distillation found nothing better."
         if result.objective and metrics.changed is not None:
             flips = "" if metrics.regressions is None else f", and {metrics.regressions} were negative flips"
-            against = "" if self.selection.previous is None else ", against the previous model"
+            against = ", against the previous model" if self._has_previous else ""
             message += f" On the selection split of the reference inputs, {metrics.changed} changed{flips}{against}."
         if result.objective and self._is_synthetic:
             warnings.warn(

@@ -5,11 +5,8 @@ from torch import Tensor
 from torch.nn import functional
 
 PREVIOUS_WEIGHT = 0.6
-"""The previous model's part in the teacher's logits, where it is right."""
+"""The previous model's part in the teacher's logits, where it is right. It was tuned on letter and Adult."""
 
-# In temperatures. Without it, a weaker previous model cost up to 0.6 points of accuracy. Both were tuned on the letter
-# and Adult tasks of `experiments`.
-_LABEL_BONUS = 0.6
 _MASKED = -1e30  # stands for the logit of a class that is masked with -inf
 
 
@@ -20,19 +17,8 @@ def as_classes(scores: Tensor) -> Tensor:
 
 def divergence(student: Tensor, teacher: Tensor) -> Tensor:
     """`KL(teacher ‖ student)` between the softmaxes of two tensors of logits, over their last axis."""
-    target = _log_probabilities(teacher.detach())
-    return (target.exp() * (target - _log_probabilities(student))).sum(-1)
-
-
-def with_previous(own: Tensor, previous: Tensor, labels: Tensor, temperature: float) -> Tensor:
-    """A teacher for fewer negative flips, as in focal distillation (Yan et al., 2021).
-
-    Where the previous model is right, the logits move toward its own, and the label's gets a bonus.
-    """
-    own, labels = _log_probabilities(own), labels.to(own.device)
-    mixture = own.lerp(_log_probabilities(previous), PREVIOUS_WEIGHT)
-    bonus = _LABEL_BONUS * temperature * (labels[..., None] == torch.arange(own.shape[-1], device=own.device))
-    return torch.where((previous.argmax(-1) == labels)[..., None], mixture + bonus, own)
+    target = log_probabilities(teacher.detach())
+    return (target.exp() * (target - log_probabilities(student))).sum(-1)
 
 
 def logit_margins(logits: Tensor) -> Tensor:
@@ -41,5 +27,5 @@ def logit_margins(logits: Tensor) -> Tensor:
     return top[..., 0] - top[..., 1]
 
 
-def _log_probabilities(logits: Tensor) -> Tensor:
+def log_probabilities(logits: Tensor) -> Tensor:
     return logits.to(torch.promote_types(logits.dtype, torch.float32)).clamp(min=_MASKED).log_softmax(-1)

@@ -28,7 +28,7 @@ from ...verification.properties import CompiledProperty
 from ..job import Job
 from .activations import ActivationCache
 from .descent import Descent, one_cycle, soap_flops
-from .divergence import divergence, logit_margins, with_previous
+from .divergence import divergence, logit_margins
 from .reference import Readout, ReferenceBatch, outputs_of, unmasked
 from .selection import SelectionSplit
 
@@ -104,7 +104,7 @@ class AugmentedLagrangian:
     """The descent for one job. Making one computes the teacher's outputs and caches the activations."""
 
     def __init__(self, job: Job, readout: Readout, fit: Sequence[ReferenceBatch], selection: SelectionSplit) -> None:
-        self._job, self._readout, self._scale = job, readout, selection.scale
+        self._job, self._readout, self._selection, self._scale = job, readout, selection, selection.scale
         student, names, check = own_weights(working_copy(job.model)), job.layer.parameters, job.deadline.check
         runners = job.runners.with_model(student.float() if first_float(student).element_size() < 4 else student)
         self._parameters = {name: student.get_parameter(name).detach() for name in names}
@@ -118,7 +118,7 @@ class AugmentedLagrangian:
                 self._teachers.append(_Teacher(samples, logits, batch))
                 continue
             theirs = outputs_of(other, job.deadline).to(logits)
-            mixture = with_previous(logits, theirs, batch.labels, float(self._scale))
+            mixture = self._selection.teacher(logits, theirs, batch.labels)
             self._teachers.append(
                 _Teacher(samples, mixture, batch, other if samples is whole else None, theirs - logits)
             )
@@ -216,9 +216,7 @@ class AugmentedLagrangian:
             if teacher.offsets is not None and teacher.batch.labels is not None:  # The nearer input gives the label.
                 theirs = logits[:mixed] + teacher.offsets[rows[:mixed]]
                 theirs = theirs if teacher.previous is None else teacher.previous.run({}, some).to(theirs)
-                logits[:mixed] = with_previous(
-                    logits[:mixed], theirs, teacher.batch.labels[rows[:mixed]], float(self._scale)
-                )
+                logits[:mixed] = self._selection.teacher(logits[:mixed], theirs, teacher.batch.labels[rows[:mixed]])
         return replace(teacher.samples, inputs=inputs), logits, teacher.batch.real[rows]
 
 

@@ -12,11 +12,15 @@ from ...evaluation.metrics import Metrics, Share, Tally
 from ...samples import Samples
 from ...verification.evaluator import Evaluator
 from ...verification.properties import Runners
-from .divergence import logit_margins, with_previous
+from .divergence import PREVIOUS_WEIGHT, log_probabilities, logit_margins
 from .reference import Readout, ReferenceBatch, outputs_of
 
 _TEMPERATURE = 0.5  # as a fraction of the median logit margin
 _SHARPER = 4  # Candidates are compared at a temperature that is lower by this factor.
+# The bonus for the label, in temperatures. Without it, a weaker previous model cost up to 0.6 points of accuracy on the
+# letter task. It is less for models that are nearer than `_FAR_APART` in total variation.
+_LABEL_BONUS, _FAR_APART = 0.6, 0.03
+_ALIKE = 0.002  # A previous model that is nearer than this has nothing to teach, and only serves for the metrics.
 _TOP_CLASSES = 64  # The temperature is at least the spread of this many top logits, or 1 if that is less.
 
 
@@ -61,7 +65,22 @@ class SelectionSplit:
                     f"has {own[0].numel()}. Wrap the previous one so that it gives the same classes in the same order."
                 )
             self._ratio = float(self.scale / self._scales(self._served)[1])
-            self._teacher = with_previous(own, self._ratio * self._served, self._labels, float(self.scale))
+            apart = _total_variation(*((each / self.scale)[self._real] for each in (own, self._ratio * self._served)))
+            self._bonus = _LABEL_BONUS * float(self.scale) * min(1.0, apart / _FAR_APART)
+            if apart < _ALIKE:
+                self.previous = None
+            else:
+                self._teacher = self.teacher(own, self._ratio * self._served, self._labels)
+
+    def teacher(self, own: Tensor, previous: Tensor, labels: Tensor) -> Tensor:
+        """Logits with fewer negative flips than the model's `own`, as in focal distillation (Yan et al., 2021).
+
+        Where the previous model is right, they move toward its logits, and the label's gets a bonus.
+        """
+        own, labels = log_probabilities(own), labels.to(own.device)
+        is_label = labels[..., None] == torch.arange(own.shape[-1], device=own.device)
+        mixture = own.lerp(log_probabilities(previous), PREVIOUS_WEIGHT) + self._bonus * is_label
+        return torch.where((previous.argmax(-1) == labels)[..., None], mixture, own)
 
     def previous_samples(self, batch: ReferenceBatch) -> Samples | None:
         """The previous model's logits, brought to the size of the new one's."""
@@ -78,8 +97,7 @@ class SelectionSplit:
             moved = float((logits - self._served).double().square().nanmean().sqrt())
             return Distance(cost, cost, Metrics(output_change=moved))
         changed = float((new.argmax(1) != old.argmax(1)).double().mean())
-        total_variation = ((_SHARPER * new).softmax(1) - (_SHARPER * old).softmax(1)).abs().sum(1) / 2
-        return Distance(changed + float(total_variation.nan_to_num(1.0).mean()), changed, self._metrics(logits))
+        return Distance(changed + _total_variation(_SHARPER * new, _SHARPER * old), changed, self._metrics(logits))
 
     def _metrics(self, logits: Tensor) -> Metrics:
         old, new = (Evaluator().predictions(each, -1) for each in (self._served, logits))
@@ -106,3 +124,7 @@ class SelectionSplit:
         top = logits.topk(min(logits.shape[2], _TOP_CLASSES)).values
         median, least = (float(each.nanmedian().nan_to_num(0.0, 0.0)) for each in (logit_margins(top), top.std(2)))
         return median, torch.tensor(max(_TEMPERATURE * median, min(1.0, least)) or 1.0)
+
+
+def _total_variation(first: Tensor, second: Tensor) -> float:
+    return float((first.softmax(1) - second.softmax(1)).abs().sum(1).nan_to_num(2.0).mean()) / 2
