@@ -1,5 +1,6 @@
 """Turn cases into the properties that `verify` and `repair` take."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -24,7 +25,7 @@ from ..spec.completions import Completions
 from ..spec.constraints import Constraints
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
-from ..spec.properties import Property
+from ..spec.properties import Property, inputs_of
 from ..spec.requirements import AnyLabel, Bounds, Halfspaces, Labels, MultiLabel, Requirement
 from .arrays import CaseArrays, matched
 from .cases import Case
@@ -53,6 +54,14 @@ class CaseLoader:
     def batches(self, groups: Iterable[list[Case]]) -> Iterator[list[Case]]:
         for group in groups:
             yield from ([case] for case in group) if self.texts_alone and group[0].kind == "text" else [group]
+
+    def check_classes(self, model: Any, cases: Sequence[Case]) -> None:
+        """Refuse a list of class names that is longer or shorter than the model's output."""
+        case = self.arrays.classes.listed and next((case for case in cases if case.labels), None)
+        if case and isinstance(model, nn.Module):
+            inputs = inputs_of(self.of_group([case], 0.0))
+            with isolated_eval_mode():
+                self.arrays.classes.check_count(math.prod(Runner(working_copy(model), inputs).output_shape))
 
     def depends_on_padding(self, model: Any, cases: Sequence[Case]) -> bool:
         """Whether the shortest text gets other outputs beside the longest, as when a model pools with no mask."""

@@ -202,6 +202,7 @@ class Suite:
 
             tokenizer = self._tokenizer = read_tokenizer(source)
         loader = CaseLoader(self._arrays(Classes.from_pairs(pairs)), self.encode, tokenizer)
+        loader.check_classes(model, self.cases)
         return replace(loader, texts_alone=self._texts_alone or loader.depends_on_padding(model, self.cases))
 
     @gc_paused()

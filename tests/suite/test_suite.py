@@ -115,6 +115,8 @@ def test_texts_are_stored_raw_and_class_names_outlive_their_list(suite):
     with pytest.raises(lr.RepairError, match="encode"):
         suite.check(nn.Identity())
     assert lr.Suite(suite.path, letter_counts).check(nn.Identity()).failing == ("9",)
+    with pytest.raises(lr.RepairError, match="4 names"):
+        lr.Suite(suite.path, letter_counts, classes=["title", "ay", "bee", "sea"]).check(nn.Identity())
     reordered = lr.Suite(suite.path, letter_counts, classes=["sea", "bee", "ay"]).check(nn.Identity())
     assert reordered.failing == ("7",)
     assert (reordered.results[0].expected, reordered.results[0].actual) == ("ay", "sea")
