@@ -38,7 +38,7 @@ def must_pass(*, model: nn.Module, name: str, size: int, previous: bool, seed: i
         return _metrics(passing, before, own, after, data.test[1])
 
     spec = lr.Points(inputs, lr.Labels(labels)) if size else None
-    options = {"reference": data.train[0], "training": data.train, "previous": old, "measure": measure}
+    options: dict[str, Any] = {"reference": data.train[0], "training": data.train, "previous": old, "measure": measure}
     return Task(model=model, spec=spec, drawdown_set=data.test, **options)
 
 
@@ -72,7 +72,8 @@ def texts(*, model: nn.Module, size: int, ordinary: int, seed: int, **unused: ob
     with require("banking77/train.csv", "Banking77's training texts").open(encoding="utf-8", newline="") as file:
         rows = [row["text"] for row in csv.DictReader(file)]
     rows = [rows[index] for index in torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))]
-    encode = partial(AutoTokenizer.from_pretrained(_TEXT_MODEL), padding=True, return_tensors="pt")
+    tokenizer: Any = AutoTokenizer.from_pretrained(_TEXT_MODEL)
+    encode = partial(tokenizer, padding=True, return_tensors="pt")
 
     def batches(some: list[str]) -> list[dict[str, Tensor]]:
         some = sorted(some, key=len)

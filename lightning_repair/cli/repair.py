@@ -5,7 +5,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.pruning import FILLED_ZEROS, filled_zeros
+from ..core.patch import FILLED_ZEROS, filled_zeros
 from ..core.result import Result, Status
 from ..errors import listed
 from ..files.output import staged

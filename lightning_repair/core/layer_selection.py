@@ -3,17 +3,18 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..errors import OutOfTime
 from ..evaluation.data import CleanBatch, clean_batches, labelled
 from ..evaluation.metrics import tally
+from ..models.copying import working_copy
+from .distillation.reference import Readout
+from .distillation.selection import SelectionSplit
 from .job import Job
-from .reference_inputs import real_outputs
 from .result import Result, Status
 
 _CANDIDATES = 8  # how many layers are tried when there is no time limit
@@ -85,23 +86,12 @@ def _drawdown(job: Job, selection: Any) -> Cost:
 
 def _disagreement(job: Job, batches: list[CleanBatch]) -> Cost:
     """The cost where there are no labels: how many predictions change, and then how far the outputs move."""
-    scores = job.before_tail
-    ranked = any(part.constraints.ranks_classes for part in job.user_properties)
-
-    def outputs(model: nn.Module) -> list[Tensor]:
-        return [
-            real_outputs(b, job.runners(b.inputs).with_model(model), job.user_properties, job.deadline.check)
-            for b in batches
-        ]
-
-    original = cache(lambda: outputs(job.runners.model))
+    readout, generator = Readout(job.user_properties), torch.Generator().manual_seed(0)
+    held_out = [readout.batch(replace(batch, labels=None), job.runners, generator) for batch in batches]
+    selection = SelectionSplit(held_out, readout, job.runners, None)
 
     def cost(model: nn.Module) -> tuple[float, float]:
-        changed = moved = 0.0
-        for old, new in zip(original(), outputs(model), strict=True):
-            if scores:
-                changed += int((new.argmax(1) != old.argmax(1) if ranked else (new > 0) != (old > 0)).sum())
-            moved += float((new - old).double().square().nan_to_num(posinf=0.0).sum())
-        return (changed, changed and moved) if scores else (moved, moved)
+        distance = selection.distance(job.runners.with_model(working_copy(model)))
+        return distance.changed, distance.changed and distance.cost
 
     return cost

@@ -16,12 +16,15 @@ from torch import Tensor, nn
 
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
-from ..models.copying import exact_eval_mode, plain_name, private_copy
+from ..models.copying import exact_eval_mode, plain_name, private_copy, uncompiled
 
 FORMAT = "lightning-repair-patch"
 FORMAT_VERSION = 1
 MAX_BYTES = 2 << 30
+FILLED_ZEROS = "The repair fills in zeros"
+"""How the warning for a repair that undoes pruning starts."""
 
+_PRUNED = 0.1  # A weight with this fraction of exact zeros counts as pruned. Training leaves almost none.
 _FIELDS = {"is_plain": bool, "layer": str, "fingerprint": str, "before_tail": bool, "proof": dict}
 
 
@@ -129,6 +132,24 @@ def with_change(own: nn.Module, deltas: Mapping[str, Tensor], *, plain: bool, be
             parameter = own.get_parameter(name)
             parameter.add_(delta.to(parameter))
         return own
+
+
+def filled_zeros(model: nn.Module, patch: Patch | None) -> str | None:
+    """The warning, if the patch changes zeros of a pruned weight. A weight that is all zero is new, not pruned."""
+    weights = {plain_name(name): weight for name, weight in uncompiled(model).named_parameters()}
+    found = []
+    for name, delta in patch.deltas.items() if patch else ():
+        zeros = weights[name] == 0
+        count = int(zeros.sum())
+        if delta.ndim > 1 and _PRUNED * zeros.numel() <= count < zeros.numel():
+            filled = int(delta[zeros.to(delta.device)].count_nonzero())
+            found += [f"{filled:,} of the {count:,} in '{name}'"] * bool(filled)
+    if not found:
+        return None
+    return (
+        f"{FILLED_ZEROS} of pruned weights: {', '.join(found)}. Pruning them again voids the proof. "
+        "Repair a layer that is not pruned, or repair while torch.nn.utils.prune's masks are still on."
+    )
 
 
 def _is_change(value: Any) -> bool:

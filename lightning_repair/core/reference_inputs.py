@@ -1,7 +1,7 @@
 """Ordinary inputs, for `reference=` and `keep=`: which positions are not padding, and how they weigh a change."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -75,17 +75,6 @@ def _named_arguments(model: nn.Module, batch: Batch) -> dict[str, Any]:
     if not isinstance(batch, tuple):
         return dict(batch) if isinstance(batch, Mapping) else {}
     return dict(zip(inspect.signature(model.forward).parameters, arguments(model, batch)[0], strict=False))
-
-
-def real_outputs(
-    data: CleanBatch, runner: Runner, user_properties: Sequence[CompiledProperty], check_deadline: Callable[[], None]
-) -> Tensor:
-    """The values that the specification is about, with a row for each input, or for each position but padding."""
-    outputs = runner.outputs(
-        data.inputs, scores=all(part.on_scores for part in user_properties), check_deadline=check_deadline
-    )
-    grid = grid_of(runner, user_properties)
-    return outputs if grid is None else grid.scores(outputs)[real_positions(data, runner.model, grid)]
 
 
 def reference_samples(

@@ -25,8 +25,8 @@ from .deploy import Deploy, repair_for_deployment
 from .distillation.distiller import Distiller
 from .job import Job, Options
 from .layer_selection import repair_best_layer
+from .patch import filled_zeros
 from .problem import Problem
-from .pruning import filled_zeros
 from .result import Result, Status
 from .sequential.sqp import repair_sequentially
 

@@ -11,8 +11,7 @@ from typing import Protocol, cast
 import torch
 from torch import nn
 
-from ..core.patch import Patch
-from ..core.pruning import filled_zeros
+from ..core.patch import Patch, filled_zeros
 from ..core.result import Result
 from ..evaluation.data import unlabelled
 from ..models.calling import first_float

@@ -110,7 +110,7 @@ def repair_suite(
             if result.model is not None or result.timed_out:
                 break
         if result.patch is not None:
-            terms = {"margin": aimed} | ({"specification": []} if is_empty else {})
+            terms: dict[str, Any] = {"margin": aimed} | ({"specification": []} if is_empty else {})
             result = replace(result, patch=replace(result.patch, proof=result.patch.proof | terms))
         elif not (result.conflicts or result.timed_out):
             with isolated_eval_mode():  # A last layer gives a certificate, which names the cases that conflict.
@@ -189,7 +189,7 @@ def _encoded(data: Any, encode: Callable[[list[Any]], Any] | None) -> Any:
         return data
     if isinstance(data, str | bytes) or not isinstance(data, Iterable | Dataset):
         raise RepairError(f"The data is a {type(data).__name__}. Pass a list of inputs, a batch or a loader.")
-    if _has_labels(data):
+    if isinstance(data, tuple | list) and _has_labels(data):
         if _is_numeric(data[0]) or isinstance(data[0], Mapping) or _is_encoded(data[0]):
             return data
         if len(data[0]) != len(data[1]):
@@ -206,7 +206,7 @@ def _encoded_batches(items: Iterable[Any], encode: Callable[[list[Any]], Any]) -
     """`items` are raw inputs or batches of them, each with or without its labels, or batches that need no encoding."""
     waiting: list[tuple[Any, Any]] = []
     for item in chain(items, [None]):
-        inputs, labels = item if _has_labels(item) else (item, None)
+        inputs, labels = item if item is not None and _has_labels(item) else (item, None)
         if _is_encoded(inputs):
             yield item
         elif isinstance(inputs, list | tuple) and not _is_numeric(inputs) and (labels is None or np.ndim(labels)):

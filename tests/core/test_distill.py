@@ -189,3 +189,16 @@ def test_token_batches_of_several_lengths_are_distilled(short):
     model, cases = Skipping().eval(), tokens(3, 4)
     spec = lr.Points(cases, lr.Labels(model(**cases).argmin(1)))
     assert distilled(model, spec, "head", reference=[tokens(30, 4), tokens(30, 5)]).counts["descents"] > 0
+
+
+def test_when_time_runs_out_during_a_descent_the_best_checked_repair_is_returned(monkeypatch):
+    model, now = mlp(), [0.0]
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
+
+    def pass_time(line):
+        now[0] += 100 * line.startswith("distilling")
+
+    spec, options = wrong_labels(model, 3), {"distill": True, "time_limit": 60, "progress": pass_time}
+    result = lr.repair(model, spec, "all", norm="l2", reference=torch.randn(100, 6), **options)
+    assert (result.status, result.counts["descents"], now) == (lr.Status.FEASIBLE, 0, [100])
+    assert lr.verify(result.model, spec).holds

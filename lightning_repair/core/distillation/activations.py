@@ -28,7 +28,7 @@ _INPUTS = ""  # the name under which the model's own floating-point inputs are s
 
 def module_flops(model: nn.Module, samples: Samples) -> dict[str, float]:
     """About how many operations the matrices that belong to each module cost for one sample."""
-    probe, flops = take(samples.inputs, slice(_PROBED)), {}
+    probe, flops = take(samples.inputs, slice(_PROBED)), dict[str, float]()
 
     def count(name: str, size: float, module: nn.Module, args: Any, output: Any) -> None:
         first = next((leaf for leaf in tree_leaves(output) if isinstance(leaf, Tensor) and leaf.ndim), torch.ones(1))

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.patch import with_change
-from ...core.pruning import FILLED_ZEROS
+from ...core.patch import FILLED_ZEROS, with_change
 from ...core.repair import repair
 from ...core.result import Result
 from ...decoupling.kfac import Reference
