@@ -1,6 +1,6 @@
 """A round as the callback's user sees it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from ..pipeline.outcome import METRICS, Dropped, Measured, Outcome, RunResult
 
@@ -12,6 +12,10 @@ __all__ = ["METRICS", "Dropped", "Measured", "Outcome", "Round"]
 
 class Round(RunResult):
     """The result of one repair by a callback."""
+
+    @classmethod
+    def of(cls, account: RunResult) -> Self:
+        return cls(**vars(account))
 
     def figure(self) -> "Figure | None":
         """Some of the repaired inputs, with their predictions before and after."""

@@ -86,8 +86,8 @@ def veto(before: Scores, after: Scores) -> str | None:
     """What gets worse, of the module's loss for each head and the recall of each rare class."""
     for head, loss in before.mean_losses.items():
         rise = Estimate.of_loss(before, after, [head])
-        # Nothing else is measured of the other heads, so their losses must stay down by a standard error.
-        doubt = rise.standard_error if head != MAIN_HEAD and rise.groups > 1 else 0.0
+        # A loss can hang on a few samples, so one that changes at all must fall by a standard error.
+        doubt = rise.standard_error if rise.groups > 1 else 0.0
         if math.isfinite(loss) and not rise.mean + doubt <= _LOSS_RTOL * abs(loss):
             return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
     _, classes, counts = before.classes.unique(return_inverse=True, return_counts=True)

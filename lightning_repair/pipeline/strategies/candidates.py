@@ -24,6 +24,7 @@ _FIRST_RATE, _RATE_GROWTH, _LAST_RATE = 0.003, 1.35, 0.02
 """The learning rate as a fraction of each tensor's root mean square. It grows from stage to stage, since a converged
 model needs small steps and an under-trained one large steps."""
 
+_EPOCHS, _LEAST_STEPS = 40, 150  # No stage starts once both this many epochs and this many steps are done.
 _ZERO_SCALE = 0.01  # The root mean square that is assumed for a tensor of zeros, such as a new adapter.
 _DISTILLATION_WEIGHT = 1.0
 _SCALED_ON = 8  # The number of minibatches on which the size of the module's loss is measured.
@@ -39,6 +40,8 @@ def descend(
     weights, objective = start, _Objective(student, batches)
     generator, order = torch.Generator().manual_seed(0), list[int]()
     for stage, steps in enumerate(_STEPS):
+        if sum(_STEPS[:stage]) > max(_LEAST_STEPS, _EPOCHS * len(batches)):
+            return
         deadline.say(f"fine-tuning, step {sum(_STEPS[:stage])}")
         rate = min(_FIRST_RATE * _RATE_GROWTH**stage, _LAST_RATE)
         descent = Descent(weights, learning_rate={name: rate * scale for name, scale in scales.items()})

@@ -34,7 +34,7 @@ FINE_TUNING_OPTIONS: dict[str, Any] = {"uses_module_loss": True, "norm": "l2", "
 FINE_TUNING_OPTIONS |= {"max_failures": 20_000, "max_samples": 20_000}
 """The fields of a `RepairConfig` for this strategy."""
 
-_BATCH_SIZE = 64
+_BATCH_SIZE, _BATCH_LABELS = 64, 2048  # With a label for each position, a batch has about that many labels.
 _FRACTIONS = (1.0, 0.5, 0.25)  # Each of these fractions of a stage's change is a candidate.
 _PATIENCE, _LEAST_GAIN, _LEAST_FALL = 3, 0.001, 0.01
 """The descent ends after that many stages that neither add this gain nor cut the loss by this fraction."""
@@ -71,7 +71,7 @@ class FineTuning:
         deadline = Deadline(run.config.time_limit, run.conditions.progress or False)
 
         search = _Search(deadline)
-        if selection and split.failures:
+        if selection and split.failures and fitted:
             with deadline.reserving((run.config.time_limit or 0.0) / 2 if self._has_requirements(run) else 0.0):
                 search.run(run, [*fitted, *earlier.fixes], selection)
         deltas, notes = self._enforce(run, search.deltas, fitted, selection, deadline)
@@ -79,7 +79,7 @@ class FineTuning:
             deltas, notes = self._enforce(run, {}, fitted, selection, deadline)
         if isinstance(deltas, Result):
             return self._suite_failed(run, deltas)
-        if search.timed_out and not deltas:
+        if search.timed_out and not search.stages and not deltas:
             message = f"No repair was found within time_limit={run.config.time_limit:g}. Raise it."
             return RunResult(Outcome.GAVE_UP, message, Result(status=Status.UNKNOWN, message=message, timed_out=True))
 
@@ -106,7 +106,7 @@ class FineTuning:
             run.remember([*(set(earlier.fixes) - set(broken)), *_fixes(run, solved, sets)], result.patch)
         else:
             outcome = Outcome.REJECTED if metrics["failures"] else Outcome.NO_FAILURES
-            lines = [summary.nothing_to_gain(run, len(selection), search.veto), *lines]
+            lines = [summary.nothing_to_gain(run, len(selection), search.veto, search.timed_out), *lines]
         measured, harms = summary.measured(run, solved, sets.get("drawdown"), self.previous)
         doubtful = summary.doubtful(run, solved, [*fitted, *selection, *run.held_out["drawdown"]])
         lines += [*measured, *summary.remarks(run, doubtful, search.timed_out, changed=bool(deltas))]
@@ -181,6 +181,7 @@ class _Search:
     gain: float = 0.0
     veto: str | None = None
     """What ruled out a candidate that did show a gain."""
+    stages: int = 0
     timed_out: bool = False
 
     def run(self, run: RepairRun, fitted: list[Sample], selection: list[Sample]) -> None:
@@ -193,13 +194,17 @@ class _Search:
     def _descend(
         self, run: RepairRun, student: Student, names: list[str], fitted: list[Sample], selection: list[Sample]
     ) -> None:
+        size = (
+            min(_BATCH_SIZE, max(2, _BATCH_LABELS // fitted[0].label.numel()))
+            if student.task.has_positions
+            else _BATCH_SIZE
+        )
         # Gradients need more memory than validation did, so only a small model may get larger batches than it had.
-        is_small = not student.task.has_positions and not _is_large(student.model)
-        size = _BATCH_SIZE if is_small else min(_BATCH_SIZE, run.captured.batch_size)
+        size = min(size, run.captured.batch_size) if student.task.has_positions or _is_large(student.model) else size
         before = student.score(batches := student.for_scoring(selection))
         best_gain, least_loss, idle = 0.0, sum(before.mean_losses.values()), 0
         for change in descend(student, names, student.minibatches(fitted, size), self.deadline):
-            idle += 1
+            idle, self.stages = idle + 1, self.stages + 1
             for fraction in _FRACTIONS:
                 student.use_change(deltas := {name: fraction * delta for name, delta in change.items()})
                 after = student.score(batches)

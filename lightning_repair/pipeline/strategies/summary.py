@@ -38,11 +38,13 @@ def proved(run: RepairRun, result: Result, suite: NamedSpecification | None, ear
     return sentences + [f"{earlier:,} earlier fixes hold."] * bool(earlier)
 
 
-def nothing_to_gain(run: RepairRun, selection: int, veto: str | None) -> str:
+def nothing_to_gain(run: RepairRun, selection: int, veto: str | None, timed_out: bool) -> str:
     if not run.metrics["failures"]:
         return "No failures to repair, so the weights are unchanged."
     if not run.split.failures:
         return "None of the failures fits in max_bytes, so the weights are unchanged. Raise it."
+    if timed_out:
+        return "No candidate was clearly better within the time limit, so the weights are unchanged."
     if veto is not None:
         return f"Nothing to gain, so the weights are unchanged: fine-tuning raised accuracy only by worsening {veto}."
     return (

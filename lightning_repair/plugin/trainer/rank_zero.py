@@ -73,7 +73,7 @@ def shared_round(
                 captured, kept = refreshed(target, captured, memory, stale=conditions.stale or trainer.world_size > 1)
                 found, after = run_repair(strategy, copy, captured, kept, config, target.hooks, conditions)
                 confirm(target, captured, found.result)
-                latest = Round(**vars(found))
+                latest = Round.of(found)
                 if target.uses_last_layer:  # The samples' inputs are features, which are of no use to a suite.
                     remark = _LAST_LAYER * (latest.outcome is Outcome.REPAIRED)
                     latest = replace(latest, message=latest.message + remark, task=None)
