@@ -169,7 +169,8 @@ def split_rows(batch: Any, rows: list[int]) -> list[Any]:
     """A batch of one on the CPU for each of these ascending rows. Each is a copy, which keeps no other row alive."""
     if isinstance(batch, Tensor) and rows:
         with torch.inference_mode(False):
-            return list(torch.split_copy((batch if len(rows) == len(batch) else batch[rows]).detach().cpu(), 1))
+            chosen = (batch if len(rows) == len(batch) else batch[rows]).detach().cpu()
+            return list(torch.ops.aten.split_copy(chosen, 1))
     if isinstance(batch, Mapping) and batch:
         return [dict(zip(batch, values, strict=True)) for values in split_rows(tuple(batch.values()), rows)]
     if isinstance(batch, tuple | list) and batch:

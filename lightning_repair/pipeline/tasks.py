@@ -34,6 +34,8 @@ class Task:
     ignore_index: int | None = IGNORE_INDEX
     tail: str | None = None
     """The output activation: the softmax, log-softmax or sigmoid that the model ends in, where that matters."""
+    threshold: float = 0.5
+    """The probability above which a binary output means yes."""
     class_axis: int | None = None
     """The outputs' axis of classes, if there is a class for each position."""
     dense: bool = False
@@ -112,6 +114,7 @@ class Task:
     def logits(self, outputs: Tensor) -> Tensor:
         """`(samples, elements, classes)`, with `per_output`. A yes or no is two classes; regression keeps values."""
         scores = Evaluator(self.tail).scores(outputs.to(torch.promote_types(outputs.dtype, torch.float32)))
+        scores = scores - math.log(self.threshold / (1 - self.threshold))
         if self.class_axis is not None:
             scores = scores.movedim(self.class_axis, -1).flatten(1, -2)
             return scores if scores.shape[2] > 1 else as_classes(scores[..., 0])
@@ -133,9 +136,11 @@ class Task:
         if self.kind == "multiclass":
             return Labels(rows[:, 0] if rows.shape[1] == 1 else self.classes(rows), margin)
         if self.kind == "binary":
-            return Labels(rows, margin)
+            return Labels(rows, margin, threshold=self.threshold)
         if self.kind == "multilabel":
-            return MultiLabel(torch.where(self._ignored(rows.cpu()), -1, rows.cpu().double()), margin)
+            return MultiLabel(
+                torch.where(self._ignored(rows.cpu()), -1, rows.cpu().double()), margin, threshold=self.threshold
+            )
         if self.tolerance is None:
             raise RepairError("task='regression' has no tolerance. Pass the largest error that counts as right.")
         rows, reach = rows.cpu().double(), self.tolerance * (1 - margin)
@@ -188,7 +193,7 @@ class Task:
 
     def predictions(self, outputs: Tensor) -> Tensor:
         """The class, or the yes or no, at each position."""
-        found = Evaluator(self.tail).predictions(outputs, self.class_axis)
+        found = Evaluator(self.tail).predictions(outputs, self.class_axis, self.threshold)
         return found > 0 if self.class_axis is None else found.int()
 
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:

@@ -108,7 +108,7 @@ def is_confirmed(step: RecordedStep, evaluated: EvaluatedBatch) -> bool:
     if task.kind == "multiclass" and len(labels) == len(scores):
         ours = scores.argmax(1) == labels
     elif task.kind in ("binary", "multilabel") and len(labels) == scores.numel():
-        ours = (scores > (0.5 if task.tail == "sigmoid" else 0)).flatten() == labels
+        ours = (scores > (task.threshold if task.tail == "sigmoid" else 0)).flatten() == labels
     else:
         return False
     theirs = [each.flatten().to(ours) for each in other_comparisons(step.trace.nodes) if each.numel() == len(ours)]
@@ -177,7 +177,8 @@ def _evaluated(
     elif kind == "binary":
         kind = task.kind if task.kind != "auto" else "multilabel" if has_many else kind
         labels = labels.nan_to_num(ignored)
-    task = replace(task, kind=kind, class_axis=class_axis, tail=adapter.tail, ignore_index=ignored)
+    task = replace(task, kind=kind, class_axis=class_axis, ignore_index=ignored)
+    task = replace(task, tail=adapter.tail, threshold=adapter.threshold)
     return EvaluatedBatch(
         inputs=inputs,
         labels=labels,

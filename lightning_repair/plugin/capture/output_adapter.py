@@ -55,14 +55,15 @@ class OutputAdapter:
     takes_log: bool = False
     """Whether to take the logarithm of averaged probabilities, whose own gradients vanish where the model is sure."""
     tail: str | None = None
-    """"sigmoid" if the scores come out of one, and are compared with one half."""
+    threshold: float = 0.5
+    """The tail is "sigmoid" if the scores come out of one. They are then compared with this probability."""
     added_activation: str | None = field(default=None, compare=False)
     """The activation that `forward` applies and the step did not."""
 
     @property
     def needs_weight_update(self) -> bool:
         """A decoupled patch linearises `forward`. It proves nothing of another function of the same weights."""
-        return self.program is not None or self.layout != "batch first" or self.offset != 0
+        return self.program is not None or self.layout != "batch first" or self.offset != 0 or self.threshold != 0.5
 
     def makes_same_calls(self, other: "OutputAdapter", count: int) -> bool:
         if self.program is None or other.program is None:
@@ -102,7 +103,7 @@ class OutputAdapter:
 
             copy.__class__ = type(own.__name__, (own,), {"forward": forward, "_unwrapped": own})
             vars(copy).pop("forward", None)  # DDP leaves the bound method on the instance, where it would hide ours.
-        if self != OutputAdapter(tail=self.tail):
+        if self != OutputAdapter(tail=self.tail, threshold=self.threshold):
             copy.register_forward_hook(self, with_kwargs=True)
         return copy
 
@@ -206,8 +207,8 @@ class AdapterProbe:
         threshold = 0.5 if adapter.added_activation == "sigmoid" else self.threshold
         if self.threshold is None or not threshold:
             return adapter
-        if threshold == 0.5 and tail == "sigmoid" and adapter.layout == "batch first":
-            return replace(adapter, tail=tail)
+        if 0 < threshold < 1 and tail == "sigmoid" and adapter.layout == "batch first":
+            return replace(adapter, tail=tail, threshold=threshold)
         return replace(adapter, offset=threshold)
 
 

@@ -137,7 +137,7 @@ def _check_last_layer_suffices(last: str, settings: CallbackSettings) -> None:
     if name := next((name for name, value in given.items() if not isinstance(value, bool | None)), None):
         raise RepairError(f"{cause} {name} holds inputs of forward, which cannot join those. Leave it out.")
     for layer in settings.layer if isinstance(settings.layer, list | tuple) else [settings.layer]:
-        if layer not in (None, "auto", "all") and not f"{last}.".startswith(f"{plain_name(layer)}."):
+        if layer not in (None, "auto", "all") and not f"{last}.".startswith(f"{plain_name(str(layer))}."):
             raise RepairError(f"{cause} '{layer}' cannot be repaired that way. Leave the layer out.")
 
 

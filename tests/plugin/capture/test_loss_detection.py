@@ -264,6 +264,13 @@ def test_saturated_probabilities_that_are_smoothed_need_no_larger_change_than_pl
     )
 
 
+def test_a_saturated_sigmoid_in_forward_is_held_to_another_threshold_by_its_logits():
+    module = build(lambda s, b: (s(b[0]) > 0.3) == b[1], lambda s, x: s.net(x).sigmoid(), net=untrained(3))
+    module.net[4].weight.data *= 100
+    callback = check(module, batches(labels=TAGS), lambda m: ((m(X) > 0.3) != TAGS).any(1))
+    assert callback.metrics["repair/largest_change"] < 1000
+
+
 def test_several_labels_for_each_sample():
     module = build(lambda s, b: bce(s(b[0]), b[1]), plain, net=untrained(3))
     check(module, batches(labels=TAGS), lambda m: ((m.net(X) > 0) != TAGS).any(1))
@@ -392,3 +399,15 @@ def test_a_loader_that_shuffles_gives_indices_of_the_data_set(sampler):
     data = DataLoader(TensorDataset(X, Y), 16, sampler=sampler)
     check(build(STEPS["cross-entropy"], plain), data)
     assert data.batch_sampler.sampler is sampler
+
+
+def test_model_repair_counts_by_the_steps_threshold(tmp_path):
+    x = noisy(400)[0]
+    module = build(lambda s, b: (s(b[0]) > 0.8) == b[1], lambda s, x: s.net(x).sigmoid()[:, 0], net=untrained(1))
+    validate(
+        callback := lr.ModelRepair(dirpath=tmp_path), module, DataLoader(TensorDataset(x, x[:, 0].gt(0).float()), 100)
+    )
+    held = x[indices(callback, "drawdown")]
+    before, after = (((m(held) > 0.8) == (held[:, 0] > 0)).float().mean() for m in (module, callback.result.model))
+    assert after > before
+    assert callback.metrics["repair/drawdown"] == pytest.approx(float(before - after), abs=1e-6)

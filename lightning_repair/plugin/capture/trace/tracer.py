@@ -183,8 +183,8 @@ class StepTracer(TorchFunctionMode):
             made = {path: value for path, value in values.items() if value.weights and value.time > node.time}
             returns_data = made and any(v.from_data and not v.weights and v.live.numel() for v in values.values())
             # A module stays open if labels may be compared in it, or may pass into or out of it unseen.
-            stays_open = stays_open or in_objects or returns_data or any(map(compares_with_labels, self.nodes[start:]))
-            if opens and (stays_open or any(map(_is_smoothed_probability, made.values()))):
+            matters = stays_open or in_objects or returns_data or any(map(compares_with_labels, self.nodes[start:]))
+            if opens and (matters or any(map(_is_smoothed_probability, made.values()))):
                 self._opened.add(module)
                 node.values = list(values.values()) if node in self.calls else []
                 for path, value in made.items() if module in names and not in_objects else ():
