@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from ..decoupling.layers import layers_in_words, owner
-from ..decoupling.saturation import SATURATING
 from ..errors import listed
 from ..solvers.farkas import InfeasibilityCertificate
 from ..verification.polytopes import COINCIDING
@@ -107,7 +106,7 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
             f"Found no change to {layer} that satisfies {who}, but the model's gradients disagree with its "
             "derivative, as under a gradient hook or a custom backward. Nothing is proved."
         )
-    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray, SATURATING):
+    elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray):
         message = (
             f"Found no change to {layer} that satisfies {who}: a saturated {' and '.join(flat)} after it has a slope "
             "of zero there, which hides what a large change would do. Nothing is proved."

@@ -3,7 +3,7 @@
 Constraint generation asks it for the rows that a change violates, so the whole matrix is never built.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import add
 
@@ -144,7 +144,7 @@ class Problem:
         """Whether every row given so far agrees with plain autodiff."""
         return all(block.linearisation.confirmed for block in self._blocks)
 
-    def flat_operators(self, ray: Tensor, among: Collection[str]) -> list[str]:
+    def flat_operators(self, ray: Tensor) -> list[str]:
         """Those of these operators whose zero slopes the infeasibility certificate `ray` relies on."""
         found = []
         for index, block in enumerate(self._blocks):
@@ -153,7 +153,7 @@ class Problem:
                 found.append(
                     (block.linearisation.samples, points, block.constraints.normals(points, which) * ray[here, None])
                 )
-        return flat_operators(found, among)
+        return flat_operators(found)
 
     @property
     def tolerances(self) -> list[float]:

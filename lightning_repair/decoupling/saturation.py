@@ -1,14 +1,14 @@
 """Find out whether a proof of infeasibility rests on slopes of zero that a real change of weights would get past."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..models.operators import SATURATING, SWITCHING  # noqa: F401
+from ..models.operators import SATURATING
 from ..samples import Samples
 from ..spec.batches import spans, take
 from .graph import pull_back
@@ -20,7 +20,7 @@ RowRequest = tuple[Samples, Tensor, Tensor]
 """Some samples, an index into them, and normals: the rows `normals[r] · J(sample index[r])`."""
 
 
-def flat_operators(rows: Sequence[RowRequest], among: Collection[str]) -> list[str]:
+def flat_operators(rows: Sequence[RowRequest]) -> list[str]:
     """The operators without whose zero slopes these rows would not sum to zero.
 
     Each such slope is replaced by 1. Constraints that contradict each other at one input cancel whatever the slopes
@@ -41,7 +41,7 @@ def flat_operators(rows: Sequence[RowRequest], among: Collection[str]) -> list[s
             with recording():
                 output = samples.run(leaves, take(samples.inputs, wanted[span]))
             for node, name in _nodes(output):
-                if name in among:
+                if name in SATURATING:
                     node.register_hook(partial(_restore_gradient, name, found))
             if output.requires_grad:
                 gradients = pull_back(output, list(leaves.values()), (seeds[:, span] / unit).to(output), 1)

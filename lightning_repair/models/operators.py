@@ -57,9 +57,3 @@ SATURATING = {
     *("elu", "celu", "gelu", "silu", "mish", "round", "floor", "ceil", "trunc", "sign"),
 }
 """Autograd nodes whose slope is zero only by rounding, or is zero although they rise in steps."""
-
-SWITCHING = {
-    *("relu", "threshold", "hardtanh", "clamp", "clampmin", "clampmax"),
-    *("hardsigmoid", "hardswish", "softshrink", "hardshrink"),
-}
-"""Autograd nodes that are exactly constant on one side."""
