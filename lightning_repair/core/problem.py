@@ -145,7 +145,7 @@ class Problem:
         return all(block.linearisation.confirmed for block in self._blocks)
 
     def flat_operators(self, ray: Tensor) -> list[str]:
-        """Those of these operators whose zero slopes the infeasibility certificate `ray` relies on."""
+        """The operators whose zero slopes the infeasibility certificate `ray` relies on."""
         found = []
         for index, block in enumerate(self._blocks):
             if (here := (self._origins[:, 0] == index) & (ray > 0)).any():

@@ -1,6 +1,8 @@
 """Test points on a model that can only be run, such as an export: each input alone, and all of them in batches."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -9,15 +11,18 @@ import torch
 from torch import Tensor
 
 from ..errors import NOT_A_PROOF, RepairError
+from ..models.allclose import agree
 from ..models.calling import main_output
 from ..models.runner import Runner
 from ..spec.batches import Batch, batch_size, concatenate, map_tensors, spans, take, tensors
-from .evaluator import Evaluator
+from .evaluator import Evaluator, scaled
 from .points import CheckResult
 from .properties import CompiledProperty
 
 ALONE, BATCHED = "alone", "in a batch"
 _SMALL_BATCH = 8  # Small batches have activation ranges unlike those of both one input and all inputs.
+_PROBE_FACTORS = (30.0, -30.0)
+_CLEARER = 20  # Where all logits are small, a reading is ruled out only if another fits this many times better.
 _SAME = 1e-4  # the fraction of the outputs' size within which two runs differ only by floating-point rounding
 
 
@@ -34,13 +39,17 @@ def check_alone_and_batched(
     for runner in dict.fromkeys(each.runner for each in properties):
         group = {index: each for index, each in enumerate(properties) if each.runner is runner}
         inputs = concatenate([_like(runner, each.inputs) for each in group.values()])
-        runs = _runs(run, runner, inputs, notes, check_deadline)
+        batchings = _runs(run, runner, inputs, notes, check_deadline)
+        if _ignores_padding(runner, inputs):  # Padding still changes the ranges of dynamic quantisation.
+            with suppress(RepairError):  # The export may take one length only.
+                batchings += _runs(lambda batch: run(_unpadded(batch)), runner, inputs, notes, check_deadline, (1,))
         labelled = any(each.on_scores for each in group.values())
-        evaluator = Evaluator(_activation(runner, inputs, runs[0][1]) if labelled else None)
+        activations = _activations(run, runner, inputs, batchings[0][1]) if labelled else [None]
+        runs = [(way, outputs, Evaluator(name)) for way, outputs in batchings for name in activations]
         ends = accumulate(len(each.part) for each in group.values())
         for (index, each), end in zip(group.items(), ends, strict=True):
-            own = [outputs[end - len(each.part) : end] for _, outputs in runs]
-            found = [evaluator.check(each.constraints, outputs) for outputs in own]
+            own = [outputs[end - len(each.part) : end] for _, outputs, _ in runs]
+            found = [evaluator.check(each.constraints, y) for y, (*_, evaluator) in zip(own, runs, strict=True)]
             missed = torch.stack([~evaluation.holds for evaluation in found])
             violation = torch.stack([evaluation.violation.amax(1) for evaluation in found]).amax(0)
             result = results[index] = CheckResult(violation, missed.any(0).any(1), positions=missed.any(0))
@@ -56,12 +65,36 @@ def _like(runner: Runner, inputs: Batch) -> Batch:
     return map_tensors(lambda t: t.to(device, runner.dtype if t.is_floating_point() else t.dtype), inputs)
 
 
+def _unpadded(batch: Any) -> Batch:
+    """A tokenizer's batch without the positions that its attention mask shows to be padding in every row."""
+    mask = batch["attention_mask"]
+    return map_tensors(lambda t: t[:, mask.any(0)] if t.shape[:2] == mask.shape else t, batch)
+
+
+def _ignores_padding(runner: Runner, inputs: Batch) -> bool:
+    """Whether these are padded texts, and the model gives the shortest the same outputs without its padding."""
+    mask = inputs.get("attention_mask") if isinstance(inputs, Mapping) else None
+    if not isinstance(mask, Tensor) or mask.ndim != 2 or mask.all():
+        return False
+    shortest = take(inputs, [int(mask.count_nonzero(1).argmin())] * 2)
+    try:
+        padded, alone = (runner.both(batch)[1] for batch in (shortest, _unpadded(shortest)))
+    except (RuntimeError, ValueError, IndexError):  # The model takes one length only.
+        return False
+    return padded.shape == alone.shape and agree(padded, alone, max(1e-3, 4 * torch.finfo(alone.dtype).eps))
+
+
 def _runs(
-    run: Callable[[Batch], Any], runner: Runner, inputs: Batch, notes: list[str], check_deadline: Callable[[], None]
+    run: Callable[[Batch], Any],
+    runner: Runner,
+    inputs: Batch,
+    notes: list[str],
+    check_deadline: Callable[[], None],
+    sizes: Sequence[int] = (),
 ) -> list[tuple[str, Tensor]]:
     """The flat outputs for each way of batching the inputs that `run` accepts."""
     count, runs, errors = batch_size(inputs), [], {}
-    for size in sorted({min(count, size) for size in (1, _SMALL_BATCH, runner.chunk)}):
+    for size in sorted({min(count, size) for size in sizes or (1, _SMALL_BATCH, runner.chunk)}):
         way, outputs = ALONE if size == 1 else BATCHED, []
         for span in spans(count, size):
             check_deadline()
@@ -104,11 +137,35 @@ def _from_numpy(result: Any) -> Any:
     return [_from_numpy(value) for value in result[:1]] if type(result) in (list, tuple) else result
 
 
-def _activation(runner: Runner, inputs: Batch, outputs: Tensor) -> str | None:
-    """What the outputs have been through. An export may add or drop a sigmoid or softmax, which moves the threshold."""
-    first = take(inputs, slice(runner.chunk))
-    scores, own = (values.cpu().float() for values in runner.both(first))
-    candidates = [(runner.tail, own), (None, scores), ("sigmoid", scores.sigmoid()), ("softmax", scores.softmax(1))]
-    distances = torch.stack([(y - outputs[: len(y)]).abs().nan_to_num(0.0, 0.0).mean() for _, y in candidates])
-    distances[0] /= 2  # The model's own activation has the benefit of the doubt.
-    return candidates[int(distances.argmin())][0]
+def _activations(run: Callable[[Batch], Any], runner: Runner, inputs: Batch, outputs: Tensor) -> list[str | None]:
+    """What the outputs may have been through. An export may add or drop a sigmoid, which moves the threshold.
+
+    Near the threshold, a noisy logit looks like a probability. So the export is also run on scaled inputs, whose logits
+    are far from it. If two readings still fit, the cases have to hold under both.
+    """
+    batches, found = [take(inputs, slice(runner.chunk))], [outputs[: runner.chunk]]
+    if _in_unit_interval(outputs) and any(tensor.is_floating_point() for tensor in tensors(inputs)):
+        for factor in _PROBE_FACTORS:
+            probe = map_tensors(partial(scaled, factor), take(inputs, slice(_SMALL_BATCH)))
+            with suppress(RepairError, RuntimeError, ValueError):  # Either model may refuse such inputs.
+                runner.both(probe)
+                found.append(_runs(run, runner, probe, [], lambda: None)[0][1])
+                batches.append(probe)
+    scores, own = (torch.cat(each).cpu().float() for each in zip(*map(runner.both, batches), strict=True))
+    exported = torch.cat(found)
+    expected = {"softmax": scores.softmax(1), "sigmoid": scores.sigmoid(), None: scores, runner.tail: own}
+    # Clamping ignores how large the logits are, which a quantised output's range cuts off.
+    distances = {
+        name: float((values.clamp(-1, 2) - exported.clamp(-1, 2)).abs().nan_to_num(0.0).mean())
+        for name, values in expected.items()
+        if name not in ("softmax", "sigmoid") or _in_unit_interval(exported)
+        if name != "softmax" or scores.shape[1] > 1
+    }
+    best = min(distances, key=distances.__getitem__)
+    if (scores.clamp(-1, 2) != scores).any():
+        return [best]
+    return [name for name, distance in distances.items() if distance <= _CLEARER * distances[best]]
+
+
+def _in_unit_interval(outputs: Tensor) -> bool:
+    return not ((outputs < -0.01) | (outputs > 1.01)).any()

@@ -155,7 +155,7 @@ def check_returns_logits(runner: Runner) -> None:
         )
 
 
-def _scaled(factor: float, values: Tensor) -> Tensor:
+def scaled(factor: float, values: Tensor) -> Tensor:
     return values * factor if values.is_floating_point() else values
 
 
@@ -167,7 +167,7 @@ def _probes(runner: Runner) -> Iterator[Tensor]:
     for name in reversed(runner.trace.parameters_used()):
         layers.setdefault(name.rpartition(".")[0], []).append(name)
     for factor in _PROBE_FACTORS:
-        scale = partial(_scaled, factor)
+        scale = partial(scaled, factor)
         last = islice(layers.values(), _PROBED_LAYERS)
         probes = [(runner.example, {n: scale(runner.model.get_parameter(n)) for n in names}) for names in last]
         for batch, weights in [*probes, (map_tensors(scale, runner.example), {})]:

@@ -109,6 +109,37 @@ def test_an_export_that_adds_a_sigmoid_is_read_as_probabilities(label):
     assert ((result.deployed[0](x) > 0.5) == bool(label)).all()
 
 
+@pytest.mark.parametrize("error", [0.2, 0.42, 0.5])
+@pytest.mark.parametrize("kind", ["logit", "dropped sigmoid", "token"])
+def test_a_wrong_logit_between_zero_and_one_is_not_taken_for_a_probability(kind, error, tmp_path):
+    model = (
+        nn.Sequential(nn.Embedding(1, 1), nn.Flatten()) if kind == "token" else nn.Sequential(nn.Linear(1, 1, False))
+    )
+    model[0].weight.data.fill_(-0.07 if kind == "token" else 1.0)
+    x = torch.zeros(1, 1, dtype=torch.long) if kind == "token" else torch.tensor([[-0.07]])
+    suite = lr.Suite(tmp_path / "cases")
+    suite.add(x, [0])
+    given = nn.Sequential(model, nn.Sigmoid()) if kind == "dropped sigmoid" else model
+    assert suite.check(given).holds
+    assert not suite.check(given, deploy=lambda _: lambda x: model(x) + error).holds
+
+
+def test_a_text_holds_alone_without_the_padding_of_its_batch():
+    class Texts(nn.Embedding):
+        def forward(self, input_ids, attention_mask):
+            return (super().forward(input_ids) * attention_mask[..., None]).sum(1)
+
+    def export(model):  # Its error depends on the length, as that of dynamic quantisation does.
+        return lambda **batch: model(**batch) + torch.tensor([0.5, 0.0]) * (batch["input_ids"].shape[1] < 3)
+
+    ids = torch.tensor([[1, 2, 3], [4, 0, 0]])
+    model = Texts(5, 2)
+    model.weight.data[4] = torch.tensor([1.0, 0.0])
+    spec = lr.Points({"input_ids": ids, "attention_mask": (ids > 0).long()}, lr.Labels(1))
+    (deployed,) = lr.repair(model, spec, norm="l2", deploy=export).deployed
+    assert deployed(input_ids=ids[1:, :1], attention_mask=torch.ones(1, 1)).argmax() == 1
+
+
 def test_a_case_that_cannot_hold_is_named_with_its_format():
     model, x, y = problem(count=4)
     x[3], y[2], y[3] = x[2] + 0.01, 0, 1
