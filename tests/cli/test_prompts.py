@@ -94,7 +94,12 @@ def test_the_usual_forms_of_a_row_are_read(tmp_path, row, chat, prompt, target):
 
 @pytest.mark.parametrize(
     "row",
-    [{"messages": [USER]}, {"messages": [{"from": "human"}]}, {"prompt": "{} is", "subject": " ", "target": "x"}],
+    [
+        {"messages": [USER]},
+        {"messages": [{"from": "human"}]},
+        {"messages": [USER | {"role": "User"}, ASSISTANT]},
+        {"prompt": "{} is", "subject": " ", "target": "x"},
+    ],
 )
 def test_a_row_that_lacks_something_is_named(tmp_path, row):
     first = {"messages": [USER, ASSISTANT]} if "messages" in row else row | {"subject": "Bern"}

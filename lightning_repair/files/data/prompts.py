@@ -77,11 +77,7 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
         prompts = list(map(as_conversation, prompts))
     if chats := sum(map(is_conversation, prompts)):
         remarks.append(f"{chats:,} of the prompts go through the chat template")
-    if odd := [
-        name
-        for name, text in zip(names, prompts, strict=True)
-        if isinstance(text, str) and _INVISIBLE_SPACE.search(text)
-    ]:
+    if odd := [name for name, text in zip(names, prompts, strict=True) if _INVISIBLE_SPACE.search(shown(text))]:
         remarks.append(f"the outer or no-break spaces in {shortlist(odd)} count as part of the prompt")
     targets, spacing = _spaced(prompts, targets, columns)
     understood = f"{len(names):,} prompts in {columns.name(prompt)}, targets in {source}, {spacing}"
@@ -154,14 +150,21 @@ def _read_column(columns: TableColumns, column: int, name: str) -> list[Prompt]:
         if not (cell := str(row.raw[column])):
             raise columns.table.error(row, f"the {name} is empty", "Fill it in, or remove the row.")
         value = _parsed(cell)
-        if is_conversation(value) and all(isinstance(message.get("content"), str) for message in value):
+        if is_conversation(value) and all(map(_is_text_message, value)):
             found.append(value)
         elif needs_messages or is_conversation(value):
             way_out = 'Give a list such as [{"role": "user", "content": "Hello"}].'
-            raise columns.table.error(row, f"{columns.name(column)} holds no messages with a role and a text", way_out)
+            raise columns.table.error(
+                row, f"{columns.name(column)} needs a role in lower case and a text in each message", way_out
+            )
         else:
             found.append(cell)
     return found
+
+
+def _is_text_message(message: Any) -> bool:
+    """A template would print a role such as "User" as it stands, and no served chat has that."""
+    return bool(re.fullmatch("[a-z_]+", str(message["role"]))) and isinstance(message.get("content"), str)
 
 
 def _parsed(cell: str) -> Any:

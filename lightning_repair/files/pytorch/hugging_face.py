@@ -1,6 +1,5 @@
 """A transformers model from a `save_pretrained` folder or the hub, with its own preprocessing and class names."""
 
-import copy
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +16,7 @@ from ..classes import Classes
 from ..models.model_file import InputSpec, ModelFile, check_input, with_ties
 from ..opening import MAX_WEIGHTS_BYTES, check_size, explained, read_text
 from ..tokenizing import NO_CODE, BatchTokenizer, quietly, read_tokenizer, transformers
-from .precision import HALF_DTYPES, Rounded, dtype_name, half_precision
+from .precision import HALF_DTYPES, Rounded, dtype_name, half_precision, named_tensors
 
 # For each ending of the class name in config.json: the class that loads the model, and the kind of its task.
 _KINDS = {
@@ -86,20 +85,12 @@ class HuggingFaceFile(ModelFile):
         self._dtypes = _stored_dtypes(self._module, source)
         stored = half_precision(self._module, self._dtypes)
         served = self._stated_dtype if self._stated_dtype in HALF_DTYPES else stored
-        if served is None:
-            return
-        self.precision, rounded = dtype_name(stored or served), Rounded(self._dtypes, stored or served)
-
-        def from_pretrained(module: Any) -> nn.Module:
-            # Only transformers knows which tensors it keeps in float32, so the weights go into a model that it loads.
-            with quietly():
-                config = copy.deepcopy(module.config)
-                half = type(module).from_pretrained(source, config=config, dtype=served, weights_only=True)
-            half.load_state_dict(rounded(module).state_dict())
-            return half.to(module.device).eval()
-
-        from_pretrained.__name__ = dtype_name(served)
-        self.deploy = (rounded, from_pretrained)
+        if served is not None:
+            # Only transformers knows which tensors it keeps in float32, so it loads the model in that dtype too.
+            half = self._module.from_pretrained(source, dtype=served, weights_only=True)
+            dtypes = {name: tensor.dtype for name, tensor in named_tensors(half)}
+            self.precision = dtype_name(stored or served)
+            self.deploy = (Rounded(self._dtypes, stored or served), Rounded(dtypes, served, cast=True))
 
     def _read_processor(self, source: str) -> None:
         with explained(f"'{source}' has no image processor", "Save the processor's save_pretrained() there too."):

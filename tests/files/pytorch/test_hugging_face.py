@@ -107,6 +107,16 @@ def stored(folder):
     return safetensors.torch.load_file(Path(folder, "model.safetensors"))
 
 
+def test_the_half_precision_that_is_checked_is_the_one_that_transformers_serves(tmp_path):
+    save_text_model(tmp_path, "Llama", pad_token_id=0)
+    transformers.AutoModelForSequenceClassification.from_pretrained(tmp_path).bfloat16().save_pretrained(tmp_path)
+    file = open_model(tmp_path, ModelOptions())
+    batch = file.tokenize([" ".join(TEXTS * 4)], None)
+    for export, dtype in zip(file.deploy, (torch.float32, torch.bfloat16), strict=True):
+        served = transformers.AutoModelForSequenceClassification.from_pretrained(tmp_path, dtype=dtype)
+        assert torch.equal(export(file.module())(**batch).logits, served(**batch).logits)
+
+
 def test_each_tensor_is_written_in_its_own_dtype(tmp_path):
     save_text_model(source := tmp_path / "birds")
     tensors = {name: value if "LayerNorm" in name else value.half() for name, value in stored(source).items()}
