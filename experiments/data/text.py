@@ -50,9 +50,9 @@ def tagged(tokenizer: Any, classes: dict[str, int], sentences: list[Sentence]) -
     batch = tokenizer(words, is_split_into_words=True, padding=True, return_tensors="pt")
     labels = torch.full(batch["input_ids"].shape, -100)
     for row, sentence in enumerate(sentences):
-        for place, (_, tag) in enumerate(sentence):
-            begins = tag != "O" and (place == 0 or sentence[place - 1][1] != tag)
-            labels[row, batch.word_to_tokens(row, place).start] = classes["B" + tag[1:] if begins else tag]
+        for index, (_, tag) in enumerate(sentence):
+            begins = tag != "O" and (index == 0 or sentence[index - 1][1] != tag)
+            labels[row, batch.word_to_tokens(row, index).start] = classes["B" + tag[1:] if begins else tag]
     return dict(batch), labels
 
 

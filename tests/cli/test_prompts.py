@@ -108,6 +108,13 @@ def test_a_row_that_lacks_something_is_named(tmp_path, row):
         read_prompts(path, DataOptions(), needs_targets=True)
 
 
+def test_a_reply_beside_a_column_of_answers_is_not_guessed_at(tmp_path):
+    write_rows(path := tmp_path / "edits.jsonl", {"messages": [USER, ASSISTANT], "answer": "Paris"})
+    with pytest.raises(RepairError, match="ignore_columns"):
+        read_prompts(path, DataOptions(), needs_targets=True)
+    assert read_prompts(path, DataOptions(ignore_columns=["answer"]), needs_targets=True).targets == ["Rome"]
+
+
 def test_a_suite_of_chats_is_repaired_in_the_precision_that_ships(command):
     model, tokenizer = language.model("llama", tied=True).bfloat16(), language.chat_tokenizer()
     for part in (model, tokenizer):

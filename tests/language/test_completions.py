@@ -38,7 +38,7 @@ def test_edits_decode_and_are_saved(family, where, tmp_path):
 @pytest.mark.parametrize("norm", ["l1", "l2"])
 def test_a_head_has_the_optimum_of_its_features(norm):
     model, spec = language.model("llama"), edits("llama")
-    steps = [step for place in range(len(spec)) for step in spec.steps(place)]
+    steps = [step for index in range(len(spec)) for step in spec.steps(index)]
     features = torch.stack([model.model(torch.tensor([before])).last_hidden_state[0, -1] for before, _ in steps])
     expected = lr.repair(model.lm_head, lr.Points(features, lr.Labels([token for _, token in steps])), norm=norm)
     assert lr.repair(model, spec, norm=norm).objective == pytest.approx(expected.objective, rel=1e-3)

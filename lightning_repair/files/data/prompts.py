@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
-from ...spec.chat import Prompt, as_conversation, is_conversation, shown
+from ...spec.chat import Prompt, as_conversation, is_conversation, shown, with_last_message
 from ..classes import Classes
 from ..opening import read_text
 from ..tables import is_table
@@ -69,9 +70,8 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
     elif any(map(_ends_in_reply, prompts)) or needs_targets:
         prompts, targets = _split_replies(prompts, columns)
     if targets is None:
-        return Prompts(
-            path, names, prompts, None, "; ".join([f"{len(names):,} texts in {columns.name(prompt)}", *remarks])
-        )
+        understood = f"{len(names):,} texts in {columns.name(prompt)}"
+        return Prompts(path, names, prompts, None, "; ".join([understood, *remarks]))
     options.mark_used("chat")
     if options.chat:
         prompts = list(map(as_conversation, prompts))
@@ -106,9 +106,11 @@ def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets
     is_corpus = not needs_targets and prompt in columns.called(TEXT_COLUMNS, free)
     if target is None and not is_corpus:
         target = _called(columns, _TARGET_COLUMNS, free, "label_column")
-    if prompt is not None and (
-        columns.called(_MESSAGE_COLUMNS, [prompt]) or _ends_in_reply(_read_column(columns, prompt, "prompt")[0])
-    ):
+    if prompt is not None and is_conversation(first := _parsed(columns.cells(prompt)[0])):
+        if target is not None and first[-1]["role"] == "assistant" and not options.label_column:
+            name = columns.name(target)
+            way_out = f"Give data.ignore_columns={name}, or data.label_column={name} if it continues that reply."
+            raise columns.error(f"the target could be the assistant's last reply, or {name}", way_out)
         return prompt, target
     rest = [column for column in free if column not in (prompt, target)]
     if prompt is not None and any("{}" in cell for cell in columns.cells(prompt)):
@@ -153,10 +155,8 @@ def _read_column(columns: TableColumns, column: int, name: str) -> list[Prompt]:
         if is_conversation(value) and all(map(_is_text_message, value)):
             found.append(value)
         elif needs_messages or is_conversation(value):
-            way_out = 'Give a list such as [{"role": "user", "content": "Hello"}].'
-            raise columns.table.error(
-                row, f"{columns.name(column)} needs a role in lower case and a text in each message", way_out
-            )
+            cause = f"{columns.name(column)} needs a role in lower case and a text in each message"
+            raise columns.table.error(row, cause, 'Give a list such as [{"role": "user", "content": "Hello"}].')
         else:
             found.append(cell)
     return found
@@ -205,22 +205,16 @@ def _split_replies(prompts: list[Prompt], columns: TableColumns) -> tuple[list[P
 
 def _with_subjects(prompts: list[Prompt], columns: TableColumns, subject: int | None) -> tuple[list[Prompt], list[str]]:
     """The prompts with each `{}` filled from the column of subjects, and a remark on that."""
-    having = [index for index, prompt in enumerate(prompts) if "{}" in shown(prompt)]
-    if not having:
+    if not any("{}" in shown(prompt) for prompt in prompts):
         return prompts, []
     if subject is None:
-        names = columns.row_names()
-        return prompts, [f"the {{}} in {shortlist([names[i] for i in having])} stays, as no column is called subject"]
-    filled = list(prompts)
-    for index in having:
-        prompt, row = prompts[index], columns.rows[index]
-        if not (name := row.cells[subject]):
+        return prompts, ["each {} stays as it is, since no column is called subject"]
+    filled = []
+    for row, prompt in zip(columns.rows, prompts, strict=True):
+        if "{}" in shown(prompt) and not row.cells[subject]:
             raise columns.table.error(row, "the prompt has {}, but its subject is empty", "Fill it in.")
-        if isinstance(prompt, str):
-            filled[index] = prompt.replace("{}", name)
-        else:
-            filled[index] = [{**message, "content": message["content"].replace("{}", name)} for message in prompt]
-    return filled, [f"the {{}} in {len(having):,} of the prompts is filled from {columns.name(subject)}"]
+        filled.append(with_last_message(prompt, methodcaller("replace", "{}", row.cells[subject])))
+    return filled, [f"each {{}} is filled from {columns.name(subject)}"]
 
 
 def _spaced(prompts: list[Prompt], targets: list[str], columns: TableColumns) -> tuple[list[str], str]:

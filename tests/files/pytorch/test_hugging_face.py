@@ -34,10 +34,10 @@ def save_text_model(folder, family="Bert", **options):
     transformers.BertTokenizer({word: number for number, word in enumerate(WORDS)}).save_pretrained(folder)
 
 
-def ranked(task, folder, inputs, place):
-    """For each input by itself, the label in this place."""
+def ranked(task, folder, inputs, rank):
+    """For each input by itself, the label of this rank."""
     pipeline = transformers.pipeline(task, str(folder), top_k=3, device="cpu")
-    return [pipeline([each])[0][place]["label"] for each in inputs]
+    return [pipeline([each])[0][rank]["label"] for each in inputs]
 
 
 def test_photos_in_class_folders(command):
