@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..models.calling import to_model
-from ..spec.batches import Batch, Index, concatenate, map_tensors, take, tensors
+from ..spec.batches import Batch, concatenate, map_tensors, take, tensors
 from .buffers import Sample, SampleBuffer, joined_labels, order_of
 from .config import RepairConfig
 from .hooks import Hooks
@@ -35,14 +35,11 @@ class GroupLoss:
     task: Task
     inputs: tuple[Tensor, ...]
 
-    def __call__(
-        self, scores: Tensor, model: nn.Module, rows: Index = slice(None), other_heads: bool = True
-    ) -> dict[str, Tensor]:
-        """A differentiable scalar for each head. `scores` are those of `rows`, and `model` is the whole model."""
-        inputs = take(self.inputs, rows.cpu() if isinstance(rows, Tensor) else rows)
+    def __call__(self, scores: Tensor, model: nn.Module, other_heads: bool = True) -> dict[str, Tensor]:
+        """A differentiable scalar for each head. `model` is the whole model, which computes the other heads."""
         if self.own is None:
-            return {MAIN_HEAD: self.task.loss(scores, tensors(inputs)[0].to(scores.device))}
-        return self.own(scores, tensors(to_model(model, inputs)), model, other_heads)
+            return {MAIN_HEAD: self.task.loss(scores, self.inputs[0].to(scores.device))}
+        return self.own(scores, tensors(to_model(model, self.inputs)), model, other_heads)
 
 
 @dataclass(frozen=True, kw_only=True)

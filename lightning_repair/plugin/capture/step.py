@@ -24,9 +24,9 @@ from .trace.loss_detection import LABEL_KEYS, LossCall, before_rearranging
 from .trace.replay import Replay
 from .trace.tracer import StepTracer
 
-_NOT_INDEPENDENT = (
-    "The rows of this validation batch are not independent samples, as in a graph batch or one that is not batch "
-    "first: the scores depend on a tensor of shape {shape}, which has no row for each of {count} samples."
+_INSEPARABLE = (
+    "The validation batch cannot be cut into independent samples: the scores depend on a tensor of shape {shape}, "
+    "which is not an input with a row for each sample. Let every batch be of the first one's kind, and hold only data."
 )
 
 
@@ -171,15 +171,12 @@ class RecordedStep:
         """Whether the value has a row for each sample and depends on no weight. Preprocessing thus counts as done."""
         if not value.from_data or value.weights or value.live.shape[:1] != (count,):
             if value.node is None and id(value.live) in self.tensors:
-                raise InseparableBatch(_NOT_INDEPENDENT.format(shape=tuple(value.live.shape), count=count))
+                raise InseparableBatch(_INSEPARABLE.format(shape=tuple(value.live.shape)))
             return False
         # A tensor that comes from nowhere after the model has begun to run may be an activation that a hook kept.
         start = value.lineage()[0]
         if start.node is None and start.time > first_use and id(start.live) not in self.tensors:
-            raise InseparableBatch(
-                f"The scores that validation_step evaluates depend on a tensor of shape {tuple(start.live.shape)} that "
-                "is neither in the batch nor returned by a module. Compute the scores in forward."
-            )
+            raise InseparableBatch(_INSEPARABLE.format(shape=tuple(start.live.shape)))
         return True
 
     def _forward_inputs(self, program: Replay, scores: Value, labels: Value) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def test_the_replayed_loss_is_the_modules_own(name, monkeypatch):
         with torch.no_grad():
             each.net[2].weight.mul_(1.5)
             each.second[4].bias.add_(torch.tensor([1.0, 0.0]))
-    terms = captured.loss_on(group)(main_output(model(joined_inputs(group)[1:])), model, slice(1, None))
+    terms = captured.loss_on(group[1:])(main_output(model(joined_inputs(group[1:]))), model)
     expected = function(own, X[rows], labels[rows])
     assert len(terms) == 1 + (name == "two heads")
     torch.testing.assert_close(sum(terms.values()), expected)
