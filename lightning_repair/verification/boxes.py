@@ -23,6 +23,7 @@ from ..spec.boxes import Boxes
 from ..spec.clauses import Clauses
 from ..spec.constraints import Constraints
 from ..tracing.program import Program
+from .model_files import FileCopy
 from .points import CheckResult, check_points
 
 FEW_AXES = 8
@@ -60,7 +61,8 @@ class BoxVerifier:
         """The requirement as the user gave it. The attack's clauses differ by the tolerances that a proof needs."""
         needed = clauses.lenient(constraints, dtype)
         if runner.has_output_activation and constraints.ranks_classes:
-            needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid")
+            is_file = any(isinstance(module, FileCopy) for module in runner.model.modules())
+            needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid", in_file=is_file)
         self.attack = PgdAttack(
             self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), deadline.check
         )
@@ -201,7 +203,7 @@ def _budgets() -> Iterator[float]:
         budget *= _GROWTH
 
 
-def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool) -> Clauses:
+def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool, in_file: bool) -> Clauses:
     """Tighten pairwise logit margins, so that the top class is still ahead after a softmax or sigmoid has rounded."""
     numbers = torch.finfo(dtype)
     least = 16 * numbers.eps
@@ -211,6 +213,7 @@ def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool) -> Cl
         return replace(pairwise, limits=limits)
     # A sigmoid's slope at a high score `s` is about `exp(-s)`, and at a very low one its value underflows.
     highest, lowest = (-limits.clamp(min=-1) / least).log(), torch.full_like(limits, -math.log(numbers.tiny) - 4)
+    lowest = highest if in_file else lowest  # onnxruntime's sigmoid is no more exact near 0 than near 1.
     places, weights = pairwise.indices.repeat(1, 3, 1, 1), pairwise.weights
     weights = torch.cat([weights, weights.clamp(min=0), weights.clamp(max=0)], 1)
     limits = torch.cat([limits, highest.where(is_used, torch.inf), lowest.where(is_used, torch.inf)], 1)

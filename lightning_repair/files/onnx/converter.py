@@ -25,6 +25,7 @@ from .writing import Origin
 
 _MERGING = ("Gemm", "MatMul", "Sigmoid")  # A later node may be merged into one of these, which is then run again.
 _NODE_RTOL = 1e-4  # of a node's largest output, by which its conversion may differ from onnxruntime
+SIGMOID_ATOL = 1e-6  # onnxruntime's sigmoid is off by up to this much, however small its value is.
 
 
 class Unconvertible(Exception):
@@ -290,6 +291,8 @@ def _agree(expected: Tensor, actual: Tensor, rtol: float = _NODE_RTOL, noise: fl
 
 def _rounding_noise(converted: ConvertedNode, values: Mapping[str, Tensor]) -> float:
     """How far a step's output moves when the last digits of its inputs do. Where terms cancel, that is far."""
+    if converted.node.op_type == "Sigmoid":
+        return SIGMOID_ATOL
     generator, name = torch.Generator().manual_seed(0), converted.step.outputs[0]
     moved = {key: values[key] for key in converted.step.inputs if key}
     for key, value in moved.items():

@@ -19,7 +19,7 @@ from torch import Tensor
 from ...errors import RepairError
 from ...models.allclose import agree
 from ...spec.batches import Batch
-from .converter import Converter, described
+from .converter import SIGMOID_ATOL, Converter, described
 from .graph import attributes_of, depending_on, first_narrow_node, is_coarse, needed_for
 from .module import OnnxModule, as_tensor
 from .runtime import Runtime
@@ -171,7 +171,8 @@ class SourceFile:
             worst = (actual - expected).abs().amax(1).argmax()[None]
             rows = torch.cat([worst, torch.linspace(0, len(inputs) - 1, _COMPARED_BY_NODE - 1).long()])
             if (node := self._converter.first_wrong(inputs[rows])) is None:
-                if agree(expected, actual, _OUTPUT_RTOL):
+                has_sigmoid = any(each.op_type == "Sigmoid" for each in self.proto.graph.node)
+                if agree(expected, actual, _OUTPUT_RTOL, SIGMOID_ATOL * has_sigmoid):
                     return None
                 # Where terms cancel, rounding is large beside the outputs. A run in float64 shows how large.
                 exact = copy.deepcopy(module).double()(inputs.double()).flatten(1)

@@ -102,6 +102,20 @@ def test_a_bound_is_proved_exactly_if_onnxruntime_keeps_it(tmp_path, first, tens
     assert lr.verify(module, lr.Boxes(lower, upper, lr.Bounds(lower=least + 1e-3))).failing == (0,)
 
 
+def test_no_class_is_proved_to_win_where_the_runtime_rounds_every_sigmoid_to_zero(tmp_path):
+    nodes = [node("Gemm", ["x", "w", "b"], ["s"]), node("Sigmoid", ["s"], ["y"])]
+    for shift, holds in ((0, True), (-2, False)):
+        module = load(tmp_path, nodes, {"w": np.full((4, 3), 4, np.float32), "b": np.float32([2, 0, 0])})
+        box = lr.Boxes(LOW / 50 + shift, HIGH / 50 + shift, lr.Labels(0))
+        assert lr.verify(module, box, time_limit=0.5 + 60 * holds).holds == holds
+
+
+def test_a_small_probability_is_no_disagreement(tmp_path):
+    nodes = [node("Gemm", ["x", "w", "b"], ["s"]), node("Sigmoid", ["s"], ["y"])]
+    module = load(tmp_path, nodes, {"w": np.full((4, 1), 3, np.float32), "b": np.float32([-3])})
+    assert lr.verify(module, lr.Boxes(1.1 * LOW, LOW, lr.Labels(0))).holds
+
+
 def test_a_module_can_be_pickled_after_a_proof(tmp_path):
     module = files.load_model(save_mlp(tmp_path / "net.onnx"))
     assert lr.verify(module, REGIONS[0]).holds
