@@ -36,7 +36,8 @@ def run_without_torch(settings: Settings, file: ModelFile) -> Exit | None:
     if settings.junit is not None:
         report.write_junit(settings.junit)
     if report.holds:
-        show(*(f"Note: {note}" for note in report.notes), f"Verified. All {count:,} cases pass in onnxruntime.")
+        limit = ", alone and in the batches that were tested" * bool(report.notes)
+        show(*(f"Note: {note}" for note in report.notes), f"Verified. All {count:,} cases pass in onnxruntime{limit}.")
         return Exit.SUCCESS
     show(str(report), f"Verification failed. {failure_message(report.failing, count)}")
     return Exit.VERIFICATION_FAILED

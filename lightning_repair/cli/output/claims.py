@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Context
 
 from ...core.result import Result, Status
-from ...errors import listed
+from ...errors import NOT_A_PROOF
 from ...files.data.examples import Examples
 
 
@@ -47,5 +47,6 @@ def proved_by(result: Result, parts: Sequence[Examples], margin: float) -> list[
     return claims
 
 
-def some_names(names: Sequence[str]) -> str:
-    return listed(names, 5)
+def qualified(claim: str, notes: Sequence[str]) -> str:
+    """The claim, limited to the batches that were run if the `notes` say that outputs depend on the batch."""
+    return f"{claim[:-1]}, alone and in the batches that were tested." if NOT_A_PROOF in notes else claim

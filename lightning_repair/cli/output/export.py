@@ -15,6 +15,7 @@ from ...spec.batches import Batch
 from ..data.splits import Splits
 from ..tasks.adapter import ExportFailed, Findings
 from ..tasks.evaluator import FileEvaluator
+from .claims import qualified
 
 _EXPORT_TOLERANCE = 2e-2  # a fraction of the largest output, loose enough for float16
 _COMPARED = 4  # inputs of each set on which a graph is compared with the module that it was written from
@@ -31,7 +32,7 @@ class Export:
 
 
 def write_model(folder: Path, original: FileEvaluator, patch: Patch, splits: Splits, margin: float) -> Export:
-    """Write the model's files and the patch into `folder`. Each file runs once on the repair set."""
+    """Write the model's files and the patch into `folder`. Each file is read back and checked."""
     source, network, repaired = original.file, original.network, replace(original, patch=patch)
     deployed, files, findings = network.deployed(patch), [], Findings()
     if patch.is_plain:
@@ -75,9 +76,8 @@ def check_written(written: FileEvaluator, deployed: nn.Module | None, splits: Sp
         raise ExportFailed(
             f"{runner}, {name} differs from the repaired model by over {_EXPORT_TOLERANCE:.0%} of its outputs."
         )
-    return Findings(
-        proved=[_claim(written.file, runner, splits, exactly=exactly)] if splits.repair else [], notes=notes
-    )
+    proved = [qualified(_claim(written.file, runner, splits, exactly=exactly), notes)] if splits.repair else []
+    return Findings(proved=proved, notes=notes)
 
 
 def _claim(file: ModelFile, runner: str, splits: Splits, *, exactly: bool) -> str:
@@ -93,9 +93,8 @@ def _claim(file: ModelFile, runner: str, splits: Splits, *, exactly: bool) -> st
 
 def _agrees(graph: ModelFile, deployed: nn.Module, splits: Splits, example: Batch) -> bool:
     """Whether the graph computes what the module does. Other formats are read back into the same code as before."""
-    probes = [part.head(_COMPARED) for part in (*splits.repair[:1], splits.drawdown or splits.reference) if part] or [
-        example
-    ]
+    parts = filter(None, (*splits.repair[:1], splits.drawdown or splits.reference))
+    probes = [part.head(_COMPARED) for part in parts] or [example]
     with exact_eval_mode():
         expected = [main_output(call(deployed, to_model(deployed, inputs))) for inputs in probes]
     actual = [graph.run(inputs) for inputs in probes]

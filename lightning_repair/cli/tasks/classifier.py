@@ -19,7 +19,7 @@ from ...spec.properties import inputs_of
 from ..console import Stopwatch
 from ..data.checks import data_warnings
 from ..data.splits import Splits, read_splits, synthetic_reference
-from ..output.claims import extent, proved_by, requirement_text
+from ..output.claims import extent, proved_by, qualified, requirement_text
 from ..settings import Settings
 from .adapter import ExportFailed, Findings, TaskAdapter
 from .comparison import compare
@@ -102,7 +102,8 @@ class ClassifierAdapter(TaskAdapter):
         notes = checked.require(splits.repair)
         strictly = " strictly" * (splits.meaning == "classes")
         claim = f"{requirement_text(splits.repair)}{strictly} on the whole repair set, {extent(splits.repair)}."
-        findings = Findings(proved=[claim] if splits.repair else [], notes=notes) + self._measured(before, checked)
+        findings = Findings(proved=[qualified(claim, notes)] if splits.repair else [], notes=notes)
+        findings += self._measured(before, checked)
         if not self.properties:
             return findings
         status = self._given_status = self.properties.check(checked, self.settings.repair.time_limit)
