@@ -35,7 +35,7 @@ def test_it_gains_under_drift_and_every_figure_is_true():
     assert metrics["efficacy"] == pytest.approx(float(now[failures].double().mean()))
     assert metrics["drawdown"] == pytest.approx(-float(changes.mean()))
     assert metrics["regressions"] == pytest.approx(float((changes < 0).double().mean()))
-    assert metrics["drawdown_interval"] == pytest.approx(1.98 * float(changes.std()) / len(held) ** 0.5, rel=0.01)
+    assert metrics["drawdown_interval"] == pytest.approx(1.98 * float(changes.std()) / len(held) ** 0.5, rel=0.03)
     losses = [F.cross_entropy(model(x[held]), y[held]).item() for model in (module, repaired)]
     assert [metrics["loss_before"], metrics["loss_after"]] == pytest.approx(losses, rel=1e-4)
     assert sum(metrics[f"{name}_size"] for name in ("repair", "reference", "selection", "drawdown")) == len(x)

@@ -26,7 +26,7 @@ model needs small steps and an under-trained one large steps."""
 
 _EPOCHS, _LEAST_STEPS = 40, 150  # No stage starts once both this many epochs and this many steps are done.
 _ZERO_SCALE = 0.01  # The root mean square that is assumed for a tensor of zeros, such as a new adapter.
-_DISTILLATION_WEIGHT = 1.0
+_DISTILLATION_WEIGHT = 0.5  # This one was also tried on Banking77 and Adult, with shifted inputs.
 _SCALED_ON = 8  # The number of minibatches on which the size of the module's loss is measured.
 _CACHED_BYTES = 1 << 20  # The original outputs of a larger minibatch are computed again at each step.
 

@@ -103,7 +103,8 @@ class FineTuning:
         claim = " ".join(lines)
         if deltas:
             outcome, lines = Outcome.REPAIRED, [f"Proved: {claim}"]
-            run.remember([*(set(earlier.fixes) - set(broken)), *_fixes(run, solved, sets)], result.patch)
+            fixes = [fix for fix in (*earlier.fixes, *_fixes(run, solved, sets)) if fix not in broken]
+            run.remember({fix.claim: fix for fix in fixes}.values(), result.patch)
         else:
             outcome = Outcome.REJECTED if metrics["failures"] else Outcome.NO_FAILURES
             lines = [summary.nothing_to_gain(run, len(selection), search.veto, search.timed_out), *lines]
@@ -194,13 +195,10 @@ class _Search:
     def _descend(
         self, run: RepairRun, student: Student, names: list[str], fitted: list[Sample], selection: list[Sample]
     ) -> None:
-        size = (
-            min(_BATCH_SIZE, max(2, _BATCH_LABELS // fitted[0].label.numel()))
-            if student.task.has_positions
-            else _BATCH_SIZE
-        )
+        has_positions = student.task.has_positions
+        size = min(_BATCH_SIZE, max(2, _BATCH_LABELS // fitted[0].label.numel())) if has_positions else _BATCH_SIZE
         # Gradients need more memory than validation did, so only a small model may get larger batches than it had.
-        size = min(size, run.captured.batch_size) if student.task.has_positions or _is_large(student.model) else size
+        size = min(size, run.captured.batch_size) if has_positions or _is_large(student.model) else size
         before = student.score(batches := student.for_scoring(selection))
         best_gain, least_loss, idle = 0.0, sum(before.mean_losses.values()), 0
         for change in descend(student, names, student.minibatches(fitted, size), self.deadline):
@@ -275,13 +273,9 @@ def _result(run: RepairRun, deltas: Mapping[str, Tensor], deadline: Deadline) ->
     layer = ALL if len(changed) > 1 and set(changed) >= set(context.layers) else ", ".join(changed)
     size = sum(float(delta.float().square().sum()) for delta in given.values()) ** 0.5
     precision = str(first_float(original).dtype).removeprefix("torch.")
-    proof = {
-        "status": Status.FEASIBLE.name,
-        "norm": "l2",
-        "objective": size,
-        "lower_bound": 0.0,
-        "precision": precision,
-    }
+    values: dict[str, Any] = {"norm": "l2", "objective": size, "lower_bound": 0.0, "precision": precision}
+    proof = {"status": Status.FEASIBLE.name, **values}
+    patch = Patch(deltas=given, is_plain=True, layer=layer, fingerprint=fingerprint(original), proof=proof)
     solved = whole = with_change(private_copy(original), given, plain=True)
     if not deltas:
         solved = context.model
@@ -289,18 +283,8 @@ def _result(run: RepairRun, deltas: Mapping[str, Tensor], deadline: Deadline) ->
         solved = with_change(private_copy(context.model), given, plain=True)
     timings = deadline.timings()
     run.metrics |= {f"seconds_{phase}": timings[phase] for phase in PHASES if phase != "other"}
-    result = Result(
-        status=Status.FEASIBLE,
-        message="",
-        layer=layer,
-        norm="l2",
-        precision=precision,
-        model=whole,
-        patch=Patch(deltas=given, is_plain=True, layer=layer, fingerprint=fingerprint(original), proof=proof),
-        objective=size,
-        lower_bound=0.0,
-        timings=timings,
-    )
+    values |= {"layer": layer, "model": whole, "patch": patch, "timings": timings}
+    result = Result(status=Status.FEASIBLE, message="", **values)
     return result, solved
 
 

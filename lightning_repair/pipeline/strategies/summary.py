@@ -1,5 +1,6 @@
 """The summary of a `ModelRepair` round: what is proved, what was measured on held-out samples, and what is left."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -69,7 +70,9 @@ def measured(
     lines, warnings = [f"{accuracy}."], []
     if repaired is not context.model:
         changes = held_out.right_after.double() - held_out.right_before.double()
-        metrics["drawdown_interval"] = interval = Estimate.of(changes, torch.tensor(held_out.places)).half_width
+        # One more flip is assumed, so that the interval is not empty where none was seen.
+        interval = math.hypot(Estimate.of(changes, torch.tensor(held_out.places)).half_width, 1.96 / counts.total)
+        metrics["drawdown_interval"] = interval
         original = context.model if isinstance(repaired, Head) else context.original
         students = Student(run, original), Student(run, repaired)
         before, after = (student.score(student.for_scoring(held_out.samples)) for student in students)
