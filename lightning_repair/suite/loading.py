@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from ..errors import RepairError
 from ..files.classes import Classes
@@ -128,22 +129,50 @@ class CaseLoader:
     def ordinary(self, data: Any, cases: Sequence[Case]) -> Any:
         """A repair's `data` with class names as indices, and a table's columns in the suite's order."""
         has_pairs = any(case.kind == "text" and isinstance(case.content, list) for case in cases)
-        inputs, labels = data, None
-        if (
-            isinstance(data, tuple)
-            and len(data) == 2
-            and (is_frame(data[0]) or _is_raw_list(data[0]) or _is_texts(data[1]))
-        ):
-            inputs, labels = data
-        elif _is_raw_list(data) and not has_pairs and all(isinstance(i, tuple) and _is_texts(i, 2) for i in data):
-            inputs, labels = map(list, zip(*data, strict=True))
-        if labels is not None and _is_texts(labels):
-            known = {name: index for case in cases for name, index in case.expected.get("classes", {}).items()}
-            classes = Classes({**known, **self.arrays.classes.indices})
-            indices = {name: classes.index(name, "The data's labels") for name in set(labels)}
-            labels = [indices[name] for name in labels]
+        known = {name: index for case in cases for name, index in case.expected.get("classes", {}).items()}
+        classes = Classes({**known, **self.arrays.classes.indices})
+
+        def split(item: Any) -> tuple[Any, Any]:
+            """The inputs and the labels of the data, of a batch or of a sample. Class names become indices."""
+            if not isinstance(item, tuple | list) or len(item) != 2:
+                return item, None
+            first, second = item
+            names = [second] if isinstance(second, str) else list(second) if _is_texts(second) else None
+            if names is None:
+                is_column = hasattr(second, "to_numpy") or (
+                    isinstance(second, list | tuple) and np.isscalar(next(iter(second), None))
+                )
+                is_labels = is_column or isinstance(second, torch.Tensor | np.ndarray | np.integer | int)
+                return (first, second) if is_labels and isinstance(item, tuple) else (item, None)
+            # Two texts, or two lists of them, may also be a pair of texts or two batches.
+            may_be_inputs = (isinstance(first, str) or _is_texts(first)) and (has_pairs or isinstance(item, list))
+            if may_be_inputs and not all(name in classes.indices for name in names):
+                return item, None
+            indices = [classes.index(name, "The data's labels") for name in names]
+            return first, indices[0] if isinstance(second, str) else indices
+
+        def converted(item: Any) -> Any:
+            inputs, labels = split(item)
+            if has_pairs and isinstance(data, DataLoader) and all(map(_is_texts, inputs)):
+                inputs = list(zip(*inputs, strict=True))  # A loader gives the first texts, and then the second ones.
+            return inputs if labels is None else (inputs, labels)
+
+        inputs, labels = split(data)
+        if labels is None and isinstance(data, Dataset) and not isinstance(data, IterableDataset):
+            if isinstance(data[0], tuple | list) and isinstance(data[0][-1], str):
+                inputs = [data[index] for index in range(len(data))]  # type: ignore[arg-type]
+        elif labels is None and isinstance(data, Iterator | DataLoader | IterableDataset):
+            return map(converted, data)
+        if labels is None and isinstance(inputs, list) and inputs and split(inputs[0])[1] is not None:
+            samples = list(map(split, inputs))
+            if not all(label is not None and np.ndim(label) == 0 for _, label in samples):
+                return list(map(converted, inputs))
+            inputs, labels = [each for each, _ in samples], [np.asarray(label) for _, label in samples]
+            inputs = torch.stack(inputs) if isinstance(inputs[0], torch.Tensor) else inputs
         inputs = rows_of(inputs) if is_frame(inputs) else inputs
         if _is_raw_list(inputs) and isinstance(inputs[0], Mapping):
+            if cases and all(case.kind == "text" for case in cases):
+                raise RepairError("The cases are texts, but the data is a table. Pass its texts, or (texts, labels).")
             inputs = [matched(dict(row), self.arrays.columns or list(inputs[0]), "The data") for row in inputs]
             if self.encode is None:
                 with explained("The data's columns are not all numbers", "Give the suite encode=."):
@@ -152,7 +181,13 @@ class CaseLoader:
             return [inputs]  # one batch, so that a pair is not taken for a batch of two texts
         if labels is None:
             return inputs
-        return inputs, labels if isinstance(labels, torch.Tensor) else torch.from_numpy(np.array(labels))
+        labels = labels if isinstance(labels, torch.Tensor) else torch.from_numpy(np.array(labels))
+        # As one labelled batch in a list, targets with the shape of the inputs are not taken for a second batch.
+        return (
+            [(inputs, labels)]
+            if getattr(inputs, "shape", None) == labels.shape and labels.ndim > 1
+            else (inputs, labels)
+        )
 
     def _margin(self, cases: Sequence[Case], margin: float) -> Any:
         return self.arrays.field(cases, "margin") if "margin" in cases[0].expected else margin
