@@ -1,13 +1,14 @@
 """The deadline of one call, with its timings by phase and its progress line."""
 
 import math
+import numbers
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from .errors import OutOfTime
+from .errors import OutOfTime, RepairError
 
 Progress = bool | Callable[[str], object]
 
@@ -19,6 +20,8 @@ class Deadline:
     """Long loops call `check` or `say` between steps, which is how a time limit stops them."""
 
     def __init__(self, time_limit: float | None = None, progress: Progress = False) -> None:
+        if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
+            raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
         self._start = self._mark = time.monotonic()
         self._deadline = self._start + (math.inf if time_limit is None else time_limit)
         self._seconds = dict.fromkeys(PHASES, 0.0)

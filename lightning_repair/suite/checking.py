@@ -1,7 +1,7 @@
 """Check a model against cases, and say for each failing one what came out."""
 
-import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from ..core.deploy import check_deployed
+from ..deadline import Deadline
 from ..errors import RepairError, listed
 from ..language.generation import generate
 from ..models.calling import main_output
 from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
 from ..models.runner import Runner
-from ..spec.batches import concatenate, map_tensors, take
+from ..spec.batches import concatenate, map_tensors, take, tensors
 from ..spec.points import Points
 from ..spec.properties import inputs_of
 from ..verification.evaluator import Evaluator
@@ -33,7 +34,7 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
     """Cases are loaded a batch at a time, unless `deploy` needs them all for one export."""
     if not isinstance(model, nn.Module) and (deploy is not None or not callable(model)):
         raise RepairError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module.")
-    arrays, start, groups = loader.arrays, time.monotonic(), list(loader.batches(chunks(cases)))
+    arrays, deadline, groups = loader.arrays, Deadline(limit), list(loader.batches(chunks(cases)))
     faults: Faults = {}
     notes = [_PADDING] * loader.texts_alone
     parts = []
@@ -44,7 +45,7 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
             if not isinstance(model, nn.Module):
                 faults |= _check_function(model, group, part, arrays)
                 continue
-            left = limit and max(0.0, limit - (time.monotonic() - start))
+            left = limit and max(0.0, deadline.remaining)
             report = verify(model, part, time_limit=left)
         except RepairError as error:
             raise _naming(error, model, group, part, arrays) from error
@@ -98,7 +99,7 @@ def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, a
     """Run each input alone, and all in one batch. A function does not show whether its outputs are probabilities."""
     if not isinstance(part, Points):
         raise RepairError(f"{type(part).__name__} need the module itself, and a function can only be run. Pass it.")
-    inputs = part.inputs.float() if cases[0].kind == "row" and isinstance(part.inputs, Tensor) else part.inputs
+    inputs = part.inputs
 
     def outputs_of(batch: Any) -> Tensor:
         with torch.no_grad():
@@ -106,6 +107,11 @@ def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, a
         found = found[0] if isinstance(found, list | tuple) else found
         return (torch.from_numpy(np.array(found)) if isinstance(found, np.ndarray) else main_output(found)).cpu()
 
+    if any(tensor.dtype == torch.float64 for tensor in tensors(inputs)):
+        narrowed = map_tensors(lambda t: t.float() if t.dtype == torch.float64 else t, inputs)
+        with suppress(Exception):  # Rows and NumPy arrays are float64, and most functions take float32.
+            outputs_of(take(narrowed, slice(1)))
+            inputs = narrowed
     together = outputs_of(inputs) if len(cases) > 1 else None
     alone = [outputs_of(take(inputs, slice(n, n + 1))) for n in range(len(cases))]
     shape = alone[0].shape[1:] if together is None else together.shape[1:]

@@ -185,6 +185,10 @@ def _asking_nothing(model: nn.Module, data: Any) -> Points:
 
 def _encoded(data: Any, encode: Callable[[list[Any]], Any] | None) -> Any:
     """The data, with its raw inputs passed through `encode` in batches. Tensors and arrays are left as they are."""
+    if isinstance(data, tuple) and len(data) == 2 and all(isinstance(each, Tensor | np.ndarray) for each in data):
+        if len(data[0]) != len(data[1]):
+            raise RepairError(f"The data has {len(data[0])} inputs and {len(data[1])} labels. Give one for each.")
+        return [data]  # One batch. Targets with the inputs' shape would otherwise be taken for more inputs.
     if encode is None or data is None or isinstance(data, Mapping | Property) or _is_numeric(data):
         return data
     if isinstance(data, str | bytes) or not isinstance(data, Iterable | Dataset):

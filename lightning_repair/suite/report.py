@@ -59,7 +59,8 @@ class SuiteReport:
 
     def __str__(self) -> str:
         failing, count = [result for result in self.results if not result.passed], len(self.results)
-        lines = [f"{len(failing):,} of {count:,} cases fail:" if failing else f"All {count:,} cases pass."]
+        passed = f"All {count:,} cases pass." if count != 1 else "The one case passes."
+        lines = [f"{len(failing):,} of {count:,} cases fail:" if failing else passed]
         for result in failing[:_SHOWN]:
             lines.append(f"  {result.id}: {result.message}" + (f" ({result.note})" if result.note else ""))
         lines += [f"  and {len(failing) - _SHOWN:,} more"] * (len(failing) > _SHOWN)

@@ -1,7 +1,6 @@
 """Decide whether a model meets a specification."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..deadline import Deadline, Progress
-from ..errors import NOT_A_PROOF, OutOfTime, RepairError, listed
+from ..errors import NOT_A_PROOF, OutOfTime, listed
 from ..models.calling import call, to_model
 from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
@@ -88,8 +87,6 @@ def verify(
         max_regions: Refuse segments and polygons with more linear regions than this.
         progress: Whether a long search of boxes shows a line on stderr, or a function to call with that line.
     """
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and float(time_limit) >= 0):
-        raise RepairError(f"time_limit is {time_limit!r}. Give a number from 0 up.")
     properties = properties_of(spec, margin=0.0)
     deadline = Deadline(time_limit, progress if any(isinstance(prop, Boxes) for prop in properties) else False)
     with isolated_eval_mode(), closing(deadline):

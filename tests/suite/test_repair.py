@@ -107,6 +107,17 @@ def test_flips_against_the_previous_model_fall_with_no_cases(monkeypatch, output
     assert result.metrics.regressions.value == pytest.approx(flips(result.model), abs=0.05)
 
 
+def test_targets_with_the_shape_of_the_inputs_are_not_more_inputs(tmp_path):
+    model, x = nn.Linear(4, 4), torch.randn(200, 4)
+    suite, targets = lr.Suite(tmp_path / "cases"), (model(x) > 0).float()
+    suite.add(torch.ones(1, 4), lr.MultiLabel(model(torch.ones(1, 4)) < 0))
+    alone, labelled = (suite.repair(model, data).metrics for data in (x, (x, targets)))
+    assert labelled.changed.total == alone.changed.total
+    assert labelled.regressions is not None
+    with pytest.raises(lr.RepairError, match="200 inputs and 100 labels"):
+        suite.repair(model, (x, targets[:100]))
+
+
 def test_previous_needs_labels_and_the_same_classes(tmp_path):
     model = mlp()
     (suite, _), data = suite_of(tmp_path, model), torch.randn(40, 6)
