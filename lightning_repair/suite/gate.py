@@ -85,7 +85,7 @@ def _right(
     """Which cases pass. Every comparison with a NaN is false, so a NaN fails wherever something is asked of it."""
     shape, kind, outputs = given.shape[1:], cases[0].requirement, given.astype(float).reshape(len(cases), -1)
     width = math.prod(shape)
-    if given.dtype.kind != "f" or width != max(shape, default=1):
+    if given.dtype.kind != "f" or width != max(shape, default=1) or threshold.size not in (1, width):
         return None
     arrays.classes.check_count(width)
     if kind in ("lower", "value"):
