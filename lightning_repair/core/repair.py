@@ -16,7 +16,7 @@ from ..errors import OutOfTime
 from ..models.copying import isolated_eval_mode
 from ..solvers.constraint_generation import ConstraintGeneration
 from ..solvers.program import IllConditioned, SolverFailure
-from ..spec.properties import Property, Specification, names_of
+from ..spec.properties import Property, Specification, for_model, names_of
 from ..verification.polytopes import MAX_REGIONS
 from . import outcomes
 from .cegis.loop import repair_boxes
@@ -90,6 +90,7 @@ def repair(
         time_limit=time_limit,
         max_regions=max_regions,
     )
+    spec = for_model(spec, model)
     names, deadline = names_of(spec), Deadline(time_limit, progress)
     distiller: Distiller | None = None
 

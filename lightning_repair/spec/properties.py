@@ -47,6 +47,13 @@ def properties_of(spec: Any, *, margin: float = DEFAULT_MARGIN) -> list[Property
     return [prop for properties in nested for prop in properties]
 
 
+def for_model(spec: Any, model: Any) -> Any:
+    """The specification as it applies to this model, which decides how a suite batches its texts and names classes."""
+    if isinstance(spec, list | tuple):
+        return [for_model(item, model) for item in spec]
+    return spec._for_model(model) if hasattr(spec, "_for_model") else spec
+
+
 def names_of(spec: Any) -> list[str]:
     """What a message calls each item: its id, in quotes, or else its number."""
     names: list[str] = []

@@ -49,7 +49,7 @@ def margin_of(margin: float | Tensor, index: Index, count: int) -> float | Tenso
 
 def per_input(values: float | Tensor, count: int, name: str) -> Tensor:
     """`values` with a row for each input, or one for all."""
-    rows = torch.atleast_1d(values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64))
+    rows = torch.atleast_1d(values if isinstance(values, Tensor) else as_tensor(values, name).double())
     if len(rows) not in (1, count):
         raise RepairError(f"There are {len(rows)} {name} for {count} inputs. Give one for all, or one for each.")
     return rows.reshape(len(rows), math.prod(rows.shape[1:]))

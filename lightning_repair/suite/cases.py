@@ -146,6 +146,8 @@ class Case:
         else:
             names = [_class_name(label, classes) for label in labels]
             text = (" and " if kind == "present" else " or ").join(names) or "none"
+        if isinstance(threshold := expected.get("threshold"), float):
+            text += f" at a threshold of {threshold:g}"
         return text + (f", by a margin of {margin:g}" if isinstance(margin, float | int) and margin else "")
 
     @property

@@ -24,9 +24,7 @@ from ..verification.verify import Report, verify
 from .arrays import CaseArrays, Faults, chunks
 from .cases import REGIONS, Case, spell_numbers
 from .loading import CaseLoader
-from .report import SuiteReport
-
-_PADDING = "The model's outputs depend on how far a text is padded. Each was checked alone, and may differ in a batch."
+from .report import PADDING_NOTE, SuiteReport
 
 
 @cpu_by_default()
@@ -36,7 +34,7 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
         raise RepairError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module.")
     arrays, deadline, groups = loader.arrays, Deadline(limit), list(loader.batches(chunks(cases)))
     faults: Faults = {}
-    notes = [_PADDING] * loader.texts_alone
+    notes = [PADDING_NOTE] * loader.texts_alone
     parts = []
     for group in groups:
         part = loader.of_group(group, 0.0)
@@ -45,7 +43,7 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
             if not isinstance(model, nn.Module):
                 faults |= _check_function(model, group, part, arrays)
                 continue
-            left = limit and max(0.0, deadline.remaining)
+            left = limit and max(0.0, deadline.remaining) if group[0].kind in REGIONS else None
             report = verify(model, part, time_limit=left)
         except RepairError as error:
             raise _naming(error, model, group, part, arrays) from error
@@ -119,7 +117,9 @@ def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, a
     for outputs in (torch.stack([output.reshape(shape) for output in alone]), *[together] * (together is not None)):
         assert outputs is not None
         is_yes_or_no = shape.numel() == 1 or cases[0].requirement in ("multilabel", "present")
-        needs_logits = part.requirement.on_scores and (is_yes_or_no or "margin" in cases[0].expected)
+        needs_logits = part.requirement.on_scores and (
+            is_yes_or_no or {"margin", "threshold"} & cases[0].expected.keys()
+        )
         if not outputs.is_floating_point() or (needs_logits and bool(((outputs >= 0) & (outputs <= 1)).all())):
             raise RepairError(
                 "The function returns classes, or scores from 0 to 1 that could be logits or probabilities. "

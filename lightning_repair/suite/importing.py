@@ -74,13 +74,21 @@ class CaseSource:
     def _labelled(self, inputs: Any, expected: Any) -> None:
         if hasattr(inputs, "requirement"):
             raise RepairError("A specification says what is expected. Give its ids by name: add(spec, ids=[...]).")
+        if getattr(inputs, "ndim", None) == 1 and getattr(expected, "ndim", None) == 0 and len(inputs) > 1:
+            raise RepairError("One input and its label were given without a batch axis. Call add(x[None], y[None]).")
         items = self.writer.inputs(inputs)
         rows = [item.get("row", {}) for item in items]
         if isinstance(expected, str) and all(expected in row for row in rows):
             expected = [row.pop(expected) for row in rows]
         ids = [row.pop(next((name for name in row if key_of(name) == "id"), ""), None) for row in rows]
         for name, item, wanted in zip(ids, items, self.writer.expected(expected, len(items)), strict=True):
-            self._add(Case("" if name is None else str(name), item, wanted))
+            case = Case("" if name is None else str(name), item, wanted)
+            numbers = (label for label in case.labels or () if isinstance(label, int))
+            if odd := [label for label in numbers if self.classes.indices.get(str(label), label) != label]:
+                raise RepairError(
+                    f"The label {odd[0]} is an index, and the name of another class. Give names as texts."
+                )
+            self._add(case)
 
     def _add(self, case: Case) -> None:
         """The index of each class name is stored too if it is known, so that later uses need no list of classes."""

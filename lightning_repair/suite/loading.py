@@ -32,6 +32,8 @@ from .arrays import CaseArrays, matched
 from .cases import Case
 from .storing import has_arrays, is_frame, rows_of
 
+_MEASURED_TEXTS = 16  # So many of the shortest and of the longest texts are encoded, to find two of unlike lengths.
+
 
 def is_tokenizer(encode: Any) -> bool:
     return callable(encode) and hasattr(encode, "decode")
@@ -70,7 +72,10 @@ class CaseLoader:
         texts = [case for case in texts if case.layout == texts[0].layout]
         if len(texts) < 2 or self.encode is None or not isinstance(model, nn.Module):
             return False
-        pair = self.raw([end(texts, key=lambda case: len("".join(case.content))) for end in (min, max)])
+        texts.sort(key=lambda case: len("".join(case.content)))
+        ends = self.raw(texts[:_MEASURED_TEXTS] + texts[_MEASURED_TEXTS:][-_MEASURED_TEXTS:])
+        ends.sort(key=lambda text: sum(tensor.numel() for tensor in tensors(self.encoded([text]))))
+        pair = [ends[0], ends[-1]]
         batches = self.encoded(pair[:1]), self.encoded(pair)
         if len({tuple(tensor.shape[1:] for tensor in tensors(batch)) for batch in batches}) == 1:
             return False

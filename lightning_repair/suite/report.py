@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 from ..files.opening import explained
 
+PADDING_NOTE = "The outputs depend on how far a text is padded. Each was checked alone, and may differ in a batch."
 _SHOWN = 50  # cases in the text; the XML has them all
 _NOT_IN_XML = re.compile("[^\t\n\r\x20-\x7e\xa0-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _NOT_ON_A_LINE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")

@@ -15,7 +15,7 @@ from ..files.opening import explained
 from .arrays import CaseArrays, matched
 from .cases import Case
 from .folder import SuiteFolder, gc_paused
-from .report import SuiteReport
+from .report import PADDING_NOTE, SuiteReport
 
 if TYPE_CHECKING:
     from torch import nn
@@ -165,15 +165,22 @@ class Suite:
         """
         from .repair import repair_suite
 
-        view, loader = copy.copy(self), self._loader(model)
+        view = self._for_model(model)
+        loader = view._loader()
         view._chosen = self._required() if previous is None else self.cases
         if not self.path.exists():
             warnings.warn(f"There is no suite at '{self.path}', so only negative flips are repaired.", stacklevel=2)
         data = loader.ordinary(data, view.cases)
-        view.classes, view._tokenizer, view._texts_alone = loader.arrays.classes, loader.tokenizer, loader.texts_alone
         encode = None if self.encode is None else loader.encoded
         options = {"previous": previous, "deploy": deploy, "time_limit": time_limit, "progress": progress}
-        return repair_suite(model, view, data, encode=encode, ids=view.ids, layer=layer, margin=margin, **options)
+        result = repair_suite(model, view, data, encode=encode, ids=view.ids, layer=layer, margin=margin, **options)
+        return replace(result, message=f"{result.message} {PADDING_NOTE}") if loader.texts_alone else result
+
+    def _for_model(self, model: Any) -> "Suite":
+        """A view that has taken what it needs from the model, so that its properties mean what `check` checks."""
+        view, loader = copy.copy(self), self._loader(model)
+        view.classes, view._tokenizer, view._texts_alone = loader.arrays.classes, loader.tokenizer, loader.texts_alone
+        return view
 
     def _required(self) -> tuple[Case, ...]:
         if not (cases := self.cases):

@@ -18,7 +18,7 @@ from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
 from ..spec.batches import take, tensors
 from ..spec.boxes import Boxes
-from ..spec.properties import Property, Specification, inputs_of, is_region, names_of, properties_of
+from ..spec.properties import Property, Specification, for_model, inputs_of, is_region, names_of, properties_of
 from .black_box import check_alone_and_batched
 from .points import CheckResult
 from .polytopes import MAX_REGIONS
@@ -87,7 +87,7 @@ def verify(
         max_regions: Refuse segments and polygons with more linear regions than this.
         progress: Whether a long search of boxes shows a line on stderr, or a function to call with that line.
     """
-    properties = properties_of(spec, margin=0.0)
+    properties = properties_of(for_model(spec, model), margin=0.0)
     deadline = Deadline(time_limit, progress if any(isinstance(prop, Boxes) for prop in properties) else False)
     with isolated_eval_mode(), closing(deadline):
         runners = Runners(working_copy(model))

@@ -148,6 +148,28 @@ def test_texts_are_checked_and_repaired_alone_if_padding_changes_the_outputs(sui
     assert suite.check(model).failing == wrong_alone(model) != ()
     assert suite.check(model).notes
     assert wrong_alone(suite.repair(model, list("ghijklmn"), layer="head", progress=False).model) == ()
+    assert tuple(texts[n] for n in lr.verify(model, suite).failing) == wrong_alone(model)
+    assert wrong_alone(lr.repair(model, suite, norm="l2").model) == ()
+
+
+def test_padding_is_noticed_when_characters_are_no_guide_to_tokens(suite):
+    suite = lr.Suite(suite.path, lambda texts: padded_letters([[word[0] for word in text.split()] for text in texts]))
+    suite.add(["a b", "a b c", "aaaa bbbb"], [0, 0, 0])
+    assert suite.check(MeanOfTokens()).notes
+
+
+def test_a_functions_probabilities_are_not_held_to_a_threshold_as_logits(suite):
+    suite.add(torch.ones(1, 2), lr.Labels([0], threshold=0.7))
+    with pytest.raises(lr.RepairError):
+        suite.check(lambda x: torch.tensor([[0.1, 0.9]]))
+
+
+def test_an_input_with_no_batch_axis_and_an_ambiguous_label_are_refused(suite):
+    with pytest.raises(lr.RepairError):
+        suite.add(torch.ones(6), torch.tensor(1))
+    with pytest.raises(lr.RepairError):
+        lr.Suite(suite.path, classes=[1, 2, 3]).add(torch.ones(1, 6), [2])
+    assert not suite.path.exists()
 
 
 def test_a_callbacks_failures_are_added_in_one_call(suite):
