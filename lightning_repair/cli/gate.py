@@ -22,7 +22,7 @@ def run_without_torch(settings: Settings, file: ModelFile) -> Exit | None:
         *(settings.ordinary, settings.reference, settings.similar, settings.output, settings.smallest_wins),
     )
     is_gate = settings.mode == "verify" and settings.suite is not None and file.has_runtime
-    if not is_gate or any(others) or settings.data != DataOptions():
+    if not is_gate or any(others) or settings.data != DataOptions() or file.task == "multilabel":
         return None
     suite = settings.open_suite()
     try:

@@ -21,6 +21,7 @@ from .cases import Case
 from .suite import Suite
 
 _PLAIN = {"label", "any_label", "multilabel", "present", "value", "tolerance", "classes"}
+_OWN_TOLERANCE = "The suite's cases keep the tolerance that they were added with. data.tolerance does not change it."
 
 
 def read_suite(suite: Suite, reader: DataReader) -> tuple[list[Examples], Suite]:
@@ -70,11 +71,14 @@ def _examples(cases: Sequence[Case], arrays: CaseArrays, reader: DataReader) -> 
             found = replace(found, corners=batch[:, None] if kind == "points" else batch)
     found = replace(found, names=ids, ids=ids, tags=[c.tags for c in cases], notes=[c.note for c in cases])
     found = replace(found, tolerance=first.expected.get("tolerance", ()))
-    return reader.prepared(_labelling(cases, arrays).on(found))
+    if found.tolerance and reader.options.tolerance not in (None, list(found.tolerance)):
+        reader.notes += [_OWN_TOLERANCE] * (_OWN_TOLERANCE not in reader.notes)
+    return reader.prepared(_labelling(cases, arrays, reader._labels.task).on(found))
 
 
-def _labelling(cases: Sequence[Case], arrays: CaseArrays) -> Labelling:
-    kind = cases[0].requirement
+def _labelling(cases: Sequence[Case], arrays: CaseArrays, task: str) -> Labelling:
+    """For a multilabel model, a single class is the only one that is present, as it is in a data file."""
+    kind = "present" if (cases[0].requirement, task) == ("label", "multilabel") else cases[0].requirement
     if kind in ("value", "multilabel"):
         values = torch.from_numpy(arrays.field(cases, kind)).reshape(len(cases), -1)
         return Labelling(values, "regression") if kind == "value" else Labelling(values.long(), "multilabel")

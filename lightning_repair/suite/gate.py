@@ -23,7 +23,9 @@ _UNSUPPORTED = {"margin", "ignore_index", "class_axis", "threshold", "a", "avoid
 
 def supports(suite: Suite) -> bool:
     """Whether every case is a tensor or a row, with labels for the whole input or with bounds."""
-    return all(
+    kinds = {case.requirement for case in suite._required()}
+    is_mixed = "label" in kinds and kinds & {"present", "multilabel"}  # The single labels may then be either kind.
+    return not is_mixed and all(
         case.kind in ("tensor", "row")
         and not _UNSUPPORTED & case.expected.keys()
         and (case.labels is not None or case.requirement not in ("label", "any_label"))

@@ -263,6 +263,8 @@ class _Vocabulary(Classes):
     words: dict[str, int] = field(default_factory=dict)
 
     def index(self, label: str, where: str) -> int:
+        if (";" in label or "|" in label) and not self.has(label):
+            raise RepairError(f"{where}: is '{label}' several classes? Add data.task=multilabel, or else classes=.")
         number = as_index(label)
         return self.words.setdefault(label if number is None else str(number), len(self.words))
 

@@ -52,6 +52,20 @@ TABLES = {
 }
 
 
+def test_single_labels_are_read_as_a_multilabel_model_needs_them(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("a,b,label\n1,2,dog\n3,4,fox\n")
+    add_files(suite := lr.Suite(tmp_path / "cases"), [path], DataOptions())
+    reader = DataReader(Stub((2,), task="multilabel"), PETS)
+    (stored,), direct = read_suite(suite, reader)[0], reader.read(path)
+    assert (stored.meaning, stored.labels.tolist()) == (direct.meaning, [[0, 1, 0], [0, 0, 1]])
+
+
+def test_several_classes_in_a_cell_are_not_stored_as_one_name(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("a,b,label\n1,2,dog;cat\n")
+    with pytest.raises(lr.RepairError, match="multilabel"):
+        add_files(lr.Suite(tmp_path / "cases"), [path], DataOptions())
+
+
 def assert_reads_alike(tmp_path, path, model, **options):
     suite = lr.Suite(tmp_path / "cases")
     new, repeated, _ = add_files(suite, [path], DataOptions(**options))

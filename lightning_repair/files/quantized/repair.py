@@ -115,14 +115,21 @@ class _QuantizedRepair:
         ridge = RidgeCV(_RIDGES * (rows**2).sum(0).mean() + 1e-30, fit_intercept=False).fit(rows, residuals.numpy())
         self.head.load(start + torch.from_numpy(ridge.coef_))
         fitted = self._written()
-        decisions = [Evaluator().predictions(self.sign * each, 1) for each in (wanted, *map(run, (self.file, fitted)))]
-        before, after = (int((each != decisions[0]).sum()) for each in decisions[1:])
+        before, after = (self._flips(wanted, run(each)) for each in (self.file, fitted))
         if after > before:
             self.head.load(start)
             return f"Fitting the last layer to {baseline.name} added flips on the reference inputs, so it was not kept."
         self.start = fitted
         how = "fitted to" if is_same else "moved halfway to the logits of another model,"
-        return f"The layer was {how} {baseline.name}: on the reference inputs, {before} flips became {after}."
+        return f"The layer was {how} {baseline.name}."
+
+    def _flips(self, wanted: Tensor, logits: Tensor) -> int:
+        """How many top classes or signs differ. It is 0 for a regression, whose fit can only lower its error."""
+        if not self.on_logits or self.file.task == "regression":
+            return 0
+        axis = None if self.file.activation == "sigmoid" else 1
+        first, second = (Evaluator().predictions(self.sign * each, axis) for each in (wanted, logits))
+        return int((first != second).sum())
 
     def run(self, distill: bool) -> tuple[Result, OnnxFile | None]:
         """Raise margins until every case has its own in the file. Failing that, it is enough that all are right."""
