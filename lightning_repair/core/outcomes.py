@@ -126,6 +126,12 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
         status = Status.INFEASIBLE
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
         message += " Ordinary weights might, by switching on a unit that is off." * (not job.is_affine)
+    kept = job.parts[len(job.user_properties) :]
+    if said["kept inputs"] and any(not part.on_scores and part.runner.output_shape != (1,) for part in kept):
+        advice += (
+            " keep= held the value of every output, as for a regression model. To hold only a classifier's top class, "
+            "pass keep=(inputs, labels)."
+        )
     named = {"conflicts": conflicts, "culprits": culprits, "positions": [at for at in own if at[1:]]}
     return _result(job, status, f"{message} {advice}", **{name: tuple(found) for name, found in named.items()})
 
@@ -142,7 +148,8 @@ def gave_up(job: Job, why: str, advice: str, *, timed_out: bool = False) -> Resu
 
 def out_of_time(job: Job) -> Result:
     why = f"the time limit of {job.options.time_limit:g} s passed"
-    return gave_up(job, why, "Raise time_limit, or try a later layer or norm='l2'.", timed_out=True)
+    faster = "" if job.norm.name == "l2" else " or norm='l2'"
+    return gave_up(job, why, f"Raise time_limit, or try a later layer{faster}.", timed_out=True)
 
 
 def solver_failed(job: Job, failure: Exception) -> Result:

@@ -75,6 +75,8 @@ def repair_suite(
     formats_of(deploy)
     options, deadline = Options(norm="l2", plain=True, time_limit=time_limit), Deadline(time_limit, progress)
     is_empty = not (spec.ids if isinstance(spec, NamedSpecification) else spec)
+    if not isinstance(previous, nn.Module | None):
+        raise RepairError(f"previous is a {type(previous).__name__}. Load the model in service, and pass that module.")
     if previous is not None and data is None:
         raise RepairError("previous= needs labelled data, on which to compare the two models. Pass some.")
     if is_empty and previous is not None:

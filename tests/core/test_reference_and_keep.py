@@ -212,3 +212,11 @@ def test_keep_decides_at_the_threshold_of_the_specification():
     threshold = float(model(kept).detach().quantile(0.7))
     spec = lr.Points(inputs, lr.Labels(int(model(inputs) < threshold), 2.0, threshold=threshold))
     assert (lr.repair(model, spec, keep=kept).model(kept) > threshold).equal(model(kept) > threshold)
+
+
+def test_kept_labels_show_that_only_the_top_class_is_to_be_held():
+    torch.manual_seed(0)
+    model, kept = nn.Linear(4, 3), torch.randn(20, 4)
+    spec, classes = lr.Points(torch.randn(1, 4), lr.Bounds(lower=5.0)), model(kept).argmax(1)
+    assert lr.repair(model, spec, keep=kept).status is lr.Status.INFEASIBLE
+    assert lr.repair(model, spec, keep=(kept, classes)).model(kept).argmax(1).equal(classes)
