@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.result import Result
 from ..decoupling.layers import LayerChoice
@@ -19,7 +19,7 @@ from ..pipeline.run import Strategy
 from ..pipeline.strategies.drop_conflicts import DropConflicts
 from ..pipeline.tasks import Task
 from ..spec.points import Points
-from ..spec.properties import NamedSpecification, properties_of
+from ..spec.properties import NamedSpecification, for_model, properties_of
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from ..suite.suite import Suite
 from .capture.target import RepairTarget
@@ -243,15 +243,15 @@ class RepairCallback(Callback):
 
     # Repair and log
 
-    def _settings_with_spec(self) -> CallbackSettings:
+    def _settings_with_spec(self, model: nn.Module | None = None) -> CallbackSettings:
         """A suite is read again for each round, since cases may be added while training runs."""
-        spec = Suite(self._spec) if isinstance(self._spec, str) else self._spec
-        if spec is None:
+        if (spec := Suite(self._spec) if isinstance(self._spec, str) else self._spec) is None:
             return self.settings
+        spec = spec if model is None else for_model(spec, model)
         return replace(self.settings, spec=tuple(spec.properties() if isinstance(spec, Suite) else properties_of(spec)))
 
     def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
-        return DropConflicts(), self._settings_with_spec()
+        return DropConflicts(), self._settings_with_spec(None if self._spec is None else target.scoring_copy())
 
     def _repair(self, trainer: Any, *, weights_changed: bool, remark: str = "") -> None:
         run, state = self._current(trainer), self._state

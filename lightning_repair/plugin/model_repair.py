@@ -1,8 +1,10 @@
 """`ModelRepair`, the callback that needs no arguments: it repairs once, and only where that measurably helps."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -10,12 +12,13 @@ from torch import Tensor, nn
 
 from ..decoupling.layers import LayerChoice
 from ..errors import RepairError
-from ..models.calling import first_float
+from ..models.calling import call, first_float, main_output, to_model
 from ..models.copying import exact_eval_mode, private_copy
 from ..pipeline.config import check_choice
 from ..pipeline.run import Strategy
 from ..pipeline.strategies.fine_tuning import FINE_TUNING_OPTIONS, FineTuning, failing_cases
 from ..pipeline.strategies.summary import cases_failing
+from ..spec.batches import Batch
 from ..suite.suite import Suite
 from .callback import RepairCallback, _Run, as_text
 from .capture.target import RepairTarget
@@ -29,7 +32,7 @@ from .trainer.files import REPORT
 from .trainer.logging import say
 from .trainer.rank_zero import scoring_copy
 from .trainer.validations import same_random_state
-from .trainer.weights import Checksum, as_validated, checksums, copy_weights, holding
+from .trainer.weights import Checksum, as_validated, checksums, copy_weights
 
 
 class _Repaired(NamedTuple):
@@ -111,19 +114,20 @@ class ModelRepair(RepairCallback):
         # To test or predict with `ckpt_path` loads other weights, but does not make the repair out of date.
         only_loaded = trainer.ckpt_path is not None and trainer.state.fn in ("test", "predict")
         is_current = only_loaded or checksums(latest.model.state_dict()) == latest.weights
-        if trainer.lightning_module is not latest.module or not (
-            is_current or (result.patch is not None and result.patch.fits(latest.model))
-        ):
+        if not is_current and not (result.patch is not None and result.patch.fits(latest.model)):
             raise RepairError(
                 "The module's weights have changed since the repair, and a checkpoint of the repair would lose that "
                 "change. Validate with this callback again, or save callback.result.model yourself."
             )
-        with holding(latest.model, result.model):
-            checkpoint = checkpoints.dump(trainer, weights_only=True)
-            checkpoint.pop(CHECKPOINT_KEY, None)
-            checkpoints.check_restores(trainer, checkpoint, list(result.patch.deltas if result.patch else ()))
-            if trainer.is_global_zero:
-                checkpoints.write_checkpoint(trainer, checkpoint, path)
+        module = copy.copy(result.model if latest.model is latest.module else latest.module)
+        if latest.model is not latest.module:  # The result is the model inside a `RepairableModule`.
+            module._modules = module._modules | {"model": result.model}
+        checkpoint = checkpoints.dump_of(
+            trainer, module, latest.module, list(result.patch.deltas if result.patch else ())
+        )
+        checkpoint.pop(CHECKPOINT_KEY, None)
+        if trainer.is_global_zero:
+            checkpoints.write_checkpoint(trainer, checkpoint, path)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
@@ -140,10 +144,13 @@ class ModelRepair(RepairCallback):
             self._current(trainer).reporter.log({} if failing is None else {"failing_cases": len(failing)})
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
-        super().on_fit_end(trainer, pl_module)
         run = self._current(trainer)
         if not self._has_trained and trainer.ckpt_path and self.result is not None and self.result.model is not None:
-            self._note_repaired(trainer)
+            if self._spec is None or self._failing_cases(trainer, self.result.model) == []:
+                self._note_repaired(trainer)
+            else:
+                self._retract(trainer, "The repair in the checkpoint does not pass the suite as it is now.")
+        super().on_fit_end(trainer, pl_module)
         if self._spec is not None and self._repaired is None and (failing := self._failing_cases(trainer)):
             run.reporter.warn(f"fit has ended and the suite is NOT repaired. {cases_failing(failing)}")
 
@@ -159,6 +166,7 @@ class ModelRepair(RepairCallback):
                 checkpoints.load_module(trainer, given, is_own=False) if isinstance(given, str) else private_copy(given)
             )
             self._previous_copy = (module.model if isinstance(module, RepairableModule) else module).cpu()
+            run.validations.check_inputs = partial(self._check_previous, run.target)
         if self._weights == "best" and self._stage == "validate" and trainer.ckpt_path is None:
             run.reporter.warn("validate repairs the weights that it validates. For the best, pass ckpt_path='best'.")
         return run
@@ -175,24 +183,41 @@ class ModelRepair(RepairCallback):
         return None if suite is None else suite.subset(suite.ids)
 
     def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
-        previous = self._previous_copy
-        if previous is not None and target.uses_last_layer:
-            target.warn("previous= is NOT used, since the batches cannot be cut into inputs for another model.")
-            previous = None
-        elif previous is not None:
-            previous = private_copy(previous).to(first_float(target.model))
-            # The adapter may call the module's parts by name, which a module of another class may not have.
-            if type(previous) is type(target.model) or target.adapter.program is None:
-                previous = replace(target, model=previous).scoring_copy()
+        previous = None if self._previous_copy is None else self._previous_scorer(target)
         return FineTuning(self._suite(), previous), self._settings_with_spec()
 
-    def _failing_cases(self, trainer: Any) -> list[str] | None:
-        """The ids of the cases that the live weights fail, in every process. None if they could not be checked."""
+    def _previous_scorer(self, target: RepairTarget) -> nn.Module:
+        """A copy of the previous model that gives its scores as the repaired one does."""
+        previous = private_copy(cast(nn.Module, self._previous_copy)).to(first_float(target.model))
+        # The adapter may call the module's parts by name, which a module of another class may not have.
+        if type(previous) is type(target.model) or target.adapter.program is None:
+            return replace(target, model=previous).scoring_copy()
+        return previous
+
+    def _check_previous(self, target: RepairTarget, inputs: Batch) -> None:
+        """Refuse, on the first batch, a previous model that cannot be compared with this one."""
+        if target.uses_last_layer or target.settled.kind == "regression":
+            raise RepairError("previous= needs class labels, and batches that can be cut into samples. Leave it out.")
+        with exact_eval_mode():
+            try:
+                models = target.scoring_copy(), self._previous_scorer(target)
+                own, other = (main_output(call(model, to_model(model, inputs))).shape for model in models)
+            except Exception as error:  # A model may reject the wrong inputs in any way.
+                raise RepairError(f"previous= cannot run on the validation inputs: {error!r}. Wrap it.") from error
+        if own != other:
+            raise RepairError(
+                f"previous= gives scores of shape {tuple(other[1:])}, and the module {tuple(own[1:])}. Wrap it so "
+                "that it gives the same classes in the same order."
+            )
+
+    def _failing_cases(self, trainer: Any, model: nn.Module | None = None) -> list[str] | None:
+        """The ids of the cases that a model, or the live one, fails. None if they could not be checked."""
         run, failing = self._current(trainer), None
+        target = run.target if model is None else replace(run.target, model=model)
         try:
             with same_random_state(trainer), exact_eval_mode():
                 if trainer.is_global_zero and (suite := self._suite()) is not None:
-                    failing = failing_cases(scoring_copy(trainer, run.target), suite)
+                    failing = failing_cases(scoring_copy(trainer, target), suite)
         except Exception as error:  # A damaged suite must not end training, or leave the other processes waiting.
             run.reporter.warn(f"the suite could NOT be checked: {error}")
         return from_first(trainer, failing)
@@ -205,7 +230,10 @@ class ModelRepair(RepairCallback):
         is_other = saver is not None and (saver, saver.best_model_path) not in run.guard.files.of_this_step(trainer)
         is_other, remark, is_loud = from_first(trainer, is_other), "", self.settings.apply
         if is_other and (self._weights == "best" or (self._weights is None and self._spec is not None)):
-            self._repair_best(trainer, saver, keep=self.settings.apply)
+            outcome = self._repair_best(trainer, saver, keep=self.settings.apply)
+            others = checkpoints.kept_files(trainer) - {os.path.realpath(saver.best_model_path)}
+            if outcome is Outcome.REPAIRED and self.settings.apply and others:
+                run.reporter.warn(f"only '{self._best_path}' holds the repair, and {sorted(others)} do not.")
             return
         if is_other:
             remark = f"This is about the last weights. The best checkpoint is another, '{saver.best_model_path}'"
@@ -234,7 +262,7 @@ class ModelRepair(RepairCallback):
         if (error := agreed_fault(trainer, error)) is not None:
             self._retract(trainer, error.text)
             return Outcome.ERROR
-        with holding(module, best):
+        with checkpoints.loaded(trainer, path):
             self._repair(trainer, weights_changed=True, remark=f"This is about the best checkpoint, '{path}'.")
             outcome = cast(Round, self.round).outcome
             if self.settings.apply and outcome is Outcome.REPAIRED:
@@ -243,7 +271,8 @@ class ModelRepair(RepairCallback):
         run.guard.release()
         if self._repaired is not None:
             if keep:
-                copy_weights(best, module)
+                checkpoints.load_into(trainer, module, path)
+                copy_weights(best, module)  # The file may not have been written.
             self._note_repaired(trainer)
         return outcome
 

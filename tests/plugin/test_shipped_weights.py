@@ -79,6 +79,31 @@ def test_the_best_checkpoint_may_hold_objects():
     assert callback.result.model is not None
 
 
+def test_the_best_checkpoint_is_repaired_with_all_the_state_that_it_loads():
+    class Shifting(Classifier):
+        shift = 0.0
+
+        def forward(self, x):
+            return self.net(x + self.shift)
+
+        def on_train_epoch_start(self):
+            self.shift = float(self.current_epoch)
+
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["shift"] = self.shift
+
+        def on_load_checkpoint(self, checkpoint):
+            self.shift = checkpoint["shift"]
+
+    fit(module := Shifting(), callback := lr.ModelRepair(weights="best"), first_epoch_is_best(), data=drifted(20))
+    callback.save_checkpoint("repaired.ckpt")
+    assert [each.shift for each in (module, callback.result.model, Shifting.load_from_checkpoint("repaired.ckpt"))] == [
+        1,
+        0,
+        0,
+    ]
+
+
 def test_best_needs_a_checkpoint_callback():
     with pytest.raises(lr.RepairError, match="ModelCheckpoint"):
         fit(Classifier(), lr.ModelRepair(weights="best"))
@@ -98,10 +123,10 @@ def test_save_checkpoint_writes_the_repaired_weights_or_nothing():
     assert same_weights(weights(Renaming.load_from_checkpoint("renamed.ckpt")), weights(callback.result.model))
 
     average = {f"old.{name}": value for name, value in weights(module).items()}
-    module.on_save_checkpoint = lambda checkpoint: checkpoint.update(state_dict=average)
+    honest, Renaming.on_save_checkpoint = Renaming.on_save_checkpoint, lambda _, saved: saved.update(state_dict=average)
     with pytest.raises(lr.RepairError, match="hooks"):
         callback.save_checkpoint("wrong.ckpt")
-    del module.on_save_checkpoint
+    Renaming.on_save_checkpoint = honest
     module.net[2].bias.data += 1
     with pytest.raises(lr.RepairError, match="changed"):
         callback.save_checkpoint("wrong.ckpt")

@@ -57,6 +57,21 @@ def test_a_wrong_path_stops_fit_before_training(name):
         fit(Classifier(), lr.ModelRepair(**{name: "missing"}))
 
 
+def test_a_previous_model_with_other_classes_stops_fit_before_training():
+    with pytest.raises(lr.RepairError, match="previous"):
+        fit(Classifier(), lr.ModelRepair(previous=torch.nn.Linear(8, 3)))
+
+
+def test_a_restored_repair_is_checked_against_the_cases_added_since(suite):
+    passing, saver = right(Classifier(), X, Y).nonzero()[:1, 0], first_epoch_is_best()
+    (small := lr.Suite("small")).add(X[passing], Y[passing])
+    trainer = fit(Classifier(), lr.ModelRepair(suite=small), saver, data=(X[:6], Y[:6]), max_epochs=1)
+    trainer.save_checkpoint("finished.ckpt")
+    with pytest.warns(UserWarning, match="NOT repaired"):
+        fit(Classifier(), resumed := lr.ModelRepair(suite=suite), ckpt_path="finished.ckpt", max_epochs=1)
+    assert resumed.result.model is None
+
+
 class Configured(Classifier):
     def val_dataloader(self):
         return batches(X, Y)

@@ -90,9 +90,13 @@ def veto(before: Scores, after: Scores) -> str | None:
         doubt = rise.standard_error if rise.groups > 1 else 0.0
         if math.isfinite(loss) and not rise.mean + doubt <= _LOSS_RTOL * abs(loss):
             return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
+    return "the recall of a rare class" if lowers_rare_recall(before, after) else None
+
+
+def lowers_rare_recall(before: Scores, after: Scores) -> bool:
     _, classes, counts = before.classes.unique(return_inverse=True, return_counts=True)
     if not (rare := counts < _RARE * counts.double().mean()).any():
-        return None
+        return False
     old, new = before.class_margins, after.class_margins
     # The smoothed recall shows a rare class sliding towards the boundary before any of its few samples has crossed it.
     measures = (old > 0).float() - (new > 0).float(), _smoothed(old) - _smoothed(new) - _SLIDE
@@ -100,5 +104,5 @@ def veto(before: Scores, after: Scores) -> str | None:
         total, squares = (classes.bincount(values.double())[rare] for values in (lost, lost.square()))
         # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. A single one, none.
         if (total > (2 * math.log(len(total)) * squares).sqrt()).any():
-            return "the recall of a rare class"
-    return None
+            return True
+    return False

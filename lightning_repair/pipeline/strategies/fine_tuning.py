@@ -4,7 +4,6 @@ Whatever must hold, namely a suite's cases and earlier fixes, is then enforced b
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from ...decoupling.layers import ALL, layers, owner
 from ...errors import OutOfTime
 from ...models.calling import first_float
 from ...models.copying import private_copy
+from ...spec.properties import for_model
 from ...suite.repair import repair_suite
 from ...suite.suite import Suite
 from ..buffers import Sample
@@ -70,13 +70,20 @@ class FineTuning:
             metrics["failing_cases"] = len(failing_cases(context.original, self.suite))
         deadline = Deadline(run.config.time_limit, run.conditions.progress or False)
 
-        search = _Search(deadline)
+        search, has_more_steps = _Search(deadline), self.suite is not None or self.previous is not None or earlier.fixes
         if selection and split.failures and fitted:
-            with deadline.reserving((run.config.time_limit or 0.0) / 2 if self._has_requirements(run) else 0.0):
+            with deadline.reserving((run.config.time_limit or 0.0) / 2 if has_more_steps else 0.0):
                 search.run(run, [*fitted, *earlier.fixes], selection)
-        deltas, notes = self._enforce(run, search.deltas, fitted, selection, deadline)
-        if isinstance(deltas, Result) and search.deltas:  # The suite may be easier to pass without the fine-tuning.
-            deltas, notes = self._enforce(run, {}, fitted, selection, deadline)
+        start, notes = search.deltas, list[str]()
+        if self.previous is not None and fitted:
+            with deadline.reserving((run.config.time_limit or 0.0) / 4 if self.suite is not None else 0.0):
+                step = _distilled(run, start, [], fitted, deadline, previous=self.previous)
+            start, notes = (
+                (start, [step.message]) if isinstance(step, Result) else _shortened(run, start, step, selection)
+            )
+        deltas = self._enforce(run, start, fitted, deadline)
+        if isinstance(deltas, Result) and start:  # The suite may be easier to pass from the original weights.
+            deltas = self._enforce(run, {}, fitted, deadline)
         if isinstance(deltas, Result):
             return self._suite_failed(run, deltas)
         if search.timed_out and not search.stages and not deltas:
@@ -115,54 +122,22 @@ class FineTuning:
         result = replace(result, message=lines[0])
         return RunResult(outcome, message, result, {}, dropped, sets, (*warnings, *harms), claim, indices_of(doubtful))
 
-    def _has_requirements(self, run: RepairRun) -> bool:
-        return self.suite is not None or self.previous is not None or bool(run.applied_fixes)
-
-    def _enforce(
-        self, run: RepairRun, deltas: Deltas, fitted: list[Sample], selection: list[Sample], deadline: Deadline
-    ) -> tuple[Deltas | Result, list[str]]:
-        """Extend a change until the suite and the earlier fixes hold, and negative flips against `previous` are few.
-
-        Returns the whole change, or the result that says why the suite cannot hold, and any warnings.
-        """
-        if not self._has_requirements(run):
-            return deltas, []
-        evaluator, original = run.context.evaluator, run.context.original
-        tuned = with_change(private_copy(original), deltas, plain=True)
-        must_repair_suite = self.suite is not None and bool(failing_cases(tuned, self.suite))
-        must_repair = must_repair_suite or bool(evaluator.failing(tuned, run.applied_fixes))
-        if not must_repair and self.previous is None:
-            return deltas, []
-
-        def repaired(fixes: Sequence[Sample]) -> Result:
-            deadline.say("repairing the cases that must pass")
-            spec: Any = evaluator.points(tuned, fixes)[1]
-            ids = [f"earlier fix {number + 1}" for number in range(len(fixes))]
-            if self.suite is not None:
-                spec, ids = [self.suite, *spec] if fixes else self.suite, [*self.suite.ids, *ids]
-            return repair_suite(
-                tuned,
-                spec,
-                evaluator.points(tuned, fitted)[1] or None,
-                ids=ids,
-                previous=self.previous,
-                time_limit=None if run.config.time_limit is None else max(deadline.remaining, 0.0),
-                layer=run.config.layer,
-                progress=run.conditions.progress,
-            )
-
-        result = Result(status=Status.UNKNOWN, message="The time limit passed. Raise time_limit.", timed_out=True)
-        with suppress(OutOfTime):
-            result = repaired(run.applied_fixes)
-            if result.model is None and must_repair_suite and run.applied_fixes:
-                result = repaired(())  # The earlier fixes give way to the suite, and are named afterwards.
-        if result.model is None or result.patch is None:
-            return result if must_repair_suite else deltas, [result.message]
-        changed = deltas.keys() | {name for name, delta in result.patch.deltas.items() if delta.any()}
-        total = {name: result.model.get_parameter(name) - original.get_parameter(name) for name in sorted(changed)}
-        if self.suite is not None or run.applied_fixes or not selection:  # Only the whole step is known to hold these.
-            return total, []
-        return _shortened(run, deltas, total, selection)
+    def _enforce(self, run: RepairRun, start: Deltas, fitted: list[Sample], deadline: Deadline) -> Deltas | Result:
+        """Extend a change until the suite and the earlier fixes hold, or return the result that says why it cannot."""
+        if self.suite is None and not run.applied_fixes:
+            return start
+        evaluator, tuned = run.context.evaluator, with_change(private_copy(run.context.original), start, plain=True)
+        suite_fails = self.suite is not None and bool(failing_cases(tuned, self.suite))
+        if not suite_fails and not evaluator.failing(tuned, run.applied_fixes):
+            return start
+        cases, ids = (None, ()) if self.suite is None else (for_model(self.suite, tuned), self.suite.ids)
+        if fixes := evaluator.points(tuned, run.applied_fixes)[1]:
+            names = [*ids, *(f"earlier fix {number + 1}" for number in range(len(run.applied_fixes)))]
+            step = _distilled(run, start, fixes if cases is None else [cases, *fixes], fitted, deadline, ids=names)
+            if not isinstance(step, Result):
+                return step
+        # The earlier fixes give way if they must, and are named afterwards.
+        return _distilled(run, start, cases, fitted, deadline, ids=ids) if suite_fails else start
 
     def _suite_failed(self, run: RepairRun, result: Result) -> RunResult:
         assert self.suite is not None
@@ -218,8 +193,25 @@ class _Search:
                 return
 
 
+def _distilled(
+    run: RepairRun, start: Deltas, spec: Any, fitted: list[Sample], deadline: Deadline, **options: Any
+) -> Deltas | Result:
+    """Go on from a change with `repair_suite`. Returns the whole change, or the result that has no model."""
+    original, config = run.context.original, run.config
+    tuned = with_change(private_copy(original), start, plain=True)
+    data = run.context.evaluator.points(tuned, fitted)[1] or None
+    options["time_limit"] = None if config.time_limit is None else max(deadline.remaining, 0.0)
+    result = repair_suite(tuned, spec, data, layer=config.layer, progress=run.conditions.progress, **options)
+    if result.model is None or result.patch is None:
+        return result
+    changed = start.keys() | {name for name, delta in result.patch.deltas.items() if delta.any()}
+    return {name: result.model.get_parameter(name) - original.get_parameter(name) for name in sorted(changed)}
+
+
 def _shortened(run: RepairRun, start: Deltas, end: Deltas, selection: list[Sample]) -> tuple[Deltas, list[str]]:
     """The longest step from one change towards another that no veto rejects, or else a warning."""
+    if not selection:
+        return end, []
     student, worse = Student(run, run.context.original), None
     before = student.score(batches := student.for_scoring(selection))
     for fraction in _FRACTIONS:

@@ -16,7 +16,7 @@ from ..label_noise import doubtful_labels
 from ..metrics import tally
 from ..outcome import Measured, listed
 from ..run import RepairRun
-from .acceptance import Estimate
+from .acceptance import Estimate, lowers_rare_recall
 from .minibatches import Student
 
 _FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.
@@ -93,6 +93,7 @@ def measured(
             for head in old
             if (rise := Estimate.of_loss(before, after, [head])).mean > rise.half_width
         ]
+        warnings += ["This repair lowers the held-out recall of a rare class."] * lowers_rare_recall(before, after)
     if previous is not None:
         was_right = context.evaluator.measure(previous, repaired, held_out.samples).right_before
         flips = [tally(was_right, right).broken for right in (held_out.right_before, held_out.right_after)]

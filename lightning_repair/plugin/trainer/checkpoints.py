@@ -1,9 +1,10 @@
 """Read the checkpoints of a run, and write a repair into those that were saved without it."""
 
+import copy
 import math
 import os
-from collections.abc import Collection, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from weakref import proxy
@@ -16,7 +17,7 @@ from .compat import is_a
 from .distributed import from_all, from_first
 from .files import temporary_beside
 from .logging import warn
-from .weights import checksums
+from .weights import checksums, keeping_weights
 
 _PROGRESS_KEYS = ("epoch", "global_step", "loops")
 
@@ -68,6 +69,12 @@ def savers(trainer: Any) -> list[Any]:
     return [saver for saver in trainer.checkpoint_callbacks if is_a(saver, "ModelCheckpoint")]
 
 
+def kept_files(trainer: Any) -> set[str]:
+    """The best and the last file of each `ModelCheckpoint`."""
+    paths = (path for saver in savers(trainer) for path in (saver.best_model_path, saver.last_model_path))
+    return {os.path.realpath(path) for path in paths if path}
+
+
 def best_saver(trainer: Any, *, monitoring: bool) -> Any:
     """The first `ModelCheckpoint` that has a best file, or None. Those that monitor a metric come first."""
     found = [saver for saver in savers(trainer) if saver.best_model_path]
@@ -81,25 +88,51 @@ def dump(trainer: Any, *, weights_only: bool) -> dict[str, Any]:
 
 
 def load_module(trainer: Any, path: str | os.PathLike[str], *, is_own: bool) -> nn.Module:
-    """A copy of the Trainer's module with a checkpoint's weights, loaded as `ckpt_path=` would load them.
+    """A copy of the Trainer's module with a checkpoint's weights."""
+    with exact_eval_mode():
+        load_into(trainer, module := private_copy(trainer.lightning_module), path, is_own=is_own)
+    return module
 
-    Only a file of the run's own `ModelCheckpoint` may hold pickled objects, as hyperparameters often are.
-    """
-    module = private_copy(trainer.lightning_module)
+
+def load_into(trainer: Any, module: nn.Module, path: str | os.PathLike[str], *, is_own: bool = True) -> None:
+    """Load as `ckpt_path=` would. Only the run's own files may hold pickled objects, as hyperparameters often are."""
     try:
-        with exact_eval_mode():
-            _restore(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path), weights_only=not is_own))
+        _restore(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path), weights_only=not is_own))
     except Exception as error:  # A file can fail to be this module's checkpoint in any number of ways.
         raise RepairError(
             f"The checkpoint '{path}' cannot be loaded into {type(module).__name__}: {error!r}. "
             + ("Check the file." if is_own else "Check the file, or load it yourself and pass the module.")
         ) from error
-    return module
 
 
-def check_restores(trainer: Any, checkpoint: dict[str, Any], changed: Collection[str]) -> None:
-    """Raise unless loading this checkpoint gives the live weights. It must at least hold the `changed` parameters."""
-    module = private_copy(trainer.lightning_module)
+@contextmanager
+def loaded(trainer: Any, path: str) -> Iterator[None]:
+    """Inside, the live module has this checkpoint's state, with all that its hooks load. Its own is put back after."""
+    module, own = trainer.lightning_module, dump(trainer, weights_only=False)
+    own["state_dict"] = copy.deepcopy(own["state_dict"])
+    with keeping_weights(module):  # The hooks may have saved other weights than the live ones.
+        try:
+            load_into(trainer, module, path)
+            yield
+        finally:
+            _restore(module, own)
+
+
+def dump_of(trainer: Any, module: Any, original: nn.Module, changed: Collection[str]) -> dict[str, Any]:
+    """The checkpoint that Lightning would save of `module`, a copy of `original` with `changed` parameters."""
+    strategy, live = trainer.strategy, trainer.lightning_module
+    strategy._lightning_module, module._trainer = module, trainer
+    try:
+        checkpoint = dump(trainer, weights_only=True)
+    finally:
+        strategy._lightning_module, module._trainer = live, None
+    _check_restores(module, checkpoint, changed)
+    return checkpoint | {"state_dict": _keyed_for(original, checkpoint["state_dict"])}
+
+
+def _check_restores(repaired: nn.Module, checkpoint: dict[str, Any], changed: Collection[str]) -> None:
+    """Raise unless loading this checkpoint gives the repaired weights. It must at least hold the `changed` ones."""
+    module = private_copy(repaired)
     wanted = checksums(dict(module.named_parameters()))
     with exact_eval_mode():
         for name, parameter in module.named_parameters():
@@ -117,8 +150,14 @@ def check_restores(trainer: Any, checkpoint: dict[str, Any], changed: Collection
 
 def _restore(module: Any, checkpoint: dict[str, Any]) -> None:
     module.on_load_checkpoint(checkpoint)
-    weights = {plain_name(name): value for name, value in checkpoint["state_dict"].items()}
-    module.load_state_dict(weights, strict=module.strict_loading)
+    module.load_state_dict(_keyed_for(module, checkpoint["state_dict"]), strict=module.strict_loading)
+
+
+def _keyed_for(module: nn.Module, state: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A state dict under the keys that this module has, which depend on whether its parts are compiled."""
+    keys = {plain_name(key): key for key in module.state_dict()}
+    renamed = {keys.get(plain_name(key), key): value for key, value in state.items()}
+    return state if renamed.keys() == state.keys() else renamed  # The original has its modules' versions too.
 
 
 def write_checkpoint(trainer: Any, checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:

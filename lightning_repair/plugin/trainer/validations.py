@@ -1,6 +1,6 @@
 """Run the capture through the validations of one call of `fit` or `validate`, and decide which errors are fatal."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,6 +8,7 @@ from pytorch_lightning.utilities.seed import isolate_rng
 
 from ...errors import RepairError
 from ...pipeline.captured import Captured
+from ...spec.batches import Batch
 from ..capture.indices import OrderRecording, validation_loaders
 from ..capture.recorder import Recorder
 from ..capture.target import RepairTarget
@@ -38,6 +39,8 @@ class Validations:
         self.captured: Captured | ErrorRecord | None = None
         """This process's capture of the latest validation, or what went wrong in any process."""
         self._trainer, self._settings = trainer, settings
+        self.check_inputs: Callable[[Batch], None] | None = None
+        """A further check of the first batch's inputs, which raises."""
         self._recorder: Recorder | None = None
         self._error: ErrorRecord | None = None
         self._wanted = self._has_checked = False
@@ -72,6 +75,8 @@ class Validations:
             is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.target.uses_last_layer
             if self._checking and is_costly and not had_example and self._recorder.captured.example is not None:
                 check_first_batch(self.target, self._recorder.captured.example, self._settings)
+                if self.check_inputs is not None:
+                    self.check_inputs(self._recorder.captured.example[0])
 
     def finish(self) -> None:
         captured = None if self._recorder is None else self._recorder.captured

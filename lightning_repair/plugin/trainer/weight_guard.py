@@ -74,6 +74,8 @@ class WeightGuard:
     def end_validation(self) -> None:
         if self._unsaved and self._trainer.state.fn == "fit":
             self.files.save_again(self._trainer, training_is_over=False)
+        elif self._unsaved and (path := self._trainer.ckpt_path):
+            self._target.warn(f"the module holds the repair, but the file '{path}' does not. Save a checkpoint.")
         self._unsaved = False
 
     def check_before_training(self) -> str | None:

@@ -62,11 +62,10 @@ def copy_weights(source: nn.Module, destination: nn.Module) -> None:
 
 
 @contextmanager
-def holding(model: nn.Module, other: nn.Module) -> Iterator[None]:
-    """Inside, `model` has the parameters and buffers of `other`. Its own are put back afterwards."""
+def keeping_weights(model: nn.Module) -> Iterator[None]:
+    """Put the model's parameters and buffers back afterwards."""
     own = {name: tensor.detach().to("cpu", copy=True) for name, tensor in _tensors(model).items()}
     try:
-        copy_weights(other, model)
         yield
     finally:
         _copy_tensors(own, _tensors(model))
