@@ -68,8 +68,8 @@ def callback(task: Task, *, gradual: bool) -> Outcome:
     metrics["count/open"] = attached.metrics["repair/failures"]
     if isinstance(task, ValidationTask):
         doubted = task.wrong_labels[[each.index for each in attached.round.doubtful]]
-        counts = {"doubted": len(doubted), "rightly_doubted": doubted.sum(), "wrong_labels": task.wrong_labels.sum()}
-        metrics |= {f"count/{name}": int(count) for name, count in counts.items()}
+        metrics["count/doubted"], metrics["count/rightly_doubted"] = len(doubted), int(doubted.sum())
+        metrics["count/wrong_labels"] = int(task.wrong_labels.sum())
     status = attached.round.outcome.name.lower().replace("_", " ")
     return Outcome(status=status, message=attached.round.message, model=model, metrics=metrics)
 

@@ -1,7 +1,7 @@
 """The one definition of each metric that the callbacks, the command and the experiments report."""
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -22,7 +22,8 @@ def shares(tallies: Mapping[str, Tally], *, generalization: Literal["gain", "fix
 
     The name `generalization` was released with two meanings. The caller says which of them it has.
     """
-    metrics = Metrics(**{f"{role}_set": counts for role, counts in tallies.items()})
+    sets: dict[str, Any] = {f"{role}_set": counts for role, counts in tallies.items()}
+    metrics = Metrics(**sets)
     found = {name.removeprefix("repair/"): value for name, value in metrics.as_dict().items()}
     similar = metrics.generalization_set
     if similar.total:

@@ -208,7 +208,7 @@ class RepairRun:
     def _external_keys(self) -> set[int]:
         """The keys of the inputs that a repair is fitted to, but that did not come from validation."""
         batches, example = [inputs_of(part) for part in self.config.spec], self.captured.example
-        like = batches[0] if batches else example[0] if example else None
+        like = batches[0] if batches else example[0] if example else ()
         given = {"kept": self.config.keep, "reference": self.config.reference}
         streams = [unlabelled(data, like, name) for name, data in given.items() if not isinstance(data, bool | None)]
         return {key for batch in chain(batches, *streams) for key in content_keys(batch).tolist()}

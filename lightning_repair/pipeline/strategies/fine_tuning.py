@@ -244,7 +244,7 @@ def _choices_of_layers(run: RepairRun) -> list[tuple[nn.Module, list[str]]]:
     if set(trainable.values()).isdisjoint(context.layers):
         trainable = owners
     order = [layer for layer in context.layers if layer in trainable.values()]
-    choices = []
+    choices: list[tuple[nn.Module, list[str]]] = []
     if isinstance(context.model, Head) and context.model.layer_name == order[0]:
         choices.append((context.model, [name for name, layer in trainable.items() if layer == order[0]]))
     if choices and (_is_large(original) or len(order) == 1):

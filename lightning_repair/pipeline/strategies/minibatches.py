@@ -1,6 +1,6 @@
 """Captured samples as fixed minibatches, and a model that runs on them with other weights than its own."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -43,9 +43,10 @@ class Scores:
 
     @property
     def mean_losses(self) -> dict[str, float]:
-        totals: Counter[str] = Counter()
+        totals: dict[str, float] = defaultdict(float)
         for losses, size in zip(self.losses, self.sizes, strict=True):
-            totals.update({head: value * size / sum(self.sizes) for head, value in losses.items()})
+            for head, value in losses.items():
+                totals[head] += value * size / sum(self.sizes)
         return totals
 
 
