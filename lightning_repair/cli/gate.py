@@ -32,7 +32,12 @@ def run_without_torch(settings: Settings, file: ModelFile) -> Exit | None:
     if report is None:
         return None
     count = len(report.results)
-    show_understood({"Model": file.name, **file.understood(), f"suite={settings.suite}": f"{count:,} cases"})
+    facts = {"Model": file.name, **file.understood(), f"suite={settings.suite}": f"{count:,} cases"}
+    if columns := next((list(case.content) for case in suite.cases if case.kind == "row"), None):
+        facts["Features, in order"] = listed(file.feature_names or columns)
+    if settings.threshold:
+        facts["Threshold"] = f"a probability of {settings.threshold}"
+    show_understood(facts)
     if settings.junit is not None:
         report.write_junit(settings.junit)
     if report.holds:

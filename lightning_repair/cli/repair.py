@@ -102,4 +102,6 @@ def _deliver(task: TaskAdapter, folder: Path, result: Result, findings: Findings
         return Outcome.REJECTED, message, findings + replace(delivered, proved=(), warnings=())
     filled = None if result.patch is None else filled_zeros(task.module, result.patch)
     pruning = Findings(warnings=[filled] if filled else [])
-    return Outcome.REPAIRED, result.message, findings + delivered + pruning + task.save_repair_set(folder)
+    saved = task.save_repair_set(folder)
+    task.mark_unsaved_cases(folder)
+    return Outcome.REPAIRED, result.message, findings + delivered + pruning + saved

@@ -29,14 +29,14 @@ def run(task: TaskAdapter) -> Exit:
         [CaseResult(c.name, c.is_right, c.label, c.after, c.tags, c.note) for c in summary.cases("repair")],
         (settings.suite or Path(task.file.name)).resolve().name,
     )
-    if settings.junit is not None:
-        report.write_junit(settings.junit)
     if not report.holds:
         show(f"{report}\n")
     if settings.output is not None:
         with staged(settings.output) as folder:
             write_record(folder, summary, settings.config, {**measurements(summary), **findings.metrics})
             task.write_counterexamples(folder)
+    if settings.junit is not None:  # This comes last, since the file may be inside the output folder.
+        report.write_junit(settings.junit)
     announce(summary, settings.output)
     return code
 

@@ -7,12 +7,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import onnx
 import pytest
 import torch
+from onnxruntime.quantization import quantize_dynamic
 
 import lightning_repair as lr
 
-from ..files.helpers import run_onnx, save_mlp, weights, wins
+from ..files.helpers import node, run_onnx, save_mlp, weights, wins
 from .test_command import listed
 
 GATE = "mode=verify suite=cases junit=cases.xml classes=[c,d,e]"
@@ -66,7 +68,8 @@ def test_the_gate_fails_by_id_until_the_model_is_repaired(command, suite):
     inputs, labels = suite
     assert command(GATE, "model=net.onnx").code == 6
     quick, said = junit(), run_onnx("net.onnx", inputs).argmax(1)
-    assert command(GATE, "model=net.onnx output=checked").code == 6
+    assert command("mode=verify suite=cases classes=[c,d,e] model=net.onnx output=v junit=v/j.xml").code == 6
+    Path("v/j.xml").replace("cases.xml")
     for found in (quick, junit()):
         assert [message is None for message in found.values()] == [False, False, False, True]
         assert found["<T-0>"].index(f" {'cde'[labels[0]]},") < found["<T-0>"].rindex(f" {'cde'[said[0]]}")
@@ -87,7 +90,7 @@ def test_help_and_the_gate_import_neither_torch_nor_lightning(suite):
     assert "<T-1>" in done.stdout
 
 
-def test_bounds_and_boxes_from_python_are_checked_and_repaired(command, failures):
+def test_bounds_and_boxes_from_python_are_checked_and_repaired(command, refused, failures):
     suite, inputs = lr.Suite("cases"), torch.from_numpy(failures[0])
     suite.add(inputs[:1], lr.Bounds(upper=-9.0), ids=["low"])
     suite.add(lr.Boxes(inputs[1:2], inputs[1:2] + 0.01, lr.Labels(failures[1][1:2])), ids=["box"])
@@ -96,11 +99,15 @@ def test_bounds_and_boxes_from_python_are_checked_and_repaired(command, failures
     assert command("suite=cases model=net.onnx repair.distill=false output=out").code == 0
     assert run_onnx("out/repaired.onnx", failures[0][:1]).max() <= -9 + 1e-3
     assert wins(run_onnx("out/repaired.onnx", failures[0][1:2] + 0.005), failures[1][1:2]).all()
+    refused("suite=", "model=out/repaired.onnx failures=bad.npz keep=out")
 
 
 def test_a_baseline_alone_is_repaired_toward_and_the_flips_are_true(command, failures):
     save_mlp("new.onnx", last_bias=np.float32([3, 0, 0]))
-    run = command("model=new.onnx baseline=net.onnx ordinary=ok.npz output=out")
+    quantize_dynamic("net.onnx", "old.onnx")  # The model in service need not convert to PyTorch.
+    inputs = np.load("ok.npz")["inputs"]
+    np.savez("ok.npz", inputs=inputs, labels=run_onnx("old.onnx", inputs).argmax(1))
+    run = command("model=new.onnx baseline=old.onnx ordinary=ok.npz output=out")
     assert run.code == 0
     data, held = np.load("ok.npz"), listed("drawdown")
     before, after = (
@@ -110,6 +117,18 @@ def test_a_baseline_alone_is_repaired_toward_and_the_flips_are_true(command, fai
     assert after < before
     assert run.metrics()["repair/regressions_before"] == pytest.approx(before)
     assert run.metrics()["repair/regressions"] == pytest.approx(after)
+
+
+def test_a_baseline_with_its_classes_in_another_order_is_refused(refused, failures):
+    for name, labels in (("old.onnx", ["a", "b", "c"]), ("new.onnx", ["c", "b", "a"])):
+        model = onnx.load("net.onnx")
+        model.graph.node.extend(
+            [node("ArgMax", ["y"], ["top"], axis=1, keepdims=0), node("Gather", ["names", "top"], ["label"])]
+        )
+        model.graph.initializer.append(onnx.numpy_helper.from_array(np.array(labels, dtype=object), "names"))
+        model.graph.output.insert(0, onnx.helper.make_tensor_value_info("label", onnx.TensorProto.STRING, ["n"]))
+        onnx.save(model, name)
+    refused("order of classes", "mode=verify model=new.onnx baseline=old.onnx failures=bad.npz")
 
 
 def test_gains_do_not_hide_negative_flips(command, failures):

@@ -16,7 +16,10 @@ from ...files.models.model_file import ModelFile
 from ...report import Section, Summary
 from ...report.summary import Listing
 from ..console import Stopwatch
+from ..data.splits import SAVED_FOLDER
 from ..settings import Settings
+
+_PARTIAL_MARK = ".needs-suite"
 
 
 class ExportFailed(Exception):
@@ -51,6 +54,11 @@ class TaskAdapter(ABC):
 
     def __init__(self, settings: Settings, file: ModelFile, baseline: ModelFile | None, stopwatch: Stopwatch) -> None:
         self.settings, self.file, self.baseline_file, self.stopwatch = settings, file, baseline, stopwatch
+        for given in () if settings.suite else filter(None, (*settings.keep, *settings.failures, settings.patch)):
+            folders = (given / SAVED_FOLDER, given) if given.is_dir() else [given.parent / SAVED_FOLDER]
+            is_read = given.is_dir() or given == settings.patch
+            if is_read and any((folder / _PARTIAL_MARK).exists() for folder in folders):
+                raise RepairError(f"'{given}' does not hold every case of its run's suite. Add suite=FOLDER again.")
         path = settings.patch
         self.patch = None if path is None else Patch.load(path / "patch.safetensors" if path.is_dir() else path)
 
@@ -94,6 +102,17 @@ class TaskAdapter(ABC):
     def write_counterexamples(self, folder: Path) -> None:
         """Write the inputs on which the given model breaks a property, where the task has properties."""
         return None
+
+    @property
+    def saves_whole_suite(self) -> bool:
+        """Whether `save_repair_set` stores every case of `suite=`."""
+        return False
+
+    def mark_unsaved_cases(self, folder: Path) -> None:
+        """Make a later `keep=` ask for the suite, if the stored repair set lacks some of its cases."""
+        if self.settings.suite and not self.saves_whole_suite:
+            (folder / SAVED_FOLDER).mkdir(exist_ok=True)
+            (folder / SAVED_FOLDER / _PARTIAL_MARK).touch()
 
     def in_float32(self) -> Self:
         """The same task for a half-precision file, but with the repaired weights to be written in float32."""

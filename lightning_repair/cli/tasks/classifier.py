@@ -22,7 +22,7 @@ from ..data.splits import Splits, read_splits, synthetic_reference
 from ..output.claims import extent, proved_by, qualified, requirement_text
 from ..settings import Settings
 from .adapter import ExportFailed, Findings, TaskAdapter
-from .comparison import compare
+from .comparison import check_comparable, compare
 from .evaluator import FileEvaluator
 from .properties import Properties, PropertyStatus
 from .suite_cases import CaseListing, OtherCases
@@ -49,10 +49,8 @@ class ClassifierAdapter(TaskAdapter):
         self.splits = _fitted(splits, self.original)
         self.names = [name for part in splits.repair for name in part.names] + self.others.ids + self.properties.names
         self.baseline = replace(self.original, file=baseline) if baseline else None
-        if self.baseline and self.baseline.output_count != self.original.output_count:
-            raise RepairError(
-                f"{self.baseline.file.name} and {file.name} differ in their number of outputs. Check baseline=."
-            )
+        if self.baseline:
+            check_comparable(self.original, self.baseline)
         self._given_status: PropertyStatus | None = None
         self._is_synthetic = False
 
@@ -148,6 +146,10 @@ class ClassifierAdapter(TaskAdapter):
         self.properties.save(folder)
         return Findings(notes=list(filter(None, [self.splits.save_repair_set(folder)])))
 
+    @property
+    def saves_whole_suite(self) -> bool:
+        return not self.others
+
     def write_counterexamples(self, folder: Path) -> None:
         if self._given_status is not None:
             self.properties.write_counterexamples(folder, self._given_status)
@@ -155,7 +157,7 @@ class ClassifierAdapter(TaskAdapter):
     def advice(self) -> str:
         options = self.settings.repair
         remedies = {
-            "repair.distill=true": not options.distill and bool(self.splits.reference),
+            "repair.distill=true": not (options.distill or self.file.is_quantized) and bool(self.splits.reference),
             "repair.layer=all": options.layer != ALL and not (options.distill or self.file.is_quantized),
             "repair.norm=l2": options.norm != "l2",
             "repair.reference=true": not options.reference,

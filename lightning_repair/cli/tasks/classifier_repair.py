@@ -1,12 +1,13 @@
 """The call to the library that repairs a classifier or a regressor: by distillation, or by the exact method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ...core.job import Job, Options
 from ...core.patch import Patch, fingerprint
@@ -14,15 +15,29 @@ from ...core.repair import repair
 from ...core.result import Result, Status
 from ...deadline import Deadline
 from ...decoupling.layers import LayerChoice, is_several
+from ...errors import RepairError
 from ...files.data.examples import Examples
 from ...models.copying import exact_eval_mode, private_copy
 from ...pipeline.feature_cache import Disagreement, FeatureCache, Head, agree
+from ...spec.batches import Batch, map_tensors, tensors
 from ...spec.properties import Property, is_region
 from ..data.splits import Splits
 from .evaluator import FileEvaluator
 
 _MOST_CACHED_BYTES = 2**30
 _SPOT_CHECKED = 16  # inputs of a set that the written file runs, to confirm the outputs from cached features
+
+
+class _RunOnly(nn.Module):
+    """A function from a batch to logits, as a module with no parameters."""
+
+    def __init__(self, run: Callable[[Batch], Tensor]) -> None:
+        super().__init__()
+        self.run = run
+
+    def forward(self, *inputs: Tensor, **named: Tensor) -> Tensor:
+        batch = named or inputs[0]
+        return self.run(map_tensors(Tensor.cpu, batch)).to(tensors(batch)[0].device)
 
 
 @dataclass(frozen=True)
@@ -115,6 +130,14 @@ class ClassifierRepair:
         has_regions = any(part.kind != "points" for part in self.splits.repair) or any(map(is_region, self.others))
         return None if has_regions else list(self.original.file.deploy or ()) or None
 
+    def _previous(self, baseline: FileEvaluator) -> nn.Module:
+        """The baseline as a module. It is only run, so a file that does not convert to PyTorch will do."""
+        with suppress(RepairError):
+            if not baseline.file.is_quantized:
+                return self._on_device(baseline.network.scores(self.splits.repair))
+        zeros = int(self.original.network.competes_with_zero(self.splits.repair))
+        return _RunOnly(lambda batch: nn.functional.pad(baseline.logits(batch), (0, zeros)))
+
     def _distilled(self, model: nn.Module) -> Result:
         from ...suite.repair import repair_suite
 
@@ -128,7 +151,7 @@ class ClassifierRepair:
             [*network.specification(splits.repair, 0.0 if is_scaled else options.margin), *self.others],
             data,
             ids=self.names,
-            previous=self._on_device(self.baseline.network.scores(splits.repair)) if self.baseline else None,
+            previous=self._previous(self.baseline) if self.baseline else None,
             deploy=self._deploy,
             time_limit=options.time_limit,
             layer=self.layer,

@@ -1,10 +1,44 @@
-"""What a repair changed on held-out data besides accuracy: predictions, a regressor's outputs, and negative flips."""
+"""Two models compared on held-out data: changed predictions, a regressor's outputs, and negative flips."""
 
+from typing import Any
+
+import torch
+from PIL import Image
 from torch import Tensor
 
+from ...errors import RepairError
 from ..data.splits import Splits
 from .adapter import Findings
 from .evaluator import FileEvaluator
+
+_PROBE_TEXT = "Why was my card declined at Café 42?"
+
+
+def check_comparable(model: FileEvaluator, baseline: FileEvaluator) -> None:
+    """Refuse a baseline that would misread the model's inputs, or whose outputs mean something else."""
+    ours, theirs = model.file, baseline.file
+    same_names = ours.classes.indices.keys() & theirs.classes.indices.keys()
+    probes: list[list[Tensor]] = []
+    if ours.tokenize and theirs.tokenize:
+        batches: list[Any] = [ours.tokenize([_PROBE_TEXT], None), theirs.tokenize([_PROBE_TEXT], None)]
+        probes += [[each["input_ids"][each.get("attention_mask", torch.tensor(1)) != 0].long() for each in batches]]
+    if ours.preprocess and theirs.preprocess:
+        image = Image.radial_gradient("L").convert("RGB")
+        probes += [[ours.preprocess(image), theirs.preprocess(image)]]
+    vocabularies = [file.tokenizer.get_vocab() for file in (ours, theirs) if file.tokenizer is not None]
+    features = [list(file.feature_names) for file in (ours, theirs) if file.feature_names]
+    differences = {
+        "order of classes": any(ours.classes.indices[name] != theirs.classes.indices[name] for name in same_names),
+        "features": features[:1] != features[-1:],
+        "vocabulary": vocabularies[:1] != vocabularies[-1:],
+        "preprocessing": not all(torch.equal(*pair) for pair in probes),
+    }
+    found = [subject for subject, differs in differences.items() if differs]
+    if found or model.output_count != baseline.output_count:
+        raise RepairError(
+            f"{theirs.name} and {ours.name} differ in their {(found or ['number of outputs'])[0]}. "
+            "Give baseline= a model that takes the same inputs and has the same outputs."
+        )
 
 
 def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baseline: FileEvaluator | None) -> Findings:

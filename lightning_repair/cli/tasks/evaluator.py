@@ -151,10 +151,14 @@ class FileEvaluator:
         threshold = torch.tensor(threshold, dtype=torch.float64) if isinstance(threshold, list) else threshold
         return evaluator.predictions(outputs, 1 if meaning == "classes" else None, threshold)
 
+    def logits(self, inputs: Batch) -> Tensor:
+        """The scores before the output activation, of which the largest wins."""
+        evaluator, outputs = self._oriented(self.outputs(inputs))
+        return evaluator.scores(outputs)
+
     def median_logit_margin(self, examples: Examples) -> float:
         """The median difference between the best score and the next, on some of the examples."""
-        evaluator, outputs = self._oriented(self.outputs(examples.head(_MARGIN_SAMPLE)))
-        scores = evaluator.scores(outputs)
+        scores = self.logits(examples.head(_MARGIN_SAMPLE))
         return float((scores.abs() if scores.shape[1] == 1 else -scores.topk(2).values.diff()).median())
 
     def _oriented(self, outputs: Tensor) -> tuple[Evaluator, Tensor]:

@@ -52,12 +52,12 @@ class Network:
     def ends_in_relu(self) -> bool:
         return self.body is not self.module
 
-    def _competes_with_zero(self, parts: Sequence[Examples]) -> bool:
+    def competes_with_zero(self, parts: Sequence[Examples]) -> bool:
         return self.ends_in_relu and self.outputs > 1 and all(part.meaning == "classes" for part in parts)
 
     def scores(self, parts: Sequence[Examples] = ()) -> nn.Module:
         """The module to repair. Its parameters have the original's names, so a patch fits both."""
-        if not (self.settings.smallest_wins or self._competes_with_zero(parts)):
+        if not (self.settings.smallest_wins or self.competes_with_zero(parts)):
             return self.body
         scores = private_copy(self.body)
         scores.register_forward_hook(_negate if self.settings.smallest_wins else _append_zero)
@@ -65,7 +65,7 @@ class Network:
 
     def specification(self, parts: Sequence[Examples], margin: float) -> list[Property]:
         """What `scores(parts)` must meet."""
-        options: dict[str, Any] = {"extra_competitors": int(self._competes_with_zero(parts))}
+        options: dict[str, Any] = {"extra_competitors": int(self.competes_with_zero(parts))}
         return [property_of(part, margin, self.settings, before_relu=self.ends_in_relu, **options) for part in parts]
 
     def deployed(self, patch: Patch) -> nn.Module:
