@@ -55,7 +55,7 @@ class BoxVerifier:
         """How many values the network computes for one input."""
         dtype, device = self.program.dtype, self.program.device
         lower, upper = (side.reshape(len(part), -1).to(device) for side in (part.lower, part.upper))
-        self.box, self.free = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
+        self.box, self.free_axes = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
         clauses = Clauses.of(constraints, self.program.steps[-1].width)
         self.user_properties = clauses.to(device)
         """The requirement as the user gave it. The attack's clauses differ by the tolerances that a proof needs."""
@@ -66,7 +66,7 @@ class BoxVerifier:
         self.attack = PgdAttack(
             self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), deadline.check
         )
-        self.every = torch.arange(len(part), device=device)
+        self.box_indices = torch.arange(len(part), device=device)
 
     @cached_property
     def program(self) -> Program:
@@ -102,17 +102,17 @@ class BoxVerifier:
                         example := points[row].view(self.part.lower.shape[1:]), box_index
                     )
                     failures.update({box_index: example.clone()} if is_broken else {})
-            return self.every[list(failures)]
+            return self.box_indices[list(failures)]
 
         search = self.search(confirm)
         timed_out = False
         try:
-            points, spec_index, found = self.attack_boxes(self.every, torch.Generator().manual_seed(0))
+            points, spec_index, found = self.attack_boxes(self.box_indices, torch.Generator().manual_seed(0))
             refuted = confirm(points[found > 0], spec_index[found > 0], found[found > 0])
-            self.prove(search, self.every[~torch.isin(self.every, refuted)])
+            self.prove(search, self.box_indices[~torch.isin(self.box_indices, refuted)])
         except OutOfTime:
             timed_out = True
-        broken, refuted = ~search.proved.cpu(), torch.isin(self.every, self.every[list(failures)]).cpu()
+        broken, refuted = ~search.proved.cpu(), torch.isin(self.box_indices, self.box_indices[list(failures)]).cpu()
         examples = [failures[box_index] for box_index in sorted(failures)]
         undecided = broken & ~refuted
         reasons = {box: _why_undecided(search, box, timed_out) for box in undecided.nonzero()[:, 0].tolist()}
@@ -131,7 +131,7 @@ class BoxVerifier:
     def prove(self, search: BranchAndBound, boxes: Tensor, effort: float | None = None) -> None:
         """Search with growing budgets. `effort` is a fraction of the work that a search with no time limit may do."""
         effort = effort or (1.0 if self._deadline.remaining == math.inf else math.inf)
-        suited_to = {True: self.free <= SOME_AXES, False: self.free > FEW_AXES}
+        suited_to = {True: self.free_axes <= SOME_AXES, False: self.free_axes > FEW_AXES}
         for budget in _budgets():
             waiting = torch.zeros_like(search.proved)
             for split_inputs, suited in suited_to.items():
@@ -146,14 +146,14 @@ class BoxVerifier:
                     waiting[some] |= search.out_of_budget[some]
                 else:
                     suited[some] = False
-            if not len(boxes := self.every[waiting & ~search.proved & ~search.closed]):
+            if not len(boxes := self.box_indices[waiting & ~search.proved & ~search.closed]):
                 return
 
     def samples(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Random inputs, box by box, and the box of each."""
         count = min(_MOST_SAMPLES, _SAMPLE_VALUES // self.width)
         # In many dimensions random samples all give about the same outputs, so few are drawn.
-        count = count if self.free[boxes].min() <= SOME_AXES else count // _SAMPLES_PER_ASCENT
+        count = count if self.free_axes[boxes].min() <= SOME_AXES else count // _SAMPLES_PER_ASCENT
         spec_index = boxes.repeat_interleave(max(4, count // len(boxes)))
         return self.attack.sample(spec_index, generator), spec_index
 

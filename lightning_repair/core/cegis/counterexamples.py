@@ -27,8 +27,8 @@ class _ChosenOptions(Inequalities):
 
 class Counterexamples:
     def __init__(self, verifier: BoxVerifier) -> None:
-        self.points, self.spec_index = verifier.attack.lower[:0], verifier.every[:0]
-        self._most = max(2 * len(verifier.every), min(_MOST, _MOST_VALUES // verifier.width))
+        self.points, self.spec_index = verifier.attack.lower[:0], verifier.box_indices[:0]
+        self._most = max(2 * len(verifier.box_indices), min(_MOST, _MOST_VALUES // verifier.width))
 
     def __len__(self) -> int:
         return len(self.spec_index)

@@ -32,9 +32,9 @@ _UNVERIFIED_KEPT = 64, 256  # How many unverified subdomains are kept from each 
 _FAR = 50  # A bound that is more than this many typical slacks too high needs splitting, not repair.
 _QUANTILE = 0.9  # The fraction of the slow subdomains whose bounds must hold before the next proof is tried.
 _ASCENTS = 32
-# After its first counterexample, a search goes on to find others, up to this multiple of its subdomains so far plus
-# this many.
-_AFTER_A_FAILURE = 1.5, 2000
+# A search that finds its first counterexample after n subdomains looks for more, until `_EXTRA_FACTOR * n +
+# _EXTRA_SUBDOMAINS`.
+_EXTRA_FACTOR, _EXTRA_SUBDOMAINS = 1.5, 2000
 
 
 class CegisState:
@@ -46,7 +46,8 @@ class CegisState:
         self.counterexamples = Counterexamples(self.verifier)
         self._typical_slacks = self._typical_slack()
         self.margins = torch.zeros_like(self._typical_slacks)
-        """How far inside the requirement each box is aimed. It is zero until the box has failed or been slow to prove.
+        """The margin that the repair adds to each box's requirement. It is zero until the box fails or is slow to
+        prove.
         """
         self._whole = torch.zeros_like(self.margins, dtype=torch.bool)
         """The boxes that have too many inputs to split. Their CROWN bound over the whole box becomes a constraint."""
@@ -76,7 +77,7 @@ class CegisState:
         for bounds, needed in self._required_decreases():
             remaining = (needed.amax(1) - (1 - _SUFFICIENT) * self.margins[bounds.spec_index]).clamp(min=0)
             total = torch.cat(
-                [total, remaining if bounds.known is None else remaining.nan_to_num().quantile(_QUANTILE)[None]]
+                [total, remaining if bounds.is_unsplit else remaining.nan_to_num().quantile(_QUANTILE)[None]]
             )
         return float(total.sum())
 
@@ -85,10 +86,12 @@ class CegisState:
         verifier, known = self.verifier, self.counterexamples
         known.prune(verifier)
         if len(known):
-            starts = worst_of_each(known.violation(verifier), known.spec_index, max(1, _ASCENTS // len(verifier.every)))
+            starts = worst_of_each(
+                known.violation(verifier), known.spec_index, max(1, _ASCENTS // len(verifier.box_indices))
+            )
             points, violation = verifier.attack.ascend(known.points[starts], known.spec_index[starts], first_step=0.02)
             self._record(points, known.spec_index[starts], violation)
-        self._record(*verifier.attack_boxes(verifier.every, self._generator))
+        self._record(*verifier.attack_boxes(verifier.box_indices, self._generator))
 
     def prove(self) -> bool:
         """Try to prove every box. A failure leaves new counterexamples or wider margins for the next repair."""
@@ -101,27 +104,27 @@ class CegisState:
             self._record(points, spec_index, violation)
             failed[spec_index[violation > 0]] = True
             first = first or (search.visited if failed.any() else None)
-            is_enough = first is not None and search.visited > _AFTER_A_FAILURE[0] * first + _AFTER_A_FAILURE[1]
-            return verifier.every[failed & is_enough]
+            is_enough = first is not None and search.visited > _EXTRA_FACTOR * first + _EXTRA_SUBDOMAINS
+            return verifier.box_indices[failed & is_enough]
 
         def on_unverified(bounded: BoundResult) -> None:
             some = torch.randperm(len(bounded.domains), generator=self._generator)[: _UNVERIFIED_KEPT[0]].to(
                 failed.device
             )
-            unverified.append(bounded.domains[some[verifier.free[bounded.domains.spec_index[some]] <= FEW_AXES]])
+            unverified.append(bounded.domains[some[verifier.free_axes[bounded.domains.spec_index[some]] <= FEW_AXES]])
 
         unverified: deque[Subdomains] = deque(maxlen=_UNVERIFIED_KEPT[1])
         search = verifier.search(found, -self.margins, on_unverified)
         search.budget_extension = _FIRST_EXTENSION if self._effort == _FIRST_EFFORT else 1.0
-        verifier.prove(search, verifier.every, self._effort)
+        verifier.prove(search, verifier.box_indices, self._effort)
         self.visited += search.visited
-        if len(undecided := verifier.every[~search.proved & ~failed]):
+        if len(undecided := verifier.box_indices[~search.proved & ~failed]):
             self.margins[undecided] = self.margins[undecided].maximum(4 * search.rounding_error[undecided])
             self._start_margins(undecided)
-            self._bound_whole(undecided[verifier.free[undecided] > FEW_AXES])
+            self._bound_whole(undecided[verifier.free_axes[undecided] > FEW_AXES])
             self.margins[undecided] *= _WIDENING
-            was_near = search.budget_extension > 1 and bool((search.proved_fraction[undecided] > 0.5).all())
-            self._keep_slow(unverified, undecided, 0.0 if was_near else _FAR)
+            is_mostly_proved = search.budget_extension > 1 and bool((search.proved_fraction[undecided] > 0.5).all())
+            self._keep_slow(unverified, undecided, 0.0 if is_mostly_proved else _FAR)
             self._effort *= _MORE_EFFORT
         self._is_proved = bool(search.proved.all() and not failed.any())
         return self._is_proved
@@ -132,9 +135,13 @@ class CegisState:
         self._slow = None
 
     def cuts(self, layer: Layer, overshoot: float) -> list[Cuts]:
-        """The linearised constraints on the CROWN bounds, in terms of a change from the current weights."""
+        """The linearised constraints on the CROWN bounds, in terms of a change from the current weights.
+
+        A tangent underestimates a convex bound, so that of an unsplit box is asked to fall by the fraction `overshoot`
+        more.
+        """
         asked = (
-            (bounds, needed + overshoot * needed.clamp(min=0) * (bounds.known is None))
+            (bounds, needed + overshoot * needed.clamp(min=0) * (bounds.is_unsplit))
             for bounds, needed in self._required_decreases()
         )
         found = (
@@ -144,15 +151,15 @@ class CegisState:
 
     def _typical_slack(self) -> Tensor:
         verifier = self.verifier
-        points, spec_index = verifier.samples(verifier.every, self._generator)
+        points, spec_index = verifier.samples(verifier.box_indices, self._generator)
         violation = (
-            verifier.attack.violation(points, spec_index).view(len(verifier.every), -1).nan_to_num(0.0, 0.0, 0.0)
+            verifier.attack.violation(points, spec_index).view(len(verifier.box_indices), -1).nan_to_num(0.0, 0.0, 0.0)
         )
         return violation.abs().sort(1).values[:, (violation.shape[1] - 1) // 2]  # CUDA's median is not deterministic.
 
     def _required_decreases(self) -> Iterator[tuple[SubdomainBounds, Tensor]]:
         """The unsplit boxes and the slow subdomains, each with the amount by which each clause's bound should fall."""
-        whole = SubdomainBounds(self.verifier.every, Interval(*self.verifier.box))[self._whole]
+        whole = SubdomainBounds(self.verifier.box_indices, Interval(*self.verifier.box))[self._whole]
         for bounds in filter(None, (whole, self._slow)):
             if (key := bounds is whole) not in self._violation_bounds:
                 self._violation_bounds[key] = bounds.violation_bounds(
@@ -162,7 +169,7 @@ class CegisState:
 
     def _record(self, points: Tensor, spec_index: Tensor, violation: Tensor) -> None:
         self._start_margins(failed := spec_index[violation > 0])
-        self._bound_whole(failed[self.verifier.free[failed] > SOME_AXES])
+        self._bound_whole(failed[self.verifier.free_axes[failed] > SOME_AXES])
         near = violation > -self.margins[spec_index]
         self.counterexamples.add(points[near], spec_index[near])
 

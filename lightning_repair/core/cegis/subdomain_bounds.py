@@ -31,6 +31,11 @@ class SubdomainBounds:
     known: Interval | None = None
     """Pre-activation bounds as a search left them. Without these, they are recomputed from the weights."""
 
+    @property
+    def is_unsplit(self) -> bool:
+        """Whether these are whole boxes, and not subdomains from a search."""
+        return self.known is None
+
     def __len__(self) -> int:
         return len(self.spec_index)
 
@@ -63,7 +68,7 @@ class SubdomainBounds:
         with torch.enable_grad():
             network = BoundedNetwork(verifier.program, variables)
             for some in (
-                wanted.any(1).nonzero()[:, 0].split(1 if self.known is None else _TOGETHER) if wanted.any() else ()
+                wanted.any(1).nonzero()[:, 0].split(1 if self.is_unsplit else _TOGETHER) if wanted.any() else ()
             ):
                 values = self[some]._violation_bounds(verifier, network, check_deadline)
                 for bound, amount in (
@@ -83,8 +88,8 @@ class SubdomainBounds:
         """Choose the bounds to constrain. An unsplit box also gets clauses that hold, or a step could break them."""
         each = min(needed.shape[1], max(3, _ROWS // len(self)))
         is_open = (needed >= needed.topk(each).values[:, -1:]) & needed.isfinite()
-        is_open &= True if self.known is None else needed > 0
-        count = min(capacity, int(is_open.sum()), capacity if self.known is None else _ROWS)
+        is_open &= True if self.is_unsplit else needed > 0
+        count = min(capacity, int(is_open.sum()), capacity if self.is_unsplit else _ROWS)
         upper_bound = needed.where(is_open, -torch.inf).flatten().topk(count).indices
         return torch.zeros_like(is_open).flatten().index_fill_(0, upper_bound, True).view_as(is_open)
 
@@ -92,7 +97,7 @@ class SubdomainBounds:
         self, verifier: BoxVerifier, network: BoundedNetwork, check_deadline: Callable[[], None]
     ) -> Tensor:
         clauses, spec_index = verifier.attack.clauses, self.spec_index
-        crown = CrownBounds(network, self.box, self.known, tighten=self.known is None, check_deadline=check_deadline)
+        crown = CrownBounds(network, self.box, self.known, tighten=self.is_unsplit, check_deadline=check_deadline)
         is_used = (clauses.take(spec_index).limits < torch.inf).all(2).expand(len(spec_index), -1)
         place, clause = is_used.nonzero().unbind(1)
         found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=spec_index.device)

@@ -44,9 +44,9 @@ class OutputAdapter:
     """How to get validation's scores from a copy of the module. By default they are the main output of `forward`."""
 
     input_source: str = field(default="call", compare=False)
-    """The key of the candidate inputs that it takes. "program" stands for the inputs of `program`."""
+    """Which recorded inputs the copy takes: those of `forward` ("call"), or those of the replayed calls ("program")."""
     program: Replay | None = field(default=None, compare=False)
-    """The calls that replace `forward`, if that does not give the scores."""
+    """The step's own recorded calls. If `forward` does not give the scores, these are replayed in its place."""
     pick: Path | None = None
     """The path of the scores within the result, if they are not its main output."""
     layout: str = "batch first"
@@ -55,14 +55,19 @@ class OutputAdapter:
     takes_log: bool = False
     """Whether to take the logarithm of averaged probabilities, whose own gradients vanish where the model is sure."""
     tail: str | None = None
+    """It is "sigmoid" if the scores are the probabilities that a final sigmoid gave, and otherwise None."""
     threshold: float = 0.5
-    """The tail is "sigmoid" if the scores come out of one. They are then compared with this probability."""
+    """The probability above which such a score says yes."""
     added_activation: str | None = field(default=None, compare=False)
     """The activation that `forward` applies and the step did not."""
 
     @property
     def needs_weight_update(self) -> bool:
-        """A decoupled patch linearises `forward`. It proves nothing of another function of the same weights."""
+        """Whether the repair must be plain weights.
+
+        A decoupled model corrects only what `forward` returns, so it would not fix scores that are computed another
+        way.
+        """
         return self.program is not None or self.layout != "batch first" or self.offset != 0 or self.threshold != 0.5
 
     def makes_same_calls(self, other: "OutputAdapter", count: int) -> bool:
@@ -164,8 +169,10 @@ class AdapterProbe:
         return None
 
     def _run(self, copy: nn.Module, inputs: Batch) -> tuple[Any, OutputActivationTracker]:
-        """The copy's result. It is None unless the step's own modules ran, since others with equal weights would agree
-        too.
+        """The copy's result, or None unless it ran the same submodules as the step did.
+
+        A different submodule that now has equal weights, such as a moving average, would give the same scores too, and
+        repairing it would not change the step's.
         """
         parts, called = {copy.get_submodule(name) for name in self.program.modules if name}, set()
 
