@@ -100,7 +100,7 @@ class Distiller:
         # model was trained on, and those show none of the negative flips that a descent removes.
         best, cost = exact, math.inf if is_guided else exact.distance.cost
         try:
-            for candidate in self._descents(job, exact.distance):
+            for candidate in self._descents(job, exact.distance, search=exact.result.objective != 0):
                 tried += 1
                 if candidate.distance.cost < cost and not (is_guided and _loses_accuracy(candidate, exact)):
                     best, cost = candidate, candidate.distance.cost
@@ -110,8 +110,8 @@ class Distiller:
             warnings.warn(f"Distillation stopped, so the best repair so far is used: {error}", stacklevel=2)
         return self._reported(job, best, tried)
 
-    def _descents(self, job: Job, exact: Distance) -> Iterator[_ScoredRepair]:
-        """A line search over the learning rate, and then a longer descent at the best one."""
+    def _descents(self, job: Job, exact: Distance, *, search: bool) -> Iterator[_ScoredRepair]:
+        """One descent. With `search`, then a line search over the learning rate, and a longer descent at the best."""
         job.deadline.say("running the reference inputs")
         method = AugmentedLagrangian(job, self._readout, self._fit, self.selection)
         batch = method.batch_within(self._budget * _DESCENT_FLOPS / _STEPS)
@@ -124,7 +124,8 @@ class Distiller:
 
         yield (first := descend(rate, steps))
         best = first.distance
-        if best.changed <= _GOOD_ENOUGH and (best.cost < exact.cost or not exact.changed or self.selection.previous):
+        is_better = best.cost < exact.cost or not exact.changed or self.selection.previous is not None
+        if not search or (best.changed <= _GOOD_ENOUGH and is_better):
             return
         factors = (_FASTER, _SLOWER) if best.cost < exact.cost else (_SLOWER, _FASTER)
         for factor in factors if self.selection.previous is None else [_FASTER]:
@@ -189,4 +190,6 @@ def _loses_accuracy(candidate: _ScoredRepair, exact: _ScoredRepair) -> bool:
     if new is None or old is None:
         return False
     lost = old.drawdown_set.after - new.drawdown_set.after
-    return lost > _ALLOWED_LOSS * new.drawdown_set.total + 2 * math.sqrt(abs(lost))
+    # On inputs that it was trained on, much of the model's lead is memorised, and any descent loses some of that.
+    lead = max(0, old.drawdown_set.after - old.drawdown_set.before)
+    return lost > _ALLOWED_LOSS * new.drawdown_set.total + lead / 3 + 2 * math.sqrt(abs(lost))

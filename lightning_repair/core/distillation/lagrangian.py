@@ -110,19 +110,20 @@ class AugmentedLagrangian:
         self._parameters = {name: student.get_parameter(name).detach() for name in names}
         self._generator = torch.Generator().manual_seed(0)
         cache = ActivationCache(student, readout.samples(max(fit, key=lambda b: len(b.clean)), runners, names))
-        self._teachers = []
+        self._teachers, self._chances = [], []
         for batch in fit:
             whole = readout.samples(batch, runners, names)
             logits = outputs_of(samples := cache(whole, check), job.deadline)
             if (other := selection.previous_samples(batch)) is None or batch.labels is None:
                 self._teachers.append(_Teacher(samples, logits, batch))
+                self._chances.append(self._importance(batch, logits))
                 continue
             theirs = outputs_of(other, job.deadline).to(logits)
             mixture = self._selection.teacher(logits, theirs, batch.labels)
             self._teachers.append(
                 _Teacher(samples, mixture, batch, other if samples is whole else None, theirs - logits)
             )
-        self._chances = [self._importance(teacher) for teacher in self._teachers]
+            self._chances.append(self._importance(batch, logits).maximum(self._importance(batch, theirs)))
         self._count = sum(len(batch.clean) for batch in fit)
         self._cases = []
         for each in job.parts:
@@ -188,12 +189,12 @@ class AugmentedLagrangian:
         loss = each.where(real, 0.0).sum() / real.sum().clamp(min=1)
         return loss + sum(cases.penalty(weights, progress) for cases in self._cases)
 
-    def _importance(self, teacher: _Teacher) -> Tensor:
+    def _importance(self, batch: ReferenceBatch, logits: Tensor) -> Tensor:
         """How likely each input is to be drawn. Predictions that are nearly tied are the ones that flip."""
         if self._readout.is_regression:
-            return torch.ones(len(teacher.logits), dtype=torch.float64)
-        margins = (logit_margins(teacher.logits).cpu().double() / self._scale).nan_to_num(nan=math.inf)
-        return (teacher.batch.real / (_NEAR_TIE + margins) ** 2).mean(1) + 1e-9
+            return torch.ones(len(logits), dtype=torch.float64)
+        margins = (logit_margins(logits).cpu().double() / self._scale).nan_to_num(nan=math.inf)
+        return (batch.real / (_NEAR_TIE + margins) ** 2).mean(1) + 1e-9
 
     def _minibatch(self, teacher: _Teacher, rows: Tensor) -> tuple[Samples, Tensor, Tensor]:
         """These reference inputs, some of them mixed with other inputs, and the teacher's logits on them."""
