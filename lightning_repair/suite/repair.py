@@ -91,7 +91,9 @@ def repair_suite(
 
     def solve(choice: LayerChoice, properties: Sequence[Property], start: Result | None) -> Result:
         with isolated_eval_mode():
-            return distiller.repair(job_for(properties, choice), start)
+            job = job_for(properties, choice)
+            # For prompts, a descent took five times as long as the exact repair on DistilGPT-2, and changed more.
+            return distiller.repair(job, start, descends=not job.user_properties[0].is_generated)
 
     with closing(deadline):
         least, layer = DEFAULT_MARGIN if margin is None else margin, None if layer == "auto" else layer

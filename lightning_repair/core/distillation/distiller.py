@@ -83,8 +83,11 @@ class Distiller:
         served = None if previous is None else Runners(working_copy(previous))
         self.selection = SelectionSplit(batches, self._readout, job.runners, served)
 
-    def repair(self, job: Job, start: Result | None = None) -> Result:
-        """The best candidate. From `start`, a repair for slightly lower margins, only an exact step is taken."""
+    def repair(self, job: Job, start: Result | None = None, *, descends: bool = True) -> Result:
+        """The best candidate. From `start`, a repair for slightly lower margins, only an exact step is taken.
+
+        Without `descends`, the exact repair is the only candidate.
+        """
         job.options = replace(job.options, reference=self.reference, plain=True)
         if (result := contradicting_points(job)) is not None:
             return result
@@ -94,7 +97,8 @@ class Distiller:
         with job.deadline.reserving(job.deadline.remaining / 2 if 0 < job.deadline.remaining < math.inf else 0.0):
             exact = self._candidate(job)
         is_guided, tried = self.selection.previous is not None, 0
-        if exact.result.status is Status.INFEASIBLE or (exact.result.objective == 0 and not is_guided):
+        is_settled = exact.result.objective == 0 and not is_guided
+        if is_settled or not descends or exact.result.status is Status.INFEASIBLE:
             return self._reported(job, exact, 0)
         # Against a previous model, a descent wins unless it loses accuracy. The held-out inputs are often ones that the
         # model was trained on, and those show none of the negative flips that a descent removes.
