@@ -138,7 +138,7 @@ class RunResult:
     """The samples whose labels are probably wrong, the most doubtful first."""
     failures: tuple[Sample, ...] = field(default=(), repr=False)
     task: Task | None = None
-    """Every captured sample that failed in validation, and what its label means. Only rank 0 has them."""
+    """Every captured sample that the unrepaired model fails, and what its label means. Only rank 0 has them."""
 
 
 @dataclass(frozen=True)

@@ -61,9 +61,10 @@ def run_repair(
         result = strategy.repair(run := replace(run, memory=memory, use_head=False))
     metrics = {"status": result.outcome, **run.metrics, "seconds": time.monotonic() - start}
     metrics = {name: float(value) for name, value in metrics.items()}
-    failures = sorted(
-        (each for each in captured.every_sample if each.wrong), key=lambda each: (each.loader, each.index)
-    )
+    failures = [sample for sample in captured.every_sample if sample.wrong]
+    if conditions.weights_changed:
+        failures = run.context.evaluator.failing(run.context.model, captured.every_sample)
+    failures.sort(key=lambda sample: (sample.loader, sample.index))
     return replace(result, metrics=metrics, failures=tuple(failures), task=captured.task), run.memory
 
 

@@ -18,8 +18,9 @@ from ..pipeline.outcome import Memory
 from ..pipeline.run import Strategy
 from ..pipeline.strategies.drop_conflicts import DropConflicts
 from ..pipeline.tasks import Task
+from ..spec.batches import Batch
 from ..spec.points import Points
-from ..spec.properties import NamedSpecification, for_model, properties_of
+from ..spec.properties import NamedSpecification, for_model, inputs_of, properties_of
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from ..suite.suite import Suite
 from .capture.target import RepairTarget
@@ -29,7 +30,7 @@ from .trainer.compat import Callback
 from .trainer.distributed import from_all, from_first
 from .trainer.files import PATCH, RunFiles, check_folder
 from .trainer.logging import NOT_ON_TEST, Reporter
-from .trainer.preflight import check_layer_names, check_trainer
+from .trainer.preflight import check_layer_names, check_suite_applies, check_trainer
 from .trainer.rank_zero import failed_round, shared_round
 from .trainer.state import State
 from .trainer.validations import Validations, same_random_state
@@ -367,7 +368,14 @@ class RepairCallback(Callback):
         target = RepairTarget.of(trainer.lightning_module, settings.submodule, self._hooks, self._task, reporter.warn)
         check_layer_names(target, settings.layer)
         self._state.attach(target)
-        return _Run(target, Validations(trainer, target, settings), WeightGuard(trainer, target, settings), reporter)
+        validations = Validations(trainer, target, settings)
+        validations.check_inputs = partial(self._check_inputs, target)
+        return _Run(target, validations, WeightGuard(trainer, target, settings), reporter)
+
+    def _check_inputs(self, target: RepairTarget, inputs: Batch) -> None:
+        """Refuse arguments that do not fit how the step evaluates these inputs."""
+        if isinstance(self._spec, str | Suite):
+            check_suite_applies(target, inputs, inputs_of(self._settings_with_spec().spec[0]))
 
     def _end_run(self) -> None:
         if self._run is not None:

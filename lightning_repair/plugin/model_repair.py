@@ -3,8 +3,8 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -122,9 +122,7 @@ class ModelRepair(RepairCallback):
         module = copy.copy(result.model if latest.model is latest.module else latest.module)
         if latest.model is not latest.module:  # The result is the model inside a `RepairableModule`.
             module._modules = module._modules | {"model": result.model}
-        checkpoint = checkpoints.dump_of(
-            trainer, module, latest.module, list(result.patch.deltas if result.patch else ())
-        )
+        checkpoint = checkpoints.dump_of(trainer, module, latest.module, self._changed)
         checkpoint.pop(CHECKPOINT_KEY, None)
         if trainer.is_global_zero:
             checkpoints.write_checkpoint(trainer, checkpoint, path)
@@ -166,7 +164,6 @@ class ModelRepair(RepairCallback):
                 checkpoints.load_module(trainer, given, is_own=False) if isinstance(given, str) else private_copy(given)
             )
             self._previous_copy = (module.model if isinstance(module, RepairableModule) else module).cpu()
-            run.validations.check_inputs = partial(self._check_previous, run.target)
         if self._weights == "best" and self._stage == "validate" and trainer.ckpt_path is None:
             run.reporter.warn("validate repairs the weights that it validates. For the best, pass ckpt_path='best'.")
         return run
@@ -194,8 +191,10 @@ class ModelRepair(RepairCallback):
             return replace(target, model=previous).scoring_copy()
         return previous
 
-    def _check_previous(self, target: RepairTarget, inputs: Batch) -> None:
-        """Refuse, on the first batch, a previous model that cannot be compared with this one."""
+    def _check_inputs(self, target: RepairTarget, inputs: Batch) -> None:
+        super()._check_inputs(target, inputs)
+        if self._previous_copy is None:
+            return
         if target.uses_last_layer or target.settled.kind == "regression":
             raise RepairError("previous= needs class labels, and batches that can be cut into samples. Leave it out.")
         with exact_eval_mode():
@@ -266,7 +265,7 @@ class ModelRepair(RepairCallback):
             self._repair(trainer, weights_changed=True, remark=f"This is about the best checkpoint, '{path}'.")
             outcome = cast(Round, self.round).outcome
             if self.settings.apply and outcome is Outcome.REPAIRED:
-                checkpoints.replace_best_weights(trainer, saver, {self.state_key: self.state_dict()})
+                checkpoints.replace_best_weights(trainer, saver, {self.state_key: self.state_dict()}, self._changed)
                 copy_weights(module, best)
         run.guard.release()
         if self._repaired is not None:
@@ -275,6 +274,20 @@ class ModelRepair(RepairCallback):
                 copy_weights(best, module)  # The file may not have been written.
             self._note_repaired(trainer)
         return outcome
+
+    def _compare_with_forward(self, target: RepairTarget, repaired: nn.Module) -> None:
+        """The step may use another threshold or output than `suite.check` does when it is given the module."""
+        if target.adapter.offset or target.adapter.pick is not None:
+            with suppress(RepairError):
+                if (suite := self._suite()) is not None and (failing := failing_cases(repaired, suite)):
+                    target.warn(
+                        "the suite passes on the output and threshold that validation_step uses, but NOT on forward's "
+                        f"own, as suite.check runs it. {cases_failing(failing)}"
+                    )
+
+    @property
+    def _changed(self) -> list[str]:
+        return [] if self.result is None or self.result.patch is None else list(self.result.patch.deltas)
 
     def _note_repaired(self, trainer: Any) -> None:
         model = self._current(trainer).target.model
@@ -303,6 +316,8 @@ class ModelRepair(RepairCallback):
 
         self.report_path = self._write(trainer, "report", REPORT, save_report)
         super()._publish(trainer, latest)
+        if latest.result is not None and latest.result.model is not None and trainer.is_global_zero:
+            self._compare_with_forward(self._current(trainer).target, latest.result.model)
         lines = [] if self.report_path is None else [f"Report: {self.report_path}"]
         if latest.outcome is Outcome.REPAIRED and self.patch_path is not None:
             target = "module" if self._best_path is None else "best_module"

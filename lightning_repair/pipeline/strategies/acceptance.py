@@ -56,7 +56,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class CandidateTest:
     """A candidate beside the unchanged model, which has a gain of zero."""
 
     gain: float
@@ -82,13 +82,16 @@ def _smoothed(margins: Tensor) -> Tensor:
     return (margins / (_SMOOTHING * (float(finite.abs().median()) if len(finite) else 0.0) or 1.0)).sigmoid()
 
 
-def veto(before: Scores, after: Scores) -> str | None:
-    """What gets worse, of the module's loss for each head and the recall of each rare class."""
+def veto(before: Scores, after: Scores, *, allowed_rise: float = 0.0) -> str | None:
+    """What gets worse, of the module's loss for each head and the recall of each rare class.
+
+    `allowed_rise` is the fraction by which a loss may rise, for a change that has another purpose.
+    """
     for head, loss in before.mean_losses.items():
         rise = Estimate.of_loss(before, after, [head])
         # A loss can hang on a few samples, so one that changes at all must fall by a standard error.
-        doubt = rise.standard_error if rise.groups > 1 else 0.0
-        if math.isfinite(loss) and not rise.mean + doubt <= _LOSS_RTOL * abs(loss):
+        doubt = rise.standard_error if rise.groups > 1 and not allowed_rise else 0.0
+        if math.isfinite(loss) and not rise.mean + doubt <= (allowed_rise or _LOSS_RTOL) * abs(loss):
             return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
     return "the recall of a rare class" if lowers_rare_recall(before, after) else None
 

@@ -58,7 +58,7 @@ class DropConflicts:
         metrics |= {"earlier_fixes": len(earlier)} if earlier else {}
 
         solver = Solver(run, selection)
-        attempt, fixes, dropped = _Search(run, solver, earlier).run(chosen + split.marginal)
+        attempt, fixes, dropped = _GreedyDropping(run, solver, earlier).run(chosen + split.marginal)
         metrics |= effort(attempt.result)
         if (solved := attempt.result.model) is None:
             return _unsolved(run, attempt)
@@ -78,7 +78,7 @@ class DropConflicts:
         return RunResult(Outcome.REPAIRED, message, result, {}, indices_of(dropped), sets, harms, f"{claim}.")
 
 
-class _Search:
+class _GreedyDropping:
     """Drops samples until the rest can be repaired. The `earlier` fixes are dropped only if nothing else can be."""
 
     def __init__(self, run: RepairRun, solver: Solver, earlier: Sequence[Sample]) -> None:

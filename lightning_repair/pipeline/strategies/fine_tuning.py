@@ -26,7 +26,7 @@ from ..feature_cache import Head
 from ..outcome import Measured, Memory, Outcome, RunResult, indices_of, listed
 from ..run import RepairRun
 from . import summary
-from .acceptance import Comparison, veto
+from .acceptance import CandidateTest, veto
 from .candidates import descend
 from .minibatches import Student
 
@@ -41,6 +41,7 @@ _PATIENCE, _LEAST_GAIN, _LEAST_FALL = 3, 0.001, 0.01
 
 _LARGE = 5_000_000  # In a model with more weights than this, only the last layers are fine-tuned by default.
 _LAST_LAYERS = 0.25  # That is the head, or else this fraction of the layers.
+_ALLOWED_RISE = 0.1  # To agree with the previous model, a loss may rise by this fraction.
 _ADVICE = "Compare it with the original on your test set before you use it."
 
 Deltas = dict[str, Tensor]
@@ -70,7 +71,10 @@ class FineTuning:
             metrics["failing_cases"] = len(failing_cases(context.original, self.suite))
         deadline = Deadline(run.config.time_limit, run.conditions.progress or False)
 
-        search, has_more_steps = _Search(deadline), self.suite is not None or self.previous is not None or earlier.fixes
+        search, has_more_steps = (
+            _CandidateSearch(deadline),
+            self.suite is not None or self.previous is not None or earlier.fixes,
+        )
         if selection and split.failures and fitted:
             with deadline.reserving((run.config.time_limit or 0.0) / 2 if has_more_steps else 0.0):
                 search.run(run, [*fitted, *earlier.fixes], selection)
@@ -149,7 +153,7 @@ class FineTuning:
 
 
 @dataclass
-class _Search:
+class _CandidateSearch:
     """Finds the accepted candidate with the largest gain. If there is none, `deltas` stays empty."""
 
     deadline: Deadline
@@ -181,7 +185,7 @@ class _Search:
             for fraction in _FRACTIONS:
                 student.use_change(deltas := {name: fraction * delta for name, delta in change.items()})
                 after = student.score(batches)
-                found, loss = Comparison.of(before, after), sum(after.mean_losses.values())
+                found, loss = CandidateTest.of(before, after), sum(after.mean_losses.values())
                 if found.is_accepted and found.gain > self.gain:
                     self.deltas, self.gain = {name: delta for name, delta in deltas.items() if delta.any()}, found.gain
                 elif found.is_significant:
@@ -217,7 +221,7 @@ def _shortened(run: RepairRun, start: Deltas, end: Deltas, selection: list[Sampl
     for fraction in _FRACTIONS:
         deltas = {name: fraction * delta + (1 - fraction) * start.get(name, 0.0) for name, delta in end.items()}
         student.use_change(deltas)
-        if (worse := veto(before, student.score(batches))) is None:
+        if (worse := veto(before, student.score(batches), allowed_rise=_ALLOWED_RISE)) is None:
             return deltas, []
     return start, [f"Negative flips against previous= were not reduced, since that worsened {worse}."]
 

@@ -12,11 +12,11 @@ from ...spec.properties import NamedSpecification
 from ..buffers import Sample, group_by_shape, joined_labels
 from ..captured import MAIN_HEAD
 from ..feature_cache import Head
-from ..label_noise import doubtful_labels
 from ..metrics import tally
 from ..outcome import Measured, listed
 from ..run import RepairRun
 from .acceptance import Estimate, lowers_rare_recall
+from .label_noise import doubtful_labels
 from .minibatches import Student
 
 _FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.

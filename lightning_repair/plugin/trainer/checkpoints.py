@@ -19,7 +19,7 @@ from .files import temporary_beside
 from .logging import warn
 from .weights import checksums, keeping_weights
 
-_PROGRESS_KEYS = ("epoch", "global_step", "loops")
+_HOOKS_INTERFERE = "its hooks replace or leave out weights. Save callback.result.model.state_dict() instead."
 
 
 def check_version(saved: Mapping[str, Any], known: int, name: str) -> None:
@@ -126,12 +126,13 @@ def dump_of(trainer: Any, module: Any, original: nn.Module, changed: Collection[
         checkpoint = dump(trainer, weights_only=True)
     finally:
         strategy._lightning_module, module._trainer = live, None
-    _check_restores(module, checkpoint, changed)
+    if not _restores(module, checkpoint, changed):
+        raise RepairError(f"A checkpoint of {type(module).__name__} would not load as repaired: {_HOOKS_INTERFERE}")
     return checkpoint | {"state_dict": _keyed_for(original, checkpoint["state_dict"])}
 
 
-def _check_restores(repaired: nn.Module, checkpoint: dict[str, Any], changed: Collection[str]) -> None:
-    """Raise unless loading this checkpoint gives the repaired weights. It must at least hold the `changed` ones."""
+def _restores(repaired: nn.Module, checkpoint: dict[str, Any], changed: Collection[str]) -> bool:
+    """Whether loading this checkpoint gives the repaired weights. It must at least hold the `changed` ones."""
     module = private_copy(repaired)
     wanted = checksums(dict(module.named_parameters()))
     with exact_eval_mode():
@@ -141,11 +142,7 @@ def _check_restores(repaired: nn.Module, checkpoint: dict[str, Any], changed: Co
         # A module that cannot load the checkpoint keeps those NaNs, and so fails the comparison.
         with suppress(RuntimeError, KeyError):
             _restore(module, checkpoint | {"state_dict": dict(checkpoint.get("state_dict", {}))})
-    if checksums(dict(module.named_parameters())) != wanted:
-        raise RepairError(
-            f"A checkpoint of {type(module).__name__} would not load as the repaired model, since its hooks replace or "
-            "leave out weights. Nothing was saved. Save callback.result.model.state_dict() instead."
-        )
+    return checksums(dict(module.named_parameters())) == wanted
 
 
 def _restore(module: Any, checkpoint: dict[str, Any]) -> None:
@@ -171,14 +168,15 @@ def write_checkpoint(trainer: Any, checkpoint: dict[str, Any], path: str | os.Pa
         temporary.replace(path)
 
 
-def replace_best_weights(trainer: Any, saver: Any, callbacks: Mapping[str, Any]) -> None:
-    """Put the module's weights and these callback states into the best checkpoint, and keep the rest of it."""
-    fresh = {key: value for key, value in dump(trainer, weights_only=True).items() if key not in _PROGRESS_KEYS}
-    checkpoint = {}
+def replace_best_weights(trainer: Any, saver: Any, callbacks: Mapping[str, Any], changed: Collection[str]) -> None:
+    """Put the module's weights and these callback states into the best checkpoint, and keep all the rest of it."""
+    weights, checkpoint, path = dump(trainer, weights_only=True)["state_dict"], {}, saver.best_model_path
     if trainer.is_global_zero:
-        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(saver.best_model_path, weights_only=False) | fresh
+        checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=False) | {"state_dict": weights}
         checkpoint.get("callbacks", {}).update(callbacks)
-    _rewrite(trainer, saver, saver.best_model_path, checkpoint)
+        if not _restores(trainer.lightning_module, checkpoint, changed):
+            warn(trainer, f"The checkpoint '{path}' does NOT load as the repaired model: {_HOOKS_INTERFERE}")
+    _rewrite(trainer, saver, path, checkpoint)
 
 
 def saves_other_weights(trainer: Any) -> bool:

@@ -9,9 +9,10 @@ from ...core.job import Job, Options
 from ...deadline import Deadline
 from ...decoupling.layers import LayerChoice, choose_layer
 from ...errors import RepairError
+from ...models.calling import call, main_output, to_model
 from ...models.copying import exact_eval_mode, plain_name
 from ...pipeline.config import explain_not_plain
-from ...spec.batches import Batch, map_tensors
+from ...spec.batches import Batch, map_tensors, take
 from ...spec.points import Points
 from ..capture.target import RepairTarget
 from ..settings import CallbackSettings
@@ -52,3 +53,21 @@ def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor], setti
         job = Job(target.scoring_copy(), [*config.spec, points], layer, Options(plain=config.plain), Deadline())
         if config.apply and not job.is_affine and not job.must_iterate:
             raise RepairError(explain_not_plain(job.layer.name))
+
+
+def check_suite_applies(target: RepairTarget, example: Batch, cases: Batch) -> None:
+    """Refuse a suite if both `forward` and the step give scores for its `cases`, and are different functions."""
+    if target.adapter.program is None or target.uses_last_layer or not target.has_forward:
+        return
+    with exact_eval_mode():
+        scoring, plain = target.scoring_copy(), target.copy()
+        scores = main_output(call(scoring, to_model(scoring, example)))
+        try:
+            outputs = main_output(call(plain, to_model(plain, take(cases, slice(2)))))
+        except Exception:  # A `forward` that rejects the cases, in whatever way, is not what they are about.
+            return
+    if outputs.shape[1:] == scores.shape[1:] or (target.settled.has_positions and outputs.ndim == scores.ndim):
+        raise RepairError(
+            "A suite's cases are about forward, but validation_step computes its scores in another way, so a repair "
+            "of those would prove nothing of the cases. Have the step call forward, or use suite.repair after fit."
+        )

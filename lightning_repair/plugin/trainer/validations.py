@@ -39,8 +39,8 @@ class Validations:
         self.captured: Captured | ErrorRecord | None = None
         """This process's capture of the latest validation, or what went wrong in any process."""
         self._trainer, self._settings = trainer, settings
-        self.check_inputs: Callable[[Batch], None] | None = None
-        """A further check of the first batch's inputs, which raises."""
+        self.check_inputs: Callable[[Batch], None] = lambda inputs: None
+        """A further check of the inputs of each validation's first batch, which raises."""
         self._recorder: Recorder | None = None
         self._error: ErrorRecord | None = None
         self._wanted = self._has_checked = False
@@ -73,10 +73,10 @@ class Validations:
                 self.validated = checksums(self.target.model.state_dict())
             # `validate` soon meets a problem by repairing. `fit` must not meet it after days, nor `apply` late.
             is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.target.uses_last_layer
-            if self._checking and is_costly and not had_example and self._recorder.captured.example is not None:
-                check_first_batch(self.target, self._recorder.captured.example, self._settings)
-                if self.check_inputs is not None:
-                    self.check_inputs(self._recorder.captured.example[0])
+            if not had_example and (example := self._recorder.captured.example) is not None:
+                self.check_inputs(example[0])
+                if self._checking and is_costly:
+                    check_first_batch(self.target, example, self._settings)
 
     def finish(self) -> None:
         captured = None if self._recorder is None else self._recorder.captured

@@ -91,7 +91,7 @@ class WeightGuard:
             self._has_claim = False
             return _OVERWRITTEN.format(where="each checkpoint")
         if self._unsaved and not self.files.save_again(self._trainer, training_is_over=True):
-            self._target.warn("no checkpoint holds the repair. Call trainer.save_checkpoint.")
+            self._target.warn("no checkpoint holds the repair of the last weights. Call trainer.save_checkpoint.")
         return None
 
     def check_final_weights(self) -> str | None:

@@ -8,8 +8,8 @@ from torch.nn import functional as F
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 
+from ..kit import blobs, indices, right, same_weights, validate, weights
 from .drifted import Classifier, batches, drifted
-from .kit import blobs, indices, right, same_weights, validate, weights
 
 
 def repair(module, *data, **options):

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from .kit import CLASSES, FEATURES, blobs, loader, make_trainer
+from ..kit import CLASSES, FEATURES, blobs, loader, make_trainer
 
 _OFFSET = 3.0 * torch.randn(FEATURES, generator=torch.Generator().manual_seed(3))
 

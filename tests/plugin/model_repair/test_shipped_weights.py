@@ -15,8 +15,8 @@ from pytorch_lightning.loggers import CSVLogger
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 
+from ..kit import QUIET, Steps, make_trainer, right, same_weights, validate, weights
 from .drifted import Classifier, batches, drifted, first_epoch_is_best, fit
-from .kit import QUIET, Steps, right, same_weights, validate, weights
 
 X, Y = drifted(2000, seed=2)
 
@@ -50,14 +50,16 @@ def test_it_repairs_when_fit_ends_and_saves_a_plain_checkpoint():
 @pytest.mark.parametrize("which", [None, "best"])
 def test_without_apply_no_weights_change_and_the_patch_fits_those_that_were_asked_for(which):
     module, plain, callback, saver = Classifier(), Classifier(), lr.ModelRepair(weights=which), first_epoch_is_best()
-    fit(module, callback, saver)
+    trainer = fit(module, callback, saver)
     fit(plain)
     best = Classifier.load_from_checkpoint(saver.best_model_path)
     assert same_weights(weights(module), weights(plain))
     assert [callback.result.patch.fits(each) for each in (module, best)] == [which is None, which == "best"]
     assert saver.best_model_path in callback.round.message
+    trainer.predict(callback.result.model, torch.utils.data.DataLoader(X[:2]))
     callback.save_checkpoint("repaired.ckpt")
     assert same_weights(saved("repaired.ckpt"), weights(callback.result.model))
+    assert sum(map(len, callback.failures)) == int((~right(best if which else module, *drifted())).sum())
 
 
 @pytest.mark.parametrize("which", [None, "best"])
@@ -72,11 +74,12 @@ def test_with_apply_a_reloaded_best_checkpoint_and_its_upload_are_repaired(which
     assert torch.load(saver.best_model_path, weights_only=True)["epoch"] == 0
 
 
-def test_the_best_checkpoint_may_hold_objects():
+def test_the_best_checkpoint_keeps_the_objects_that_its_hooks_saved():
     module, callback = Classifier(), lr.ModelRepair(weights="best", apply=True)
-    module.on_save_checkpoint = lambda checkpoint: checkpoint.update(folder=Path("data"))
-    fit(module, callback, first_epoch_is_best(), data=drifted(20))
-    assert callback.result.model is not None
+    module.on_save_checkpoint = lambda checkpoint: checkpoint.update(folder=Path(f"epoch {module.current_epoch}"))
+    fit(module, callback, saver := first_epoch_is_best(save_last=True), data=drifted(300))
+    assert callback.round.outcome is Outcome.REPAIRED
+    assert torch.load(saver.best_model_path, weights_only=False)["folder"] == Path("epoch 0")
 
 
 def test_the_best_checkpoint_is_repaired_with_all_the_state_that_it_loads():
@@ -102,6 +105,21 @@ def test_the_best_checkpoint_is_repaired_with_all_the_state_that_it_loads():
         0,
         0,
     ]
+
+
+def test_a_checkpoint_that_lacks_the_applied_repair_is_named():
+    with pytest.warns(UserWarning, match="last.ckpt"):
+        trainer = fit(
+            Classifier(),
+            lr.ModelRepair(weights="best", apply=True),
+            first_epoch_is_best(),
+            ModelCheckpoint("other", "last"),
+            data=drifted(300),
+        )
+    with pytest.warns(UserWarning, match="last.ckpt"):
+        make_trainer(lr.ModelRepair(apply=True)).validate(
+            Classifier(), batches(*drifted(300)), ckpt_path=trainer.checkpoint_callbacks[1].best_model_path
+        )
 
 
 def test_best_needs_a_checkpoint_callback():

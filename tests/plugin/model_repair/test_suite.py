@@ -9,8 +9,8 @@ from pytorch_lightning.cli import LightningCLI
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 
+from ..kit import Spy, blobs, indices, right, validate
 from .drifted import Classifier, batches, first_epoch_is_best, fit
-from .kit import Spy, blobs, indices, right, validate
 
 X, Y = blobs(400, seed=1, noise=1.5)
 
@@ -70,6 +70,40 @@ def test_a_restored_repair_is_checked_against_the_cases_added_since(suite):
     with pytest.warns(UserWarning, match="NOT repaired"):
         fit(Classifier(), resumed := lr.ModelRepair(suite=suite), ckpt_path="finished.ckpt", max_epochs=1)
     assert resumed.result.model is None
+
+
+def test_a_suite_is_refused_if_the_step_does_not_run_forward(suite):
+    class Normalising(Classifier):
+        def forward(self, x):
+            return self.net(x / 2 + 1)
+
+        def training_step(self, batch):
+            return torch.nn.functional.cross_entropy(self.net(batch[0]), batch[1])
+
+    with pytest.raises(lr.RepairError, match="forward"):
+        fit(Normalising(), lr.ModelRepair(suite=suite))
+    with pytest.warns(UserWarning, match="forward"):
+        fit(Normalising(), callback := lr.ModelRepair(suite=suite), num_sanity_val_steps=0)
+    assert callback.result.model is None
+
+
+@pytest.mark.slow
+def test_a_passing_suite_does_not_let_previous_give_up_a_rare_class():
+    class Detector(Classifier):
+        def __init__(self, bias):
+            super().__init__()
+            self.net = torch.nn.Linear(1, 2)
+            self.net.load_state_dict({"weight": torch.tensor([[-1.0], [1.0]]), "bias": torch.tensor([bias, -bias])})
+
+        def validation_step(self, batch):
+            torch.nn.functional.cross_entropy(self(batch[0]), batch[1], torch.tensor([1.0, 25.0]))
+
+    y = (torch.rand(3000) < 0.05).long()
+    x, module = torch.randn(3000, 1) + 2 * y[:, None], Detector(1.0)
+    (suite := lr.Suite("easy")).add(torch.tensor([[-5.0]]), [0])
+    validate(callback := lr.ModelRepair(suite=suite, previous=Detector(3.0)), module, batches(x, y))
+    before, after = (right(model, x, y)[y == 1].double().mean() for model in (module, callback.result.model))
+    assert after > before - 0.08
 
 
 class Configured(Classifier):
