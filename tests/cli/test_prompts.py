@@ -125,7 +125,7 @@ def test_a_suite_of_chats_is_repaired_in_the_precision_that_ships(command):
     assert command("mode=add suite=cases failures=edits.jsonl").code == 0
     assert command("mode=verify suite=cases model=model junit=cases.xml").code == 6
     assert ElementTree.parse("cases.xml").find(".//testcase").get("name") == "river"
-    assert command("suite=cases model=model reference=texts.txt repair.distill=false output=out").code == 0
+    assert command("suite=cases model=model reference=texts.txt output=out").code == 0
     assert {each.dtype for each in load_file("out/repaired/model.safetensors").values()} == {torch.bfloat16}
     for dtype in (torch.bfloat16, torch.float32):
         repaired = AutoModelForCausalLM.from_pretrained("out/repaired", dtype=dtype)

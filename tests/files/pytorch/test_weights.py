@@ -67,15 +67,15 @@ def test_a_prefixed_state_dict_with_a_hydra_target_and_onnx_on_request(command):
     assert wins(run_onnx("out/repaired.onnx", inputs.numpy()), labels).all()
 
 
-def test_rounding_in_the_written_file_is_never_reported_as_a_repair(command):
+def test_a_repair_outlasts_the_rounding_of_the_written_file(command):
     torch.save({"weight": torch.ones(2, 1).half(), "bias": torch.tensor([1000.0, 1000.0]).half()}, "net.pt")
     np.savez("bad.npz", inputs=[[0.0]], labels=[0])
     linear = "model._target_=torch.nn.Linear model.args.in_features=1 model.args.out_features=2"
     run = command("model=net.pt failures=bad.npz output=out", linear)  # float16 has steps of 0.5 here
-    assert run.code == 4
-    assert "Raise repair.margin" in run.out
-    assert not list(Path("out").glob("repaired.*"))
-    assert command("model=net.pt failures=bad.npz output=wider repair.margin=1", linear).code == 0
+    assert run.code == 0
+    bias = torch.load("out/repaired.pt")["bias"]
+    assert bias.dtype == torch.float16
+    assert bias[0] > bias[1]
 
 
 class Marker:
