@@ -97,17 +97,17 @@ def compare_layers(
     `options` go to `repair`, so a `time_limit` is for each layer. The sets are as for `evaluate`. A layer picked from
     this table has been fitted to `drawdown_set`: measure its final drawdown on other data.
     """
-    parts = properties_of(spec)
+    properties = properties_of(spec)
     with isolated_eval_mode():  # A wrong name is refused before any long work.
         wanted = [layers] if isinstance(layers, str) else layers
         for name in wanted or ():
-            Job(model, parts, name, Options(), Deadline())
-        wanted = Job(model, parts, None, Options(), Deadline()).candidates if wanted is None else wanted
+            Job(model, properties, name, Options(), Deadline())
+        wanted = Job(model, properties, None, Options(), Deadline()).candidates if wanted is None else wanted
     options = {name: reusable(value) for name, value in options.items()}
     sets = {"drawdown_set": reusable(drawdown_set), "generalization_set": reusable(generalization_set)}
     rows = []
     for name in wanted:
-        result = repair(model, parts, name, **options)
+        result = repair(model, properties, name, **options)
         metrics = Metrics() if result.model is None else evaluate(model, result.model, **sets)
         shares = {share: getattr(metrics, share) for share in ("drawdown", "regressions", "generalization")}
         seconds = result.timings["total"]

@@ -32,9 +32,9 @@ def contradicted(job: Job) -> Result | None:
     """An `INFEASIBLE` result if two targets ask for different texts after the same tokens."""
     for compiled in job.user_properties:
         if compiled.is_generated:
-            _check_allowed(job.runners.model, compiled.part, job.deadline.check)
-    count = sum(len(compiled.part) for compiled in job.user_properties)
-    found = _contradictions([compiled.part for compiled in job.parts], job.names)
+            _check_allowed(job.runners.model, compiled.source, job.deadline.check)
+    count = sum(len(compiled.source) for compiled in job.user_properties)
+    found = _contradictions([compiled.source for compiled in job.properties], job.names)
     pairs = list({(first.spec_index, second.spec_index): (first, second) for first, second in found}.values())
     if not pairs:
         return None

@@ -196,7 +196,7 @@ def _violation(compiled: list[CompiledProperty]) -> Tensor:
 def _check(
     compiled: list[CompiledProperty], model: nn.Module, formats: dict[str, Export], deadline: Deadline
 ) -> DeployReport:
-    firsts = list(accumulate((len(each.part) for each in compiled), initial=0))
+    firsts = list(accumulate((len(each.source) for each in compiled), initial=0))
     points = [each for each in compiled if not each.is_generated]
     violation = torch.full((firsts[-1],), -torch.inf, dtype=torch.float64)
     deployed = []
@@ -214,7 +214,7 @@ def _check(
         for note in limits:
             noted.setdefault(note, []).append(name)
         for index, each in enumerate(compiled):
-            result = results.get(each) or _generated(exported, name, each.part, deadline)
+            result = results.get(each) or _generated(exported, name, each.source, deadline)
             own = violation[firsts[index] : firsts[index + 1]]
             own.copy_(own.maximum(result.violation))
             for row in result.broken.nonzero()[:, 0].tolist():

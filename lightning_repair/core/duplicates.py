@@ -36,7 +36,7 @@ def contradicting_points(job: Job) -> Result | None:
                     ):
                         pairs.append((number, first + row))
                 earlier.append((first + row, each.inputs, each.constraints, row))
-        first += len(each.part)
+        first += len(each.source)
     if not pairs:
         return None
     said = listed([f"{job.names[one]} and {job.names[other]}" for one, other in pairs])

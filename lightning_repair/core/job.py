@@ -78,7 +78,7 @@ class Job:
     def __init__(
         self,
         model: nn.Module,
-        parts: Sequence[Property],
+        properties: Sequence[Property],
         layer: LayerChoice,
         options: Options,
         deadline: Deadline,
@@ -88,16 +88,18 @@ class Job:
             if isinstance(uncompiled(model), kind):
                 raise RepairError(refusal)
         self.model, self.options, self.deadline = model, options, deadline
-        self.names = list(names) or [str(number) for number in range(sum(map(len, parts)))]
+        self.names = list(names) or [str(number) for number in range(sum(map(len, properties)))]
         self.start: dict[str, Tensor] = {}
         """A change that has been made already, to which the job's own is added."""
         self._room = options.max_change
         self.runners = Runners(working_copy(model))
-        self.user_properties = [CompiledProperty(part, self.runners, deadline, options.max_regions) for part in parts]
+        self.user_properties = [
+            CompiledProperty(prop, self.runners, deadline, options.max_regions) for prop in properties
+        ]
         runner = self.user_properties[0].runner
         check_repairable(runner)
         used = list(
-            dict.fromkeys(name for part in self.user_properties for name in part.runner.trace.parameters_used())
+            dict.fromkeys(name for prop in self.user_properties for name in prop.runner.trace.parameters_used())
         )
         self.layer = choose_layer(self.runners.model, layer, used)
         self.candidates = candidates(self.runners.model, used)
@@ -109,7 +111,7 @@ class Job:
         self._given_batches: list[CleanBatch] = []
 
     @cached_property
-    def parts(self) -> list[CompiledProperty]:
+    def properties(self) -> list[CompiledProperty]:
         """The user's properties, and then those that `keep=` adds."""
         if self.options.keep is None:
             return self.user_properties
@@ -117,24 +119,26 @@ class Job:
         kept = kept_points(
             self._batches(self.options.keep, "kept"), self.user_properties, self.runners, self.deadline.check
         )
-        parts = [CompiledProperty(points, self.runners, self.deadline) for points in kept]
-        for part in parts:  # A softmax keeps the order of the classes, so they can be compared on either side of it.
-            part.on_scores &= any(other.on_scores for other in self.user_properties)
-        return self.user_properties + parts
+        properties = [CompiledProperty(points, self.runners, self.deadline) for points in kept]
+        for (
+            prop
+        ) in properties:  # A softmax keeps the order of the classes, so they can be compared on either side of it.
+            prop.on_scores &= any(other.on_scores for other in self.user_properties)
+        return self.user_properties + properties
 
     @property
     def before_tail(self) -> bool:
         """Whether every requirement is on the logits, before the output activation."""
-        return all(part.on_scores for part in self.user_properties)
+        return all(prop.on_scores for prop in self.user_properties)
 
     @cached_property
     def is_affine(self) -> bool:
         """Whether the decoupled model is just the model with changed weights, as for a final linear layer."""
         names = self.layer.parameters
-        if not all(part.is_affine_in(names) for part in self.user_properties):
+        if not all(prop.is_affine_in(names) for prop in self.user_properties):
             return False
-        distinct = {(id(part.runner), part.on_scores): part for part in self.user_properties}.values()
-        samples = (part.runner.samples(part.runner.example, names, scores=part.on_scores) for part in distinct)
+        distinct = {(id(prop.runner), prop.on_scores): prop for prop in self.user_properties}.values()
+        samples = (prop.runner.samples(prop.runner.example, names, scores=prop.on_scores) for prop in distinct)
         return all(GradCheck(each, self.layer).confirms_affine() for each in samples)
 
     @property
@@ -143,17 +147,17 @@ class Job:
 
         That includes labels before a softmax with bounds after it, as no decoupled model is linear in both.
         """
-        activated = any(part.on_scores and part.runner.has_output_activation for part in self.user_properties)
+        activated = any(prop.on_scores and prop.runner.has_output_activation for prop in self.user_properties)
         split = activated and not self.before_tail
-        plain = self.options.plain or any(part.needs_weight_update for part in self.user_properties)
+        plain = self.options.plain or any(prop.needs_weight_update for prop in self.user_properties)
         return self.layer.several or (not self.is_affine and (plain or split))
 
     @cached_property
     def text_reference(self) -> TextReference | None:
         """For completions, a long reference text is read in a cheaper way, and shows which tokens are rare."""
-        if self.options.reference is None or not all(part.is_generated for part in self.user_properties):
+        if self.options.reference is None or not all(prop.is_generated for prop in self.user_properties):
             return None
-        specs = [part.part for part in self.user_properties]
+        specs = [prop.source for prop in self.user_properties]
         self._given_batches = list(self._batches(self.options.reference, "reference"))
         rows = [row for data in self._given_batches for row in token_rows(data.inputs, specs[0], "reference")]
         model = self.runners.model
@@ -171,7 +175,7 @@ class Job:
         if (given := self.options.reference) is None:
             return None
         self.deadline.say("reading the reference inputs")
-        centred = all(part.constraints.ranks_classes for part in self.user_properties)
+        centred = all(prop.constraints.ranks_classes for prop in self.user_properties)
         with self.deadline.phase("jacobians"):
             return weighting(
                 self._reference,
@@ -212,10 +216,10 @@ class Job:
             deadline=self.deadline,
         )
 
-    def record(self, parts: list[CompiledProperty], problem: Problem, search: ConstraintGeneration) -> None:
+    def record(self, properties: list[CompiledProperty], problem: Problem, search: ConstraintGeneration) -> None:
         self.solver = search.master.name
         columns = size_of(self.layer.shapes) if search.master.columns is None else search.master.columns
-        self.counts.update(key_points=problem.key_points, regions=sum(part.regions for part in parts))
+        self.counts.update(key_points=problem.key_points, regions=sum(prop.regions for prop in properties))
         self.counts.update(rows=len(search), columns=columns, rounds=self.counts["rounds"] + search.rounds)
 
     def deltas(self, change: Tensor) -> dict[str, Tensor]:
@@ -231,9 +235,9 @@ class Job:
         """The same job, going on from a change. The kept predictions and the metric stay the original model's."""
         job = copy.copy(self)
         job.start = {name: delta.to(self.runners.model.get_parameter(name)) for name, delta in start.items()}
-        job.parts = self.rebound(job.start)
-        job.user_properties, job.counts = job.parts[: len(self.user_properties)], dict(self.counts)
-        job.runners = self.runners.with_model(job.parts[0].runner.model)
+        job.properties = self.rebound(job.start)
+        job.user_properties, job.counts = job.properties[: len(self.user_properties)], dict(self.counts)
+        job.runners = self.runners.with_model(job.properties[0].runner.model)
         if self._room is not None:
             job._room = max(0.0, self._room - max(float(delta.abs().max()) for delta in job.start.values()))
         return job
@@ -252,10 +256,10 @@ class Job:
         """The model that a patch with these changes gives."""
         return with_change(private_copy(self.model), self.total(deltas), plain=plain, before_tail=self.before_tail)
 
-    def check_results(self, parts: list[CompiledProperty], repaired_model: nn.Module) -> list[CheckResult]:
+    def check_results(self, properties: list[CompiledProperty], repaired_model: nn.Module) -> list[CheckResult]:
         """Check `repaired_model` on each of these properties."""
         self.deadline.say("checking the repaired model")
-        return [part.check(repaired_model) for part in parts]
+        return [prop.check(repaired_model) for prop in properties]
 
     @staticmethod
     def passes(check_results: list[CheckResult], tolerances: list[float] | None) -> bool:
@@ -270,7 +274,9 @@ class Job:
         """The same properties, compiled for the model with these changes, whose linear regions may differ."""
         changed = with_change(own_weights(working_copy(self.model), deltas), self.total(deltas), plain=True)
         runners = self.runners.with_model(changed)
-        return [CompiledProperty(part.part, runners, self.deadline, self.options.max_regions) for part in self.parts]
+        return [
+            CompiledProperty(prop.source, runners, self.deadline, self.options.max_regions) for prop in self.properties
+        ]
 
     def _batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
         return clean_batches(data, self.user_properties[0], name)

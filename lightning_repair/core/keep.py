@@ -52,7 +52,7 @@ def kept_points(
                 f"keep= cannot tell which axis has the classes in an output of shape {runner.output_shape}. Add "
                 "those inputs to the specification as Points, with Labels or Bounds."
             )
-        on_scores = any(part.on_scores for part in user_properties)
+        on_scores = any(prop.on_scores for prop in user_properties)
         scores = runner.outputs(batch, scores=on_scores, check_deadline=check_deadline)
         found.append(Points(batch, _unchanged(scores.cpu().double(), user_properties)))
     return found
@@ -60,7 +60,7 @@ def kept_points(
 
 def _is_regression(runner: Runner, user_properties: Sequence[CompiledProperty], kept: Sequence[CleanBatch]) -> bool:
     """Whether the outputs are values. Only labels, in the specification or the data, or a softmax make them classes."""
-    if any(part.on_scores for part in user_properties):
+    if any(prop.on_scores for prop in user_properties):
         return False
     labelled = all(d.labels is not None and d.labels.ndim == 1 and not d.labels.is_floating_point() for d in kept)
     return math.prod(runner.output_shape) == 1 or not (labelled or runner.tail in ("softmax", "log_softmax"))
@@ -81,7 +81,7 @@ def _unchanged(scores: Tensor, user_properties: Sequence[CompiledProperty]) -> R
 
 def _are_signs(user_properties: Sequence[CompiledProperty]) -> bool:
     """Whether the specification's labels are a yes or a no for each output."""
-    labelled = [part.constraints for part in user_properties if part.on_scores]
+    labelled = [prop.constraints for prop in user_properties if prop.on_scores]
     return bool(labelled) and not any(each.ranks_classes for each in labelled)
 
 
@@ -107,8 +107,8 @@ def _unchanged_completions(
 ) -> Completions:
     """Where no length is given, a completion is kept for as many tokens as the longest target has."""
     assert data.continued is not None
-    edits = [part.part for part in user_properties if isinstance(part.part, Completions)]
-    longest = max(len(target) for part in edits for target in part.target_tokens)
+    edits = [prop.source for prop in user_properties if prop.is_generated]
+    longest = max(len(target) for prop in edits for target in prop.target_tokens)
     counts = [count or longest for count in data.continued.tolist()]
     return own_completions(
         runner, edits[0], token_rows(data.inputs, edits[0], "kept"), counts, _margin(user_properties), check_deadline
@@ -116,7 +116,7 @@ def _unchanged_completions(
 
 
 def _margin(user_properties: Sequence[CompiledProperty]) -> float:
-    margins = [part.constraints.margin for part in user_properties if part.on_scores]
+    margins = [prop.constraints.margin for prop in user_properties if prop.on_scores]
     return max((float(margin.max()) for margin in margins if margin is not None), default=0.0)
 
 

@@ -25,7 +25,7 @@ Cost = Callable[[nn.Module], tuple[float, float]]
 
 def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]) -> Result:
     """Call `attempt` for each candidate layer, latest first, and return the repair with the least cost."""
-    parts, options = [part.part for part in job.user_properties], job.options
+    properties, options = [prop.source for prop in job.user_properties], job.options
     reference, keep = (
         None if data is None else list(clean_batches(data, job.user_properties[0], name))
         for data, name in ((options.reference, "reference"), (options.keep, "kept"))
@@ -43,7 +43,7 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     costs: dict[str, tuple[float, float]] = {}
     with contextlib.suppress(OutOfTime):
         for name in names:
-            results.append(result := attempt(Job(job.model, parts, name, options, job.deadline, job.names)))
+            results.append(result := attempt(Job(job.model, properties, name, options, job.deadline, job.names)))
             if result.model is not None:
                 costs[name] = (0.0, 0.0) if cost is None else cost(result.model)
                 if not costs[name][1]:  # Nothing was broken, so no other layer can do better.
@@ -75,10 +75,10 @@ def _split(batches: list[CleanBatch]) -> tuple[list[CleanBatch], list[CleanBatch
 
 
 def _drawdown(job: Job, selection: Any) -> Cost:
-    parts = list(labelled(selection, "selection"))
+    properties = list(labelled(selection, "selection"))
 
     def cost(model: nn.Module) -> tuple[float, float]:
-        counts = tally(job.model, model, parts, job.deadline)
+        counts = tally(job.model, model, properties, job.deadline)
         return counts.before - counts.after, counts.broken
 
     return cost

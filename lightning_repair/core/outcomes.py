@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..decoupling.layers import layers_in_words, owner
+from ..decoupling.layers import layer_of, layers_in_words
 from ..errors import listed
 from ..solvers.farkas import InfeasibilityCertificate
 from ..verification.polytopes import COINCIDING
@@ -46,9 +46,9 @@ def repaired(
     message += ", the smallest possible." if optimal else f", not proved smallest: {why}."
     if not objective:
         message = "The model already meets the specification; nothing was changed."
-    elif bound and any(part.constraints.has_choice for part in job.parts):
+    elif bound and any(prop.constraints.has_choice for prop in job.properties):
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
-    if not plain and any(part.breakpoints_coincide for part in job.parts):
+    if not plain and any(prop.breakpoints_coincide for prop in job.properties):
         message += f" {COINCIDING}"
     bound = min(bound, objective)
     proof = {
@@ -58,10 +58,14 @@ def repaired(
         "lower_bound": bound,
         "precision": _precision(job),
         "specification": [
-            {"kind": type(p.part).__name__, "requirement": type(p.part.requirement).__name__, "count": len(p.part)}
+            {
+                "kind": type(p.source).__name__,
+                "requirement": type(p.source.requirement).__name__,
+                "count": len(p.source),
+            }
             for p in job.user_properties
         ],
-        "kept": sum(len(part.part) for part in job.parts[len(job.user_properties) :]),
+        "kept": sum(len(prop.source) for prop in job.properties[len(job.user_properties) :]),
         **terms,
     }
     patch = Patch(
@@ -126,8 +130,8 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
         status = Status.INFEASIBLE
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
         message += " Ordinary weights might, by switching on a unit that is off." * (not job.is_affine)
-    kept = job.parts[len(job.user_properties) :]
-    if said["kept inputs"] and any(not part.on_scores and part.runner.output_shape != (1,) for part in kept):
+    kept = job.properties[len(job.user_properties) :]
+    if said["kept inputs"] and any(not prop.on_scores and prop.runner.output_shape != (1,) for prop in kept):
         advice += (
             " keep= held the value of every output, as for a regression model. To hold only a classifier's top class, "
             "pass keep=(inputs, labels)."
@@ -138,7 +142,7 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
 
 def _is_last(job: Job) -> bool:
     """For a last layer, `INFEASIBLE` is a claim about all its weights. For a hidden one, about decoupled models."""
-    return any(owner(job.runners.model, name) == job.candidates[0] for name in job.layer.parameters)
+    return any(layer_of(job.runners.model, name) == job.candidates[0] for name in job.layer.parameters)
 
 
 def gave_up(job: Job, why: str, advice: str, *, timed_out: bool = False) -> Result:

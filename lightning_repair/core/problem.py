@@ -37,12 +37,12 @@ class _LinearisedProperty:
     """The key points of one property, with the model linearised at them."""
 
     def __init__(
-        self, part: CompiledProperty, keys: KeyPoints, layer: Layer, budget: MemoryBudget, deadline: Deadline
+        self, prop: CompiledProperty, keys: KeyPoints, layer: Layer, budget: MemoryBudget, deadline: Deadline
     ) -> None:
         self.linearisation = Linearisation(keys.samples, layer, budget, deadline.check)
         self.spec_index, self._outputs = keys.spec_index, self.linearisation.outputs.cpu().double()
-        written = keys.constraints or part.constraints.take(keys.spec_index)
-        self.holds = not written.broken(self._outputs, dtype=part.runner.dtype).any()
+        written = keys.constraints or prop.constraints.take(keys.spec_index)
+        self.holds = not written.broken(self._outputs, dtype=prop.runner.dtype).any()
         self.constraints, self.chosen = written, torch.zeros(len(keys.spec_index), dtype=torch.bool)
         if (allowed := written.allowed) is not None:
             best = torch.where(allowed, self._outputs, -torch.inf).argmax(1)
@@ -53,10 +53,10 @@ class _LinearisedProperty:
             raise RepairError(
                 f"The model gives NaN or infinity for input {int(keys.spec_index[unusable][0])}. Remove that input."
             )
-        self.tolerance, self.tightening = self._tolerances(part.runner.dtype, between=keys.are_corners)
+        self.tolerance, self.tightening = self._tolerances(prop.runner.dtype, between=keys.are_corners)
         self._given = torch.zeros_like(self.rhs, dtype=torch.bool)
         # Neighbouring key points have nearly the same rows, so each group of them offers only its worst.
-        count, items = len(keys.spec_index), len(part.part)
+        count, items = len(keys.spec_index), len(prop.source)
         splits = max(1, _GROUPS // items)
         self._group_count = items * splits
         self._groups = keys.spec_index * splits + torch.arange(count) * self._group_count // count % splits
@@ -110,18 +110,18 @@ class Problem:
     """The linearised constraints of several properties. A property whose `keys` are None asks for nothing."""
 
     def __init__(
-        self, parts: Sequence[CompiledProperty], keys: Sequence[KeyPoints | None], layer: Layer, deadline: Deadline
+        self, properties: Sequence[CompiledProperty], keys: Sequence[KeyPoints | None], layer: Layer, deadline: Deadline
     ) -> None:
         self._layer, self._deadline = layer, deadline
         budget = MemoryBudget()
         deadline.say("linearising")
         with deadline.phase("jacobians"):
             self._blocks = [
-                _LinearisedProperty(part, own, layer, budget, deadline)
-                for part, own in zip(parts, keys, strict=True)
+                _LinearisedProperty(prop, own, layer, budget, deadline)
+                for prop, own in zip(properties, keys, strict=True)
                 if own
             ]
-        self._firsts = [sum(len(part.part) for part in parts[:index]) for index, own in enumerate(keys) if own]
+        self._firsts = [sum(len(prop.source) for prop in properties[:index]) for index, own in enumerate(keys) if own]
         self.holds = all(block.holds for block in self._blocks)
         """Whether the model needs no change."""
         self.reached = set().union(*(block.linearisation.reached for block in self._blocks))

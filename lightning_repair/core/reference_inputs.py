@@ -29,19 +29,19 @@ _EXACT_CLASSES, _EXACT_CLASSES_OF_A_HEAD = 16, 256
 def grid_of(runner: Runner, user_properties: Sequence[CompiledProperty]) -> Grid | None:
     """How the outputs of ordinary inputs hold positions, if the specification has labels and they do."""
     shape = runner.output_shape
-    for part in user_properties:
-        own = part.runner.output_shape
-        if len(own) == len(shape) and isinstance(part.constraints, Positions):
-            grid = Grid(shape, part.constraints.grid.axis)
+    for prop in user_properties:
+        own = prop.runner.output_shape
+        if len(own) == len(shape) and isinstance(prop.constraints, Positions):
+            grid = Grid(shape, prop.constraints.grid.axis)
             return grid if grid.size > 1 else None
-        if len(own) == len(shape) and part.constraints.ranks_classes and has_positions(shape):
+        if len(own) == len(shape) and prop.constraints.ranks_classes and has_positions(shape):
             return Grid(shape, own.index(max(own)))  # The property's own inputs have just one position.
     return None
 
 
 def threshold_of(user_properties: Sequence[CompiledProperty]) -> Any:
     """The probability above which the specification takes an output for a yes: one number, or one for each output."""
-    stated = (getattr(part.part.requirement, "threshold", DEFAULT_THRESHOLD) for part in user_properties)
+    stated = (getattr(prop.source.requirement, "threshold", DEFAULT_THRESHOLD) for prop in user_properties)
     return next((each for each in stated if logit_of(each).any()), DEFAULT_THRESHOLD)
 
 
@@ -92,7 +92,7 @@ def reference_samples(
     """
     grid = grid_of(runner, user_properties)
     if grid is None:
-        return runner.samples(data.inputs, parameters, scores=all(part.on_scores for part in user_properties))
+        return runner.samples(data.inputs, parameters, scores=all(prop.on_scores for prop in user_properties))
     real = real_positions(data, runner.model, grid)
     if not real.any():
         return None

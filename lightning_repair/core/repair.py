@@ -117,11 +117,11 @@ def repair_exactly(job: Job) -> Result:
     try:
         if (result := contradicted(job)) is not None:
             return result
-        if any(part.is_box for part in job.user_properties):
+        if any(prop.is_box for prop in job.user_properties):
             return repair_boxes(job)
         if job.must_iterate:
             return repair_sequentially(job)
-        if job.dtype != torch.float64 and any(part.is_finite and not part.is_generated for part in job.parts):
+        if job.dtype != torch.float64 and any(prop.is_finite and not prop.is_generated for prop in job.properties):
             return _in_two_precisions(job)
         return _repair(job, exact=False)
     except OutOfTime:
@@ -133,10 +133,10 @@ def repair_exactly(job: Job) -> Result:
 def _repair(job: Job, *, exact: bool) -> Result:
     """The paper's algorithms. With `exact`, the Jacobian is taken in float64."""
     # Algorithm 2: a polytope meets the requirement if the vertices of its linear regions do. A point is its own.
-    keys = [part.key_points(job.layer.parameters, exact=exact) for part in job.parts]
+    keys = [prop.key_points(job.layer.parameters, exact=exact) for prop in job.properties]
 
     # Algorithm 1: the decoupled network is N(x) + J(x)Δ, so the requirement at each key point is linear in Δ...
-    problem = Problem(job.parts, keys, job.layer, job.deadline)
+    problem = Problem(job.properties, keys, job.layer, job.deadline)
     search = job.search(problem)
     for tightening in (*_TIGHTENINGS, None):
         # ...and the smallest Δ is a linear or quadratic program.
@@ -148,14 +148,14 @@ def _repair(job: Job, *, exact: bool) -> Result:
                 raise
             return result
         finally:
-            job.record(job.parts, problem, search)
+            job.record(job.properties, problem, search)
         if certificate is not None:
             return outcomes.blocked(job, problem, certificate)
 
         # The solver is never trusted: the model that the user will get has to pass.
         if (result := _checked(job, problem, search)) is not None:
             return result
-        if any(part.outgrown for part in job.parts):  # The check found constraints that the active set lacks.
+        if any(prop.outgrown for prop in job.properties):  # The check found constraints that the active set lacks.
             del keys, problem, search
             return _repair(job, exact=exact)
         if tightening is not None:
@@ -170,7 +170,7 @@ def _checked(job: Job, problem: Problem, search: ConstraintGeneration, stop: Exc
     coordinates = search.coordinates if search.fallback is None else search.fallback
     deltas = job.deltas(search.change(coordinates))
     repaired_model = job.repaired_model(deltas, plain=job.is_affine or not coordinates.any())
-    if not job.passes(job.check_results(job.parts, repaired_model), problem.tolerances):
+    if not job.passes(job.check_results(job.properties, repaired_model), problem.tolerances):
         return None
     why = "it is above the dual bound" if stop is None else str(stop) or "the time limit passed"
     optimal = stop is None and search.is_optimal(coordinates)

@@ -80,12 +80,12 @@ def layers(model: nn.Module) -> dict[str, int]:
     sizes: dict[str, int] = {}
     model = uncompiled(model)
     for name, parameter in _repairable(model).items():
-        layer = owner(model, plain_name(name))
+        layer = layer_of(model, plain_name(name))
         sizes[layer] = sizes.get(layer, 0) + parameter.numel()
     return sizes
 
 
-def owner(model: nn.Module, parameter: str) -> str:
+def layer_of(model: nn.Module, parameter: str) -> str:
     """The layer that a parameter belongs to. One on the model itself, beside its submodules, is a layer by itself."""
     if ".parametrizations." in parameter:
         return parameter.partition(".parametrizations.")[0]
@@ -96,7 +96,7 @@ def owner(model: nn.Module, parameter: str) -> str:
 def candidates(model: nn.Module, used: list[str]) -> list[str]:
     """The layers of the parameters in `used`, latest first."""
     every = _repairable(model)
-    found = list(dict.fromkeys(owner(model, name) for name in reversed(used) if name in every))
+    found = list(dict.fromkeys(layer_of(model, name) for name in reversed(used) if name in every))
     # A parameter outside any submodule, such as a temperature, is not what anyone means by the last layer.
     return sorted(found, key=lambda name: name in every)
 

@@ -51,7 +51,7 @@ class CleanBatch:
 
 def clean_batches(data: Any, like: CompiledProperty | Property, name: str) -> Iterator[CleanBatch]:
     """Batches with the structure of a property's inputs. `name` is "reference" or "kept"."""
-    prop = like.part if isinstance(like, CompiledProperty) else like
+    prop = like.source if isinstance(like, CompiledProperty) else like
     if isinstance(prop, Completions):
         return _tokenized(
             data, prop, name, context_length(like.runner.model) if isinstance(like, CompiledProperty) else None

@@ -6,11 +6,11 @@ from torch import Tensor
 _LEAST_MASK = 1e4  # The smallest magnitude in common use for a logit that masks a class.
 
 
-def agree(first: Tensor, second: Tensor, share: float, noise: float = 0.0) -> bool:
-    """Whether they differ by at most `noise` plus `share` times the largest output, not counting masked logits."""
+def agree(first: Tensor, second: Tensor, rtol: float, atol: float = 0.0) -> bool:
+    """Whether they differ by at most `atol` plus `rtol` times the largest output, not counting masked logits."""
     first, second = (each.detach().cpu().double() for each in (first, second))
     sizes = first.abs().nan_to_num(nan=0.0, posinf=0.0)
     # Real outputs can be large too. A masked logit differs from those in being identical in both runs.
     masked = (sizes >= _LEAST_MASK / 2) & (first == second)
-    atol = noise + share * sizes.masked_fill(masked, 0.0).max()
-    return bool(torch.isclose(first, second, rtol=0, atol=float(atol), equal_nan=True).all())
+    tolerance = atol + rtol * sizes.masked_fill(masked, 0.0).max()
+    return bool(torch.isclose(first, second, rtol=0, atol=float(tolerance), equal_nan=True).all())

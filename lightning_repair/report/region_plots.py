@@ -46,11 +46,11 @@ def plot_polygon(
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    part = _one(polygons, Polygons, index)
-    if len(part.outlines[0]) < 3:
+    prop = _one(polygons, Polygons, index)
+    if len(prop.outlines[0]) < 3:
         raise RepairError(f"Polygon {index} has no area. Draw it as Segments, with plot_segment.")
     with exact_eval_mode():
-        partitions = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
+        partitions = [_Partition(each, prop, max_regions) for each in (model, repaired) if each is not None]
         predictions = [partition.predictions() for partition in partitions]
     classes = torch.cat([winners for _, winners in predictions]).unique().tolist()
     if class_names is not None and len(class_names) <= max(classes):
@@ -58,7 +58,7 @@ def plot_polygon(
     # A class keeps its colour from one picture to the next where the palette is large enough.
     palette = colormaps["tab10" if len(classes) <= 10 else "tab20"]
     colours = {c: palette(c if max(classes) < 10 else number % palette.N) for number, c in enumerate(classes)}
-    view = _View(part)
+    view = _View(prop)
 
     figure = Figure(figsize=(4.2 * len(partitions) + 1.6, 4.2), layout="constrained")
     panels = figure.subplots(1, len(partitions), squeeze=False, sharex=True, sharey=True)[0]
@@ -94,9 +94,9 @@ def plot_segment(
     """
     from matplotlib.figure import Figure
 
-    part = _one(segments, Segments, index)
+    prop = _one(segments, Segments, index)
     with exact_eval_mode():
-        partitions = [_Partition(each, part, max_regions) for each in (model, repaired) if each is not None]
+        partitions = [_Partition(each, prop, max_regions) for each in (model, repaired) if each is not None]
         curves = [partition.margins() for partition in partitions]
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     axes = figure.subplots()
@@ -114,10 +114,10 @@ def plot_segment(
 class _Partition:
     """One model's regions on one polytope, and its outputs at their corners."""
 
-    def __init__(self, model: nn.Module, part: Segments | Polygons, max_regions: int) -> None:
+    def __init__(self, model: nn.Module, prop: Segments | Polygons, max_regions: int) -> None:
         copy = private_copy(model)
-        self._constraints: Constraints = part.requirement.bind(1, Runner(copy, part.corners).output_shape)
-        polytopes = Polytopes(copy.base if isinstance(copy, DecoupledModel) else copy, part, max_regions=max_regions)
+        self._constraints: Constraints = prop.requirement.bind(1, Runner(copy, prop.corners).output_shape)
+        polytopes = Polytopes(copy.base if isinstance(copy, DecoupledModel) else copy, prop, max_regions=max_regions)
         self.faces: Faces = polytopes.faces
         self._block = FaceBlock(
             torch.arange(len(self.faces)).to(self.faces.spec_index), self.faces, polytopes.outputs(copy)
@@ -151,8 +151,8 @@ class _Partition:
 class _View:
     """Coordinates to draw in: the two inputs that vary if there are just two, else true lengths within the plane."""
 
-    def __init__(self, part: Polygons) -> None:
-        frame, vertices = part.frames[0].flatten(1).cpu().double(), part.vertices[0].flatten(1).cpu().double()
+    def __init__(self, prop: Polygons) -> None:
+        frame, vertices = prop.frames[0].flatten(1).cpu().double(), prop.vertices[0].flatten(1).cpu().double()
         directions = frame[1:] - frame[0]
         varying = directions.any(0).nonzero()[:, 0]
         if len(varying) == 2:
@@ -172,10 +172,10 @@ class _View:
         return (cells.corners[..., :2].cpu() @ self._matrix + self._origin).numpy()
 
 
-def _one(part: Any, kind: type, index: int) -> Any:
-    if not isinstance(part, kind):
-        raise RepairError(f"This picture needs {kind.__name__}, not a {type(part).__name__}.")
-    assert isinstance(part, Segments | Polygons)
-    if not isinstance(index, int) or not -len(part) <= index < len(part):
-        raise RepairError(f"There is no number {index!r} among {len(part)} {kind.__name__}. Use 0 to {len(part) - 1}.")
-    return part.take([index])
+def _one(prop: Any, kind: type, index: int) -> Any:
+    if not isinstance(prop, kind):
+        raise RepairError(f"This picture needs {kind.__name__}, not a {type(prop).__name__}.")
+    assert isinstance(prop, Segments | Polygons)
+    if not isinstance(index, int) or not -len(prop) <= index < len(prop):
+        raise RepairError(f"There is no number {index!r} among {len(prop)} {kind.__name__}. Use 0 to {len(prop) - 1}.")
+    return prop.take([index])

@@ -35,23 +35,23 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
     arrays, deadline, groups = loader.arrays, Deadline(limit), list(loader.batches(chunks(cases)))
     faults: Faults = {}
     notes = [PADDING_NOTE] * loader.texts_alone
-    parts = []
+    properties = []
     for group in groups:
-        part = loader.of_group(group, 0.0)
-        parts += [part] * (deploy is not None)
+        prop = loader.of_group(group, 0.0)
+        properties += [prop] * (deploy is not None)
         try:
             if not isinstance(model, nn.Module):
-                faults |= _check_function(model, group, part, arrays)
+                faults |= _check_function(model, group, prop, arrays)
                 continue
             left = limit and max(0.0, deadline.remaining) if group[0].kind in REGIONS else None
-            report = verify(model, part, time_limit=left)
+            report = verify(model, prop, time_limit=left)
         except RepairError as error:
-            raise _naming(error, model, group, part, arrays) from error
+            raise _naming(error, model, group, prop, arrays) from error
         notes += report.notes
         faults |= {group[index].id: (None, report.reasons.get(index, "")) for index in report.undecided}
-        faults |= _explained(model, group, part, report, arrays) if report.failing else {}
+        faults |= _explained(model, group, prop, report, arrays) if report.failing else {}
     if deploy is not None:
-        deployed, order = check_deployed(model, parts, deploy), [case for group in groups for case in group]
+        deployed, order = check_deployed(model, properties, deploy), [case for group in groups for case in group]
         notes += deployed.notes
         for index, failure in deployed.failing.items():
             case, output = order[index], failure.output
@@ -60,20 +60,20 @@ def check_cases(model: Any, cases: Sequence[Case], loader: CaseLoader, deploy: A
     return SuiteReport(arrays.results(cases, faults), notes=tuple(dict.fromkeys(notes)))
 
 
-def _naming(error: RepairError, model: Any, cases: Sequence[Case], part: Any, arrays: CaseArrays) -> RepairError:
+def _naming(error: RepairError, model: Any, cases: Sequence[Case], prop: Any, arrays: CaseArrays) -> RepairError:
     """The error with the ids of the cases that it is about. A label that is out of range is traced to its case."""
     if "out of range" in str(error) and isinstance(model, nn.Module) and cases[0].labels:
         with isolated_eval_mode():
-            arrays.check_range(cases, max(2, *Runner(working_copy(model), inputs_of(part)).output_shape))
+            arrays.check_range(cases, max(2, *Runner(working_copy(model), inputs_of(prop)).output_shape))
     return RepairError(f"{error} (In the cases {listed([repr(case.id) for case in cases], 3)}.)")
 
 
-def _explained(model: nn.Module, cases: Sequence[Case], part: Any, report: Report, arrays: CaseArrays) -> Faults:
+def _explained(model: nn.Module, cases: Sequence[Case], prop: Any, report: Report, arrays: CaseArrays) -> Faults:
     failing = [cases[index] for index in report.failing]
     with isolated_eval_mode():
         model = working_copy(model)
         if cases[0].kind == "prompt":
-            return {cases[index].id: (False, _completion(model, part, index)) for index in report.failing}
+            return {cases[index].id: (False, _completion(model, prop, index)) for index in report.failing}
         if report.positions:
             wrong: dict[int, list[Any]] = {index: [] for index in report.failing}
             for index, *position in report.positions:
@@ -93,11 +93,11 @@ def _completion(model: nn.Module, prompts: Any, index: int) -> str:
     return repr(prompts.decode(said)) + ", but not by the margin or not after every prefix" * (said == target)
 
 
-def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, arrays: CaseArrays) -> Faults:
+def _check_function(run: Callable[..., Any], cases: Sequence[Case], prop: Any, arrays: CaseArrays) -> Faults:
     """Run each input alone, and all in one batch. A function does not show whether its outputs are probabilities."""
-    if not isinstance(part, Points):
-        raise RepairError(f"{type(part).__name__} need the module itself, and a function can only be run. Pass it.")
-    inputs = part.inputs
+    if not isinstance(prop, Points):
+        raise RepairError(f"{type(prop).__name__} need the module itself, and a function can only be run. Pass it.")
+    inputs = prop.inputs
 
     def outputs_of(batch: Any) -> Tensor:
         with torch.no_grad():
@@ -117,7 +117,7 @@ def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, a
     for outputs in (torch.stack([output.reshape(shape) for output in alone]), *[together] * (together is not None)):
         assert outputs is not None
         is_yes_or_no = shape.numel() == 1 or cases[0].requirement in ("multilabel", "present")
-        needs_logits = part.requirement.on_scores and (
+        needs_logits = prop.requirement.on_scores and (
             is_yes_or_no or {"margin", "threshold"} & cases[0].expected.keys()
         )
         if not outputs.is_floating_point() or (needs_logits and bool(((outputs >= 0) & (outputs <= 1)).all())):
@@ -125,7 +125,7 @@ def _check_function(run: Callable[..., Any], cases: Sequence[Case], part: Any, a
                 "The function returns classes, or scores from 0 to 1 that could be logits or probabilities. "
                 "Pass the module, and give its export as deploy=."
             )
-        for index in (~Evaluator().evaluate(part.requirement, outputs).holds.all(1)).nonzero()[:, 0].tolist():
+        for index in (~Evaluator().evaluate(prop.requirement, outputs).holds.all(1)).nonzero()[:, 0].tolist():
             faults.setdefault(cases[index].id, (False, arrays.spell(cases[index], _numbers(outputs[index]), None)))
     return faults
 

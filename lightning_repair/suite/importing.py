@@ -67,9 +67,9 @@ class CaseSource:
             is_callback = hasattr(type(inputs), "failures")
             if is_callback and not inputs.failures:
                 raise RepairError("The callback has captured no failures. Add it after a validation that had some.")
-            for part in properties_of(inputs.failures if is_callback else inputs):
-                self.tokenizer = getattr(part, "tokenizer", self.tokenizer)
-                self.cases += [Case("", *fields) for fields in self.writer.of_property(part)]
+            for prop in properties_of(inputs.failures if is_callback else inputs):
+                self.tokenizer = getattr(prop, "tokenizer", self.tokenizer)
+                self.cases += [Case("", *fields) for fields in self.writer.of_property(prop)]
 
     def _labelled(self, inputs: Any, expected: Any) -> None:
         if hasattr(inputs, "requirement"):

@@ -23,7 +23,7 @@ from ..core.job import Job, Options
 from ..core.repair import finished, repair_exactly, reusable
 from ..core.result import Result
 from ..deadline import Deadline, Progress
-from ..decoupling.layers import ALL, LayerChoice, owner
+from ..decoupling.layers import ALL, LayerChoice, layer_of
 from ..errors import OutOfTime, RepairError
 from ..evaluation.data import labelled
 from ..language.generation import early_mlp
@@ -140,7 +140,7 @@ def _layer_choices(job: Job, failing: int) -> list[LayerChoice]:
     trainable = {plain_name(name) for name, weight in uncompiled(job.model).named_parameters() if weight.requires_grad}
     owned: dict[str, list[str]] = {name: [] for name in job.candidates}
     for name, _ in model.named_parameters():
-        owned.get(owner(model, name), []).append(name)
+        owned.get(layer_of(model, name), []).append(name)
     free = {layer: names for layer, own in owned.items() if (names := [n for n in own if n in trainable])}
     free = free or {layer: own for layer, own in owned.items() if own}
     flops = module_flops(model, first.runner.samples(first.runner.example, (), scores=False))

@@ -47,22 +47,22 @@ class CaseWriter:
     def __init__(self) -> None:
         self.files: dict[str, bytes] = {}
 
-    def of_property(self, part: Any) -> list[tuple[Fields, Fields]]:
-        if isinstance(part, Completions):
-            options = {"options": part.options} if getattr(part, "options", None) else {}
-            margins = self._margins(part.requirement.margin, len(part))
+    def of_property(self, prop: Any) -> list[tuple[Fields, Fields]]:
+        if isinstance(prop, Completions):
+            options = {"options": prop.options} if getattr(prop, "options", None) else {}
+            margins = self._margins(prop.requirement.margin, len(prop))
             return [
                 ({"prompt": prompt}, {"completion": target, **margin, **options})
-                for prompt, target, margin in zip(part.prompts, part.targets, margins, strict=True)
+                for prompt, target, margin in zip(prop.prompts, prop.targets, margins, strict=True)
             ]
-        if isinstance(part, Polygons):
-            inputs = [{"polygon": self.array(vertices)} for vertices in part.vertices]
-        elif isinstance(part, Segments | Boxes):
-            kind = "box" if isinstance(part, Boxes) else "segment"
-            inputs = [{kind: self.array(pair)} for pair in torch.stack(part.corners.chunk(2), 1)]
+        if isinstance(prop, Polygons):
+            inputs = [{"polygon": self.array(vertices)} for vertices in prop.vertices]
+        elif isinstance(prop, Segments | Boxes):
+            kind = "box" if isinstance(prop, Boxes) else "segment"
+            inputs = [{kind: self.array(pair)} for pair in torch.stack(prop.corners.chunk(2), 1)]
         else:
-            inputs = self.inputs(part.inputs)
-        return list(zip(inputs, self.expected(part.requirement, len(part)), strict=True))
+            inputs = self.inputs(prop.inputs)
+        return list(zip(inputs, self.expected(prop.requirement, len(prop)), strict=True))
 
     def inputs(self, given: Any) -> list[Fields]:
         """One for each sample of a batch, each row of a data frame, or each item of a list."""

@@ -46,9 +46,9 @@ def check_alone_and_batched(
         labelled = any(each.on_scores for each in group.values())
         activations = _activations(run, runner, inputs, batchings[0][1]) if labelled else [None]
         runs = [(way, outputs, Evaluator(name)) for way, outputs in batchings for name in activations]
-        ends = accumulate(len(each.part) for each in group.values())
+        ends = accumulate(len(each.source) for each in group.values())
         for (index, each), end in zip(group.items(), ends, strict=True):
-            own = [outputs[end - len(each.part) : end] for _, outputs, _ in runs]
+            own = [outputs[end - len(each.source) : end] for _, outputs, _ in runs]
             found = [evaluator.check(each.constraints, y) for y, (*_, evaluator) in zip(own, runs, strict=True)]
             missed = torch.stack([~evaluation.holds for evaluation in found])
             violation = torch.stack([evaluation.violation.amax(1) for evaluation in found]).amax(0)

@@ -44,17 +44,17 @@ _SAMPLES_PER_ASCENT = 64  # Gradient ascent starts from one sample in this many.
 class BoxVerifier:
     """Verifies one `Boxes`. The constructor refuses a model that cannot be bounded. Use it inside `exact_eval_mode`."""
 
-    def __init__(self, runner: Runner, part: Boxes, constraints: Constraints, deadline: Deadline) -> None:
+    def __init__(self, runner: Runner, boxes: Boxes, constraints: Constraints, deadline: Deadline) -> None:
         if any(isinstance(module, DecoupledModel) for module in runner.model.modules()):
             raise RepairError(
                 "Boxes cannot be bounded on a decoupled model. Repair with plain=True, or with the boxes in the "
                 "specification."
             )
-        self.runner, self.part, self.constraints, self._deadline = runner, part, constraints, deadline
+        self.runner, self.boxes, self.constraints, self._deadline = runner, boxes, constraints, deadline
         self.width = sum(self.network.widths)
         """How many values the network computes for one input."""
         dtype, device = self.program.dtype, self.program.device
-        lower, upper = (side.reshape(len(part), -1).to(device) for side in (part.lower, part.upper))
+        lower, upper = (side.reshape(len(boxes), -1).to(device) for side in (boxes.lower, boxes.upper))
         self.box, self.free_axes = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
         clauses = Clauses.of(constraints, self.program.steps[-1].width)
         self.user_properties = clauses.to(device)
@@ -66,11 +66,11 @@ class BoxVerifier:
         self.attack = PgdAttack(
             self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), deadline.check
         )
-        self.box_indices = torch.arange(len(part), device=device)
+        self.box_indices = torch.arange(len(boxes), device=device)
 
     @cached_property
     def program(self) -> Program:
-        lower, upper, on_scores = self.part.lower, self.part.upper, self.part.requirement.on_scores
+        lower, upper, on_scores = self.boxes.lower, self.boxes.upper, self.boxes.requirement.on_scores
         examples = torch.stack([lower[0], upper[-1], lower[0].lerp(upper[0], 0.4)])
         return Program(self.runner.model, examples, scores=on_scores, what="Boxes", smooth=True)
 
@@ -87,19 +87,19 @@ class BoxVerifier:
         return other
 
     def _run(self, points: Tensor) -> Tensor:
-        scores, outputs = self.runner.both(points.reshape(-1, *self.part.lower.shape[1:]))
-        return scores if self.part.requirement.on_scores else outputs
+        scores, outputs = self.runner.both(points.reshape(-1, *self.boxes.lower.shape[1:]))
+        return scores if self.boxes.requirement.on_scores else outputs
 
     def check_result(self) -> CheckResult:
         """Decide each box. One that is still open when the time is up is undecided."""
-        violation = torch.full((len(self.part),), -torch.inf, dtype=torch.float64)
+        violation = torch.full((len(self.boxes),), -torch.inf, dtype=torch.float64)
         failures: dict[int, Tensor] = {}
 
         def confirm(points: Tensor, spec_index: Tensor, found: Tensor) -> Tensor:
             for row in worst_of_each(found, spec_index, 1).tolist():
                 if (box_index := int(spec_index[row])) not in failures:
                     violation[box_index], is_broken = self._check_alone(
-                        example := points[row].view(self.part.lower.shape[1:]), box_index
+                        example := points[row].view(self.boxes.lower.shape[1:]), box_index
                     )
                     failures.update({box_index: example.clone()} if is_broken else {})
             return self.box_indices[list(failures)]

@@ -72,19 +72,20 @@ class CompiledProperty:
         raise RepairError(f"{type(prop).__name__} is no known property. Use {', '.join(k.__name__ for k in _KINDS)}.")
 
     def __init__(self, prop: Property, runners: Runners, deadline: Deadline, max_regions: int = MAX_REGIONS) -> None:
-        self.part: Any = prop
+        self.source: Any = prop
+        """The property as the user gave it."""
         self._deadline, self._max_regions = deadline, max_regions
         self.inputs, self.on_scores = inputs_of(prop), prop.requirement.on_scores
         self.runner, self.constraints = self._bind(runners)
 
     def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
         runner = runners(self.inputs)
-        constraints = self.part.requirement.bind(len(self.part), runner.output_shape)
+        constraints = self.source.requirement.bind(len(self.source), runner.output_shape)
         one_score = isinstance(constraints, Positions) and constraints.grid.classes == 1
         if self.on_scores and (one_score or isinstance(constraints, Intervals)):
             check_returns_logits(runner)
         if not self.is_finite:
-            check_conversions(runner.with_model(getattr(runner.model, "_described_by", runner.model)), self.part)
+            check_conversions(runner.with_model(getattr(runner.model, "_described_by", runner.model)), self.source)
         return runner, constraints
 
     @property
@@ -116,7 +117,7 @@ class CompiledProperty:
         With `exact`, points are differentiated in float64, as the key points of polytopes always are. With `iterating`,
         the rows only steer a search whose result is checked, and nothing is proved from them.
         """
-        raise NotImplementedError(f"{type(self.part).__name__} have no key points.")
+        raise NotImplementedError(f"{type(self.source).__name__} have no key points.")
 
     def check(self, repaired_model: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
         """Check the model that this was compiled for, or a repaired version of it."""
@@ -162,7 +163,7 @@ class _CompiledPoints(CompiledProperty):
         if self._active_set is not None:
             return self._active_set.key_points(runner, parameters, iterating=iterating)
         samples = runner.samples(self.inputs, parameters, scores=self.on_scores)
-        return KeyPoints(samples, torch.arange(len(self.part)), None)
+        return KeyPoints(samples, torch.arange(len(self.source)), None)
 
     def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
         runner = self.runner.with_model(model)
@@ -188,9 +189,9 @@ class _CompiledCompletions(_CompiledPoints):
     _active_set: Decoding
 
     def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
-        check_fits(runners.model, self.part)
+        check_fits(runners.model, self.source)
         runner = runners(self.inputs)
-        self._active_set = Decoding(runner, self.part, self._deadline.check)
+        self._active_set = Decoding(runner, self.source, self._deadline.check)
         return runner, self._active_set.constraints
 
     def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
@@ -198,12 +199,12 @@ class _CompiledCompletions(_CompiledPoints):
         return repetition_penalty(model) == 1 and not restrictions(model) and super().is_affine_in(parameters)
 
     def right(self, repaired_model: nn.Module) -> Tensor:
-        differences = (self._active_set.first_difference(repaired_model, i) for i in range(len(self.part)))
+        differences = (self._active_set.first_difference(repaired_model, i) for i in range(len(self.source)))
         return torch.tensor([difference is None for difference in differences])
 
     def _with_counterexamples(self, model: nn.Module, found: CheckResult) -> CheckResult:
         found = self._active_set.decoded(model, found) if found.broken.any() else found
-        return replace(found, counterexamples=[self.part.prompts[i] for i in found.broken.nonzero()[:, 0].tolist()])
+        return replace(found, counterexamples=[self.source.prompts[i] for i in found.broken.nonzero()[:, 0].tolist()])
 
 
 class _CompiledPolytopes(CompiledProperty):
@@ -214,7 +215,7 @@ class _CompiledPolytopes(CompiledProperty):
     def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
         runner, constraints = super()._bind(runners)
         if isinstance(constraints, Positions) and constraints.has_choice:
-            raise RepairError(f"{type(self.part).__name__} take one class for each position. Use Labels, or Points.")
+            raise RepairError(f"{type(self.source).__name__} take one class for each position. Use Labels, or Points.")
         return runner, constraints
 
     @cached_property
@@ -223,7 +224,7 @@ class _CompiledPolytopes(CompiledProperty):
         self._deadline.say("finding the linear regions")
         with self._deadline.phase("regions"):
             base = model.base if isinstance(model, DecoupledModel) else model
-            return Polytopes(base, self.part, max_regions=self._max_regions, check_deadline=self._deadline.check)
+            return Polytopes(base, self.source, max_regions=self._max_regions, check_deadline=self._deadline.check)
 
     @property
     def regions(self) -> int:
@@ -248,7 +249,7 @@ class _CompiledBoxes(CompiledProperty):
     is_box = True
 
     def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
-        return BoxVerifier(self.runner.with_model(model), self.part, constraints, self._deadline).check_result()
+        return BoxVerifier(self.runner.with_model(model), self.source, constraints, self._deadline).check_result()
 
 
 _KINDS: dict[type, type[CompiledProperty]] = {

@@ -137,7 +137,7 @@ def _checked(prop: CompiledProperty, model: nn.Module) -> CheckResult:
     try:
         return prop.check(model, counterexamples=True)
     except OutOfTime:
-        every = torch.ones(len(prop.part), dtype=torch.bool)
+        every = torch.ones(len(prop.source), dtype=torch.bool)
         reasons = dict.fromkeys(range(len(every)), "the time limit passed")
         return CheckResult(torch.zeros(len(every)), every, undecided=every, reasons=reasons, timed_out=True)
 

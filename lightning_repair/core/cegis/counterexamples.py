@@ -74,6 +74,6 @@ class Counterexamples:
         a, b = normals[each, option].unflatten(0, worst.shape), limits[each, option].view_as(worst)
         several = ((limits > -torch.inf).sum(1) > 1).view_as(worst)
         constraints = _ChosenOptions(None, a.cpu(), (b - margins[self.spec_index, None]).cpu(), several.cpu())
-        inputs = self.points.view(-1, *base.part.lower.shape[1:])
-        samples = base.runner.samples(inputs, parameters, scores=base.part.requirement.on_scores)
+        inputs = self.points.view(-1, *base.boxes.lower.shape[1:])
+        samples = base.runner.samples(inputs, parameters, scores=base.boxes.requirement.on_scores)
         return KeyPoints(samples, self.spec_index.cpu(), None, constraints)

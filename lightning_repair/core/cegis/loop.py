@@ -14,7 +14,6 @@ from torch import Tensor
 from ...rows import Weighting, size_of
 from ...solvers.constraint_generation import ConstraintGeneration, Cuts
 from ...solvers.program import IllConditioned
-from ...spec.boxes import Boxes
 from ...spec.points import Points
 from ...verification.polytopes import KeyPoints
 from .. import outcomes
@@ -46,7 +45,7 @@ class _CegisLoop:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._states = {at: CegisState(p, job.deadline) for at, p in enumerate(job.parts) if isinstance(p.part, Boxes)}
+        self._states = {at: CegisState(p, job.deadline) for at, p in enumerate(job.properties) if p.is_box}
         self._bounds: list[Cuts] = []
         self._relaxations = 0
         zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
@@ -68,11 +67,11 @@ class _CegisLoop:
         job = self._job
         self._coordinates, self._change, self._deltas = coordinates, change, job.deltas(change)
         self._model = job.repaired_model(self._deltas, plain=True)
-        self._parts = job.parts if job.is_affine else job.rebound(self._deltas)
+        self._properties = job.properties if job.is_affine else job.rebound(self._deltas)
         weights = {name: self._model.get_parameter(name).detach() for name in self._deltas}
         for state in self._states.values():
             state.set_model(self._model, weights)
-        others = [part for at, part in enumerate(self._parts) if at not in self._states]
+        others = [prop for at, prop in enumerate(self._properties) if at not in self._states]
         check_results = job.check_results(others, self._model) if others else []
         self._others_pass = job.passes(check_results, None)
         self._other_violation = sum(float(check_result.violation.clamp(min=0).sum()) for check_result in check_results)
@@ -88,8 +87,8 @@ class _CegisLoop:
         states, job = self._states.values(), self._job
         for state in states:
             state.attack()
-        if len(job.parts) > 1 or len(job.parts[0].part) > 1:
-            given = [p.part.inputs for p in job.parts if isinstance(p.part, Points)]
+        if len(job.properties) > 1 or len(job.properties[0].source) > 1:
+            given = [p.source.inputs for p in job.properties if isinstance(p.source, Points)]
             known = [each for each in given if isinstance(each, Tensor)] + [m.counterexamples.points for m in states]
             for state in states:
                 for points in known:
@@ -140,15 +139,15 @@ class _CegisLoop:
         """
         job, keys = self._job, list[KeyPoints | None]()
         is_original = job.is_affine or not with_margins
-        parts = job.parts if is_original else self._parts
-        for at, part in enumerate(parts):
+        properties = job.properties if is_original else self._properties
+        for at, prop in enumerate(properties):
             if (state := self._states.get(at)) is None:
-                keys.append(part.key_points(job.layer.parameters, iterating=not is_original))
+                keys.append(prop.key_points(job.layer.parameters, iterating=not is_original))
                 continue
             base, now, known = state.original if is_original else state.verifier, state.verifier, state.counterexamples
             asked = (now.attack.clauses, state.margins) if with_margins else (now.user_properties, 0 * state.margins)
             keys.append(known.key_points(base, now, *asked, job.layer.parameters) if len(known) else None)
-        problem = Problem(parts, keys, job.layer, job.deadline)
+        problem = Problem(properties, keys, job.layer, job.deadline)
         if with_margins:
             problem.tighten(1.0)
             if not job.is_affine:

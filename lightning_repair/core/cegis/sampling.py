@@ -83,7 +83,7 @@ def sampled_weighting(
     generator = torch.Generator().manual_seed(0)
     alike: dict[tuple[object, ...], list[BoxVerifier]] = {}
     for verifier in verifiers:
-        alike.setdefault((verifier.part.lower.shape[1:], verifier.part.requirement.on_scores), []).append(verifier)
+        alike.setdefault((verifier.boxes.lower.shape[1:], verifier.boxes.requirement.on_scores), []).append(verifier)
 
     def reference(rest: Layer) -> Iterator[Samples]:
         return (_samples(group, rest, generator) for group in alike.values())
@@ -109,7 +109,7 @@ def _samples(verifiers: Sequence[BoxVerifier], layer: Layer, generator: torch.Ge
     lower, upper = (
         torch.cat([getattr(verifier.attack, side) for verifier in verifiers]) for side in ("lower", "upper")
     )
-    points = surroundings(lower, upper, first.part.lower.shape[1:], count, generator)
+    points = surroundings(lower, upper, first.boxes.lower.shape[1:], count, generator)
     outputs = first.attack.outputs(points)
     points, outputs = points[usable := outputs.isfinite().all(1)], outputs[usable]
     kept, signs = max(_FEWEST_DRAWN, count // _KEPT), _deciding_signs(verifiers, outputs)
@@ -122,8 +122,8 @@ def _samples(verifiers: Sequence[BoxVerifier], layer: Layer, generator: torch.Ge
         close, class_pairs = _near_ties(sign * outputs, kept, generator)
         chosen.append(close)
         directions.append(class_pairs)
-    inputs = points[torch.cat(chosen)].view(-1, *first.part.lower.shape[1:])
-    samples = first.runner.samples(inputs, layer.parameters, scores=first.part.requirement.on_scores)
+    inputs = points[torch.cat(chosen)].view(-1, *first.boxes.lower.shape[1:])
+    samples = first.runner.samples(inputs, layer.parameters, scores=first.boxes.requirement.on_scores)
 
     def run(parameters: Mapping[str, Tensor], batch: Any) -> Tensor:
         return (samples.run(parameters, batch[0]) * batch[1]).sum(1, keepdim=True)

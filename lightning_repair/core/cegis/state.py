@@ -40,9 +40,9 @@ _EXTRA_FACTOR, _EXTRA_SUBDOMAINS = 1.5, 2000
 class CegisState:
     """Collects counterexamples, and decides how far inside the requirement the next repair should aim."""
 
-    def __init__(self, part: CompiledProperty, deadline: Deadline) -> None:
+    def __init__(self, prop: CompiledProperty, deadline: Deadline) -> None:
         self._deadline, self._generator = deadline, torch.Generator().manual_seed(0)
-        self.original = self.verifier = BoxVerifier(part.runner, part.part, part.constraints, deadline)  # type: ignore[arg-type]
+        self.original = self.verifier = BoxVerifier(prop.runner, prop.source, prop.constraints, deadline)
         self.counterexamples = Counterexamples(self.verifier)
         self._typical_slacks = self._typical_slack()
         self.margins = torch.zeros_like(self._typical_slacks)

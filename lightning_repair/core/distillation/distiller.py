@@ -174,8 +174,8 @@ class Distiller:
     def _read(self, job: Job, data: Any) -> tuple[list[CleanBatch], list[CleanBatch]]:
         first, model = job.user_properties[0], job.runners.model
         if data is None and first.is_generated:
-            start = first.part.tokenizer.bos_token_id
-            start = first.part.prompt_tokens[0][0] if start is None else start
+            start = first.source.tokenizer.bos_token_id
+            start = first.source.prompt_tokens[0][0] if start is None else start
             data = CleanBatch(padded(sampled(model, start, _OWN_TEXTS, 0)))
         elif data is None:
             data = CleanBatch(synthetic_inputs(model, first.inputs))

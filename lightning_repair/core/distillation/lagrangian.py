@@ -126,9 +126,9 @@ class AugmentedLagrangian:
             self._chances.append(self._importance(batch, logits).maximum(self._importance(batch, theirs)))
         self._count = sum(len(batch.clean) for batch in fit)
         self._cases = []
-        for each in job.parts:
+        for each in job.properties:
             samples, constraints = _key_points(
-                CompiledProperty(each.part, runners, job.deadline), names, self._generator
+                CompiledProperty(each.source, runners, job.deadline), names, self._generator
             )
             self._cases.append(_Cases(cache(samples, check), constraints, float(self._scale.mean())))
         self._sample_flops = 4 * cache.flops
@@ -247,7 +247,7 @@ def _key_points(
         keys = compiled.key_points(names, iterating=True)
         samples = replace(keys.samples, inputs=unmasked(keys.samples.inputs)) if compiled.is_generated else keys.samples
         return samples, keys.constraints or compiled.constraints.take(keys.spec_index)
-    regions: Any = compiled.part
+    regions: Any = compiled.source
     count = max(4, min(_REGION_POINTS, (1 << 24) // compiled.inputs[0].numel()) // len(regions))  # type: ignore[index]
     if compiled.is_box:  # Half of the coordinates lie on a face, where violations are likeliest.
         amounts = (2 * torch.rand(count, *regions.lower.shape, generator=generator) - 0.5).clamp(0, 1)

@@ -104,7 +104,7 @@ class Readout:
         if labels is None or self.is_regression or labels[0].numel() != elements:
             return None
         labels = labels.reshape(len(labels), -1).double()
-        ignored = [getattr(each.part.requirement, "ignore_index", -1) for each in self._properties]
+        ignored = [getattr(each.source.requirement, "ignore_index", -1) for each in self._properties]
         return labels.long().masked_fill(labels == ignored[0], -1) if labels.equal(labels.round()) else None
 
 

@@ -31,10 +31,10 @@ class ActiveRows:
     rhs: Tensor
 
 
-def active_rows(part: CompiledProperty, layer: Layer, violation: Tensor, slack: float) -> Iterator[ActiveRows]:
+def active_rows(prop: CompiledProperty, layer: Layer, violation: Tensor, slack: float) -> Iterator[ActiveRows]:
     """The constraints that hold by less than `slack`, a chunk at a time. `violation` is each input's worst."""
-    keys = part.key_points(layer.parameters, iterating=True)
-    samples, constraints = keys.samples, keys.constraints or part.constraints.take(keys.spec_index)
+    keys = prop.key_points(layer.parameters, iterating=True)
+    samples, constraints = keys.samples, keys.constraints or prop.constraints.take(keys.spec_index)
     near = (violation[keys.spec_index] > -slack).nonzero()[:, 0]
     for points in near.split(samples.chunk) if len(near) else ():
         batch = take(samples.inputs, points.repeat(2) if len(points) == 1 else points)

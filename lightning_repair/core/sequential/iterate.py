@@ -18,7 +18,7 @@ class Iterate:
     coordinates: Tensor
     """The change, in the variables of which the norm is taken."""
     change: Tensor
-    parts: list[CompiledProperty]
+    properties: list[CompiledProperty]
     """The properties, compiled for the changed model."""
     violation: Tensor
     """Each input's worst violation, through the properties in order."""
@@ -48,11 +48,15 @@ class Iterate:
     @classmethod
     def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Iterate":
         deltas = job.deltas(change)
-        parts, repaired_model = job.rebound(deltas), job.repaired_model(deltas, plain=True)
-        check_results = job.check_results(parts, repaired_model)
+        properties, repaired_model = job.rebound(deltas), job.repaired_model(deltas, plain=True)
+        check_results = job.check_results(properties, repaired_model)
         violation = torch.cat([check_result.violation for check_result in check_results])
         return cls(
-            coordinates, change, parts, violation, repaired_model if job.passes(check_results, tolerances) else None
+            coordinates,
+            change,
+            properties,
+            violation,
+            repaired_model if job.passes(check_results, tolerances) else None,
         )
 
     @property
@@ -60,4 +64,4 @@ class Iterate:
         return float(self.violation.clamp(min=0).sum())
 
     def by_property(self, values: Tensor) -> list[Tensor]:
-        return list(values.split([len(part.part) for part in self.parts]))
+        return list(values.split([len(prop.source) for prop in self.properties]))

@@ -15,7 +15,6 @@ from ...language.reference import focused
 from ...rows import Rows
 from ...solvers.qp import shortest_lazily
 from ...spec.points import Points
-from ...spec.polytopes import Polygons, Segments
 from ..job import Job
 from .active_rows import active_rows
 from .iterate import Iterate
@@ -35,17 +34,17 @@ _MOST_ROWS = 4000
 
 def suits(job: Job) -> bool:
     """Whether these steps apply: only labels at points, the ℓ2 norm, no limit, and several layers or prompts."""
-    labels = all(p.constraints.margin is not None and not isinstance(p.part, Segments | Polygons) for p in job.parts)
+    labels = all(p.constraints.margin is not None and not p.is_polytope for p in job.properties)
     is_free = job.norm.name == "l2" and job.options.max_change is None
     return (
-        labels and is_free and (job.layer.several or not all(isinstance(p.part, Points) for p in job.user_properties))
+        labels and is_free and (job.layer.several or not all(isinstance(p.source, Points) for p in job.user_properties))
     )
 
 
 def damped_steps(job: Job, iterate: Iterate) -> Iterator[Iterate]:
     """The iterate after each step, for as long as the violation falls."""
     damping, violations = _FIRST_DAMPING, [iterate.total_violation]
-    tightening, exact = _TIGHTENING * _mean_violation(iterate), [0.0] * len(iterate.parts)
+    tightening, exact = _TIGHTENING * _mean_violation(iterate), [0.0] * len(iterate.properties)
 
     def merit(each: Iterate) -> float:
         return float((each.violation + tightening).clamp(min=0).sum())
@@ -76,8 +75,8 @@ def _step(job: Job, iterate: Iterate, tightening: float, damping: float) -> Tens
     if len(ranked) > _MOST_ROWS:
         slack = min(slack, -float(ranked[_MOST_ROWS]))
     with job.deadline.phase("jacobians"):
-        for part, violation in zip(iterate.parts, iterate.by_property(iterate.violation), strict=True):
-            for near in active_rows(part, job.layer, violation, slack):
+        for prop, violation in zip(iterate.properties, iterate.by_property(iterate.violation), strict=True):
+            for near in active_rows(prop, job.layer, violation, slack):
                 job.deadline.check()
                 whitened = near.rows if weighting is None else near.rows.weighted(weighting)
                 rows += whitened if job.text_reference is None else focused(whitened)

@@ -35,8 +35,8 @@ def repair_sequentially(job: Job) -> Result:
         if iterate.repaired_model is not None:
             break
         _announce(job, iterate, done)
-        keys = [part.key_points(job.layer.parameters, iterating=True) for part in iterate.parts]
-        problem = Problem(iterate.parts, keys, job.layer, job.deadline)
+        keys = [prop.key_points(job.layer.parameters, iterating=True) for prop in iterate.properties]
+        problem = Problem(iterate.properties, keys, job.layer, job.deadline)
         tolerances = tolerances or problem.tolerances
         if done:  # Each step falls a little short where activations switch, so aim past the target.
             problem.overshoot(_OVERSHOOT)
@@ -45,7 +45,7 @@ def repair_sequentially(job: Job) -> Result:
         try:
             certificate = search.run()
         finally:
-            job.record(iterate.parts, problem, search)
+            job.record(iterate.properties, problem, search)
         if certificate is not None:
             return outcomes.blocked(job, problem, certificate)
         direction = search.coordinates, search.change(search.coordinates)

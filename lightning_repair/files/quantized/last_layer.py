@@ -13,7 +13,7 @@ from ..onnx.signature import Signature
 from ..onnx.writing import Origin, with_weights
 
 
-class _Slots(NamedTuple):
+class _InputIndices(NamedTuple):
     """Which inputs of an operator hold the weight, its scale and zero point, the bias, and the output's scale."""
 
     weight: int
@@ -24,13 +24,13 @@ class _Slots(NamedTuple):
 
 
 _LAYERS = {
-    **dict.fromkeys(("Conv", "Gemm", "MatMul"), _Slots(1, bias=2)),
-    **dict.fromkeys(("ConvInteger", "MatMulInteger"), _Slots(1, zero_point=3)),
-    "DynamicQuantizeMatMul": _Slots(1, 2, 3, bias=4),
-    "MatMulIntegerToFloat": _Slots(1, 3, 5, bias=6),
-    "QGemm": _Slots(3, 4, 5, bias=6, output_scale=7),
-    "QLinearConv": _Slots(3, 4, 5, bias=8, output_scale=6),
-    "QLinearMatMul": _Slots(3, 4, 5, output_scale=6),
+    **dict.fromkeys(("Conv", "Gemm", "MatMul"), _InputIndices(1, bias=2)),
+    **dict.fromkeys(("ConvInteger", "MatMulInteger"), _InputIndices(1, zero_point=3)),
+    "DynamicQuantizeMatMul": _InputIndices(1, 2, 3, bias=4),
+    "MatMulIntegerToFloat": _InputIndices(1, 3, 5, bias=6),
+    "QGemm": _InputIndices(3, 4, 5, bias=6, output_scale=7),
+    "QLinearConv": _InputIndices(3, 4, 5, bias=8, output_scale=6),
+    "QLinearMatMul": _InputIndices(3, 4, 5, output_scale=6),
 }
 _UNCHANGING = (*RESHAPES, "Cast", "DequantizeLinear", "Dropout")
 _FEATURES = "lightning_repair.features"

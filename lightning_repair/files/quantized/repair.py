@@ -53,7 +53,7 @@ def repair_quantized(
     Returns:
         A result with no model and no patch, and the repaired file, in memory, if there is one.
     """
-    points = [part for part in spec if isinstance(part, Points)]
+    points = [prop for prop in spec if isinstance(prop, Points)]
     if not isinstance(file, OnnxFile) or file.quantized_layer is None or len(points) < len(spec):
         raise RepairError(
             f"Only the last layer of a quantised file can be repaired, and only on points, which rules out "
@@ -82,15 +82,15 @@ class _QuantizedRepair:
     ) -> None:
         assert file.quantized_layer is not None
         self.file, self.layer, self.spec, self.deadline = file, file.quantized_layer, spec, deadline
-        self.sign, self.sizes = -1 if smallest_wins else 1, [len(part) for part in spec]
-        self.on_logits = all(part.requirement.on_scores for part in spec)
+        self.sign, self.sizes = -1 if smallest_wins else 1, [len(prop) for prop in spec]
+        self.on_logits = all(prop.requirement.on_scores for prop in spec)
         activation = None if self.on_logits else file.activation
         self.head = DequantizedHead(self.layer, negated=smallest_wins, activation=activation)
         deadline.say("running the layers before the last")
         read = FeatureReader(file, self.layer)
         self.reference = None if reference is None else read(reference)
-        self.cases = [Points(read(part.inputs, in_batches=True), part.requirement) for part in spec]
-        sets = [torch.cat([part.inputs for part in self.cases])] if spec else []
+        self.cases = [Points(read(prop.inputs, in_batches=True), prop.requirement) for prop in spec]
+        sets = [torch.cat([prop.inputs for prop in self.cases])] if spec else []
         rows = [self.head.rows(features) for features in sets + ([] if self.reference is None else [self.reference])]
         self.moments = torch.stack([each.T @ each / len(each) for each in rows]).sum(0)
         self.start = file  # the file before any case is repaired
@@ -133,7 +133,7 @@ class _QuantizedRepair:
 
     def run(self, distill: bool) -> tuple[Result, OnnxFile | None]:
         """Raise margins until every case has its own in the file. Failing that, it is enough that all are right."""
-        is_label = torch.tensor([part.requirement.on_scores for part in self.spec for _ in range(len(part))]).bool()
+        is_label = torch.tensor([prop.requirement.on_scores for prop in self.spec for _ in range(len(prop))]).bool()
         raised, step = self.layer.step * is_label.double(), self.layer.step
         file, result = self.start, None
         passing: list[tuple[float, int, OnnxFile]] = []
@@ -179,9 +179,9 @@ class _QuantizedRepair:
         """Which cases are right in every run, how far each is from its margin, and the deviation between batchings."""
         rights, shortfalls, noise = [torch.ones(0, dtype=torch.bool)], [torch.zeros(0, dtype=torch.float64)], 0.0
         evaluator = Evaluator(file.activation if self.sign > 0 else None)
-        for part in self.spec:
-            runs = [file.run(part.inputs), *file.batched_runs(part.inputs)]
-            found = [evaluator.evaluate(part.requirement, self.sign * outputs) for outputs in runs]
+        for prop in self.spec:
+            runs = [file.run(prop.inputs), *file.batched_runs(prop.inputs)]
+            found = [evaluator.evaluate(prop.requirement, self.sign * outputs) for outputs in runs]
             violation = torch.stack([each.violation.amax(1) for each in found]).clamp(-1e3, 1e3)
             deviation = float(violation.var(0).mean().sqrt()) if len(runs) > 1 else 0.0
             holds = torch.stack([each.holds.all(1) for each in found]).all(0)
@@ -205,16 +205,16 @@ class _QuantizedRepair:
         distilled = solve(cases, distill=True) if distill else None
         if distilled and distilled.model is not None and self.layer.pooled_range is None:
             outputs, change = self.head.linear.out_features, self.head.matrix() - start
-            if outputs > 1 and all(part.requirement.bind(len(part), (outputs,)).ranks_classes for part in cases):
+            if outputs > 1 and all(prop.requirement.bind(len(prop), (outputs,)).ranks_classes for prop in cases):
                 self.head.load(start + change - change.mean(0))  # A shift of all logits only makes them saturate.
         result = solve([*cases, *filter(None, map(self._unsaturated, cases))])
         return distilled if distilled and result.timed_out else result
 
-    def _unsaturated(self, part: Property) -> Points | None:
+    def _unsaturated(self, prop: Property) -> Points | None:
         """Bounds that keep a label's margin when the logits are clipped to the range of their quantisation."""
-        assert isinstance(part, Points)
-        logits = self.head(part.inputs).double()
-        ranking = part.requirement.bind(len(part), logits.shape[1:])
+        assert isinstance(prop, Points)
+        logits = self.head(prop.inputs).double()
+        ranking = prop.requirement.bind(len(prop), logits.shape[1:])
         if not (self.on_logits and isinstance(ranking, Ranking) and ranking.margin is not None):
             return None
         low, high = (self.sign * torch.from_numpy(end) for end in (self.layer.low, self.layer.high)[:: self.sign])
@@ -223,7 +223,7 @@ class _QuantizedRepair:
         best = logits.masked_fill(~ranking.winners, -math.inf).argmax(1, keepdim=True)
         lower = torch.where(best == torch.arange(logits.shape[1]), low.max() + ranking.margin, -math.inf)
         upper = torch.where(ranking.competitors, high.expand(logits.shape[1])[best] - ranking.margin, math.inf)
-        return Points(part.inputs, Bounds(lower, upper))
+        return Points(prop.inputs, Bounds(lower, upper))
 
 
 def _logits(model: ModelFile, inputs: Batch) -> Tensor:

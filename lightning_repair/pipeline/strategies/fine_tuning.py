@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...core.patch import Patch, fingerprint, with_change
 from ...core.result import Result, Status
 from ...deadline import PHASES, Deadline
-from ...decoupling.layers import ALL, layers, owner
+from ...decoupling.layers import ALL, layer_of, layers
 from ...errors import OutOfTime
 from ...models.calling import first_float
 from ...models.copying import private_copy
@@ -243,7 +243,9 @@ def _choices_of_layers(run: RepairRun) -> list[tuple[nn.Module, list[str]]]:
     context, original = run.context, run.context.original
     if run.config.layer is not None:
         return [(context.model, list(context.parameters))]
-    owners = {name: owner(original, name) for name, weight in original.named_parameters() if weight.is_floating_point()}
+    owners = {
+        name: layer_of(original, name) for name, weight in original.named_parameters() if weight.is_floating_point()
+    }
     trainable = {name: layer for name, layer in owners.items() if original.get_parameter(name).requires_grad}
     if set(trainable.values()).isdisjoint(context.layers):
         trainable = owners
@@ -265,7 +267,7 @@ def _result(run: RepairRun, deltas: Mapping[str, Tensor], deadline: Deadline) ->
     last = context.parameters or [name for name, _ in original.named_parameters()][-1:]
     given = deltas or {name: torch.zeros_like(original.get_parameter(name)) for name in last}
     given = {name: delta.detach().to(original.get_parameter(name)) for name, delta in given.items()}
-    changed = list(dict.fromkeys(owner(original, name) for name in given))
+    changed = list(dict.fromkeys(layer_of(original, name) for name in given))
     layer = ALL if len(changed) > 1 and set(changed) >= set(context.layers) else ", ".join(changed)
     size = sum(float(delta.float().square().sum()) for delta in given.values()) ** 0.5
     precision = str(first_float(original).dtype).removeprefix("torch.")

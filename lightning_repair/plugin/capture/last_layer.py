@@ -50,7 +50,7 @@ class LastLayerProgram(Replay):
     @classmethod
     def find(cls, scores: Value, scope: Scope, *, mixes_rows: bool = False) -> tuple[Self, tuple[Tensor, ...]]:
         """The program and its inputs for a fully traced step. `mixes_rows` says that an earlier batch did."""
-        tail = _Tail(scores, scope, _linear_operands)
+        tail = _ScoreSubgraph(scores, scope, _linear_operands)
         if not mixes_rows and (found := cls._without_mixing(tail)) is not None:
             return found
         for value in reversed(tail.values) if tail.calls[0][0].name in _PRODUCTS else ():
@@ -60,13 +60,13 @@ class LastLayerProgram(Replay):
                 return cls(rest[0].instructions, rest[0].outputs, layer, name, True), (mixed, offset, *rest[1])
         # Attention makes the scores nonlinear in the weight. A bias that is added after it can still be repaired.
         has_bias = any(value.node and _bias_operands(value.node) for value in tail.values)
-        if has_bias and (found := cls._without_mixing(_Tail(scores, scope, _bias_operands))) is not None:
+        if has_bias and (found := cls._without_mixing(_ScoreSubgraph(scores, scope, _bias_operands))) is not None:
             return found
         cause = f"the rows are combined in a nonlinear way after '{tail.layer(with_bias=True)[1]}'"
         raise RepairError(_NO_LAST_LAYER.format(cause=cause))
 
     @classmethod
-    def _without_mixing(cls, tail: "_Tail") -> tuple[Self, tuple[Tensor, ...]] | None:
+    def _without_mixing(cls, tail: "_ScoreSubgraph") -> tuple[Self, tuple[Tensor, ...]] | None:
         (call, features), *others = tail.calls
         if others or features.live.shape[:1] != call.values[0].live.shape[:1]:
             return None
@@ -76,7 +76,7 @@ class LastLayerProgram(Replay):
         return program, (features.tensor, *rest[1])
 
 
-class _Tail:
+class _ScoreSubgraph:
     """The part of a trace from the calls of the last linear layer to the scores."""
 
     def __init__(self, scores: Value, scope: Scope, operands: Callable[[Node], tuple[Value, Value] | None]) -> None:
