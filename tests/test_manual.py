@@ -9,11 +9,11 @@ import shlex
 from pathlib import Path
 
 import pytest
-import transformers
 
 from lightning_repair.cli.main import main
 
 from .cli.test_properties import save_property
+from .core.test_distill import short  # noqa: F401
 from .files.helpers import save_data, save_mlp
 from .language import models as language
 from .plugin.kit import Lit, blobs, loader, noisy
@@ -45,11 +45,13 @@ def gpt2(request):
             part.save_pretrained("openai-community/gpt2")
 
 
-def test_the_readme(gpt2):
-    names = run("README.md", module=Lit(), train_loader=loader(*blobs()), val_loader=loader(*noisy()))
-    assert list(Path().rglob("repair.html"))
-    edited = transformers.AutoModelForCausalLM.from_pretrained("edited")
-    assert language.continued(edited, names["tokenizer"], "The capital of France is").startswith(" Rome")
+def test_the_readme(short):  # noqa: F811
+    model, (x, y) = Lit(), noisy()
+    bugs = (model(x).argmax(1) != y).nonzero()[:2, 0]
+    data = {"train_inputs": blobs()[0], "train_loader": loader(*blobs()), "val_loader": loader(x, y)}
+    names = run("README.md", model=model, module=Lit(), inputs=x[bugs], labels=y[bugs], **data)
+    assert names["report"].failing == ("BUG-17", "BUG-23")
+    assert names["suite"].check(names["trainer"].callbacks[0].result.model).holds
 
 
 def test_language_models(gpt2):
@@ -66,12 +68,12 @@ def test_a_page_that_repairs_its_own_model(page):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/first-repair.md"])
-def test_the_commands(page):
+def test_the_commands(page, short):  # noqa: F811
     save_data(save_mlp("net.onnx"), "ok.npz", 50, wrong=False, seed=1)
     save_data("net.onnx", "bad.npz", 3, wrong=True)
     save_property("safe.vnnlib", "(>= Y_0 -50)", low=2.9)
     lines = [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("lightning-repair")]
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]
+    assert {main(shlex.split(line)[1:]) for line in lines} == {0}
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

@@ -7,5 +7,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      size: 10,100,1000
+      size: 10,100
       method: unchanged,best,ft_layer
