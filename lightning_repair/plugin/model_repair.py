@@ -1,6 +1,5 @@
 """`ModelRepair`, the callback that needs no arguments: it repairs once, and only where that measurably helps."""
 
-import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -119,9 +118,9 @@ class ModelRepair(RepairCallback):
                 "The module's weights have changed since the repair, and a checkpoint of the repair would lose that "
                 "change. Validate with this callback again, or save callback.result.model yourself."
             )
-        module = copy.copy(result.model if latest.model is latest.module else latest.module)
+        module = private_copy(result.model if latest.model is latest.module else latest.module)
         if latest.model is not latest.module:  # The result is the model inside a `RepairableModule`.
-            module._modules = module._modules | {"model": result.model}
+            module.model = result.model
         checkpoint = checkpoints.dump_of(trainer, module, latest.module, self._changed)
         checkpoint.pop(CHECKPOINT_KEY, None)
         if trainer.is_global_zero:

@@ -155,6 +155,13 @@ def test_save_checkpoint_writes_the_repaired_weights_or_nothing():
     assert same_weights(weights(Renaming.load_from_checkpoint("second.ckpt")), weights(module))
 
 
+def test_the_wrapper_saves_its_models_own_keys():
+    validate(callback := lr.ModelRepair(), lr.RepairableModule(Classifier().net), batches(*drifted(300)))
+    callback.save_checkpoint("wrapped.ckpt")
+    assert callback.round.outcome is Outcome.REPAIRED
+    assert same_weights(saved("wrapped.ckpt"), weights(callback.result.model))
+
+
 def test_another_runs_files_are_never_replaced():
     validate(first := lr.ModelRepair(dirpath="out"), Classifier(), batches(X[:5], Y[:5]))
     page = first.report_path.read_bytes()
