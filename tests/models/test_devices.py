@@ -6,6 +6,7 @@ from torch import nn
 
 import lightning_repair as lr
 
+from ..core.test_distill import short  # noqa: F401
 from .simulated_device import simulated
 
 LABELS = [0, 1, 2]
@@ -69,3 +70,12 @@ def test_the_simulation_sees_a_breach_inside_a_repair(misuse):
     model.register_forward_hook(hook)
     with pytest.raises(AssertionError, match=r"\.py:"), simulated() as device:
         lr.verify(model.to(device), lr.Points(torch.ones(2, 4), lr.Labels(0)))
+
+
+def test_a_suite_is_repaired_and_checked_on_a_default_gpu(tmp_path, short):  # noqa: F811
+    with simulated(is_default=True) as device:
+        model, x, suite = network(), torch.randn(40, 4), lr.Suite(tmp_path / "cases")
+        suite.add(x[:2], model(x[:2]).argmin(1))
+        result = suite.repair(model, x[2:], deploy="float16", progress=False)
+        assert next(result.model.parameters()).device == device
+        assert suite.check(result.model).holds
