@@ -8,7 +8,8 @@ from torch.nn import functional as F
 import lightning_repair as lr
 from lightning_repair.plugin import Outcome
 
-from ..kit import blobs, indices, right, same_weights, validate, weights
+from ...models.simulated_device import simulated
+from ..kit import blobs, indices, make_trainer, right, same_weights, validate, weights
 from .drifted import Classifier, batches, drifted
 
 
@@ -134,6 +135,20 @@ def test_regression_with_a_summed_loss():
     targets = module(x).detach() + 0.5
     repaired = repair(module, x[:300], targets[:300], tolerance=0.4).result.model
     assert ((repaired(x) - targets)[300:].abs() < 0.4).all(1).double().mean() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_on_an_accelerator(kind, monkeypatch):
+    monkeypatch.setattr(nn.Module, "cpu", lambda module: module)  # The simulation takes this move for a mix of devices.
+    module, callback, data = Classifier(frozen=False), lr.ModelRepair(apply=True), batches(*drifted(300))
+    trainer, module.log, module.log_dict = make_trainer(callback), lambda *_, **__: None, lambda *_, **__: None
+    with simulated(kind) as device:
+        trainer.strategy.model_to_device = lambda: nn.Module.to(module, device)
+        trainer.strategy.batch_to_device = lambda batch, *_, **__: [tensor.to(device) for tensor in batch]
+        trainer.validate(module, data, verbose=False)
+    assert callback.round.outcome is Outcome.REPAIRED
+    assert callback.report_path is not None
 
 
 def test_no_time_is_not_reported_as_nothing_to_gain():
