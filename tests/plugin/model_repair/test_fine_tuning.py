@@ -140,7 +140,8 @@ def test_regression_with_a_summed_loss():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 def test_on_an_accelerator(kind, monkeypatch):
-    monkeypatch.setattr(nn.Module, "cpu", lambda module: module)  # The simulation takes this move for a mix of devices.
+    if kind == "cuda":  # The simulation takes the result's move to the CPU for a mix of devices.
+        monkeypatch.setattr(nn.Module, "cpu", lambda module: module)
     module, callback, data = Classifier(frozen=False), lr.ModelRepair(apply=True), batches(*drifted(300))
     trainer, module.log, module.log_dict = make_trainer(callback), lambda *_, **__: None, lambda *_, **__: None
     with simulated(kind) as device:
