@@ -83,18 +83,16 @@ def bound_and_split_inputs(
 
     coefficients = {at: a[worst] for at, a in coefficients.items()}
     steepest = combined.slopes[worst, 0]
-    # Opposite options, such as `y > 1` and `y < -1`, cancel in the combination, which then says nothing about the axes.
-    # So the option that is nearest to holding at the centre counts too.
-    centres = (upper_bounds - (slopes.abs() * crown.radius[domain, None]).sum(2))[worst, :options]
-    nearest: dict[int, Tensor] = {}
-    nearest_slopes = crown.linear_bound(normals[worst, centres.argmin(1)], remaining, coefficients=nearest).slopes
-    scores = (
-        _axis_scores(
-            crown, {at: a.abs() + _NEAREST_WEIGHT * nearest[at].abs() for at, a in coefficients.items()}, remaining
-        )
-        * kept
-    )
-    scores = scores + _SLOPE_WEIGHT * (steepest.abs() + _NEAREST_WEIGHT * nearest_slopes.abs()) * (upper - lower)
+    sizes_by_node, input_sizes = coefficients, steepest.abs()
+    if _has_opposite_options(normals[worst]):
+        # Options such as `y > 1` and `y < -1` cancel in the combination, which then says nothing about the axes. So the
+        # option that is nearest to holding at the centre counts too.
+        centres = (upper_bounds - (slopes.abs() * crown.radius[domain, None]).sum(2))[worst, :options]
+        nearest: dict[int, Tensor] = {}
+        nearest_slopes = crown.linear_bound(normals[worst, centres.argmin(1)], remaining, coefficients=nearest).slopes
+        sizes_by_node = {at: a.abs() + _NEAREST_WEIGHT * nearest[at].abs() for at, a in coefficients.items()}
+        input_sizes = input_sizes + _NEAREST_WEIGHT * nearest_slopes.abs()
+    scores = _axis_scores(crown, sizes_by_node, remaining) * kept + _SLOPE_WEIGHT * input_sizes * (upper - lower)
     middle = (lower + upper) / 2
     can_split = (lower < middle) & (middle < upper)
     axes = scores.nan_to_num(0.0).where(scores.isfinite().all(1, keepdim=True), upper - lower)
@@ -109,6 +107,11 @@ def bound_and_split_inputs(
         can_split.any(1),
         lambda some: _halves(domains, axes, some),
     )
+
+
+def _has_opposite_options(normals: Tensor) -> bool:
+    directions = torch.nn.functional.normalize(normals, dim=2)
+    return bool((directions @ directions.mT < -0.99).any())
 
 
 def _minus_limits(linear_bound: LinearBound, limits: Tensor, keep: Tensor | slice = slice(None)) -> LinearBound:
