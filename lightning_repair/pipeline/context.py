@@ -39,7 +39,7 @@ class RunConditions:
     progress: Callable[[str], None] | bool = False
 
     @property
-    def stale(self) -> bool:
+    def scores_may_differ(self) -> bool:
         """Whether the captured scores may differ from those of the model that is repaired."""
         return self.weights_changed or self.autocast is not None
 
@@ -70,7 +70,7 @@ class RepairContext:
         if captured.example is None or captured.example_scores is None:
             return cls(SampleEvaluator(task, hooks, captured.batch_size), original, original)
         (inputs, labels), scores = captured.example, captured.example_scores
-        if not conditions.stale:
+        if not conditions.scores_may_differ:
             outputs = output_of(call(original, to_model(original, inputs)), len(scores), hooks)
             if not agree(outputs, scores, _RTOL):
                 raise RepairError(_NOT_REPRODUCED)
@@ -83,7 +83,7 @@ class RepairContext:
         if use_head and config.layer != "auto" and not job.layer.several and job.is_affine:
             head = Head.of(original, job.layer.name, inputs, config.max_bytes // max(1, len(captured.every_sample)))
         cache = None if head is None else FeatureCache(original, head)
-        is_captured = not conditions.stale and captured.head == job.layer.name
+        is_captured = not conditions.scores_may_differ and captured.head == job.layer.name
         evaluator = SampleEvaluator(task, hooks, captured.batch_size, cache, is_captured)
         return cls(evaluator, original, head or original, tuple(job.candidates), job.layer.parameters)
 

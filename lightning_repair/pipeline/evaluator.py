@@ -80,7 +80,7 @@ class SampleEvaluator:
         """The samples, or their labelled positions one by one. `chosen` indexes that list."""
         if not self.task.has_positions or not samples:
             return list(samples)
-        labelled = [self.task.judged(sample.label)[0].nonzero()[:, 0] for sample in samples]
+        labelled = [self.task.labelled_mask(sample.label)[0].nonzero()[:, 0] for sample in samples]
         numbers = torch.repeat_interleave(torch.tensor(list(map(len, labelled))))
         pairs = torch.stack([numbers, torch.cat(labelled)], 1)[chosen]
         return [samples[number].at(position) for number, position in pairs.tolist()]
@@ -138,7 +138,7 @@ class SampleEvaluator:
         right, margins = task.assess(outputs, labels, self.hooks)
         failed = ~right if self.hooks.is_failure is None else task.failing(outputs, labels, self.hooks)
         kept = task.predictions(outputs) if task.has_positions else outputs
-        return map(SampleResult, kept.cpu(), task.judged(labels).cpu(), right, failed, margins)
+        return map(SampleResult, kept.cpu(), task.labelled_mask(labels).cpu(), right, failed, margins)
 
     def _batches(self, samples: Sequence[Sample]) -> Iterator[list[Sample]]:
         for group in group_by_shape(samples):

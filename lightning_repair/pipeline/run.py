@@ -101,10 +101,11 @@ class RepairRun:
         if captured.count("non_finite"):
             self.metrics["non_finite"] = captured.count("non_finite")
         self._used_keys = set(self.memory.shaped)
+        """The samples that any repair was fitted to or selected on, which therefore cannot measure one."""
 
     @property
     def applied_fixes(self) -> tuple[Sample, ...]:
-        """The earlier fixes that were written into the live weights."""
+        """The earlier fixes that are in the live weights. The memory keeps a patch only for fixes that are not."""
         return self.memory.fixes if self.memory.patch is None else ()
 
     @cached_property
@@ -118,9 +119,9 @@ class RepairRun:
         """The weights or the precision may differ from validation's, so the samples are evaluated again."""
         captured, evaluator, model = self.captured, self.context.evaluator, self.context.model
         caught, passing = captured.samples("failures"), captured.samples("passing")
-        if not self.conditions.stale:
+        if not self.conditions.scores_may_differ:
             self.context.check_scores(caught)
-        failing = evaluator.failing(model, caught + passing if self.conditions.stale else caught)
+        failing = evaluator.failing(model, caught + passing if self.conditions.scores_may_differ else caught)
         pool = SampleBuffer(self.config.max_failures, captured.buffers["failures"].max_bytes)
         pool.extend(failing)
         wrong = sum(evaluator.wrong(model, failing))
@@ -162,15 +163,25 @@ class RepairRun:
 
     @cached_property
     def held_out(self) -> dict[str, list[Sample]]:
-        """Failures like the repair set ("generalization"), all samples like it ("similar"), and the "drawdown" set."""
-        similar = "drawdown" if self.captured.split.has_one_source else "similar"
+        """The three sets that measure a repair, none of which was used to make it.
+
+        "similar" is drawn like the repair set, and "generalization" is the failures among such samples. "drawdown" is
+        ordinary data. Unless the user gave the loaders roles, "similar" and "drawdown" are the same split.
+        """
+        similar = "drawdown" if self.captured.split.has_one_held_out_split else "similar"
         # With other weights, a sample that passed in validation may be a failure now.
-        failures = similar if self.conditions.stale and not self.captured.left_out(similar) else "generalization"
+        failures = (
+            similar if self.conditions.scores_may_differ and not self.captured.left_out(similar) else "generalization"
+        )
         pools = {"generalization": failures, "similar": similar, "drawdown": "drawdown"}
         return {name: self.unseen(self.captured.samples(pool), self._used_keys) for name, pool in pools.items()}
 
     def measure(self, result: Result, solved: nn.Module) -> dict[str, Measured]:
-        """Add a repair's metrics, and return its sets. `solved` is `result.model`, or the head that stands for it."""
+        """Add a repair's metrics, and return the sets that they were measured on.
+
+        `solved` is the model that the strategy worked on: `result.model`, the repaired last layer that stands for it on
+        cached features, or the original model if nothing was changed.
+        """
         evaluator, original, whole = self.context.evaluator, self.context.model, cast(nn.Module, result.model)
         chosen = self.held_out | {"repair": self.split.failures}
         chosen["generalization"] = evaluator.failing(original, chosen["generalization"])
@@ -184,6 +195,7 @@ class RepairRun:
         }
         tallies = {role: sets[role].tally for role in _ROLES if role in sets}
         self.metrics |= {f"{role}_size": 0.0 for role in _ROLES} | sizes(tallies)
+        # The callbacks log the fraction of held-out failures that got fixed under the name "generalization".
         self.metrics |= shares(tallies, generalization="fixed")
         self.metrics.pop("generalization_gain", None)  # That was taken on failures alone, which can only gain.
         if (similar := sets.pop("similar", None)) is not None:

@@ -34,7 +34,7 @@ class Split:
         return cls(roles, 0.0 if measured_elsewhere else config.holdout, config.selects, config.selection_share)
 
     @property
-    def has_one_source(self) -> bool:
+    def has_one_held_out_split(self) -> bool:
         """Whether one held-out split measures both generalization and drawdown."""
         return not {"generalization", "drawdown"} & set(self.roles)
 
@@ -46,7 +46,7 @@ class Split:
             "passing": True,
             "generalization": self.holdout > 0 or "generalization" in self.roles,
             "drawdown": self.holdout > 0 or "drawdown" in self.roles,
-            "similar": not self.has_one_source and (self.holdout > 0 or "generalization" in self.roles),
+            "similar": not self.has_one_held_out_split and (self.holdout > 0 or "generalization" in self.roles),
             "reference": "reference" in self.roles,
             "selection": self.selects,
         }
@@ -68,7 +68,7 @@ class Split:
             masks["selection"] = draw >= 1 - self.selection_fraction * (1 - self.holdout)
         in_repair_split = ~held & ~masks.get("selection", held)
         masks = {name: mask for name, mask in masks.items() if name not in self.roles}
-        if "generalization" in masks and not self.has_one_source:
+        if "generalization" in masks and not self.has_one_held_out_split:
             masks["similar"] = held
         return masks | {"failures": in_repair_split & failed, "passing": in_repair_split & ~failed}
 

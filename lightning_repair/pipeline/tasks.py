@@ -86,7 +86,7 @@ class Task:
             "'multilabel', or task='regression' with a tolerance."
         )
 
-    def judged(self, labels: Tensor, *, per_output: bool = False) -> Tensor:
+    def labelled_mask(self, labels: Tensor, *, per_output: bool = False) -> Tensor:
         """`(samples, elements)`: where a label counts. With `per_output`, each multilabel output is an element."""
         rows = _rows(labels)
         counted = rows.isfinite() if self.kind == "regression" else ~self._ignored(rows)
@@ -98,7 +98,7 @@ class Task:
 
     def labelled(self, labels: Tensor) -> Tensor:
         """Which samples have a label that counts."""
-        return self.judged(labels).any(1)
+        return self.labelled_mask(labels).any(1)
 
     def classes(self, labels: Tensor) -> Tensor:
         """A class number for each element, with `per_output`. Regression has the one class zero."""
@@ -174,13 +174,13 @@ class Task:
         """`(samples, elements)`: the failures by the user's rule, or else the elements that are not right."""
         if hooks.is_failure is None:
             return ~self.assess(outputs, labels, hooks)[0]
-        failed, judged = torch.as_tensor(hooks.is_failure(outputs, labels)), self.judged(labels).cpu()
-        if failed.dtype != torch.bool or failed.numel() != judged.numel():
+        failed, labelled_mask = torch.as_tensor(hooks.is_failure(outputs, labels)), self.labelled_mask(labels).cpu()
+        if failed.dtype != torch.bool or failed.numel() != labelled_mask.numel():
             raise RepairError(
-                f"is_failure returned {failed.dtype} of shape {tuple(failed.shape)} for {judged.numel()} "
+                f"is_failure returned {failed.dtype} of shape {tuple(failed.shape)} for {labelled_mask.numel()} "
                 f"{self.unit}s. Return one boolean for each."
             )
-        return failed.reshape(judged.shape).cpu() & judged
+        return failed.reshape(labelled_mask.shape).cpu() & labelled_mask
 
     @property
     def unit(self) -> str:

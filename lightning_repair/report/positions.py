@@ -43,7 +43,7 @@ def section(measured: Measured, tokenizer: Any = None) -> Section:
 
 def masks(label: Tensor, before: Tensor, after: Tensor, task: Task) -> Image.Image:
     """The label and both predictions side by side. For a volume, the slice with the most errors."""
-    labelled = task.judged(label).reshape(label.shape)
+    labelled = task.labelled_mask(label).reshape(label.shape)
     planes = [torch.atleast_2d(values.squeeze()).long() for values in (labelled, label, before, after)]
     planes = [plane.reshape(-1, *planes[0].shape[-2:]) for plane in planes]
     busiest = int(((planes[1] != planes[2]) * planes[0]).sum((1, 2)).argmax())
@@ -67,7 +67,7 @@ def _colour(number: int) -> list[int]:
 
 def _words(sample: Sample, before: Tensor, now: Tensor, task: Task, tokenizer: Any) -> list[Word]:
     """The input's tokens if it has one for each position, and otherwise the positions' numbers."""
-    labels, labelled = sample.label.flatten().tolist(), task.judged(sample.label)[0].tolist()
+    labels, labelled = sample.label.flatten().tolist(), task.labelled_mask(sample.label)[0].tolist()
     first = tensors(sample.inputs)[0][0]
     has_ids = first.ndim == 1 and not first.is_floating_point() and len(first) >= len(labels)
     names = first.tolist() if has_ids else [f"#{index}" for index in range(len(labels))]

@@ -16,6 +16,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import lightning_repair as lr
+from lightning_repair.core.distillation import distiller
 from lightning_repair.plugin import Outcome
 
 from .capture import test_last_layer as graphs
@@ -99,6 +100,16 @@ def without_scores_from_forward(name):
     return [right(each.net, X, Y) for each in (module, callback.result.patch.apply(module))]
 
 
+def with_a_suite(folder, rank):
+    """The cases that fail on this rank's live module after `fit`. Each rank has its own copy of the suite."""
+    suite = lr.Suite(folder / f"cases-{rank}")
+    suite.add(X[WRONG][:2], Y[WRONG][:2])
+    with mock.patch.multiple(distiller, _STEPS=10, _FEWEST_STEPS=10, _RATE_TRIES=0, _LONGER=1):
+        callback = lr.ModelRepair(suite=suite, apply=True, dirpath=folder / "suite")
+        fit([callback], module := Lit(), loader(X, Y), max_epochs=1, **two())
+    return suite.check(Lit()).failing, suite.check(module).failing
+
+
 def on_graphs():
     module, callback = graphs.Module(graphs.graph_classifier), lr.RepairCallback(holdout=0, norm="l2")
     validate(callback, module, graphs.graph_loader(), **two())
@@ -143,6 +154,7 @@ def scenarios(rank, folder):
     validate(automatic := lr.ModelRepair(), Lit(), loader(X, Y, batch_size=8), **two())
     yield "ModelRepair", (summary(automatic), str(automatic.patch_path), str(automatic.report_path))
     yield "no scores from forward", [without_scores_from_forward(name) for name in ("none", "features")]
+    yield "suite", with_a_suite(folder, rank)
     yield "graphs", on_graphs()
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
     yield "late error", statuses(lr.RepairCallback(read_batch=reader_that_fails(1)))
@@ -170,6 +182,9 @@ def test_two_processes(tmp_path, subtests, processes):
         port = probe.getsockname()[1]
     torch.multiprocessing.start_processes(work, (port, tmp_path), nprocs=2, start_method=processes.get_start_method())
     first, second = ranks = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
+
+    with subtests.test("a suite passes on every rank"):
+        assert [(len(rank["suite"][0]), rank["suite"][1]) for rank in ranks] == [(2, ())] * 2
 
     alone = {
         "padded": validated(loader(X, Y), holdout=0),

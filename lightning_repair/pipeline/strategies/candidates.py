@@ -75,7 +75,7 @@ class _Objective:
         if (known := self._teachers.get(batch)) is None:
             self._student.use({})
             outputs, task = self._student.outputs(batch), self._student.task
-            labelled = task.judged(batch.labels, per_output=True)
+            labelled = task.labelled_mask(batch.labels, per_output=True)
             weights = (labelled & (self._student.margins(outputs, batch.labels, per_output=True) > 0)) / labelled.sum()
             known = task.logits(outputs), weights.to(outputs.device)
             if outputs.nbytes <= _CACHED_BYTES:

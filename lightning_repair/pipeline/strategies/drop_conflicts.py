@@ -175,7 +175,9 @@ def _is_needed(run: RepairRun) -> bool:
         return True
     if not conditions.weights_changed and run.metrics["failures"] < config.min_failures:
         return False
-    has_failures = (conditions.stale or run.captured.samples("failures")) and (run.split.failures or run.split.marginal)
+    has_failures = (conditions.scores_may_differ or run.captured.samples("failures")) and (
+        run.split.failures or run.split.marginal
+    )
     return bool(has_failures) and run.metrics["failures"] >= config.min_failures
 
 

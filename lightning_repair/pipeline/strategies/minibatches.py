@@ -115,5 +115,5 @@ class Student:
     def _columns(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, ...]:
         task, margins = self.task, self.margins(outputs, labels, per_output=False)
         by_class = self.margins(outputs, labels, per_output=True) if task.kind == "multilabel" else margins
-        labelled, counted = task.judged(labels), task.judged(labels, per_output=True)
+        labelled, counted = task.labelled_mask(labels), task.labelled_mask(labels, per_output=True)
         return margins[labelled], labelled.sum(1), task.classes(labels)[counted], by_class[counted]

@@ -70,7 +70,9 @@ def shared_round(
                     progress=progress_lines(trainer, settings.name),
                 )
                 copy, config = partial(scoring_copy, trainer, target), target.plan(settings)
-                captured, kept = refreshed(target, captured, memory, stale=conditions.stale or trainer.world_size > 1)
+                captured, kept = refreshed(
+                    target, captured, memory, stale=conditions.scores_may_differ or trainer.world_size > 1
+                )
                 found, after = run_repair(strategy, copy, captured, kept, config, target.hooks, conditions)
                 confirm(target, captured, found.result)
                 latest = Round.of(found)
