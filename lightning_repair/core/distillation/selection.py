@@ -53,7 +53,7 @@ class SelectionSplit:
         if self._labels is not None and self._labels.max() >= own.shape[2]:
             raise RepairError(
                 f"The reference data has the label {int(self._labels.max())}, but the model has {own.shape[2]} "
-                "classes. Mend the labels, or pass the inputs alone."
+                "classes. Fix the labels, or pass the inputs alone."
             )
         self.median_margin, self.scale = self._scales(own)
         """Outputs are divided by `scale` before they are compared: a temperature, or each output's spread."""
