@@ -1,3 +1,4 @@
+import logging
 import os
 import random
 from pathlib import Path
@@ -34,6 +35,16 @@ def pytest_fixture_setup(fixturedef):
 @pytest.fixture(autouse=True)
 def _seeded():
     _seed()
+
+
+@pytest.fixture(autouse=True)
+def _no_log_handler_outlives_its_test():
+    """Hydra adds handlers on the test's own streams and files, which are closed when it ends."""
+    before = list(logging.root.handlers)
+    yield
+    for handler in logging.root.handlers[:]:
+        if handler not in before and type(handler).__module__ == "logging":
+            logging.root.removeHandler(handler)
 
 
 @pytest.fixture(scope="session")

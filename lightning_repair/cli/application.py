@@ -157,6 +157,9 @@ def _quietly() -> Iterator[None]:
         sys.path = [*sys.path, os.getcwd()]
         undo.callback(logging.disable, logging.root.manager.disable)
         logging.disable(logging.INFO)
+        hydra_log = logging.getLogger("hydra.utils")  # It logs each failed import, which the command reports itself.
+        undo.callback(setattr, hydra_log, "disabled", hydra_log.disabled)
+        hydra_log.disabled = True
         # The summary repeats what the plugin warns of.
         warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning_repair\.plugin")
         yield
