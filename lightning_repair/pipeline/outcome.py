@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.patch import Patch
 from ..core.result import Result
+from ..errors import listed
 from ..evaluation.metrics import Tally
 from ..spec.batches import Batch
 from .buffers import Sample, group_by_shape, joined_inputs, joined_labels
@@ -54,11 +55,10 @@ def indices_of(samples: Sequence[Sample]) -> tuple[Dropped, ...]:
     return tuple(dict.fromkeys(Dropped(sample.loader, sample.index) for sample in samples))
 
 
-def listed(samples: Sequence[Sample]) -> str:
+def listed_samples(samples: Sequence[Sample]) -> str:
     """The first few samples, for a message."""
     pairs = [f"({loader}, {index})" for loader, index in indices_of(samples)]
-    more = f" and {len(pairs) - _LISTED} more" if len(pairs) > _LISTED else ""
-    return f"(loader, index) = {', '.join(pairs[:_LISTED])}{more}"
+    return f"(loader, index) = {listed(pairs, _LISTED)}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -143,16 +143,14 @@ def _activations(run: Callable[[Batch], Any], runner: Runner, inputs: Batch, out
     Near the threshold, a noisy logit looks like a probability. So the export is also run on scaled inputs, whose logits
     are far from it. If two readings still fit, the cases have to hold under both.
     """
-    batches, found = [take(inputs, slice(runner.chunk))], [outputs[: runner.chunk]]
+    results_by_batch = [(*runner.both(take(inputs, slice(runner.chunk))), outputs[: runner.chunk])]
     if _in_unit_interval(outputs) and any(tensor.is_floating_point() for tensor in tensors(inputs)):
         for factor in _PROBE_FACTORS:
             probe = map_tensors(partial(scaled, factor), take(inputs, slice(_SMALL_BATCH)))
             with suppress(RepairError, RuntimeError, ValueError):  # Either model may refuse such inputs.
-                runner.both(probe)
-                found.append(_runs(run, runner, probe, [], lambda: None)[0][1])
-                batches.append(probe)
-    scores, own = (torch.cat(each).cpu().float() for each in zip(*map(runner.both, batches), strict=True))
-    exported = torch.cat(found)
+                results_by_batch.append((*runner.both(probe), _runs(run, runner, probe, [], lambda: None)[0][1]))
+    scores, own, exported = map(torch.cat, zip(*results_by_batch, strict=True))
+    scores, own = scores.cpu().float(), own.cpu().float()
     expected = {"softmax": scores.softmax(1), "sigmoid": scores.sigmoid(), None: scores, runner.tail: own}
     # Clamping ignores how large the logits are, which a quantised output's range cuts off.
     distances = {

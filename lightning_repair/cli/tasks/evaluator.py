@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -20,7 +20,7 @@ from ...models.runner import Runner
 from ...report.summary import SetResults
 from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
 from ...spec.requirements import DEFAULT_THRESHOLD
-from ...verification.evaluator import Evaluator, check_returns_logits
+from ...verification.evaluator import Evaluator, check_returns_logits, scaled
 from ..data.splits import joined
 from ..settings import Settings
 from .network import Network, at_threshold
@@ -96,7 +96,7 @@ class FileEvaluator:
             return
         for factor in _PROBE_FACTORS if self.uses_onnxruntime else ():  # This usually saves converting the file.
             with suppress(RepairError):
-                outputs = self.outputs(map_tensors(_scaling(factor), self.example))
+                outputs = self.outputs(map_tensors(partial(scaled, factor), self.example))
                 if outputs.max() > 1 or (outputs.min() < 0 and self.activation != "log_softmax" and outputs.max() > 0):
                     return
         with exact_eval_mode():
@@ -223,10 +223,6 @@ class FileEvaluator:
 def _flat_outputs(model: Any, batch: Batch) -> Tensor:
     result = call(model, to_model(model, batch)) if isinstance(model, nn.Module) else model(batch)
     return main_output(result).reshape(batch_size(batch), -1).cpu()
-
-
-def _scaling(factor: float) -> Callable[[Tensor], Tensor]:
-    return lambda values: values * factor if values.is_floating_point() else values
 
 
 def _without_spare_padding(batch: Batch) -> Batch:

@@ -22,7 +22,7 @@ from ..buffers import Sample
 from ..config import RepairConfig, explain_not_plain
 from ..feature_cache import Disagreement, Head
 from ..metrics import effort
-from ..outcome import Memory, Outcome, RunResult, indices_of, listed
+from ..outcome import Memory, Outcome, RunResult, indices_of, listed_samples
 from ..run import RepairRun
 from .solver import Attempt, Solver
 
@@ -200,7 +200,7 @@ def _unsolved(run: RepairRun, attempt: Attempt) -> RunResult:
     outcome = Outcome.INFEASIBLE if result.status is Status.INFEASIBLE else Outcome.GAVE_UP
     if outcome is Outcome.INFEASIBLE and run.metrics["repair_size"]:
         run.metrics["efficacy"] = 0.0
-    where = f" The captured inputs among them: {listed(attempt.conflicts)}." if attempt.conflicts else ""
+    where = f" The captured inputs among them: {listed_samples(attempt.conflicts)}." if attempt.conflicts else ""
     return RunResult(outcome, f"No repair ({result.status.value}). {result.message}{where}", result)
 
 
@@ -238,7 +238,7 @@ def _explain_success(run: RepairRun, claim: str, result: Result, dropped: Sequen
     if metrics["left_out"]:
         sentences.append(f"{int(metrics['left_out'])} did not fit max_failures or max_bytes.")
     if dropped:
-        sentences.append(f"Dropped {len(dropped)} that conflict with others: {listed(dropped)}.")
+        sentences.append(f"Dropped {len(dropped)} that conflict with others: {listed_samples(dropped)}.")
     if run.conditions.autocast is not None:
         sentences.append(f"The proof is for {result.precision} with autocast off.")
     if marginal := int(metrics.get("autocast_only", 0)):

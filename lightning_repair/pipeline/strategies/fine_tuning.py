@@ -23,7 +23,7 @@ from ...suite.suite import Suite
 from ..buffers import Sample
 from ..config import RepairConfig
 from ..feature_cache import Head
-from ..outcome import Measured, Memory, Outcome, RunResult, indices_of, listed
+from ..outcome import Measured, Memory, Outcome, RunResult, indices_of, listed_samples
 from ..run import RepairRun
 from . import summary
 from .acceptance import CandidateTest, veto
@@ -109,7 +109,7 @@ class FineTuning:
 
         warnings = [*notes, *run.harms(result, sets, _ADVICE)]
         if broken:
-            warnings.append(f"{len(broken)} earlier fixes could not be kept, and now fail: {listed(broken)}.")
+            warnings.append(f"{len(broken)} earlier fixes could not be kept, and now fail: {listed_samples(broken)}.")
         lines = summary.proved(run, result, self.suite, len(earlier.fixes) - len(broken))
         claim = " ".join(lines)
         if deltas:

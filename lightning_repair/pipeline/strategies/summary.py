@@ -8,12 +8,13 @@ from torch import nn
 
 from ...core.result import Result
 from ...decoupling.layers import layers_in_words
+from ...errors import listed
 from ...spec.properties import NamedSpecification
 from ..buffers import Sample, group_by_shape, joined_labels
 from ..captured import MAIN_HEAD
 from ..feature_cache import Head
 from ..metrics import tally
-from ..outcome import Measured, listed
+from ..outcome import Measured, listed_samples
 from ..run import RepairRun
 from .acceptance import Estimate, lowers_rare_recall
 from .label_noise import doubtful_labels
@@ -55,8 +56,7 @@ def nothing_to_gain(run: RepairRun, selection: int, veto: str | None, timed_out:
 
 
 def cases_failing(ids: Sequence[str]) -> str:
-    more = f" and {len(ids) - _LISTED:,} more" if len(ids) > _LISTED else ""
-    return f"{len(ids):,} of its cases fail: {', '.join(map(repr, ids[:_LISTED]))}{more}." if ids else ""
+    return f"{len(ids):,} of its cases fail: {listed(list(map(repr, ids)), _LISTED)}." if ids else ""
 
 
 def measured(
@@ -118,7 +118,9 @@ def doubtful(run: RepairRun, model: nn.Module, samples: Sequence[Sample]) -> lis
 def remarks(run: RepairRun, doubted: Sequence[Sample], timed_out: bool, *, changed: bool) -> list[str]:
     lines = []
     if doubted:
-        lines.append(f"{len(doubted):,} labels look wrong, as the model is sure of another class: {listed(doubted)}.")
+        lines.append(
+            f"{len(doubted):,} labels look wrong, as the model is sure of another class: {listed_samples(doubted)}."
+        )
     if left_out := int(run.metrics["left_out"]):
         lines.append(f"{left_out:,} more {run.context.evaluator.task.failures_name} did not fit in what is captured.")
     if timed_out:

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 import lightning_repair as lr
 
 from ..kit import CLASSES, FEATURES, indices, make_trainer, noisy, trained, untrained, validate
-from .test_loss_detection import ce
+from .test_loss_detection import ce, check
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
 
@@ -80,20 +80,6 @@ def graph_classifier(s, d):
 def overwriting(s, d):
     d.x = s.body(d.x)
     return s.head(pool(d.x, d))
-
-
-def check(module, data, wrong, **options):
-    """The callback must name the rows that are `wrong`, and its patch must fix them in the user's own module."""
-    callback = lr.RepairCallback(holdout=0, norm="l2", **options)
-    validate(callback, module, data)
-    before = wrong(module)
-    assert before.any()
-    assert indices(callback, "repair") == before.nonzero()[:, 0].tolist()
-    assert callback.metrics["repair/efficacy"] == 1
-    for repaired in (callback.result.patch.apply(module), callback.result.model):
-        assert type(repaired) is type(module)
-        assert not wrong(repaired)[before].any()
-    return callback
 
 
 GRAPHS = {

@@ -56,7 +56,7 @@ def misclassified(module):
 
 
 def check(module, data, wrong=misclassified, **options):
-    """The callback must name the samples that are `wrong`, and its patch must mend them in the user's own module."""
+    """The callback must name the samples that are `wrong`, and its patch must fix them in the user's own module."""
     callback = lr.RepairCallback(holdout=0, norm="l2", **options)
     validate(callback, module, data)
     before = wrong(module)
