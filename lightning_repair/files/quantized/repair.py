@@ -6,7 +6,6 @@ Rounding can undo a fix, so the margins of the cases that miss are raised, and t
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ from ...models.runner import Runner
 from ...spec.batches import Batch
 from ...spec.constraints import Ranking
 from ...spec.points import Points
-from ...spec.properties import Property, tightened
+from ...spec.properties import Property, inputs_of, is_region, tightened
 from ...spec.requirements import DEFAULT_MARGIN, Bounds
 from ...verification.evaluator import Evaluator
 from ..models.model_file import ModelFile
@@ -53,18 +52,17 @@ def repair_quantized(
     Returns:
         A result with no model and no patch, and the repaired file, in memory, if there is one.
     """
-    points = [prop for prop in spec if isinstance(prop, Points)]
-    if not isinstance(file, OnnxFile) or file.quantized_layer is None or len(points) < len(spec):
+    if not isinstance(file, OnnxFile) or file.quantized_layer is None or any(map(is_region, spec)):
         raise RepairError(
             f"Only the last layer of a quantised file can be repaired, and only on points, which rules out "
             f"{file.name}. Give points sampled from any regions, or repair the floating-point model."
         )
-    if reference is None and not points:
+    if reference is None and not spec:
         raise RepairError(f"Moving {file.name} toward its baseline needs ordinary inputs. Give ordinary=FILE.")
     deadline = Deadline(time_limit, progress)
     try:
         with isolated_eval_mode():
-            job = _QuantizedRepair(file, points, reference, smallest_wins, deadline)
+            job = _QuantizedRepair(file, spec, reference, smallest_wins, deadline)
             note = "" if baseline is None or reference is None else job.fit(baseline, reference)
             result, repaired = job.run(distill and reference is not None)
     except OutOfTime:
@@ -77,19 +75,21 @@ def repair_quantized(
 
 
 class _QuantizedRepair:
+    """One repair. `cases` are the properties of `spec`, with the last layer's inputs in place of the model's."""
+
     def __init__(
-        self, file: OnnxFile, spec: list[Points], reference: Batch | None, smallest_wins: bool, deadline: Deadline
+        self, file: OnnxFile, spec: Sequence[Property], reference: Batch | None, smallest_wins: bool, deadline: Deadline
     ) -> None:
         assert file.quantized_layer is not None
         self.file, self.layer, self.spec, self.deadline = file, file.quantized_layer, spec, deadline
-        self.sign, self.sizes = -1 if smallest_wins else 1, [len(prop) for prop in spec]
+        self.sign = -1 if smallest_wins else 1
         self.on_logits = all(prop.requirement.on_scores for prop in spec)
         activation = None if self.on_logits else file.activation
         self.head = DequantizedHead(self.layer, negated=smallest_wins, activation=activation)
         deadline.say("running the layers before the last")
         read = FeatureReader(file, self.layer)
         self.reference = None if reference is None else read(reference)
-        self.cases = [Points(read(prop.inputs, in_batches=True), prop.requirement) for prop in spec]
+        self.cases = [Points(read(inputs_of(prop), in_batches=True), prop.requirement) for prop in spec]
         sets = [torch.cat([prop.inputs for prop in self.cases])] if spec else []
         rows = [self.head.rows(features) for features in sets + ([] if self.reference is None else [self.reference])]
         self.moments = torch.stack([each.T @ each / len(each) for each in rows]).sum(0)
@@ -102,8 +102,7 @@ class _QuantizedRepair:
         assert self.reference is not None
         self.deadline.say(f"running {baseline.name}")
         own = DequantizedHead(self.layer, negated=False, activation=None)(self.reference).double()
-        run = partial(_logits, inputs=inputs)
-        wanted = run(baseline).double()
+        wanted = _logits(baseline, inputs).double()
         if wanted.shape != own.shape:
             raise RepairError(f"{baseline.name} and {self.file.name} have different outputs. Check baseline=.")
         if {baseline.activation, self.file.activation} & {"softmax", "log_softmax"}:  # They lose the mean logit.
@@ -115,7 +114,7 @@ class _QuantizedRepair:
         ridge = RidgeCV(_RIDGES * (rows**2).sum(0).mean() + 1e-30, fit_intercept=False).fit(rows, residuals.numpy())
         self.head.load(start + torch.from_numpy(ridge.coef_))
         fitted = self._written()
-        before, after = (self._flips(wanted, run(each)) for each in (self.file, fitted))
+        before, after = (self._flips(wanted, _logits(each, inputs)) for each in (self.file, fitted))
         if after > before:
             self.head.load(start)
             return f"Fitting the last layer to {baseline.name} added flips on the reference inputs, so it was not kept."
@@ -180,7 +179,7 @@ class _QuantizedRepair:
         rights, shortfalls, noise = [torch.ones(0, dtype=torch.bool)], [torch.zeros(0, dtype=torch.float64)], 0.0
         evaluator = Evaluator(file.activation if self.sign > 0 else None)
         for prop in self.spec:
-            runs = [file.run(prop.inputs), *file.batched_runs(prop.inputs)]
+            runs = [file.run(inputs_of(prop)), *file.batched_runs(inputs_of(prop))]
             found = [evaluator.evaluate(prop.requirement, self.sign * outputs) for outputs in runs]
             violation = torch.stack([each.violation.amax(1) for each in found]).clamp(-1e3, 1e3)
             deviation = float(violation.var(0).mean().sqrt()) if len(runs) > 1 else 0.0
@@ -192,7 +191,7 @@ class _QuantizedRepair:
 
     def _solve(self, raised: Tensor, distill: bool) -> Result:
         """Repair the head, from where it is, for margins that are higher by `raised`."""
-        cases = list(map(tightened, self.cases, raised.split(self.sizes)))
+        cases = list(map(tightened, self.cases, raised.split([len(prop) for prop in self.cases])))
         start, options = self.head.matrix(), {"reference": self.reference, "plain": True, "progress": self.deadline.say}
 
         def solve(spec: list[Property], **more: bool) -> Result:
@@ -212,8 +211,7 @@ class _QuantizedRepair:
 
     def _unsaturated(self, prop: Property) -> Points | None:
         """Bounds that keep a label's margin when the logits are clipped to the range of their quantisation."""
-        assert isinstance(prop, Points)
-        logits = self.head(prop.inputs).double()
+        logits = self.head(features := inputs_of(prop)).double()
         ranking = prop.requirement.bind(len(prop), logits.shape[1:])
         if not (self.on_logits and isinstance(ranking, Ranking) and ranking.margin is not None):
             return None
@@ -223,7 +221,7 @@ class _QuantizedRepair:
         best = logits.masked_fill(~ranking.winners, -math.inf).argmax(1, keepdim=True)
         lower = torch.where(best == torch.arange(logits.shape[1]), low.max() + ranking.margin, -math.inf)
         upper = torch.where(ranking.competitors, high.expand(logits.shape[1])[best] - ranking.margin, math.inf)
-        return Points(prop.inputs, Bounds(lower, upper))
+        return Points(features, Bounds(lower, upper))
 
 
 def _logits(model: ModelFile, inputs: Batch) -> Tensor:
