@@ -1,6 +1,7 @@
 """Converts the operators of `ai.onnx.ml` that scikit-learn's linear models and networks are exported with."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import torch
 from onnx import NodeProto
@@ -8,10 +9,13 @@ from torch import Tensor, nn
 
 from .graph import attributes_of
 from .module import ConvertedNode, NodeCall
+from .operators import Stateless
 from .writing import Origin
 
 
 class Scale(nn.Module):
+    """The operator `Scaler`."""
+
     offset: Tensor
     scale: Tensor
 
@@ -24,23 +28,13 @@ class Scale(nn.Module):
         return (x - self.offset) * self.scale
 
 
-class SelectColumns(nn.Module):
-    def __init__(self, columns: list[int]) -> None:
-        super().__init__()
-        self.columns = columns
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x[..., self.columns]
+def _select_columns(x: Tensor, columns: list[int]) -> Tensor:
+    return x[..., columns]
 
 
-class Normalize(nn.Module):
-    def __init__(self, norm: bytes) -> None:
-        super().__init__()
-        self.norm = norm
-
-    def forward(self, x: Tensor) -> Tensor:
-        size = x.amax(1, True) if self.norm == b"MAX" else x.norm(1 if self.norm == b"L1" else 2, 1, True)
-        return x / torch.where(size == 0, 1, size)
+def _normalize(x: Tensor, norm: bytes) -> Tensor:
+    size = x.amax(1, True) if norm == b"MAX" else x.norm(1 if norm == b"L1" else 2, 1, True)
+    return x / torch.where(size == 0, 1, size)
 
 
 class TwoClasses(nn.Module):
@@ -67,14 +61,14 @@ def convert_classical(
         case "Scaler":
             module = Scale(attributes.get("offset", [0.0]), attributes.get("scale", [1.0]))
         case "ArrayFeatureExtractor" if node.input[1] in constants:
-            module = SelectColumns(constants[node.input[1]].flatten().tolist())
+            module = Stateless(_select_columns, columns=constants[node.input[1]].flatten().tolist())
         case "Normalizer":
             norm, source = attributes.get("norm", b"MAX"), getattr(earlier.get(node.input[0]), "module", None)
             sums_to_one = isinstance(source, nn.Softmax) or (isinstance(source, TwoClasses) and source.probabilities)
-            module = nn.Identity() if norm == b"L1" and sums_to_one else Normalize(norm)
+            module = nn.Identity() if norm == b"L1" and sums_to_one else Stateless(_normalize, norm=norm)
         case _:
             raise NotImplementedError("it has no counterpart in PyTorch")
-    return [ConvertedNode(node, module, NodeCall("", (node.input[0],), (node.output[0],)))]
+    return [ConvertedNode(node, module, NodeCall((node.input[0],), (node.output[0],)))]
 
 
 def both_probabilities(
@@ -82,19 +76,20 @@ def both_probabilities(
     constants: Mapping[str, Tensor],
     earlier: Mapping[str, ConvertedNode],
     samples: Mapping[str, Tensor],
-) -> ConvertedNode | None:
-    """`Concat(1 - p, p)` of a sigmoid's `p`, which is how a network of two classes ends."""
+) -> list[ConvertedNode]:
+    """The step for `Concat(1 - p, p)` of a sigmoid's `p`, which is how a network of two classes ends. Else none."""
     if node.op_type != "Concat" or len(node.input) != 2 or not all(name in earlier for name in node.input):
-        return None
+        return []
     rest, sigmoid = (earlier[name].node for name in node.input)
     if (rest.op_type, sigmoid.op_type) != ("Sub", "Sigmoid") or rest.input[1] != node.input[1]:
-        return None
+        return []
     one = constants.get(rest.input[0])
-    if one is None or not (one == 1).all() or samples[node.input[1]].shape[1:] != (1,):
-        return None
+    is_columns = samples[node.input[1]].shape[1:] == (1,) and attributes_of(node)["axis"] in (1, -1)
+    if one is None or not (one == 1).all() or not is_columns:
+        return []
     # The 1 stays an input, and so in the state dict, which the fingerprints of stored patches cover.
-    step = NodeCall("", (sigmoid.input[0], rest.input[0]), (node.output[0],))
-    return ConvertedNode(node, TwoClasses(probabilities=True), step) if attributes_of(node)["axis"] in (1, -1) else None
+    call = NodeCall((sigmoid.input[0], rest.input[0]), (node.output[0],))
+    return [ConvertedNode(node, TwoClasses(probabilities=True), call)]
 
 
 def _linear_model(node: NodeProto) -> list[ConvertedNode]:
@@ -102,9 +97,8 @@ def _linear_model(node: NodeProto) -> list[ConvertedNode]:
     attributes = attributes_of(node)
     bias = torch.tensor(attributes.get("intercepts", []))
     labels = attributes.get("classlabels_ints") or attributes.get("classlabels_strings") or ()
-    weight = torch.tensor(attributes["coefficients"]).reshape(
-        len(bias) or len(labels) or attributes.get("targets", 1), -1
-    )
+    outputs = len(bias) or len(labels) or attributes.get("targets", 1)
+    weight = torch.tensor(attributes["coefficients"]).reshape(outputs, -1)
     transform = attributes.get("post_transform", b"NONE").decode()
     is_pair = len(labels) == len(weight) == 2 and all(torch.equal(-rows[:1], rows[1:]) for rows in (weight, bias))
 
@@ -124,9 +118,5 @@ def _linear_model(node: NodeProto) -> list[ConvertedNode]:
     elif transform not in ("NONE", "LOGISTIC"):
         raise NotImplementedError(f"it ends in {transform}")
     names = [node.input[0], *(f"{node.output[-1]} {number}" for number in range(1, len(modules))), node.output[-1]]
-    return [
-        ConvertedNode(
-            node, module, NodeCall("", (names[number],), (names[number + 1],)), origins if module is layer else {}
-        )
-        for number, module in enumerate(modules)
-    ]
+    steps = zip(modules, pairwise(names), (origins, {}, {}), strict=False)
+    return [ConvertedNode(node, module, NodeCall((x,), (y,)), own) for module, (x, y), own in steps]

@@ -4,29 +4,27 @@ As much as possible becomes PyTorch, since segments, polygons and boxes have to 
 the graph is cut before a layer, and its prefix stays in onnxruntime.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import torch
 from onnx import ModelProto
 from torch import Tensor
 
 from ...errors import RepairError
 from ...models.allclose import agree
+from ...models.copying import isolated_eval_mode
 from ...spec.batches import Batch, batch_size, concatenate, take
 from ..opening import explained, summarise
-from .converter import Converter, Unconvertible
-from .graph import is_coarse, is_quantized, needed_for
+from .converter import Converter, Unconvertible, described
+from .graph import is_coarse, is_quantized
 from .module import OnnxModule, as_tensor
-from .prefix import Cut, cuts
+from .prefix import Cut, cuts, later_cuts
 from .reading import check_declared_sizes, runnable
 from .runtime import Runtime, in_order
 from .signature import Input, Signature
 from .source import SourceFile
-from .writing import Origin
 
 _TEST_SIZE = 5  # how many inputs a conversion is checked on when the file is loaded
 _RTOL, _COARSE_RTOL = 1e-3, 2e-2  # of the largest output; the second is for half precision and quantised weights
@@ -35,28 +33,13 @@ TestBatch = tuple[Batch, Tensor]
 """Inputs, and onnxruntime's outputs for them."""
 
 
-@dataclass(frozen=True)
-class Conversion:
-    """A converted module, and what ties it to its file."""
-
-    module: OnnxModule
-    origins: Mapping[str, Origin]  # by parameter name
-    aliases: Mapping[str, str]  # from node names to layer names
-    unconverted: str | None = None
-    """What a message calls the operator that keeps a prefix of the graph in onnxruntime, if there is one."""
-
-
 def convert(
-    proto: ModelProto, signature: Signature, shapes: Sequence[Sequence[int]], example: Batch | None, path: str | Path
-) -> Conversion:
+    proto: ModelProto, signature: Signature, shapes: Sequence[tuple[int, ...]], example: Batch | None, path: str | Path
+) -> OnnxModule:
     """Convert `proto` for batches of any size, given the shape of each input and perhaps some real ones."""
-    check_declared_sizes(
-        proto, {entry.name: shape for entry, shape in zip(signature.inputs, shapes, strict=True)}, path
-    )
-    has_free = signature.has_free_sizes
-    way_out = "Check the data's shape, or give model.input_shape." if has_free else "Export it again."
-    described = ", ".join(str(tuple(shape)) for shape in shapes)
-    with explained(f"onnxruntime cannot run '{path}' on inputs of shape {described}", way_out):
+    check_declared_sizes(proto, dict(zip((entry.name for entry in signature.inputs), shapes, strict=True)), path)
+    way_out = "Check the data's shape, or give model.input_shape." if signature.has_free_sizes else "Export it again."
+    with explained(f"onnxruntime cannot run '{path}' on inputs of shape {', '.join(map(str, shapes))}", way_out):
         proto = runnable(proto)
         runtime = Runtime(proto, signature.inputs, [signature.scores])
         tests = _test_batches(runtime, shapes, example)
@@ -65,28 +48,27 @@ def convert(
     probes = [take(tests[0][0], [number % _TEST_SIZE for number in range(size)]) for size in sizes]
 
     cut: Cut | None = None
-    remaining: list[Cut] | None = None
-    failures: list[Unconvertible] = []
+    remaining: Sequence[Cut] = ()
+    unconverted = None
     while True:
+        converter = None
         try:
-            with torch.no_grad(), torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            with isolated_eval_mode():
                 converter = Converter(proto, signature, probes, cut)
-                conversion = Conversion(*converter.assemble(), failures[0].subject if failures else None)
-                _check(converter, conversion, tests)
-            conversion.module.sample_shape = tuple(shapes[0]) if len(shapes) == 1 else None
-            source = SourceFile(Path(path).name, proto, signature, probes, conversion.origins, conversion.unconverted)
-            source.attach(conversion.module)
-            return conversion
+                module, origins, aliases = converter.assemble()
+                _check(converter, module, tests)
+            break
         except Unconvertible as failure:
-            failures.append(failure.with_traceback(None))
-        if remaining is None:
-            remaining = cuts(needed_for(proto.graph.node, [signature.scores]), signature.inputs)
-        if not remaining:
-            raise RepairError(f"'{path}' {failures[-1]}. {_way_out(failures[-1].operator or '')}")
-        # Take the earliest cut after all operators that have failed. If none is to blame, go halfway to the last cut.
-        failed = {each.operator for each in failures if isinstance(each.operator, str)}
-        clear = next((n for n, each in enumerate(remaining) if not each.has(failed)), len(remaining) - 1)
-        cut, *remaining = remaining[clear if failures[-1].operator else max(clear, len(remaining) // 2) :]
+            # Where only the outputs differ, other nodes of the same operator may be right, so no operator is to blame.
+            operator = failure.node.op_type if failure.node and converter is None else None
+            remaining = remaining if cut else cuts(proto, signature)
+            if not remaining:
+                raise RepairError(f"'{path}' {failure}. {_way_out(operator or '')}") from None
+            unconverted = unconverted or described(failure.node)
+            cut, *remaining = later_cuts(remaining, operator)
+    module.sample_shape = shapes[0] if len(shapes) == 1 else None
+    SourceFile(Path(path).name, proto, signature, probes, origins, aliases, unconverted).attach(module)
+    return module
 
 
 def _way_out(operator: str) -> str:
@@ -97,14 +79,14 @@ def _way_out(operator: str) -> str:
     return "Export it without the steps after its scores, or repair the PyTorch model that it was made from."
 
 
-def _check(converter: Converter, conversion: Conversion, tests: Sequence[TestBatch]) -> None:
+def _check(converter: Converter, module: OnnxModule, tests: Sequence[TestBatch]) -> None:
     """Compare the module with onnxruntime. Where that fails in batches, its first steps take one input at a time.
 
     The last layer and a softmax after it keep their batch if they can, so that this layer is still found to be affine.
     """
-    module, rtol = conversion.module, _COARSE_RTOL if is_coarse(converter.proto.graph) else _RTOL
-    layers = [number for number, step in enumerate(module.steps) if f"{step.module}.weight" in conversion.origins]
-    for unbatched in (0, *layers[-1:], len(module.steps)):
+    rtol = _COARSE_RTOL if is_coarse(converter.proto.graph) else _RTOL
+    indices = [index for index, (path, _) in enumerate(module.steps) if not path.startswith("operators.")]
+    for unbatched in (0, *indices[-1:], len(module.steps)):
         module.unbatched_steps, cause = unbatched, "its outputs differ from onnxruntime's"
         try:
             pairs = ((expected.reshape(len(expected), -1), module(inputs).flatten(1)) for inputs, expected in tests)
@@ -115,12 +97,10 @@ def _check(converter: Converter, conversion: Conversion, tests: Sequence[TestBat
     node = None
     with suppress(Exception):
         node = converter.first_wrong(tests[0][0])
-    failure = Unconvertible(node, cause)
-    failure.operator = None  # Other nodes of that operator may be right, so the search for a cut does not avoid it.
-    raise failure
+    raise Unconvertible(node, cause)
 
 
-def _test_batches(runtime: Runtime, shapes: Sequence[Sequence[int]], example: Batch | None) -> list[TestBatch]:
+def _test_batches(runtime: Runtime, shapes: Sequence[tuple[int, ...]], example: Batch | None) -> list[TestBatch]:
     """Real inputs mixed with random ones, if the graph takes those. Named inputs are also tried at another length."""
 
     def with_outputs(batch: Batch) -> TestBatch:

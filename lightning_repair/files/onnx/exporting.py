@@ -9,6 +9,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from onnx import ModelProto
 from torch import Tensor, fx, nn
@@ -23,6 +24,7 @@ from ...spec.batches import Batch, tensors
 from ..models.model_file import ModelFile
 from ..opening import explained
 from .file import OnnxFile, ScaledOnnxFile, save_onnx
+from .signature import Input
 
 aten = torch.ops.aten
 
@@ -38,7 +40,7 @@ def export(source: ModelFile, repaired: nn.Module, example: Batch, folder: Path,
         return save_onnx(_export_named(repaired, example), folder)
     inputs = tensors(example)[0].to(source.dtype)
     if isinstance(source, OnnxFile):
-        if source.conversion().unconverted:
+        if source.module().source_file.unconverted:
             raise RepairError(f"A decoupled repair cannot be written for a graph that converts in part. {_STAY_PLAIN}")
         return save_onnx(export_module(repaired, inputs, like=source), folder, decoupled=decoupled)
     if source.scaling is None:
@@ -50,41 +52,35 @@ def export(source: ModelFile, repaired: nn.Module, example: Batch, folder: Path,
 def export_module(module: nn.Module, example: Tensor, *, like: OnnxFile | None = None) -> ModelProto:
     """`module` with the input and output of `like`; by default they are `input` and `output`, for any batch size."""
     module = private_copy(module).cpu().requires_grad_(False)
-    signature = like.signature if like else None
-    if like and (
-        len(like.proto.graph.output) > 1
-        or like.signature.output != like.signature.scores
-        or like.signature.has_free_sizes
-    ):
-        raise RepairError(
-            "A decoupled repair cannot be written for a graph with outputs besides the scores, or free sizes besides "
-            f"the batch. {_STAY_PLAIN}"
-        )
-    fixed = signature.batch if signature else None
-    sample = example[[0] * (fixed or 2)]
-    unbatched = signature is not None and not signature.has_batch_axis
-    output_shape = _declared_shape(like.proto) if like else None
-    is_half = signature is not None and signature.inputs[0].dtype.name == "float16"
+    entry, output, shape = Input("input", np.dtype(np.float32), (None, *example.shape[1:])), "output", None
+    if like:
+        signature = like.signature
+        if len(like.proto.graph.output) > 1 or signature.output != signature.scores or signature.has_free_sizes:
+            raise RepairError(
+                "A decoupled repair cannot be written for a graph with outputs besides the scores, or free sizes "
+                f"besides the batch. {_STAY_PLAIN}"
+            )
+        entry, output, shape = signature.inputs[0], signature.output, _declared_shape(like.proto)
+    is_half = entry.dtype == np.float16
 
     def forward(inputs: Tensor) -> Tensor:
         inputs = inputs.float() if is_half else inputs
-        outputs = main_output(module(inputs[None] if unbatched else inputs))
+        outputs = main_output(module(inputs if entry.has_batch_axis else inputs[None]))
         outputs = outputs.half() if is_half else outputs
-        return outputs if output_shape is None else outputs.reshape(output_shape)
+        return outputs if shape is None else outputs.reshape(shape)
 
-    sample = sample[0] if unbatched else sample
+    sample = example[[0] * (entry.batch or 2)] if entry.has_batch_axis else example[0]
     sample = sample.half() if is_half else sample
     with _exporting():
-        graph = _trace_fixed(forward, sample) if fixed else _trace_batched(forward, sample)
-        names = (signature.inputs[0].name, signature.output) if signature else ("input", "output")
-        proto = _to_onnx(graph, {names[0]: sample}, names[1], None if fixed else ({0: "batch"},))
+        graph = _trace_fixed(forward, sample) if entry.batch else _trace_batched(forward, sample)
+        proto = _to_onnx(graph, {entry.name: sample}, output, None if entry.batch else ({0: "batch"},))
     if like:
         _declare_like(proto, like.proto)
     return proto
 
 
 def _export_named(module: nn.Module, example: Mapping[str, Tensor]) -> ModelProto:
-    """For texts: any batch size, and any length."""
+    """A model that takes texts by name, as a graph for any batch size and any length."""
     sample = {name: values[[0, 0]] for name, values in example.items()}
     axes = tuple(dict(enumerate(("batch", "length")[: values.ndim])) for values in sample.values())
     with _exporting():
@@ -114,7 +110,7 @@ def _to_onnx(module: nn.Module, inputs: Mapping[str, Tensor], output: str, free_
     assert program is not None
     proto = program.model_proto
     for node in proto.graph.node:
-        del node.metadata_props[:]  # stack traces, with this machine's paths
+        del node.metadata_props[:]  # stack traces, with local paths
     return proto
 
 
@@ -133,7 +129,7 @@ def _declare_like(proto: ModelProto, like: ModelProto) -> None:
 
 @contextmanager
 def _exporting() -> Iterator[None]:
-    """The exporter reports its progress, and dumps whole graphs when it fails."""
+    """Silence the exporter, which reports its progress and dumps whole graphs when it fails."""
     level = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
@@ -187,8 +183,8 @@ def _trace_batched(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.G
     integer that differs between the two graphs is rewritten as a multiple of the batch size.
     """
     traced, other = (_trace_fixed(function, inputs[[0] * size]) for size in (2, 3))
-    nodes, twins = list(traced.graph.nodes), list(other.graph.nodes)
-    if [node.target for node in nodes] != [node.target for node in twins]:
+    nodes, others = list(traced.graph.nodes), list(other.graph.nodes)
+    if [node.target for node in nodes] != [node.target for node in others]:
         raise ValueError("its steps depend on the batch size")
     with traced.graph.inserting_after(nodes[0]):
         size = traced.graph.call_function(aten.sym_size.int, (nodes[0], 0))
@@ -200,10 +196,10 @@ def _trace_batched(function: Callable[[Tensor], Tensor], inputs: Tensor) -> fx.G
             raise ValueError("a size in it is no multiple of the batch size")
         return size if at_two == 2 else traced.graph.call_function(operator.mul, (size, at_two // 2))
 
-    for node, twin in zip(nodes, twins, strict=True):
+    for node, larger in zip(nodes, others, strict=True):
         with traced.graph.inserting_before(node):
-            (leaves, layout), others = pytree.tree_flatten(node.args), pytree.tree_leaves(twin.args)
-            node.args = pytree.tree_unflatten([general(*pair) for pair in zip(leaves, others, strict=True)], layout)
+            (leaves, layout), at_three = pytree.tree_flatten(node.args), pytree.tree_leaves(larger.args)
+            node.args = pytree.tree_unflatten([general(*pair) for pair in zip(leaves, at_three, strict=True)], layout)
     traced.recompile()
     if not torch.allclose(traced(inputs[[0] * 3]), other(inputs[[0] * 3]), equal_nan=True):
         raise ValueError("its values depend on the batch size")

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from ...spec.batches import Batch
     from ..quantized.last_layer import LastLayer
     from ..scaling import Scaling
-    from .conversion import Conversion
+    from .module import OnnxModule
 
 _ACTIVATIONS = {"Sigmoid": "sigmoid", "Softmax": "softmax", "LogSoftmax": "log_softmax", "Relu": "relu"}
 _DECOUPLED_MARK = "lightning_repair.decoupled"
@@ -73,7 +73,7 @@ class OnnxFile(ModelFile):
             tokens = self.tokenize = BatchTokenizer.for_inputs(tokenizer, self._input_specs(), self.name)
             tokens.check_padding(self.run, self.name)
             self._facts["Tokenizer"] = tokens.description
-        self._conversion: Conversion | None = None
+        self._module: OnnxModule | None = None
         self._converted_for: list[tuple[int, ...]] = []
 
     @cached_property
@@ -87,10 +87,7 @@ class OnnxFile(ModelFile):
     def _input_specs(self) -> dict[str, InputSpec]:
         return {entry.name: InputSpec(entry.sample_shape, entry.torch_dtype) for entry in self.signature.inputs}
 
-    def module(self, example: Batch | None = None) -> nn.Module:
-        return self.conversion(example).module
-
-    def conversion(self, example: Batch | None = None) -> Conversion:
+    def module(self, example: Batch | None = None) -> OnnxModule:
         """The conversion for inputs like these. With none it is the last one, or one for a usual image or sequence."""
         from .conversion import convert
 
@@ -102,12 +99,12 @@ class OnnxFile(ModelFile):
         if example is not None:
             shapes = [tuple(tensor.shape[1:]) for tensor in in_order(self.signature.inputs, example)]
         else:
-            stated = [spec.shape for spec in self.inputs.values()] or [self.sample_shape or ()]
-            shapes = self._converted_for or [_with_usual_sizes(shape) for shape in stated]
-        if self._conversion is None or (shapes != self._converted_for and not self.inputs):
-            self._conversion = convert(self.proto, self.signature, shapes, example, self.path)
+            declared = [spec.shape for spec in self.inputs.values()] or [self.sample_shape or ()]
+            shapes = self._converted_for or [_with_usual_sizes(shape) for shape in declared]
+        if self._module is None or (shapes != self._converted_for and not self.inputs):
+            self._module = convert(self.proto, self.signature, shapes, example, self.path)
             self._converted_for = shapes
-        return self._conversion
+        return self._module
 
     def understood(self) -> dict[str, str]:
         signature = self.signature
@@ -118,19 +115,18 @@ class OnnxFile(ModelFile):
         facts = {"Output": signature.output + decides}
         if others:
             facts["Other outputs"] = f"{', '.join(others)}: not checked, and a repair may change them"
-        if self._conversion is not None and self._conversion.unconverted:
+        if self._module is not None and self._module.source_file.unconverted:
             facts["In onnxruntime"] = self._prefix()
         return facts | self._facts
 
     def layer_called(self, name: str) -> str:
-        conversion = self.conversion()
-        layers = conversion.aliases
-        if name in layers or name in layers.values():
-            return name if name in layers.values() else layers[name]
-        is_node = any(name in (node.name, node.name.rpartition("/")[0].strip("/")) for node in self.proto.graph.node)
-        if conversion.unconverted and (
-            is_node or any(t.name == f"{name}.weight" for t in self.proto.graph.initializer)
-        ):
+        source, graph = self.module().source_file, self.proto.graph
+        if name in source.aliases.values():
+            return name
+        if name in source.aliases:
+            return source.aliases[name]
+        is_node = any(name in (node.name, node.name.rpartition("/")[0].strip("/")) for node in graph.node)
+        if source.unconverted and (is_node or any(tensor.name == f"{name}.weight" for tensor in graph.initializer)):
             raise RepairError(f"'{name}' cannot be repaired: onnxruntime runs {self._prefix()}. Choose a later layer.")
         return name
 
@@ -154,12 +150,12 @@ class OnnxFile(ModelFile):
             return {last.names[0]: sum(tensor.values.size for tensor in last.tensors)}
 
     def _prefix(self) -> str:
-        conversion = self.conversion()
-        first = next(iter(conversion.aliases.values()), "the output")
-        return f"all before '{first}', as {conversion.unconverted} does not convert to PyTorch"
+        source = self.module().source_file
+        first = next(iter(source.aliases.values()), "the output")
+        return f"all before '{first}', as {source.unconverted} does not convert to PyTorch"
 
     def write(self, folder: Path, weights: Mapping[str, Tensor]) -> OnnxFile:
-        changes = [(self.conversion().origins[name], weight) for name, weight in weights.items()]
+        changes = [(self.module().source_file.origins[name], weight) for name, weight in weights.items()]
         proto = with_weights(self.proto, changes, widen=self._widens)
         written = save_onnx(proto, folder, output=self.signature.output)
         written.tokenize = self.tokenize
@@ -168,7 +164,7 @@ class OnnxFile(ModelFile):
     def with_proto(self, proto: ModelProto) -> Self:
         """This file with other weights, in memory."""
         other = copy.copy(self)
-        other.proto, other._conversion = proto, None
+        other.proto, other._module = proto, None
         for name in ("_runtime", "quantized_layer"):
             vars(other).pop(name, None)
         return other
@@ -180,7 +176,7 @@ class OnnxFile(ModelFile):
 
     @property
     def deploy(self) -> Sequence[Callable[[nn.Module], Callable[..., Any]]]:  # type: ignore[override]
-        sizes: dict[str, int | None] = {"onnxruntime": 0} if self._rounds or self.precision else {}
+        sizes: dict[str, int | None] = {"onnxruntime": 1} if self._rounds or self.precision else {}
         if quantizes_dynamically(self.proto.graph):
             sizes = {f"batches_of_{size or 'all'}": size for size in TESTED_BATCH_SIZES[:-1]}
         exports = [lambda module, size=size: self._deployed(module, size) for size in sizes.values()]
@@ -194,7 +190,9 @@ class OnnxFile(ModelFile):
 
         outer = private_copy(module)
         converted: Any = next(each for each in outer.modules() if hasattr(each, "file_runner"))
-        converted.forward = converted.source.forward_in_runtime(converted, widen=self._widens, batch_size=batch_size)
+        converted.forward = converted.source_file.forward_in_runtime(
+            converted, widen=self._widens, batch_size=batch_size
+        )
         return outer
 
     def run(self, inputs: Any) -> Any:

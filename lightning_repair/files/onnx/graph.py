@@ -1,17 +1,18 @@
 """Queries on an ONNX graph: which values depend on which, and in what precision they are computed."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from graphlib import TopologicalSorter
 from typing import Any
 
-import numpy as np
-from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
+from onnx import GraphProto, NodeProto, TensorProto, helper
 
 _HALF_TYPES = (TensorProto.FLOAT16, TensorProto.BFLOAT16)
 RESHAPES = ("Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
 """The operators that change neither the values nor their order."""
 _COPYING = (*RESHAPES, "Concat", "Expand", "Gather", "Slice", "Split", "Tile", "Transpose")
+_ALWAYS_FLOAT32 = ("LinearClassifier", "LinearRegressor", "Normalizer", "Scaler")
 
 
 def attributes_of(node: NodeProto) -> dict[str, Any]:
@@ -48,25 +49,34 @@ def stored_precision(graph: GraphProto) -> str | None:
     return half and TensorProto.DataType.Name(half).lower()
 
 
-def first_narrow_node(graph: GraphProto, nodes: Iterable[NodeProto]) -> NodeProto | None:
-    """The first of these nodes that works in half precision, or in float32 where the input is float64.
+def first_narrow_node(graph: GraphProto, nodes: Sequence[NodeProto]) -> NodeProto | None:
+    """A node among these that works in half precision, or in float32 where the input is float64.
 
     Weights that are only stored in half precision, and widened before they are used, do not count.
     """
     stored = {tensor.name: tensor.data_type for tensor in graph.initializer}
     inputs = {value.name: value.type.tensor_type.elem_type for value in graph.input if value.name not in stored}
-    narrow = (*_HALF_TYPES, *[TensorProto.FLOAT] * (TensorProto.DOUBLE in inputs.values()))
-    half_inputs = {name for name, kind in inputs.items() if kind in _HALF_TYPES}
+    is_double = TensorProto.DOUBLE in inputs.values()
+    narrow = (*_HALF_TYPES, TensorProto.FLOAT) if is_double else _HALF_TYPES
     half = {name for name, kind in stored.items() if kind in _HALF_TYPES}
     for node in nodes:
-        if half_inputs.intersection(node.input) or (node.op_type == "Cast" and attributes_of(node)["to"] in narrow):
+        takes_half = any(inputs.get(name) in _HALF_TYPES for name in node.input)
+        casts = node.op_type == "Cast" and attributes_of(node)["to"] in narrow
+        if takes_half or casts or (is_double and node.op_type in _ALWAYS_FLOAT32):
             return node
-        if half.intersection(node.input) and node.op_type not in ("Cast", "Shape"):
-            if node.op_type not in _COPYING:
-                return node
-            half.update(node.output)
         if any(attribute.t.data_type in _HALF_TYPES for attribute in node.attribute):
             half.update(node.output)
+    return first_to_compute_with(nodes, half)
+
+
+def first_to_compute_with(nodes: Sequence[NodeProto], values: Iterable[str]) -> NodeProto | None:
+    """The first node that computes with these values, or with copies of them, before they are cast to another type."""
+    copies = set(values)
+    for node in nodes:
+        if copies.intersection(node.input) and node.op_type not in ("Cast", "Shape"):
+            if node.op_type not in _COPYING:
+                return node
+            copies.update(node.output)
     return None
 
 
@@ -78,7 +88,13 @@ def reads(node: NodeProto) -> list[str]:
 
 
 def producers(graph: GraphProto) -> dict[str, NodeProto]:
+    """The node that computes each value."""
     return {name: node for node in graph.node for name in node.output if name}
+
+
+def use_counts(graph: GraphProto) -> Counter[str]:
+    """How often each value is read, by a node or as an output of the graph."""
+    return Counter([*(name for node in graph.node for name in reads(node)), *(value.name for value in graph.output)])
 
 
 def sort_nodes(graph: GraphProto) -> None:
@@ -117,9 +133,8 @@ def before(made_by: dict[str, NodeProto], name: str, operators: Collection[str])
     return name
 
 
-def constant(graph: GraphProto, name: str) -> np.ndarray | None:
-    """The value of an initializer or of a `Constant` node."""
-    stored = [tensor for tensor in graph.initializer if tensor.name == name]
-    written = [node for node in graph.node if node.op_type == "Constant" and name in node.output]
-    stored += [attribute.t for node in written for attribute in node.attribute if attribute.HasField("t")]
-    return numpy_helper.to_array(stored[0]) if stored else None
+def stored_tensors(graph: GraphProto) -> dict[str, TensorProto]:
+    """The initializers and the tensors of `Constant` nodes, by name."""
+    constants = (node for node in graph.node if node.op_type == "Constant")
+    written = {node.output[0]: each.t for node in constants for each in node.attribute if each.HasField("t")}
+    return written | {tensor.name: tensor for tensor in graph.initializer}

@@ -4,52 +4,71 @@ It interprets a list of steps. onnx2torch's own container is not used, as it gen
 the file.
 """
 
-import inspect
 import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from onnx import NodeProto
 from torch import Tensor, nn
 
+from ...errors import RepairError
 from .runtime import widened
 from .writing import Origin
+
+if TYPE_CHECKING:
+    from .source import SourceFile
 
 
 @dataclass(frozen=True)
 class NodeCall:
-    """One step: the path of a submodule, and the names of the values that it takes and gives."""
+    """The names of the values that a module takes and gives. An empty name is an optional input that was left out."""
 
-    module: str
-    inputs: tuple[str, ...]  # an empty name is an optional input that was left out
+    inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    only_for: tuple[int, ...] = ()
+    """The shape of the first input, if the module is wrong for any other. A -1 stands for any size."""
+
+    def run(self, module: nn.Module, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The module's outputs, by name."""
+        given = [values[name] if name else None for name in self.inputs]
+        if self.only_for and any(
+            own not in (-1, size) for own, size in zip(self.only_for, given[0].shape, strict=True)
+        ):
+            raise RepairError(
+                "The ONNX file was converted for inputs of another size than these, and its padding or reshaping "
+                "depends on that size. Give load_model the input_shape of these inputs."
+            )
+        result = module(*given)
+        return dict(zip(self.outputs, result if isinstance(result, tuple | list) else [result], strict=False))
 
 
 @dataclass(frozen=True)
 class ConvertedNode:
-    """A node, or a part of one, as a module and the step that calls it."""
+    """A node, or one step of it, as a module. `origins` says where the file holds each of the module's parameters."""
 
     node: NodeProto
     module: nn.Module
-    step: NodeCall
+    call: NodeCall
     origins: Mapping[str, Origin] = field(default_factory=dict)
+
+    def run(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return self.call.run(self.module, values)
 
 
 class OnnxModule(nn.Module):
     """A converted graph. Layers with weights keep the file's names, and the other steps are under `operators`."""
 
-    source: Any
-    """The `SourceFile` that it was converted from."""
+    source_file: "SourceFile"
 
     def __init__(self, input_names: Sequence[str], output_name: str) -> None:
         super().__init__()
         self.input_names, self.output_name = tuple(input_names), output_name
         self.sample_shape: tuple[int, ...] | None = None  # if there is one input
-        self.steps: list[NodeCall] = []
+        self.steps: list[tuple[str, NodeCall]] = []  # each with the path of its submodule
         self.operators = nn.ModuleList()
         self.constants = nn.Module()
         self.constant_names: dict[str, str] = {}
@@ -77,32 +96,41 @@ class OnnxModule(nn.Module):
 
     def check_conversion(self, inputs: Tensor, what: str) -> None:
         """Raise a `RepairError` unless a proof about `what`, which contain these inputs, would hold for the file."""
-        self.source.check(inputs, what)
+        self.source_file.check(inputs, what)
 
     def file_runner(self) -> Callable[..., Tensor] | None:
         """`forward` in onnxruntime, with the present weights. None where the module can stand for the file."""
-        return self.source.runner(self)
+        return self.source_file.runner(self)
+
+    def earlier_names(self, fingerprint: str) -> dict[str, str]:
+        """For a patch from a release that converted less of the file: the present name of each of its parameters."""
+        return self.source_file.earlier_names(self, fingerprint)
 
     def _run(self, values: dict[str, Tensor], start: int, stop: int) -> dict[str, Tensor]:
         """Run some of the steps, and return the values that are still needed afterwards."""
         constants = {name: getattr(self.constants, buffer) for name, buffer in self.constant_names.items()}
-        last_use = {name: number for number, step in enumerate(self.steps) for name in step.inputs}
+        last_use = {name: number for number, (_, call) in enumerate(self.steps) for name in call.inputs}
         last_use[self.output_name] = len(self.steps)
-        for number, step in enumerate(self.steps[start:stop], start):
-            values = values | run_step(self.get_submodule(step.module), step, ChainMap(values, constants))
+        for number, (path, call) in enumerate(self.steps[start:stop], start):
+            values = values | call.run(self.get_submodule(path), ChainMap(values, constants))
             values = {name: value for name, value in values.items() if last_use.get(name, -1) > number}
         return values
 
-    def add_constant(self, name: str, value: Tensor) -> None:
-        if name not in self.constant_names:
-            self.constant_names[name] = str(len(self.constant_names))
-            self.constants.register_buffer(self.constant_names[name], value)
+    def add_step(self, converted: ConvertedNode, layer_name: str | None, constants: Mapping[str, Tensor]) -> str:
+        """Append a step with the constants that it reads, and return the path of its module."""
+        if layer_name is None:
+            path = f"operators.{len(self.operators)}"
+            self.operators.append(converted.module)
+        else:
+            path = self._add_layer(layer_name, converted.module)
+        for name in converted.call.inputs:
+            if name in constants and name not in self.constant_names:
+                self.constant_names[name] = str(len(self.constant_names))
+                self.constants.register_buffer(self.constant_names[name], constants[name])
+        self.steps.append((path, converted.call))
+        return path
 
-    def add_operator(self, module: nn.Module) -> str:
-        self.operators.append(module)
-        return f"operators.{len(self.operators) - 1}"
-
-    def add_layer(self, wanted: str, layer: nn.Module) -> str:
+    def _add_layer(self, wanted: str, layer: nn.Module) -> str:
         """Register `layer` under the free name nearest to `wanted`, where dots nest as in PyTorch."""
         *parents, leaf = [part for part in re.sub(r"[^\w./:-]", "_", wanted).split(".") if part] or ["layer"]
         parent: nn.Module = self
@@ -128,14 +156,5 @@ class _Namespace(nn.Module):
 
 def as_tensor(array: np.ndarray) -> Tensor:
     """A copy on the CPU, in which half precision has become float32."""
-    return torch.from_numpy(widened(array))
-
-
-def run_step(module: nn.Module, step: NodeCall, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The outputs of one step, by name."""
-    if all(step.inputs):
-        result = module(*(values[name] for name in step.inputs))
-    else:
-        keywords = inspect.signature(module.forward).parameters
-        result = module(**{key: values[name] for key, name in zip(keywords, step.inputs, strict=False) if name})
-    return dict(zip(step.outputs, result if isinstance(result, tuple | list) else [result], strict=False))
+    tensor = torch.from_numpy(widened(array))
+    return tensor if array.size else tensor.new_empty(array.shape)  # A fingerprint cannot read NumPy's strides of 0.

@@ -1,7 +1,7 @@
 """Converts one ONNX node to one module: by onnx2torch, or here where that has no converter or a wrong one."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from .signature import FLOATS
 # flow, so that the module can be traced. For each operator: the version with attributes, and their names.
 _FORMER_ATTRIBUTES: dict[str, tuple[int, tuple[str, ...]]] = {
     "Clip": (6, ("min", "max")),
-    "Pad": (2, ("pads", "constant_value")),
+    "Pad": (2, ("pads", "value")),
     "Split": (11, ("split",)),
     "Squeeze": (11, ("axes",)),
     "Unsqueeze": (11, ("axes",)),
@@ -26,15 +26,15 @@ _FORMER_ATTRIBUTES: dict[str, tuple[int, tuple[str, ...]]] = {
 }
 
 
-class Reshape(nn.Module):
-    """A reshape to a fixed shape, which may hold a -1."""
+class Stateless(nn.Module):
+    """A function of tensors as a module, with fixed keyword arguments."""
 
-    def __init__(self, shape: Sequence[int]) -> None:
+    def __init__(self, function: Callable[..., Tensor], **options: Any) -> None:
         super().__init__()
-        self.shape = tuple(shape)
+        self.function, self.options = function, options
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x.reshape(self.shape)
+    def forward(self, *inputs: Tensor | None) -> Tensor:
+        return self.function(*inputs, **self.options)
 
 
 class ToFloat(nn.Module):
@@ -50,179 +50,32 @@ class ToFloat(nn.Module):
         return x.to(self.like.dtype)
 
 
-class PRelu(nn.Module):
-    """A PReLU whose slopes broadcast from the last axis, as in ONNX. PyTorch's own run along the channels."""
-
-    def forward(self, x: Tensor, slope: Tensor) -> Tensor:
-        axes = next((slope.dim() - axis for axis, size in enumerate(slope.shape) if size > 1), 0)
-        shape = x.shape[x.dim() - axes :]
-        slopes = slope.reshape(slope.shape[slope.dim() - axes :]).expand(shape).flatten()
-        return nn.functional.prelu(x.reshape(-1, len(slopes)), slopes).reshape(x.shape)
-
-
-class Resize(nn.Module):
-    """Interpolation as a matrix product along each axis, in every coordinate mode. onnxruntime gives the matrices."""
-
-    def __init__(self, attributes: dict[str, Any], version: int) -> None:
-        super().__init__()
-        if attributes.get("coordinate_transformation_mode") == b"tf_crop_and_resize":
-            raise NotImplementedError("it crops")
-        if attributes.get("keep_aspect_ratio_policy", b"stretch") != b"stretch":
-            raise NotImplementedError("it keeps the aspect ratio")
-        self.axes = attributes.pop("axes", None)
-        self.attributes, self.version = tuple(attributes.items()), version
-
-    def forward(
-        self, x: Tensor, roi: Tensor | None = None, scales: Tensor | None = None, sizes: Tensor | None = None
-    ) -> Tensor:
-        given = next(each for each in (sizes, scales, roi) if each is not None and each.numel())  # roi: in version 10
-        for axis, target in zip(self.axes or range(x.dim()), given.tolist(), strict=True):
-            is_batch = axis == 0 and given is sizes  # A size for the batch may be fixed in the file.
-            if not is_batch and target != (x.shape[axis] if given is sizes else 1):
-                matrix = _interpolation_matrix(self.attributes, self.version, x.shape[axis], target)
-                x = (x.movedim(axis, -1) @ torch.from_numpy(matrix).to(x)).movedim(-1, axis)
-        return x
-
-
-@lru_cache(maxsize=64, typed=True)
-def _interpolation_matrix(
-    attributes: tuple[tuple[str, Any], ...], version: int, length: int, target: float
-) -> np.ndarray:
-    """The rows of the identity matrix, resized. An integer `target` is the new length, and a float is a scale."""
-    values = {"x": np.eye(length, dtype=np.float32), "none": np.zeros(0, np.float32)}
-    if isinstance(target, int):
-        values["to"], inputs = np.array([length, target], np.int64), ["x", "none", "none", "to"]
-    else:
-        values["to"], inputs = np.array([1, target], np.float32), ["x", "none", "to"] if version > 10 else ["x", "to"]
-    return run_node(helper.make_node("Resize", inputs, ["y"], **dict(attributes)), values, version)["y"]
-
-
-class GlobalMaxPool(nn.Module):
-    def forward(self, x: Tensor) -> Tensor:
-        pool = getattr(nn.functional, f"max_pool{x.dim() - 2}d")
-        return pool(x, x.shape[2:])
-
-
-class AddScaled(nn.Module):
-    """The sum at the end of a Gemm."""
-
-    def __init__(self, scale: float) -> None:
-        super().__init__()
-        self.scale = scale
-
-    def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return x + self.scale * y
-
-
-class Slice(nn.Module):
-    """A slice along some axes. Constant bounds are kept as numbers, so that a trace sees no control flow."""
-
-    def __init__(self, known: Sequence[Sequence[int] | None] = ()) -> None:
-        super().__init__()
-        self.known = known
-
-    def forward(
-        self,
-        x: Tensor,
-        starts: Tensor | None = None,
-        ends: Tensor | None = None,
-        axes: Tensor | None = None,
-        steps: Tensor | None = None,
-    ) -> Tensor:
-        given = self.known or [None if each is None else list(map(int, each)) for each in (starts, ends, axes, steps)]
-        firsts, lasts, dims, strides = given
-        for number, span in enumerate(zip(firsts or (), lasts or (), strict=True)):
-            axis = (dims[number] if dims else number) % x.dim()
-            start, end, step = slice(*span, strides[number] if strides else 1).indices(x.shape[axis])
-            if step < 0:  # PyTorch only slices forwards
-                x, start, end, step = x.flip(axis), x.shape[axis] - 1 - start, x.shape[axis] - 1 - end, -step
-            x = x[(*[slice(None)] * axis, slice(start, end, step))]
-        return x
-
-
-class ScatterND(nn.Module):
-    def forward(self, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
-        return x.index_put(indices.unbind(-1), updates)
-
-
-class Flatten(nn.Module):
-    def __init__(self, axis: int) -> None:
-        super().__init__()
-        self.axis = axis
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x.reshape(math.prod(x.shape[: self.axis]), -1)
-
-
-class PaddedPool(nn.Module):
-    """A pool with any padding on each side. PyTorch's own pad both sides alike, by at most half the window."""
-
-    def __init__(self, node: NodeProto, attributes: Mapping[str, Any]) -> None:
-        super().__init__()
-        self.is_maximum, self.counts_padding = node.op_type == "MaxPool", bool(attributes.get("count_include_pad"))
-        self.kernel, pads = attributes["kernel_shape"], attributes["pads"]
-        self.strides = attributes.get("strides", [1] * len(self.kernel))
-        self.pads = [pad for axis in reversed(range(len(self.kernel))) for pad in pads[axis :: len(self.kernel)]]
-
-    def forward(self, x: Tensor) -> Tensor:
-        pool = getattr(nn.functional, f"{'max' if self.is_maximum else 'avg'}_pool{len(self.kernel)}d")
-        # A window's maximum stays the same when its edge is repeated.
-        pooled = pool(
-            nn.functional.pad(x, self.pads, "replicate" if self.is_maximum else "constant"), self.kernel, self.strides
-        )
-        if self.is_maximum or self.counts_padding:
-            return pooled
-        return pooled / pool(nn.functional.pad(x.new_ones(1, 1, *x.shape[2:]), self.pads), self.kernel, self.strides)
-
-
 def convert_node(
     node: NodeProto, version: int, constants: Mapping[str, Tensor], samples: Mapping[str, Tensor], dtype: torch.dtype
 ) -> tuple[nn.Module, tuple[str, ...]]:
     """The module for `node`, and the values to call it with. `samples` holds an example of each varying value."""
     if node.domain not in ("", "ai.onnx"):
         raise NotImplementedError(f"it comes from the domain {node.domain}")
-    first = samples.get(node.input[0], constants.get(node.input[0])) if node.input else None
-    if first is not None and (module := _own_module(node, version, first, dtype)) is not None:
-        return module, (node.input[0],)
-
-    inputs, attributes = list(node.input), attributes_of(node)
-    attributes.pop("allowzero", None)
-    while inputs and not inputs[-1]:
+    x = samples[node.input[0]] if node.input[0] in samples else constants[node.input[0]]
+    inputs, attributes = list(node.input[: 1 if node.op_type == "Dropout" else None]), attributes_of(node)
+    while not inputs[-1]:
         inputs.pop()
-    if node.op_type == "Slice":
-        return _slice(inputs[1:], attributes, constants), tuple(inputs)
-    if node.op_type == "ScatterND" and attributes.get("reduction", b"none") == b"none":
-        return ScatterND(), tuple(inputs)
-    if node.op_type == "PRelu":
-        return PRelu(), tuple(inputs)
-    if node.op_type == "Resize":
-        return Resize(attributes, version), tuple(inputs)
-    if node.op_type == "CumSum":
-        attributes.setdefault("reverse", 0)  # onnx2torch assumes 1.
-    if node.op_type == "Pad" and "value" in attributes:
-        attributes["constant_value"] = attributes.pop("value")
-    if node.op_type in _FORMER_ATTRIBUTES:
-        former_version, names = _FORMER_ATTRIBUTES[node.op_type]
-        if len(inputs) <= len(names) + 1 and all(name in constants for name in inputs[1:] if name):
-            attributes |= {key: constants[name].tolist() for key, name in zip(names, inputs[1:], strict=False) if name}
-            inputs, version = inputs[:1], min(version, former_version)
-    if first is not None and attributes.get("axes"):  # onnx2torch sorts them, which is wrong for negative ones.
-        rank = first.dim() + len(attributes["axes"]) * (node.op_type == "Unsqueeze")
-        attributes["axes"] = [axis % rank for axis in attributes["axes"]]
-    if attributes.get("noop_with_empty_axes") and len(inputs) == 1 and not attributes.get("axes"):
-        return nn.Identity(), tuple(inputs)
-    if first is not None and "num_outputs" in attributes:  # Of a Split, whose last part may be shorter.
-        parts = torch.empty(first.shape[attributes.get("axis", 0)]).chunk(attributes.pop("num_outputs"))
-        attributes["split"] = [len(part) for part in parts]
-    if first is not None and attributes.get("auto_pad", b"").startswith(b"SAME") and node.op_type != "ConvTranspose":
+    has_constant_options = all(name in constants for name in inputs[1:] if name)
+    former_version, names = _FORMER_ATTRIBUTES.get(node.op_type, (version, ()))
+    if names and has_constant_options and len(inputs) <= len(names) + 1:
+        attributes |= {key: constants[name].tolist() for key, name in zip(names, inputs[1:], strict=False) if name}
+        inputs, version = inputs[:1], min(version, former_version)
+    if node.op_type == "Slice" and has_constant_options:
+        bounds = zip(("starts", "ends", "axes", "steps"), inputs[1:], strict=False)
+        attributes |= {key: constants[name].tolist() for key, name in bounds if name}
+    if attributes.get("auto_pad", b"").startswith(b"SAME") and node.op_type != "ConvTranspose":
         kernel = attributes.get("kernel_shape") or constants[inputs[1]].shape[2:]
-        attributes["pads"] = _same_padding(attributes.pop("auto_pad"), first.shape[2:], kernel, attributes)
-    if node.op_type in ("AveragePool", "MaxPool") and _needs_own_padding(attributes):
-        return PaddedPool(node, attributes), (node.input[0],)
+        attributes["pads"] = _same_padding(attributes.pop("auto_pad"), x.shape[2:], kernel, attributes)
+    if (module := _own_module(node.op_type, attributes, version, x, len(inputs), dtype)) is not None:
+        return module, tuple(inputs)
 
-    attributes = {key: value for key, value in attributes.items() if value != []}
     alone = helper.make_graph(
-        [helper.make_node(node.op_type, inputs, node.output, **attributes)],
+        [helper.make_node(node.op_type, inputs, node.output, **_for_onnx2torch(node.op_type, attributes, x))],
         "node",
         [helper.make_tensor_value_info(n, TensorProto.FLOAT, samples[n].shape) for n in inputs if n in samples],
         [],
@@ -231,10 +84,14 @@ def convert_node(
     return _by_onnx2torch(alone, version)
 
 
-def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) -> nn.Module | None:
-    attributes = attributes_of(node)
-    match node.op_type:
+def _own_module(
+    operator: str, attributes: dict[str, Any], version: int, x: Tensor, inputs: int, dtype: torch.dtype
+) -> nn.Module | None:
+    """The module for a node with this many inputs, of which `x` is the first, unless onnx2torch's will do."""
+    match operator:
         case "Identity" | "Dropout":
+            return nn.Identity()
+        case _ if attributes.get("noop_with_empty_axes") and inputs == 1 and not attributes.get("axes"):
             return nn.Identity()
         case "Cast" if attributes["to"] in FLOATS:
             return nn.Identity() if x.is_floating_point() else ToFloat(dtype)
@@ -242,23 +99,115 @@ def _own_module(node: NodeProto, version: int, x: Tensor, dtype: torch.dtype) ->
             return nn.GELU(attributes.get("approximate", b"none").decode())
         case "Mish":
             return nn.Mish()
+        case "PRelu":
+            return Stateless(_prelu)
+        case "Clip" if inputs == 1:  # Through onnx2torch, float64 limits would be rounded to float32.
+            limits = {key: np.asarray(attributes[key]).item() for key in ("min", "max") if key in attributes}
+            named = {(None, None): nn.Identity(), (0, None): nn.ReLU(), (0, 6): nn.ReLU6()}
+            return named.get((limits.get("min"), limits.get("max")), Stateless(torch.clamp, **limits))
+        case "Pad" if inputs == 1:  # The same goes for this value.
+            from onnx2torch.node_converters.pad import OnnxPadStatic
+
+            mode, value = attributes.get("mode", b"constant").decode(), np.asarray(attributes.get("value", 0.0)).item()
+            return OnnxPadStatic.create_from_onnx_params(attributes["pads"], mode, value)
+        case "Resize" if attributes.get("coordinate_transformation_mode") == b"tf_crop_and_resize":
+            raise NotImplementedError("it crops")
+        case "Resize" if attributes.get("keep_aspect_ratio_policy", b"stretch") != b"stretch":
+            raise NotImplementedError("it keeps the aspect ratio")
+        case "Resize":
+            axes = attributes.pop("axes", range(x.dim()))
+            return Stateless(_resize, axes=axes, attributes=tuple(attributes.items()), version=version)
+        case "Slice":
+            return Stateless(_slice, known=attributes)
+        case "ScatterND" if attributes.get("reduction", b"none") == b"none":
+            return Stateless(_scatter_nd)
         case "GlobalMaxPool":
-            return GlobalMaxPool()
+            return Stateless(_global_max_pool)
+        case "AveragePool" | "MaxPool" if _needs_own_padding(attributes):
+            return Stateless(_padded_pool, kind="max" if operator == "MaxPool" else "avg", attributes=attributes)
         case "Flatten" if attributes.get("axis", 1) != 1:
-            return Flatten(attributes["axis"])
+            return Stateless(_flatten, axis=attributes["axis"])
         case "Softmax" | "LogSoftmax" if version < 13:
             axis = attributes.get("axis", 1) % x.dim()
-            if math.prod(x.shape[axis + 1 :]) == 1:  # nothing to flatten, so it can be recognised as a last step
-                return getattr(nn, node.op_type)(axis)
+            if math.prod(x.shape[axis + 1 :]) == 1:  # With nothing to flatten, it is seen to be an output activation.
+                return getattr(nn, operator)(axis)
     return None
 
 
-def _slice(bounds: Sequence[str], attributes: Mapping[str, Any], constants: Mapping[str, Tensor]) -> Slice:
-    if not bounds:  # before operator set 10
-        return Slice([attributes.get(name) for name in ("starts", "ends", "axes", "steps")])
-    if any(name and name not in constants for name in bounds):
-        return Slice()
-    return Slice([constants[name].tolist() if name else None for name in (*bounds, "", "")[:4]])
+def _prelu(x: Tensor, slope: Tensor) -> Tensor:
+    """A PReLU whose slopes broadcast from the last axis, as in ONNX. PyTorch's own run along the channels."""
+    axes = next((slope.dim() - axis for axis, size in enumerate(slope.shape) if size > 1), 0)
+    slopes = slope.reshape(slope.shape[slope.dim() - axes :]).expand(x.shape[x.dim() - axes :]).flatten()
+    return nn.functional.prelu(x.reshape(-1, len(slopes)), slopes).reshape(x.shape)
+
+
+def _resize(
+    x: Tensor, *inputs: Tensor | None, axes: Sequence[int], attributes: tuple[tuple[str, Any], ...], version: int
+) -> Tensor:
+    """Interpolation as a matrix product along each axis. The last input that is not empty has the scales or sizes."""
+    given = next(each for each in reversed(inputs) if each is not None and each.numel())
+    are_scales = given.is_floating_point()
+    for axis, target in zip(axes, given.tolist(), strict=True):
+        is_batch = axis == 0 and not are_scales  # A size for the batch may be fixed in the file.
+        if not is_batch and target != (1 if are_scales else x.shape[axis]):
+            matrix = _interpolation_matrix(attributes, version, x.shape[axis], target)
+            x = (x.movedim(axis, -1) @ torch.from_numpy(matrix).to(x)).movedim(-1, axis)
+    return x
+
+
+@lru_cache(maxsize=64, typed=True)
+def _interpolation_matrix(
+    attributes: tuple[tuple[str, Any], ...], version: int, length: int, target: float
+) -> np.ndarray:
+    """The identity matrix, resized by onnxruntime. An integer `target` is the new length, and a float is a scale."""
+    values = {"x": np.eye(length, dtype=np.float32), "none": np.zeros(0, np.float32)}
+    if isinstance(target, int):
+        values["to"], inputs = np.array([length, target], np.int64), ["x", "none", "none", "to"]
+    else:
+        values["to"], inputs = np.array([1, target], np.float32), ["x", "none", "to"] if version > 10 else ["x", "to"]
+    return run_node(helper.make_node("Resize", inputs, ["y"], **dict(attributes)), values, version)["y"]
+
+
+def _slice(x: Tensor, *inputs: Tensor | None, known: Mapping[str, Sequence[int]]) -> Tensor:
+    """A slice along some axes. Constant bounds are `known` as numbers, so that a trace sees no control flow."""
+    named = zip(("starts", "ends", "axes", "steps"), inputs, strict=False)
+    bounds = known or {key: list(map(int, each)) for key, each in named if each is not None}
+    count = len(bounds["starts"])
+    axes, steps = bounds.get("axes") or range(count), bounds.get("steps") or [1] * count
+    for axis, *span in zip(axes, bounds["starts"], bounds["ends"], steps, strict=True):
+        start, end, step = slice(*span).indices(x.shape[axis])
+        if step < 0:  # PyTorch only slices forwards.
+            x, start, end, step = x.flip(axis), x.shape[axis] - 1 - start, x.shape[axis] - 1 - end, -step
+        x = x[(*[slice(None)] * (axis % x.dim()), slice(start, end, step))]
+    return x
+
+
+def _scatter_nd(x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
+    return x.index_put(indices.unbind(-1), updates)
+
+
+def _flatten(x: Tensor, axis: int) -> Tensor:
+    return x.reshape(math.prod(x.shape[:axis]), -1)
+
+
+def _global_max_pool(x: Tensor) -> Tensor:
+    return getattr(nn.functional, f"max_pool{x.dim() - 2}d")(x, x.shape[2:])
+
+
+def _padded_pool(x: Tensor, kind: str, attributes: Mapping[str, Any]) -> Tensor:
+    """A pool with any padding on each side. PyTorch's own pad both sides alike, by at most half the window."""
+    rank = x.dim() - 2
+    pads = [pad for axis in reversed(range(rank)) for pad in attributes["pads"][axis::rank]]
+
+    def pooled(values: Tensor) -> Tensor:
+        # A window's maximum stays the same when its edge is repeated.
+        padded = nn.functional.pad(values, pads, "replicate" if kind == "max" else "constant")
+        pool = getattr(nn.functional, f"{kind}_pool{rank}d")
+        return pool(padded, attributes["kernel_shape"], attributes.get("strides", 1))
+
+    if kind == "max" or attributes.get("count_include_pad"):
+        return pooled(x)
+    return pooled(x) / pooled(x.new_ones(1, 1, *x.shape[2:]))
 
 
 def _needs_own_padding(attributes: Mapping[str, Any]) -> bool:
@@ -276,6 +225,20 @@ def _same_padding(mode: bytes, sizes: Sequence[int], kernel: Sequence[int], attr
     ]
     less, more = [total // 2 for total in totals], [total - total // 2 for total in totals]
     return less + more if mode == b"SAME_UPPER" else more + less
+
+
+def _for_onnx2torch(operator: str, attributes: dict[str, Any], x: Tensor) -> dict[str, Any]:
+    """The attributes in the forms that onnx2torch reads rightly."""
+    attributes = {key: value for key, value in attributes.items() if value != [] and key != "allowzero"}
+    if operator == "CumSum":
+        attributes.setdefault("reverse", 0)  # It assumes 1.
+    if "axes" in attributes:  # It sorts them, which is wrong for negative ones.
+        rank = x.dim() + len(attributes["axes"]) * (operator == "Unsqueeze")
+        attributes["axes"] = [axis % rank for axis in attributes["axes"]]
+    if "num_outputs" in attributes:  # The last output of a Split may be shorter.
+        chunks = torch.empty(x.shape[attributes.get("axis", 0)]).chunk(attributes.pop("num_outputs"))
+        attributes["split"] = [len(chunk) for chunk in chunks]
+    return attributes
 
 
 def _by_onnx2torch(alone: GraphProto, version: int) -> tuple[nn.Module, tuple[str, ...]]:

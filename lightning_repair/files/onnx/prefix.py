@@ -4,7 +4,7 @@ It holds no layer that can be repaired and depends on none, so no gradient has t
 """
 
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .graph import depending_on, needed_for, reads
 from .module import as_tensor
 from .runtime import Runtime
-from .signature import Input
+from .signature import Input, Signature
 
 _LAYERS = ("Conv", "ConvTranspose", "Gemm", "LinearClassifier", "LinearRegressor", "MatMul")
 _RUNTIMES: WeakValueDictionary[int, Runtime] = WeakValueDictionary()
@@ -30,13 +30,14 @@ class Cut:
     nodes: list[NodeProto]
     crossing: tuple[str, ...]
 
-    def has(self, operators: Collection[str]) -> bool:
-        return any(node.op_type in operators for node in self.nodes)
+    @property
+    def operators(self) -> set[str]:
+        return {node.op_type for node in self.nodes}
 
 
-def cuts(nodes: Sequence[NodeProto], inputs: Sequence[Input]) -> list[Cut]:
+def cuts(proto: ModelProto, signature: Signature) -> list[Cut]:
     """A cut for each layer that has something before it, the earliest first."""
-    given = {entry.name for entry in inputs}
+    nodes, given = needed_for(proto.graph.node, [signature.scores]), {entry.name for entry in signature.inputs}
     varying = depending_on(nodes, given)
     layers = [node for node in nodes if node.op_type in _LAYERS and sum(n in varying for n in node.input[:2]) == 1]
     found = []
@@ -47,6 +48,26 @@ def cuts(nodes: Sequence[NodeProto], inputs: Sequence[Input]) -> list[Cut]:
         if crossing := tuple(name for name in taken if name not in behind and name not in given):
             found.append(Cut(layer, needed_for(own, behind), crossing))
     return found
+
+
+def later_cuts(remaining: Sequence[Cut], operator: str | None) -> Sequence[Cut]:
+    """The cuts to go on with after a failure: those after the operator at fault, or else the later half."""
+    if operator is None:
+        return remaining[len(remaining) // 2 :]
+    return [cut for cut in remaining[:-1] if operator not in cut.operators] + list(remaining[-1:])
+
+
+def reachable_cuts(every: Sequence[Cut]) -> list[Cut]:
+    """The few cuts that `later_cuts` can lead to, whichever operators fail."""
+    found, starts = {}, [every]
+    while starts:
+        remaining = starts.pop()
+        for operator in (None, "", *remaining[0].operators) if remaining else ():
+            cut, *rest = later_cuts(remaining, operator)
+            if id(cut) not in found:
+                found[id(cut)] = cut
+                starts.append(rest)
+    return list(found.values())
 
 
 class RuntimePrefix(nn.Module):
@@ -61,13 +82,13 @@ class RuntimePrefix(nn.Module):
         used = {name for node in nodes for name in reads(node)} | {entry.name for entry in inputs}
         graph = helper.make_graph(
             nodes,
-            "front",  # This name is part of the digest, and so of stored patches.
+            "front",  # This name is prefix of the digest, and so of stored patches.
             [value for value in proto.graph.input if value.name in used],
             [helper.make_empty_tensor_value_info(name) for name in outputs],
             [tensor for tensor in proto.graph.initializer if tensor.name in used],
         )
-        part = helper.make_model(graph, opset_imports=proto.opset_import, ir_version=proto.ir_version)
-        self._shared = _SharedRuntime(Runtime(part, inputs, outputs))
+        prefix = helper.make_model(graph, opset_imports=proto.opset_import, ir_version=proto.ir_version)
+        self._shared = _SharedRuntime(Runtime(prefix, inputs, outputs))
         # A patch's fingerprint covers the state dict, and so through this the weights that onnxruntime holds.
         digest = hashlib.sha256(graph.SerializeToString()).digest()
         self.register_buffer("digest", torch.tensor(list(digest), dtype=torch.uint8))
@@ -79,6 +100,8 @@ class RuntimePrefix(nn.Module):
 
 
 class _SharedRuntime:
+    """A runtime that copies of a module share, and that the custom operator below can find by a number."""
+
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = _RUNTIMES[id(runtime)] = runtime
 

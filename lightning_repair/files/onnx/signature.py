@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper
+from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
 from ...errors import RepairError
 from ..models.model_file import check_input
 from ..opening import explained
-from .graph import RESHAPES, attributes_of, before, constant, needed_for, producers
+from .graph import RESHAPES, attributes_of, before, needed_for, producers, stored_tensors
 
 if TYPE_CHECKING:
     import torch
@@ -65,14 +65,6 @@ class Signature:
     """An output that names the winning class."""
     classes: tuple[str, ...] = ()
     """What the model calls its scores, in their order."""
-
-    @property
-    def batch(self) -> int | None:
-        return self.inputs[0].batch
-
-    @property
-    def has_batch_axis(self) -> bool:
-        return self.inputs[0].has_batch_axis
 
     @property
     def has_free_sizes(self) -> bool:
@@ -134,9 +126,10 @@ def _labels(graph: GraphProto) -> Iterator[tuple[str, str, tuple[str, ...]]]:
         if node and node.op_type.endswith("Classifier") and name == node.output[0]:
             yield value.name, node.output[1], _class_labels(attributes_of(node))
         if node and node.op_type in ("ArrayFeatureExtractor", "Gather"):
-            if (table := constant(graph, node.input[0])) is None or table.ndim != 1:
+            if (table := stored_tensors(graph).get(node.input[0])) is None or len(table.dims) != 1:
                 continue
-            classes, node = as_names(table.tolist()), made_by.get(before(made_by, node.input[1], KEEP_VALUES))
+            classes = as_names(numpy_helper.to_array(table).tolist())
+            node = made_by.get(before(made_by, node.input[1], KEEP_VALUES))
         if node and node.op_type == "ArgMax" and value.type.tensor_type.elem_type not in FLOATS:
             yield value.name, node.input[0], classes
 

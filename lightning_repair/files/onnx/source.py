@@ -1,13 +1,15 @@
 """The file behind a converted module, which decides whether a proof about the module is one about the file.
 
 A proof needs every operator to be one whose conversion is tested, and no rounding coarser than the module's. The
-conversion is then compared with onnxruntime, node by node, on inputs from the region that the proof is about.
+conversion is then compared with onnxruntime (differential testing): each node by itself on a random input, and the
+whole graph, node by node, on inputs from the region that the proof is about.
 """
 
 import copy
 import hashlib
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -16,12 +18,15 @@ import torch
 from onnx import ModelProto, NodeProto
 from torch import Tensor
 
+from ...core.patch import fingerprint
 from ...errors import RepairError
 from ...models.allclose import agree
+from ...models.copying import isolated_eval_mode
 from ...spec.batches import Batch
-from .converter import SIGMOID_ATOL, Converter, described
-from .graph import attributes_of, depending_on, first_narrow_node, is_coarse, needed_for
+from .converter import SIGMOID_ATOL, Converter, Unconvertible, described
+from .graph import attributes_of, depending_on, first_narrow_node, first_to_compute_with, is_coarse, needed_for
 from .module import OnnxModule, as_tensor
+from .prefix import cuts, reachable_cuts
 from .runtime import Runtime
 from .signature import Signature
 from .writing import Origin, with_weights
@@ -94,13 +99,14 @@ class SourceFile:
     proto: ModelProto
     signature: Signature
     probes: Sequence[Batch]
-    origins: Mapping[str, Origin]
+    origins: Mapping[str, Origin]  # by parameter name
+    aliases: Mapping[str, str]  # from node names to layer names
     unconverted: str | None
-    """The operator that keeps the first part of the graph in onnxruntime, if there is one."""
+    """What a message calls the operator that keeps a prefix of the graph in onnxruntime, if there is one."""
 
     def attach(self, module: OnnxModule) -> None:
         """Make this the source of a module that has just been converted."""
-        module.source, self._unbatched_steps = self, module.unbatched_steps
+        module.source_file, self._unbatched_steps = self, module.unbatched_steps
         self._operators = list(map(type, module.operators))
         self._digests = {name: _digest(module.get_parameter(name)) for name in self.origins}
 
@@ -121,12 +127,12 @@ class SourceFile:
         return self.forward_in_runtime(module, widen=True) if is_needed else None
 
     def forward_in_runtime(
-        self, module: OnnxModule, *, widen: bool, batch_size: int | None = 0
+        self, module: OnnxModule, *, widen: bool, batch_size: int | None = 1
     ) -> Callable[..., Tensor]:
         """`module.forward` as the file computes it, once the module's present weights are written into it.
 
-        Each input is run alone. With a `batch_size`, or None for all at once, the difference that such a batch makes is
-        exaggerated and added, so that a repair which passes has slack for the batches that were not tried.
+        Each input is run alone. With a larger `batch_size`, or None for all at once, the difference that such a batch
+        makes is exaggerated and added, so that a repair which passes has slack for the batches that were not tried.
         """
         weights = {name: module.get_parameter(name) for name in self.origins}
         changed = [(self.origins[name], own) for name, own in weights.items() if _digest(own) != self._digests[name]]
@@ -135,9 +141,32 @@ class SourceFile:
 
         def forward(*inputs: Any, **named: Tensor) -> Tensor:
             alone = as_tensor(runtime(batch := module.by_name(inputs, named))[0])
-            return alone if batch_size == 0 else alone.lerp(as_tensor(runtime.batched(batch, batch_size)[0]), _STRESS)
+            return alone if batch_size == 1 else alone.lerp(as_tensor(runtime.batched(batch, batch_size)[0]), _STRESS)
 
         return forward
+
+    def earlier_names(self, module: OnnxModule, earlier: str) -> dict[str, str]:
+        """The present name of each parameter of the conversion whose fingerprint is `earlier`.
+
+        There are none unless both that conversion and `module` hold this file's own weights.
+        """
+        if not {earlier, fingerprint(module)} <= self._possible_conversions.keys():
+            return {}
+        names = {origin: name for name, origin in self.origins.items()}
+        return {name: names[origin] for name, origin in self._possible_conversions[earlier].items() if origin in names}
+
+    @cached_property
+    def _possible_conversions(self) -> dict[str, dict[str, Origin]]:
+        """The origins of each module that a release may have made of this file, by its fingerprint.
+
+        Releases differ in which operators they convert, and so in where they cut the graph.
+        """
+        found = {}
+        for cut in (None, *reachable_cuts(cuts(self.proto, self.signature))):
+            with suppress(Unconvertible), isolated_eval_mode():
+                module, origins, _ = Converter(self.proto, self.signature, self.probes, cut).assemble()
+                found[fingerprint(module)] = origins
+        return found
 
     @cached_property
     def _objection(self) -> str | None:
@@ -150,6 +179,13 @@ class SourceFile:
             )
         if self.unconverted:
             return f"{self.unconverted} does not convert to PyTorch, and runs in onnxruntime. Check sampled points."
+        if node := first_to_compute_with(
+            nodes, [each.name for each in self.signature.inputs if each.dtype.kind != "f"]
+        ):
+            return (
+                f"{described(node)} takes the input's integers, and a proof is about real numbers. "
+                "Export the model with a cast to float32 as its first step, or check sampled points."
+            )
         # What is computed from constants and shapes alone is the same for all inputs, so one comparison settles it.
         nodes = [node for node in nodes if node.op_type != "Shape"]
         varying = depending_on(nodes, [entry.name for entry in self.signature.inputs])
@@ -163,26 +199,31 @@ class SourceFile:
 
     def _disagreement(self, inputs: Tensor) -> str | None:
         """Where the conversion of the file's own weights differs from onnxruntime on these inputs."""
-        inputs = inputs.detach().to("cpu", self.signature.inputs[0].torch_dtype)
-        with torch.no_grad(), torch.device("cpu"):
-            module = self._converter.assemble()[0]
-            module.unbatched_steps = self._unbatched_steps
-            actual, expected = module(inputs).flatten(1), as_tensor(self._runtime(inputs)[0]).flatten(1)
-            worst = (actual - expected).abs().amax(1).argmax()[None]
-            rows = torch.cat([worst, torch.linspace(0, len(inputs) - 1, _COMPARED_BY_NODE - 1).long()])
-            if (node := self._converter.first_wrong(inputs[rows])) is None:
-                has_sigmoid = any(each.op_type == "Sigmoid" for each in self.proto.graph.node)
-                if agree(expected, actual, _OUTPUT_RTOL, SIGMOID_ATOL * has_sigmoid):
-                    return None
-                # Where terms cancel, rounding is large beside the outputs. A run in float64 shows how large.
-                exact = copy.deepcopy(module).double()(inputs.double()).flatten(1)
-                if agree(expected, actual, _OUTPUT_RTOL, 16 * float((actual - exact).abs().nan_to_num(0, 0, 0).max())):
-                    return None
-                node = self._first_fused(inputs[rows])
-        return (
-            f"its PyTorch copy and onnxruntime disagree there, at {described(node)}. "
+        try:
+            with isolated_eval_mode():
+                node = self._wrong_node(inputs.detach().to("cpu", self.signature.inputs[0].torch_dtype))
+        except Unconvertible as failure:
+            node = failure.node
+        return node and (
+            f"its PyTorch copy and onnxruntime disagree at {described(node)}. "
             "Check sampled points, or export the model without that operator."
         )
+
+    def _wrong_node(self, inputs: Tensor) -> NodeProto | None:
+        module = self._converter.assemble()[0]
+        module.unbatched_steps = self._unbatched_steps
+        actual, expected = module(inputs).flatten(1), as_tensor(self._runtime(inputs)[0]).flatten(1)
+        worst = (actual - expected).abs().amax(1).argmax()[None]
+        rows = torch.cat([worst, torch.linspace(0, len(inputs) - 1, _COMPARED_BY_NODE - 1).long()])
+        if node := self._converter.first_wrong(inputs[rows]):
+            return node
+        has_sigmoid = any(each.op_type == "Sigmoid" for each in self.proto.graph.node)
+        if agree(expected, actual, _OUTPUT_RTOL, SIGMOID_ATOL * has_sigmoid):
+            return None
+        # Where terms cancel, rounding is large beside the outputs. A run in float64 shows how large.
+        exact = copy.deepcopy(module).double()(inputs.double()).flatten(1)
+        noise = float((actual - exact).abs().nan_to_num(0, 0, 0).max())
+        return None if agree(expected, actual, _OUTPUT_RTOL, 16 * noise) else self._first_fused(inputs[rows])
 
     def _first_fused(self, inputs: Tensor) -> NodeProto:
         """The first node whose value is wrong when onnxruntime is free to fuse all those before it."""
@@ -193,8 +234,7 @@ class SourceFile:
     @cached_property
     def _converter(self) -> Converter:
         """A second conversion, since a user may have changed the first."""
-        with torch.random.fork_rng(devices=[]):
-            return Converter(self.proto, self.signature, self.probes, None)
+        return Converter(self.proto, self.signature, self.probes, tests_nodes=True)
 
     @cached_property
     def _runtime(self) -> Runtime:

@@ -1,6 +1,5 @@
 """Writes repaired weights into the graph that they came from, and changes nothing else."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,16 +8,16 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper, shape_inference
 
-from .graph import attributes_of, needed_for, producers, reads
+from .graph import attributes_of, needed_for, producers, reads, stored_tensors, use_counts
 from .runtime import as_array
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a parameter is in the file: `scale` times a node's input number `slot`, or its attribute of that name."""
+    """Where a parameter is in the file. It is `scale` times an input or an attribute of a node."""
 
     node: str  # the name of its first output
-    slot: int | str
+    key: int | str  # the input's index, or the attribute's name
     transposed: bool = False
     scale: float = 1.0
     mirrored: bool = False  # whether the file holds the parameter's negative, followed by the parameter itself
@@ -40,27 +39,21 @@ def with_weights(proto: ModelProto, weights: Iterable[tuple[Origin, Any]], *, wi
 
 
 class _Writer:
+    """Edits a copy of a model. A weight is overwritten where it is stored, unless other nodes read it too."""
+
     def __init__(self, original: ModelProto, widen: bool) -> None:
         self.passes_through = ("Identity",) if widen else ("Identity", "Cast")
         self.original, self.proto = original, ModelProto()
         self.proto.CopyFrom(original)
         graph = self.graph = self.proto.graph
-        self.made_by = producers(graph)
-        self.stored = {tensor.name: tensor for tensor in graph.initializer}
-        self.stored |= {
-            node.output[0]: node.attribute[0].t
-            for node in graph.node
-            if node.op_type == "Constant" and node.attribute[0].HasField("t")
-        }
-        self.uses = Counter(name for node in graph.node for name in reads(node))
-        self.uses.update(value.name for value in graph.output)
+        self.made_by, self.stored, self.uses = producers(graph), stored_tensors(graph), use_counts(graph)
 
     def store(self, origin: Origin, values: np.ndarray) -> None:
         node = self.made_by[origin.node]
-        if isinstance(origin.slot, str):
-            next(each for each in node.attribute if each.name == origin.slot).floats[:] = values.ravel()
+        if isinstance(origin.key, str):
+            next(each for each in node.attribute if each.name == origin.key).floats[:] = values.ravel()
             return
-        name, stored, readers = node.input[origin.slot], values, origin.readers
+        name, stored, readers = node.input[origin.key], values, origin.readers
         while self.uses[name] == readers:
             if (tensor := self.stored.get(name)) is not None:
                 dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
@@ -74,11 +67,11 @@ class _Writer:
             elif producer.op_type not in self.passes_through:
                 break
             name, readers = producer.input[0], 1
-        self._attach_own_copy(node, origin.slot, values)
+        self._attach_own_copy(node, origin.key, values)
 
-    def _attach_own_copy(self, node: NodeProto, slot: int, values: np.ndarray) -> None:
+    def _attach_own_copy(self, node: NodeProto, index: int, values: np.ndarray) -> None:
         """Give the node an initializer of its own: its weight is computed, or shared with other nodes."""
-        replaced = node.input[slot]
+        replaced = node.input[index]
         name = f"{replaced}_repaired"
         while name in self.uses or name in self.made_by or name in self.stored:
             name += "_"
@@ -89,7 +82,7 @@ class _Writer:
         self.graph.initializer.append(tensor)
         if self.proto.ir_version < 4:  # these versions list every initializer as an input too
             self.graph.input.append(helper.make_tensor_value_info(name, element, values.shape))
-        node.input[slot], self.uses[name] = name, 1
+        node.input[index], self.uses[name] = name, 1
 
     @cached_property
     def _types(self) -> dict[str, int]:

@@ -1,14 +1,13 @@
 """Finds the last layer of a quantised ONNX graph, in the dynamic, QDQ and QOperator formats."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from onnx import ModelProto, NodeProto, helper
+from onnx import ModelProto, NodeProto, helper, numpy_helper
 
-from ..onnx.graph import RESHAPES, attributes_of, before, constant, depending_on, producers, reads
+from ..onnx.graph import RESHAPES, attributes_of, before, depending_on, producers, stored_tensors, use_counts
 from ..onnx.signature import Signature
 from ..onnx.writing import Origin, with_weights
 
@@ -58,7 +57,7 @@ class StoredTensor:
     zero_point: np.ndarray
     is_transposed: bool
     scales: _Scales
-    """Each place where the file holds the scale, with its value."""
+    """Each input of a node that holds the scale, with its value."""
 
     def rescaled(self, factors: np.ndarray) -> Self:
         """The tensor with a grid that is coarser and wider by these factors: one in all, or one for each output."""
@@ -96,7 +95,7 @@ class LastLayer:
     @property
     def names(self) -> list[str]:
         """What the user may call the layer. The first is the one that is shown."""
-        weight = producers(self.proto.graph)[self.weight.origin.node].input[int(self.weight.origin.slot)]
+        weight = producers(self.proto.graph)[self.weight.origin.node].input[int(self.weight.origin.key)]
         own = re.match(r"(.+)\.weight(_|$)", weight)
         short = re.sub(r"([/_](Gemm|MatMul|Conv))*(_quant)?$", "", self.node.name).strip("/")
         return [name for name in (own and own[1], short, self.node.name, self.node.op_type) if name]
@@ -130,8 +129,8 @@ class LastLayer:
 
     def with_matrix(self, matrix: np.ndarray) -> ModelProto:
         """The graph with this weight, whose last column is the bias if the layer has one."""
-        parts = zip(self.tensors, np.hsplit(matrix, [self.weight.values.shape[1]]), strict=False)
-        new = [pair for tensor, values in parts for pair in ((tensor.origin, tensor.encoded(values)), *tensor.scales)]
+        blocks = zip(self.tensors, np.hsplit(matrix, [self.weight.values.shape[1]]), strict=False)
+        new = [pair for tensor, values in blocks for pair in ((tensor.origin, tensor.encoded(values)), *tensor.scales)]
         return with_weights(self.proto, new)
 
 
@@ -144,10 +143,12 @@ def find_last_layer(proto: ModelProto, signature: Signature) -> LastLayer | None
 
 
 class _Parser:
+    """Walks back from the scores to a layer, and then forwards again to describe what follows it."""
+
     def __init__(self, proto: ModelProto, signature: Signature) -> None:
         self.proto, self.made_by = proto, producers(proto.graph)
         self.varying = depending_on(proto.graph.node, [entry.name for entry in signature.inputs])
-        self.uses = Counter(name for node in proto.graph.node for name in reads(node))
+        self.uses, self.stored = use_counts(proto.graph), stored_tensors(proto.graph)
 
     def last_layer(self, scores: str) -> LastLayer:
         path = [self._producer(scores)]
@@ -163,34 +164,34 @@ class _Parser:
         return layer
 
     def _layer(self, path: list[NodeProto]) -> LastLayer:
-        node, slots, attributes = path[0], _LAYERS[path[0].op_type], attributes_of(path[0])
+        node, indices, attributes = path[0], _LAYERS[path[0].op_type], attributes_of(path[0])
         usual = {"alpha": 1, "beta": 1, "group": 1, "transA": 0, "channels_last": 0}
         if any(attributes.get(name, value) != value for name, value in usual.items()):
             raise _Unsupported
         is_transposed = "Conv" not in node.op_type and not attributes.get("transB")
-        zero_point = self._input(node, slots.zero_point)
+        zero_point = self._input(node, indices.zero_point)
         if node.op_type.endswith("Integer"):  # It is followed by a cast, and a product with both scales.
             if [later.op_type for later in path[1:3]] != ["Cast", "Mul"]:
                 raise _Unsupported
             product = self._producer(path[2].input[1])
             scales = self._scale(product, int(product.input[0] in self.varying))
         else:
-            scales = () if slots.scale is None else self._scale(node, slots.scale)
+            scales = () if indices.scale is None else self._scale(node, indices.scale)
         scale = scales[0][1] if scales else None
-        weight = self._tensor(node, slots.weight, is_transposed, scale, zero_point, int(is_transposed), scales)
+        weight = self._tensor(node, indices.weight, is_transposed, scale, zero_point, int(is_transposed), scales)
         if not weight.step.all():
             raise _Unsupported
         layer = LastLayer(self.proto, node, weight)
-        if slots.bias is not None and any(node.input[slots.bias : slots.bias + 1]):
-            bias_scale = None if slots.output_scale is None else self._constant(node.input[1]) * weight.step[:, 0]
-            self._add_bias(layer, node, slots.bias, bias_scale)
-        if slots.output_scale is not None and any(node.input[slots.output_scale :]):
-            self._round(layer, node, slots.output_scale)
+        if indices.bias is not None and any(node.input[indices.bias : indices.bias + 1]):
+            bias_scale = None if indices.output_scale is None else self._constant(node.input[1]) * weight.step[:, 0]
+            self._add_bias(layer, node, indices.bias, bias_scale)
+        if indices.output_scale is not None and any(node.input[indices.output_scale :]):
+            self._round(layer, node, indices.output_scale)
         return layer
 
     def _follow(self, layer: LastLayer, node: NodeProto) -> None:
         """Take account of one node between the layer and its logits."""
-        slot = int(node.input[0] in self.varying)
+        index = int(node.input[0] in self.varying)
         match node.op_type:
             case "QuantizeLinear":
                 self._round(layer, node, 1)
@@ -202,12 +203,12 @@ class _Parser:
                 if node.op_type.startswith("QLinear"):
                     self._round(layer, node, 3)
             case "Add":
-                self._add_bias(layer, node, slot)
+                self._add_bias(layer, node, index)
             case "QLinearAdd":
-                self._add_bias(layer, node, 3 * slot, *(self._input(node, 3 * slot + each) for each in (1, 2)))
+                self._add_bias(layer, node, 3 * index, *(self._input(node, 3 * index + each) for each in (1, 2)))
                 self._round(layer, node, 6)
-            case "Mul" | "Div" if slot == 1 or node.op_type == "Mul":
-                factor = self._tensor(node, slot).values[:, 0] ** (1 if node.op_type == "Mul" else -1)
+            case "Mul" | "Div" if index == 1 or node.op_type == "Mul":
+                factor = self._tensor(node, index).values[:, 0] ** (1 if node.op_type == "Mul" else -1)
                 ends = layer.low * factor, layer.high * factor
                 layer.low, layer.high = np.minimum(*ends), np.maximum(*ends)
                 layer.gain, layer.offset = layer.gain * factor, layer.offset * factor
@@ -215,8 +216,8 @@ class _Parser:
             case other if other not in _UNCHANGING:
                 raise _Unsupported
 
-    def _add_bias(self, layer: LastLayer, node: NodeProto, slot: int, *scale_and_zero_point: Any) -> None:
-        bias = self._tensor(node, slot, None, *scale_and_zero_point)
+    def _add_bias(self, layer: LastLayer, node: NodeProto, index: int, *scale_and_zero_point: Any) -> None:
+        bias = self._tensor(node, index, None, *scale_and_zero_point)
         shift = bias.values[:, 0]
         layer.low, layer.high = layer.low + shift, layer.high + shift
         is_own = len(shift) == len(layer.weight.values) and (layer.gain == 1).all() and layer.pooled_range is None
@@ -225,9 +226,9 @@ class _Parser:
         else:
             layer.offset = layer.offset + shift
 
-    def _round(self, layer: LastLayer, node: NodeProto, slot: int) -> None:
+    def _round(self, layer: LastLayer, node: NodeProto, index: int) -> None:
         """Take account of a quantisation, whose scale is this input of the node and whose zero point is the next."""
-        scale, given = self._constant(node.input[slot]).astype(float).ravel(), self._input(node, slot + 1)
+        scale, given = self._constant(node.input[index]).astype(float).ravel(), self._input(node, index + 1)
         zero_point = np.zeros(1, np.uint8) if given is None else given.ravel()
         limits = np.iinfo(zero_point.dtype)
         low, high = ((end - zero_point.astype(float)) * scale for end in (limits.min, limits.max))
@@ -238,7 +239,7 @@ class _Parser:
     def _tensor(
         self,
         node: NodeProto,
-        slot: int,
+        index: int,
         is_transposed: bool | None = None,
         scale: np.ndarray | None = None,
         zero_point: np.ndarray | None = None,
@@ -246,7 +247,7 @@ class _Parser:
         scales: _Scales = (),
     ) -> StoredTensor:
         """The constant behind an input of a node, through any dequantisation. Only a weight has `is_transposed`."""
-        name = node.input[slot]
+        name = node.input[index]
         if (source := self.made_by.get(name)) is not None and source.op_type != "Constant":
             attributes = attributes_of(source)
             if self.uses[name] > 1 or attributes.get("block_size") or attributes.get("perm", [1, 0]) != [1, 0]:
@@ -273,7 +274,7 @@ class _Parser:
             array = np.broadcast_to(array.item() if array.size == 1 else array, stored.shape)
             return (array.T if is_transposed else array).reshape(rows, -1)
 
-        origin, values = Origin(node.output[0], slot), as_matrix(stored)
+        origin, values = Origin(node.output[0], index), as_matrix(stored)
         zero = as_matrix(0 if zero_point is None else zero_point)
         if scale is None:
             return StoredTensor(
@@ -288,19 +289,19 @@ class _Parser:
         low, values, high = ((each - zero) * step for each in (low, values, high))
         return StoredTensor(origin, stored, values, step, low, high, zero, bool(is_transposed), scales)
 
-    def _scale(self, node: NodeProto, slot: int) -> _Scales:
-        return ((Origin(node.output[0], slot), self._constant(node.input[slot])),)
+    def _scale(self, node: NodeProto, index: int) -> _Scales:
+        return ((Origin(node.output[0], index), self._constant(node.input[index])),)
 
     def _producer(self, name: str) -> NodeProto:
         if name not in self.made_by:
             raise _Unsupported
         return self.made_by[name]
 
-    def _input(self, node: NodeProto, slot: int | None) -> np.ndarray | None:
+    def _input(self, node: NodeProto, index: int | None) -> np.ndarray | None:
         """The constant that is an optional input of a node."""
-        return self._constant(node.input[slot]) if slot is not None and any(node.input[slot : slot + 1]) else None
+        return self._constant(node.input[index]) if index is not None and any(node.input[index : index + 1]) else None
 
     def _constant(self, name: str) -> np.ndarray:
-        if (value := constant(self.proto.graph, before(self.made_by, name, ("Identity", "Cast")))) is None:
+        if (tensor := self.stored.get(before(self.made_by, name, ("Identity", "Cast")))) is None:
             raise _Unsupported
-        return value
+        return numpy_helper.to_array(tensor)

@@ -128,7 +128,7 @@ def test_graph_converts_and_takes_new_weights(tmp_path, name):
     inputs = torch.from_numpy(3 * np.abs(weights(7, *input_shape[1:]))).to(file.dtype)
     reference = run_onnx if options.get("opset", 13) > 6 else lambda path, x: OnnxFile(path).run(torch.from_numpy(x))
     np.testing.assert_allclose(module(inputs), reference(path, inputs.numpy()), rtol=1e-5, atol=1e-5)
-    assert file.conversion().unconverted is None
+    assert not module.source_file.unconverted
     assert bool(module.unbatched_steps) == (name == "a graph that mixes the batch")
 
     for parameter in module.head.parameters():
@@ -173,11 +173,66 @@ def test_a_vector_with_no_batch_axis_and_the_matrix_on_the_left(tmp_path):
 
 
 def test_awkward_node_names_become_usable_layer_names(tmp_path):
-    names = ["forward", 'a"b', "/net/fc.1/MatMul", "", "", "net/fc.1.deeper"]
+    names = ["forward", "source", 'a"b', "/net/fc.1/MatMul", "", "", "net/fc.1.deeper"]
     values = ["x", *map(str, range(len(names) - 1)), "y"]
     nodes = [node("MatMul", [values[n], "w"], [values[n + 1]], name) for n, name in enumerate(names)]
     module = files.load_model(save_graph(tmp_path / "net.onnx", nodes, {"w": SQUARE}, [1, 4], [1, 4]))
-    assert set(lr.layers(module)) == {"forward_2", "a_b", "net/fc.1", "MatMul", "MatMul_2", "net/fc.1_.deeper"}
+    assert set(lr.layers(module)) == {
+        "forward_2",
+        "source",
+        "a_b",
+        "net/fc.1",
+        "MatMul",
+        "MatMul_2",
+        "net/fc.1_.deeper",
+    }
+
+
+def test_a_file_with_an_empty_constant_can_be_repaired(tmp_path):
+    """PyTorch gives every Resize of operator set 11 an empty region of interest."""
+    nodes = [node("Resize", ["x", "roi", "scales"], ["a"]), node("MatMul", ["a", "w"], ["y"])]
+    tensors = {"roi": np.float32([]), "scales": np.float32([1, 2]), "w": W}
+    module = files.load_model(save_graph(tmp_path / "net.onnx", nodes, tensors, ["n", 2], ["n", 3], opset=11))
+    assert lr.repair(module, lr.Points(SQUARE[:2, :2], lr.Labels([0, 1])), norm="l2").patch.fits(module)
+
+
+@pytest.mark.parametrize(
+    ("first", "is_general"),
+    [
+        (node("Conv", ["x", "k"], ["a"], auto_pad="SAME_UPPER"), True),
+        (node("Conv", ["x", "k"], ["a"], auto_pad="SAME_UPPER", strides=[2, 2]), False),
+        (node("Reshape", ["x", "rows"], ["a"]), False),
+    ],
+    ids=["even padding", "padding that depends on the size", "a reshape"],
+)
+def test_a_module_refuses_a_size_that_it_was_not_converted_for(tmp_path, first, is_general):
+    nodes = [first, node("GlobalAveragePool", ["a"], ["p"]), node("Reshape", ["p", "flat"], ["y"])]
+    tensors = {"k": KERNEL, "rows": ints(0, 1, -1), "flat": ints(0, -1)}
+    path = save_graph(tmp_path / "net.onnx", nodes, tensors, ["n", 1, "h", "w"], ["n", None])
+    module, x = files.load_model(path, input_shape=[1, 6, 6]), weights(4, 1, 9, 9)
+    if not is_general:
+        with pytest.raises(lr.RepairError, match="input_shape"):
+            module(torch.from_numpy(x))
+        module = files.load_model(path, input_shape=[1, 9, 9])
+    np.testing.assert_allclose(module(torch.from_numpy(x)).detach(), run_onnx(path, x), atol=1e-5)
+
+
+def save_with_prelu(path):
+    """Release 088c94a could not convert this PRelu. It ran it in onnxruntime, and called the second layer `MatMul`."""
+    nodes = [node("MatMul", ["x", "v"], ["a"]), node("PRelu", ["a", "slopes"], ["p"]), node("Flatten", ["p"], ["f"])]
+    tensors = {"v": np.float32([[1, -2], [3, 1]]), "slopes": np.float32([0.5, 2]), "w": np.eye(8, 3, dtype="f")}
+    return save_graph(path, [*nodes, node("MatMul", ["f", "w"], ["y"])], tensors, ["n", 2, 2, 2], ["n", 3])
+
+
+EARLIER_FINGERPRINT = "f65888aaf2df72a681df3500bbe583a2a6d91cfd42a2b866ece5d59f629cd7a2"
+
+
+def test_the_layers_of_an_earlier_conversion_are_found_by_its_fingerprint(tmp_path):
+    module = files.load_model(save_with_prelu(tmp_path / "net.onnx"))
+    assert module.earlier_names(EARLIER_FINGERPRINT) == {"MatMul.weight": "MatMul_2.weight"}
+    assert not module.earlier_names("0" * 64)
+    module.MatMul.weight.data += 1
+    assert not module.earlier_names(EARLIER_FINGERPRINT)
 
 
 def save_with_external_data(folder, location="weights.bin"):

@@ -68,6 +68,7 @@ CASES = [
     case("HardSigmoid", alpha=0.7, beta=0.2),
     case("Clip", np.float32(-0.5), np.float32(0.3)),
     case("Clip", "", np.float32(0.3)),
+    case("Clip", floats(0), floats(6)),
     case("Clip", opset=9, min=0.0, max=6.0),
     case("Cast", to=TensorProto.FLOAT, saturate=1),
     case("Dropout", opset=10, ratio=0.5),
@@ -125,6 +126,7 @@ CASES = [
     case("DepthToSpace", shape=(8, 2, 2), blocksize=2, mode="CRD"),
     *(case("Pad", ints(0, 0, 1, 2, 0, 0, 0, 1), mode=mode) for mode in ("constant", "edge", "reflect")),
     case("Pad", ints(0, 1, 0, -1, 0, 0, 1, 0), np.float32(-2)),
+    case("Pad", ints(0, 0, 1, 0, 0, 0, 0, 1), floats(3)),
     case("Pad", opset=9, pads=[0, 0, 1, 0, 0, 1, 0, 0], value=1.5),
     *(
         resize(mode=mode, coordinate_transformation_mode=coordinates)

@@ -3,9 +3,10 @@
 import pickle
 
 import numpy as np
+import onnx
 import pytest
 import torch
-from onnx import TensorProto
+from onnx import TensorProto, helper
 from torch import nn
 
 import lightning_repair as lr
@@ -61,11 +62,62 @@ def test_points_of_a_float16_file_are_checked_with_its_rounding(tmp_path):
 
 @pytest.mark.parametrize("region", REGIONS, ids=type)
 def test_a_conversion_that_is_wrong_only_inside_the_region_is_named(tmp_path, monkeypatch, region):
-    monkeypatch.setattr(nn.LeakyReLU, "forward", lambda self, x: x.relu())  # This is right on [0, 1).
-    module = load(tmp_path, [node("LeakyRelu", ["x"], ["a"], "slope"), HEAD], {"w": W})
+    monkeypatch.setattr(nn.LeakyReLU, "forward", lambda self, x: x.maximum(x / 100).clamp(min=-0.5))  # below -50
+    nodes = [node("Mul", ["x", "scale"], ["s"]), node("LeakyRelu", ["s"], ["a"], "slope"), HEAD]
+    module = load(tmp_path, nodes, {"w": W / 100, "scale": np.float32(200)})
     with pytest.raises(lr.RepairError, match="LeakyRelu in 'slope'"):
         lr.verify(module, region)
     assert lr.verify(module, lr.Boxes(HIGH / 2, HIGH, ANY)).holds
+
+
+def test_a_wrong_conversion_is_named_where_a_relu_hides_it_from_all_samples(tmp_path):
+    """A scale that keeps an axis's length still interpolates in onnxruntime. The ReLU is on only around the origin."""
+    nodes = [
+        node("Abs", ["x"], ["sizes"]),
+        node("Gemm", ["sizes", "minus", "b"], ["g"]),
+        node("Relu", ["g"], ["r"]),
+        node("Reshape", ["r", "shape"], ["row"]),
+        node("Resize", ["row", "", "scales"], ["p"], mode="linear"),
+        node("Flatten", ["p"], ["y"]),
+    ]
+    tensors = {"minus": -np.ones((30, 2), np.float32), "b": np.float32([1, 0]), "shape": np.int64([-1, 1, 1, 2])}
+    module = load(tmp_path, nodes, tensors | {"scales": np.float32([1, 1, 2, 1.4])}, (30,))
+    assert run_onnx(tmp_path / "net.onnx", np.zeros((1, 30), np.float32))[0, 1] > 0.2
+    with pytest.raises(lr.RepairError, match="Resize"):
+        lr.verify(module, lr.Boxes(-torch.ones(1, 30), torch.ones(1, 30), lr.Bounds(upper=torch.tensor([2, 0.2] * 2))))
+
+
+@pytest.mark.parametrize(("operator", "dtype"), [("Sub", np.uint8), ("Div", np.int64)])
+def test_arithmetic_on_integers_is_refused_unless_they_are_cast_first(tmp_path, operator, dtype):
+    """Bytes wrap around, and a quotient is truncated."""
+    kind, box = helper.np_dtype_to_tensor_dtype(np.dtype(dtype)), lr.Boxes(HIGH, 3 * HIGH, ANY)
+    nodes = [node(operator, ["x", "c"], ["i"]), cast("i", "a"), HEAD]
+    with pytest.raises(lr.RepairError, match=f"{operator} takes the input's integers"):
+        lr.verify(load(tmp_path, nodes, {"w": W, "c": dtype(4)}, opset=14, input_kind=kind), box)
+    nodes = [node("Flatten", ["x"], ["i"]), cast("i", "f"), node(operator, ["f", "c"], ["a"]), HEAD]
+    assert lr.verify(load(tmp_path, nodes, {"w": W, "c": np.float32(4)}, input_kind=kind), box).holds
+
+
+def test_dropout_in_training_mode_is_refused(tmp_path):
+    nodes, tensors = [node("Dropout", ["x", "ratio", "on"], ["a"]), HEAD], {"w": W, "ratio": np.float32(1e-5)}
+    assert lr.verify(load(tmp_path, nodes, tensors | {"on": False}), REGIONS[0]).holds
+    with pytest.raises(lr.RepairError, match="Dropout"):
+        lr.verify(load(tmp_path, nodes, tensors | {"on": True}), REGIONS[0])
+
+
+@pytest.mark.parametrize("first", [node("Clip", ["x", "", "c"], ["y"]), node("Pad", ["x", "pads", "c"], ["y"])])
+def test_a_float64_constant_keeps_all_its_digits(tmp_path, first):
+    module = load(tmp_path, [first], {"c": 0.7, "pads": np.int64([0, 0, 0, 1])}, kind=TensorProto.DOUBLE)
+    assert module(HIGH.double())[0, -1].item() == 0.7
+
+
+def test_an_operator_that_rounds_float64_inputs_to_float32_is_refused(tmp_path):
+    scaler = node("Scaler", ["x"], ["y"], domain="ai.onnx.ml", offset=[0.0], scale=[1.0])
+    model = onnx.load(path := save_graph(tmp_path / "net.onnx", [scaler], {}, ["n", 4], ["n", 4], input_kind=11))
+    model.opset_import.append(helper.make_opsetid("ai.onnx.ml", 1))
+    onnx.save(model, path)
+    with pytest.raises(lr.RepairError, match="Scaler rounds"):
+        lr.verify(files.load_model(path), lr.Boxes(LOW.double(), HIGH.double(), ANY))
 
 
 def test_a_fusion_that_changes_the_outputs_is_not_proved_away(tmp_path):
