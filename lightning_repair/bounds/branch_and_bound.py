@@ -41,7 +41,7 @@ class BranchAndBound:
         self._network, self._box, self._attack, self._deadline, self._found = network, box, attack, deadline, found
         count, device = len(box.lower), box.lower.device
         self._report_above = torch.zeros(count, device=device) if report_above is None else report_above
-        self._units = sum(network.widths[at] for at in network.activations)
+        self._neurons = sum(network.widths[at] for at in network.activations)
         values = sum(network.widths) + attack.clauses.limits[0].numel() * attack.clauses.outputs // 8
         self._batch = max(1, _BATCH_VALUES.get(device.type, _DEVICE_BATCH_VALUES) // values)
         self.proved = torch.zeros(count, dtype=torch.bool, device=device)
@@ -68,17 +68,15 @@ class BranchAndBound:
             self._search(some, budget, bounded)
 
     def _search(self, boxes: Tensor, budget: float, bound_step: Callable[..., BoundResult | None]) -> None:
-        closed = self.closed
         work, stack = torch.zeros_like(self.rounding_error), [self._roots(boxes)]
         self.proved_fraction[boxes] = 0.0
         self.out_of_budget[boxes] = self.at_border[boxes] = self.too_large[boxes] = False
         while stack:
             domains = self._popped(stack)
-            exhausted = (work >= budget * torch.where(self.proved_fraction > 0.5, self.budget_extension, 1.0))[
-                domains.spec_index
-            ]
+            budgets = budget * torch.where(self.proved_fraction > 0.5, self.budget_extension, 1.0)
+            exhausted = (work >= budgets)[domains.spec_index]
             self.out_of_budget[domains.spec_index[exhausted]] = True
-            if len(domains := domains[~(exhausted | closed[domains.spec_index])]):
+            if len(domains := domains[~(exhausted | self.closed[domains.spec_index])]):
                 self.visited += len(domains)
                 work.index_add_(0, domains.spec_index, torch.ones_like(domains.volumes))
                 bounded = bound_step(self._network, self._attack.clauses, domains, self._deadline.check)
@@ -86,23 +84,23 @@ class BranchAndBound:
                 if bounded is not None:
                     self.proved_fraction.index_add_(0, bounded.domains.spec_index, -bounded.domains.volumes)
                     stack += self._children(bounded)
-            if sum(map(len, stack)) * (5 * self._units + 2 * self._box.lower.shape[1]) > _MOST_VALUES:
+            if sum(map(len, stack)) * (5 * self._neurons + 2 * self._box.lower.shape[1]) > _MOST_VALUES:
                 self.too_large[stack.pop(0).spec_index] = True
             fraction = math.floor(1e4 * float(self.proved_fraction.mean()) + 1e-6) / 1e4
             waiting = torch.cat([boxes[:0], *(each.spec_index for each in stack)])
-            abandoned = self.at_border | self.too_large | closed | self.out_of_budget
+            abandoned = self.at_border | self.too_large | self.closed | self.out_of_budget
             self.proved[boxes] = ~(abandoned[boxes] | torch.isin(boxes, waiting))
             self._deadline.say(f"{fraction:.2%} of the volume proved, in {self.visited:,} subdomains")
 
     def _roots(self, boxes: Tensor) -> Subdomains:
         limits = self._attack.clauses.take(boxes).limits.expand(len(boxes), -1, -1)
-        unbounded = limits.new_full((len(boxes), self._units), torch.inf)
+        unbounded = limits.new_full((len(boxes), self._neurons), torch.inf)
         lower, upper, is_used = self._box.lower[boxes], self._box.upper[boxes], (limits < torch.inf).all(2)
-        return Subdomains(
-            boxes, limits.new_ones(len(boxes)), lower, upper, is_used, -unbounded, unbounded, unbounded[:, :0]
-        )
+        volumes, no_multipliers = limits.new_ones(len(boxes)), unbounded[:, :0]
+        return Subdomains(boxes, volumes, lower, upper, is_used, -unbounded, unbounded, no_multipliers)
 
     def _popped(self, stack: list[Subdomains]) -> Subdomains:
+        """Take one batch from the top of the stack."""
         taken: list[Subdomains] = []
         while stack and (space := self._batch - sum(map(len, taken))):
             if len(top := stack.pop()) > space:
@@ -123,10 +121,9 @@ class BranchAndBound:
             self.closed[self._found(points[near], spec_index[near], violation[near])] = True
         fails = violation > 0
         # Once the bound is within rounding of a value that the model really takes, no split can lower it.
-        is_stuck = (violation > -bounded.rounding_error) & (
-            bounded.violation_bounds - violation <= 2 * bounded.rounding_error
-        ) | ~bounded.divisible
-        self.rounding_error.scatter_reduce_(0, spec_index[is_stuck], bounded.rounding_error[is_stuck], "amax")
+        error = bounded.rounding_error
+        is_stuck = (violation > -error) & (bounded.violation_bounds - violation <= 2 * error) | ~bounded.divisible
+        self.rounding_error.scatter_reduce_(0, spec_index[is_stuck], error[is_stuck], "amax")
         self._on_unverified(bounded)
         self.at_border[spec_index[fails | is_stuck]] = True
         order = violation.argsort()

@@ -12,8 +12,8 @@ from .relaxations import Interval, LinearRelaxation, Sum
 
 _ROW_VALUES = {"cpu": 1 << 17}  # The values in the widest node of a chunk of rows. This many stay in the cache.
 _DEVICE_ROW_VALUES = 1 << 24
-_FEWEST_ROWS = 32
-_KEPT_VALUES = 1 << 24  # Beyond this many values, gradient checkpointing recomputes each chunk.
+_FEWEST_ROWS = 32  # The rows in a chunk, however wide the network is.
+_KEPT_VALUES = 1 << 21  # Beyond this many unstable neurons times node values, each chunk is recomputed for gradients.
 
 
 class LinearBound(NamedTuple):
@@ -50,14 +50,13 @@ class CrownBounds:
         """The bounds on each activation's input."""
         self.relaxations: dict[int, LinearRelaxation] = {}
         self.sensitivity: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
-        """For each activation: the subdomains and neurons that were tightened, and each axis's fraction of their width.
-        """
+        """For each activation: the subdomains and neurons that were tightened, and each axis's effect on them."""
         self.roundoff: dict[int, Tensor] = {}
-        inherited = (
-            {}
-            if known is None
-            else dict(zip(network.activations, map(Interval, *map(self.split_by_activation, known)), strict=True))
-        )
+        inherited = {}
+        if known is not None:
+            inherited = dict(
+                zip(network.activations, map(Interval, *map(self.split_by_activation, known)), strict=True)
+            )
         for at, node in enumerate(network.nodes[1:], 1):
             if isinstance(node, Sum):
                 result, self.roundoff[at] = node.range(self.ranges, rounding)
@@ -74,10 +73,10 @@ class CrownBounds:
         none = self.centre[:, :0]
         return Interval(*(torch.cat([none, *(each[side] for each in self.inputs.values())], 1) for side in (0, 1)))
 
-    def split_by_activation(self, units: Tensor) -> tuple[Tensor, ...]:
+    def split_by_activation(self, neurons: Tensor) -> tuple[Tensor, ...]:
         """Split values for the neurons of all activations into one tensor for each activation."""
         widths = [self.network.widths[at] for at in self.network.activations]
-        return units.split(widths, 1) if widths else ()
+        return neurons.split(widths, 1) if widths else ()
 
     def relaxations_with(self, alpha: float) -> dict[int, LinearRelaxation]:
         """Equally valid relaxations, with the slope `alpha` for the lower line of each unstable ReLU."""
@@ -117,9 +116,7 @@ class CrownBounds:
         betas: Mapping[int, Tensor] | None = None,
         coefficients: dict[int, Tensor] | None = None,
     ) -> LinearBound:
-        """`linear_bound` for `(subdomains, rows, width)`. Rows of one subdomain share its relaxations, which saves
-        time.
-        """
+        """`linear_bound` for `(subdomains, rows, width)`, where the rows of one subdomain share its relaxations."""
         start, relaxations = self.network.output if start is None else start, relaxations or self.relaxations
         pending, shift = {start: normals}, normals.new_zeros(normals.shape[:2])
         for at in range(start, 0, -1):
@@ -134,12 +131,10 @@ class CrownBounds:
                 steps = [(source, linear.transposed(flat).unflatten(0, a.shape[:2])) for source, linear in node.terms]
             else:
                 # A neuron takes its upper line where its coefficient is positive, and otherwise its lower line.
-                under_slope, under_shift, over_slope, over_shift = (
-                    t.index_select(0, domains) / 2 for t in relaxations[at]
-                )
-                shift = (
-                    shift + _row_products(a, over_shift + under_shift) + _row_products(sizes, over_shift - under_shift)
-                )
+                halves = (each.index_select(0, domains) / 2 for each in relaxations[at])
+                under_slope, under_shift, over_slope, over_shift = halves
+                shift = shift + _row_products(a, over_shift + under_shift)
+                shift = shift + _row_products(sizes, over_shift - under_shift)
                 a = torch.addcmul(a * (over_slope + under_slope)[:, None], sizes, (over_slope - under_slope)[:, None])
                 if betas is not None:
                     beta, inputs = betas[at], Interval(*(side[domains] for side in self.inputs[at]))
@@ -150,20 +145,17 @@ class CrownBounds:
             for source, step in steps:
                 pending[source] = pending[source] + step if source in pending else step
         slopes = pending[0]
-        upper_bound = (
-            shift + _row_products(slopes, self.centre[domains]) + _row_products(slopes.abs(), self.radius[domains])
-        )
-        return LinearBound(slopes, shift, upper_bound)
+        at_centre = shift + _row_products(slopes, self.centre[domains])
+        return LinearBound(slopes, shift, at_centre + _row_products(slopes.abs(), self.radius[domains]))
 
     def linear_bounds(
         self, normals: Tensor, domains: Tensor, relaxations: Mapping[int, LinearRelaxation] | None = None
     ) -> LinearBound:
         """`linear_bound` for any number of rows."""
-        chunks = zip(normals.split(self._rows), domains.split(self._rows), strict=True)
-        result = [
-            self._check_deadline() or self.linear_bound(rows, indices, relaxations=relaxations)
-            for rows, indices in chunks
-        ]
+        result = []
+        for rows, indices in zip(normals.split(self._rows), domains.split(self._rows), strict=True):
+            self._check_deadline()
+            result.append(self.linear_bound(rows, indices, relaxations=relaxations))
         return LinearBound(*map(torch.cat, zip(*result, strict=True)))
 
     def slack(self, coefficients: Mapping[int, Tensor], domains: Tensor) -> dict[int, Tensor]:
@@ -177,8 +169,8 @@ class CrownBounds:
 
     def rounding_error(self, coefficients: Mapping[int, Tensor], domains: Tensor) -> Tensor:
         """The part of each row's bound that allows for rounding."""
-        terms = [_dots(a.abs(), self.roundoff[at][domains]) for at, a in coefficients.items() if at in self.roundoff]
-        return sum(terms, self.centre.new_zeros(len(domains)))
+        terms = [a.abs() * self.roundoff[at][domains] for at, a in coefficients.items() if at in self.roundoff]
+        return sum((each.sum(1) for each in terms), self.centre.new_zeros(len(domains)))
 
     @property
     def _rows(self) -> int:
@@ -191,50 +183,39 @@ class CrownBounds:
         if not is_unstable.any():
             return inputs
 
-        def bound(indices: Tensor, unit_indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def bound(indices: Tensor, neurons: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             self._check_deadline()
-            normals = self.centre.new_zeros(*unit_indices.shape, width).scatter_(2, unit_indices[..., None], 1.0)
-            linear_bound = self._back_substitute(torch.cat([-normals, normals], 1), indices, node.source)
-            below, above = (side.flatten() for side in linear_bound.upper_bound.chunk(2, 1))
-            return (
-                -below,
-                above,
-                torch.add(*linear_bound.slopes.abs().chunk(2, 1)).flatten(0, 1) if sensitivity else below[:, None],
-            )
+            normals = self.centre.new_zeros(*neurons.shape, width).scatter_(2, neurons[..., None], 1.0)
+            both = self._back_substitute(torch.cat([-normals, normals], 1), indices, node.source)
+            below, above = (side.flatten() for side in both.upper_bound.chunk(2, 1))
+            slopes = torch.add(*both.slopes.abs().chunk(2, 1)).flatten(0, 1) if sensitivity else below[:, None]
+            return -below, above, slopes
 
-        is_large = (
-            torch.is_grad_enabled() and int(is_unstable.sum()) * sum(self.network.widths[:at]) > _KEPT_VALUES // 8
-        )
+        is_large = torch.is_grad_enabled() and int(is_unstable.sum()) * sum(self.network.widths[:at]) > _KEPT_VALUES
         chunks = list(_grouped_by_count(is_unstable, self._rows // 2))
         result = [checkpoint(bound, *chunk, use_reentrant=False) if is_large else bound(*chunk) for chunk in chunks]
-        domains = torch.cat([indices.repeat_interleave(unit_indices.shape[1]) for indices, unit_indices in chunks])
-        units = torch.cat([unit_indices.flatten() for _, unit_indices in chunks])
-        wanted = is_unstable[domains, units]
-        domains, units, lower, upper, slopes = (
-            each[wanted] for each in (domains, units, *map(torch.cat, zip(*result, strict=True)))
-        )
+        domains = torch.cat([indices.repeat_interleave(neurons.shape[1]) for indices, neurons in chunks])
+        neurons = torch.cat([neurons.flatten() for _, neurons in chunks])
+        wanted = is_unstable[domains, neurons]
+        domains, neurons = domains[wanted], neurons[wanted]
+        lower, upper, slopes = (torch.cat(each)[wanted] for each in zip(*result, strict=True))
         if sensitivity:
             moves = slopes * self.radius[domains]
-            self.sensitivity[at] = domains, units, moves / moves.sum(1, keepdim=True).clamp(min=1e-300)
-        return inputs.within(
-            Interval(inputs.lower.index_put((domains, units), lower), inputs.upper.index_put((domains, units), upper))
-        )
+            self.sensitivity[at] = domains, neurons, moves / moves.sum(1, keepdim=True).clamp(min=1e-300)
+        index = domains, neurons
+        return inputs.within(Interval(inputs.lower.index_put(index, lower), inputs.upper.index_put(index, upper)))
 
 
 def _grouped_by_count(is_unstable: Tensor, rows: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Groups of subdomains with about as many unstable neurons each, and those neurons, padded with stable ones."""
     counts, order = is_unstable.sum(1).sort(descending=True, stable=True)
-    units, sizes, first = (~is_unstable).byte().argsort(dim=1, stable=True), counts[counts > 0].tolist(), 0
+    neurons, sizes, first = (~is_unstable).byte().argsort(dim=1, stable=True), counts[counts > 0].tolist(), 0
     while first < len(sizes):
         indices = order[first : min(len(sizes), first + max(1, rows // sizes[first]))]
-        yield from ((indices, unit_indices) for unit_indices in units[indices, : sizes[first]].split(rows, 1))
+        yield from ((indices, some) for some in neurons[indices, : sizes[first]].split(rows, 1))
         first += len(indices)
 
 
 def _row_products(rows: Tensor, vectors: Tensor) -> Tensor:
     """The product of each subdomain's rows with its vector."""
     return (rows * vectors[:, None]).sum(2) if rows.shape[1] == 1 else (vectors[:, None] @ rows.mT)[:, 0]
-
-
-def _dots(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1)

@@ -52,34 +52,23 @@ def bound_and_split_inputs(
     combined = _minus_limits(crown.linear_bound(normal, domain, coefficients=coefficients), limit[:, None])
     slopes, _, upper_bounds = (torch.cat(each, 1) for each in zip(*linear_bounds, combined, strict=True))
 
-    box = _clipped(
-        Interval(domains.lower[domain], domains.upper[domain]), slopes, upper_bounds, network.rounding.float64
-    )
+    box = Interval(domains.lower[domain], domains.upper[domain])
+    box = _clipped(box, slopes, upper_bounds, network.rounding.float64)
     violation_bounds = upper_bounds.amin(1).nan_to_num(torch.inf)
     rows = (~((violation_bounds <= 0) | (box.lower > box.upper).any(1))).nonzero()[:, 0]
     if not len(rows):
         return None
     remaining, group = domain[rows].unique_consecutive(return_inverse=True)
     worst = rows[_argmax_by_group(violation_bounds[rows], group, len(remaining))]
-    lower, upper = (
-        side[: len(remaining)].scatter_reduce(
-            0, group[:, None].expand_as(side[rows]), side[rows], how, include_self=False
-        )
-        for side, how in zip(box, ("amin", "amax"), strict=True)
-    )
+    # What remains of a subdomain is the smallest box around what remains of it for each clause.
+    lower, upper = domains.lower[remaining], domains.upper[remaining]
+    before, index = upper - lower, group[:, None].expand(-1, lower.shape[1])
+    lower.scatter_reduce_(0, index, box.lower[rows], "amin", include_self=False)
+    upper.scatter_reduce_(0, index, box.upper[rows], "amax", include_self=False)
     still_open = torch.zeros_like(domains.open[remaining]).index_put_((group, clause[rows]), domains.open.new_ones(()))
-    before = domains.upper[remaining] - domains.lower[remaining]
     kept = ((upper - lower) / before).nan_to_num(1.0)
-    known = crown.known
-    domains = replace(
-        domains[remaining],
-        lower=lower,
-        upper=upper,
-        open=still_open,
-        preactivation_lower=known.lower[remaining],
-        preactivation_upper=known.upper[remaining],
-    )
-    domains = replace(domains, volumes=domains.volumes * kept.prod(1))
+    domains = domains.with_known(crown.known, remaining)
+    domains = replace(domains, lower=lower, upper=upper, open=still_open, volumes=domains.volumes * kept.prod(1))
 
     coefficients = {at: a[worst] for at, a in coefficients.items()}
     steepest = combined.slopes[worst, 0]
@@ -99,14 +88,11 @@ def bound_and_split_inputs(
     axes = axes.masked_fill(~can_split, -1).argmax(1)
     candidates = torch.stack([middle, upper.where(steepest > 0, lower)], 1)
     rounding_error = crown.rounding_error(coefficients, remaining)
-    return BoundResult(
-        domains,
-        violation_bounds[worst],
-        rounding_error,
-        candidates,
-        can_split.any(1),
-        lambda some: _halves(domains, axes, some),
-    )
+
+    def split(rows: Tensor) -> Subdomains:
+        return domains.halves(rows, axes[rows], middle[rows, axes[rows]])
+
+    return BoundResult(domains, violation_bounds[worst], rounding_error, candidates, can_split.any(1), split)
 
 
 def _has_opposite_options(normals: Tensor) -> bool:
@@ -127,9 +113,8 @@ def _convex_weights(scaled_slopes: Tensor, upper_bounds: Tensor) -> Tensor:
     positive, one of them is not.
     """
     centres = (upper_bounds - scaled_slopes.abs().sum(2)).nan_to_num(1e300, 1e300)
-    weights = torch.zeros_like(upper_bounds).scatter_(
-        1, centres.add(scaled_slopes.abs().sum(2)).argmin(1, keepdim=True), 1.0
-    )
+    best = centres.add(scaled_slopes.abs().sum(2)).argmin(1, keepdim=True)
+    weights = torch.zeros_like(upper_bounds).scatter_(1, best, 1.0)
     steps = upper_bounds.new_tensor([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7])[:, None, None]
     each = torch.arange(len(upper_bounds), device=upper_bounds.device)
     for _ in range(_FRANK_WOLFE_STEPS):
@@ -157,9 +142,9 @@ def _axis_scores(crown: CrownBounds, coefficients: dict[int, Tensor], domains: T
     scores = torch.zeros_like(crown.centre)
     for at, slack in crown.slack(coefficients, domains).items():
         if at in crown.sensitivity:
-            row_domains, units, fractions = crown.sensitivity[at]
+            row_domains, neurons, fractions = crown.sensitivity[at]
             every = slack.new_zeros(len(scores), slack.shape[1]).index_copy_(0, domains, slack)
-            scores.index_add_(0, row_domains, every[row_domains, units, None] * fractions)
+            scores.index_add_(0, row_domains, every[row_domains, neurons, None] * fractions)
     return scores[domains]
 
 
@@ -168,10 +153,3 @@ def _argmax_by_group(values: Tensor, groups: Tensor, count: int) -> Tensor:
     order = values.argsort()
     ranks = torch.arange(len(order), device=order.device)
     return order[ranks.new_zeros(count).scatter_reduce_(0, groups[order], ranks, "amax")]
-
-
-def _halves(domains: Subdomains, axes: Tensor, some: Tensor) -> Subdomains:
-    halves, axis = domains[some.repeat_interleave(2)], axes[some]
-    middle, first = (domains.lower[some, axis] + domains.upper[some, axis]) / 2, 2 * torch.arange(len(some)).to(some)
-    halves.upper[first, axis], halves.lower[first + 1, axis] = middle, middle
-    return replace(halves, volumes=halves.volumes / 2)

@@ -33,6 +33,8 @@ class LinearMap(ABC):
 
 @dataclass(frozen=True, eq=False)
 class MatrixMap(LinearMap):
+    """A matrix that is written out."""
+
     values: Tensor
 
     @cached_property

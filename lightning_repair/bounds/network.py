@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from ..tracing.ir import Affine, SmoothActivation, TwoSlope, WindowMax
+from ..tracing.ir import Affine, SmoothActivation, Step, TwoSlope, WindowMax
 from ..tracing.program import ConstantValues, Program
 from .linear_maps import Function, GatherMap, LinearMap, MatrixMap, OperatorMap, jvp, vjp
 from .relaxations import Activation, MinMax, Rearrangement, ReluRelaxation, SigmoidRelaxation, Sum
@@ -38,18 +38,7 @@ class BoundedNetwork:
         self.widths = [program.steps[0].width]
         self._node_of_step = [0]
         for step in program.steps[1:]:
-            if isinstance(step, Affine):
-                self._node_of_step.append(self._affine(step))
-            elif isinstance(step, SmoothActivation):
-                shape = (1.0, 0.0) if step.name == "tanh" else (0.5, 0.5)
-                self._node_of_step.append(
-                    self._add(SigmoidRelaxation(self._node_of_step[step.operands[0]], *shape), step.width)
-                )
-            else:
-                assert isinstance(step, TwoSlope | WindowMax)
-                self._node_of_step.append(
-                    self._two_slope(step) if isinstance(step, TwoSlope) else self._window_max(step)
-                )
+            self._node_of_step.append(self._add_step(step))
         self.output = self._node_of_step[-1]
         self.rounding = Rounding.of(dtype, sum(self.widths))
         self.activations = {at: node for at, node in enumerate(self.nodes) if isinstance(node, Activation)}
@@ -64,6 +53,16 @@ class BoundedNetwork:
             at, linear = node.terms[0]
             mixed += not isinstance(linear, GatherMap)
         return mixed <= 1
+
+    def _add_step(self, step: Step) -> int:
+        """Add the nodes for one step of the program, and return the index of the one that holds its value."""
+        if isinstance(step, Affine):
+            return self._affine(step)
+        if isinstance(step, SmoothActivation):
+            shape = (1.0, 0.0) if step.name == "tanh" else (0.5, 0.5)
+            return self._add(SigmoidRelaxation(self._node_of_step[step.operands[0]], *shape), step.width)
+        assert isinstance(step, TwoSlope | WindowMax)
+        return self._two_slope(step) if isinstance(step, TwoSlope) else self._window_max(step)
 
     def _add(self, node: Sum | Activation, width: int) -> int:
         self.nodes.append(node)
@@ -80,9 +79,7 @@ class BoundedNetwork:
         ]
         name, bias = step.node.name if step.node else "", step.value(operands)[0]
         varying = [position for position, key in enumerate(step.operands) if isinstance(key, int)]
-        terms = tuple(
-            (self._node_of_step[step.operands[position]], self._map(step, operands, position)) for position in varying
-        )
+        terms = tuple((self._node_of_step[step.operands[n]], self._map(step, operands, n)) for n in varying)
         if any(word in name for word in _INTERPOLATIONS):
             return self._add(Sum(terms=terms, bias=bias, interpolates=True), step.width)
         if "batch_norm" in name:  # A kernel may subtract the mean before or after scaling, which rounds differently.
@@ -92,11 +89,8 @@ class BoundedNetwork:
             return self._add(Sum(terms=terms, bias=bias, cancelled=cancelled), step.width)
         fixed = [key for key in step.operands if not isinstance(key, int)]
         (source, linear), weight_error = terms[0], max(map(self._weight_error, fixed), default=0.0)
-        if (
-            len(terms) == 1
-            and isinstance(linear, GatherMap)
-            and not (bias.any() or weight_error or _depends_on_parameters(fixed))
-        ):
+        is_exact = not (bias.any() or weight_error or _depends_on_parameters(fixed))
+        if len(terms) == 1 and isinstance(linear, GatherMap) and is_exact:
             if linear.index is None and linear.scale is None:
                 return source
             if not fixed and (linear.scale is None or (linear.scale == linear.scale.sign()).all()):
@@ -144,9 +138,8 @@ class BoundedNetwork:
             return self._add(ReluRelaxation(x, self._weights[self._program.steps[other].operands[1]]), width)
         if not isinstance(other, int):
             return self._add(ReluRelaxation(x, float(step.below), float(step.above), self._weights[other]), width)
-        return self._max_or_min(
-            (x, GatherMap(width)), (self._node_of_step[other], GatherMap(width)), width, larger=bool(step.above)
-        )
+        same = GatherMap(width)
+        return self._max_or_min((x, same), (self._node_of_step[other], same), width, larger=bool(step.above))
 
     def _window_max(self, step: WindowMax) -> int:
         """The maximum of each window, as a tree of pairwise maxima."""
@@ -167,13 +160,10 @@ class BoundedNetwork:
 
     def _max_or_min(self, x: tuple[int, GatherMap], y: tuple[int, GatherMap], width: int, *, larger: bool) -> int:
         zero, minus = self._zeros(width), self._zeros(width) - 1
-        difference = self._add(
-            Sum(terms=(x, (y[0], GatherMap(y[1].inputs, y[1].index, minus))), bias=zero, rounds=False), width
-        )
-        positive_part = self._add(ReluRelaxation(difference), width)
-        terms = (
-            (y, (positive_part, GatherMap(width))) if larger else (x, (positive_part, GatherMap(width, None, minus)))
-        )
+        minus_y = y[0], replace(y[1], scale=minus)
+        difference = self._add(Sum(terms=(x, minus_y), bias=zero, rounds=False), width)
+        relu = self._add(ReluRelaxation(difference), width)
+        terms = (y, (relu, GatherMap(width))) if larger else (x, (relu, GatherMap(width, scale=minus)))
         return self._add(MinMax(terms=terms, bias=zero, competitors=(x, y), larger=larger), width)
 
 

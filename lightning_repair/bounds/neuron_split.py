@@ -28,9 +28,9 @@ def bound_and_split_neurons(
     network: BoundedNetwork, clauses: Clauses, domains: Subdomains, check_deadline: Callable[[], None]
 ) -> BoundResult | None:
     """The subdomains that are not proved, or None if all are."""
-    is_root, units = not domains.multipliers.shape[1], domains.preactivation_lower.shape[1]
+    is_root, neurons = not domains.multipliers.shape[1], domains.preactivation_lower.shape[1]
     crown = CrownBounds(
-        network, domains.box, domains.known, tighten=is_root or units <= _SMALL, check_deadline=check_deadline
+        network, domains.box, domains.known, tighten=is_root or neurons <= _SMALL, check_deadline=check_deadline
     )
     known = crown.known
     domain, clause = (domains.open & ~(known.lower > known.upper).any(1, keepdim=True)).nonzero().unbind(1)
@@ -42,13 +42,7 @@ def bound_and_split_neurons(
     normals, limits = clauses.rows(domains.spec_index[domain], clause)
     only = torch.zeros_like(domains.open[domain]).scatter_(1, clause[:, None], True)
     volumes = (domains.volumes / domains.open.sum(1))[domain]
-    domains = replace(
-        domains[domain],
-        volumes=volumes,
-        open=only,
-        preactivation_lower=known.lower[domain],
-        preactivation_upper=known.upper[domain],
-    )
+    domains = replace(domains.with_known(known, domain), volumes=volumes, open=only)
     if is_root:
         alpha = (domains.preactivation_upper > -domains.preactivation_lower).to(limits)
         domains = replace(domains, multipliers=torch.cat([alpha, 0 * alpha, 0 * alpha, torch.zeros_like(limits)], 1))
@@ -60,7 +54,7 @@ def bound_and_split_neurons(
     candidates, is_linear = domains.upper.where(slopes > 0, domains.lower), ~(violation_bounds <= 0)
     for at, node in network.activations.items():
         is_linear &= ~node.is_unstable(crown.inputs[at]).any(1)
-    for index in is_linear.nonzero()[:, 0].tolist() if units * slopes.shape[1] <= MOST_ENTRIES else ():
+    for index in is_linear.nonzero()[:, 0].tolist() if neurons * slopes.shape[1] <= MOST_ENTRIES else ():
         check_deadline()
         if (found := lp_bound(crown, index, normals[index], limits[index])) is not None:
             violation_bounds[index], candidates[index] = violation_bounds[index].fmin(found[0]), found[1]
@@ -78,27 +72,18 @@ def bound_and_split_neurons(
         .where(node.is_unstable(inputs[at])[remaining], -1)
         for at, node in activations.items()
     ]
-    best_score, unit = torch.cat([*scores, none - 1], 1).max(1)
+    best_score, neuron = torch.cat([*scores, none - 1], 1).max(1)
     cuts = [node.split_point(inputs[at]).expand_as(inputs[at].lower)[remaining] for at, node in activations.items()]
-    cut = torch.cat([*cuts, none], 1).gather(1, unit[:, None])[:, 0]
+    cut = torch.cat([*cuts, none], 1).gather(1, neuron[:, None])[:, 0]
 
-    def split(some: Tensor) -> Subdomains:
-        halves, first = domains[some.repeat_interleave(2)], 2 * torch.arange(len(some)).to(some)
-        halves.preactivation_upper[first, unit[some]], halves.preactivation_lower[first + 1, unit[some]] = (
-            cut[some],
-            cut[some],
-        )
-        halves.multipliers[first, 2 * units + unit[some]] = halves.multipliers[first + 1, 2 * units + unit[some]] = 1
-        return replace(halves, volumes=halves.volumes / 2)
+    def split(rows: Tensor) -> Subdomains:
+        halves = domains.halves(rows, neuron[rows], cut[rows], of_neurons=True)
+        is_split = halves.multipliers[:, 2 * neurons : 3 * neurons]
+        is_split.scatter_(1, neuron[rows].repeat_interleave(2)[:, None], 1.0)
+        return halves
 
-    return BoundResult(
-        domains,
-        violation_bounds[remaining].nan_to_num(torch.inf),
-        crown.rounding_error(coefficients, remaining),
-        candidates[remaining, None],
-        best_score >= 0,
-        split,
-    )
+    bounds, error = violation_bounds[remaining].nan_to_num(torch.inf), crown.rounding_error(coefficients, remaining)
+    return BoundResult(domains, bounds, error, candidates[remaining, None], best_score >= 0, split)
 
 
 def crown_violation_bounds(
@@ -112,12 +97,8 @@ def crown_violation_bounds(
     """An upper bound on the violation of each option of these clauses, by CROWN with no optimisation."""
     normals, limits = clauses.rows(spec_index, clause)
     flat, row_domains = normals.flatten(0, 1), domains.repeat_interleave(limits.shape[1])
-    return (
-        crown.linear_bounds(flat, row_domains, relaxations)
-        .upper_bound.minimum(crown.interval_bound(flat, row_domains))
-        .view_as(limits)
-        - limits
-    )
+    upper_bounds = crown.linear_bounds(flat, row_domains, relaxations).upper_bound
+    return upper_bounds.minimum(crown.interval_bound(flat, row_domains)).view_as(limits) - limits
 
 
 class _DualBound:
@@ -130,7 +111,7 @@ class _DualBound:
     def __init__(self, crown: CrownBounds, normals: Tensor, limits: Tensor) -> None:
         self._crown, self._normals, self._limits = crown, normals, limits
         self._each = torch.arange(len(limits), device=limits.device)
-        self._units = crown.known.lower.shape[1]
+        self._neurons = crown.known.lower.shape[1]
         network, coefficients = crown.network, dict[int, Tensor]()
         sizes = (normals.abs().sum(1) * crown.ranges[network.output].size).sum(1)
         self._slack = network.rounding.float64 * (sizes + limits.nan_to_num(neginf=0.0).abs().sum(1))
@@ -140,22 +121,17 @@ class _DualBound:
 
     def __call__(self, multipliers: Tensor, coefficients: dict[int, Tensor] | None = None) -> tuple[Tensor, Tensor]:
         crown, network = self._crown, self._crown.network
-        alpha, beta, is_split, log_weights = multipliers.split([self._units] * 3 + [self._limits.shape[1]], 1)
+        alpha, beta, is_split, log_weights = multipliers.split([self._neurons] * 3 + [self._limits.shape[1]], 1)
         relaxations, betas = {}, {}
-        each = zip(
-            network.activations.items(), *map(crown.split_by_activation, (alpha, beta * is_split.detach())), strict=True
-        )
-        for (at, node), own_alpha, own_beta in each:
+        alphas, raw_betas = crown.split_by_activation(alpha), crown.split_by_activation(beta * is_split.detach())
+        for (at, node), own_alpha, own_beta in zip(network.activations.items(), alphas, raw_betas, strict=True):
             relaxations[at] = node.relaxations(crown.inputs[at], network.rounding, own_alpha)
             betas[at] = own_beta * self._scales.get(at, 0.0)
         weights = (4 * log_weights).masked_fill(self._limits == -torch.inf, -torch.inf).softmax(1)
         normal = (weights[..., None] * self._normals).sum(1)
-        linear_bound = crown.linear_bound(
-            normal, self._each, relaxations=relaxations, betas=betas, coefficients=coefficients
-        )
-        return linear_bound.upper_bound - (weights * self._limits.nan_to_num(neginf=0.0)).sum(
-            1
-        ) + self._slack, linear_bound.slopes
+        bound = crown.linear_bound(normal, self._each, relaxations=relaxations, betas=betas, coefficients=coefficients)
+        limit = (weights * self._limits.nan_to_num(neginf=0.0)).sum(1)
+        return bound.upper_bound - limit + self._slack, bound.slopes
 
     def optimised(self, start: Tensor, check_deadline: Callable[[], None]) -> Tensor:
         """The best multipliers found in a few steps of Adam."""
@@ -166,14 +142,12 @@ class _DualBound:
             with torch.enable_grad():
                 violation_bounds = self(current := current.detach().requires_grad_())[0]
                 gradient = torch.autograd.grad(violation_bounds.sum(), current)[0].nan_to_num(0.0, 0.0, 0.0)
-            best, lowest = (
-                current.detach().where((violation_bounds < lowest)[:, None], best),
-                lowest.fmin(violation_bounds.detach()),
-            )
+            best = current.detach().where((violation_bounds < lowest)[:, None], best)
+            lowest = lowest.fmin(violation_bounds.detach())
             if (lowest <= 0).all():
                 break
             mean, square = mean.lerp(gradient, 0.4), square.lerp(gradient.square(), 0.1)
             direction = mean / (1 - 0.6**step) / (square / (1 - 0.9**step)).sqrt().clamp(min=1e-300)
             current = current.detach() - _RATE * _DECAY ** (step - 1) * direction
-            current[:, : self._units].clamp_(0, 1)
+            current[:, : self._neurons].clamp_(0, 1)
         return best

@@ -95,6 +95,8 @@ class MinMax(Sum):
 
 @dataclass(frozen=True, eq=False)
 class Activation(ABC):
+    """A function of each value of the node `source`."""
+
     source: int
 
     @abstractmethod
@@ -104,9 +106,7 @@ class Activation(ABC):
     def relaxations(
         self, inputs: Interval, rounding: Rounding, alpha: Tensor | float | None = None
     ) -> LinearRelaxation:
-        """For an unstable neuron, `alpha` sets the slope of the tangent, from the left slope (0) to the right slope
-        (1).
-        """
+        """For an unstable neuron, `alpha` moves the tangent from the left slope, at 0, to the right slope, at 1."""
 
     @abstractmethod
     def is_unstable(self, inputs: Interval) -> Tensor:
@@ -153,34 +153,26 @@ class ReluRelaxation(Activation):
             return LinearRelaxation(touching, -slack, chord, height + slack)
         # The function is `threshold + below·z + (above - below)·relu(z)`, for `z = x - threshold`.
         slope_change = torch.as_tensor(self.above - self.below).to(lower)
-        slopes, shifts = (
-            [self.below + slope_change * touching, self.below + slope_change * chord],
-            [0.0 * height, slope_change * height],
-        )
+        slopes = [self.below + slope_change * touching, self.below + slope_change * chord]
+        shifts = [0.0 * height, slope_change * height]
         if self.threshold is None:
             slack = slack * (1 + slope_change.abs()) + 4 * rounding.unit * (self.below * (-lower).relu()).abs()
         else:
             shifts = [shift + self.threshold * (1 - slope) for slope, shift in zip(slopes, shifts, strict=True)]
-            slack = slack + (2 * rounding.unit + rounding.float64) * self.threshold.abs().minimum(
-                2 * self._magnitude(inputs)
-            )
-        under, over = (
-            [pair[0].where(side, pair[1]) for pair in (slopes, shifts)]
-            for side in (slope_change > 0, slope_change <= 0)
-        )
-        return LinearRelaxation(under[0], under[1] - slack, over[0], over[1] + slack)
+            # The model rounds the threshold. One that is never reached, such as the largest float, does no harm.
+            is_reached = inputs.lower < self.threshold if self.above else inputs.upper > self.threshold
+            size = self.threshold.abs().minimum(2 * torch.where(is_reached, self.threshold.abs(), inputs.size))
+            slack = slack + (2 * rounding.unit + rounding.float64) * size
+        # The tangent lies under a convex function, and the chord under a concave one.
+        under_slope, under_shift = (torch.where(slope_change > 0, *pair) for pair in (slopes, shifts))
+        over_slope, over_shift = (torch.where(slope_change <= 0, *pair) for pair in (slopes, shifts))
+        return LinearRelaxation(under_slope, under_shift - slack, over_slope, over_shift + slack)
 
     def is_unstable(self, inputs: Interval) -> Tensor:
         return (inputs.lower < self.split_point(inputs)) & (inputs.upper > self.split_point(inputs))
 
     def split_point(self, inputs: Interval) -> Tensor:
         return inputs.lower.new_zeros(()) if self.threshold is None else self.threshold
-
-    def _magnitude(self, inputs: Interval) -> Tensor:
-        """The magnitude of the input and the output. A threshold that is never reached does not add to it."""
-        assert self.threshold is not None
-        reached = inputs.lower < self.threshold if self.above else inputs.upper > self.threshold
-        return torch.where(reached, self.threshold.abs(), inputs.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,18 +183,14 @@ class SigmoidRelaxation(Activation):
     middle: float
 
     def range(self, inputs: Interval, rounding: Rounding) -> Interval:
-        lower, upper = (
-            self._value(inputs.lower) - rounding.sigmoid_error,
-            self._value(inputs.upper) + rounding.sigmoid_error,
-        )
+        lower = self._value(inputs.lower) - rounding.sigmoid_error
+        upper = self._value(inputs.upper) + rounding.sigmoid_error
         return Interval(lower.clamp(min=self.middle - self.scale), upper.clamp(max=self.middle + self.scale))
 
     def relaxations(
         self, inputs: Interval, rounding: Rounding, alpha: Tensor | float | None = None
     ) -> LinearRelaxation:
-        """Both lines are parallel to the chord. The curve is furthest from it at an end, or where their slopes are
-        equal.
-        """
+        """Both lines are parallel to the chord. The curve is furthest from it at an end, or at the same slope."""
         lower, upper = inputs
         slope = (self._value(upper) - self._value(lower)) / (upper - lower).clamp(min=_NARROW)
         level = (self.scale * slope.detach().clamp(1e-300, self.scale**2).rsqrt()).clamp(min=1).acosh() / self.scale

@@ -45,9 +45,8 @@ class Rounding:
         relative = torch.as_tensor(terms + _EXTRA_ROUNDINGS).to(size) * (summed.eps / 2)
         coarse = _EXTRA_ROUNDINGS * self.unit if stored.eps > summed.eps else 0.0
         underflow = relative / summed.eps * 2 * summed.tiny + stored.tiny * stored.eps
-        error = torch.addcmul(
-            underflow, size, relative / (1 - relative).clamp(min=0) + (coarse + weight_error + self.float64)
-        )
+        factor = relative / (1 - relative).clamp(min=0) + (coarse + weight_error + self.float64)
+        error = torch.addcmul(underflow, size, factor)
         return error if float(size.detach().max()) < stored.max / 2 else error.where(size < stored.max / 2, torch.inf)
 
 

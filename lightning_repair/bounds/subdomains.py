@@ -1,7 +1,7 @@
 """The subdomains of branch and bound that are still to be proved, and the result of bounding them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -35,9 +35,19 @@ class Subdomains:
 
     @staticmethod
     def join(batches: Sequence["Subdomains"]) -> "Subdomains":
-        return Subdomains(
-            *(torch.cat([getattr(batch, field.name) for batch in batches]) for field in fields(Subdomains))
-        )
+        names = [field.name for field in fields(Subdomains)]
+        return Subdomains(*(torch.cat([getattr(batch, name) for batch in batches]) for name in names))
+
+    def with_known(self, known: Interval, rows: Tensor) -> "Subdomains":
+        """These rows, with the pre-activation bounds that `known` has for them."""
+        return replace(self[rows], preactivation_lower=known.lower[rows], preactivation_upper=known.upper[rows])
+
+    def halves(self, rows: Tensor, axes: Tensor, cuts: Tensor, *, of_neurons: bool = False) -> "Subdomains":
+        """The two halves of each of these rows, side by side. Each row is cut on one input axis, or on one neuron."""
+        halves, first = self[rows.repeat_interleave(2)], 2 * torch.arange(len(rows)).to(rows)
+        lower, upper = halves.known if of_neurons else halves.box
+        upper[first, axes] = lower[first + 1, axes] = cuts
+        return replace(halves, volumes=halves.volumes / 2)
 
     @property
     def box(self) -> Interval:
