@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 from ..errors import RepairError
 
 _STAGING_MARK = ".incomplete-"
+_FORMULA = re.compile(r"\s*(?!-\d+(\.\d+)?(e[+-]\d+)?\Z)[=+@-]")  # A negative number is not one.
 
 
 def check_free(folder: Path) -> None:
@@ -64,4 +66,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str]]) 
         writer = csv.writer(file, quoting=csv.QUOTE_ALL)
         writer.writerow(header)
         for row in rows:
-            writer.writerow(f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell for cell in row)
+            writer.writerow(f"'{cell}" if _FORMULA.match(cell) else cell for cell in row)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from ..errors import listed
 from ..pipeline.metrics import tally
 from ..pipeline.outcome import Dropped, Measured, Outcome, RunResult
 from ..spec.batches import tensors
@@ -22,7 +23,9 @@ _LISTED = 1000  # The most samples that the page lists by index.
 
 
 @dataclass(frozen=True)
-class _Listing:
+class _MeasuredListing:
+    """One of a round's sets as a `Listing`, with the samples in `first` at the top."""
+
     role: str
     measured: Measured
     first: Sequence[Dropped]
@@ -32,10 +35,9 @@ class _Listing:
         measured, task = self.measured, self.measured.task
         rights = (side.split(list(measured.places) or 1) for side in (measured.right_before, measured.right_after))
         rows = zip(measured.samples, measured.outputs, *rights, strict=True)
-        rank = {tuple(dropped): place for place, dropped in enumerate(self.first)}
-        for sample, outputs, old, new in sorted(
-            rows, key=lambda row: rank.get((row[0].loader, row[0].index), len(rank))
-        ):
+        rank = {tuple(dropped): number for number, dropped in enumerate(self.first)}
+        ordered = sorted(rows, key=lambda row: rank.get((row[0].loader, row[0].index), len(rank)))
+        for sample, outputs, old, new in ordered:
             name = f"index {sample.index}" if sample.loader == 0 else f"loader {sample.loader}, index {sample.index}"
             picture = partial(as_image, tensors(sample.inputs)[0][0])
             if task.has_positions:
@@ -43,21 +45,20 @@ class _Listing:
             else:
                 label, (before, after) = task.describe_label(sample.label), map(task.describe, outputs)
             group = label if task.kind in ("multiclass", "binary") and label else None
-            yield ReportEntry(
-                name, label, group, before, after, bool(old.all()), bool(new.all()), picture, tally(old, new)
-            )
+            was_right, is_right = bool(old.all()), bool(new.all())
+            yield ReportEntry(name, label, group, before, after, was_right, is_right, picture, tally(old, new))
 
 
 def summarise(latest: RunResult, model: str, tokenizer: Any = None) -> Summary:
-    """`tokenizer` names the tokens, if it is one of transformers'."""
+    """Summarise a round. A `tokenizer` from transformers is used to show tokens as text."""
     result, repaired, sections = latest.result, latest.sets.get("repair"), []
     has_positions = repaired is not None and repaired.task.has_positions
     if repaired is not None and has_positions:
         sections.append(positions.section(repaired, tokenizer))
     if latest.doubtful:
-        pairs = ", ".join(f"({loader}, {index})" for loader, index in latest.doubtful[:_LISTED])
-        why = "For these samples, the model is surer of another class than its other errors can explain."
-        sections.append(Section("Labels worth checking", facts=[why, f"(loader, index) = {pairs}"]))
+        pairs = [f"({loader}, {index})" for loader, index in latest.doubtful]
+        why = "For these samples, a wrong label is the likeliest reason why the model is confident of another class."
+        sections.append(Section("Labels worth checking", facts=[why, f"(loader, index) = {listed(pairs, _LISTED)}"]))
     weights, has_model = {}, result is not None and result.model is not None
     if result is not None and result.model is not None and result.patch is not None and result.objective:
         now = dict(result.model.named_parameters())
@@ -69,7 +70,10 @@ def summarise(latest: RunResult, model: str, tokenizer: Any = None) -> Summary:
         succeeded=has_model or latest.outcome is Outcome.NO_FAILURES,
         message=headline,
         model=model,
-        sets=[_Listing(role, measured, latest.doubtful or latest.dropped) for role, measured in latest.sets.items()],
+        sets=[
+            _MeasuredListing(role, measured, latest.doubtful or latest.dropped)
+            for role, measured in latest.sets.items()
+        ],
         proved=[latest.claim] if latest.claim else [],
         notes=notes,
         warnings=latest.warnings,

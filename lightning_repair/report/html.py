@@ -1,16 +1,14 @@
 """Render `report.html`, a self-contained page with no script."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import jinja2
 
 from ..evaluation.metrics import Tally
 from .images import change_map, data_uri, thumbnail
-from .summary import SET_TITLES, Section, Summary
+from .summary import SET_TITLES, Section, Summary, percent
 
-_CASES_SHOWN = 24
-_ROWS_SHOWN = 200  # under each tag
 _CLASSES_SHOWN = 20
 _MAPS_SHOWN = 8
 _PAGES = jinja2.Environment(
@@ -22,76 +20,51 @@ _PAGES = jinja2.Environment(
 )
 
 
-@dataclass(frozen=True)
-class _WeightChange:
-    """How much one parameter changed."""
-
-    name: str
-    shape: str
-    size: int
-    changed: int
-    largest: float
-    relative: float | None
-    picture: str | None
-
-
 def render_page(summary: Summary) -> str:
-    everything, repair_set = summary.cases(*SET_TITLES), summary.cases("repair")
+    repair_set, understood = summary.cases("repair"), list(summary.understood.items())
     conflicts = summary.result.conflicts if summary.result else ()
-    flipped = [case for case in everything if case.is_negative_flip]
+    flipped = [case for case in summary.cases(*SET_TITLES) if case.is_negative_flip]
+    flips = Counter((case.before, case.after) for case in flipped if case.group == case.before)
     return _PAGES.get_template("page.html").render(
         summary=summary,
-        titles=SET_TITLES,
-        tallies=summary.tallies(),
+        tallies=[(SET_TITLES[role], tally) for role, tally in summary.tallies().items()],
         metrics=summary.metrics(),
         conflicts=[repair_set[index] for index in conflicts if index < len(repair_set)],
         failing=[case for case in repair_set if case.is_right is False],
         fixed=[case for case in repair_set if case.was_right is False and case.is_right],
         broken=flipped,
-        flips=Counter((case.before, case.after) for case in flipped if case.group == case.before).most_common(
-            _CLASSES_SHOWN
-        ),
-        by_tag=summary.by_tag(),
-        by_class={role: rows for role in SET_TITLES if (rows := _most_changed(summary.by_class(role)))},
-        changes=_changes(summary),
-        sections=[*_understood(summary), *summary.sections],
+        flips=flips.most_common(_CLASSES_SHOWN),
+        by_class={title: rows for role, title in SET_TITLES.items() if (rows := _classes(summary, role))},
+        changes=list(_weight_changes(summary)),
+        sections=[Section("What was understood", table=((), understood))] * bool(understood) + [*summary.sections],
+        percent=percent,
         thumbnail=thumbnail,
         data_uri=data_uri,
-        rows_shown=_ROWS_SHOWN,
-        cases_shown=_CASES_SHOWN,
         classes_shown=_CLASSES_SHOWN,
     )
 
 
-def _understood(summary: Summary) -> list[Section]:
-    rows = list(summary.understood.items())
-    return [Section("What was understood", table=((), rows))] if rows else []
-
-
-def _most_changed(tallies: dict[str, Tally]) -> list[tuple[str, Tally]]:
-    """The classes by name if all can be shown. Otherwise those with the most negative flips come first."""
-    rows = sorted(tallies.items(), key=lambda row: (len(row[0]) if row[0].isdigit() else 99, row[0]))
+def _classes(summary: Summary, role: str) -> list[tuple[str, Tally]]:
+    """The classes by name if all can be shown. Otherwise those with the most negative flips, then errors, lead."""
+    rows, side = summary.by_class(role), "after" if summary.has_after else "before"
     if len(rows) > _CLASSES_SHOWN:
-        rows.sort(key=lambda row: (-row[1].broken, row[1].before - row[1].after))
+        rows.sort(key=lambda row: (-row[1].broken, getattr(row[1], side) - row[1].total))
     return rows
 
 
-def _changes(summary: Summary) -> list[_WeightChange]:
-    if summary.result is None or summary.result.patch is None or not summary.weights:
-        return []
-    changes, deltas = [], summary.result.patch.deltas
-    mapped = sorted(deltas, key=lambda name: -float(deltas[name].norm()))[:_MAPS_SHOWN]
-    for name, delta in deltas.items():
-        delta, size = delta.double(), float(summary.weights[name].detach().double().norm())
-        changes.append(
-            _WeightChange(
-                name=name,
-                shape=" × ".join(map(str, delta.shape)),
-                size=delta.numel(),
-                changed=int(delta.count_nonzero()),
-                largest=float(delta.abs().max()),
-                relative=float(delta.norm()) / size if size else None,
-                picture=change_map(delta) if name in mapped else None,
-            )
+def _weight_changes(summary: Summary) -> Iterator[tuple[str, str, str | None]]:
+    """Yield each parameter's name, the size of its change in words and, for the largest changes, a heat map."""
+    if summary.result is None or (patch := summary.result.patch) is None or not summary.weights:
+        return
+    mapped = sorted(patch.deltas, key=lambda name: -float(patch.deltas[name].norm()))[:_MAPS_SHOWN]
+    for name, delta in patch.deltas.items():
+        weight = summary.weights[name].detach().cpu()
+        # A change that is added to the weights counts only as far as it survives their rounding.
+        delta = (weight + delta.to(weight)).double() - weight.double() if patch.is_plain else delta.double()
+        size = (
+            f"{' × '.join(map(str, delta.shape))}; {int(delta.count_nonzero()):,} of {delta.numel():,} changed, "
+            f"by at most {float(delta.abs().max()):.3g}"
         )
-    return changes
+        if norm := float(weight.double().norm()):
+            size += f"; in Euclidean norm, {float(delta.norm()) / norm:.2g} times the original"
+        yield name, size, change_map(delta) if name in mapped else None

@@ -80,4 +80,6 @@ def _words(sample: Sample, before: Tensor, now: Tensor, task: Task, tokenizer: A
             words.append((f"{name}→{new} (label {label:g})", "bad"))
         elif counts:
             words.append((f"{name}→{new}", "good") if old != label else (str(name), ""))
-    return words[:_MOST_WORDS]
+    if len(words) <= _MOST_WORDS:
+        return words
+    return [*words[:_MOST_WORDS], (f"… and {len(words) - _MOST_WORDS:,} more", "")]

@@ -75,8 +75,13 @@ def plot_polygon(
         axes.margins(0)
         axes.autoscale_view()
     panels[0].set_ylabel(view.labels[1])
-    handles = [Patch(color=colours[c], label=str(c if class_names is None else class_names[c])) for c in classes]
-    figure.legend(handles=handles, title="prediction", loc="outside right center", ncols=1 + len(classes) // 16)
+    handles = [Patch(color=colours[c], label=str(c)) for c in classes]
+    legend = figure.legend(
+        handles=handles, title="prediction", loc="outside right center", ncols=1 + len(classes) // 16
+    )
+    for text, number in zip(legend.get_texts(), classes, strict=True):
+        # Matplotlib would drop a label that starts with an underscore, and take one with dollar signs for a formula.
+        text.set(text=str(number if class_names is None else class_names[number]), parse_math=False)
     return figure
 
 
@@ -128,7 +133,7 @@ class _Partition:
     def predictions(self) -> tuple[Cells, Tensor]:
         outputs = self._block.outputs
         scores = outputs if outputs.shape[1] > 1 else torch.cat([torch.zeros_like(outputs), outputs], 1)
-        return self._by_leader(self.faces.corners, scores, self.faces.counts)
+        return self._split_by_argmax(self.faces.corners, scores, self.faces.counts)
 
     def margins(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the curve. It bends between regions, and wherever another constraint becomes the tightest."""
@@ -137,12 +142,12 @@ class _Partition:
         violation = violation[:, violation.isfinite().all(0)]
         if not violation.numel():
             raise RepairError("The requirement asks nothing of this segment, so it has no margin. Draw another.")
-        cells, _ = self._by_leader(found.points, violation, found.faces.new_full((len(violation) // 2,), 2))
+        cells, _ = self._split_by_argmax(found.points, violation, found.faces.new_full((len(violation) // 2,), 2))
         ends = cells.corners[cells.centres()[:, 0].argsort()].cpu()
         ends = torch.where(ends[:, :1, :1] <= ends[:, 1:2, :1], ends, ends.flip(1)).flatten(0, 1)
         return ends[:, 0].numpy(), -ends[:, 1:].amax(1).numpy()
 
-    def _by_leader(self, points: Tensor, values: Tensor, counts: Tensor) -> tuple[Cells, Tensor]:
+    def _split_by_argmax(self, points: Tensor, values: Tensor, counts: Tensor) -> tuple[Cells, Tensor]:
         cells = Cells.from_rows(torch.cat([points, values], 1), counts, torch.arange(len(counts)).to(counts))
         tolerance = RESOLUTION * values.amax(1).abs().max().expand(len(counts))
         return split_by_argmax(cells, points.shape[1], tolerance, self._budget)
@@ -172,10 +177,9 @@ class _View:
         return (cells.corners[..., :2].cpu() @ self._matrix + self._origin).numpy()
 
 
-def _one(prop: Any, kind: type, index: int) -> Any:
+def _one(prop: Any, kind: type[Segments | Polygons], index: int) -> Any:
     if not isinstance(prop, kind):
         raise RepairError(f"This picture needs {kind.__name__}, not a {type(prop).__name__}.")
-    assert isinstance(prop, Segments | Polygons)
     if not isinstance(index, int) or not -len(prop) <= index < len(prop):
         raise RepairError(f"There is no number {index!r} among {len(prop)} {kind.__name__}. Use 0 to {len(prop) - 1}.")
     return prop.take([index])

@@ -1,7 +1,8 @@
 """Everything that is reported about one run."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:  # A callback's report does not need the file readers.
 
 SET_TITLES = {"repair": "Repair set", "generalization": "Similar, unseen", "drawdown": "Ordinary, unseen"}
 Word = tuple[str, Literal["", "good", "bad"]]
-"""A piece of a passage, and how it is highlighted."""
+"""A word of a passage, and how it is highlighted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,11 @@ class ReportEntry:
         return bool(self.was_right) and self.is_right is False
 
     @property
+    def passes(self) -> bool:
+        """Whether it is known to be right under the last model that was run."""
+        return bool(self.is_right if self.after else self.was_right)
+
+    @property
     def tally(self) -> Tally:
         return self.positions or Tally(1, bool(self.was_right), bool(self.is_right), self.is_negative_flip)
 
@@ -120,10 +126,11 @@ class Scored:
             was_right, is_right = (bool(side.right[index]) if side else None for side in (self.before, self.after))
             labelled = examples.labels is not None
             label, group = (examples.wanted(index, classes), examples.group(index, classes)) if labelled else ("", None)
-            own = {"tags": examples.tags[index], "note": examples.notes[index]} if examples.tags else {}
-            text = examples.texts[index] if examples.texts and examples.tags else ""
-            picture = partial(self._picture, index)
-            yield ReportEntry(name, label, group, before, after, was_right, is_right, picture, text=text, **own)  # type: ignore[arg-type]
+            entry = ReportEntry(name, label, group, before, after, was_right, is_right, partial(self._picture, index))
+            if examples.tags:  # These are a suite's cases, whose names do not show their texts.
+                text = examples.texts[index] if examples.texts else ""
+                entry = replace(entry, tags=examples.tags[index], note=examples.notes[index], text=text)
+            yield entry
 
     def _picture(self, index: int) -> Image.Image | None:
         """The image file, or the input if it is shaped like an image. For a segment or polygon, its last corner."""
@@ -147,7 +154,7 @@ class Summary:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     understood: Mapping[str, str] = field(default_factory=dict)
-    """How the user's files were read, by subject."""
+    """How the user's files were read, by topic."""
     sections: Sequence[Section] = ()
     counted: str = "Count"
     """The heading over the sizes of the sets."""
@@ -184,17 +191,19 @@ class Summary:
         sets: dict[str, Any] = {f"{role}_set": tally for role, tally in self.tallies().items() if role in roles}
         return Metrics(**sets)
 
-    def by_class(self, role: str) -> dict[str, Tally]:
+    def by_class(self, role: str) -> list[tuple[str, Tally]]:
+        """The counts of one set for each label, with numbers in their order."""
         groups: dict[str, list[ReportEntry]] = {}
         for case in self.cases(role):
             if case.group is not None:
                 groups.setdefault(case.group, []).append(case)
-        return {label: _tally(cases) for label, cases in groups.items()}
+        labels = sorted(groups, key=lambda label: (len(label) if label.isdigit() else math.inf, label))
+        return [(label, _tally(groups[label])) for label in labels]
 
     def by_tag(self) -> dict[str, tuple[Tally, list[ReportEntry]]]:
         """The repair set's cases under each of their tags, failing ones first. It is empty if none has a tag."""
         cases, groups = self.cases("repair"), dict[str, list[ReportEntry]]()
-        for case in sorted(cases, key=lambda case: bool(case.is_right)) if any(c.tags for c in cases) else ():
+        for case in sorted(cases, key=lambda case: case.passes) if any(c.tags for c in cases) else ():
             for tag in case.tags or ["(no tag)"]:
                 groups.setdefault(tag, []).append(case)
         return {tag: (_tally(groups[tag]), groups[tag]) for tag in sorted(groups)}
@@ -205,12 +214,19 @@ def _tally(cases: Sequence[ReportEntry]) -> Tally:
     return Tally(**{name: sum(getattr(counts, name) for counts in each) for name in vars(Tally())})
 
 
+def percent(count: int, total: int, decimals: int = 1) -> str:
+    """A percentage, with more decimals if it would be rounded to none or all."""
+    while 0 < count < total and round(100 * count / total, decimals) in (0, 100):
+        decimals += 1
+    return f"{100 * count / total:.{decimals}f}%"
+
+
 def render_table(summary: Summary) -> str:
     """The accuracy before and after, and the metrics, for a terminal."""
     sides = [side for side, shown in (("before", summary.has_before), ("after", summary.has_after)) if shown]
     headings = sides if len(sides) == 2 else ["right"]
     lines = [f"{'':<18}{'count':>7}" + "".join(f"{heading:>9}" for heading in headings)]
     for role, tally in summary.tallies().items():
-        accuracies = "".join(f"{getattr(tally, side) / tally.total:>9.1%}" for side in sides)
+        accuracies = "".join(f" {percent(getattr(tally, side), tally.total):>8}" for side in sides)
         lines.append(f"{SET_TITLES[role]:<18}{tally.total:>7}{accuracies}")
-    return "\n\n".join(part for part in ("\n".join(lines), str(summary.metrics())) if part)
+    return "\n\n".join(filter(None, ["\n".join(lines), str(summary.metrics())]))

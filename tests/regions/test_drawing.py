@@ -36,6 +36,20 @@ def test_each_patch_of_a_polygon_has_the_colour_of_its_prediction(models, tmp_pa
     assert not plt.get_fignums()
 
 
+def test_class_names_are_drawn_as_they_are_written(models, tmp_path):
+    names = ["_other", r"$\nosuch$", "$5 to $10"]
+    figure = plot_polygon(models[0], lr.Polygons(square()[None], lr.Labels(0)), models[1], class_names=names)
+    figure.savefig(tmp_path / "polygon.png")
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == names
+
+
+@pytest.mark.parametrize("activation", [nn.Identity, nn.Sigmoid])
+def test_a_single_output_is_drawn_as_two_classes(activation):
+    model = nn.Sequential(nn.Linear(2, 1, bias=False), activation())
+    figure = plot_polygon(model, lr.Polygons(square()[None], lr.Labels(0)))
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["0", "1"]
+
+
 def test_a_plane_in_many_dimensions_is_drawn_to_scale():
     triangle = polygon((7,), 3)
     figure = plot_polygon(around(nn.ReLU(), inputs=7, outputs=1), lr.Polygons(triangle[None], lr.Labels(0)))
@@ -47,10 +61,10 @@ def test_a_plane_in_many_dimensions_is_drawn_to_scale():
 def test_the_curve_is_the_margin_along_the_segment(models, allowed):
     starts, ends = square()[:2], square()[2:]
     figure = plot_segment(models[0], lr.Segments(starts, ends, lr.AnyLabel(allowed, 0.1)), models[1], index=1)
-    shares = torch.rand(500, 1)
+    fractions = torch.rand(500, 1)
     for line, model in zip(figure.axes[0].lines, models, strict=False):
-        expected = lead(model(starts[1].lerp(ends[1], shares)), allowed)
-        np.testing.assert_allclose(np.interp(shares[:, 0], *line.get_data()), expected, atol=1e-5)
+        expected = lead(model(starts[1].lerp(ends[1], fractions)), allowed)
+        np.testing.assert_allclose(np.interp(fractions[:, 0], *line.get_data()), expected, atol=1e-5)
     assert figure.axes[0].lines[2].get_ydata()[0] == 0.1
 
 

@@ -1,4 +1,4 @@
-"""The report, in a real browser."""
+"""The report: its numbers, and its page in a real browser."""
 
 import csv
 import re
@@ -7,10 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import lightning_repair as lr
+from lightning_repair.files.data.examples import Examples
+from lightning_repair.files.output import write_csv
+from lightning_repair.report import Scored, SetResults, Summary, render_page, render_table
+from lightning_repair.report.boxes import sections
 
 from ..files.helpers import node, run_onnx, save_graph, weights
 
@@ -87,3 +92,47 @@ def test_no_cell_of_the_csv_is_a_formula(reported):
         cells = {cell for row in csv.reader(file) for cell in row}
     assert {"'=1+1", CLASSES[0]} <= cells
     assert not any(cell.startswith("=") for cell in cells)
+
+
+def test_a_negative_number_stays_a_number_in_the_csv(tmp_path):
+    write_csv(tmp_path / "t.csv", ["cell"], [["-1.5"], ["-2e-05"], ["-1+A1"], [" =1"]])
+    with (tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
+        assert [cell for (cell,) in csv.reader(file)][1:] == ["-1.5", "-2e-05", "'-1+A1", "' =1"]
+
+
+def summary_of(role, labels, before, after):
+    examples = Examples(Path(), "points", torch.zeros(len(labels), 1, 2), labels, ["input"] * len(labels))
+    sides = (None if right is None else SetResults(right) for right in (before, after))
+    return Summary(title="", succeeded=False, message="", model="", sets=[Scored(role, examples, *sides)])
+
+
+def test_one_failure_in_thousands_is_not_rounded_away():
+    summary = summary_of("repair", torch.zeros(2500, dtype=torch.long), None, torch.arange(2500) > 0)
+    for text in (render_table(summary), render_page(summary)):
+        assert re.search(r"[ >]99\.96%(<|$)", text, re.MULTILINE)
+
+
+def test_of_many_classes_those_that_fail_are_shown_first():
+    page = render_page(summary_of("repair", labels := torch.arange(30), None, labels != 27))
+    assert re.search(r"<td>(\d+)</td>", page[page.index('id="classes"') :])[1] == "27"
+
+
+def test_fixed_failures_are_not_called_a_net_gain():
+    labels = torch.arange(4)
+    assert "net accuracy gained" not in render_page(summary_of("generalization", labels, labels < 0, labels < 3))
+    assert "net accuracy gained" in render_page(summary_of("generalization", labels, labels < 1, labels < 3))
+
+
+def test_a_slice_of_a_box_is_the_violation_and_is_computed_in_batches():
+    sizes, upper = [], torch.zeros(1, 1000).index_fill(1, torch.tensor([3, 7, 9]), 1)
+
+    def outputs(points):
+        sizes.append(points.numel())
+        return points[:, 3:4] + 2 * points[:, 9:10]
+
+    box = lr.Boxes(0 * upper, upper, lr.Bounds(upper=torch.tensor([1.0])))
+    (section,) = sections(box, upper[0], {"before": outputs}, "box")
+    steps = np.linspace(0, 1, 81)
+    drawn = section.pictures[0][0].axes[0].images[0].get_array()
+    np.testing.assert_allclose(drawn, steps + 2 * steps[:, None] - 1, atol=1e-6)
+    assert max(sizes) < 2e6
