@@ -21,7 +21,7 @@ class Classes:
 
     indices: Mapping[str, int] = field(default_factory=dict)
     ambiguous: frozenset[str] = frozenset()  # names given to more than one output
-    listed: int | None = None  # the length of the list, when names were numbered by their places in one
+    listed: int | None = None  # the length of the list, when names were numbered by their order in one
 
     @classmethod
     def from_pairs(cls, pairs: Sequence[tuple[str, int]], *, listed: int | None = None) -> "Classes":
@@ -61,6 +61,10 @@ class Classes:
             raise RepairError(
                 f"classes= lists {self.listed} names, and the model has {outputs} outputs. "
                 "List them all and nothing else, or give each name its index, as in classes={cat:281,dog:207}."
+            )
+        if (last := max(self.indices.values(), default=0)) >= max(outputs, 2):  # as when they are numbered from 1
+            raise RepairError(
+                f"classes= makes '{self.name(last)}' output {last}, and the model has {outputs} outputs. Count from 0."
             )
 
     def check_agrees(self, given: "Classes", model: str) -> None:

@@ -4,9 +4,9 @@ import codecs
 import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from ..errors import RepairError
@@ -22,6 +22,7 @@ MAX_TEXT_BYTES = GIB // 2
 MAX_WEIGHTS_BYTES = 16 * GIB
 MAX_WORKBOOK_BYTES = GIB // 4  # the XML of about as many cells as a sheet may have
 
+_GZIP_MARK = b"\x1f\x8b"
 _SNIFFED_BYTES = 400  # from which the encoding is inferred
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -72,60 +73,50 @@ def explained(problem: str, way_out: str) -> Iterator[None]:
         raise RepairError(f"{problem} ({summarise(error)}). {way_out}") from error
 
 
-def read_text(path: str | Path, encoding: str | None = None, errors: str = "strict") -> str:
+def read_text(
+    path: str | Path, encoding: str | None = None, errors: str = "strict", limit: int = MAX_TEXT_BYTES
+) -> str:
     """A file's text. The encoding is that of its byte-order mark, else `encoding`, else UTF-8 or UTF-16."""
-    path = existing_file(path)
+    return "".join(text_lines(path, encoding, errors, limit))
+
+
+def text_lines(
+    path: str | Path, encoding: str | None = None, errors: str = "strict", limit: int = MAX_TEXT_BYTES
+) -> Iterator[str]:
+    """Yield the lines of `read_text`, with their line ends. A gzip file is unpacked, but never beyond `limit`."""
+    path, number, size = existing_file(path), 0, 0
+    binary = RepairError(f"'{path}' is not a text file, or it is damaged. Check its type, and save it again.")
     check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
-    if path.suffix.lower() == ".gz":
-        with explained(f"'{path}' is not a whole gzip file", "Copy it again."), gzip.open(path) as stream:
-            raw = stream.read(MAX_TEXT_BYTES + 1)
-        check_size(f"'{path}', unpacked,", len(raw), MAX_TEXT_BYTES)
-    else:
-        raw = path.read_bytes()
-    return decoded(raw, path, encoding, errors)
-
-
-def text_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """The lines of `read_text`, with their line ends, without the whole text in memory."""
-    check_size(f"'{path}'", path.stat().st_size, MAX_TEXT_BYTES)
-    try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream:
-            codec, size = _codec(stream.read(_SNIFFED_BYTES), encoding), 0
-            stream.seek(0)
-            for line in io.TextIOWrapper(stream, codec):
-                if "\0" in line or size + len(line) > MAX_TEXT_BYTES:
-                    raise ValueError("it is binary, or too large")
-                yield (line if size else line.lstrip("\ufeff")).rstrip("\x1a")
-                size += len(line)
-    except (ValueError, LookupError, OSError, EOFError, zlib.error):
-        read_text(path, encoding)  # which says what is wrong, and on which line
-        raise
-
-
-def decoded(raw: bytes, path: Path, encoding: str | None = None, errors: str = "strict") -> str:
-    """Decode bytes that were read from `path`, as `read_text` does."""
-    codec = _codec(raw[:_SNIFFED_BYTES], encoding)
-    try:
-        text = raw.decode(codec, errors)
-    except LookupError:
-        raise RepairError(f"No text encoding is called '{codec}'. Try cp1252, latin-1 or shift_jis.") from None
-    except UnicodeDecodeError as error:
-        if b"\0" not in raw:
-            line = raw.count(b"\n", 0, error.start) + 1
+    with explained(f"'{path}' cannot be read", "Copy it again."), path.open("rb") as file:
+        stream = gzip.open(file) if file.peek().startswith(_GZIP_MARK) else file  # noqa: SIM115
+        codec = _codec(stream.read(_SNIFFED_BYTES), encoding)
+        stream.seek(0)
+        try:
+            with io.TextIOWrapper(stream, codec, errors) as text:
+                for number, line in enumerate(iter(partial(text.readline, limit + 1), ""), 1):
+                    if "\0" in line:
+                        raise binary
+                    if (size := size + len(line)) > limit:
+                        raise RepairError(
+                            f"'{path}', line {number}: the text goes past the limit of {limit >> 20} MiB. Split it up."
+                        )
+                    yield (line.lstrip("\ufeff") if number == 1 else line).rstrip("\x1a")
+        except LookupError:
+            raise RepairError(f"No text encoding is called '{codec}'. Try cp1252, latin-1 or shift_jis.") from None
+        except UnicodeDecodeError as error:
+            if b"\0" in error.object:
+                raise binary from None
+            number += 1 + error.object.count(b"\n", 0, error.start)  # The decoder works a block ahead of the lines.
             raise RepairError(
-                f"'{path}', line {line}, is not {codec} text. Save it as UTF-8, or name its encoding, "
+                f"'{path}', line {number}, is not {codec} text. Save it as UTF-8, or name its encoding, "
                 "as in data.encoding=cp1252."
             ) from None
-        text = "\0"
-    if "\0" in text:
-        raise RepairError(f"'{path}' is not a text file, or it is damaged. Check its type, and save it again.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
 def _codec(start: bytes, encoding: str | None) -> str:
-    """The encoding of a file that starts so. UTF-16 with no byte-order mark shows by a zero in every second byte."""
-    if stated := next((name for mark, name in _MARKS if start.startswith(mark)), encoding):
-        return stated
+    """Infer the encoding from a file's first bytes. Unmarked UTF-16 has a zero in every second byte."""
+    if known := next((name for mark, name in _MARKS if start.startswith(mark)), encoding):
+        return known
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -1,5 +1,6 @@
 """The normalisation that a `.nnet` header applies around its network."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +20,7 @@ class Scaling:
 
     def around(self, network: nn.Module) -> nn.Module:
         """The network with this normalisation before it and the rescaling after it."""
-        return nn.Sequential(_Normalise(self), network, _Rescale(self))
+        return nn.Sequential(_Function(self._normalised), network, _Function(self._rescaled))
 
     def raw_inputs(self, normalised: Tensor) -> Tensor:
         values = normalised.double()
@@ -28,22 +29,18 @@ class Scaling:
     def network_outputs(self, raw: Tensor) -> Tensor:
         return (raw.double() - self.output_mean) / self.output_range
 
-
-class _Normalise(nn.Module):
-    def __init__(self, scaling: Scaling) -> None:
-        super().__init__()
-        self.scaling = scaling
-
-    def forward(self, x: Tensor) -> Tensor:
-        own = self.scaling
-        lower, upper, means, ranges = map(torch.tensor, (own.minimums, own.maximums, own.means, own.ranges))
+    def _normalised(self, x: Tensor) -> Tensor:
+        lower, upper, means, ranges = map(torch.tensor, (self.minimums, self.maximums, self.means, self.ranges))
         return (x.maximum(lower).minimum(upper) - means) / ranges
 
+    def _rescaled(self, y: Tensor) -> Tensor:
+        return y * self.output_range + self.output_mean
 
-class _Rescale(nn.Module):
-    def __init__(self, scaling: Scaling) -> None:
+
+class _Function(nn.Module):
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        self.scaling = scaling
+        self.function = function
 
-    def forward(self, y: Tensor) -> Tensor:
-        return y * self.scaling.output_range + self.scaling.output_mean
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x)

@@ -1,4 +1,6 @@
 import csv
+import gzip
+import json
 import tracemalloc
 import zipfile
 
@@ -11,6 +13,7 @@ from lightning_repair import RepairError
 from lightning_repair.files import Classes
 from lightning_repair.files.classes import read_classes
 from lightning_repair.files.data.options import DataOptions
+from lightning_repair.files.data.prompts import read_prompts
 from lightning_repair.files.data.reader import DataReader
 from lightning_repair.files.models.model_file import ModelFile
 from lightning_repair.files.tables import read_table
@@ -45,6 +48,11 @@ def read(tmp_path, content, encoding=None, count=2, **options):
         *(CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        '"a" "b" "label"\n"one" 1.5 -20 2\n"two" 0.25 300 7\n',
+        "a,b,label\none,1.5,-20,2\ntwo,0.25,300,7\n",
+        "Failures, March, 2nd try\n" + CLEAN.replace("label", "target"),
+        "a,b,label,expected\n1.5,-20,2,café\n0.25,300,7,dog\n",
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\n" + CLEAN.replace(",", ";"),
@@ -78,8 +86,15 @@ def test_every_spelling_gives_the_same_table(tmp_path, content):
         ("x,y,kind\n1,2,3\n", "'y' could be a label"),
         ("a,b,label\n", "no rows"),
         ("1.5,2\n1.5,2,2\n1.5,2,7\n", "line 1"),
+        (CLEAN.encode() + b"1,2,dog\n" * 3000 + b"1,2,caf\xe9\n", "line 3004, is not utf-8"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be read"),
+        ("a,b,label\n1,5,2,5,0\n3,5,1,25,1\n", "line 2, has 5 cells"),
+        ("a,category,true_label\n1.5,1,0\n3.5,2,1\n", "data.label_column=true_label"),
+        ("a,b,predicted,answer\n1,2,dog,2\n3,4,café,7\n", "data.label_column"),
+        ("user_id,a,confidence,label\n7,1.5,0.3,0\n7,3.5,0.2,1\n", "user_id, confidence.*data.features"),
         (b"\x89PNG\0\0\xff", "not a text file"),
     ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
 def test_an_ambiguous_table_is_refused_with_its_cause(tmp_path, content, cause):
     with pytest.raises(RepairError, match=cause):
@@ -92,6 +107,69 @@ def test_options_settle_what_a_table_leaves_open(tmp_path):
     assert read(tmp_path, "a;label\n1,234;2\n", count=1, decimal="point").inputs.item() == 1234
     assert read(tmp_path, "a;label\n1.234;2\n1.234,5;2\n", count=1).inputs.tolist() == [[1234], [1234.5]]
     assert read(tmp_path, "Kind,a\n7,1\n", count=1, label_column=["kind"]).labels.tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    ("header", "column", "features"),
+    [("user_id,a,label", "user_id", ["user_id", "a"]), ("a,b,confidence,label", "confidence", ["a", "b"])],
+)
+def test_a_column_that_only_the_number_of_features_decides_on_is_noted(tmp_path, header, column, features):
+    (path := tmp_path / "t.csv").write_text(header + ("\n" + "7," * header.count(",") + "0") * 2)
+    guessing, told = DataReader(Linear(2)), DataReader(Linear(2), options=DataOptions(features=features))
+    assert guessing.read(path).features == told.read(path).features == features
+    assert [column in note for note in guessing.notes] == [True]
+    assert not told.notes
+
+
+def test_a_skipped_title_is_reported(tmp_path):
+    assert any("above line 3" in fact for fact in read(tmp_path, "Failures\n\n" + CLEAN).facts)
+    assert not any("above" in fact for fact in read(tmp_path, CLEAN).facts)
+
+
+def test_numbered_label_columns_go_by_their_numbers(tmp_path):
+    assert read(tmp_path, "a,label_10,label_2,label_1\n1,1,1,0\n", count=1).labels.tolist() == [[0, 1, 1]]
+
+
+def test_a_target_is_not_read_with_another_decimal_mark_than_the_features(tmp_path):
+    content = "a\tlabel\n1,5\t1.234\n"
+    with pytest.raises(RepairError, match="decimal"):
+        read(tmp_path, content, count=1, tolerance=[1.0])
+    assert read(tmp_path, content, count=1, tolerance=[1.0], decimal="comma").labels.item() == 1234
+
+
+def test_large_whole_numbers_are_scaled_exactly(tmp_path):
+    examples = read(tmp_path, "time,label\n1700000051,0\n", count=1, mean=[1700000050.0], std=[2.0])
+    assert examples.inputs.item() == 0.5
+
+
+def prompts(tmp_path, content):
+    (path := tmp_path / "prompts.csv").write_text(content)
+    return read_prompts(path, DataOptions(), needs_targets=True)
+
+
+def test_a_target_that_is_a_usual_column_name_does_not_start_the_table(tmp_path):
+    found = prompts(tmp_path, "question,answer\nSky is,blue\nThe keyword is,class\nGrass is,green\n")
+    assert found.targets == [" blue", " class", " green"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("prompt,target\nHello, my name is,Bob\nWell, the sky is,blue\n", "quotation marks"),
+        ("prompt,target\nWell, my name is,Bob\nWell, the sky is,blue\n", "quotation marks"),
+        ('prompt\nSay "hi"\nWell, no\nOh, yes\n', "quotation marks"),
+        ("Where is my card?,arrival\nI lost my card,loss\n", "data.header"),
+    ],
+)
+def test_texts_are_neither_cut_at_a_comma_nor_taken_for_a_header(tmp_path, content, cause):
+    with pytest.raises(RepairError, match=cause):
+        prompts(tmp_path, content)
+
+
+@pytest.mark.parametrize("keys", ["01", "pq"])
+def test_json_by_columns_keeps_a_row_that_its_first_column_lacks(tmp_path, keys):
+    (path := tmp_path / "t.json").write_text(json.dumps({"a": {keys[0]: 5}, "label": dict.fromkeys(keys, 1)}))
+    assert [row.cells for row in read_table(path).rows] == [("a", "label"), ("5", "1"), ("", "1")]
 
 
 @pytest.mark.parametrize(
@@ -119,6 +197,9 @@ def test_class_names_are_never_guessed():
         read_classes([1, 2, 3]).index("0", "")
     with pytest.raises(RepairError, match="more than one output"):
         read_classes(["crane", "dog", "crane"]).index("crane", "")
+    read_classes({"cat": 1, "dog": 2}).check_count(3)
+    with pytest.raises(RepairError, match="Count from 0"):
+        read_classes({"cat": 1, "dog": 2, "fox": 3}).check_count(3)
 
 
 def test_a_long_cell_is_read_and_the_csv_module_is_left_as_it_was(tmp_path):

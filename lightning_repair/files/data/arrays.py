@@ -3,8 +3,8 @@
 import math
 import re
 import zipfile
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
@@ -28,7 +28,7 @@ CORNERS: dict[Kind, tuple[str, ...]] = {
     "segments": ("starts", "ends"),
     "polygons": ("vertices",),
 }
-_PART = r"(?:train|test|val|valid|validation|dev|eval|bad|wrong|fail\w*)"
+_SPLIT = r"(?:train|test|val|valid|validation|dev|eval|bad|wrong|fail\w*)"
 _INPUTS = r"inputs?|xs?|data|features|images?|imgs?|samples|points|pixel_values|input_ids|embeddings|texts?"
 _LABELS = r"labels?|ys?|targets?|class|y_?true"
 
@@ -43,7 +43,7 @@ class Archive:
     @classmethod
     def open(cls, path: str | Path) -> "Archive":
         path = existing_file(path)
-        with _reading(path), zipfile.ZipFile(path) as archive:
+        with _opened(path) as archive:
             listed = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         members: dict[str, zipfile.ZipInfo] = {}
         for member in listed:
@@ -56,24 +56,20 @@ class Archive:
 
     def __getitem__(self, name: str) -> np.ndarray:
         member = self.members[fold(name)]
-        with (
-            _reading(self.path),
-            zipfile.ZipFile(self.path) as archive,
-            archive.open(member) as stream,
-        ):
+        with _opened(self.path) as archive, archive.open(member) as stream:
             return _read_array(stream, f"'{name}' in '{self.path}'", member.file_size)
 
     def header(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
-        with (
-            _reading(self.path),
-            zipfile.ZipFile(self.path) as archive,
-            archive.open(self.members[name]) as stream,
-        ):
+        with _opened(self.path) as archive, archive.open(self.members[name]) as stream:
             return _read_header(stream)
 
+    @property
+    def names(self) -> list[str]:
+        """The names of the arrays, as the file spells them."""
+        return [member.filename.removesuffix(".npy") for member in self.members.values()]
+
     def error(self, way_out: str) -> RepairError:
-        names = [member.filename.removesuffix(".npy") for member in self.members.values()]
-        return RepairError(f"'{self.path}' holds the arrays {shortlist(names) or '(none)'}. {way_out}")
+        return RepairError(f"'{self.path}' holds the arrays {shortlist(self.names) or '(none)'}. {way_out}")
 
     def points(self, corners: Tensor, kind: Kind = "points") -> Examples:
         return Examples(self.path, kind, corners, None, _names(self.path, len(corners)))
@@ -88,38 +84,29 @@ def read_arrays(
     tokenize: Tokenize | None = None,
 ) -> Examples:
     """The examples in an `.npz` file. `input_names` is for a model with several inputs."""
-    stated = [fold(name) for name in options.arrays or ()]
-    if stated and stated[0] in archive:
-        options.mark_used("arrays")
-    else:
-        stated = []
-    if missing := [name for name in stated if name not in archive]:
-        raise archive.error(f"data.arrays names '{missing[0]}', which is not among them.")
     count = max(1, len(input_names))
-    if len(stated) > count + 1:
-        raise archive.error(f"data.arrays should name the model's {count} inputs and then the labels.")
-
+    given = _names_in_options(archive, options, count)
     kinds = [kind for kind, names in CORNERS.items() if any(name in archive for name in names)]
-    kind: Kind = kinds[0] if kinds and not stated else "points"
-    if (len(kinds) > 1 and not stated) or (kind == "segments" and not all(n in archive for n in CORNERS[kind])):
+    kind: Kind = kinds[0] if kinds and not given else "points"
+    if (len(kinds) > 1 and not given) or (kind == "segments" and not all(n in archive for n in CORNERS[kind])):
         raise archive.error("It needs 'labels' and just one of: 'inputs'; 'starts' and 'ends'; 'vertices'.")
     has_texts = tokenize is not None and not all(name in archive for name in input_names or ["input_ids"])
     if input_names and not has_texts:
-        used = stated[:count] or [fold(name) for name in input_names]
+        used = given[:count] or [fold(name) for name in input_names]
         if len(used) < count or not all(name in archive for name in used):
             raise archive.error(f"The model takes {', '.join(input_names)}: give an array of each name.")
-        named = {name: as_tensor(archive.path, own, archive[own]) for name, own in zip(input_names, used, strict=True)}
+        named = {name: _as_tensor(archive.path, own, archive[own]) for name, own in zip(input_names, used, strict=True)}
         if len({len(values) for values in named.values()}) > 1:
             raise archive.error(f"{', '.join(used)} differ in length. Give each a row for every input.")
         examples = archive.points(next(iter(named.values()))[:, None]).with_named(named)
     else:
-        used = stated[:1] or (list(CORNERS[kind]) if kinds else [_inputs_name(archive)])
+        used = given[:1] or (list(CORNERS[kind]) if kinds else [_inputs_name(archive)])
         examples = _corners(archive, kind, used, tokenize)
     if "feature_names" in archive and archive.header("feature_names")[1].kind == "U" and examples.corners.ndim == 3:
         features = archive["feature_names"].tolist()
         examples = replace(examples, features=features if len(features) == examples.corners.shape[2] else ())
 
-    labelling = _labelling(archive, labels, stated[len(used) :], used, len(examples)) if labels else Labelling()
+    labelling = _labelling(archive, labels, given[len(used) :], used, len(examples)) if labels else Labelling()
     if labelling.labels is not None and len(labelling.labels) != len(examples):
         raise RepairError(
             f"'{archive.path}' has {len(examples)} {kind} and {len(labelling.labels)} labels. "
@@ -131,11 +118,11 @@ def read_arrays(
 def read_array(path: Path) -> Examples:
     """The unlabelled inputs in an `.npy` file."""
     with explained(f"'{path}' is not a whole .npy file", "Save it again with numpy.save."), path.open("rb") as stream:
-        inputs = as_tensor(path, "the array", _read_array(stream, f"'{path}'", path.stat().st_size))
+        inputs = _as_tensor(path, "the array", _read_array(stream, f"'{path}'", path.stat().st_size))
     return Examples(path, "points", inputs[:, None], None, _names(path, len(inputs)))
 
 
-def as_tensor(path: Path, name: str, array: np.ndarray, least_axes: int = 1) -> Tensor:
+def _as_tensor(path: Path, name: str, array: np.ndarray, least_axes: int = 1) -> Tensor:
     if array.dtype.kind not in "biuf":
         raise RepairError(f"'{name}' in '{path}' has the type {array.dtype}. Save it as real numbers.")
     if array.ndim < least_axes or array.size == 0:
@@ -148,25 +135,43 @@ def as_tensor(path: Path, name: str, array: np.ndarray, least_axes: int = 1) -> 
     return torch.from_numpy(np.ascontiguousarray(array[:, None] if array.ndim == 1 else array, dtype=dtype))
 
 
-def _reading(path: Path) -> AbstractContextManager[None]:
-    return explained(f"'{path}' is not a whole .npz file", "Save it again with numpy.savez.")
+@contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    problem = f"'{path}' is not a whole .npz file"
+    with explained(problem, "Save it again with numpy.savez."), zipfile.ZipFile(path) as archive:
+        yield archive
 
 
 def _names(path: Path, count: int) -> list[str]:
     return [f"{path.name}[{number}]" for number in range(count)]
 
 
+def _names_in_options(archive: Archive, options: DataOptions, input_count: int) -> list[str]:
+    """The arrays that `data.arrays` names. It is empty if the setting is meant for another file."""
+    names = [fold(name) for name in options.arrays or ()]
+    if not names or names[0] not in archive:
+        return []
+    options.mark_used("arrays")
+    if missing := [name for name in names if name not in archive]:
+        raise archive.error(f"data.arrays names '{missing[0]}', which is not among them.")
+    if len(names) > input_count + 1:
+        raise archive.error(f"data.arrays should name the model's {input_count} inputs and then the labels.")
+    return names
+
+
 def _corners(archive: Archive, kind: Kind, names: Sequence[str], tokenize: Tokenize | None) -> Examples:
     path, arrays = archive.path, [archive[name] for name in names]
     if tokenize is not None and arrays[0].dtype.kind == "U" and arrays[0].ndim == 1 and arrays[0].size:
         return tokenised(path, tokenize, _names(path, len(arrays[0])), arrays[0].tolist())
-    parts = [as_tensor(path, n, array, 3 if kind == "polygons" else 1) for n, array in zip(names, arrays, strict=True)]
-    if parts[0].shape != parts[-1].shape:
-        shapes = " and ".join(str(tuple(part.shape)) for part in parts)
+    least_axes = 3 if kind == "polygons" else 1
+    tensors = [_as_tensor(path, name, array, least_axes) for name, array in zip(names, arrays, strict=True)]
+    first, last = tensors[0], tensors[-1]
+    if first.shape != last.shape:
+        shapes = f"{tuple(first.shape)} and {tuple(last.shape)}"
         raise RepairError(f"'{path}' has starts and ends of shapes {shapes}. Give them the same shape.")
-    if (parts[0].dtype == torch.uint8) != (parts[-1].dtype == torch.uint8):
+    if (first.dtype == torch.uint8) != (last.dtype == torch.uint8):
         raise RepairError(f"'{path}' mixes uint8 with another type in starts and ends. Save both as floats.")
-    corners = torch.stack(parts, 1) if kind == "segments" else parts[0] if kind == "polygons" else parts[0][:, None]
+    corners = torch.stack(tensors, 1) if kind == "segments" else first if kind == "polygons" else first[:, None]
     return archive.points(corners, kind)
 
 
@@ -180,8 +185,8 @@ def _inputs_name(archive: Archive) -> str:
     return _one_of(archive, found or [name for name in archive.members if name not in labels], "inputs")
 
 
-def _labelling(archive: Archive, labels: LabelReader, stated: list[str], used: list[str], count: int) -> Labelling:
-    if "allowed" in archive and not stated:
+def _labelling(archive: Archive, labels: LabelReader, given: list[str], used: list[str], count: int) -> Labelling:
+    if "allowed" in archive and not given:
         mask = archive["allowed"]
         if "labels" in archive or mask.ndim != 2 or mask.dtype != np.bool_ or not mask.any(1).all():
             raise RepairError(
@@ -189,7 +194,7 @@ def _labelling(archive: Archive, labels: LabelReader, stated: list[str], used: l
                 "that allows each row at least one class."
             )
         return Labelling(torch.from_numpy(mask), fact="labels from the array allowed")
-    found = stated or [name for name in _matching(archive, rf"{_LABELS}|arr_[01]") if name not in used]
+    found = given or [name for name in _matching(archive, rf"{_LABELS}|arr_[01]") if name not in used]
     if "labels" in found and used[0] in ("inputs", "starts", "vertices"):
         found = ["labels"]
     if not found:
@@ -199,7 +204,7 @@ def _labelling(archive: Archive, labels: LabelReader, stated: list[str], used: l
 
 
 def _matching(archive: Archive, names: str) -> list[str]:
-    return [name for name in archive.members if re.fullmatch(rf"({_PART}_?)?({names})(_?{_PART})?", name)]
+    return [name for name in archive.members if re.fullmatch(rf"({_SPLIT}_?)?({names})(_?{_SPLIT})?", name)]
 
 
 def _one_of(archive: Archive, names: Sequence[str], what: str) -> str:

@@ -17,7 +17,7 @@ from ..classes import Classes
 
 Kind = Literal["points", "segments", "polygons", "boxes"]
 Meaning = Literal["classes", "one-hot", "choices", "multilabel", "tags", "regression"]
-"""What the labels state. `labels.fitted` turns "one-hot" and "choices" into "classes", and "tags" into "multilabel".
+"""What the labels mean. `labels.fitted` turns "one-hot" and "choices" into "classes", and "tags" into "multilabel".
 
 "choices" and "tags" are masks that end at the last class that they name.
 """
@@ -30,8 +30,7 @@ class Examples:
     source: Path
     kind: Kind
     corners: Tensor
-    """`(n, k, *input_shape)`, where `k` is 1 for points and 2 for segments. If a model has several inputs, the first.
-    """
+    """`(n, k, *input_shape)`, where `k` is 1 for points and 2 for segments. Of several inputs, it holds the first."""
     labels: Tensor | None
     """`(n,)` classes, or `(n, outputs)`: a mask of the classes that may win, multilabel targets or values."""
     names: Sequence[str]
@@ -151,7 +150,7 @@ class Examples:
         return " and ".join(map(classes.name, (row == 1).nonzero()[:, 0].tolist())) or "none"
 
     def group(self, index: int, classes: Classes) -> str:
-        """The row of the table by class in which one example is counted."""
+        """What one example is counted under in the report's table by class."""
         return "all" if self.meaning == "regression" else self.wanted(index, classes)
 
     def sampled(self, count: int) -> "Examples":
@@ -167,8 +166,8 @@ class Examples:
         return replace(self, kind="points", corners=points[:, None], labels=labels, **self._lists(indices))
 
 
-def _digest(parts: Iterable[Tensor]) -> bytes:
+def _digest(tensors: Iterable[Tensor]) -> bytes:
     digest = hashlib.sha256()
-    for part in parts:
-        digest.update((part + 0.0).contiguous().numpy().data)  # adding 0 turns -0 into 0
+    for values in tensors:
+        digest.update((values + 0.0).contiguous().numpy().data)  # adding 0 turns -0 into 0
     return digest.digest()

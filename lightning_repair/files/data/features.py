@@ -9,13 +9,13 @@ import torch
 
 from ...errors import RepairError
 from ..classes import as_index
-from ..tables.columns import TableColumns, key_of, numbering, shortlist
+from ..tables.columns import TableColumns, is_prediction, key_of, numbering, shortlist
 from ..tables.numbers import as_float, is_number, read_numbers
 from .examples import Examples
 from .labels import Labelling, LabelReader
 
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|number|key)\W?|x|n|#|obs|case|sample|record)|.*[a-z]I[Dd]")
-_PREDICTION = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat|confidence|prob(a|ability)?|(is)?correct")
+_FOREIGN_KEY = re.compile(r"(?i:.*[\W_]id)|.*[a-z]I[Dd]")  # such as user_id, whose values may repeat
 _LEAST_COUNTING_ROWS = 4  # A column needs this many rows to be taken for a row number.
 _SAY_WHICH = "List the features with data.features=[...], or the others with data.ignore_columns=[...]."
 
@@ -36,11 +36,13 @@ class ExpectedFeatures:
     """Whether the values are scaled first, or go into a model of another type than float32."""
 
 
-def read_features(columns: TableColumns, expected: ExpectedFeatures, labels: LabelReader | None) -> Examples:
-    """The examples in a table of features. If `labels` is None, a label column is ignored."""
+def read_features(
+    columns: TableColumns, expected: ExpectedFeatures, labels: LabelReader | None
+) -> tuple[Examples, str | None]:
+    """The examples in a table of features, and a note if they rest on a guess. Without `labels`, none are read."""
     known = _known_features(columns, expected)
     chosen = _label_columns(columns, expected, known, needed=labels is not None)
-    features = known or _features(columns, expected, chosen)
+    features, note = (known, None) if known else _features(columns, expected, chosen)
     if both := [column for column in chosen if column in features]:
         raise columns.error(f"'{columns.name(both[0])}' is named as a feature and as the label", _SAY_WHICH)
     names = [columns.name(column) for column in features] if columns.header else []
@@ -50,16 +52,9 @@ def read_features(columns: TableColumns, expected: ExpectedFeatures, labels: Lab
     values = torch.from_numpy(read_numbers(columns.table, columns.rows, features, mark, exact=expected.needs_float64))
     unused = sorted(set(range(len(columns.rows[0].cells))) - {*features, *chosen})
     examples = Examples(columns.table.path, "points", values[:, None], None, columns.row_names(), features=names)
-    return (
-        (labels.from_columns(columns, chosen) if labels else Labelling())
-        .on(examples)
-        .with_facts(
-            f"features in this order: {columns.listed(features)}"
-            if names
-            else f"no header; {len(features):,} features",
-            f"left out: {columns.listed(unused)}" if unused else None,
-        )
-    )
+    order = f"features in this order: {columns.listed(features)}" if names else f"no header; {len(features):,} features"
+    labelling = labels.from_columns(columns, chosen) if labels else Labelling()
+    return labelling.on(examples).with_facts(order, f"left out: {columns.listed(unused)}" if unused else None), note
 
 
 def check_order(source: str, names: Sequence[str], expected: ExpectedFeatures) -> None:
@@ -85,8 +80,8 @@ def _known_features(columns: TableColumns, expected: ExpectedFeatures) -> list[i
     if not expected.names:
         return []
     if columns.header is None:
-        positions = [columns.find(name) for name in expected.names] if columns.options.features else [None]
-        return [] if None in positions else [position for position in positions if position is not None]
+        positions = [column for column in map(columns.find, expected.names) if column is not None]
+        return positions if columns.options.features and len(positions) == len(expected.names) else []
     by_key: dict[str, list[int]] = {}
     for column, cell in enumerate(columns.header.cells):
         by_key.setdefault(key_of(cell), []).append(column)
@@ -111,8 +106,8 @@ def _label_columns(
     names = [columns.name(column) for column in free]
     is_unnamed = columns.header is None or bool(numbering(names)) or all(name.isdigit() for name in names)
     if not needed:
-        lacks_stated = any(columns.find(name) is None for name in columns.options.label_column or ())
-        if known or lacks_stated or (expected.outputs(len(free)) and not columns.called(["label", "target"], free)):
+        lacks_named = any(columns.find(name) is None for name in columns.options.label_column or ())
+        if known or lacks_named or (expected.outputs(len(free)) and not columns.called(["label", "target"], free)):
             return []
     if chosen := columns.named_labels(known):
         return chosen
@@ -155,8 +150,11 @@ def _could_be_classes(columns: TableColumns, column: int, outputs: int) -> bool:
     return all(not is_number(cell) or as_float(cell) in usual or columns.classes.has(cell) for cell in cells)
 
 
-def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequence[int]) -> list[int]:
-    """The only choice of columns that the model accepts, with or without flags, identifiers and old predictions."""
+def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequence[int]) -> tuple[list[int], str | None]:
+    """The only choice of columns that the model accepts, with or without flags, identifiers and old predictions.
+
+    The note names the columns that were kept or left out only because the number of features then fits.
+    """
     free = [column for column in columns.content if column not in labels]
     flags = {column for column in free if not columns.is_numeric(column) and columns.is_flag(column)}
     words = [column for column in free if not columns.is_numeric(column) and column not in flags]
@@ -178,14 +176,18 @@ def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequenc
     dropped = [column for column in free if column not in kept and column not in extras]
     if dropped and (suspects := [c for c in kept if c in extras or (c == 0 and _rises(columns, c))]):
         ambiguous += [*suspects, *dropped]  # Swapping these would give the same number of features.
-    if ambiguous:
+    keys = [column for column in kept if _FOREIGN_KEY.fullmatch(columns.name(column))]
+    guessed = [column for column in usable if column not in kept and column not in identifiers]
+    if keys and guessed:
+        ambiguous += [*keys, *guessed]
+    if ambiguous := list(dict.fromkeys(ambiguous)):
         raise columns.error(f"it is not clear which of {columns.listed(ambiguous)} are features", _SAY_WHICH)
-    return list(kept)
-
-
-def is_prediction(columns: TableColumns, column: int) -> bool:
-    """Whether the column is named like a model's earlier output."""
-    return bool(columns.header and _PREDICTION.fullmatch(key_of(columns.name(column))))
+    if not (doubtful := guessed or [column for column in kept if column in keys or column in predictions]):
+        return list(kept), None
+    return list(kept), (
+        f"The model takes {len(kept):,} features, so those of '{columns.table.path.name}' were taken to "
+        f"{'exclude' if guessed else 'include'} {columns.listed(doubtful)}. If that is wrong, give data.features=[...]."
+    )
 
 
 def _is_identifier(columns: TableColumns, column: int) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...errors import RepairError
 from ..classes import Classes
-from ..tables import TableRow, fold, is_table
+from ..tables import fold, is_table
 from ..tables.columns import TableColumns
 from ..tables.rows import PackedRows
 from .labels import Labelling, LabelReader
@@ -57,7 +57,7 @@ def path_column(columns: TableColumns) -> int | None:
     every = range(len(columns.rows[0].cells))
     found = [column for column in every if columns.rows[-1].cells[column].lower().endswith(IMAGE_SUFFIXES)]
     named = [column for name in _PATH_COLUMNS for column in columns.called([name], found or every)]
-    if len(found := [c for c in found if c in columns.content or c in columns.naming]) > 1 and not named:
+    if len(found := [c for c in found if c in columns.content or c in columns.identifiers]) > 1 and not named:
         cause = f"the images could be in any of {columns.listed(found)}"
         raise columns.error(cause, "Call one of them path, or leave the others out with data.ignore_columns=.")
     return next(iter(named or found), None)
@@ -80,15 +80,11 @@ def images_in_table(
         located = [(r, p) for r, p in located if p.resolve().is_relative_to(inside) or p.is_relative_to(inside)]
     if not located:
         raise RepairError(f"'{table.path}' lists no images{f' in {within}' if within else ''}. Add rows to it.")
-    paths = [_existing_image(columns, row, path) for row, path in located]
+    for row, path in located:
+        if not path.is_file():
+            raise table.error(row, f"there is no image '{path}'", "Paths are relative to the table's folder.")
     kept = replace(columns, rows=PackedRows(row for row, _ in located))
-    return paths, labels.from_columns(kept, chosen) if labels else Labelling()
-
-
-def _existing_image(columns: TableColumns, row: TableRow, path: Path) -> Path:
-    if not path.is_file():
-        raise columns.table.error(row, f"there is no image '{path}'", "Paths are relative to the table's folder.")
-    return path
+    return [path for _, path in located], labels.from_columns(kept, chosen) if labels else Labelling()
 
 
 def _locate(roots: Sequence[Path], cell: str) -> Path:

@@ -59,9 +59,8 @@ class Preprocessing:
         pixels = pixels.flip(-1) if self.channels == "bgr" else pixels
         pixels = pixels.expand(-1, -1, 1 if self.channels == "grey" else 3)
         # Division rounds as torchvision does, and as the scaling of an array of the same pixels does.
-        values = (pixels / (1 / self.scale if self.scale else math.inf) - torch.tensor(self.mean)) / torch.tensor(
-            self.std
-        )
+        scaled = pixels / (1 / self.scale if self.scale else math.inf)
+        values = (scaled - torch.tensor(self.mean)) / torch.tensor(self.std)
         return values if self.channels_last else values.permute(2, 0, 1)
 
 

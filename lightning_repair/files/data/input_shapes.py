@@ -65,12 +65,12 @@ def check_finite(examples: Examples) -> None:
             raise RepairError(f"'{name}' in '{examples.source}' holds NaN, infinity or too large a number. Remove it.")
 
 
-def _reshaped(values: Tensor, wanted: Shape, subject: str) -> Tensor:
+def _reshaped(values: Tensor, wanted: Shape, what: str) -> Tensor:
     given = tuple(values.shape[1:])
     if (shape := _fitting_shape(given, wanted)) is None:
         is_rotated = len(given) == 3 and any(_matches(given[n:] + given[:n], wanted) for n in (1, 2))
         raise RepairError(
-            f"{subject} of shape {given}, but the model takes {str(tuple(wanted)).replace('None', 'any')}. "
+            f"{what} of shape {given}, but the model takes {str(tuple(wanted)).replace('None', 'any')}. "
             + ("Move the channel axis." if is_rotated else "Check that they belong together, batch first.")
         )
     return values.reshape(len(values), *shape)

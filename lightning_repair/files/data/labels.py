@@ -41,7 +41,7 @@ class LabelReader:
 
     @classmethod
     def of(cls, classes: Classes, options: DataOptions, own_task: str | None = None) -> "LabelReader":
-        """`own_task` is the task that the model's file states."""
+        """`own_task` is the task that the model's file names."""
         task = "regression" if options.tolerance else options.task
         task = own_task if task == "auto" and own_task in ("multilabel", "regression") else task
         if task == "regression" and not options.tolerance:
@@ -60,27 +60,27 @@ class LabelReader:
             found = self.from_words(columns.cells(chosen[0]), columns.places(where))
         return found._replace(fact=f"label column{'s' * (len(chosen) > 1)}: {columns.listed(chosen)}")
 
-    def from_words(self, words: Sequence[str], places: Sequence[str]) -> Labelling:
-        """Parse one cell or folder name for each input. `places` says where each is, for errors."""
+    def from_words(self, words: Sequence[str], origins: Sequence[str]) -> Labelling:
+        """Parse one cell or folder name for each input. `origins` says where each is, for errors."""
         if self.task == "regression":
             if odd := [number for number, word in enumerate(words) if not is_number(word)]:
-                raise RepairError(f"{places[odd[0]]}: '{words[odd[0]]}' is no value for a regression. Give a number.")
-            return self.from_array(np.array([as_float(word) for word in words]), places[0])
+                raise RepairError(f"{origins[odd[0]]}: '{words[odd[0]]}' is no value for a regression. Give a number.")
+            return self.from_array(np.array([as_float(word) for word in words]), origins[0])
         are_lists = all(word.startswith(("[", "(")) and not self.classes.knows(word) for word in words)
         if self.task != "multilabel" and not are_lists:
             indices: dict[str, int] = {}
             for number, word in enumerate(words):
                 if word not in indices:
-                    indices[word] = self._class(word, places[number])
+                    indices[word] = self._class(word, origins[number])
             return Labelling(torch.tensor([indices[word] for word in words]))
         lists = [self._items(word) for word in words]
         if len({len(items) for items in lists}) == 1 and len(lists[0]) > 1:
             rows = np.array([[TRUTHS.get(item.lower(), as_float(item)) for item in items] for items in lists])
             if np.isin(rows, (0, 1)).all():
-                return self.from_array(rows, places[0])
-        tags = [[self.classes.index(item, at) for item in items] for items, at in zip(lists, places, strict=True)]
+                return self.from_array(rows, origins[0])
+        tags = [[self.classes.index(item, at) for item in items] for items, at in zip(lists, origins, strict=True)]
         width = 1 + max(max(own, default=0) for own in tags)
-        check_size(f"{places[0]}: a label for each of {width:,} classes", 8 * width * len(tags), MAX_ARRAY_BYTES)
+        check_size(f"{origins[0]}: a label for each of {width:,} classes", 8 * width * len(tags), MAX_ARRAY_BYTES)
         targets = torch.zeros(len(tags), width, dtype=torch.long)
         for row, own in zip(targets, tags, strict=True):
             row[own] = 1
@@ -112,23 +112,23 @@ class LabelReader:
     def could_be_class(self, word: str) -> bool:
         return is_number(word) or self.classes.has(word)
 
-    def _class(self, word: str, place: str) -> int:
+    def _class(self, word: str, origin: str) -> int:
         if not word:
-            raise RepairError(f"{place}: the label is empty. Fill it in, or remove the row.")
+            raise RepairError(f"{origin}: the label is empty. Fill it in, or remove the row.")
         if not self.classes.has(word):
             if is_number(word) and not as_float(word).is_integer():
-                raise RepairError(f"{place}: the label '{word}' is not a class. {_FOR_REGRESSION}")
+                raise RepairError(f"{origin}: the label '{word}' is not a class. {_FOR_REGRESSION}")
             if len(items := self._items(word)) > 1 and all(map(self.classes.knows, items)):
-                raise RepairError(f"{place}: '{word}' names several classes. If all apply, add data.task=multilabel.")
-        return self.classes.index(word, place)
+                raise RepairError(f"{origin}: '{word}' names several classes. If all apply, add data.task=multilabel.")
+        return self.classes.index(word, origin)
 
     def _items(self, word: str) -> list[str]:
         """The classes in a cell such as `cat;dog`, `cat dog` or `['cat', 'dog']`."""
         if self.classes.has(word):
             return [word]
         items = [item.strip(" '\"") for item in re.split(r"[;|,]", word.strip("[]()"))]
-        spaced = (piece for item in items for piece in ([item] if self.classes.has(item) else item.split()))
-        return [item for piece in spaced if (item := piece.strip("'\""))]
+        spaced = (name for item in items for name in ([item] if self.classes.has(item) else item.split()))
+        return [item for name in spaced if (item := name.strip("'\""))]
 
 
 def fitted(examples: Examples, outputs: int, *, task: str, ends_in_sigmoid: bool) -> Examples:

@@ -55,7 +55,7 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
     """Unless targets are needed, a plain text file has one text on each line."""
     if not needs_targets and (path.suffix.lower() == ".txt" or not is_table(path)):
         options.mark_used("encoding")
-        lines = dict(enumerate(read_text(path, options.encoding).splitlines(), 1))
+        lines = dict(enumerate(read_text(path, options.encoding).split("\n"), 1))
         texts = {f"{path.name}, line {number}": line for number, line in lines.items() if line.strip()}
         if not re.match(r'"?(prompts?|messages)"?($|[\t,;])', next(iter(texts.values()), ""), re.IGNORECASE):
             return Prompts(path, list(texts), list(texts.values()), None, f"{len(texts):,} texts, one on each line")
@@ -64,6 +64,7 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
     prompt, target = _chosen_columns(columns, subject, needs_targets=needs_targets)
     names, prompts = columns.row_names(), _read_column(columns, prompt, "prompt")
     prompts, remarks = _with_subjects(prompts, columns, subject)
+    remarks += columns.table.facts
     targets, source = None, "the assistant's last messages"
     if target is not None:
         targets, source = _targets(columns, target), columns.name(target)
@@ -84,12 +85,12 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
     return Prompts(path, names, prompts, targets, "; ".join([understood, *remarks]))
 
 
-def write_prompts(path: Path, parts: Iterable[Prompts]) -> None:
+def write_prompts(path: Path, sets: Iterable[Prompts]) -> None:
     """Write JSON Lines, to be read back with `add_space=False`."""
     records = (
         {"id": name, "prompt": text, "target": target}
-        for part in parts
-        for name, text, target in zip(part.names, part.texts, part.targets or (), strict=True)
+        for prompts in sets
+        for name, text, target in zip(prompts.names, prompts.texts, prompts.targets or (), strict=True)
     )
     path.write_text("".join(json.dumps(record) + "\n" for record in records), encoding="utf-8")
 
@@ -97,8 +98,8 @@ def write_prompts(path: Path, parts: Iterable[Prompts]) -> None:
 def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets: bool) -> tuple[int, int | None]:
     """The columns of the prompts and of the targets."""
     options = columns.options
-    prompt = _stated(columns, options.text_column, "text_column", required=needs_targets)
-    target = _stated(columns, options.label_column, "label_column", required=needs_targets)
+    prompt = _from_setting(columns, options.text_column, "text_column", required=needs_targets)
+    target = _from_setting(columns, options.label_column, "label_column", required=needs_targets)
     free = [column for column in columns.content if column not in (prompt, target)]
     if prompt is None:
         prompt = _called(columns, _PROMPT_COLUMNS, free, "text_column")
@@ -128,7 +129,7 @@ def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets
     return prompt, target
 
 
-def _stated(columns: TableColumns, names: Sequence[str] | None, setting: str, *, required: bool) -> int | None:
+def _from_setting(columns: TableColumns, names: Sequence[str] | None, setting: str, *, required: bool) -> int | None:
     if not names or (not required and columns.find(names[0]) is None):
         return None
     if len(names) > 1:
@@ -138,10 +139,7 @@ def _stated(columns: TableColumns, names: Sequence[str] | None, setting: str, *,
 
 def _called(columns: TableColumns, groups: Sequence[Sequence[str]], free: Sequence[int], setting: str) -> int | None:
     found = next(filter(None, (columns.called(names, free) for names in groups)), [])
-    if len(found) > 1:
-        choices = " or ".join(f"data.{setting}={columns.name(column)}" for column in found)
-        raise columns.error(f"any of {columns.listed(found)} could be meant", f"Say which with {choices}.")
-    return found[0] if found else None
+    return columns.only(found, "targets" if setting == "label_column" else "prompts", setting) if found else None
 
 
 def _read_column(columns: TableColumns, column: int, name: str) -> list[Prompt]:
@@ -163,7 +161,7 @@ def _read_column(columns: TableColumns, column: int, name: str) -> list[Prompt]:
 
 
 def _is_text_message(message: Any) -> bool:
-    """A template would print a role such as "User" as it stands, and no served chat has that."""
+    """A template would print a role such as "User" as it stands, which no deployed chat does."""
     return bool(re.fullmatch("[a-z_]+", str(message["role"]))) and isinstance(message.get("content"), str)
 
 
@@ -218,7 +216,7 @@ def _with_subjects(prompts: list[Prompt], columns: TableColumns, subject: int | 
 
 
 def _spaced(prompts: list[Prompt], targets: list[str], columns: TableColumns) -> tuple[list[str], str]:
-    """Tables seldom keep a leading space, so a file in which no target has one gets it between words."""
+    """Add a space between a prompt and its target if no target starts with one, since tables seldom keep those."""
     columns.options.mark_used("add_space")
     joined = [_runs_together(prompt, target) for prompt, target in zip(prompts, targets, strict=True)]
     adds = columns.options.add_space

@@ -43,7 +43,7 @@ class DataReader:
     options: DataOptions = field(default_factory=DataOptions)
     progress: Callable[[str], object] = lambda text: None
     notes: list[str] = field(default_factory=list)
-    """Notes on the data from the model's file, such as which units it was read in."""
+    """What the user should check, such as the units that the data was read in."""
     _shape: tuple[int, ...] | None = None
     _outputs: dict[int, int | None] = field(default_factory=dict)
 
@@ -66,8 +66,7 @@ class DataReader:
             input_shapes.check_finite(examples)
             examples = examples if examples.images or self.model.inputs else self._scaler.scaled(examples)
             examples, note = self.model.prepare(self._reshaped(examples))
-            if note and note not in self.notes:
-                self.notes.append(note)
+            self._note(note)
         examples = self._reshaped(examples)
         if not examples.named:
             examples = input_shapes.typed(examples, self.model.dtype)
@@ -85,6 +84,10 @@ class DataReader:
             verb, them = ("has", "it") if len(unused) == 1 else ("have", "them")
             raise RepairError(f"{', '.join(unused)} {verb} no effect on these files. {way_out.format(them)}")
 
+    def _note(self, note: str | None) -> None:
+        if note and note not in self.notes:
+            self.notes.append(note)
+
     @cached_property
     def _scaler(self) -> InputScaler:
         return InputScaler(self.model, self.options)
@@ -98,19 +101,19 @@ class DataReader:
 
     @cached_property
     def _expected(self) -> ExpectedFeatures:
-        """The features that the settings or the model name. Otherwise `read` fills in those of the first table."""
-        model, stated = self.model, self.options.features
+        """The features that the settings or the model name. Otherwise `prepared` fills in those of the first table."""
+        model, given = self.model, self.options.features
         shapes = [spec.shape for spec in model.inputs.values()] or [model.sample_shape or (None,)]
-        is_stated = all(None not in shape for shape in shapes)
-        count = sum(math.prod(size or 0 for size in shape) for shape in shapes) if is_stated else None
+        is_fixed = all(None not in shape for shape in shapes)
+        count = sum(math.prod(size or 0 for size in shape) for shape in shapes) if is_fixed else None
         is_scaled = bool(self.options.given(*SCALING)) or "units" in model.settings
         needs_float64 = is_scaled or bool(model.inputs) or model.dtype != torch.float32
         expected = ExpectedFeatures(self._outputs_for, count, needs_float64=needs_float64)
-        if stated and len(stated) == 1 and is_table(path := Path(stated[0]).expanduser()) and os.path.isfile(path):
+        if given and len(given) == 1 and is_table(path := Path(given[0]).expanduser()) and os.path.isfile(path):
             columns = TableColumns.read(path, self.options, self.classes)
-            stated = list(read_features(columns, replace(expected, is_binding=True), None).features)
-        names = stated or model.feature_names or (list(model.inputs) if count == len(model.inputs) else ())
-        source = "data.features" if stated else model.name
+            given = list(read_features(columns, replace(expected, is_binding=True), None)[0].features)
+        names = given or model.feature_names or (list(model.inputs) if count == len(model.inputs) else ())
+        source = "data.features" if given else model.name
         return replace(expected, names=names, source=source, is_binding=True) if names else expected
 
     def _parse(self, path: Path, labels: LabelReader | None) -> Examples:
@@ -133,9 +136,10 @@ class DataReader:
         elif self._lists_images(columns):
             examples = self.of_images(columns.table.path, *images_in_table(columns, labels))
         else:
-            examples = read_features(columns, self._expected, labels)
+            examples, note = read_features(columns, self._expected, labels)
+            self._note(note)
             self.options.mark_used("features")
-        return replace(examples, ids=columns.ids()).with_facts(columns.table.sheet and f"sheet {columns.table.sheet}")
+        return replace(examples, ids=columns.ids()).with_facts(*columns.table.facts)
 
     def _lists_images(self, columns: TableColumns) -> bool:
         """Whether the table is a list of images, and not features that also name the image they came from."""

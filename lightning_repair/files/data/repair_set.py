@@ -27,9 +27,9 @@ _LABELS: dict[str, Meaning] = {
 
 def write_stored(path: Path, examples: Examples) -> None:
     assert examples.labels is not None
-    parts = [examples.corners] if examples.kind == "polygons" else examples.corners.unbind(1)
+    corners = [examples.corners] if examples.kind == "polygons" else examples.corners.unbind(1)
     tensors = {_NAMED + name: values for name, values in examples.named.items()}
-    tensors = tensors or dict(zip(CORNERS[examples.kind], parts, strict=True))
+    tensors = tensors or dict(zip(CORNERS[examples.kind], corners, strict=True))
     name = {"multilabel": "multilabel", "regression": "values"}.get(examples.meaning)
     tensors[name or ("labels" if examples.labels.ndim == 1 else "allowed")] = examples.labels
     lists = {"features": examples.features, "texts": examples.texts, "tolerance": examples.tolerance}
@@ -42,19 +42,18 @@ def write_stored(path: Path, examples: Examples) -> None:
 def read_stored(archive: Archive) -> Examples:
     if int(archive["prepared"].max()) > _VERSION:
         raise RepairError(f"'{archive.path}' was written by a later lightning-repair. Upgrade it.")
-    names = [member.filename.removesuffix(".npy") for member in archive.members.values()]
-    named = {name.removeprefix(_NAMED): torch.from_numpy(archive[name]) for name in names if name.startswith(_NAMED)}
+    named = {n.removeprefix(_NAMED): torch.from_numpy(archive[n]) for n in archive.names if n.startswith(_NAMED)}
     kinds = [kind for kind, arrays in CORNERS.items() if all(name in archive for name in arrays)]
     labels = [name for name in _LABELS if name in archive]
     if not labels or not (named or kinds):
         raise archive.error("A stored repair set has inputs and labels. Give keep= the run's own files.")
     kind = "points" if named else kinds[0]
-    parts = list(named.values())[:1] or [torch.from_numpy(archive[name]) for name in CORNERS[kind]]
+    corners = list(named.values())[:1] or [torch.from_numpy(archive[name]) for name in CORNERS[kind]]
     lists = {
         name: archive[name].tolist() for name in ("features", "texts", "tolerance", "names", "ids") if name in archive
     }
     return replace(
-        archive.points(parts[0] if kind == "polygons" else torch.stack(parts, 1), kind),
+        archive.points(corners[0] if kind == "polygons" else torch.stack(corners, 1), kind),
         labels=torch.from_numpy(archive[labels[0]]),
         meaning=_LABELS[labels[0]],
         named=named,

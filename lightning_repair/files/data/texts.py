@@ -27,9 +27,9 @@ def read_texts(columns: TableColumns, tokenize: Tokenize, labels: LabelReader | 
 
 def texts_and_labels(columns: TableColumns, labels: LabelReader | None) -> tuple[list[list[str]], Labelling, list[int]]:
     """One or two columns of texts, their labels, and which columns those are."""
-    stated = columns.require(columns.options.text_column, "text_column") if columns.options.text_column else []
-    chosen = columns.named_labels(stated) if labels else []
-    found = stated or _text_columns(columns, chosen)
+    given = columns.require(columns.options.text_column, "text_column") if columns.options.text_column else []
+    chosen = columns.named_labels(given) if labels else []
+    found = given or _text_columns(columns, chosen)
     if len(found) > 2:
         raise columns.error("a model takes one text, or a pair", "Give data.text_column one or two names.")
     others = [column for column in columns.content if column not in found]
@@ -77,7 +77,7 @@ def _text_columns(columns: TableColumns, labels: Sequence[int]) -> list[int]:
     if len(found) > 1:  # Unknown class names look like prose too, but have no spaces.
         found = [column for column in found if any(" " in cell for cell in columns.cells(column))] or found
     if len(found) != 1:
-        cause = f"the text could be in any of {columns.listed(found or free)}"
+        cause = f"the text could be in any of {columns.listed(found or free)}" if free else "there is no text column"
         raise columns.error(cause, "Say which with data.text_column=NAME, or [FIRST,SECOND] for pairs.")
     return found
 

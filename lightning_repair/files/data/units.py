@@ -180,7 +180,10 @@ class InputScaler:
     def _normalised(self, examples: Examples) -> Examples:
         corners, options = examples.corners, self.options
         options.mark_used(*SCALING)
-        mean, std = torch.tensor(options.mean), torch.tensor(options.std)
+        # Large whole numbers, such as times, lose their differences in float32 unless the mean is subtracted first.
+        is_wide = corners.dtype == torch.int64 or (self.model.dtype == torch.float64 and corners.is_floating_point())
+        scaled = (corners.double() if is_wide else corners) / (options.divide_by or 1)
+        mean, std = scaled.new_tensor(options.mean), scaled.new_tensor(options.std)
         depth = max(len(mean), len(std))
         if not {len(mean), len(std)} <= {1, depth}:
             raise RepairError(f"data.mean has {len(mean)} numbers and data.std {len(std)}. Give as many of each.")
@@ -188,9 +191,7 @@ class InputScaler:
             mean, std = mean[:, None, None], std[:, None, None]
         elif depth not in (1, corners.shape[-1]):
             raise RepairError(f"'{examples.source}' has no axis of {depth} channels. Check data.mean and data.std.")
-        corners = corners.double() if self.model.dtype == torch.float64 and corners.is_floating_point() else corners
-        scaled = (corners / (options.divide_by or 1)).sub_(mean).div_(std)
-        return replace(examples, corners=scaled).with_facts(self._formula(options.divide_by or 1))
+        return replace(examples, corners=scaled.sub_(mean).div_(std)).with_facts(self._formula(options.divide_by or 1))
 
 
 def _image_layout(

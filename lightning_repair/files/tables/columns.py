@@ -16,12 +16,14 @@ from .numbers import FLAGS, as_float, is_number, is_quantity
 from .rows import PackedRows
 from .table import TEXT_COLUMNS, is_file_name
 
+_TRUTH_COLUMNS = ("truelabel", "trueclass", "ytrue", "truth", "groundtruth", "actual", "expected", "gold", "goldlabel")
 _OTHER_LABEL_COLUMNS = (
-    *("truelabel", "trueclass", "ytrue", "truth", "groundtruth", "actual", "expected", "gold", "goldlabel"),
+    *_TRUTH_COLUMNS,
     *("classlabel", "classname", "classid", "labelname", "labelid", "targets", "classes", "outcome", "tags"),
 )
-_ALWAYS_NAMES = re.compile(r"|id|unnamed: \d+|\.\.\.1|__index_level_\d__|level_0")  # as pandas and R call an index
-_NAMES_IF_DISTINCT = ("index", "idx", "row", "rowid", "rownames", "rownumber", "rownum")
+_PREDICTION = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat|confidence|prob(a|ability)?|(is)?correct")
+_INDEX_NAMES = re.compile(r"|id|unnamed: \d+|\.\.\.1|__index_level_\d__|level_0")  # as pandas and R call an index
+_INDEX_IF_DISTINCT = ("index", "idx", "row", "rowid", "rownames", "rownumber", "rownum")
 _SHOWN = 12
 
 
@@ -66,8 +68,8 @@ class TableColumns:
             options.mark_used("header")
             is_header = options.header
         else:
-            stated = (*(options.label_column or ()), *(options.text_column or ()), *(options.features or ()))
-            names = {*LABEL_COLUMNS, *TEXT_COLUMNS, *map(fold, stated)}
+            given = (*(options.label_column or ()), *(options.text_column or ()), *(options.features or ()))
+            names = {*LABEL_COLUMNS, *TEXT_COLUMNS, *map(fold, given)}
             is_header = has_header(table, names, lambda cell: classes.knows(cell) or is_file_name(cell))
         rows = table.rows[is_header:]
         may_repeat = is_header and not all(map(is_number, first.cells)) and first.cells[0] in rows.column(0)
@@ -91,6 +93,13 @@ class TableColumns:
     def error(self, cause: str, way_out: str) -> RepairError:
         return RepairError(f"'{self.table.path}': {cause}. {way_out}")
 
+    def only(self, found: Sequence[int], what: str, setting: str) -> int:
+        """The one column in `found`. If there are several, the user is asked to choose with `setting`."""
+        if len(found) > 1:
+            choices = " or ".join(f"data.{setting}={self.name(column)}" for column in found)
+            raise self.error(f"the {what} could be in any of {self.listed(found)}", f"Say which with {choices}.")
+        return found[0]
+
     def called(self, names: Collection[str], among: Iterable[int]) -> list[int]:
         keys = set(map(key_of, names))
         return [column for column in among if self.header and key_of(self.header.cells[column]) in keys]
@@ -113,25 +122,24 @@ class TableColumns:
         return [column for column in found.values() if column is not None]
 
     @cached_property
-    def naming(self) -> list[int]:
+    def identifiers(self) -> list[int]:
         """The columns that only identify the rows, such as an index."""
         header = self.header.cells if self.header else ()
         return [
             column
             for column, cell in enumerate(header)
-            if _ALWAYS_NAMES.fullmatch(fold(cell)) or (key_of(cell) in _NAMES_IF_DISTINCT and self.are_distinct(column))
+            if _INDEX_NAMES.fullmatch(fold(cell)) or (key_of(cell) in _INDEX_IF_DISTINCT and self.are_distinct(column))
         ]
 
     @cached_property
     def content(self) -> list[int]:
         """The columns that may be inputs or labels."""
-        ignored = {self.find(name) for name in self.options.ignore_columns or () if fold(name) not in ("first", "last")}
-        ends = {"first": 0, "last": len(self.rows[0].cells) - 1}
-        ignored |= {ends.get(fold(name)) for name in self.options.ignore_columns or ()}
+        names, width = self.options.ignore_columns or (), len(self.rows[0].cells)
+        ends = {"first": 0, "last": width - 1}
+        ignored = {ends[fold(name)] if fold(name) in ends else self.find(name) for name in names}
         if ignored - {None}:
             self.options.mark_used("ignore_columns")
-        ignored |= set(self.left_out)
-        kept = [column for column in range(ends["last"] + 1) if column not in ignored and column not in self.naming]
+        kept = sorted(set(range(width)) - {*ignored, *self.left_out, *self.identifiers})
         if not kept:
             raise self.error("no column is left for the inputs", "Check the file, and data.ignore_columns.")
         return kept
@@ -149,17 +157,18 @@ class TableColumns:
         return 2 * sum(cell.lower() in FLAGS for cell in self.rows.column(column)) > len(self.rows)
 
     def row_names(self) -> Sequence[str]:
-        """Each row's identifier, or else its place in the file."""
-        if not self.naming:
+        """Each row's identifier, or else its line in the file."""
+        if not self.identifiers:
             return self.places()
-        return [name or place for name, place in zip(self.rows.column(self.naming[-1]), self.places(), strict=True)]
+        return [name or line for name, line in zip(self.rows.column(self.identifiers[-1]), self.places(), strict=True)]
 
     def places(self, file: str | None = None) -> Sequence[str]:
+        """Each row's file and line, for messages."""
         return _Numbered(f"{file or self.table.path.name}, {self.table.unit} ", self.rows.lines)
 
     def ids(self) -> list[str]:
         """The cells of the column called `id`, if there is one."""
-        return [str(cell) for column in self.called(["id"], self.naming)[:1] for cell in self.rows.column(column)]
+        return [str(cell) for column in self.called(["id"], self.identifiers)[:1] for cell in self.rows.column(column)]
 
     def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
         """The label columns, if a setting, the header or the class names identify them. `inputs` are excluded."""
@@ -172,17 +181,19 @@ class TableColumns:
                 raise self.error("'y' could be a label or a coordinate", "Name the labels with data.label_column=.")
             found = [column for column in found if column not in heights]
         if found:
-            return [self._one_of(found)]
+            label = self._one_of(found)
+            truths = [c for c in self.called(_TRUTH_COLUMNS, free) if c != label and self._contradicts(c, label)]
+            return [self.only([label, *truths], "labels", "label_column")]
         if not self.header:
             return []
         if several := [c for c in free if re.fullmatch(r"(labels?|targets?|y)[_\[]?\d+]?", fold(self.name(c)))]:
             is_coordinate = any(re.fullmatch(r"y_?\d+", fold(self.name(column))) for column in several)
-            return [] if is_coordinate else several
+            return [] if is_coordinate else sorted(several, key=lambda c: int(re.sub(r"\D", "", self.name(c))))
         by_class = [column for column in free if self.classes.knows(self.name(column))]
         if len(by_class) > 1 and len(by_class) == len(set(self.classes.indices.values())):
             return by_class
         by_name = [column for column in free if all(map(self.classes.knows, self.rows.column(column)))]
-        return [self._one_of(by_name)] if by_name else []
+        return [] if all(is_prediction(self, column) for column in by_name) else [self._one_of(by_name)]
 
     def no_labels(self) -> RepairError:
         if self.header is None:
@@ -193,18 +204,31 @@ class TableColumns:
     def _one_of(self, found: list[int]) -> int:
         """The label column among several candidates, which must agree. One that names no class is ignored."""
         readings = {column: tuple(map(self._class_of, self.cells(column))) for column in found}
-        if plain := self.called(["label", "labels"], found):
-            found = [c for c in found if c in plain or self.is_numeric(c) or set(readings[c]) != {None}]
-        if len(found) > 1 and (len({readings[column] for column in found}) > 1 or None in readings[found[0]]):
-            choices = " or ".join(f"data.label_column={self.name(column)}" for column in found)
-            raise self.error(f"the labels could be in any of {self.listed(found)}", f"Say which with {choices}.")
+        if explicit := self.called(["label", "labels"], found):
+            found = [c for c in found if c in explicit or self.is_numeric(c) or set(readings[c]) != {None}]
+        if len({readings[column] for column in found}) > 1 or None in readings[found[0]]:
+            return self.only(found, "labels", "label_column")
         return next((column for column in found if self.is_numeric(column)), found[0])
+
+    def _contradicts(self, column: int, label: int) -> bool:
+        """Whether the column holds other labels than `label` does, which may then be a model's wrong predictions."""
+        ours, theirs = (
+            [fold(cell) if (index := self._class_of(cell)) is None else index for cell in self.cells(own)]
+            for own in (column, label)
+        )
+        is_like_labels = self.options.tolerance or set(map(type, ours)) == set(map(type, theirs))
+        return ours != theirs and bool(is_like_labels)
 
     def _class_of(self, cell: str) -> int | None:
         try:
             return self.classes.index(cell, "")
         except RepairError:
             return None
+
+
+def is_prediction(columns: TableColumns, column: int) -> bool:
+    """Whether the column is named like a model's earlier output."""
+    return bool(columns.header and _PREDICTION.fullmatch(key_of(columns.name(column))))
 
 
 def key_of(name: str) -> str:
@@ -214,9 +238,9 @@ def key_of(name: str) -> str:
 
 def numbering(names: Sequence[str]) -> list[int]:
     """The numbers in names such as 0, 1, 2 or V1, V2, V3, if none is missing."""
-    parts = [re.fullmatch(r"(\D*)(\d+)]?", name) for name in names]
-    numbers = [int(part[2]) for part in parts if part]
-    is_series = len(numbers) == len(names) > 1 and len({part[1] for part in parts if part}) == 1
+    matches = [re.fullmatch(r"(\D*)(\d+)]?", name) for name in names]
+    numbers = [int(match[2]) for match in matches if match]
+    is_series = len(numbers) == len(names) > 1 and len({match[1] for match in matches if match}) == 1
     return numbers if is_series and sorted(numbers) == list(range(min(numbers), max(numbers) + 1)) else []
 
 

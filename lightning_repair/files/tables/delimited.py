@@ -11,7 +11,7 @@ from ..opening import MAX_TEXT_BYTES, explained, text_lines
 from .layout import trimmed, usual_width
 from .numbers import is_number
 from .rows import PackedRows, TableRow
-from .table import TEXT_COLUMNS, Table, fold
+from .table import PROSE_COLUMNS, Table, fold
 
 _DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it also occurs inside numbers
 _LINES_TRIED = 50  # from which the delimiter is inferred
@@ -38,7 +38,7 @@ def read_delimited(path: Path, encoding: str | None) -> Table:
 
 def _delimiter(head: list[str]) -> str:
     # A single column of texts is not split, whatever punctuation the texts have.
-    if head and fold(head[0]).strip('"') in (*TEXT_COLUMNS, "prompt", "prompts"):
+    if head and fold(head[0]).strip('"') in PROSE_COLUMNS:
         return "," if any('"' in line for line in head) else "\t"
     best = max(_DELIMITERS, key=lambda mark: _regularity(head, mark))
     words = "".join(head).strip().rpartition("\n")[2].split()

@@ -49,12 +49,12 @@ def read_numbers(
 ) -> np.ndarray:
     """The cells as float32 if that holds them exactly or `exact` is off, and else as float64.
 
-    The whole table has one decimal mark. It is an error if neither `decimal` nor the cells show which.
+    The columns have one decimal mark. It is an error if neither `decimal` nor the cells show which.
     """
     decimal = decimal or _decimal_mark(table, rows, columns)
 
     def numbers(row: TableRow) -> list[float]:
-        return _plain(row, columns, decimal) or [
+        return _fast_numbers(row, columns, decimal) or [
             math.nan if may_be_missing and fold(row.cells[column]) in MISSING else _number(table, row, column, decimal)
             for column in columns
         ]
@@ -71,7 +71,7 @@ def read_numbers(
     return values
 
 
-def _plain(row: TableRow, columns: Sequence[int], decimal: str) -> list[float] | None:
+def _fast_numbers(row: TableRow, columns: Sequence[int], decimal: str) -> list[float] | None:
     """The fast path: the row's numbers if `float` reads them all, and else None."""
     cells = [row.cells[column] for column in columns]
     if decimal != "." or "_" in "".join(cells):
@@ -84,7 +84,8 @@ def _plain(row: TableRow, columns: Sequence[int], decimal: str) -> list[float] |
 
 
 def _decimal_mark(table: Table, rows: Sequence[TableRow], columns: Sequence[int]) -> str:
-    ambiguous = None
+    """The mark of the first number that has only one reading. If there is none, `1.234` usually has a point."""
+    ambiguous: dict[str, tuple[TableRow, str]] = {}  # the first such number with each mark
     for row in rows:
         cells = [row.cells[column] for column in columns]
         for cell in () if "".join(cells).isdigit() else cells:
@@ -92,13 +93,14 @@ def _decimal_mark(table: Table, rows: Sequence[TableRow], columns: Sequence[int]
                 continue
             marks = re.sub(r"[^.,]", "", cell := _tidy(cell))
             if grouped := _GROUPED.fullmatch(cell):
-                if grouped[1] == "," or table.delimiter == ";":
-                    ambiguous = ambiguous or (row, cell)
+                ambiguous.setdefault(grouped[1], (row, cell))
             elif marks and marks.count(marks[-1]) == 1:
                 return marks[-1]
-    if ambiguous:
-        cause = f"'{ambiguous[1]}' could have a decimal mark or a thousands separator"
-        raise table.error(ambiguous[0], cause, "Say which with data.decimal=comma or data.decimal=point.")
+    with_commas = (cell for row in rows for cell in row.cells if "," in cell and is_number(cell))
+    if ambiguous and ("," in ambiguous or table.delimiter == ";" or any(with_commas)):
+        row, cell = ambiguous.get(",") or ambiguous["."]
+        cause = f"'{cell}' could have a decimal mark or a thousands separator"
+        raise table.error(row, cause, "Say which with data.decimal=comma or data.decimal=point.")
     return "."
 
 

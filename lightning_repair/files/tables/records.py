@@ -5,21 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from ..opening import MAX_TABLE_CELLS, check_cells, explained, read_text
-from .table import Table, from_columns
+from .table import LABEL_COLUMNS, Table, fold, from_columns
 
 
 def read_records(path: Path, encoding: str | None) -> Table:
     text = read_text(path, encoding)
     with explained(f"'{path}' is not a table in JSON", "Give a list of records, or one record on each line."):
-        if ".jsonl" in path.name.lower():
-            content = _by_line(text)
-        else:
-            try:
-                content = json.loads(text)
-            except json.JSONDecodeError as error:
-                if error.msg != "Extra data":
-                    raise
-                content = _by_line(text)
+        content = _by_line(text) if ".jsonl" in path.name.lower() else _parsed(text)
         if isinstance(content, dict):
             content = _as_records(content)
         if not content or not all(isinstance(record, dict) for record in content):
@@ -27,6 +19,15 @@ def read_records(path: Path, encoding: str | None) -> Table:
         names = dict.fromkeys(name for record in content for name in record)
         check_cells(f"'{path}'", len(names) * len(content), MAX_TABLE_CELLS)
         return from_columns(path, [(name, [record.get(name) for record in content]) for name in names])
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+        return _by_line(text)
 
 
 def _by_line(text: str) -> list[Any]:
@@ -40,16 +41,16 @@ def _by_line(text: str) -> list[Any]:
 
 
 def _as_records(content: dict[str, Any]) -> list[Any]:
-    """The layouts of pandas' `to_json` and of a dict of lists."""
+    """The records in any layout of pandas' `to_json`, or in a dict of lists."""
     if {"columns", "data"} <= content.keys():
         return [dict(zip(map(str, content["columns"]), row, strict=True)) for row in content["data"]]
     if {"schema", "data"} <= content.keys():
         return content["data"]
     if all(isinstance(column, dict) for column in content.values()):
-        first: dict[str, Any] = next(iter(content.values()), {})
-        if not all(key.isdigit() for key in first):
+        keys = dict.fromkeys(key for column in content.values() for key in column)
+        if not all(map(str.isdigit, keys)) and not any(fold(name) in LABEL_COLUMNS for name in content):
             return list(content.values())
-        return [{name: column.get(key) for name, column in content.items()} for key in first]
+        return [{name: column.get(key) for name, column in content.items()} for key in keys]
     if all(isinstance(column, list) for column in content.values()):
         return [dict(zip(content, row, strict=True)) for row in zip(*content.values(), strict=True)]
     return [content]

@@ -92,7 +92,7 @@ class PackedRows(Sequence[TableRow]):
         return self._widths[self._skipped :]
 
     def column(self, column: int) -> Iterator[str]:
-        """One cell of each row, without the spaces around it. Rows that end before it give none or an empty one."""
+        """One cell of each row, without the spaces around it. It may skip rows that end before that column."""
         blocks = (_unpacked(block[column])[skipped:] for block, _, skipped in self._remaining() if column < len(block))
         return chain.from_iterable(c if _has_no_spaces("".join(c)) else map(_stripped, c) for c in blocks)
 

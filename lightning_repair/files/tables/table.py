@@ -15,6 +15,7 @@ from .rows import NumericCell, PackedRows, TableRow
 
 LABEL_COLUMNS = ("label", "labels", "class", "target", "y", "category")
 TEXT_COLUMNS = ("text", "texts", "sentence", "review", "tweet", "message", "content", "body", "comment_text")
+PROSE_COLUMNS = (*TEXT_COLUMNS, "prompt", "prompts")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,14 @@ class Table:
     has_header: bool = False
     """Whether the format says that the first row is a header. If it does not, the cells have to show it."""
     sheet: str | None = None
+    titles: int = 0
+    """How many rows above the table were skipped."""
+
+    @property
+    def facts(self) -> list[str]:
+        """Where in its file the table was found, for the user to check."""
+        skipped = f"what is above {self.unit} {self.rows.lines[0]} is skipped as a title"
+        return [f"sheet {self.sheet}"] * bool(self.sheet) + [skipped] * bool(self.titles)
 
     def column(self, *names: str) -> int | None:
         """The column that the first row calls by one of `names`, in order of preference and in any letter case."""
@@ -39,15 +48,13 @@ class Table:
                 return header.index(name)
         return None
 
-    def place(self, row: TableRow) -> str:
-        return f"{self.unit} {row.line}" if row.line else "header"
-
     @property
     def unit(self) -> str:
         return "line" if self.delimiter else "row"
 
     def error(self, row: TableRow, cause: str, way_out: str) -> RepairError:
-        return RepairError(f"'{self.path}', {self.place(row)}: {cause}. {way_out}")
+        where = f"{self.unit} {row.line}" if row.line else "header"
+        return RepairError(f"'{self.path}', {where}: {cause}. {way_out}")
 
 
 def fold(text: str) -> str:
@@ -75,7 +82,7 @@ def cell_of(value: object) -> str:
 def from_columns(
     path: Path, columns: Iterable[tuple[str, Sequence[object]]], *, keeps_empty_rows: bool = False
 ) -> Table:
-    """A column whose values are all lists of as many numbers becomes `name[0]`, `name[1]` and so on."""
+    """Make a table of named columns. One of equally long lists of numbers becomes `name[0]`, `name[1]` and so on."""
     names: list[str] = []
     cells: list[Iterable[object]] = []
     for name, values in columns:

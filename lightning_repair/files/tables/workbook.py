@@ -82,7 +82,7 @@ def _choose(path: Path, sheets: list[Any], name: str | None) -> Any:
 
 
 def _rows(path: Path, sheet: Any) -> Iterator[TableRow]:
-    sheet.reset_dimensions()  # programs often state them wrongly
+    sheet.reset_dimensions()  # Programs often write them wrongly.
     cells = letters = filled = widest = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         cells += max(1, len(values))

@@ -1,4 +1,4 @@
-"""Reads VNN-LIB properties as the VNN-COMP benchmarks write them, and writes that competition's counterexamples."""
+"""Read VNN-LIB properties as the VNN-COMP benchmarks write them, and write that competition's counterexamples."""
 
 from .reading import counterexample_text, read_vnnlib
 

@@ -1,4 +1,4 @@
-"""Puts a VNN-LIB file's assertions in disjunctive normal form: boxes of inputs, each with its unsafe outputs."""
+"""Put a VNN-LIB file's assertions in disjunctive normal form: boxes of inputs, each with its unsafe outputs."""
 
 import math
 import re
@@ -89,19 +89,19 @@ def _normal_form(formula: Form | str, line: int, declared: dict[str, int]) -> li
     if head in _SIGNS:
         sides = [_terms(operand, line, declared) for operand in operands]
         return [[_atom(*pair, sign, head in "<>", line) for pair in pairwise(sides) for sign in _SIGNS[head]]]
-    parts, count = [], 0
+    disjunctions, count = [], 0
     for operand in operands:
-        parts.append(_normal_form(operand, line, declared))
-        _check_size(count := count + len(parts[-1]) - (head == "and"), 0, line)
-    return _conjoin(parts, line) if head == "and" else list(chain.from_iterable(parts))
+        disjunctions.append(_normal_form(operand, line, declared))
+        _check_size(count := count + len(disjunctions[-1]) - (head == "and"), 0, line)
+    return _conjoin(disjunctions, line) if head == "and" else list(chain.from_iterable(disjunctions))
 
 
-def _conjoin(parts: list[list[Conjunction]], line: int) -> list[Conjunction]:
+def _conjoin(disjunctions: list[list[Conjunction]], line: int) -> list[Conjunction]:
     count = 1
-    for part in parts:
-        _check_size(count := count * len(part), 0, line)
-    _check_size(count, sum(count // len(part) * sum(map(len, part)) for part in parts), line)
-    return [list(chain.from_iterable(choice)) for choice in product(*parts)]
+    for cases in disjunctions:
+        _check_size(count := count * len(cases), 0, line)
+    _check_size(count, sum(count // len(cases) * sum(map(len, cases)) for cases in disjunctions), line)
+    return [list(chain.from_iterable(choice)) for choice in product(*disjunctions)]
 
 
 def _check_size(cases: int, numbers: int, line: int) -> None:
@@ -199,10 +199,6 @@ def _narrow(corners: np.ndarray, atoms: Iterable[Atom]) -> None:
 
 def _count(kind: str, declared: dict[str, int], line: int) -> int:
     count = sum(name[0] == kind for name in declared)
-    if (
-        missing := next((index for index in range(max(1, count)) if f"{kind}_{index}" not in declared), None)
-    ) is not None:
-        raise Malformed(
-            line, f"the file ends with {kind}_{missing} not declared", "Number the variables from 0, with no gap"
-        )
+    if missing := [name for index in range(max(1, count)) if (name := f"{kind}_{index}") not in declared]:
+        raise Malformed(line, f"the file ends with {missing[0]} not declared", "Number the variables 0, 1, 2 and so on")
     return count

@@ -1,4 +1,4 @@
-"""Turns a VNN-LIB property into `Boxes` for one model."""
+"""Turn a VNN-LIB property into `Boxes` for one model."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,9 +15,11 @@ from ...spec.boxes import Boxes
 from ...spec.clauses import Avoid, Outside
 from ...spec.constraints import Constraints
 from ...spec.requirements import Labels, Requirement
+from ..opening import read_text
 from .logic import UnsafeRegions, interpret
-from .syntax import Malformed, commands, read_source
+from .syntax import Malformed, commands
 
+_MAX_BYTES = 32 << 20  # A ball around a 224×224 photo takes half of this.
 _LOGIT_RANGE = 70.0  # A logit this far below the largest still has a probability that float32 holds in full.
 _TIE_ULPS = 256  # Within that range, logits that differ by this many units of 1's last place give different outputs.
 
@@ -28,8 +30,9 @@ def read_vnnlib(path: str | Path, model: nn.Module, *, input_shape: Sequence[int
     `X_i` and `Y_i` count through one input and one output of `model`, flattened. `input_shape` is needed only where
     the model does not state it and takes neither a vector nor a square image.
     """
+    text = read_text(path, errors="replace", limit=_MAX_BYTES)  # Only the comments can be in a code page.
     try:
-        found = interpret(commands(read_source(path)))
+        found = interpret(commands(text))
     except Malformed as error:
         raise RepairError("'{}', line {}: {}. {}.".format(path, *error.args)) from None
     lower, upper = torch.from_numpy(found.lower), torch.from_numpy(found.upper)
@@ -50,18 +53,18 @@ def counterexample_text(inputs: Tensor, outputs: Tensor) -> str:
 
 
 def _input_shape(
-    path: str | Path, model: nn.Module, example: Tensor, stated: Sequence[int] | None
+    path: str | Path, model: nn.Module, example: Tensor, given: Sequence[int] | None
 ) -> tuple[tuple[int, ...], Runner]:
-    """The shape of one input, as stated or as the first that the model runs on, and the model probed with it."""
+    """The shape of one input, as given or as the first that the model runs on, and the model probed with it."""
     count, cause = example.shape[1], ""
-    if stated is not None and math.prod(stated) != count:
+    if given is not None and math.prod(given) != count:
         raise RepairError(
-            f"'{path}' declares {count} inputs, but the model takes {math.prod(stated)}, of shape {tuple(stated)}. "
+            f"'{path}' declares {count} inputs, but the model takes {math.prod(given)}, of shape {tuple(given)}. "
             "Give the model that it was written for."
         )
     with exact_eval_mode():
         own = private_copy(model)
-        for shape in _candidate_shapes(own, count) if stated is None else [tuple(stated)]:
+        for shape in _candidate_shapes(own, count) if given is None else [tuple(given)]:
             try:
                 return shape, Runner(own, example.view(1, *shape).repeat_interleave(2, 0))
             except RepairError as error:
@@ -120,13 +123,13 @@ class _AvoidOrders(Avoid):
 
 @dataclass(frozen=True, eq=False)
 class _OutsideOrders(Outside):
-    """`a` and `b` are what a proof needs of the logits. A counterexample has to meet the stated regions themselves."""
+    """`a` and `b` are what a proof needs of the logits. A counterexample has to meet the file's own regions."""
 
-    stated_a: Tensor
-    stated_b: Tensor
+    unsafe_a: Tensor
+    unsafe_b: Tensor
 
     def _residual(self, outputs: Tensor) -> Tensor:
-        return Outside(self.margin, self.stated_a, self.stated_b)._residual(outputs)
+        return Outside(self.margin, self.unsafe_a, self.unsafe_b)._residual(outputs)
 
     def _size(self, outputs: Tensor) -> Tensor:
-        return outputs.new_zeros(len(outputs), self.stated_a.shape[1])
+        return outputs.new_zeros(len(outputs), self.unsafe_a.shape[1])
