@@ -224,17 +224,28 @@ def test_a_long_ragged_table_has_the_cells_that_the_csv_module_finds(tmp_path, s
     assert list(found[250:].column(30)) == [row[30].strip() for row in padded[250:]]
 
 
+def read_with_peak(tmp_path, content, count):
+    """The examples, and the peak memory as a multiple of the file's size."""
+    read(tmp_path, CLEAN)
+    tracemalloc.start()
+    examples = read(tmp_path, content, count=count)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return examples, peak / len(content)
+
+
 def test_reading_takes_a_few_times_the_size_of_the_file_and_loses_no_digit(tmp_path):
     values = np.random.default_rng(0).normal(size=(6000, 20))
     values[:3000] = values[:3000].astype(np.float32)
     content = "".join(",".join(map(repr, row)) + ",dog\n" for row in values.tolist()).encode()
-    read(tmp_path, CLEAN)
-    tracemalloc.start()
-    examples = read(tmp_path, content, count=20)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    examples, peak = read_with_peak(tmp_path, content, 20)
     assert np.array_equal(examples.inputs, values)
-    assert peak < 3 * len(content)
+    assert peak < 3
+
+
+def test_short_rows_take_little_more(tmp_path):
+    content = "".join(f"{n}.5,100.25,200.125,300.0625,7\n" for n in range(20000)).encode()
+    assert read_with_peak(tmp_path, content, 4)[1] < 4
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """Read a table of features: find which columns go into the model, and in what order."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -135,7 +137,7 @@ def _label_at_an_end(columns: TableColumns, expected: ExpectedFeatures) -> int:
     first, last = (_could_be_classes(columns, column, outputs) for column in (free[0], free[-1]))
     if first and last and len(set(columns.cells(free[-1]))) > 1:
         # Columns of zeros at the start are more likely an image's border.
-        first = any(as_float(cell) != 0 for column in free[:2] for cell in columns.cells(column))
+        first = any(as_float(cell) != 0 for column in free[:2] for cell in columns.rows.column(column))
     if first and last:
         way_out = "Say which with data.label_column=first or data.label_column=last."
         raise columns.error("with no column names, the labels could be the first column or the last", way_out)
@@ -144,10 +146,10 @@ def _label_at_an_end(columns: TableColumns, expected: ExpectedFeatures) -> int:
 
 def _could_be_classes(columns: TableColumns, column: int, outputs: int) -> bool:
     """Whether a column could hold labels. Labels from 1, or -1 and 1, count too, and get their own error later."""
-    cells, usual = set(columns.cells(column)), range(-1, max(outputs, 2) + 1)
-    if not any(map(is_number, cells)):
-        return columns.is_flag(column) or any(map(columns.classes.knows, cells)) or not columns.are_distinct(column)
-    return all(not is_number(cell) or as_float(cell) in usual or columns.classes.has(cell) for cell in cells)
+    cells, usual = partial(columns.rows.column, column), range(-1, max(outputs, 2) + 1)
+    if not any(map(is_number, cells())):
+        return columns.is_flag(column) or any(map(columns.classes.knows, cells())) or not columns.are_distinct(column)
+    return all(not is_number(cell) or as_float(cell) in usual or columns.classes.has(cell) for cell in cells())
 
 
 def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequence[int]) -> tuple[list[int], str | None]:
@@ -182,11 +184,11 @@ def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequenc
         ambiguous += [*keys, *guessed]
     if ambiguous := list(dict.fromkeys(ambiguous)):
         raise columns.error(f"it is not clear which of {columns.listed(ambiguous)} are features", _SAY_WHICH)
-    if not (doubtful := guessed or [column for column in kept if column in keys or column in predictions]):
+    if not (noted := guessed or [column for column in kept if column in keys or column in predictions]):
         return list(kept), None
     return list(kept), (
         f"The model takes {len(kept):,} features, so those of '{columns.table.path.name}' were taken to "
-        f"{'exclude' if guessed else 'include'} {columns.listed(doubtful)}. If that is wrong, give data.features=[...]."
+        f"{'exclude' if guessed else 'include'} {columns.listed(noted)}. If that is wrong, give data.features=[...]."
     )
 
 
@@ -196,10 +198,11 @@ def _is_identifier(columns: TableColumns, column: int) -> bool:
 
 
 def _counts_rows(columns: TableColumns, column: int) -> bool:
-    numbers = [as_index(cell) for cell in columns.cells(column)]
-    return len(numbers) >= _LEAST_COUNTING_ROWS and any(numbers == list(range(s, s + len(numbers))) for s in (0, 1))
+    """Whether the column numbers the rows, from 0 or from 1."""
+    return as_index(columns.rows[0].cells[column]) in (0, 1) and _rises(columns, column, most=1)
 
 
-def _rises(columns: TableColumns, column: int) -> bool:
-    values = [as_float(cell) for cell in columns.cells(column)]
-    return len(values) >= _LEAST_COUNTING_ROWS and all(a < b and a.is_integer() for a, b in pairwise(values))
+def _rises(columns: TableColumns, column: int, most: float = math.inf) -> bool:
+    """Whether the column's whole numbers rise from each row to the next, by at most `most`."""
+    pairs = pairwise(map(as_float, columns.rows.column(column)))
+    return len(columns.rows) >= _LEAST_COUNTING_ROWS and all(a.is_integer() and 0 < b - a <= most for a, b in pairs)

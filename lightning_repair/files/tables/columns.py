@@ -160,7 +160,13 @@ class TableColumns:
         """Each row's identifier, or else its line in the file."""
         if not self.identifiers:
             return self.places()
-        return [name or line for name, line in zip(self.rows.column(self.identifiers[-1]), self.places(), strict=True)]
+        names = self._identifier_cells[self.identifiers[-1]]
+        return [name or line for name, line in zip(names, self.places(), strict=True)] if "" in names else names
+
+    @cached_property
+    def _identifier_cells(self) -> dict[int, list[str]]:
+        """These are kept so that the rows' names and ids share their strings."""
+        return {column: list(map(str, self.rows.column(column))) for column in self.identifiers}
 
     def places(self, file: str | None = None) -> Sequence[str]:
         """Each row's file and line, for messages."""
@@ -168,7 +174,7 @@ class TableColumns:
 
     def ids(self) -> list[str]:
         """The cells of the column called `id`, if there is one."""
-        return [str(cell) for column in self.called(["id"], self.identifiers)[:1] for cell in self.rows.column(column)]
+        return next((self._identifier_cells[column] for column in self.called(["id"], self.identifiers)), [])
 
     def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
         """The label columns, if a setting, the header or the class names identify them. `inputs` are excluded."""

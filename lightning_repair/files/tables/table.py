@@ -35,7 +35,7 @@ class Table:
     @property
     def facts(self) -> list[str]:
         """Where in its file the table was found, for the user to check."""
-        skipped = f"what is above {self.unit} {self.rows.lines[0]} is skipped as a title"
+        skipped = f"title rows above {self.unit} {self.rows.lines[0]} skipped"
         return [f"sheet {self.sheet}"] * bool(self.sheet) + [skipped] * bool(self.titles)
 
     def column(self, *names: str) -> int | None:
