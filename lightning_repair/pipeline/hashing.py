@@ -19,7 +19,7 @@ Words = NDArray[np.uint64]
 
 # SplitMix64's constants.
 _STEP, _FIRST, _SECOND = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 18  # A chunk of this many values stays in the processor's cache.
 
 
 def content_keys(inputs: Any) -> Tensor:
@@ -48,12 +48,15 @@ def _fold(values: Tensor) -> Words:
         values = torch.view_as_real(values)
     if values.is_floating_point():
         values = (values.float() + 0.0).view(torch.int32)  # Adding zero turns -0.0 into 0.0.
-    whole = values.to(torch.int64, copy=True)
-    if whole.ndim == 1:
-        return whole.cpu().numpy().view(np.uint64)
-    # The first sum, which is most of the work, is made where the values are.
-    weights = torch.from_numpy(_weights(whole.shape[-1], whole.ndim).view(np.int64)).to(whole.device)
-    folded = _mix(whole.mul_(weights).sum(-1).cpu().numpy().view(np.uint64))
+    if values.ndim == 1:
+        return values.long().cpu().numpy().view(np.uint64)
+    # The first sum, which is most of the work, is made where the values are. NumPy needs no 64-bit copy for it.
+    weights = _weights(values.shape[-1], values.ndim).view(np.int64)
+    if values.device.type == "cpu":
+        sums = np.einsum("...i,i", values.numpy(), weights, dtype=np.int64, casting="unsafe")
+    else:
+        sums = (values.long() * torch.from_numpy(weights).to(values.device)).sum(-1).cpu().numpy()
+    folded = _mix(sums.view(np.uint64))
     while folded.ndim > 1:
         folded = _mix(folded @ _weights(folded.shape[-1], folded.ndim))
     return folded

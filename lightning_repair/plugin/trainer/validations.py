@@ -69,7 +69,8 @@ class Validations:
         with self._guarded(), self._trainer.precision_plugin.forward_context():
             had_example = self._recorder.captured.example is not None
             self._recorder.end()
-            if self._wanted and self.validated is None:  # Other callbacks may swap the weights until a step has run.
+            # Only `fit` repairs later than it captures. Other callbacks may swap the weights until a step has run.
+            if self._wanted and self.validated is None and self._trainer.state.fn == "fit":
                 self.validated = checksums(self.target.model.state_dict())
             # `validate` soon meets a problem by repairing. `fit` must not meet it after days, nor `apply` late.
             is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.target.uses_last_layer

@@ -64,7 +64,8 @@ class WeightGuard:
             result.model.cpu()  # Training needs the device's memory.
             self._target.hand_over(None if self._applies else result.patch)
             self._has_claim = True
-        self._weights, self._step = checksums(self._target.model.state_dict()), self._trainer.global_step
+        if self._has_claim or self._applies or self.repairs_at_end:
+            self._weights, self._step = checksums(self._target.model.state_dict()), self._trainer.global_step
         self._unchecked = self._applies
 
     def release(self) -> None:
