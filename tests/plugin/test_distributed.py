@@ -19,8 +19,8 @@ import lightning_repair as lr
 from lightning_repair.core.distillation import distiller
 from lightning_repair.plugin import Outcome
 
-from .capture import test_last_layer as graphs
-from .capture.test_loss_detection import FORWARDS
+from .capture import graphs
+from .capture.modules import FORWARDS
 from .kit import Lit, Spy, fit, indices, loader, noisy, right, same_weights, trained, validate, weights
 
 X, Y = noisy(61)

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 
 import lightning_repair as lr
 
-from .capture.test_loss_detection import bce, build, ce, plain
+from .capture.modules import bce, build, ce, plain
 from .kit import Lit, indices, loader, validate
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")

@@ -8,12 +8,12 @@ import lightning_repair as lr
 
 from ...models.simulated_device import simulated
 from ..kit import make_trainer, untrained
-from .test_last_layer import GRAPHS, Module, graph_loader
-from .test_loss_detection import TAGS, batches, bce, build, plain
+from .graphs import Module, graph_loader, pooled_after_the_layer
+from .modules import TAGS, batches, bce, build, plain
 
 MODULES = {
     "multilabel": lambda: (build(lambda s, b: bce(s(b[0]), b[1]), plain, net=untrained(3)), batches(labels=TAGS)),
-    "graphs": lambda: (Module(GRAPHS["pooled after the layer"]), graph_loader()),
+    "graphs": lambda: (Module(pooled_after_the_layer), graph_loader()),
 }
 
 

@@ -11,70 +11,22 @@ from torch.utils.data import DataLoader
 
 import lightning_repair as lr
 
-from ..kit import CLASSES, FEATURES, indices, make_trainer, noisy, trained, untrained, validate
-from .test_loss_detection import ce, check
+from ..kit import CLASSES, FEATURES, indices, make_trainer, validate
+from .graphs import (
+    Module,
+    X,
+    Y,
+    graph_classifier,
+    graph_loader,
+    graphs,
+    one_graph,
+    pool,
+    pooled_after_the_layer,
+    propagate,
+)
+from .modules import check
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
-
-X, Y = noisy(41)
-SIZES = [2 + number % 3 for number in range(len(X))]
-NODES = [x + torch.linspace(-1, 1, size)[:, None] for x, size in zip(X, SIZES, strict=True)]
-
-
-def graphs(numbers):
-    """Each graph is a path."""
-    owner = torch.repeat_interleave(torch.tensor([SIZES[number] for number in numbers]))
-    starts = (owner[:-1] == owner[1:]).nonzero()[:, 0]
-    x, edges = torch.cat([NODES[number] for number in numbers]), torch.stack([starts, starts + 1])
-    return SimpleNamespace(x=x, edges=edges, owner=owner, y=Y[numbers], count=len(numbers))
-
-
-def one_graph(_):
-    order = Y.argsort(stable=True)
-    edges = torch.stack([order[:-1], order[1:]])
-    return SimpleNamespace(x=X.clone(), edges=edges, y=Y, mask=torch.arange(len(X)) % 4 > 0)
-
-
-def propagate(x, data):
-    return x + 0.3 * torch.zeros_like(x).index_add_(0, data.edges[1], x[data.edges[0]])
-
-
-def pool(x, data):
-    return x.new_zeros(data.count, x.shape[1]).index_add(0, data.owner, x) / data.owner.bincount()[:, None]
-
-
-class Module(pl.LightningModule):
-    """Its forward is `scores(module, data)`."""
-
-    def __init__(self, scores, outputs=CLASSES):
-        super().__init__()
-        network = trained() if outputs == CLASSES else untrained(outputs)
-        self.body, self.head, self.scores = network[:4], network[4], scores
-        self.weight, self.bias = nn.Parameter(self.head.weight.detach().T.clone()), nn.Parameter(torch.zeros(outputs))
-
-    def forward(self, data):
-        return self.scores(self, data)
-
-    def training_step(self, data):
-        mask = getattr(data, "mask", slice(None))
-        return ce(self(data)[mask], data.y[mask])
-
-    def validation_step(self, data):
-        self.log("val_loss", self.training_step(data), batch_size=1)
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 0.01)
-
-    def wrong(self, data):
-        return (self(data).argmax(1) != data.y) & getattr(data, "mask", True)
-
-
-def graph_loader(**options):
-    return DataLoader(range(len(X)), 20, collate_fn=graphs, **options)
-
-
-def graph_classifier(s, d):
-    return s.head(pool(propagate(s.body(d.x), d), d))
 
 
 def overwriting(s, d):
@@ -85,10 +37,10 @@ def overwriting(s, d):
 GRAPHS = {
     "pooled before the layer": graph_classifier,
     "log-softmax": lambda s, d: graph_classifier(s, d).log_softmax(-1),
-    "pooled after the layer": lambda s, d: pool(s.head(propagate(s.body(d.x), d)), d),
+    "pooled after the layer": pooled_after_the_layer,
     "a forward that overwrites its batch": overwriting,
     "one graph at a time": lambda s, d: torch.stack(
-        [s.head(s.body(d.x[d.owner == n]).mean(0)) for n in range(d.count)]
+        [s.head(s.body(d.x[d.graph == n]).mean(0)) for n in range(d.count)]
     ),
 }
 NODE_MODELS = {
@@ -123,7 +75,7 @@ def test_after_attention_the_bias_is_repaired():
 
 
 def test_held_out_metrics_equal_a_recount():
-    module, callback = Module(GRAPHS["pooled after the layer"]), lr.RepairCallback(holdout=0.5)
+    module, callback = Module(pooled_after_the_layer), lr.RepairCallback(holdout=0.5)
     validate(callback, module, graph_loader())
     held = graphs(indices(callback, "drawdown"))
     before, after = (model.wrong(held).float().mean() for model in (module, callback.result.model))
@@ -208,7 +160,7 @@ def reads_its_weight(s, d):
 
 def max_pooled(s, d):
     scores = s.head(s.body(d.x))
-    return torch.stack([scores[d.owner == number].amax(0) for number in range(d.count)])
+    return torch.stack([scores[d.graph == number].amax(0) for number in range(d.count)])
 
 
 REFUSED = {
@@ -239,10 +191,10 @@ def test_a_specification_is_never_taken_for_inputs_of_the_last_layer():
 def test_model_repair_gains_where_the_labels_have_shifted(tmp_path):
     def shifted(numbers):
         data = graphs([number % len(X) for number in numbers])
-        data.x, data.y = data.x + 0.1 * torch.tensor(numbers).sin()[data.owner, None], (data.y + 1) % CLASSES
+        data.x, data.y = data.x + 0.1 * torch.tensor(numbers).sin()[data.graph, None], (data.y + 1) % CLASSES
         return data
 
-    module, callback = Module(GRAPHS["pooled after the layer"]), lr.ModelRepair(dirpath=tmp_path)
+    module, callback = Module(pooled_after_the_layer), lr.ModelRepair(dirpath=tmp_path)
     validate(callback, module, DataLoader(range(400), 100, collate_fn=shifted))
     unseen = shifted(list(range(400, 500)))
     assert callback.result.model.wrong(unseen).sum() < module.wrong(unseen).sum() - 20

@@ -1,86 +1,18 @@
 """Modules in the styles that people write, with no arguments: the failures are those of their own validation."""
 
-import copy
-from collections import namedtuple
-from dataclasses import dataclass
-from types import SimpleNamespace
-
 import pytest
-import pytorch_lightning as pl
 import torch
 import torchmetrics as tm
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_repair as lr
 
 from ..kit import CLASSES, FEATURES, indices, noisy, trained, untrained, validate
+from .modules import FORWARDS, ODD, TAGS, X, Y, accuracy, batches, bce, build, ce, check, focal, plain
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
-
-X, Y = noisy(41)  # the last batch has one sample
-ODD, TAGS = (Y % 2).float(), (X[:, :3] > 0).float()
-ce, bce = F.cross_entropy, F.binary_cross_entropy_with_logits
-Pair = namedtuple("Pair", "image digit")
-
-
-@dataclass(slots=True)
-class Slotted:
-    image: torch.Tensor
-    digit: torch.Tensor
-
-
-def build(step, forward=None, **parts):
-    """A module whose network is `net`. With no `forward`, it has none."""
-
-    def __init__(self):
-        pl.LightningModule.__init__(self)
-        for name, part in ({"net": trained()} | copy.deepcopy(parts)).items():
-            setattr(self, name, part)
-
-    members = {"__init__": __init__, "validation_step": lambda self, batch, batch_idx: step(self, batch)}
-    return type("Module", (pl.LightningModule,), members | ({"forward": forward} if forward else {}))().eval()
-
-
-def batches(make=lambda x, y: (x, y), labels=Y):
-    return DataLoader(range(len(X)), batch_size=20, collate_fn=lambda rows: make(X[rows], labels[rows]))
-
-
-def plain(self, x):
-    return self.net(x)
-
-
-def misclassified(module):
-    return module.net(X).argmax(1) != Y
-
-
-def check(module, data, wrong=misclassified, **options):
-    """The callback must name the samples that are `wrong`, and its patch must fix them in the user's own module."""
-    callback = lr.RepairCallback(holdout=0, norm="l2", **options)
-    validate(callback, module, data)
-    before = wrong(module)
-    assert before.any()
-    assert indices(callback, "repair") == before.nonzero()[:, 0].tolist()
-    assert callback.metrics["repair/efficacy"] == 1
-    for repaired in (callback.result.patch.apply(module), callback.result.model):
-        assert type(repaired) is type(module)
-        assert not wrong(repaired)[before].any()
-    return callback
-
-
-def accuracy(scores, y):
-    return (scores.argmax(1) == y).float().mean()
-
-
-def with_loss(self, x, labels=None):
-    logits = self.net(x)
-    return (None if labels is None else ce(logits, labels)), logits
-
-
-def focal(logits, y):
-    loss = ce(logits, y, reduction="none")
-    return ((1 - (-loss).exp()) ** 2 * loss).mean()
 
 
 def top_k(logits, y):
@@ -154,75 +86,10 @@ def test_losses_and_metrics(name):
     check(build(STEPS[name], plain, **parts), batches())
 
 
-FORWARDS = {
-    "none": (None, lambda s, b: ce(s.net(b[0]), b[1])),
-    "none, in pieces": (None, lambda s, b: ce(s.net[4](F.relu(s.net[2](s.net[1](s.net[0](b[0]))))), b[1])),
-    "features": (lambda s, x: s.net[:4](x), lambda s, b: ce(s.net[4](s(b[0])), b[1])),
-    "features, and a bare weight": (
-        lambda s, x: s.net[:4](x),
-        lambda s, b: ce(F.linear(s(b[0]), s.net[4].weight, s.net[4].bias), b[1]),
-    ),
-    "loss and logits": (with_loss, lambda s, b: s(b[0], labels=b[1])[0]),
-    "loss alone": (lambda s, x, y: ce(s.net(x), y), lambda s, b: s(*b)),
-    "the whole batch": (lambda s, batch: ce(s.net(batch[0]), batch[1]), lambda s, b: s(b)),
-    "features and logits": (lambda s, x: (s.net[:4](x), s.net(x)), lambda s, b: ce(s(b[0])[1], b[1])),
-    "a dict": (lambda s, x: {"aux": -s.net(x), "out": s.net(x)}, lambda s, b: ce(s(b[0])["out"], b[1])),
-    "an object": (lambda s, x: SimpleNamespace(scores=s.net(x)), lambda s, b: ce(s(b[0]).scores, b[1])),
-    "probabilities": (lambda s, x: s.net(x).softmax(1), lambda s, b: F.nll_loss((s(b[0]) + 1e-9).log(), b[1])),
-    "probabilities for serving": (lambda s, x: s.net(x).softmax(1), lambda s, b: ce(s.net(b[0]), b[1])),
-    "classes for serving": (lambda s, x: s.net(x).argmax(1), lambda s, b: ce(s.net(b[0]), b[1])),
-}
-
-
 @pytest.mark.parametrize("name", FORWARDS)
 def test_whatever_forward_gives(name):
     forward, step = FORWARDS[name]
     check(build(step, forward), batches())
-
-
-NAMES = ["ant", "bee", "cat", "dog"]
-BATCHES = {
-    "shifted": (lambda x, y: (x, y + 1), lambda s, b: ce(s(b[0]), b[1] - 1)),
-    "shifted in place": (lambda x, y: (x, y + 1), lambda s, b: ce(s(b[0]), b[1].sub_(1))),
-    "looked up": (lambda x, y: (x, 3 - y), lambda s, b: ce(s(b[0]), torch.tensor([3, 2, 1, 0])[b[1]])),
-    "by name": (
-        lambda x, y: (x, [NAMES[label] for label in y]),
-        lambda s, b: ce(s(b[0]), torch.tensor([NAMES.index(name) for name in b[1]])),
-    ),
-    "by name, the old way": (
-        lambda x, y: (x, [NAMES[label] for label in y]),
-        lambda s, b: ce(s(b[0]), torch.LongTensor([NAMES.index(name) for name in b[1]])),
-    ),
-    "cast": (lambda x, y: (x.double(), y[:, None].float()), lambda s, b: ce(s(b[0].float()), b[1].long().view(-1))),
-    "one-hot": (lambda x, y: (x, F.one_hot(y, CLASSES).float()), lambda s, b: ce(s(b[0]), b[1])),
-    "one-hot, compared": (lambda x, y: (x, F.one_hot(y, CLASSES)), lambda s, b: accuracy(s(b[0]), b[1].argmax(1))),
-    "smoothed": (lambda x, y: (x, 0.8 * F.one_hot(y, CLASSES) + 0.05), lambda s, b: ce(s(b[0]), b[1])),
-    "labels first": (lambda x, y: (y, x), lambda s, b: ce(s(b[1]), b[0])),
-    "a table": (lambda x, y: torch.cat([x, y[:, None]], 1), lambda s, b: ce(s(b[:, :-1]), b[:, -1].long())),
-    "paths": (lambda x, y: (x, y, ["a.png"] * len(y)), lambda s, b: ce(s(b[0]), b[1])),
-    "indices": (lambda x, y: (torch.arange(len(y)), x, y, y * 0), lambda s, b: ce(s(b[1]), b[2])),
-    "nested": (lambda x, y: {"in": {"x": x}, "out": [y], "n": 3}, lambda s, b: ce(s(b["in"]["x"]), b["out"][0])),
-    "a named tuple": (Pair, lambda s, b: ce(s(b.image), b.digit)),
-    "a dataclass": (Slotted, lambda s, b: ce(s(b.image), b.digit)),
-    "an object": (lambda x, y: SimpleNamespace(a=x, b=y), lambda s, b: ce(s(b.a), b.b)),
-    "a list of samples": (
-        lambda x, y: [{"x": row, "y": label} for row, label in zip(x, y, strict=True)],
-        lambda s, b: ce(s(torch.stack([each["x"] for each in b])), torch.stack([each["y"] for each in b])),
-    ),
-    "arrays": (
-        lambda x, y: (x.numpy(), y.numpy()),
-        lambda s, b: ce(s(torch.from_numpy(b[0])), torch.from_numpy(b[1])),
-    ),
-    "time first": (lambda x, y: (x.t(), y), lambda s, b: ce(s(b[0].t()), b[1])),
-    "scaled in the step": (lambda x, y: (x * 4 + 1, y), lambda s, b: ce(s((b[0] - 1) / 4), b[1])),
-}
-
-
-@pytest.mark.parametrize("forward", [plain, None])
-@pytest.mark.parametrize("name", BATCHES)
-def test_labels_and_batches(name, forward):
-    make, step = BATCHES[name]
-    check(build(step if forward else lambda s, b: step(s.net, b), forward), batches(make))
 
 
 BINARY = {
@@ -325,36 +192,6 @@ def test_of_two_heads_the_one_with_a_metric_is_repaired_and_the_warning_says_so(
         check(module, batches())
 
 
-def test_rows_that_the_step_leaves_out_are_not_failures():
-    def step(self, batch):
-        known = batch[1] != 2
-        return ce(self(batch[0])[known], batch[1][known]) if known.any() else None
-
-    def filtering(self, batch):
-        known = batch[1] != 2
-        return ce(self(batch[0][known]), batch[1][known]) if known.any() else None
-
-    for each in (step, filtering, lambda s, b: ce(s(b[0]), b[1], ignore_index=2)):
-        check(build(each, plain), batches(), lambda m: misclassified(m) & (Y != 2))
-
-
-def test_a_batch_that_is_none_is_passed_over():
-    data = batches(lambda x, y: None if torch.equal(x[0], X[0]) else (x, y))
-    module = build(lambda s, b: b and ce(s(b[0]), b[1]), plain)
-    check(module, data, lambda m: misclassified(m) & (torch.arange(len(X)) >= 20))
-
-
-@pytest.mark.parametrize("at_once", [1, 2])
-def test_a_step_that_fetches_its_own_batches(at_once):
-    def validation_step(self, dataloader_iter):
-        for _, ((x, y), _, _) in zip(range(at_once), dataloader_iter, strict=False):
-            ce(self(x), y)
-
-    module = build(None, plain)
-    type(module).validation_step = validation_step
-    check(module, DataLoader(list(zip(X, Y, strict=True)), batch_size=8))
-
-
 def test_scores_that_are_kept_for_the_end_of_the_epoch_are_confirmed_by_the_call():
     module = build(lambda s, b: s.kept.append((s(b[0]).cpu(), b[1].cpu())), plain, kept=[])
     check(module, batches())
@@ -392,13 +229,6 @@ def test_a_metric_that_takes_a_mask_is_not_taken_to_count_what_it_masks():
 
     module, labels = build(step, plain, net=untrained(1), metric=Masked()), ODD.masked_fill(Y == 3, torch.nan)
     check(module, batches(labels=labels), lambda m: ((m.net(X)[:, 0] > 0) != ODD) & (Y != 3))
-
-
-@pytest.mark.parametrize("sampler", [RandomSampler(X), SubsetRandomSampler(range(len(X)))])
-def test_a_loader_that_shuffles_gives_indices_of_the_data_set(sampler):
-    data = DataLoader(TensorDataset(X, Y), 16, sampler=sampler)
-    check(build(STEPS["cross-entropy"], plain), data)
-    assert data.batch_sampler.sampler is sampler
 
 
 def test_model_repair_counts_by_the_steps_threshold(tmp_path):

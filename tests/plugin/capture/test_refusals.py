@@ -14,7 +14,7 @@ from torch.nn import functional as F
 import lightning_repair as lr
 
 from ..kit import CLASSES, FEATURES, Lit, fit, loader, trained, validate
-from .test_loss_detection import ODD, X, Y, batches, bce, build, ce, check, plain
+from .modules import ODD, X, Y, batches, bce, build, ce, check, plain
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from lightning_repair.pipeline.buffers import group_by_shape, joined_inputs
 from lightning_repair.plugin.trainer.validations import Validations
 
 from ..kit import CLASSES, trained, untrained, validate
-from .test_loss_detection import ODD, TAGS, X, Y, batches, bce, build, ce, focal, plain, with_loss
+from .modules import ODD, TAGS, X, Y, batches, bce, build, ce, focal, plain, with_loss
 
 WEIGHTS = [0.2, 1.0, 3.0, 7.0]
 
