@@ -110,6 +110,16 @@ def with_a_suite(folder, rank):
     return suite.check(Lit()).failing, suite.check(module).failing
 
 
+def loss_of_model_repair(**options):
+    class Scaled(Lit):
+        def validation_step(self, batch):
+            self.log("val_loss", 7 * nn.functional.cross_entropy(self(batch[0]), batch[1]))
+
+    x, y = noisy(200)
+    validate(callback := lr.ModelRepair(dirpath="scaled", layer="model.4"), Scaled(), loader(x, (y + 1) % 4), **options)
+    return callback.round.metrics["loss_before"]
+
+
 def on_graphs():
     module, callback = graphs.Module(graphs.graph_classifier), lr.RepairCallback(holdout=0, norm="l2")
     validate(callback, module, graphs.graph_loader(), **two())
@@ -153,6 +163,7 @@ def scenarios(rank, folder):
     yield "applied at the end", applied(folder / "end", when="fit_end")
     validate(automatic := lr.ModelRepair(), Lit(), loader(X, Y, batch_size=8), **two())
     yield "ModelRepair", (summary(automatic), str(automatic.patch_path), str(automatic.report_path))
+    yield "own loss", loss_of_model_repair(**two())
     yield "no scores from forward", [without_scores_from_forward(name) for name in ("none", "features")]
     yield "suite", with_a_suite(folder, rank)
     yield "graphs", on_graphs()
@@ -206,6 +217,9 @@ def test_two_processes(tmp_path, subtests, processes):
         assert first["ModelRepair"][1:] == second["ModelRepair"][1:]
         assert len(list((tmp_path / "repair").iterdir())) == 2
         assert same_weights(first["ModelRepair"][0]["deltas"], second["ModelRepair"][0]["deltas"])
+
+    with subtests.test("ModelRepair uses the module's own loss, as in one process"):
+        assert first["own loss"] == pytest.approx(loss_of_model_repair(), rel=1e-3)
 
     for rank, found in enumerate(ranks):
         with subtests.test("dropped failures go by their index in the data set", rank=rank):
