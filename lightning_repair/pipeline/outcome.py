@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.patch import Patch
 from ..core.result import Result
@@ -139,6 +139,11 @@ class RunResult:
     failures: tuple[Sample, ...] = field(default=(), repr=False)
     task: Task | None = None
     """Every captured sample that the unrepaired model fails, and what its label means. Only rank 0 has them."""
+
+    @property
+    def model(self) -> nn.Module | None:
+        """The model of `result`, if there is one."""
+        return None if self.result is None else self.result.model
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """`RepairCallback`, whose hooks capture a validation, decide whether to repair, run the round and log it."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex
 
 from torch import Tensor, nn
 
@@ -17,10 +19,12 @@ from ..pipeline.hooks import Hooks
 from ..pipeline.outcome import Memory
 from ..pipeline.run import Strategy
 from ..pipeline.strategies.drop_conflicts import DropConflicts
+from ..pipeline.strategies.fine_tuning import failing_cases
+from ..pipeline.strategies.summary import cases_failing
 from ..pipeline.tasks import Task
 from ..spec.batches import Batch
 from ..spec.points import Points
-from ..spec.properties import NamedSpecification, for_model, inputs_of, properties_of
+from ..spec.properties import NamedSpecification, for_model, properties_of
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from ..suite.suite import Suite
 from .capture.target import RepairTarget
@@ -30,7 +34,7 @@ from .trainer.compat import Callback
 from .trainer.distributed import from_all, from_first
 from .trainer.files import PATCH, RunFiles, check_folder
 from .trainer.logging import NOT_ON_TEST, Reporter
-from .trainer.preflight import check_layer_names, check_suite_applies, check_trainer
+from .trainer.preflight import check_applies_to_forward, check_layer_names, check_trainer
 from .trainer.rank_zero import failed_round, shared_round
 from .trainer.state import State
 from .trainer.validations import Validations, same_random_state
@@ -147,6 +151,8 @@ class RepairCallback(Callback):
                 "This callback holds no captured inputs. Run validate with it first, on one device, and on batches "
                 "that can be cut into samples."
             )
+        if left_out := int(self.round.metrics.get("left_out", 0)):
+            warnings.warn(f"At least {left_out:,} failures did not fit max_failures or max_bytes.", stacklevel=2)
         groups = group_by_shape(self.round.failures)
         return [Points(joined_inputs(each), task.requirement(joined_labels(each), self._hooks)) for each in groups]
 
@@ -244,8 +250,12 @@ class RepairCallback(Callback):
 
     # Repair and log
 
+    def _suite(self) -> Suite | None:
+        """The cases as they are now. A suite is read again for each round, since it may grow while training runs."""
+        suite = Suite(self._spec) if isinstance(self._spec, str) else self._spec
+        return suite.subset(suite.ids) if isinstance(suite, Suite) else None
+
     def _settings_with_spec(self, model: nn.Module | None = None) -> CallbackSettings:
-        """A suite is read again for each round, since cases may be added while training runs."""
         if (spec := Suite(self._spec) if isinstance(self._spec, str) else self._spec) is None:
             return self.settings
         spec = spec if model is None else for_model(spec, model)
@@ -286,7 +296,16 @@ class RepairCallback(Callback):
         return from_first(trainer, path)
 
     def _publish(self, trainer: Any, latest: Round) -> None:
-        self._current(trainer).reporter.publish(latest)
+        run = self._current(trainer)
+        run.reporter.publish(latest)
+        # The step may use another threshold or output than `suite.check` does when it is given the module.
+        if latest.model is not None and trainer.is_global_zero and run.target.adapter.changes_predictions:
+            with suppress(RepairError):
+                if (suite := self._suite()) is not None and (failing := failing_cases(latest.model, suite)):
+                    run.reporter.warn(
+                        "the suite passes on the output and threshold that validation_step uses, but NOT on forward's "
+                        f"own, as suite.check runs it. {cases_failing(failing)}"
+                    )
 
     # Notice when a repair is lost
 
@@ -340,6 +359,15 @@ class RepairCallback(Callback):
         if self._stage != "fit":
             self._state.keep_repair_of(earlier)
 
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """`pickle` and `copy` keep the repaired model, but `torch.save`, which uses protocol 2, does not.
+
+        Some libraries store their callbacks in files that they load with `weights_only=True`. During a run the model is
+        left out too, or each copy of a module that holds its callbacks would hold all earlier repairs.
+        """
+        rebuild, arguments, state, *_ = super().__reduce_ex__(protocol)
+        return rebuild, arguments, state | ({"_state": self._state} if int(protocol) > 2 and not self._run else {})
+
     def __getstate__(self) -> dict[str, Any]:
         """Plain values and tensors, which safe loading accepts. As in a checkpoint, the repaired model is left out."""
         # Lightning sets `log` and `log_dict` on each callback, as methods of the module.
@@ -351,7 +379,7 @@ class RepairCallback(Callback):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state | {name: Path(state[name]) for name in state["_paths"]})
         vars(self).update({name: kind(**state[name]) for name, kind in _PICKLED_AS_DICTS.items()})
-        self._state = State.load(state["_state"])
+        self._state = self._state if isinstance(self._state, State) else State.load(self._state)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._end_run()
@@ -370,12 +398,11 @@ class RepairCallback(Callback):
         self._state.attach(target)
         validations = Validations(trainer, target, settings)
         validations.check_inputs = partial(self._check_inputs, target)
-        return _Run(target, validations, WeightGuard(trainer, target, settings), reporter)
+        return _Run(target, validations, WeightGuard(trainer, target, settings, reporter), reporter)
 
     def _check_inputs(self, target: RepairTarget, inputs: Batch) -> None:
         """Refuse arguments that do not fit how the step evaluates these inputs."""
-        if isinstance(self._spec, str | Suite):
-            check_suite_applies(target, inputs, inputs_of(self._settings_with_spec().spec[0]))
+        check_applies_to_forward(target, inputs, self._settings_with_spec(), is_suite=self._suite() is not None)
 
     def _end_run(self) -> None:
         if self._run is not None:

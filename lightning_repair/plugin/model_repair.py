@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -159,10 +158,10 @@ class ModelRepair(RepairCallback):
         run = super()._start_run(trainer)
         if self._previous is not None and self._stage in ("fit", "validate"):
             given = self._previous
-            module = (
-                checkpoints.load_module(trainer, given, is_own=False) if isinstance(given, str) else private_copy(given)
-            )
-            self._previous_copy = (module.model if isinstance(module, RepairableModule) else module).cpu()
+            module = checkpoints.load_module(trainer, given, is_own=False) if isinstance(given, str) else given
+            if isinstance(module, RepairableModule):
+                module = module.repaired if module.serve == "repaired" else module.model
+            self._previous_copy = private_copy(module).cpu()
         if self._weights == "best" and self._stage == "validate" and trainer.ckpt_path is None:
             run.reporter.warn("validate repairs the weights that it validates. For the best, pass ckpt_path='best'.")
         return run
@@ -173,10 +172,6 @@ class ModelRepair(RepairCallback):
 
     def _is_due(self, trainer: Any) -> bool:
         return bool(trainer.state.fn == "validate")
-
-    def _suite(self) -> Suite | None:
-        suite = Suite(self._spec) if isinstance(self._spec, str) else self._spec
-        return None if suite is None else suite.subset(suite.ids)
 
     def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
         previous = None if self._previous_copy is None else self._previous_scorer(target)
@@ -274,16 +269,6 @@ class ModelRepair(RepairCallback):
             self._note_repaired(trainer)
         return outcome
 
-    def _compare_with_forward(self, target: RepairTarget, repaired: nn.Module) -> None:
-        """The step may use another threshold or output than `suite.check` does when it is given the module."""
-        if target.adapter.offset or target.adapter.pick is not None:
-            with suppress(RepairError):
-                if (suite := self._suite()) is not None and (failing := failing_cases(repaired, suite)):
-                    target.warn(
-                        "the suite passes on the output and threshold that validation_step uses, but NOT on forward's "
-                        f"own, as suite.check runs it. {cases_failing(failing)}"
-                    )
-
     @property
     def _changed(self) -> list[str]:
         return [] if self.result is None or self.result.patch is None else list(self.result.patch.deltas)
@@ -301,7 +286,7 @@ class ModelRepair(RepairCallback):
 
     def _publish(self, trainer: Any, latest: Round) -> None:
         module = trainer.lightning_module
-        if latest.result is not None and latest.result.model is not None:
+        if latest.model is not None:
             self._note_repaired(trainer)
         else:
             self._repaired = self.patch_path = None
@@ -315,8 +300,6 @@ class ModelRepair(RepairCallback):
 
         self.report_path = self._write(trainer, "report", REPORT, save_report)
         super()._publish(trainer, latest)
-        if latest.result is not None and latest.result.model is not None and trainer.is_global_zero:
-            self._compare_with_forward(self._current(trainer).target, latest.result.model)
         lines = [] if self.report_path is None else [f"Report: {self.report_path}"]
         if latest.outcome is Outcome.REPAIRED and self.patch_path is not None:
             target = "module" if self._best_path is None else "best_module"

@@ -15,8 +15,7 @@ from ..pipeline.config import check_choice
 from ..pipeline.hooks import Hooks, output_of
 from ..pipeline.tasks import Task
 from .capture.batch_parsing import find_output_activation, inputs_only, read
-from .trainer.checkpoints import check_version
-from .trainer.compat import LightningModule
+from .trainer.compat import LightningModule, check_version
 
 VERSION = 1
 CHECKPOINT_KEY = "lightning_repair"

@@ -42,7 +42,7 @@ def proved(run: RepairRun, result: Result, suite: NamedSpecification | None, ear
 
 def nothing_to_gain(run: RepairRun, selection: int, veto: str | None, timed_out: bool) -> str:
     if not run.metrics["failures"]:
-        return "No failures to repair, so the weights are unchanged."
+        return "No failures in the repair split, so the weights are unchanged."
     if not run.split.failures:
         return "None of the failures fits in max_bytes, so the weights are unchanged. Raise it."
     if timed_out:

@@ -70,6 +70,11 @@ class OutputAdapter:
         """
         return self.program is not None or self.layout != "batch first" or self.offset != 0 or self.threshold != 0.5
 
+    @property
+    def changes_predictions(self) -> bool:
+        """Whether the scores are another output of `forward` than its main one, or are held to another threshold."""
+        return self.pick is not None or self.offset != 0
+
     def makes_same_calls(self, other: "OutputAdapter", count: int) -> bool:
         if self.program is None or other.program is None:
             return self == other and self.program is other.program

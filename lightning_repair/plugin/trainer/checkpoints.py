@@ -13,6 +13,7 @@ from torch import nn
 
 from ...errors import RepairError
 from ...models.copying import exact_eval_mode, plain_name, private_copy
+from ..module import RepairableModule
 from .compat import is_a
 from .distributed import from_all, from_first
 from .files import temporary_beside
@@ -20,15 +21,6 @@ from .logging import warn
 from .weights import checksums, keeping_weights
 
 _HOOKS_INTERFERE = "its hooks replace or leave out weights. Save callback.result.model.state_dict() instead."
-
-
-def check_version(saved: Mapping[str, Any], known: int, name: str) -> None:
-    """Refuse a saved part of the plugin that has another format version."""
-    if saved.get("version") != known:
-        raise RepairError(
-            f"{name} in this checkpoint has format version {saved.get('version')!r}, but this release reads "
-            f"version {known}. Upgrade lightning-repair, or load the checkpoint without it."
-        )
 
 
 class SavedFiles:
@@ -90,7 +82,9 @@ def dump(trainer: Any, *, weights_only: bool) -> dict[str, Any]:
 def load_module(trainer: Any, path: str | os.PathLike[str], *, is_own: bool) -> nn.Module:
     """A copy of the Trainer's module with a checkpoint's weights."""
     with exact_eval_mode():
-        load_into(trainer, module := private_copy(trainer.lightning_module), path, is_own=is_own)
+        if isinstance(module := private_copy(trainer.lightning_module), RepairableModule):
+            module.patch, module.serve = None, "original"  # Only the checkpoint's own patch may count.
+        load_into(trainer, module, path, is_own=is_own)
     return module
 
 

@@ -1,10 +1,13 @@
-"""Base classes that the Trainers of both `pytorch_lightning` and, when it is installed, `lightning` accept."""
+"""Compatibility with both `pytorch_lightning` and `lightning`, and with the checkpoints of other releases."""
 
 import importlib
 import inspect
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
+
+from ...errors import RepairError
 
 
 def is_a(value: object, *class_names: str) -> bool:
@@ -16,6 +19,15 @@ def sigterm_exception(trainer: Any) -> type[SystemExit]:
     """The exception with which this Trainer's package stops on SIGTERM."""
     package = "pytorch_lightning" if isinstance(trainer, pl.Trainer) else "lightning.pytorch"
     return importlib.import_module(f"{package}.utilities.exceptions").SIGTERMException
+
+
+def check_version(saved: Mapping[str, Any], known: int, name: str) -> None:
+    """Refuse a saved part of the plugin that has another format version."""
+    if saved.get("version") != known:
+        raise RepairError(
+            f"{name} in this checkpoint has format version {saved.get('version')!r}, but this release reads "
+            f"version {known}. Upgrade lightning-repair, or load the checkpoint without it."
+        )
 
 
 class _EitherMethod:
@@ -34,6 +46,7 @@ class _EitherMethod:
         return method.__get__(module, owner)
 
 
+# Where both packages are installed, our base classes derive from both, so that either Trainer accepts them.
 if TYPE_CHECKING:
     from pytorch_lightning import Callback, LightningModule
 else:
@@ -54,4 +67,4 @@ else:
             if not _name.startswith("_") and inspect.unwrap(_ours).__code__ != inspect.unwrap(_theirs).__code__:
                 setattr(LightningModule, _name, _EitherMethod(_ours, _theirs))
 
-__all__ = ["Callback", "LightningModule", "is_a", "sigterm_exception"]
+__all__ = ["Callback", "LightningModule", "check_version", "is_a", "sigterm_exception"]

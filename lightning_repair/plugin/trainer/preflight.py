@@ -14,6 +14,7 @@ from ...models.copying import exact_eval_mode, plain_name
 from ...pipeline.config import explain_not_plain
 from ...spec.batches import Batch, map_tensors, take
 from ...spec.points import Points
+from ...spec.properties import inputs_of
 from ..capture.target import RepairTarget
 from ..settings import CallbackSettings
 from .compat import is_a
@@ -55,19 +56,34 @@ def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor], setti
             raise RepairError(explain_not_plain(job.layer.name))
 
 
-def check_suite_applies(target: RepairTarget, example: Batch, cases: Batch) -> None:
-    """Refuse a suite if both `forward` and the step give scores for its `cases`, and are different functions."""
-    if target.adapter.program is None or target.uses_last_layer or not target.has_forward:
+def check_applies_to_forward(
+    target: RepairTarget, example: Batch, settings: CallbackSettings, *, is_suite: bool
+) -> None:
+    """A repair holds `spec` and `keep` on the step's scores. Object if the user may mean other scores, of `forward`."""
+    if not settings.spec and settings.keep is None:
         return
-    with exact_eval_mode():
-        scoring, plain = target.scoring_copy(), target.copy()
-        scores = main_output(call(scoring, to_model(scoring, example)))
-        try:
-            outputs = main_output(call(plain, to_model(plain, take(cases, slice(2)))))
-        except Exception:  # A `forward` that rejects the cases, in whatever way, is not what they are about.
-            return
-    if outputs.shape[1:] == scores.shape[1:] or (target.settled.has_positions and outputs.ndim == scores.ndim):
+    differs = _forward_gives_other_scores(target, example, inputs_of(settings.spec[0]) if settings.spec else example)
+    if differs and is_suite:
         raise RepairError(
             "A suite's cases are about forward, but validation_step computes its scores in another way, so a repair "
             "of those would prove nothing of the cases. Have the step call forward, or use suite.repair after fit."
         )
+    if (differs or target.adapter.changes_predictions) and (settings.keep is not None or not is_suite):
+        target.warn_once(
+            "spec= and keep= are held on the scores and the threshold that validation_step uses, which are NOT "
+            "forward's own. So they may fail on forward. To hold them there, call lightning_repair.repair after fit."
+        )
+
+
+def _forward_gives_other_scores(target: RepairTarget, example: Batch, inputs: Batch) -> bool:
+    """Whether `forward` gives scores for these `inputs`, and is another function than the one the step evaluates."""
+    if target.adapter.program is None or target.uses_last_layer or not target.has_forward:
+        return False
+    with exact_eval_mode():
+        scoring, plain = target.scoring_copy(), target.copy()
+        scores = main_output(call(scoring, to_model(scoring, example)))
+        try:
+            outputs = main_output(call(plain, to_model(plain, take(inputs, slice(2)))))
+        except Exception:  # A `forward` that rejects the inputs, in whatever way, is not what they are about.
+            return False
+    return outputs.shape[1:] == scores.shape[1:] or (target.settled.has_positions and outputs.ndim == scores.ndim)

@@ -14,7 +14,7 @@ from ...pipeline.outcome import Memory
 from ...spec.batches import map_tensors
 from ..capture.target import RepairTarget
 from ..outcome import Dropped, Outcome, Round
-from .checkpoints import check_version
+from .compat import check_version
 from .weights import Checksum, checksums
 
 VERSION = 1

@@ -7,6 +7,7 @@ from ..outcome import Outcome, Round
 from ..settings import CallbackSettings
 from .checkpoints import SavedFiles, saves_other_weights
 from .distributed import from_all
+from .logging import Reporter
 from .weights import Checksum, checksums, known_averager, write_in_place
 
 _POSTPONED = (
@@ -26,8 +27,8 @@ _OUT_OF_DATE = (
 class WeightGuard:
     """Follows the weights through one run. Each `check_` method returns why the latest round no longer holds, if so."""
 
-    def __init__(self, trainer: Any, target: RepairTarget, settings: CallbackSettings) -> None:
-        self._trainer, self._target, self._applies = trainer, target, settings.apply
+    def __init__(self, trainer: Any, target: RepairTarget, settings: CallbackSettings, reporter: Reporter) -> None:
+        self._trainer, self._target, self._applies, self._reporter = trainer, target, settings.apply, reporter
         self.averager = known_averager(trainer)
         self.repairs_at_end = settings.when == "fit_end" and trainer.state.fn == "fit"
         self.files = SavedFiles()
@@ -76,7 +77,9 @@ class WeightGuard:
         if self._unsaved and self._trainer.state.fn == "fit":
             self.files.save_again(self._trainer, training_is_over=False)
         elif self._unsaved and (path := self._trainer.ckpt_path):
-            self._target.warn(f"the module holds the repair, but the file '{path}' does not. Save a checkpoint.")
+            self._reporter.warn(f"the module holds the repair, but the file '{path}' does not. Save a checkpoint.")
+        elif self._unsaved:
+            self._reporter.say("no checkpoint file holds the repair yet. Call trainer.save_checkpoint to write one.")
         self._unsaved = False
 
     def check_before_training(self) -> str | None:
@@ -92,7 +95,7 @@ class WeightGuard:
             self._has_claim = False
             return _OVERWRITTEN.format(where="each checkpoint")
         if self._unsaved and not self.files.save_again(self._trainer, training_is_over=True):
-            self._target.warn("no checkpoint holds the repair of the last weights. Call trainer.save_checkpoint.")
+            self._reporter.warn("no checkpoint holds the repair of the last weights. Call trainer.save_checkpoint.")
         return None
 
     def check_final_weights(self) -> str | None:
@@ -101,7 +104,7 @@ class WeightGuard:
         if self._applies and self._step == self._trainer.global_step:
             return _OVERWRITTEN.format(where="the module")
         lost = "its fixes may be undone" if self._applies else "its patch does not fit them"
-        self._target.warn(_OUT_OF_DATE.format(consequence=lost))
+        self._reporter.warn(_OUT_OF_DATE.format(consequence=lost))
         return None
 
     def _were_replaced(self) -> bool:

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 import lightning_repair as lr
 
-from ..kit import CLASSES, FEATURES, Lit, fit, loader, trained, validate
+from ..kit import CLASSES, FEATURES, Lit, fit, loader, trained, untrained, validate
 from .modules import ODD, X, Y, batches, bce, build, ce, check, plain
 
 
@@ -132,3 +132,26 @@ def test_a_refusal_stops_fit_only_before_training(make, tmp_path):
         trainer = fit([callback := make(dirpath=tmp_path)], module, data, num_sanity_val_steps=0)
     assert trainer.current_epoch == 2
     assert callback.result.model is None
+
+
+OTHER_SCORES = {
+    "another function": (lambda s, x: s.net(x / 2 + 1), lambda s, b: ce(s.net(b[0]), b[1])),
+    "another output": (lambda s, x: (-s.net(x), s.net(x)), lambda s, b: ce(s(b[0])[1], b[1])),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_SCORES)
+@pytest.mark.parametrize("options", [{"spec": lr.Points(X[:2], lr.Labels(Y[:2]))}, {"keep": X[:2] + 1}])
+def test_a_requirement_that_is_not_held_on_forward_is_warned_of(name, options):
+    forward, step = OTHER_SCORES[name]
+    with pytest.warns(UserWarning, match="NOT forward's own"):
+        validate(lr.RepairCallback(norm="l2", **options), build(step, forward), batches())
+
+
+def test_cases_that_pass_only_at_the_steps_threshold_are_named():
+    module = build(lambda s, b: (s(b[0])[:, 0].sigmoid() > 0.1) == b[1], plain, net=untrained(1))
+    module.net[4].bias.data -= 1
+    (suite := lr.Suite("cases")).add(X[:1] + 1, [1], ids=["faint"])
+    with pytest.warns(UserWarning, match="NOT on forward's.*faint"):
+        validate(callback := lr.RepairCallback(spec=suite, norm="l2"), module, batches(labels=ODD))
+    assert not suite.check(callback.result.model).holds

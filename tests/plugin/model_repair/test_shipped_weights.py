@@ -1,7 +1,9 @@
 """`ModelRepair` puts the right weights into the right files, or none, also when it is interrupted."""
 
+import copy
 import errno
 import os
+import pickle
 import signal
 from pathlib import Path
 
@@ -122,6 +124,19 @@ def test_a_checkpoint_that_lacks_the_applied_repair_is_named():
         )
 
 
+def test_validate_says_that_no_file_holds_an_applied_repair(caplog):
+    with caplog.at_level("INFO"):
+        validate(lr.RepairCallback(apply=True, norm="l2"), Classifier(), batches(X[:12], Y[:12]))
+    assert "trainer.save_checkpoint" in caplog.text
+
+
+def test_a_module_that_holds_its_callback_does_not_pile_up_repairs():
+    module = Classifier()
+    module.callbacks = [callback := lr.RepairCallback(norm="l2")]
+    fit(module, callback, data=(X[:12], Y[:12]))
+    assert callback.result.model.callbacks[0].result.model is None
+
+
 def test_best_needs_a_checkpoint_callback():
     with pytest.raises(lr.RepairError, match="ModelCheckpoint"):
         fit(Classifier(), lr.ModelRepair(weights="best"))
@@ -221,8 +236,10 @@ def test_resuming_a_finished_run_restores_its_repair_or_warns():
 
 
 @pytest.mark.parametrize("kind", [lr.ModelRepair, lr.RepairCallback])
-def test_a_pickled_callback_opens_under_safe_loading(kind):
+def test_a_pickled_callback_keeps_its_model_and_a_saved_one_opens_under_safe_loading(kind):
     validate(callback := kind(dirpath=Path("out"), apply=True), Classifier(), batches(X[:12], Y[:12]))
+    for copied in (pickle.loads(pickle.dumps(callback)), copy.deepcopy(callback)):
+        assert same_weights(weights(copied.result.model), weights(callback.result.model))
     torch.save(callback, "callback.pt")
     with torch.serialization.safe_globals([kind]):
         loaded = torch.load("callback.pt", weights_only=True)

@@ -87,6 +87,20 @@ def test_a_suite_is_refused_if_the_step_does_not_run_forward(suite):
     assert callback.result.model is None
 
 
+def test_a_previous_wrapper_counts_as_it_is_served():
+    previous = lr.RepairableModule(Classifier().net)
+    trainer = validate(lr.RepairCallback(holdout=0, norm="l2"), previous, batches(X[:60], Y[:60]))
+    previous.serve = "repaired"
+    trainer.save_checkpoint("served.ckpt")
+    data = [batches(X[-1:], torch.tensor([-100])), batches(X[:60], Y[:60])]  # With nothing to fit, the round is quick.
+    for given in (previous, "served.ckpt"):
+        module = lr.RepairableModule(Classifier().net)
+        validate(callback := lr.ModelRepair(previous=given, roles=["repair", "drawdown"]), module, data)
+        flips = (right(previous, X, Y) & ~right(module, X, Y))[indices(callback, "drawdown", 1)]
+        assert callback.round.metrics["regressions_before"] == pytest.approx(float(flips.double().mean()))
+        assert flips.any()
+
+
 @pytest.mark.slow
 def test_a_passing_suite_does_not_let_previous_give_up_a_rare_class():
     class Detector(Classifier):
@@ -151,3 +165,6 @@ def test_every_captured_failure_can_be_added_to_a_suite():
     validate(callback := lr.RepairCallback(min_failures=10**6), module, batches(X, Y))
     suite.add(callback)
     assert len(suite) == len(suite.check(module).failing) == int((~right(module, X, Y)).sum())
+    validate(callback := lr.RepairCallback(min_failures=10**6, max_failures=2), module, batches(X, Y))
+    with pytest.warns(UserWarning, match="max_failures"):
+        lr.Suite("some").add(callback)
