@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from ..models.calling import to_model
 from ..spec.batches import Batch, concatenate, map_tensors, take, tensors
 from .buffers import Sample, SampleBuffer, joined_labels, order_of
-from .config import RepairConfig
-from .hooks import Hooks
+from .config import Hooks, RepairConfig
 from .split import Split
 from .tasks import Task
 
@@ -66,8 +65,7 @@ class Captured:
     bytes_for_outputs: float
     task: Task | None = None
     batch_size: int = 1
-    example: tuple[Batch, Tensor] | None = None
-    example_scores: Tensor | None = None
+    example: tuple[Batch, Tensor, Tensor] | None = None
     """The inputs and labels of the first two samples, and the scores that validation got for them, on the CPU."""
     seen: Counter[tuple[str, int]] = field(default_factory=Counter)
     """How many samples each set was offered by each loader. Beside the sets, "read" counts all samples, "non_finite"
@@ -101,8 +99,7 @@ class Captured:
         if not len(rows := usable.nonzero()[:, 0]):
             return
         if self.example is None:
-            self.example = map_tensors(Tensor.cpu, take((inputs, labels), rows[:2]))
-            self.example_scores = scores[rows[:2]].cpu()
+            self.example = map_tensors(Tensor.cpu, take((inputs, labels, scores), rows[:2]))
         wrong, every = torch.zeros_like(usable, dtype=torch.long), slice(None) if usable.all() else rows
         wrong[rows] = task.failing(scores[every], labels[every], hooks).sum(1)
         size, keys = sum(tensor[0].nbytes for tensor in tensors((inputs, labels))), batch.keys.tolist()
@@ -122,10 +119,6 @@ class Captured:
             sample = Sample(loader, cast(int, indices[row]), keys[row], size, wrong=counts[row], **own)
             for buffer in wanted[row]:
                 buffer.extend([sample])
-
-    @property
-    def has_own_loss(self) -> bool:
-        return bool(self.losses)
 
     def loss_on(self, group: Sequence[Sample]) -> GroupLoss:
         """The validation loss on samples of one shape."""

@@ -13,8 +13,8 @@ from ..models.calling import call, to_model
 from ..spec.batches import Batch
 from ..spec.points import Points
 from .buffers import Sample, group_by_shape, joined_inputs, joined_labels
+from .config import Hooks, output_of
 from .feature_cache import FeatureCache, Head
-from .hooks import Hooks, output_of
 from .outcome import Measured
 from .tasks import Task
 
@@ -38,7 +38,6 @@ class SampleEvaluator:
 
     task: Task
     hooks: Hooks
-    """Without `read_output`, which the working copies apply themselves."""
     batch_size: int
     """The batch size of validation, which is known to fit in memory."""
     cache: FeatureCache | None = None
@@ -55,7 +54,7 @@ class SampleEvaluator:
         return [known[sample.origin] for sample in samples]
 
     def outputs(self, model: nn.Module, group: Sequence[Sample]) -> Tensor:
-        return output_of(call(model, to_model(model, self.inputs(model, group))), len(group), self.hooks)
+        return output_of(call(model, to_model(model, self.inputs(model, group))), len(group))
 
     def inputs(self, model: nn.Module, group: Sequence[Sample]) -> Batch:
         """The batch that `model` takes for these samples of one shape."""

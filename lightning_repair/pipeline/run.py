@@ -6,28 +6,53 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from ..core.job import Job, Options
 from ..core.patch import Patch, filled_zeros
 from ..core.result import Result
+from ..deadline import Deadline
+from ..errors import RepairError
 from ..evaluation.data import unlabelled
-from ..models.calling import first_float
+from ..models.calling import call, first_float, to_model
+from ..spec.points import Points
 from ..spec.properties import inputs_of
 from .buffers import Sample, SampleBuffer, group_by_shape, joined_inputs
 from .captured import Captured
-from .config import RepairConfig
-from .context import RepairContext, RunConditions
-from .feature_cache import Disagreement, agree
+from .config import Hooks, RepairConfig, output_of
+from .evaluator import SampleEvaluator
+from .feature_cache import Disagreement, FeatureCache, Head, agree
 from .hashing import content_keys
-from .hooks import Hooks
 from .metrics import change, harm, shares, sizes
 from .outcome import Measured, Memory, RunResult
+from .tasks import Task
 
 _COMPARED = 4  # The number of held-out samples on which the whole repaired model is compared with its head.
 _ROLES = ("repair", "generalization", "drawdown")
+_RTOL = 1e-2  # A fraction of the largest score. It allows for any device's rounding, TF32 included.
+_NOT_REPRODUCED = (
+    "A copy of the module gives other outputs than validation saw, so no metric would be true of validation. "
+    "If forward reads the Trainer, as current_epoch does, keep that value in a buffer. If another callback swaps "
+    "the weights for validation, list the repair callback before it."
+)
+
+
+class RunConditions(NamedTuple):
+    """How a round differs from the validation that captured its samples, and where it reports progress."""
+
+    autocast: torch.dtype | None
+    """The precision that validation ran in, if it is lower than the weights'."""
+    weights_changed: bool
+    """Whether the weights may have changed since the capture."""
+    progress: Callable[[str], None]
+
+    @property
+    def scores_may_differ(self) -> bool:
+        """Whether the captured scores may differ from those of the model that is repaired."""
+        return self.weights_changed or self.autocast is not None
 
 
 class Strategy(Protocol):
@@ -40,21 +65,10 @@ class Strategy(Protocol):
         """Repair, measure with `run.measure`, and have an accepted repair's fixes kept with `run.remember`."""
 
 
-def run_repair(
-    strategy: Strategy,
-    working_copy: Callable[[], nn.Module],
-    captured: Captured,
-    memory: Memory,
-    config: RepairConfig,
-    hooks: Hooks,
-    conditions: RunConditions,
-) -> tuple[RunResult, Memory]:
-    """Call this inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted.
-
-    `working_copy` makes a model that gives the captured scores on the captured inputs.
-    """
-    start, result = time.monotonic(), None
-    run = RepairRun(working_copy, captured, memory, config, hooks, conditions, strategy.can_use_head(config))
+def run_repair(strategy: Strategy, run: "RepairRun") -> tuple[RunResult, Memory]:
+    """Call this inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted."""
+    start, result, captured, memory = time.monotonic(), None, run.captured, run.memory
+    run.use_head = strategy.can_use_head(run.config)
     with suppress(Disagreement):
         result = strategy.repair(run)
     if result is None:
@@ -62,20 +76,32 @@ def run_repair(
     metrics = {"status": result.outcome, **run.metrics, "seconds": time.monotonic() - start}
     metrics = {name: float(value) for name, value in metrics.items()}
     failures = [sample for sample in captured.every_sample if sample.wrong]
-    if conditions.weights_changed:
+    if run.conditions.weights_changed:
         failures = run.context.evaluator.failing(run.context.model, captured.every_sample)
     failures.sort(key=lambda sample: (sample.loader, sample.index))
     return replace(result, metrics=metrics, failures=tuple(failures), task=captured.task), run.memory
 
 
-@dataclass(frozen=True, kw_only=True)
-class RepairSplit:
+@dataclass(frozen=True, eq=False)
+class RepairContext:
+    """The models that a round works on, and their evaluator."""
+
+    evaluator: SampleEvaluator
+    original: nn.Module
+    model: nn.Module
+    """The original's `Head`, where that gives the same outputs from cached features, or else the original."""
+    layers: tuple[str, ...] = ()
+    """The layers that reach the output, the last one first."""
+    parameters: tuple[str, ...] = ()
+    """The parameters of the layers that the user chose, or else of the last layer."""
+
+
+class RepairSplit(NamedTuple):
     """The samples that a repair is fitted to, sorted by how the model under repair fares on them."""
 
     failures: list[Sample]
     marginal: list[Sample]
     """The samples that fail only under autocast."""
-    passing: list[Sample]
     reference: list[Sample]
 
 
@@ -84,12 +110,13 @@ class RepairRun:
     """The inputs of a round, the steps that every strategy shares, and the metrics that they gather."""
 
     working_copy: Callable[[], nn.Module]
+    """Makes a model that gives the captured scores on the captured inputs."""
     captured: Captured
     memory: Memory
     config: RepairConfig
     hooks: Hooks
     conditions: RunConditions
-    use_head: bool
+    use_head: bool = False
 
     def __post_init__(self) -> None:
         captured = self.captured
@@ -110,9 +137,26 @@ class RepairRun:
 
     @cached_property
     def context(self) -> RepairContext:
-        return RepairContext.of(
-            self.working_copy(), self.captured, self.config, self.hooks, self.conditions, use_head=self.use_head
-        )
+        """The working copy, once it is shown to give the scores that validation saw, and what a repair needs of it."""
+        original, captured, config = self.working_copy(), self.captured, self.config
+        task, is_current = captured.task or Task(), not self.conditions.scores_may_differ
+        if captured.example is None:
+            return RepairContext(SampleEvaluator(task, self.hooks, captured.batch_size), original, original)
+        inputs, labels, scores = captured.example
+        if is_current and not agree(output_of(call(original, to_model(original, inputs)), len(scores)), scores, _RTOL):
+            raise RepairError(_NOT_REPRODUCED)
+
+        layer = None if config.layer == "auto" else config.layer
+        job = Job(original, [Points(inputs, task.requirement(labels, self.hooks))], layer, Options(), Deadline())
+        if job.user_properties[0].runner.tail == "softmax":
+            task = replace(task, tail=task.tail or "softmax")
+        head = None
+        if self.use_head and config.layer != "auto" and not job.layer.several and job.is_affine:
+            head = Head.of(original, job.layer.name, inputs, config.max_bytes // max(1, len(captured.every_sample)))
+        cache = None if head is None else FeatureCache(original, head)
+        has_features = is_current and captured.head == job.layer.name
+        evaluator = SampleEvaluator(task, self.hooks, captured.batch_size, cache, has_features)
+        return RepairContext(evaluator, original, head or original, tuple(job.candidates), job.layer.parameters)
 
     @cached_property
     def split(self) -> RepairSplit:
@@ -120,7 +164,7 @@ class RepairRun:
         captured, evaluator, model = self.captured, self.context.evaluator, self.context.model
         caught, passing = captured.samples("failures"), captured.samples("passing")
         if not self.conditions.scores_may_differ:
-            self.context.check_scores(caught)
+            self._check_scores(caught)
         failing = evaluator.failing(model, caught + passing if self.conditions.scores_may_differ else caught)
         pool = SampleBuffer(self.config.max_failures, captured.buffers["failures"].max_bytes)
         pool.extend(failing)
@@ -136,12 +180,7 @@ class RepairRun:
         # A sample that fails at some positions can serve as a reference at all the others.
         reference = passing + pool.samples if has_positions else passing
         reference = captured.samples("reference") if "reference" in captured.buffers else reference
-        return RepairSplit(
-            failures=pool.samples,
-            marginal=marginal,
-            passing=passing,
-            reference=reference if self.config.reference is True else [],
-        )
+        return RepairSplit(pool.samples, marginal, reference if self.config.reference is True else [])
 
     def start_repair(self, fitted: Iterable[Sample], earlier: Memory) -> list[Sample]:
         """Note which samples the repair is fitted to, and return the selection split without them."""
@@ -225,6 +264,16 @@ class RepairRun:
         given = {"kept": self.config.keep, "reference": self.config.reference}
         streams = [unlabelled(data, like, name) for name, data in given.items() if not isinstance(data, bool | None)]
         return {key for batch in chain(batches, *streams) for key in content_keys(batch).tolist()}
+
+    def _check_scores(self, samples: list[Sample]) -> None:
+        """Raise unless the model under repair gives these samples the scores that validation got."""
+        evaluator, model = self.context.evaluator, self.context.model
+        if evaluator.task.has_positions:  # For these, the evaluator keeps predictions and no scores.
+            return
+        for group in group_by_shape(sample for sample in samples if sample.scores is not None):
+            ours = torch.stack([result.output for result in evaluator.results(model, group)])
+            if not agree(ours, torch.cat([cast(Tensor, sample.scores) for sample in group]), _RTOL):
+                raise Disagreement if isinstance(model, Head) else RepairError(_NOT_REPRODUCED)
 
     def _confirmed(self, head: nn.Module, whole: nn.Module) -> nn.Module:
         """The model to count fixes on. Whatever a head counts as fixed has been run through the whole model too."""

@@ -13,6 +13,8 @@ from ..errors import RepairError
 from .config import RepairConfig
 from .hashing import split_fraction
 
+_SELECTION_FRACTION = 0.2  # Of the samples that are not held out, this fraction forms the selection split.
+
 
 @dataclass(frozen=True)
 class Split:
@@ -21,8 +23,6 @@ class Split:
     roles: tuple[str, ...]
     holdout: float
     selects: bool
-    selection_fraction: float
-    """Of the samples that are not held out, the fraction in the selection split, if no loader gives that."""
 
     @classmethod
     def of(cls, config: RepairConfig, names: Sequence[Any]) -> Self:
@@ -31,7 +31,7 @@ class Split:
         if "repair" not in roles and not config.spec:
             raise RepairError("No validation loader has the role 'repair', so there is nothing to repair. Give it one.")
         measured_elsewhere = "generalization" in roles and "drawdown" in roles
-        return cls(roles, 0.0 if measured_elsewhere else config.holdout, config.selects, config.selection_share)
+        return cls(roles, 0.0 if measured_elsewhere else config.holdout, config.selects)
 
     @property
     def has_one_held_out_split(self) -> bool:
@@ -65,7 +65,7 @@ class Split:
         held = draw < self.holdout
         masks = {"generalization": held & failed, "drawdown": held} if self.holdout else {}
         if self.selects and "selection" not in self.roles:
-            masks["selection"] = draw >= 1 - self.selection_fraction * (1 - self.holdout)
+            masks["selection"] = draw >= 1 - _SELECTION_FRACTION * (1 - self.holdout)
         in_repair_split = ~held & ~masks.get("selection", held)
         masks = {name: mask for name, mask in masks.items() if name not in self.roles}
         if "generalization" in masks and not self.has_one_held_out_split:

@@ -15,8 +15,7 @@ from ..spec.grid import Grid, has_positions
 from ..spec.points import check_requirement
 from ..spec.requirements import DEFAULT_MARGIN, IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement
 from ..verification.evaluator import Evaluator, infer_task
-from .config import check_choice
-from .hooks import Hooks
+from .config import Hooks, check_choice
 
 KINDS = ("auto", "multiclass", "binary", "multilabel", "regression")
 

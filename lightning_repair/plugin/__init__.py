@@ -1,8 +1,9 @@
 """The Lightning plugin: capture validation failures, repair them, and report what it cost."""
 
+from ..pipeline.outcome import Dropped, Measured, Outcome
 from .callback import RepairCallback
 from .model_repair import ModelRepair
 from .module import RepairableModule
-from .outcome import Dropped, Measured, Outcome, Round
+from .trainer.state import Round
 
 __all__ = ["Dropped", "Measured", "ModelRepair", "Outcome", "RepairCallback", "RepairableModule", "Round"]

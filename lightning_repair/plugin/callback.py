@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, NamedTuple, SupportsIndex, cast
 
 from torch import Tensor, nn
 
@@ -15,7 +15,7 @@ from ..core.result import Result
 from ..decoupling.layers import LayerChoice
 from ..errors import RepairError
 from ..pipeline.buffers import group_by_shape, joined_inputs, joined_labels
-from ..pipeline.hooks import Hooks
+from ..pipeline.config import Hooks, RepairConfig
 from ..pipeline.outcome import Memory
 from ..pipeline.run import Strategy
 from ..pipeline.strategies.drop_conflicts import DropConflicts
@@ -28,20 +28,22 @@ from ..spec.properties import NamedSpecification, for_model, properties_of
 from ..spec.requirements import DEFAULT_MARGIN, Requirement
 from ..suite.suite import Suite
 from .capture.target import RepairTarget
-from .outcome import Round
-from .settings import CallbackSettings
 from .trainer.compat import Callback
 from .trainer.distributed import from_all, from_first
 from .trainer.files import PATCH, RunFiles, check_folder
-from .trainer.logging import NOT_ON_TEST, Reporter
+from .trainer.logging import Reporter
 from .trainer.preflight import check_applies_to_forward, check_layer_names, check_trainer
 from .trainer.rank_zero import failed_round, shared_round
-from .trainer.state import State
+from .trainer.state import Round, State
 from .trainer.validations import Validations, same_random_state
 from .trainer.weight_guard import WeightGuard
 from .trainer.weights import after_every_train_end, as_validated, checksums
 
-_PICKLED_AS_DICTS = {"settings": CallbackSettings, "_hooks": Hooks, "_task": Task}
+_PICKLED_AS_DICTS = {"settings": RepairConfig, "_hooks": Hooks, "_task": Task}
+_NOT_ON_TEST = (
+    "trainer.test repairs nothing, since data that a repair was fitted to could no longer measure it. It tests the "
+    "module as it is. To test a repair, pass result.model; to repair on this data, use trainer.validate."
+)
 
 
 class _Run(NamedTuple):
@@ -112,8 +114,8 @@ class RepairCallback(Callback):
         name: str = "repair",
     ) -> None:
         given: dict[str, Any] = locals() | {"spec": (), "dirpath": as_text(dirpath)}
-        self.settings = CallbackSettings(
-            **{each.name: given[each.name] for each in fields(CallbackSettings) if each.name in given}
+        self.settings = RepairConfig(
+            **{each.name: given[each.name] for each in fields(RepairConfig) if each.name in given}
         )
         hooks = {each.name: given[each.name] for each in fields(Hooks)}
         self._hooks = Hooks(**{hook: getattr(self, hook, None) if own is None else own for hook, own in hooks.items()})
@@ -199,7 +201,7 @@ class RepairCallback(Callback):
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         reporter = self._current(trainer).reporter
         if not self._has_met_test:
-            reporter.warn(NOT_ON_TEST)
+            reporter.warn(_NOT_ON_TEST)
         self._has_met_test = True
 
     # Decide when to repair
@@ -240,7 +242,7 @@ class RepairCallback(Callback):
         run = self._current(trainer)
         if self._has_trained or not run.guard.repairs_at_end:
             return
-        if trainer.ckpt_path and self.round is not None and self.result is not None and self.result.model is not None:
+        if trainer.ckpt_path and self.round is not None and self._state.model is not None:
             run.reporter.say(f"this run had already finished, and its repair was restored. {self.round.message}")
         else:
             run.reporter.warn(
@@ -255,13 +257,13 @@ class RepairCallback(Callback):
         suite = Suite(self._spec) if isinstance(self._spec, str) else self._spec
         return suite.subset(suite.ids) if isinstance(suite, Suite) else None
 
-    def _settings_with_spec(self, model: nn.Module | None = None) -> CallbackSettings:
+    def _settings_with_spec(self, model: nn.Module | None = None) -> RepairConfig:
         if (spec := Suite(self._spec) if isinstance(self._spec, str) else self._spec) is None:
             return self.settings
         spec = spec if model is None else for_model(spec, model)
         return replace(self.settings, spec=tuple(spec.properties() if isinstance(spec, Suite) else properties_of(spec)))
 
-    def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
+    def _plan(self, target: RepairTarget) -> tuple[Strategy, RepairConfig]:
         return DropConflicts(), self._settings_with_spec(None if self._spec is None else target.scoring_copy())
 
     def _repair(self, trainer: Any, *, weights_changed: bool, remark: str = "") -> None:
@@ -344,12 +346,9 @@ class RepairCallback(Callback):
     @property
     def state_key(self) -> str:
         identity = {name: getattr(self.settings, name) for name in ("name", "layer", "norm", "when")}
-        return f"{self._kind}{identity}"
-
-    @property
-    def _kind(self) -> str:
-        """The name of this package's own class, so that a user's subclass can load its checkpoints."""
-        return next(base.__name__ for base in type(self).__mro__ if base.__module__.startswith(__package__))
+        # This is the name of the package's own class, so that a user's subclass can load its checkpoints.
+        kind = next(base.__name__ for base in type(self).__mro__ if base.__module__.startswith(__package__))
+        return f"{kind}{identity}"
 
     def state_dict(self) -> dict[str, Any]:
         return self._state.save()
@@ -365,7 +364,7 @@ class RepairCallback(Callback):
         Some libraries store their callbacks in files that they load with `weights_only=True`. During a run the model is
         left out too, or each copy of a module that holds its callbacks would hold all earlier repairs.
         """
-        rebuild, arguments, state, *_ = super().__reduce_ex__(protocol)
+        rebuild, arguments, state, *_ = cast(tuple[Any, ...], super().__reduce_ex__(protocol))
         return rebuild, arguments, state | ({"_state": self._state} if int(protocol) > 2 and not self._run else {})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -396,8 +395,7 @@ class RepairCallback(Callback):
         target = RepairTarget.of(trainer.lightning_module, settings.submodule, self._hooks, self._task, reporter.warn)
         check_layer_names(target, settings.layer)
         self._state.attach(target)
-        validations = Validations(trainer, target, settings)
-        validations.check_inputs = partial(self._check_inputs, target)
+        validations = Validations(trainer, target, settings, partial(self._check_inputs, target))
         return _Run(target, validations, WeightGuard(trainer, target, settings, reporter), reporter)
 
     def _check_inputs(self, target: RepairTarget, inputs: Batch) -> None:
@@ -407,7 +405,7 @@ class RepairCallback(Callback):
     def _end_run(self) -> None:
         if self._run is not None:
             self._run.validations.stop()
-            self._run.reporter.monitors.resume()
+            self._run.reporter.resume_monitors()
         self._run = None
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +13,8 @@ from ..decoupling.layers import LayerChoice
 from ..errors import RepairError
 from ..models.calling import call, first_float, main_output, to_model
 from ..models.copying import exact_eval_mode, private_copy
-from ..pipeline.config import check_choice
+from ..pipeline.config import RepairConfig, check_choice
+from ..pipeline.outcome import Outcome
 from ..pipeline.run import Strategy
 from ..pipeline.strategies.fine_tuning import FINE_TUNING_OPTIONS, FineTuning, failing_cases
 from ..pipeline.strategies.summary import cases_failing
@@ -21,16 +23,14 @@ from ..suite.suite import Suite
 from .callback import RepairCallback, _Run, as_text
 from .capture.target import RepairTarget
 from .module import CHECKPOINT_KEY, RepairableModule
-from .outcome import Outcome, Round
-from .settings import CallbackSettings
 from .trainer import checkpoints
-from .trainer.distributed import from_first
-from .trainer.errors import ErrorRecord, agreed_fault
+from .trainer.distributed import ErrorRecord, first_error, from_first
 from .trainer.files import REPORT
 from .trainer.logging import say
 from .trainer.rank_zero import scoring_copy
+from .trainer.state import Round
 from .trainer.validations import same_random_state
-from .trainer.weights import Checksum, as_validated, checksums, copy_weights
+from .trainer.weights import Checksum, as_validated, checksums, restore, snapshot
 
 
 class _Repaired(NamedTuple):
@@ -83,8 +83,7 @@ class ModelRepair(RepairCallback):
         max_bytes: int = 2**31,
         name: str = "repair",
     ) -> None:
-        own = ("self", "__class__", "suite", "previous", "weights")
-        given = {key: value for key, value in locals().items() if key not in (*own, "own")}
+        given = {name: value for name, value in locals().items() if name in signature(RepairCallback).parameters}
         if not isinstance(suite, str | os.PathLike | Suite | None):
             raise RepairError(f"suite is a {type(suite).__name__}. Pass a Suite, or the path of its folder.")
         if not isinstance(previous, str | os.PathLike | nn.Module | None):
@@ -141,8 +140,8 @@ class ModelRepair(RepairCallback):
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         run = self._current(trainer)
-        if not self._has_trained and trainer.ckpt_path and self.result is not None and self.result.model is not None:
-            if self._spec is None or self._failing_cases(trainer, self.result.model) == []:
+        if not self._has_trained and trainer.ckpt_path and (model := self._state.model) is not None:
+            if self._spec is None or self._failing_cases(trainer, model) == []:
                 self._note_repaired(trainer)
             else:
                 self._retract(trainer, "The repair in the checkpoint does not pass the suite as it is now.")
@@ -173,7 +172,7 @@ class ModelRepair(RepairCallback):
     def _is_due(self, trainer: Any) -> bool:
         return bool(trainer.state.fn == "validate")
 
-    def _plan(self, target: RepairTarget) -> tuple[Strategy, CallbackSettings]:
+    def _plan(self, target: RepairTarget) -> tuple[Strategy, RepairConfig]:
         previous = None if self._previous_copy is None else self._previous_scorer(target)
         return FineTuning(self._suite(), previous), self._settings_with_spec()
 
@@ -249,10 +248,10 @@ class ModelRepair(RepairCallback):
         run, module, error = self._current(trainer), trainer.lightning_module, None
         self._best_path = path = from_first(trainer, saver.best_model_path)
         try:
-            best = checkpoints.load_module(trainer, path, is_own=True)
+            checkpoints.load_module(trainer, path, is_own=True)  # A bad file must not leave the live one half loaded.
         except RepairError as caught:
             error = ErrorRecord.caught(caught, trainer)
-        if (error := agreed_fault(trainer, error)) is not None:
+        if (error := first_error(trainer, error)) is not None:
             self._retract(trainer, error.text)
             return Outcome.ERROR
         with checkpoints.loaded(trainer, path):
@@ -260,12 +259,12 @@ class ModelRepair(RepairCallback):
             outcome = cast(Round, self.round).outcome
             if self.settings.apply and outcome is Outcome.REPAIRED:
                 checkpoints.replace_best_weights(trainer, saver, {self.state_key: self.state_dict()}, self._changed)
-                copy_weights(module, best)
+            best = snapshot(module) if keep else {}
         run.guard.release()
         if self._repaired is not None:
             if keep:
                 checkpoints.load_into(trainer, module, path)
-                copy_weights(best, module)  # The file may not have been written.
+                restore(module, best)  # The file may not have been written.
             self._note_repaired(trainer)
         return outcome
 

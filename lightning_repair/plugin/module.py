@@ -11,8 +11,7 @@ from ..core.patch import Patch
 from ..errors import RepairError
 from ..models.calling import call
 from ..models.copying import exact_eval_mode, uncompiled
-from ..pipeline.config import check_choice
-from ..pipeline.hooks import Hooks, output_of
+from ..pipeline.config import Hooks, check_choice, output_of
 from ..pipeline.tasks import Task
 from .capture.batch_parsing import find_output_activation, inputs_only, read
 from .trainer.compat import LightningModule, check_version
@@ -153,12 +152,10 @@ class RepairableModule(LightningModule):
     def _score(self, inputs: Any, result: Any, labels: Tensor, stage: str) -> Tensor:
         if stage == "train":
             self._repaired = None
-        outputs = output_of(result, len(labels), self.hooks)
+        outputs = output_of(result, len(labels))
         labels = labels.to(outputs.device)
         if self._settled is None:
-            self._settled = replace(
-                self.task.settled(outputs, labels), tail=find_output_activation(self.model, inputs, self.hooks)
-            )
+            self._settled = replace(self.task.settled(outputs, labels), tail=find_output_activation(self.model, inputs))
         task, epoch_level = self._settled, stage != "train"
         loss = task.loss(outputs, labels) if self.loss is None else self.loss(outputs, labels)
         self.log(f"{stage}/loss", loss, batch_size=len(labels), sync_dist=epoch_level)

@@ -169,7 +169,9 @@ def scenarios(rank, folder):
     yield "graphs", on_graphs()
     yield "unreadable", error_of(lambda: fit([lr.RepairCallback(read_batch=reader_that_fails(0))], Lit(), **two()))
     yield "late error", statuses(lr.RepairCallback(read_batch=reader_that_fails(1)))
-    with mock.patch("lightning_repair.pipeline.strategies.solver.repair", side_effect=MemoryError("no room")) as solver:
+    with mock.patch(
+        "lightning_repair.pipeline.strategies.drop_conflicts.repair", side_effect=MemoryError("no room")
+    ) as solver:
         yield "memory in fit", statuses(lr.RepairCallback())
         yield "memory in validate", error_of(lambda: validated(loader(X, Y), two()))
         yield "solves", solver.call_count

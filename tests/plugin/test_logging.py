@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.plugin.outcome import METRICS
+from lightning_repair.pipeline.outcome import METRICS
 from lightning_repair.plugin.trainer import logging as reporter
 
 from .kit import Lit, Spy, fit, loader, make_trainer, noisy, trained, validate

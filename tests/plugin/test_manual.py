@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import lightning_repair as lr
-from lightning_repair.plugin.outcome import METRICS
+from lightning_repair.pipeline.outcome import METRICS
 
 
 @pytest.fixture

@@ -123,7 +123,7 @@ def out_of_memory(*args, **kwargs):
     [
         ({"solver": Broken(msg=False)}, None, Outcome.GAVE_UP, "Gave up"),
         ({"time_limit": 0}, None, Outcome.GAVE_UP, "time limit"),
-        ({}, "pipeline.strategies.solver.repair", Outcome.ERROR, "out of memory"),
+        ({}, "pipeline.strategies.drop_conflicts.repair", Outcome.ERROR, "out of memory"),
         ({}, "pipeline.captured.split_rows", Outcome.ERROR, "out of memory"),
     ],
 )

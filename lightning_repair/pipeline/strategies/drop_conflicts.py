@@ -3,19 +3,25 @@
 This is a heuristic for the maximum feasible subsystem. The standing specification is never dropped.
 """
 
+import math
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
 import torch
 from torch import nn
 
-from ...core.patch import Patch
+from ...core.patch import FILLED_ZEROS, Patch, with_change
+from ...core.repair import repair
 from ...core.result import Result, Status
 from ...deadline import Deadline
+from ...decoupling.kfac import Reference
 from ...decoupling.layers import layers_in_words
 from ...errors import RepairError
+from ...models.copying import private_copy
 from ...spec.batches import tensors
 from ...verification.verify import verify
 from ..buffers import Sample
@@ -24,7 +30,6 @@ from ..feature_cache import Disagreement, Head
 from ..metrics import effort
 from ..outcome import Memory, Outcome, RunResult, indices_of, listed_samples
 from ..run import RepairRun
-from .solver import Attempt, Solver
 
 _CAREFUL_ATTEMPTS = 20
 """After this many attempts, each one drops twice as many as the last, so that the loop ends."""
@@ -57,8 +62,7 @@ class DropConflicts:
             metrics["left_out"] += metrics["repair_size"] - len(chosen)
         metrics |= {"earlier_fixes": len(earlier)} if earlier else {}
 
-        solver = Solver(run, selection)
-        attempt, fixes, dropped = _GreedyDropping(run, solver, earlier).run(chosen + split.marginal)
+        attempt, fixes, dropped = _GreedyDropping(run, selection, earlier).run(chosen + split.marginal)
         metrics |= effort(attempt.result)
         if (solved := attempt.result.model) is None:
             return _unsolved(run, attempt)
@@ -68,7 +72,7 @@ class DropConflicts:
             withheld = replace(attempt.result, status=Status.UNKNOWN, message=refusal, model=None, patch=None)
             return RunResult(Outcome.REJECTED, refusal, withheld)
 
-        result = solver.for_whole_model(attempt)
+        result = _for_whole_model(run, attempt)
         sets = run.measure(result, solved)
         metrics["dropped"] = len(dropped)
         run.remember(evaluator.joined(fixes), result.patch)
@@ -78,11 +82,28 @@ class DropConflicts:
         return RunResult(Outcome.REPAIRED, message, result, {}, indices_of(dropped), sets, harms, f"{claim}.")
 
 
+@dataclass(frozen=True)
+class Attempt:
+    """One call of `repair`, with the conflicts in its result traced back to the captured samples."""
+
+    result: Result
+    asked: Sequence[Sample]
+    """The captured elements in the specification."""
+    conflicts: list[Sample]
+    culprits: list[Sample]
+    """Those of them that the result names as conflicts, and as culprits."""
+
+
 class _GreedyDropping:
     """Drops samples until the rest can be repaired. The `earlier` fixes are dropped only if nothing else can be."""
 
-    def __init__(self, run: RepairRun, solver: Solver, earlier: Sequence[Sample]) -> None:
-        self._solver, self._evaluator, self._has_spec = solver, run.context.evaluator, bool(run.config.spec)
+    def __init__(self, run: RepairRun, selection: Sequence[Sample], earlier: Sequence[Sample]) -> None:
+        self._config, self._progress = run.config, run.conditions.progress
+        self._evaluator, self._model = evaluator, model = run.context.evaluator, run.context.model
+        own = None if isinstance(run.config.reference, bool) else run.config.reference
+        captured = evaluator.points(model, run.split.reference)[1]
+        self._reference = Reference(captured) if captured else own
+        self._selection = evaluator.points(model, selection)[1] if run.config.layer == "auto" else None
         self._fixes, self._earlier = earlier, {fix.claim for fix in earlier}
         self._deadline, self._seconds = Deadline(run.config.time_limit), Counter[str]()
 
@@ -108,7 +129,7 @@ class _GreedyDropping:
         while latest.result.model is None and latest.conflicts and not latest.result.timed_out:
             count += 1
             kept = _without(kept, self._blamed(latest, at_least=2 ** max(0, count - _CAREFUL_ATTEMPTS)))
-            if not kept and not self._has_spec:
+            if not kept and not self._config.spec:
                 return first, []
             latest = self._attempt(kept)
         return latest, samples if latest.result.model is None else kept
@@ -129,9 +150,27 @@ class _GreedyDropping:
         return best
 
     def _attempt(self, samples: list[Sample]) -> Attempt:
-        attempt = self._solver.attempt(samples, self._deadline.remaining)
-        self._seconds.update(attempt.result.timings)
-        return attempt
+        config, seconds = self._config, self._deadline.remaining
+        members, properties = self._evaluator.points(self._model, samples)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", FILLED_ZEROS)  # A round warns once, for the repair that it accepts.
+            result = repair(
+                self._model,
+                [*config.spec, *properties],
+                config.layer,
+                **{name: getattr(config, name) for name in ("norm", "solver", "plain", "max_change", "keep")},
+                reference=self._reference,
+                selection=self._selection or None,
+                time_limit=max(seconds, 0.0) if seconds < math.inf else None,
+                progress=self._progress,
+            )
+        self._seconds.update(result.timings)
+        offset = sum(map(len, config.spec))
+
+        def traced(inputs: Sequence[int]) -> list[Sample]:
+            return [each for at in inputs if at >= offset for each in _involved(members[at - offset], at, result)]
+
+        return Attempt(result, samples, traced(result.conflicts), traced(result.culprits))
 
     def _blamed(self, attempt: Attempt, *, at_least: int) -> list[Sample]:
         """The culprits. If those are earlier fixes or in the standing specification, another of the conflicts."""
@@ -156,6 +195,17 @@ class _GreedyDropping:
         return outvoted
 
 
+def _involved(elements: list[Sample], number: int, result: Result) -> list[Sample]:
+    """Of the elements at the input with this number, those that the result names. All, if it names no position."""
+    positions = [at for index, *at in result.positions if index == number and at]
+    if not positions or elements[0].position is None:
+        return elements
+    label = elements[0].label
+    shape = [size for size in label.shape[1:] if size > 1 or label.ndim == len(positions[0]) + 1]
+    flat = {int(np.ravel_multi_index(tuple(at), shape)) for at in positions if len(at) == len(shape)}
+    return [element for element in elements if element.position in flat] or elements
+
+
 def _without(samples: Sequence[Sample], gone: Sequence[Sample]) -> list[Sample]:
     unwanted = set(gone)
     return [sample for sample in samples if sample not in unwanted]
@@ -175,10 +225,9 @@ def _is_needed(run: RepairRun) -> bool:
         return True
     if not conditions.weights_changed and run.metrics["failures"] < config.min_failures:
         return False
-    has_failures = (conditions.scores_may_differ or run.captured.samples("failures")) and (
-        run.split.failures or run.split.marginal
-    )
-    return bool(has_failures) and run.metrics["failures"] >= config.min_failures
+    if not conditions.scores_may_differ and not run.captured.samples("failures"):
+        return False  # This spares making a working copy.
+    return bool(run.split.failures or run.split.marginal) and run.metrics["failures"] >= config.min_failures
 
 
 def _nothing_to_repair(run: RepairRun) -> RunResult:
@@ -191,6 +240,17 @@ def _nothing_to_repair(run: RepairRun) -> RunResult:
         held_out = run.captured.count("generalization")
         message = "No failures to repair." + f" {held_out} are held out for measuring." * bool(held_out)
     return RunResult(Outcome.TOO_FEW_FAILURES if failures else Outcome.NO_FAILURES, message)
+
+
+def _for_whole_model(run: RepairRun, attempt: Attempt) -> Result:
+    """Move a repair of the head to the whole model, and verify it there."""
+    result, evaluator = attempt.result, run.context.evaluator
+    if evaluator.cache is None or result.patch is None:
+        return result
+    whole = with_change(private_copy(run.context.original), result.patch.deltas, plain=True)
+    if not verify(whole, evaluator.points(whole, attempt.asked)[1]).holds:
+        raise Disagreement
+    return replace(result, model=whole, patch=evaluator.cache.for_whole_model(result.patch))
 
 
 def _unsolved(run: RepairRun, attempt: Attempt) -> RunResult:
@@ -213,9 +273,8 @@ def _check_drawdown(run: RepairRun, repaired: nn.Module, selection: list[Sample]
             "The repair was rejected: the selection split is empty, so max_drawdown cannot be checked. "
             "Validate on more samples, or give a loader the role 'selection'."
         )
-    lost = run.metrics["selection_drawdown"] = run.context.evaluator.measure(
-        run.context.model, repaired, selection
-    ).lost
+    lost = run.context.evaluator.measure(run.context.model, repaired, selection).lost
+    run.metrics["selection_drawdown"] = lost
     if lost <= limit:
         return None
     return (

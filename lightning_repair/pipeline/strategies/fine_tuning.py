@@ -69,7 +69,7 @@ class FineTuning:
         metrics |= {"earlier_fixes": len(context.evaluator.elements(earlier.fixes))} if earlier.fixes else {}
         if self.suite is not None:
             metrics["failing_cases"] = len(failing_cases(context.original, self.suite))
-        deadline = Deadline(run.config.time_limit, run.conditions.progress or False)
+        deadline = Deadline(run.config.time_limit, run.conditions.progress)
 
         search, has_more_steps = (
             _CandidateSearch(deadline),

@@ -12,8 +12,8 @@ from ...models.copying import private_copy
 from ...spec.batches import Batch
 from ..buffers import Sample, group_by_shape, joined_labels
 from ..captured import GroupLoss
+from ..config import output_of
 from ..feature_cache import Head
-from ..hooks import output_of
 from ..run import RepairRun
 
 _LOSS_GROUPS = 12
@@ -90,7 +90,7 @@ class Student:
 
     def outputs(self, batch: Minibatch) -> Tensor:
         result = call(self.model, to_model(self.model, batch.inputs))
-        return output_of(result, len(batch.labels), self._evaluator.hooks)
+        return output_of(result, len(batch.labels))
 
     def losses(self, batch: Minibatch, outputs: Tensor) -> dict[str, Tensor]:
         """The module's loss for each head. A change to the last layer alone cannot affect the other heads."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ...core.result import Result
 from ...decoupling.layers import layers_in_words
@@ -17,11 +17,15 @@ from ..metrics import tally
 from ..outcome import Measured, listed_samples
 from ..run import RepairRun
 from .acceptance import Estimate, lowers_rare_recall
-from .label_noise import doubtful_labels
 from .minibatches import Student
 
 _FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.
 _LISTED = 10  # The number of cases that a message names.
+
+_TEMPERATURES = [2 ** (step / 3) for step in range(-6, 10)]
+_RATES = [0.0, *(0.5 * 0.7**step for step in range(18))]
+_EVIDENCE = 10.0  # The log-likelihood that a positive rate must add before any label is doubted.
+_PROBABILITY = 0.9  # The least posterior probability of noise at which a label is doubted.
 
 
 def proved(run: RepairRun, result: Result, suite: NamedSpecification | None, earlier: int) -> list[str]:
@@ -79,7 +83,7 @@ def measured(
         old, new = before.mean_losses, after.mean_losses
         rise = Estimate.of_loss(before, after, old)
         metrics |= {"loss_before": sum(old.values()), "loss_after": sum(new.values()), "loss_interval": rise.half_width}
-        name = "Validation loss" if run.captured.has_own_loss else "The usual loss for the task"
+        name = "Validation loss" if run.captured.losses else "The usual loss for the task"
         lines = [
             f"{accuracy} before, {held_out.accuracy_after:.2%} after ({-100 * held_out.lost:+z.2f} ± "
             f"{100 * interval:.2f} points, with 95% confidence). Negative flips: {counts.broken:,}, "
@@ -110,9 +114,29 @@ def doubtful(run: RepairRun, model: nn.Module, samples: Sequence[Sample]) -> lis
     samples = [sample for group in groups for sample in group]
     outputs = torch.stack([result.output.flatten() for result in evaluator.results(model, samples)])
     labels = torch.cat([evaluator.task.classes(joined_labels(group))[:, 0] for group in groups])
-    found = doubtful_labels(evaluator.task.logits(outputs)[:, 0], labels)
+    found = _noisy_labels(evaluator.task.logits(outputs)[:, 0], labels)
     run.metrics["doubtful_labels"] = len(found)
     return [samples[index] for index in found]
+
+
+def _noisy_labels(logits: Tensor, labels: Tensor) -> list[int]:
+    """The indices of the labels that are probably noise, the likeliest first. `logits` is `(samples, classes)`.
+
+    This fits a uniform label-noise model by maximum likelihood, in which a label follows
+    `(1 - rate) · softmax(logits / temperature) + rate / classes`. A model's own errors become rare as it grows
+    confident, and wrong labels do not, so only these make the fitted rate positive.
+    """
+    # The shapes below are (rates, temperatures, samples).
+    rates = torch.tensor(_RATES, dtype=torch.float64)[:, None, None]
+    own = torch.stack([(logits / each).log_softmax(1).gather(1, labels[:, None])[:, 0] for each in _TEMPERATURES])
+    clean, noise = own.double() + (-rates).log1p(), (rates / logits.shape[1]).log()
+    likelihoods = torch.logaddexp(clean, noise).sum(2)
+    if not likelihoods.max() > likelihoods[0].max() + _EVIDENCE:
+        return []
+    rate, temperature = divmod(int(likelihoods.argmax()), len(_TEMPERATURES))
+    log_odds = (noise[rate, 0] - clean[rate, temperature]).where(logits.argmax(1) != labels, -torch.inf)
+    order = log_odds.argsort(descending=True, stable=True)
+    return order[log_odds[order].sigmoid() > _PROBABILITY].tolist()
 
 
 def remarks(run: RepairRun, doubted: Sequence[Sample], timed_out: bool, *, changed: bool) -> list[str]:

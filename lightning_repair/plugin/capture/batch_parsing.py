@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...errors import RepairError
 from ...models.calling import call
 from ...models.output_activation import OutputActivationTracker
-from ...pipeline.hooks import Hooks, output_of
+from ...pipeline.config import output_of
 from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
 from .trace.loss_detection import LABEL_KEYS
 
@@ -143,11 +143,11 @@ def _describe(batch: Any) -> str:
     return f"a {type(batch).__name__}"
 
 
-def find_output_activation(model: nn.Module, inputs: Batch, hooks: Hooks) -> str | None:
+def find_output_activation(model: nn.Module, inputs: Batch) -> str | None:
     """The softmax, log-softmax or sigmoid that the model ends in."""
     few = map_tensors(torch.clone, take(inputs, slice(2)))
     with untouched(model), OutputActivationTracker() as tracker:
-        tail = tracker.tail(output_of(call(model, few), batch_size(few), hooks))
+        tail = tracker.tail(output_of(call(model, few), batch_size(few)))
     return None if tail is None else tail.kind
 
 

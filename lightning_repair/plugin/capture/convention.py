@@ -9,8 +9,8 @@ from torch import Tensor
 from ...errors import RepairError
 from ...models.calling import call, main_output
 from ...models.copying import uncompiled
+from ...pipeline.config import output_of
 from ...pipeline.hashing import content_keys
-from ...pipeline.hooks import Hooks, output_of
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
 from .batch_parsing import READER_HINT, by_name, find_output_activation, is_batch, unreadable, untouched
@@ -57,7 +57,7 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
     if is_long and len(tensors(inputs)) < len(tensors(as_read)):
         raise unreadable(step.batch, "forward is not given all but the last item, so the labels are not clear")
     reason = None if target.is_wrapped or target.hooks.read_batch else _reason_to_warn(step, uses, scores)
-    scores = output_of(_run(step, inputs), len(labels.live), target.hooks) if scores is None else scores
+    scores = output_of(_run(step, inputs), len(labels.live), target.hooks.read_output) if scores is None else scores
 
     named, used = by_name(model, step.before_step(as_read)), by_name(model, inputs)
     keys = content_keys({name: value for name, value in named.items() if name in used} or named)
@@ -107,7 +107,7 @@ def _from_calls(
     ):
         return None
     with suppress(RepairError):
-        return inputs, None if output is None else output_of(output.tensor, count, Hooks()), OutputAdapter(), output
+        return inputs, None if output is None else output_of(output.tensor, count), OutputAdapter(), output
     return inputs, None, OutputAdapter(), None
 
 
@@ -147,7 +147,7 @@ def _task(target: RepairTarget, adapter: OutputAdapter, inputs: Batch, scores: T
         own = target.hooks.requirement is not None
         task = target.task if own else target.task.settled(scores, labels)
         if (own or task.kind in ("binary", "multilabel")) and not ((scores < 0) | (scores > 1)).any():
-            task = replace(task, tail=find_output_activation(adapter.wrap(target.copy()), inputs, Hooks()))
+            task = replace(task, tail=find_output_activation(adapter.wrap(target.copy()), inputs))
         target.guessed = task
     return target.guessed
 

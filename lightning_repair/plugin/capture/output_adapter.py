@@ -127,12 +127,14 @@ class OutputAdapter:
         return scores - self.offset if self.offset else scores
 
 
-def unwrap(model: nn.Module) -> None:
-    """Make a repaired copy behave as the user's class again."""
+def unwrap(model: nn.Module, other_hook: type) -> None:
+    """Make a repaired copy behave as the user's class again, without the adapter and without hooks of this type."""
     for module in model.modules():
         module.__class__ = vars(type(module)).get("_unwrapped", type(module))
-        for key in [key for key, hook in module._forward_hooks.items() if isinstance(hook, OutputAdapter)]:
-            del module._forward_hooks[key], module._forward_hooks_with_kwargs[key]
+        for hooks in (module._forward_pre_hooks, module._forward_hooks):
+            for key in [key for key, hook in hooks.items() if isinstance(hook, OutputAdapter | other_hook)]:
+                del hooks[key]
+                module._forward_hooks_with_kwargs.pop(key, None)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,9 @@ from torch import nn
 
 from ...errors import RepairError
 from ...pipeline.captured import Captured
+from ...pipeline.config import RepairConfig
 from ...pipeline.tasks import Task
 from ...spec.batches import batch_size
-from ..settings import CallbackSettings
 from . import refusals
 from .convention import read_by_convention
 from .indices import SampleIndices
@@ -38,7 +38,7 @@ class Recorder:
     samples, it is read from the inputs of the last linear layer, and so is every later batch of the run.
     """
 
-    def __init__(self, target: RepairTarget, loaders: dict[Any, Any], settings: CallbackSettings) -> None:
+    def __init__(self, target: RepairTarget, loaders: dict[Any, Any], settings: RepairConfig) -> None:
         self.captured = Captured.empty(settings, list(loaders))
         self._target, self._loaders = target, list(loaders.values())
         target.adapters.clear()

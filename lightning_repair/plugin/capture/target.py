@@ -11,11 +11,10 @@ from torchmetrics import Metric
 from ...core.patch import Patch
 from ...errors import RepairError
 from ...models.copying import plain_name, uncompiled, working_copy
-from ...pipeline.hooks import Hooks
+from ...pipeline.config import Hooks, RepairConfig
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch
 from ..module import RepairableModule
-from ..settings import CallbackSettings
 from .last_layer import LastLayerProgram
 from .output_adapter import AdapterProbe, OutputAdapter
 
@@ -107,7 +106,7 @@ class RepairTarget:
         if isinstance(self.owner, RepairableModule) and self.model is self.owner.model:
             self.owner.patch = patch
 
-    def plan(self, settings: CallbackSettings) -> CallbackSettings:
+    def plan(self, settings: RepairConfig) -> RepairConfig:
         """The settings, narrowed to the kind of repair that can be proved of the adapter's scores."""
         if isinstance(program := self.adapter.program, LastLayerProgram):
             _check_last_layer_suffices(program.layer_name, settings)
@@ -131,7 +130,7 @@ class RepairTarget:
         return copy
 
 
-def _check_last_layer_suffices(last: str, settings: CallbackSettings) -> None:
+def _check_last_layer_suffices(last: str, settings: RepairConfig) -> None:
     cause = f"The validation batch cannot be cut into independent samples, so '{last}' is repaired from its own inputs."
     given = {"The specification": settings.spec or None, "keep=": settings.keep, "reference=": settings.reference}
     if name := next((name for name, value in given.items() if not isinstance(value, bool | None)), None):

@@ -18,7 +18,7 @@ from .compat import is_a
 from .distributed import from_all, from_first
 from .files import temporary_beside
 from .logging import warn
-from .weights import checksums, keeping_weights
+from .weights import checksums, restore, snapshot
 
 _HOOKS_INTERFERE = "its hooks replace or leave out weights. Save callback.result.model.state_dict() instead."
 
@@ -91,7 +91,7 @@ def load_module(trainer: Any, path: str | os.PathLike[str], *, is_own: bool) -> 
 def load_into(trainer: Any, module: nn.Module, path: str | os.PathLike[str], *, is_own: bool = True) -> None:
     """Load as `ckpt_path=` would. Only the run's own files may hold pickled objects, as hyperparameters often are."""
     try:
-        _restore(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path), weights_only=not is_own))
+        _load(module, trainer.strategy.checkpoint_io.load_checkpoint(os.fspath(path), weights_only=not is_own))
     except Exception as error:  # A file can fail to be this module's checkpoint in any number of ways.
         raise RepairError(
             f"The checkpoint '{path}' cannot be loaded into {type(module).__name__}: {error!r}. "
@@ -104,12 +104,13 @@ def loaded(trainer: Any, path: str) -> Iterator[None]:
     """Inside, the live module has this checkpoint's state, with all that its hooks load. Its own is put back after."""
     module, own = trainer.lightning_module, dump(trainer, weights_only=False)
     own["state_dict"] = copy.deepcopy(own["state_dict"])
-    with keeping_weights(module):  # The hooks may have saved other weights than the live ones.
-        try:
-            load_into(trainer, module, path)
-            yield
-        finally:
-            _restore(module, own)
+    weights = snapshot(module)  # The hooks may have saved other weights than the live ones.
+    try:
+        load_into(trainer, module, path)
+        yield
+    finally:
+        _load(module, own)
+        restore(module, weights)
 
 
 def dump_of(trainer: Any, module: Any, original: nn.Module, changed: Collection[str]) -> dict[str, Any]:
@@ -120,12 +121,12 @@ def dump_of(trainer: Any, module: Any, original: nn.Module, changed: Collection[
         checkpoint = dump(trainer, weights_only=True)
     finally:
         strategy._lightning_module, module._trainer = live, None
-    if not _restores(module, checkpoint, changed):
+    if not _loads_as_repaired(module, checkpoint, changed):
         raise RepairError(f"A checkpoint of {type(module).__name__} would not load as repaired: {_HOOKS_INTERFERE}")
     return checkpoint | {"state_dict": _keyed_for(original, checkpoint["state_dict"])}
 
 
-def _restores(repaired: nn.Module, checkpoint: dict[str, Any], changed: Collection[str]) -> bool:
+def _loads_as_repaired(repaired: nn.Module, checkpoint: dict[str, Any], changed: Collection[str]) -> bool:
     """Whether loading this checkpoint gives the repaired weights. It must at least hold the `changed` ones."""
     module = private_copy(repaired)
     wanted = checksums(dict(module.named_parameters()))
@@ -135,11 +136,11 @@ def _restores(repaired: nn.Module, checkpoint: dict[str, Any], changed: Collecti
                 parameter.fill_(math.nan)
         # A module that cannot load the checkpoint keeps those NaNs, and so fails the comparison.
         with suppress(RuntimeError, KeyError):
-            _restore(module, checkpoint | {"state_dict": dict(checkpoint.get("state_dict", {}))})
+            _load(module, checkpoint | {"state_dict": dict(checkpoint.get("state_dict", {}))})
     return checksums(dict(module.named_parameters())) == wanted
 
 
-def _restore(module: Any, checkpoint: dict[str, Any]) -> None:
+def _load(module: Any, checkpoint: dict[str, Any]) -> None:
     module.on_load_checkpoint(checkpoint)
     module.load_state_dict(_keyed_for(module, checkpoint["state_dict"]), strict=module.strict_loading)
 
@@ -168,7 +169,7 @@ def replace_best_weights(trainer: Any, saver: Any, callbacks: Mapping[str, Any],
     if trainer.is_global_zero:
         checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=False) | {"state_dict": weights}
         checkpoint.get("callbacks", {}).update(callbacks)
-        if not _restores(trainer.lightning_module, checkpoint, changed):
+        if not _loads_as_repaired(trainer.lightning_module, checkpoint, changed):
             warn(trainer, f"The checkpoint '{path}' does NOT load as the repaired model: {_HOOKS_INTERFERE}")
     _rewrite(trainer, saver, path, checkpoint)
 

@@ -1,9 +1,9 @@
 """Agreement between the processes of a run. Every process must call these functions at the same points."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,19 +11,8 @@ import torch.distributed as dist
 from ...errors import RepairError
 from ...pipeline.buffers import Sample
 from ...pipeline.captured import Captured
-from .compat import is_a
 
 T = TypeVar("T")
-
-
-def check_strategy(strategy: Any, name: str) -> None:
-    whole = is_a(strategy, "SingleDeviceStrategy", "DDPStrategy")
-    if not whole or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"):
-        raise RepairError(
-            f"{name} needs the whole model in one process, which {type(strategy).__name__} does not give. "
-            "Use strategy='ddp', or train without the callback, load the consolidated checkpoint and run "
-            f"Trainer(devices=1, callbacks=[{name}()]).validate on it."
-        )
 
 
 def from_all(trainer: Any, value: T) -> list[T]:
@@ -40,6 +29,37 @@ def from_first(trainer: Any, value: T) -> T:
     """Rank 0's value."""
     with torch.inference_mode(False):
         return trainer.strategy.broadcast(value)
+
+
+@dataclass(frozen=True)
+class ErrorRecord:
+    """An error as a value, so that every process handles the same one at the same point, and training can go on."""
+
+    text: str
+    is_bad_input: bool
+    is_fatal: bool
+
+    @classmethod
+    def caught(cls, error: Exception, trainer: Any, *, checking: bool = False) -> Self:
+        """Raises the error at once if it is fatal and no other process needs to be told.
+
+        During `fit`, only bad input in the first validation batch (`checking`) is fatal.
+        """
+        is_bad_input = isinstance(error, RepairError)
+        is_fatal = trainer.state.fn != "fit" or (checking and is_bad_input)
+        if is_fatal and trainer.world_size == 1:
+            raise error
+        where = f" on rank {trainer.global_rank}" if trainer.world_size > 1 else ""
+        return cls(f"{type(error).__name__}{where}: {error}", is_bad_input, is_fatal)
+
+
+def first_error(trainer: Any, own: ErrorRecord | None) -> ErrorRecord | None:
+    """The first error of any process. A fatal one is raised in all of them."""
+    errors = [error for error in from_all(trainer, own) if error is not None]
+    for error in errors:
+        if error.is_fatal:
+            raise (RepairError if error.is_bad_input else RuntimeError)(error.text)
+    return next(iter(errors), None)
 
 
 def merge(trainer: Any, own: Captured) -> Captured:

@@ -2,20 +2,15 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from pytorch_lightning.utilities import rank_zero_info
 
-from ..outcome import METRICS, Outcome, Round
+from ...pipeline.outcome import METRICS, Outcome
 from .compat import is_a
-from .monitors import Monitors
-
-NOT_ON_TEST = (
-    "trainer.test repairs nothing, since data that a repair was fitted to could no longer measure it. It tests the "
-    "module as it is. To test a repair, pass result.model; to repair on this data, use trainer.validate."
-)
+from .state import Round
 
 _PROGRESS_SECONDS = 15.0  # The time between two lines of progress.
 
@@ -27,6 +22,11 @@ def say(trainer: Any, text: str) -> None:
         rank_zero_info(text)
     elif trainer.is_global_zero:
         bar.print(text)
+
+
+def warn(trainer: Any, text: str) -> None:
+    if trainer.is_global_zero:
+        warnings.warn(text, stacklevel=2)
 
 
 def progress_lines(trainer: Any, name: str) -> Callable[[str], None]:
@@ -43,40 +43,56 @@ def progress_lines(trainer: Any, name: str) -> Callable[[str], None]:
 
 
 class Reporter:
-    """Publishes a callback's metrics, pictures and messages in one run."""
+    """Publishes a callback's metrics, pictures and messages in one run.
+
+    While a repair metric has no value, the callbacks and schedulers that monitor it are paused. A stale or made-up
+    value would mislead them, and a missing one makes them raise.
+    """
 
     def __init__(self, trainer: Any, name: str) -> None:
         self._trainer, self._name = trainer, name
-        self.monitors = Monitors()
+        self._paused: list[tuple[Any, str, Any]] = []
+        """Each paused monitor, with the attribute that was changed and its own value."""
+        self._had_values: set[str] = set()
 
     def publish(self, latest: Round) -> None:
         self.log(latest.metrics)
-        _log_picture(self._trainer, self._name, latest)
-        has_model = latest.result is not None and latest.result.model is not None
-        if has_model or latest.outcome in (Outcome.NO_FAILURES, Outcome.TOO_FEW_FAILURES):
-            self.say(latest.message)
-        else:
-            self.warn(latest.message)
+        self._log_picture(latest)
+        is_normal = latest.model is not None or latest.outcome in (Outcome.NO_FAILURES, Outcome.TOO_FEW_FAILURES)
+        (self.say if is_normal else self.warn)(latest.message)
         for text in latest.warnings:
             self.warn(text)
 
     def log(self, metrics: Mapping[str, float]) -> None:
         """Log these in place of all earlier metrics."""
         self.withdraw()
-        _log_metrics(self._trainer, {f"{self._name}/{metric}": float(value) for metric, value in metrics.items()})
-        if self._trainer.validating:
-            self.monitors.pause(self._trainer, missing=self._names(set(METRICS) - metrics.keys()))
+        trainer, named = self._trainer, {f"{self._name}/{metric}": float(value) for metric, value in metrics.items()}
+        if trainer.validating:
+            # Every process has the same values, so the reduction only silences Lightning's advice to ask for one.
+            trainer.lightning_module.log_dict(named, batch_size=1, sync_dist=True, reduce_fx="max")
+            self._pause_monitors(self._metric_names - named.keys())
+            return
+        # When training has ended, `log` is no longer allowed.
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in named.items()})
+        for logger in trainer.loggers:
+            try:
+                logger.log_metrics({**named, "epoch": trainer.current_epoch}, step=trainer.global_step)
+            except OSError as error:
+                warn(trainer, f"{type(logger).__name__} did not log the repair's metrics: {error}")
 
     def withdraw(self) -> None:
         """Remove the metrics. Lightning keeps a value until it is replaced, so it would pass for a later one."""
-        names = self._names(METRICS)
         for store in (self._trainer.callback_metrics, self._trainer.logged_metrics):
-            for name in names:
+            for name in self._metric_names:
                 store.pop(name, None)
-        self.monitors.pause(self._trainer, missing=names)
+        self._pause_monitors(self._metric_names)
+
+    def resume_monitors(self) -> None:
+        while self._paused:
+            setattr(*self._paused.pop())
 
     def end_training(self) -> None:
-        for name in self.monitors.never_resumed():
+        for name in sorted({monitor.monitor for monitor, _, _ in self._paused} - self._had_values):
             warn(self._trainer, f"{name} is monitored, but had no value after any validation.")
 
     def say(self, text: str) -> None:
@@ -85,34 +101,39 @@ class Reporter:
     def warn(self, text: str) -> None:
         warn(self._trainer, f"{self._name}: {text}")
 
-    def _names(self, metrics: Iterable[str]) -> list[str]:
-        return [f"{self._name}/{metric}" for metric in metrics]
+    @property
+    def _metric_names(self) -> set[str]:
+        return {f"{self._name}/{metric}" for metric in METRICS}
 
+    def _pause_monitors(self, missing: set[str]) -> None:
+        """Pause those that monitor one of the `missing` names, and resume the others."""
+        self.resume_monitors()
+        for monitor, attribute, value in _monitors(self._trainer):
+            if monitor.monitor in missing:
+                self._paused.append((monitor, attribute, getattr(monitor, attribute)))
+                setattr(monitor, attribute, value)
+            else:
+                self._had_values.add(monitor.monitor)
 
-def warn(trainer: Any, text: str) -> None:
-    if trainer.is_global_zero:
-        warnings.warn(text, stacklevel=2)
-
-
-def _log_metrics(trainer: Any, metrics: Mapping[str, float]) -> None:
-    """Every process has the same values, so the reduction only spares the user Lightning's advice to ask for one."""
-    if trainer.validating:
-        trainer.lightning_module.log_dict(dict(metrics), batch_size=1, sync_dist=True, reduce_fx="max")
-        return
-    # When training has ended, `log` is no longer allowed.
-    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
-    for logger in trainer.loggers:
+    def _log_picture(self, latest: Round) -> None:
+        boards = [logger for logger in self._trainer.loggers if is_a(logger, "TensorBoardLogger")]
         try:
-            logger.log_metrics({**metrics, "epoch": trainer.current_epoch}, step=trainer.global_step)
-        except OSError as error:
-            warn(trainer, f"{type(logger).__name__} did not log the repair's metrics: {error}")
+            figure, step = latest.figure() if boards else None, self._trainer.global_step
+            for board in boards if figure is not None else ():
+                board.experiment.add_figure(f"{self._name}/before_and_after", figure, step, close=False)
+        except Exception as error:  # No picture is worth ending the run for, or leaving the other processes waiting.
+            self.warn(f"the picture was not logged: {error!r}")
 
 
-def _log_picture(trainer: Any, name: str, latest: Round) -> None:
-    boards = [logger for logger in trainer.loggers if is_a(logger, "TensorBoardLogger")]
-    try:
-        figure = latest.figure() if boards else None
-        for board in boards if figure is not None else ():
-            board.experiment.add_figure(f"{name}/before_and_after", figure, trainer.global_step, close=False)
-    except Exception as error:  # No picture is worth ending the run for, or leaving the other processes waiting.
-        warn(trainer, f"{name}: the picture was not logged: {error!r}")
+def _monitors(trainer: Any) -> Iterator[tuple[Any, str, Any]]:
+    """Each callback or scheduler that monitors a metric, with the setting under which it skips a missing one."""
+    for callback in trainer.callbacks:
+        if is_a(callback, "ModelCheckpoint"):
+            yield callback, "save_top_k", 0
+            if callback.save_last == "link" and callback.best_model_path:
+                # With no top k it would write the weights through the link, over the best checkpoint.
+                yield callback, "save_last", False
+        elif is_a(callback, "EarlyStopping"):
+            yield callback, "strict", False
+    for scheduler in trainer.lr_scheduler_configs:
+        yield scheduler, "strict", False

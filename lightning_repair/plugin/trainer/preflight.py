@@ -11,20 +11,25 @@ from ...decoupling.layers import LayerChoice, choose_layer
 from ...errors import RepairError
 from ...models.calling import call, main_output, to_model
 from ...models.copying import exact_eval_mode, plain_name
-from ...pipeline.config import explain_not_plain
+from ...pipeline.config import RepairConfig, explain_not_plain
 from ...spec.batches import Batch, map_tensors, take
 from ...spec.points import Points
 from ...spec.properties import inputs_of
 from ..capture.target import RepairTarget
-from ..settings import CallbackSettings
 from .compat import is_a
-from .distributed import check_strategy
 from .logging import warn
 
 
-def check_trainer(trainer: Any, name: str, callbacks: Sequence[CallbackSettings]) -> None:
-    check_strategy(trainer.strategy, name)
-    if is_a(trainer.strategy.launcher, "_MultiProcessingLauncher"):
+def check_trainer(trainer: Any, name: str, callbacks: Sequence[RepairConfig]) -> None:
+    strategy = trainer.strategy
+    is_sharded = is_a(strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy")
+    if is_sharded or not is_a(strategy, "SingleDeviceStrategy", "DDPStrategy"):
+        raise RepairError(
+            f"{name} needs the whole model in one process, which {type(strategy).__name__} does not give. "
+            "Use strategy='ddp', or train without the callback, load the consolidated checkpoint and run "
+            f"Trainer(devices=1, callbacks=[{name}()]).validate on it."
+        )
+    if is_a(strategy.launcher, "_MultiProcessingLauncher"):
         warn(
             trainer,
             f"This strategy runs {name} in child processes, so the callback in the main process gets no result. "
@@ -45,10 +50,10 @@ def check_layer_names(target: RepairTarget, choice: LayerChoice) -> None:
             choose_layer(target.copy(), layer, names)
 
 
-def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor], settings: CallbackSettings) -> None:
+def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor, Tensor], settings: RepairConfig) -> None:
     """Prepare a repair of two samples, and solve nothing."""
     with exact_eval_mode():
-        inputs, labels = map_tensors(Tensor.clone, example)
+        inputs, labels, _ = map_tensors(Tensor.clone, example)
         points, config = Points(inputs, target.settled.requirement(labels, target.hooks)), target.plan(settings)
         layer = None if config.layer == "auto" else config.layer
         job = Job(target.scoring_copy(), [*config.spec, points], layer, Options(plain=config.plain), Deadline())
@@ -56,9 +61,7 @@ def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor], setti
             raise RepairError(explain_not_plain(job.layer.name))
 
 
-def check_applies_to_forward(
-    target: RepairTarget, example: Batch, settings: CallbackSettings, *, is_suite: bool
-) -> None:
+def check_applies_to_forward(target: RepairTarget, example: Batch, settings: RepairConfig, *, is_suite: bool) -> None:
     """A repair holds `spec` and `keep` on the step's scores. Object if the user may mean other scores, of `forward`."""
     if not settings.spec and settings.keep is None:
         return

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,19 +14,16 @@ from torch import Tensor, nn
 from ...core.result import Result, Status
 from ...models.copying import exact_eval_mode
 from ...pipeline.captured import Captured
-from ...pipeline.context import RunConditions
-from ...pipeline.outcome import Memory
-from ...pipeline.run import Strategy, run_repair
+from ...pipeline.config import RepairConfig
+from ...pipeline.outcome import Memory, Outcome
+from ...pipeline.run import RepairRun, RunConditions, Strategy, run_repair
 from ..capture.output_adapter import unwrap
 from ..capture.rerun import confirm, refreshed
 from ..capture.target import RepairTarget
-from ..outcome import Outcome, Round
-from ..settings import CallbackSettings
 from .compat import sigterm_exception
-from .distributed import from_first, merge
-from .errors import ErrorRecord, agreed_fault
+from .distributed import ErrorRecord, first_error, from_first, merge
 from .logging import progress_lines
-from .state import load_result, load_round, save_result, save_round
+from .state import Round, State
 
 _AUTOCAST = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 _HALF = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
@@ -36,12 +33,7 @@ _LAST_LAYER = (
 )
 
 
-@dataclass(frozen=True)
-class _Broadcast:
-    round: dict[str, Any]
-    result: dict[str, Any] | None
-    buffers: list[Tensor]
-    """Rank 0's, which the proof is about. DDP lets batch-norm statistics differ between its synchronisations."""
+Plan = Callable[[RepairTarget], tuple[Strategy, RepairConfig]]
 
 
 def shared_round(
@@ -49,7 +41,7 @@ def shared_round(
     target: RepairTarget,
     own: Captured | ErrorRecord,
     memory: Memory,
-    plan: Callable[[RepairTarget], tuple[Strategy, CallbackSettings]],
+    plan: Plan,
     *,
     weights_changed: bool,
 ) -> tuple[Round, Memory]:
@@ -63,38 +55,53 @@ def shared_round(
     if trainer.is_global_zero:
         try:
             with _stopping_on_sigterm(trainer), precision(), exact_eval_mode():
-                strategy, settings = plan(target)
-                conditions = RunConditions(
-                    autocast=_AUTOCAST.get(trainer.precision),
-                    weights_changed=weights_changed,
-                    progress=progress_lines(trainer, settings.name),
-                )
-                copy, config = partial(scoring_copy, trainer, target), target.plan(settings)
-                captured, kept = refreshed(
-                    target, captured, memory, stale=conditions.scores_may_differ or trainer.world_size > 1
-                )
-                found, after = run_repair(strategy, copy, captured, kept, config, target.hooks, conditions)
-                confirm(target, captured, found.result)
-                latest = Round.of(found)
-                if target.uses_last_layer:  # The samples' inputs are features, which are of no use to a suite.
-                    remark = _LAST_LAYER * (latest.outcome is Outcome.REPAIRED)
-                    latest = replace(latest, message=latest.message + remark, task=None)
-                if latest.result is not None and latest.result.model is not None:
-                    _unwrap(latest.result.model)
-                sent = _to_broadcast(latest, target.model) if trainer.world_size > 1 else None
+                latest, after = _run_round(trainer, target, captured, memory, plan, weights_changed=weights_changed)
+                if trainer.world_size > 1:
+                    # The proof is about rank 0's buffers. DDP lets batch-norm statistics differ between processes.
+                    buffers = [] if latest.model is None else [buffer.cpu() for buffer in target.model.buffers()]
+                    sent = State(result=latest.result, round=latest).save(), buffers
         except Exception as caught:
             error = ErrorRecord.caught(caught, trainer)
     sent = from_first(trainer, sent)
     if sent is not None and not trainer.is_global_zero:
         try:
             with exact_eval_mode():
-                latest = _from_broadcast(sent, target)
+                latest = _received(target, *sent)
         except Exception as caught:
             error = ErrorRecord.caught(caught, trainer)
-    if (error := agreed_fault(trainer, error)) is not None:
+    if (error := first_error(trainer, error)) is not None:
         return failed_round(error.text), memory
     assert latest is not None
     return latest, after
+
+
+def _run_round(
+    trainer: Any, target: RepairTarget, captured: Captured, memory: Memory, plan: Plan, *, weights_changed: bool
+) -> tuple[Round, Memory]:
+    strategy, settings = plan(target)
+    conditions = RunConditions(
+        _AUTOCAST.get(trainer.precision), weights_changed, progress_lines(trainer, settings.name)
+    )
+    copy, config = partial(scoring_copy, trainer, target), target.plan(settings)
+    captured, memory = refreshed(target, captured, memory, stale=conditions.scores_may_differ or trainer.world_size > 1)
+    found, memory = run_repair(strategy, RepairRun(copy, captured, memory, config, target.hooks, conditions))
+    confirm(target, captured, found.result)
+    if target.uses_last_layer:  # The samples' inputs are features, which are of no use to a suite.
+        found = replace(found, message=found.message + _LAST_LAYER * (found.outcome is Outcome.REPAIRED), task=None)
+    if found.model is not None:
+        unwrap(found.model, _SetDefaultDtype)
+    return Round.of(found), memory
+
+
+def _received(target: RepairTarget, saved: dict[str, Any], buffers: list[Tensor]) -> Round:
+    """Rank 0's round, with the repaired model made again in this process."""
+    latest = cast(Round, State.load(saved).round)
+    if (result := latest.result) is None or result.patch is None:
+        return latest
+    original = target.copy()
+    for buffer, proved_on in zip(original.buffers(), buffers, strict=True):
+        buffer.copy_(proved_on)
+    return replace(latest, result=replace(result, model=result.patch.apply(original)))
 
 
 def failed_round(cause: str) -> Round:
@@ -121,13 +128,6 @@ class _SetDefaultDtype:
         torch.set_default_dtype(self.dtype)
 
 
-def _unwrap(model: nn.Module) -> None:
-    unwrap(model)
-    for hooks in (hooks for each in model.modules() for hooks in (each._forward_pre_hooks, each._forward_hooks)):
-        for key in [key for key, hook in hooks.items() if isinstance(hook, _SetDefaultDtype)]:
-            del hooks[key]
-
-
 @contextmanager
 def _stopping_on_sigterm(trainer: Any) -> Iterator[None]:
     """Lightning only notes a SIGTERM, and acts on it after the next batch. Inside this, it is acted on at once."""
@@ -151,19 +151,3 @@ def _stopping_on_sigterm(trainer: Any) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, earlier)
-
-
-def _to_broadcast(latest: Round, model: nn.Module) -> _Broadcast:
-    result = None if latest.result is None else save_result(latest.result)
-    has_patch = latest.result is not None and latest.result.patch is not None
-    return _Broadcast(save_round(latest), result, [buffer.cpu() for buffer in model.buffers()] if has_patch else [])
-
-
-def _from_broadcast(sent: _Broadcast, target: RepairTarget) -> Round:
-    result = None if sent.result is None else load_result(sent.result)
-    if result is not None and result.patch is not None:
-        original = target.copy()
-        for buffer, proved_on in zip(original.buffers(), sent.buffers, strict=True):
-            buffer.copy_(proved_on)
-        result = replace(result, model=result.patch.apply(original))
-    return load_round(sent.round, result)

@@ -8,13 +8,12 @@ from pytorch_lightning.utilities.seed import isolate_rng
 
 from ...errors import RepairError
 from ...pipeline.captured import Captured
+from ...pipeline.config import RepairConfig
 from ...spec.batches import Batch
 from ..capture.indices import OrderRecording, validation_loaders
 from ..capture.recorder import Recorder
 from ..capture.target import RepairTarget
-from ..settings import CallbackSettings
-from .distributed import from_all
-from .errors import ErrorRecord, agreed_fault
+from .distributed import ErrorRecord, first_error, from_all
 from .preflight import check_first_batch
 from .weights import Checksum, checksums
 
@@ -32,14 +31,16 @@ class Validations:
     error is only a warning, since raising it would throw that training away.
     """
 
-    def __init__(self, trainer: Any, target: RepairTarget, settings: CallbackSettings) -> None:
+    def __init__(
+        self, trainer: Any, target: RepairTarget, settings: RepairConfig, check_inputs: Callable[[Batch], None]
+    ) -> None:
         self.target = target
         self.validated: Checksum | None = None
         """The weights that the capture was made with."""
         self.captured: Captured | ErrorRecord | None = None
         """This process's capture of the latest validation, or what went wrong in any process."""
         self._trainer, self._settings = trainer, settings
-        self.check_inputs: Callable[[Batch], None] = lambda inputs: None
+        self._check_inputs = check_inputs
         """A further check of the inputs of each validation's first batch, which raises."""
         self._recorder: Recorder | None = None
         self._error: ErrorRecord | None = None
@@ -75,7 +76,7 @@ class Validations:
             # `validate` soon meets a problem by repairing. `fit` must not meet it after days, nor `apply` late.
             is_costly = self._trainer.state.fn == "fit" or self._settings.apply or self.target.uses_last_layer
             if not had_example and (example := self._recorder.captured.example) is not None:
-                self.check_inputs(example[0])
+                self._check_inputs(example[0])
                 if self._checking and is_costly:
                     check_first_batch(self.target, example, self._settings)
 
@@ -84,7 +85,7 @@ class Validations:
         self._stop_recording()
         if self._wanted:
             self._check_usable(captured)
-        error = agreed_fault(self._trainer, self._error) if self._wanted or not self._has_checked else None
+        error = first_error(self._trainer, self._error) if self._wanted or not self._has_checked else None
         self._has_checked = True
         if self._wanted:
             self.captured = error or captured

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from ...pipeline.config import RepairConfig
+from ...pipeline.outcome import Outcome
 from ..capture.target import RepairTarget
-from ..outcome import Outcome, Round
-from ..settings import CallbackSettings
 from .checkpoints import SavedFiles, saves_other_weights
 from .distributed import from_all
 from .logging import Reporter
+from .state import Round
 from .weights import Checksum, checksums, known_averager, write_in_place
 
 _POSTPONED = (
@@ -27,7 +28,7 @@ _OUT_OF_DATE = (
 class WeightGuard:
     """Follows the weights through one run. Each `check_` method returns why the latest round no longer holds, if so."""
 
-    def __init__(self, trainer: Any, target: RepairTarget, settings: CallbackSettings, reporter: Reporter) -> None:
+    def __init__(self, trainer: Any, target: RepairTarget, settings: RepairConfig, reporter: Reporter) -> None:
         self._trainer, self._target, self._applies, self._reporter = trainer, target, settings.apply, reporter
         self.averager = known_averager(trainer)
         self.repairs_at_end = settings.when == "fit_end" and trainer.state.fn == "fit"

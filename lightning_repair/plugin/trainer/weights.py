@@ -16,7 +16,7 @@ Checksum = dict[str, int]
 
 
 def checksums(state: Mapping[str, Any]) -> Checksum:
-    """An exact checksum of each tensor's bits, made on its own device. It is far quicker than a fingerprint."""
+    """The sum of each tensor's bits as integers, made on its own device. It is far quicker than a fingerprint."""
 
     def checksum(tensor: Tensor) -> int:
         dense = tensor.dequantize() if tensor.is_quantized else tensor.detach().to_dense()
@@ -56,30 +56,21 @@ def write_in_place(trainer: Any, model: nn.Module, repaired: nn.Module, patch: P
                 callback._average_model.module.load_state_dict(trainer.lightning_module.state_dict())
 
 
-def copy_weights(source: nn.Module, destination: nn.Module) -> None:
-    """Copy the parameters and buffers of one module into those of another of the same architecture."""
-    _copy_tensors(_tensors(source), _tensors(destination))
+def snapshot(model: nn.Module) -> dict[str, Tensor]:
+    """A copy of the model's parameters and buffers, on the CPU."""
+    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in _named_tensors(model)}
 
 
-@contextmanager
-def keeping_weights(model: nn.Module) -> Iterator[None]:
-    """Put the model's parameters and buffers back afterwards."""
-    own = {name: tensor.detach().to("cpu", copy=True) for name, tensor in _tensors(model).items()}
-    try:
-        yield
-    finally:
-        _copy_tensors(own, _tensors(model))
-
-
-def _tensors(model: nn.Module) -> dict[str, Tensor]:
-    return {plain_name(name): tensor for name, tensor in chain(model.named_parameters(), model.named_buffers())}
-
-
-def _copy_tensors(source: Mapping[str, Tensor], destination: Mapping[str, Tensor]) -> None:
-    for name, tensor in destination.items():
-        if name in source and source[name].shape == tensor.shape:  # A buffer that is a cache may have grown.
+def restore(model: nn.Module, saved: Mapping[str, Tensor]) -> None:
+    """Write a `snapshot` back into the model."""
+    for name, tensor in _named_tensors(model):
+        if name in saved and saved[name].shape == tensor.shape:  # A buffer that is a cache may have grown.
             with torch.inference_mode(tensor.is_inference()), torch.no_grad():
-                tensor.copy_(source[name])
+                tensor.copy_(saved[name])
+
+
+def _named_tensors(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    return chain(model.named_parameters(), model.named_buffers())
 
 
 def after_every_train_end(trainer: Any, action: Callable[[], None]) -> None:

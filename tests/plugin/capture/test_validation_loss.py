@@ -90,7 +90,7 @@ def test_a_step_with_only_a_metric_gets_the_usual_loss(monkeypatch):
     captured, model = captured_by(module, batches(), monkeypatch)
     group = captured.samples("failures")
     scores = model(joined_inputs(group))
-    assert not captured.has_own_loss
+    assert not captured.losses
     assert captured.loss_on(group)(scores, model) == {"main": ce(scores, Y[[sample.index for sample in group]])}
 
 
