@@ -49,15 +49,15 @@ class Sample:
     @cached_property
     def layout(self) -> str:
         """Equal for samples that can share a batch."""
-        parts = self.inputs, self.label, self.loss_key, self.loss_inputs
-        return repr(map_tensors(lambda tensor: (tensor.shape, tensor.dtype), parts))
+        fields = self.inputs, self.label, self.loss_key, self.loss_inputs
+        return repr(map_tensors(lambda tensor: (tensor.shape, tensor.dtype), fields))
 
     @cached_property
     def order(self) -> Order:
         return order_of(self.key, self.loader, self.index)
 
     @property
-    def claim(self) -> tuple[int, int | None, tuple[float, ...]]:
+    def label_key(self) -> tuple[int, int | None, tuple[float, ...]]:
         """Equal for two samples that require the same label of the same input."""
         labels = self.label.flatten() if self.position is None else self.label.flatten()[self.position, None]
         return self.key, self.position, tuple(labels.tolist())

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self, cast
 
 import torch
@@ -41,7 +41,7 @@ class GroupLoss:
         return self.own(scores, tensors(to_model(model, self.inputs)), model, other_heads)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class ScoredBatch:
     """A batch as validation evaluated it, with the samples on the first axis."""
 
@@ -50,6 +50,7 @@ class ScoredBatch:
     scores: Tensor
     keys: Tensor
     task: Task
+    _: KW_ONLY
     features: tuple[str, Tensor] | None = None
     """The name and the input of the last linear layer. A repair checks these before it relies on them."""
     loss: tuple[str, tuple[Tensor, ...]] | None = None
@@ -90,7 +91,7 @@ class Captured:
     def add(self, loader: int, indices: Sequence[int | None], batch: ScoredBatch, hooks: Hooks, *, keeps: bool) -> None:
         """Count a batch's samples and, if it `keeps` them, put them in their sets. Padding has the index None."""
         inputs, labels, scores = batch.inputs, batch.labels, batch.scores
-        task = batch.task if hooks.requirement is not None else batch.task.settled(scores, labels)
+        task = batch.task if hooks.requirement is not None else batch.task.resolve(scores, labels)
         self.task, self.batch_size = task, max(self.batch_size, len(labels))
         counted = task.labelled(labels).cpu() & torch.tensor([index is not None for index in indices], device="cpu")
         usable = counted & _finite(inputs)
@@ -169,9 +170,9 @@ def split_rows(batch: Any, rows: list[int]) -> list[Any]:
 
 
 def _finite(inputs: Batch) -> Tensor:
-    parts = tensors(inputs)
-    finite = torch.ones(len(parts[0]), dtype=torch.bool, device="cpu")
-    for part in parts:
-        if part.is_floating_point() and not part.sum().isfinite():
-            finite &= part.isfinite().reshape(len(part), -1).all(1).cpu()
+    found = tensors(inputs)
+    finite = torch.ones(len(found[0]), dtype=torch.bool, device="cpu")
+    for tensor in found:
+        if tensor.is_floating_point() and not tensor.sum().isfinite():
+            finite &= tensor.isfinite().reshape(len(tensor), -1).all(1).cpu()
     return finite

@@ -24,11 +24,11 @@ _CHUNK_VALUES = 1 << 18  # A chunk of this many values stays in the processor's 
 
 def content_keys(inputs: Any) -> Tensor:
     """`(n,)` keys, on the CPU. Floats count as float32. Trailing zeros and masked tokens do not count."""
-    parts = tensors(_unpadded(inputs))
-    keys = np.zeros(len(parts[0]), np.uint64)
-    for part in parts:
-        rows = max(1, _CHUNK_VALUES // max(1, math.prod(part.shape[1:])))
-        keys = _mix(keys + _STEP + np.concatenate([_fold(chunk) for chunk in part.detach().split(rows)]))
+    found = tensors(_unpadded(inputs))
+    keys = np.zeros(len(found[0]), np.uint64)
+    for tensor in found:
+        rows = max(1, _CHUNK_VALUES // max(1, math.prod(tensor.shape[1:])))
+        keys = _mix(keys + _STEP + np.concatenate([_fold(chunk) for chunk in tensor.detach().split(rows)]))
     return torch.from_numpy(keys.view(np.int64))
 
 

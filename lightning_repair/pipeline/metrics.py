@@ -40,11 +40,11 @@ def sizes(tallies: Mapping[str, Tally]) -> dict[str, float]:
 
 
 def effort(result: Result) -> dict[str, float]:
-    """The time that a repair took, in all and in its parts."""
+    """The time that a repair took, in all and in each phase."""
     if not result.timings:
         return {}
-    parts = {f"seconds_{part}": result.timings[part] for part in ("regions", "jacobians", "solver")}
-    return {"seconds": result.timings["total"], **parts}
+    phases = {f"seconds_{phase}": result.timings[phase] for phase in ("regions", "jacobians", "solver")}
+    return {"seconds": result.timings["total"], **phases}
 
 
 def change(result: Result, original: Mapping[str, Tensor]) -> dict[str, float]:

@@ -81,9 +81,8 @@ class Measured:
     @property
     def inputs(self) -> Batch | list[Batch]:
         """One batch, or a list of batches of one when the samples differ in shape."""
-        return (
-            joined_inputs(self.samples) if len(group_by_shape(self.samples)) == 1 else [s.inputs for s in self.samples]
-        )
+        has_one_shape = len(group_by_shape(self.samples)) == 1
+        return joined_inputs(self.samples) if has_one_shape else [sample.inputs for sample in self.samples]
 
     @property
     def labels(self) -> Tensor:
@@ -151,7 +150,7 @@ class Memory:
     """What later rounds need to know of the repairs that were accepted so far."""
 
     fixes: tuple[Sample, ...] = ()
-    shaped: frozenset[int] = frozenset()
-    """The keys of the samples that those were fitted to or selected on. No later round measures on them."""
+    used_keys: frozenset[int] = frozenset()
+    """The keys of the samples that those repairs were fitted to or selected on. No later round measures on them."""
     patch: Patch | None = None
     """The patch that holds the fixes; None when they were written into the live weights."""

@@ -127,7 +127,7 @@ class RepairRun:
         }
         if captured.count("non_finite"):
             self.metrics["non_finite"] = captured.count("non_finite")
-        self._used_keys = set(self.memory.shaped)
+        self._used_keys = set(self.memory.used_keys)
         """The samples that any repair was fitted to or selected on, which therefore cannot measure one."""
 
     @property
@@ -149,7 +149,7 @@ class RepairRun:
         layer = None if config.layer == "auto" else config.layer
         job = Job(original, [Points(inputs, task.requirement(labels, self.hooks))], layer, Options(), Deadline())
         if job.user_properties[0].runner.tail == "softmax":
-            task = replace(task, tail=task.tail or "softmax")
+            task = replace(task, activation=task.activation or "softmax")
         head = None
         if self.use_head and config.layer != "auto" and not job.layer.several and job.is_affine:
             head = Head.of(original, job.layer.name, inputs, config.max_bytes // max(1, len(captured.every_sample)))
@@ -186,7 +186,7 @@ class RepairRun:
         """Note which samples the repair is fitted to, and return the selection split without them."""
         keys = {sample.key for sample in chain(fitted, earlier.fixes)}
         selection = self.unseen(self.captured.samples("selection"), keys)
-        self._used_keys = set(earlier.shaped) | keys | {sample.key for sample in selection}
+        self._used_keys = set(earlier.used_keys) | keys | {sample.key for sample in selection}
         self.metrics["repair_size"] = sum(self.context.evaluator.wrong(self.context.model, self.split.failures))
         self.metrics["reference_size"] = len(self.split.reference)
         self.metrics |= {"selection_size": len(selection)} if self.config.selects else {}
@@ -205,13 +205,12 @@ class RepairRun:
         """The three sets that measure a repair, none of which was used to make it.
 
         "similar" is drawn like the repair set, and "generalization" is the failures among such samples. "drawdown" is
-        ordinary data. Unless the user gave the loaders roles, "similar" and "drawdown" are the same split.
+        clean data. Unless the user gave the loaders roles, "similar" and "drawdown" are the same split.
         """
         similar = "drawdown" if self.captured.split.has_one_held_out_split else "similar"
         # With other weights, a sample that passed in validation may be a failure now.
-        failures = (
-            similar if self.conditions.scores_may_differ and not self.captured.left_out(similar) else "generalization"
-        )
+        evaluates_again = self.conditions.scores_may_differ and not self.captured.left_out(similar)
+        failures = similar if evaluates_again else "generalization"
         pools = {"generalization": failures, "similar": similar, "drawdown": "drawdown"}
         return {name: self.unseen(self.captured.samples(pool), self._used_keys) for name, pool in pools.items()}
 
@@ -259,7 +258,7 @@ class RepairRun:
     @cached_property
     def _external_keys(self) -> set[int]:
         """The keys of the inputs that a repair is fitted to, but that did not come from validation."""
-        batches, example = [inputs_of(part) for part in self.config.spec], self.captured.example
+        batches, example = [inputs_of(prop) for prop in self.config.spec], self.captured.example
         like = batches[0] if batches else example[0] if example else ()
         given = {"kept": self.config.keep, "reference": self.config.reference}
         streams = [unlabelled(data, like, name) for name, data in given.items() if not isinstance(data, bool | None)]

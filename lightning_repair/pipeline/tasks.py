@@ -22,8 +22,9 @@ KINDS = ("auto", "multiclass", "binary", "multilabel", "regression")
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """Methods take outputs as the model returns them, batch first, and labels as the loader gives them.
+    """The kind of prediction that a model makes, and the rule for whether one is right.
 
+    Methods take outputs as the model returns them, batch first, and labels as the loader gives them.
     An *element* is what is right or wrong as a whole: a position where the labels have positions, and else a sample.
     """
 
@@ -31,7 +32,7 @@ class Task:
     margin: float = DEFAULT_MARGIN
     tolerance: float | None = None
     ignore_index: int | None = IGNORE_INDEX
-    tail: str | None = None
+    activation: str | None = None
     """The output activation: the softmax, log-softmax or sigmoid that the model ends in, where that matters."""
     threshold: float = 0.5
     """The probability above which a binary output means yes."""
@@ -63,7 +64,7 @@ class Task:
         """Whether each sample is labelled with exactly one class."""
         return self.kind in ("multiclass", "binary") and not self.has_positions
 
-    def settled(self, outputs: Tensor, labels: Tensor) -> Self:
+    def resolve(self, outputs: Tensor, labels: Tensor) -> Self:
         """This task, with its kind and its positions as a batch shows them."""
         task = self._with_kind(outputs, labels) if self.kind == "auto" else self
         if task.kind == "multiclass" and task.class_axis is None and _has_class_for_each_position(outputs, labels):
@@ -87,13 +88,9 @@ class Task:
 
     def labelled_mask(self, labels: Tensor, *, per_output: bool = False) -> Tensor:
         """`(samples, elements)`: where a label counts. With `per_output`, each multilabel output is an element."""
-        rows = _rows(labels)
-        counted = rows.isfinite() if self.kind == "regression" else ~self._ignored(rows)
-        return (
-            counted
-            if self.has_positions or (per_output and self.kind == "multilabel")
-            else counted.any(1, keepdim=True)
-        )
+        counted = self._counted(_rows(labels))
+        keeps_columns = self.has_positions or (per_output and self.kind == "multilabel")
+        return counted if keeps_columns else counted.any(1, keepdim=True)
 
     def labelled(self, labels: Tensor) -> Tensor:
         """Which samples have a label that counts."""
@@ -112,7 +109,7 @@ class Task:
 
     def logits(self, outputs: Tensor) -> Tensor:
         """`(samples, elements, classes)`, with `per_output`. A yes or no is two classes; regression keeps values."""
-        scores = Evaluator(self.tail).scores(outputs.to(torch.promote_types(outputs.dtype, torch.float32)))
+        scores = Evaluator(self.activation).scores(outputs.to(torch.promote_types(outputs.dtype, torch.float32)))
         scores = scores - math.log(self.threshold / (1 - self.threshold))
         if self.class_axis is not None:
             scores = scores.movedim(self.class_axis, -1).flatten(1, -2)
@@ -120,8 +117,8 @@ class Task:
         return as_classes(_rows(scores)) if self.kind in ("binary", "multilabel") else _rows(scores)[:, None]
 
     def only(self, labels: Tensor, mask: Tensor) -> Tensor:
-        """Labels for positions, with nothing asked outside the mask."""
-        return torch.where(mask.reshape(labels.shape), labels.long(), self._free)
+        """The labels of the positions in the mask, with all others ignored."""
+        return torch.where(mask.reshape(labels.shape), labels.long(), self._no_label)
 
     def requirement(self, labels: Tensor, hooks: Hooks, margin: float | None = None) -> Requirement:
         """What these labels ask of the outputs, by default with the task's margin."""
@@ -131,15 +128,14 @@ class Task:
             return own
         rows, margin = _rows(labels), self.margin if margin is None else margin
         if self.class_axis is not None:
-            return Labels(labels.long(), margin, self._free, self.class_axis)
+            return Labels(labels.long(), margin, self._no_label, self.class_axis)
         if self.kind == "multiclass":
             return Labels(rows[:, 0] if rows.shape[1] == 1 else self.classes(rows), margin)
         if self.kind == "binary":
             return Labels(rows, margin, threshold=self.threshold)
         if self.kind == "multilabel":
-            return MultiLabel(
-                torch.where(self._ignored(rows.cpu()), -1, rows.cpu().double()), margin, threshold=self.threshold
-            )
+            targets = torch.where(self._counted(rows.cpu()), rows.cpu().double(), -1)
+            return MultiLabel(targets, margin, threshold=self.threshold)
         if self.tolerance is None:
             raise RepairError("task='regression' has no tolerance. Pass the largest error that counts as right.")
         rows, reach = rows.cpu().double(), self.tolerance * (1 - margin)
@@ -159,7 +155,7 @@ class Task:
             self._check_widths(_rows(scores).shape[1], _rows(labels).shape[1])
             scores = scores if self.kind == "multiclass" else _rows(scores)
         per_output = self.dense or (per_output and self.kind == "multilabel")
-        found = Evaluator(self.tail).evaluate(requirement, scores, per_output=per_output)
+        found = Evaluator(self.activation).evaluate(requirement, scores, per_output=per_output)
         right, margins = found.right, -found.violation.float() / (self.tolerance or 1.0)
         if self.has_positions or per_output:
             return right, margins
@@ -192,7 +188,7 @@ class Task:
 
     def predictions(self, outputs: Tensor) -> Tensor:
         """The class, or the yes or no, at each position."""
-        found = Evaluator(self.tail).predictions(outputs, self.class_axis, self.threshold)
+        found = Evaluator(self.activation).predictions(outputs, self.class_axis, self.threshold)
         return found > 0 if self.class_axis is None else found.int()
 
     def loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
@@ -201,10 +197,10 @@ class Task:
         if self.class_axis is not None:
             scores, rows = scores.view_as(outputs).movedim(self.class_axis, -1).flatten(0, -2), labels.reshape(-1, 1)
         self._check_widths(scores.shape[1], rows.shape[1])
-        counted = rows.isfinite() if self.kind == "regression" else ~self._ignored(rows)
-        if self.tail in ("sigmoid", "softmax"):
+        counted = self._counted(rows)
+        if self.activation in ("sigmoid", "softmax"):
             epsilon = torch.finfo(scores.dtype).eps
-            scores = scores.logit(epsilon) if self.tail == "sigmoid" else scores.clamp_min(epsilon**2).log()
+            scores = scores.logit(epsilon) if self.activation == "sigmoid" else scores.clamp_min(epsilon**2).log()
         if not counted.any():
             return scores.sum() * 0
         if self.kind == "multiclass":
@@ -230,13 +226,14 @@ class Task:
         return (" ".join(f"{value:.3g}" for value in values[:3].tolist()) or "none") + "…" * (len(values) > 3)
 
     @property
-    def _free(self) -> int:
+    def _no_label(self) -> int:
         return IGNORE_INDEX if self.ignore_index is None else self.ignore_index
 
-    def _ignored(self, rows: Tensor) -> Tensor:
-        # The comparison is in float64, since -100 wraps round to 156 in uint8.
-        free = math.nan if self.ignore_index is None and not self.has_positions else self._free
-        return rows.cpu().double().eq(free).to(rows.device)
+    def _counted(self, rows: Tensor) -> Tensor:
+        if self.kind == "regression":
+            return rows.isfinite()
+        ignored = math.nan if self.ignore_index is None and not self.has_positions else self._no_label
+        return rows.cpu().double().ne(ignored).to(rows.device)  # In uint8, -100 would wrap round to 156.
 
     def _check_widths(self, outputs: int, labels: int) -> None:
         fits = {"multiclass": outputs > 1 and labels in (1, outputs), "binary": outputs == labels == 1}

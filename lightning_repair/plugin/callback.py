@@ -65,7 +65,7 @@ class RepairCallback(Callback):
         layer, norm, solver, plain, max_change, time_limit, keep: As for `repair`. The time limit covers a round.
         reference: True for the passing inputs that are not held out, False for none, or inputs of your own.
         spec: A specification, a `Suite` or a suite's path, which every repair satisfies beside the failures.
-        submodule: The name of the part to repair, when it is not the whole LightningModule.
+        submodule: The name of the submodule to repair, if not the whole LightningModule.
         task, margin, tolerance, ignore_index: What the labels mean.
         read_batch, read_output, requirement, is_failure, identify: Your own steps. A subclass may define methods
             with these names instead.

@@ -179,7 +179,7 @@ class ModelRepair(RepairCallback):
     def _previous_scorer(self, target: RepairTarget) -> nn.Module:
         """A copy of the previous model that gives its scores as the repaired one does."""
         previous = private_copy(cast(nn.Module, self._previous_copy)).to(first_float(target.model))
-        # The adapter may call the module's parts by name, which a module of another class may not have.
+        # The adapter may call the module's submodules by name, which a module of another class may not have.
         if type(previous) is type(target.model) or target.adapter.program is None:
             return replace(target, model=previous).scoring_copy()
         return previous
@@ -188,7 +188,7 @@ class ModelRepair(RepairCallback):
         super()._check_inputs(target, inputs)
         if self._previous_copy is None:
             return
-        if target.uses_last_layer or target.settled.kind == "regression":
+        if target.uses_last_layer or target.resolved.kind == "regression":
             raise RepairError("previous= needs class labels, and batches that can be cut into samples. Leave it out.")
         with exact_eval_mode():
             try:
@@ -220,7 +220,7 @@ class ModelRepair(RepairCallback):
             return
         saver = checkpoints.best_saver(trainer, monitoring=self._weights != "best")
         is_other = saver is not None and (saver, saver.best_model_path) not in run.guard.files.of_this_step(trainer)
-        is_other, remark, is_loud = from_first(trainer, is_other), "", self.settings.apply
+        is_other, remark, warns = from_first(trainer, is_other), "", self.settings.apply
         if is_other and (self._weights == "best" or (self._weights is None and self._spec is not None)):
             outcome = self._repair_best(trainer, saver, keep=self.settings.apply)
             others = checkpoints.kept_files(trainer) - {os.path.realpath(saver.best_model_path)}
@@ -232,15 +232,15 @@ class ModelRepair(RepairCallback):
             # Many libraries load the best checkpoint when fit returns, which would undo an applied repair.
             if self.settings.apply and self._weights is None:
                 memory, outcome = self._state.memory, self._repair_best(trainer, saver, keep=False)
-                self._state.memory, self._best_path, is_loud = memory, None, False
+                self._state.memory, self._best_path, warns = memory, None, False
                 remark += ", and holds a repair of its own." if outcome is Outcome.REPAIRED else ", and is unchanged."
             else:
                 remark += ", and is not repaired. Pass weights='best', or call trainer.validate(ckpt_path='best')."
         elif saver is None and self._weights == "best":
-            remark, is_loud = "No best checkpoint was saved, so this is about the last weights.", True
+            remark, warns = "No best checkpoint was saved, so this is about the last weights.", True
         changed = run.guard.weights_differ_from(run.validations.validated)
         self._repair(trainer, weights_changed=changed, remark=remark)
-        if remark and is_loud:
+        if remark and warns:
             run.reporter.warn(remark)
 
     def _repair_best(self, trainer: Any, saver: Any, *, keep: bool) -> Outcome:

@@ -57,7 +57,7 @@ class RepairableModule(LightningModule):
         self.task = Task(kind=task, tolerance=tolerance, ignore_index=ignore_index)
         self.hooks = Hooks(read_batch=read_batch)
         self._make_optimizer = optimizer
-        self._settled: Task | None = None
+        self._resolved: Task | None = None
         self.patch = patch
         self.serve = serve
         self.register_state_dict_post_hook(_drop_prefix)
@@ -154,9 +154,11 @@ class RepairableModule(LightningModule):
             self._repaired = None
         outputs = output_of(result, len(labels))
         labels = labels.to(outputs.device)
-        if self._settled is None:
-            self._settled = replace(self.task.settled(outputs, labels), tail=find_output_activation(self.model, inputs))
-        task, epoch_level = self._settled, stage != "train"
+        if self._resolved is None:
+            self._resolved = replace(
+                self.task.resolve(outputs, labels), activation=find_output_activation(self.model, inputs)
+            )
+        task, epoch_level = self._resolved, stage != "train"
         loss = task.loss(outputs, labels) if self.loss is None else self.loss(outputs, labels)
         self.log(f"{stage}/loss", loss, batch_size=len(labels), sync_dist=epoch_level)
         if epoch_level and (task.kind != "regression" or task.tolerance is not None):

@@ -19,12 +19,14 @@ _SMOOTHING = 0.2  # An element within about this fraction of the median logit ma
 _NEGATIVE_WEIGHT = 1.5  # A change for the worse counts this many times as much as one for the better.
 _STANDARD_ERRORS = 1.5  # A gain must be larger than this many standard errors.
 _RARE = 1 / 3  # A class is rare if it has less than this fraction of the samples of an average class.
-_SLIDE = 0.04  # The smoothed recall that a rare class may lose.
+_RECALL_TOLERANCE = 0.04  # The smoothed recall that a rare class may lose.
 _LOSS_RTOL = 1e-6  # A loss that rises by less than this fraction has only been rounded differently.
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A mean, with its cluster-robust standard error and the number of clusters."""
+
     mean: float
     standard_error: float
     groups: int
@@ -32,15 +34,12 @@ class Estimate:
     @classmethod
     def of(cls, values: Tensor, counts: Tensor) -> Self:
         """The mean of values that come in independent groups of these sizes, as the positions of a sample do."""
-        sums = torch.zeros(len(counts), dtype=torch.float64).index_add_(
-            0, torch.repeat_interleave(counts), values.double()
-        )
+        groups = len(counts)
+        sums = torch.repeat_interleave(counts).bincount(values.double(), minlength=groups)
         mean = float(sums.sum()) / len(values)
-        if len(counts) < 2:
+        if groups < 2:
             return cls(mean, math.inf, 1)
-        return cls(
-            mean, float((sums - mean * counts).norm()) / len(values) / math.sqrt(1 - 1 / len(counts)), len(counts)
-        )
+        return cls(mean, float((sums - mean * counts).norm()) / len(values) / math.sqrt(1 - 1 / groups), groups)
 
     @classmethod
     def of_loss(cls, before: Scores, after: Scores, heads: Collection[str]) -> Self:
@@ -90,8 +89,8 @@ def veto(before: Scores, after: Scores, *, allowed_rise: float = 0.0) -> str | N
     for head, loss in before.mean_losses.items():
         rise = Estimate.of_loss(before, after, [head])
         # A loss can hang on a few samples, so one that changes at all must fall by a standard error.
-        doubt = rise.standard_error if rise.groups > 1 and not allowed_rise else 0.0
-        if math.isfinite(loss) and not rise.mean + doubt <= (allowed_rise or _LOSS_RTOL) * abs(loss):
+        uncertainty = rise.standard_error if rise.groups > 1 and not allowed_rise else 0.0
+        if math.isfinite(loss) and not rise.mean + uncertainty <= (allowed_rise or _LOSS_RTOL) * abs(loss):
             return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
     return "the recall of a rare class" if lowers_rare_recall(before, after) else None
 
@@ -102,10 +101,10 @@ def lowers_rare_recall(before: Scores, after: Scores) -> bool:
         return False
     old, new = before.class_margins, after.class_margins
     # The smoothed recall shows a rare class sliding towards the boundary before any of its few samples has crossed it.
-    measures = (old > 0).float() - (new > 0).float(), _smoothed(old) - _smoothed(new) - _SLIDE
+    measures = (old > 0).float() - (new > 0).float(), _smoothed(old) - _smoothed(new) - _RECALL_TOLERANCE
     for lost in measures:
         total, squares = (classes.bincount(values.double())[rare] for values in (lost, lost.square()))
-        # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. A single one, none.
+        # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. For m = 1, that is 0.
         if (total > (2 * math.log(len(total)) * squares).sqrt()).any():
             return True
     return False

@@ -58,6 +58,8 @@ def descend(
 
 
 class _Objective:
+    """The validation loss of a minibatch, plus the distillation term."""
+
     def __init__(self, student: Student, batches: Sequence[Minibatch]) -> None:
         self._student, self._teachers = student, dict[Minibatch, tuple[Tensor, Tensor]]()
         self._size = max(len(batch.labels) for batch in batches)

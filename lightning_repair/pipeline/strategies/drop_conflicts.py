@@ -45,6 +45,8 @@ _ADVICE = (
 
 
 class DropConflicts:
+    """Repairs as many failures as can hold together, and rejects the repair if it exceeds `max_drawdown`."""
+
     def can_use_head(self, config: RepairConfig) -> bool:
         """Inputs that did not come from validation have no cached features."""
         return not config.spec and config.keep is None and isinstance(config.reference, bool)
@@ -104,13 +106,13 @@ class _GreedyDropping:
         captured = evaluator.points(model, run.split.reference)[1]
         self._reference = Reference(captured) if captured else own
         self._selection = evaluator.points(model, selection)[1] if run.config.layer == "auto" else None
-        self._fixes, self._earlier = earlier, {fix.claim for fix in earlier}
+        self._fixes, self._earlier = earlier, {fix.label_key for fix in earlier}
         self._deadline, self._seconds = Deadline(run.config.time_limit), Counter[str]()
 
     def run(self, samples: Sequence[Sample]) -> tuple[Attempt, list[Sample], list[Sample]]:
         """The best attempt with the timings of all, the samples that it fixes, and those that were dropped."""
-        claims = {sample.claim for sample in samples} if self._fixes else set()
-        samples = [*samples, *(fix for fix in self._fixes if fix.claim not in claims)]
+        label_keys = {sample.label_key for sample in samples} if self._fixes else set()
+        samples = [*samples, *(fix for fix in self._fixes if fix.label_key not in label_keys)]
         outvoted = self._outvoted(samples)
         candidates = _without(samples, outvoted)
         best, kept = self._drop_until_feasible(candidates)
@@ -142,7 +144,7 @@ class _GreedyDropping:
             kept, blamed = kept + _without(blamed, failing), failing
         if len(blamed) > _MOST_RETRIED:
             return best
-        for sample in sorted(blamed, key=lambda sample: sample.claim not in self._earlier):
+        for sample in sorted(blamed, key=lambda sample: sample.label_key not in self._earlier):
             if self._deadline.elapsed > until or self._deadline.remaining <= 0:
                 break
             if (attempt := self._attempt([*kept, sample])).result.model is not None:
@@ -175,7 +177,7 @@ class _GreedyDropping:
     def _blamed(self, attempt: Attempt, *, at_least: int) -> list[Sample]:
         """The culprits. If those are earlier fixes or in the standing specification, another of the conflicts."""
         suspects = list(dict.fromkeys(attempt.culprits + attempt.conflicts))
-        suspects = [sample for sample in suspects if sample.claim not in self._earlier] or suspects
+        suspects = [sample for sample in suspects if sample.label_key not in self._earlier] or suspects
         return suspects[: max(at_least, len(set(suspects) & set(attempt.culprits)))]
 
     def _outvoted(self, samples: Sequence[Sample]) -> list[Sample]:
@@ -190,7 +192,7 @@ class _GreedyDropping:
         for group in (group for group in by_key.values() if len(group) > 1):
             labels = {each: task.describe_label(each.label) for each in group if _same_inputs(each, group[0])}
             votes = Counter(labels.values())
-            winner = max((sample.claim in self._earlier, votes[name], name) for sample, name in labels.items())[2]
+            winner = max((sample.label_key in self._earlier, votes[name], name) for sample, name in labels.items())[2]
             outvoted += [sample for sample, name in labels.items() if name != winner]
         return outvoted
 

@@ -54,6 +54,8 @@ def failing_cases(model: nn.Module, suite: Suite) -> list[str]:
 
 @dataclass(frozen=True)
 class FineTuning:
+    """Searches for a gain, distils towards `previous`, and then enforces the `suite` and the earlier fixes."""
+
     suite: Suite | None = None
     previous: nn.Module | None = None
     """The model in service. It gives its scores as the working copy does."""
@@ -71,20 +73,19 @@ class FineTuning:
             metrics["failing_cases"] = len(failing_cases(context.original, self.suite))
         deadline = Deadline(run.config.time_limit, run.conditions.progress)
 
-        search, has_more_steps = (
-            _CandidateSearch(deadline),
-            self.suite is not None or self.previous is not None or earlier.fixes,
-        )
+        search, limit = _CandidateSearch(deadline), run.config.time_limit or 0.0
+        has_more_steps = self.suite is not None or self.previous is not None or earlier.fixes
         if selection and split.failures and fitted:
-            with deadline.reserving((run.config.time_limit or 0.0) / 2 if has_more_steps else 0.0):
+            with deadline.reserving(limit / 2 if has_more_steps else 0.0):
                 search.run(run, [*fitted, *earlier.fixes], selection)
         start, notes = search.deltas, list[str]()
         if self.previous is not None and fitted:
-            with deadline.reserving((run.config.time_limit or 0.0) / 4 if self.suite is not None else 0.0):
+            with deadline.reserving(limit / 4 if self.suite is not None else 0.0):
                 step = _distilled(run, start, [], fitted, deadline, previous=self.previous)
-            start, notes = (
-                (start, [step.message]) if isinstance(step, Result) else _shortened(run, start, step, selection)
-            )
+            if isinstance(step, Result):
+                notes = [step.message]
+            else:
+                start, notes = _shortened(run, start, step, selection)
         deltas = self._enforce(run, start, fitted, deadline)
         if isinstance(deltas, Result) and start:  # The suite may be easier to pass from the original weights.
             deltas = self._enforce(run, {}, fitted, deadline)
@@ -115,7 +116,7 @@ class FineTuning:
         if deltas:
             outcome, lines = Outcome.REPAIRED, [f"Proved: {claim}"]
             fixes = [fix for fix in (*earlier.fixes, *_fixes(run, solved, sets)) if fix not in broken]
-            run.remember({fix.claim: fix for fix in fixes}.values(), result.patch)
+            run.remember({fix.label_key: fix for fix in fixes}.values(), result.patch)
         else:
             outcome = Outcome.REJECTED if metrics["failures"] else Outcome.NO_FAILURES
             lines = [summary.nothing_to_gain(run, len(selection), search.veto, search.timed_out), *lines]
@@ -140,7 +141,7 @@ class FineTuning:
             step = _distilled(run, start, fixes if cases is None else [cases, *fixes], fitted, deadline, ids=names)
             if not isinstance(step, Result):
                 return step
-        # The earlier fixes give way if they must, and are named afterwards.
+        # The earlier fixes are dropped if they must be, and are named afterwards.
         return _distilled(run, start, cases, fitted, deadline, ids=ids) if suite_fails else start
 
     def _suite_failed(self, run: RepairRun, result: Result) -> RunResult:
@@ -243,21 +244,18 @@ def _choices_of_layers(run: RepairRun) -> list[tuple[nn.Module, list[str]]]:
     context, original = run.context, run.context.original
     if run.config.layer is not None:
         return [(context.model, list(context.parameters))]
-    owners = {
-        name: layer_of(original, name) for name, weight in original.named_parameters() if weight.is_floating_point()
-    }
-    trainable = {name: layer for name, layer in owners.items() if original.get_parameter(name).requires_grad}
+    weights = {name: weight for name, weight in original.named_parameters() if weight.is_floating_point()}
+    every = {name: layer_of(original, name) for name in weights}
+    trainable = {name: layer for name, layer in every.items() if weights[name].requires_grad}
     if set(trainable.values()).isdisjoint(context.layers):
-        trainable = owners
+        trainable = every
     order = [layer for layer in context.layers if layer in trainable.values()]
     choices: list[tuple[nn.Module, list[str]]] = []
     if isinstance(context.model, Head) and context.model.layer_name == order[0]:
         choices.append((context.model, [name for name, layer in trainable.items() if layer == order[0]]))
-    if choices and (_is_large(original) or len(order) == 1):
-        return choices
     if _is_large(original) or len(order) == 1:
         last = order[: max(2, round(_LAST_LAYERS * len(order)))]
-        return [(original, [name for name, layer in trainable.items() if layer in last])]
+        return choices or [(original, [name for name, layer in trainable.items() if layer in last])]
     return [*choices, (original, list(trainable))]
 
 
@@ -282,8 +280,7 @@ def _result(run: RepairRun, deltas: Mapping[str, Tensor], deadline: Deadline) ->
     timings = deadline.timings()
     run.metrics |= {f"seconds_{phase}": timings[phase] for phase in PHASES if phase != "other"}
     values |= {"layer": layer, "model": whole, "patch": patch, "timings": timings}
-    result = Result(status=Status.FEASIBLE, message="", **values)
-    return result, solved
+    return Result(status=Status.FEASIBLE, message="", **values), solved
 
 
 def _fixes(run: RepairRun, repaired: nn.Module, sets: Mapping[str, Measured]) -> Sequence[Sample]:

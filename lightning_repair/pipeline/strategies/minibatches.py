@@ -16,7 +16,7 @@ from ..config import output_of
 from ..feature_cache import Head
 from ..run import RepairRun
 
-_LOSS_GROUPS = 12
+_LOSS_GROUPS = 12  # A loss is measured on about this many minibatches or more, which gives it a standard error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +79,8 @@ class Student:
         groups = group_by_shape(sorted(samples, key=lambda sample: sample.order))
         counts = [-(-len(group) // size) for group in groups]
         chunks = (group[first::count] for group, count in zip(groups, counts, strict=True) for first in range(count))
-        loss_on = self._run.captured.loss_on
-        return [
-            Minibatch(self._evaluator.inputs(self.model, each), joined_labels(each), loss_on(each)) for each in chunks
-        ]
+        inputs, loss_on = self._evaluator.inputs, self._run.captured.loss_on
+        return [Minibatch(inputs(self.model, each), joined_labels(each), loss_on(each)) for each in chunks]
 
     def for_scoring(self, samples: Sequence[Sample]) -> list[Minibatch]:
         """Enough minibatches to give the loss a standard error, and none larger than validation's."""

@@ -146,13 +146,13 @@ def _describe(batch: Any) -> str:
 def find_output_activation(model: nn.Module, inputs: Batch) -> str | None:
     """The softmax, log-softmax or sigmoid that the model ends in."""
     few = map_tensors(torch.clone, take(inputs, slice(2)))
-    with untouched(model), OutputActivationTracker() as tracker:
-        tail = tracker.tail(output_of(call(model, few), batch_size(few)))
-    return None if tail is None else tail.kind
+    with preserving_state(model), OutputActivationTracker() as tracker:
+        activation = tracker.tail(output_of(call(model, few), batch_size(few)))
+    return None if activation is None else activation.kind
 
 
 @contextmanager
-def untouched(model: nn.Module) -> Iterator[None]:
+def preserving_state(model: nn.Module) -> Iterator[None]:
     """Run the live model in eval mode and uncompiled, then put back its modes and any buffer that the pass moved."""
     saved = [(module, module.training, dict(module._buffers)) for module in model.modules()]
     try:

@@ -13,7 +13,7 @@ from ...pipeline.config import output_of
 from ...pipeline.hashing import content_keys
 from ...pipeline.tasks import Task
 from ...spec.batches import Batch, map_tensors, tensors
-from .batch_parsing import READER_HINT, by_name, find_output_activation, is_batch, unreadable, untouched
+from .batch_parsing import READER_HINT, by_name, find_output_activation, is_batch, preserving_state, unreadable
 from .observation import is_confirmed
 from .output_adapter import OutputAdapter
 from .refusals import NO_LABELS
@@ -29,7 +29,7 @@ _UNCONFIRMED = (
 
 
 def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
-    """Read the batch, reusing the step's own call of the model if there is one, and warn if the trace casts doubt."""
+    """Read the batch, reusing the step's own call of the model if there is one, and warn if the trace may disagree."""
     if isinstance(step.reading, RepairError):
         raise step.reading
     target, trace, model = step.target, step.trace, uncompiled(step.target.model)
@@ -38,12 +38,8 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
     uses = [node for node in (*trace.nodes, *trace.calls) if any(s.live is labels.live for s in node.sources)]
     # Labels that are compared with each other only say which samples belong together.
     compares_labels = any(v.made_by("eq", "ne") and v.live.shape == (len(labels.live),) * 2 != (1, 1) for v in derived)
-    if (
-        (compares_labels or not uses)
-        and id(labels.live) in step.tensors
-        and not _is_specified(target)
-        and step.computes_a_loss
-    ):
+    ignores_labels = (compares_labels or not uses) and id(labels.live) in step.tensors
+    if ignores_labels and not _is_specified(target) and step.computes_a_loss:
         raise RepairError(NO_LABELS)
 
     found = _from_calls(step, as_read, labels)
@@ -51,7 +47,7 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
     if scores is None and not target.has_forward:
         raise RepairError(
             f"{type(model).__name__} has no forward, and its step shows no function from the batch's inputs to scores. "
-            "Define one, or name that part with RepairCallback's submodule=."
+            "Define one, or name the module that gives them with RepairCallback's submodule=."
         )
     is_long = target.hooks.read_batch is None and isinstance(step.batch, tuple | list) and len(step.batch) > 2
     if is_long and len(tensors(inputs)) < len(tensors(as_read)):
@@ -61,18 +57,9 @@ def read_by_convention(step: RecordedStep) -> EvaluatedBatch:
 
     named, used = by_name(model, step.before_step(as_read)), by_name(model, inputs)
     keys = content_keys({name: value for name, value in named.items() if name in used} or named)
-    rows, given = torch.arange(len(scores)), _final_labels(step, labels, derived).tensor.to(scores.device)
-    evaluated = EvaluatedBatch(
-        inputs=inputs,
-        labels=given,
-        scores=scores,
-        adapter=adapter,
-        keys=keys,
-        rows=rows,
-        size=len(rows),
-        traced=traced,
-        task=_task(target, adapter, inputs, scores, given),
-    )
+    given = _final_labels(step, labels, derived).tensor.to(scores.device)
+    task, size = _task(target, adapter, inputs, scores, given), len(scores)
+    evaluated = EvaluatedBatch(inputs, given, scores, keys, task, adapter, torch.arange(size), size, traced)
     if not is_confirmed(step, evaluated) and reason:
         target.warn_once(_UNCONFIRMED, reason=reason, scores="forward" if adapter.program is None else "the last call")
     return evaluated
@@ -84,11 +71,9 @@ def _from_calls(
     """The inputs and scores of the call that the step ended on, if its rows are the batch's."""
     trace, hooks, count = step.trace, step.target.hooks, len(labels.live)
     consumed = {value for later in trace.calls for source in later.sources for value in source.lineage()}
-    last = [model_call for model_call in trace.calls if model_call.values and consumed.isdisjoint(model_call.values)]
+    last = [each for each in trace.calls if each.values and consumed.isdisjoint(each.values)]
     first_input = trace.as_of(tensors(as_read)[0])
-    model_call = next(
-        (model_call for model_call in last if first_input in model_call.sources), last[-1] if last else None
-    )
+    model_call = next((each for each in last if first_input in each.sources), last[-1] if last else None)
     if model_call is None or step.rows_of(model_call.values[0])[0].tolist() != list(range(count)):
         return None
     output = None
@@ -100,11 +85,9 @@ def _from_calls(
             return None
         return found[1], found[0].scores(output.tensor, count, None), found[0], output
     inputs = step.call_inputs(model_call, labels)
-    if (
-        inputs is None
-        or not is_batch(inputs, count)
-        or (hooks.read_batch is not None and not _have_same_tensors(inputs, step.before_step(as_read)))
-    ):
+    if inputs is None or not is_batch(inputs, count):
+        return None
+    if hooks.read_batch is not None and not _have_same_tensors(inputs, step.before_step(as_read)):
         return None
     with suppress(RepairError):
         return inputs, None if output is None else output_of(output.tensor, count), OutputAdapter(), output
@@ -134,27 +117,26 @@ def _reason_to_warn(step: RecordedStep, uses: list[Node], scores: Tensor | None)
         return "its calls do not show what forward makes of the batch"
     if any(node.name not in (*SAME_ORDER, "module") for node in uses):
         return "it computes with the labels in a way of its own"
-    if any(
-        node.name not in _PRESERVING_PREDICTIONS for node in step.trace.nodes if any(s.weights for s in node.sources)
-    ):
+    on_scores = [node for node in step.trace.nodes if any(source.weights for source in node.sources)]
+    if any(node.name not in _PRESERVING_PREDICTIONS for node in on_scores):
         return "it computes with the scores in a way of its own"
     return None
 
 
 def _task(target: RepairTarget, adapter: OutputAdapter, inputs: Batch, scores: Tensor, labels: Tensor) -> Task:
     """The task as the first batch shows it, including whether the scores come out of a sigmoid."""
-    if target.guessed is None:
+    if target.task_by_convention is None:
         own = target.hooks.requirement is not None
-        task = target.task if own else target.task.settled(scores, labels)
+        task = target.task if own else target.task.resolve(scores, labels)
         if (own or task.kind in ("binary", "multilabel")) and not ((scores < 0) | (scores > 1)).any():
-            task = replace(task, tail=find_output_activation(adapter.wrap(target.copy()), inputs))
-        target.guessed = task
-    return target.guessed
+            task = replace(task, activation=find_output_activation(adapter.wrap(target.copy()), inputs))
+        target.task_by_convention = task
+    return target.task_by_convention
 
 
 def _run(step: RecordedStep, inputs: Batch) -> object:
     try:
-        with untouched(step.target.model):
+        with preserving_state(step.target.model):
             return call(step.target.model, map_tensors(torch.clone, inputs))
     except (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError) as error:
         if isinstance(error, torch.OutOfMemoryError):
@@ -162,6 +144,6 @@ def _run(step: RecordedStep, inputs: Batch) -> object:
         raise unreadable(step.batch, f"forward raised {error!r} on the inputs found in it") from error
 
 
-def _have_same_tensors(first: Batch | None, second: Batch) -> bool:
+def _have_same_tensors(first: Batch, second: Batch) -> bool:
     ours, theirs = tensors(first), tensors(second)
     return len(ours) == len(theirs) and all(any(torch.equal(one, other) for other in theirs) for one in ours)

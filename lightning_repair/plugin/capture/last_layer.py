@@ -38,8 +38,8 @@ class LastLayerProgram(Replay):
     """If so, the second input holds what is added to the layer's output, such as a bias or a residual connection."""
 
     @property
-    def outline(self) -> tuple[object, ...]:
-        return *super().outline, self.layer.outline, self.layer_name, self.mixes_rows
+    def call_sequence(self) -> tuple[object, ...]:
+        return *super().call_sequence, self.layer.call_sequence, self.layer_name, self.mixes_rows
 
     def run(self, model: nn.Module, inputs: Sequence[Tensor]) -> list[Tensor]:
         output, others = self.layer.run(model, [inputs[0].clone()])[0], inputs[1:]
@@ -50,34 +50,34 @@ class LastLayerProgram(Replay):
     @classmethod
     def find(cls, scores: Value, scope: Scope, *, mixes_rows: bool = False) -> tuple[Self, tuple[Tensor, ...]]:
         """The program and its inputs for a fully traced step. `mixes_rows` says that an earlier batch did."""
-        tail = _ScoreSubgraph(scores, scope, _linear_operands)
-        if not mixes_rows and (found := cls._without_mixing(tail)) is not None:
+        graph = _ScoreSubgraph(scores, scope, _linear_operands)
+        if not mixes_rows and (found := cls._without_mixing(graph)) is not None:
             return found
-        for value in reversed(tail.values) if tail.calls[0][0].name in _PRODUCTS else ():
-            if (rest := tail.row_wise_from(value)) is not None and (mixed := tail.mixed_features(value)) is not None:
-                layer, name = tail.layer(with_bias=False)
+        for value in reversed(graph.values) if graph.calls[0][0].name in _PRODUCTS else ():
+            if (rest := graph.row_wise_from(value)) is not None and (mixed := graph.mixed_features(value)) is not None:
+                layer, name = graph.layer(with_bias=False)
                 offset = value.tensor - layer.run(scope.model, [mixed])[0].reshape(value.live.shape)
                 return cls(rest[0].instructions, rest[0].outputs, layer, name, True), (mixed, offset, *rest[1])
         # Attention makes the scores nonlinear in the weight. A bias that is added after it can still be repaired.
-        has_bias = any(value.node and _bias_operands(value.node) for value in tail.values)
+        has_bias = any(value.node and _bias_operands(value.node) for value in graph.values)
         if has_bias and (found := cls._without_mixing(_ScoreSubgraph(scores, scope, _bias_operands))) is not None:
             return found
-        cause = f"the rows are combined in a nonlinear way after '{tail.layer(with_bias=True)[1]}'"
+        cause = f"the rows are combined in a nonlinear way after '{graph.layer(with_bias=True)[1]}'"
         raise RepairError(_NO_LAST_LAYER.format(cause=cause))
 
     @classmethod
-    def _without_mixing(cls, tail: "_ScoreSubgraph") -> tuple[Self, tuple[Tensor, ...]] | None:
-        (call, features), *others = tail.calls
+    def _without_mixing(cls, graph: "_ScoreSubgraph") -> tuple[Self, tuple[Tensor, ...]] | None:
+        (call, features), *others = graph.calls
         if others or features.live.shape[:1] != call.values[0].live.shape[:1]:
             return None
-        if (rest := tail.row_wise_from(call.values[0])) is None:
+        if (rest := graph.row_wise_from(call.values[0])) is None:
             return None
-        program = cls(rest[0].instructions, rest[0].outputs, *tail.layer(with_bias=True), False)
+        program = cls(rest[0].instructions, rest[0].outputs, *graph.layer(with_bias=True), False)
         return program, (features.tensor, *rest[1])
 
 
 class _ScoreSubgraph:
-    """The part of a trace from the calls of the last linear layer to the scores."""
+    """The subgraph of a trace from the calls of the last linear layer to the scores."""
 
     def __init__(self, scores: Value, scope: Scope, operands: Callable[[Node], tuple[Value, Value] | None]) -> None:
         self._scores, self._scope, lineage = scores, scope, scores.lineage()
@@ -87,7 +87,7 @@ class _ScoreSubgraph:
             raise RepairError(_NO_LAST_LAYER.format(cause="the scores come from no linear layer"))
         self._weight = _parameters(products[-1][2])
         self.calls = [(node, features) for node, features, weight in products if _parameters(weight) == self._weight]
-        """Each call of the layer, with its input. A step may run the model on a batch in several pieces."""
+        """Each call of the layer, with its input. A step may run the model on a batch in several chunks."""
         self._outputs = [node.values[0] for node, _ in self.calls]
         after = dict.fromkeys(self._outputs)
         self.values = [value for value in lineage if _extends(after, value)]
@@ -105,12 +105,7 @@ class _ScoreSubgraph:
         operands = [source for source in call.sources if source is not features and not source.from_data]
         free = set().union(*map(_parameters, operands)) if with_bias else self._weight
         program, _ = Replay.cut(
-            call.values[:1],
-            None,
-            self._scope,
-            lambda value: False,
-            given=[features],
-            is_constant=lambda value: free.isdisjoint(_parameters(value)),
+            call.values[:1], None, self._scope, given=[features], is_constant=lambda v: free.isdisjoint(_parameters(v))
         )
         weight = min(self._scope.tensor_names[key] for key in self._weight)
         module = weight.partition(".parametrizations.")[0] if len(self._weight) > 1 else weight.rpartition(".")[0]
@@ -145,7 +140,7 @@ class _ScoreSubgraph:
         if (classes > 1 and end.live.shape[-1] != classes) or not end.live.is_floating_point():
             return None
         program, _ = Replay.cut(
-            [end], None, self._scope, lambda value: False, given=self._outputs, is_constant=self._is_outside
+            [end], None, self._scope, given=self._outputs, is_constant=lambda value: value not in self._after
         )
 
         def mixed(change: Callable[[Tensor], Tensor]) -> Tensor:
@@ -159,9 +154,6 @@ class _ScoreSubgraph:
         features = torch.cat(blocks, -1)[..., :width]
         weight = torch.randn(width, classes, generator=torch.Generator().manual_seed(0), device="cpu").to(features)
         return features if is_close(mixed(lambda each: each.to(weight) @ weight), features @ weight) else None
-
-    def _is_outside(self, value: Value) -> bool:
-        return value not in self._after
 
     def _is_only_path(self, start: Value) -> bool:
         """Whether the layer affects the scores only through this value."""

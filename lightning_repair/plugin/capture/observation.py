@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...errors import RepairError
 from ...models.calling import main_output
@@ -19,7 +19,7 @@ from .last_layer import LastLayerProgram
 from .output_adapter import AdapterProbe, OutputAdapter
 from .step import EvaluatedBatch, InseparableBatch, RecordedStep
 from .trace.label_alignment import evaluated_outputs, priority
-from .trace.loss_detection import LossCall, find_loss_calls, other_comparisons
+from .trace.loss_detection import LossCall, other_comparisons
 
 _SEVERAL = (
     "Validation evaluates {count} outputs. The repair and its metrics are about the one of shape {shape} from "
@@ -27,12 +27,12 @@ _SEVERAL = (
 )
 
 
-def loss_calls_of(step: RecordedStep, logit_metrics: set[nn.Module], *, shares_trace: bool = False) -> list[LossCall]:
+def loss_calls_of(step: RecordedStep, *, shares_trace: bool = False) -> list[LossCall]:
     """One loss call for each output that fits the user's task, the likeliest to be meant first.
 
     `shares_trace` says that the step fetched other batches too, whose calls are left out.
     """
-    calls, task = find_loss_calls(step.trace.nodes, logit_metrics), step.target.task
+    calls, task = step.loss_calls, step.target.task
     calls = evaluated_outputs([c for c in calls if not shares_trace or step.is_from_batch(c.origin)], step.trace.calls)
     if task.tolerance is not None or task.kind != "auto":
         kind = "regression" if task.tolerance is not None else task.kind.replace("multilabel", "binary")
@@ -50,8 +50,8 @@ def read_from_loss_calls(step: RecordedStep, loss_calls: list[LossCall]) -> list
         except RepairError as error:
             errors.append(error)
             continue
-        return _with_pieces(step, found, loss_calls, first, lambda call, _: _from_model_inputs(step, call))
-    if not errors or (step.target.hooks.read_output is not None and step.is_cuttable):
+        return _with_chunks(step, found, loss_calls, first, lambda call, _: _from_model_inputs(step, call))
+    if not errors or (step.target.hooks.read_output is not None and step.follows_convention):
         return []
     raise errors[0]
 
@@ -61,42 +61,42 @@ def read_from_last_layer(step: RecordedStep, loss_calls: list[LossCall], batch_k
     if not (loss_calls := _picked_by_user(step, loss_calls)):
         return []
     read = partial(_from_features, step, batch_key)
-    return _with_pieces(step, read(loss_calls[0], 0), loss_calls, 0, read)
+    return _with_chunks(step, read(loss_calls[0], 0), loss_calls, 0, read)
 
 
-def _with_pieces(
+def _with_chunks(
     step: RecordedStep,
     found: EvaluatedBatch,
     loss_calls: list[LossCall],
     first: int,
     read: Callable[[LossCall, int], EvaluatedBatch],
 ) -> list[EvaluatedBatch]:
-    """Add the other pieces of a batch that the step evaluates piece by piece, and warn of any other output.
+    """Add the other chunks of a batch that the step evaluates chunk by chunk, and warn of any other output.
 
     `found` was read from the loss call with the index `first`. `read` takes another, and the number of rows so far.
     """
     chosen, others = loss_calls[first], loss_calls[:first]
     if not chosen.is_metric:
         is_confirmed(step, found)
-    pieces = {chosen: found}
+    chunks = {chosen: found}
     for call in loss_calls[first + 1 :]:
-        has_same_labels = any(torch.equal(call.labels.nan_to_num(), each.labels.nan_to_num()) for each in pieces)
+        has_same_labels = any(torch.equal(call.labels.nan_to_num(), each.labels.nan_to_num()) for each in chunks)
         if has_same_labels and torch.equal(call.scores.tensor, chosen.scores.tensor):
             # The step ran the model once for its metrics and once more for its loss.
-            pieces[chosen] = replace(found, traced=call.scores) if chosen.is_metric > call.is_metric else found
+            chunks[chosen] = replace(found, traced=call.scores) if chosen.is_metric > call.is_metric else found
         elif priority(call) >= priority(chosen):
             with suppress(RepairError):
                 if not has_same_labels and call.scores.live.shape[1:] == chosen.scores.live.shape[1:]:
-                    piece = read(call, sum(each.size for each in pieces.values()))
-                    if piece.task == found.task and piece.adapter.makes_same_calls(found.adapter, len(piece.rows)):
-                        pieces[call] = piece
-            others += [] if call in pieces else [call]
+                    chunk = read(call, sum(each.size for each in chunks.values()))
+                    if chunk.task == found.task and chunk.adapter.makes_same_calls(found.adapter, len(chunk.rows)):
+                        chunks[call] = chunk
+            others += [] if call in chunks else [call]
     if others and step.target.hooks.read_output is None:
         known, program = step.trace.scope.module_names, found.adapter.program
         names = [known[v.node.function] for v in chosen.scores.lineage() if v.node and v.node.function in known]
         module = program.layer_name if isinstance(program, LastLayerProgram) else (names and names[-1]) or "forward"
         step.target.warn_once(_SEVERAL, count=len(others) + 1, shape=tuple(found.scores.shape[1:]), module=module)
-    return list(pieces.values())
+    return list(chunks.values())
 
 
 def is_confirmed(step: RecordedStep, evaluated: EvaluatedBatch) -> bool:
@@ -108,7 +108,7 @@ def is_confirmed(step: RecordedStep, evaluated: EvaluatedBatch) -> bool:
     if task.kind == "multiclass" and len(labels) == len(scores):
         ours = scores.argmax(1) == labels
     elif task.kind in ("binary", "multilabel") and len(labels) == scores.numel():
-        ours = (scores > (task.threshold if task.tail == "sigmoid" else 0)).flatten() == labels
+        ours = (scores > (task.threshold if task.activation == "sigmoid" else 0)).flatten() == labels
     else:
         return False
     theirs = [each.flatten().to(ours) for each in other_comparisons(step.trace.nodes) if each.numel() == len(ours)]
@@ -171,22 +171,14 @@ def _evaluated(
     has_many, kind, class_axis = math.prod(labels.shape[1:]) > 1, loss_call.kind, None
     ignored = Task.ignore_index if task.ignore_index is None else task.ignore_index
     if axis is not None:
-        class_axis = axis % scores.ndim if has_many or step.target.settled.class_axis is not None else None
+        class_axis = axis % scores.ndim if has_many or step.target.resolved.class_axis is not None else None
         labels = labels.nan_to_num(ignored).long()
         labels = labels.flatten() if class_axis is None else labels.squeeze(axis)
     elif kind == "binary":
         kind = task.kind if task.kind != "auto" else "multilabel" if has_many else kind
         labels = labels.nan_to_num(ignored)
     task = replace(task, kind=kind, class_axis=class_axis, ignore_index=ignored)
-    task = replace(task, tail=adapter.tail, threshold=adapter.threshold)
+    task = replace(task, activation=adapter.activation, threshold=adapter.threshold)
     return EvaluatedBatch(
-        inputs=inputs,
-        labels=labels,
-        scores=scores,
-        adapter=adapter,
-        keys=keys,
-        rows=rows,
-        size=size,
-        traced=loss_call.scores,
-        task=task.settled(scores, labels),
+        inputs, labels, scores, keys, task.resolve(scores, labels), adapter, rows, size, loss_call.scores
     )

@@ -5,7 +5,7 @@ An `OutputAdapter` describes the difference, and an `AdapterProbe` finds it by t
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, Self
@@ -18,7 +18,7 @@ from ...models.allclose import agree
 from ...models.calling import call, main_output, to_model
 from ...models.output_activation import OutputActivationTracker
 from ...spec.batches import Batch, take, tensors
-from .trace.dataflow import Path, named_tensors
+from .trace.dataflow import KeyPath, named_tensors
 from .trace.loss_detection import LossCall
 from .trace.method_patching import patched_methods
 from .trace.replay import Replay
@@ -47,14 +47,14 @@ class OutputAdapter:
     """Which recorded inputs the copy takes: those of `forward` ("call"), or those of the replayed calls ("program")."""
     program: Replay | None = field(default=None, compare=False)
     """The step's own recorded calls. If `forward` does not give the scores, these are replayed in its place."""
-    pick: Path | None = None
+    pick: KeyPath | None = None
     """The path of the scores within the result, if they are not its main output."""
     layout: str = "batch first"
     offset: float = 0.0
     """A binary threshold, which is subtracted so that the scores are compared with zero."""
     takes_log: bool = False
     """Whether to take the logarithm of averaged probabilities, whose own gradients vanish where the model is sure."""
-    tail: str | None = None
+    activation: str | None = None
     """It is "sigmoid" if the scores are the probabilities that a final sigmoid gave, and otherwise None."""
     threshold: float = 0.5
     """The probability above which such a score says yes."""
@@ -65,8 +65,7 @@ class OutputAdapter:
     def needs_weight_update(self) -> bool:
         """Whether the repair must be plain weights.
 
-        A decoupled model corrects only what `forward` returns, so it would not fix scores that are computed another
-        way.
+        A decoupled model corrects only what `forward` returns, and no scores that are computed in another way.
         """
         return self.program is not None or self.layout != "batch first" or self.offset != 0 or self.threshold != 0.5
 
@@ -88,9 +87,8 @@ class OutputAdapter:
 
         Those are batch first, with the output activation applied and the threshold subtracted.
         """
-        return self._finished(
-            _ACTIVATIONS[self.added_activation](self.batch_first(step_scores, count), class_axis or -1)
-        )
+        activation = _ACTIVATIONS[self.added_activation]
+        return self._finished(activation(self.batch_first(step_scores, count), class_axis or -1))
 
     def step_scores(self, scores: Tensor) -> Tensor:
         """The inverse of `scores`: what the step would hand to its loss, given the output of a wrapped copy."""
@@ -113,7 +111,7 @@ class OutputAdapter:
 
             copy.__class__ = type(own.__name__, (own,), {"forward": forward, "_unwrapped": own})
             vars(copy).pop("forward", None)  # DDP leaves the bound method on the instance, where it would hide ours.
-        if self != OutputAdapter(tail=self.tail, threshold=self.threshold):
+        if self != OutputAdapter(activation=self.activation, threshold=self.threshold):
             copy.register_forward_hook(self, with_kwargs=True)
         return copy
 
@@ -181,7 +179,7 @@ class AdapterProbe:
         A different submodule that now has equal weights, such as a moving average, would give the same scores too, and
         repairing it would not change the step's.
         """
-        parts, called = {copy.get_submodule(name) for name in self.program.modules if name}, set()
+        modules, called = {copy.get_submodule(name) for name in self.program.modules if name}, set()
 
         def note(module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
             called.add(module)
@@ -189,30 +187,25 @@ class AdapterProbe:
 
         tracker = OutputActivationTracker()
         try:
-            with patched_methods(parts, note), torch.no_grad():
-                if self.threshold is None:
-                    result = call(copy, to_model(copy, inputs))
-                else:
-                    with tracker:
-                        result = call(copy, to_model(copy, inputs))
+            with patched_methods(modules, note), torch.no_grad(), nullcontext() if self.threshold is None else tracker:
+                result = call(copy, to_model(copy, inputs))
         except torch.OutOfMemoryError:
             raise
         except Exception:  # A model may reject the wrong inputs in any way.
             return None, tracker
-        return result if called == parts else None, tracker
+        return result if called == modules else None, tracker
 
     def _variants(self, start: OutputAdapter, result: Any) -> Iterator[tuple[OutputAdapter, Tensor]]:
-        outputs: dict[Path | None, Tensor] = {}
+        outputs: dict[KeyPath | None, Tensor] = {}
         with suppress(RepairError):
             outputs[None] = main_output(result)
         outputs.update(named_tensors(result).items())
-        activations = (
-            list(_ACTIVATIONS) if self.threshold is None else [None, "sigmoid"] if self.threshold == 0 else [None]
-        )
+        binary = [None, "sigmoid"] if self.threshold == 0 else [None]
+        activations = list(_ACTIVATIONS) if self.threshold is None else binary
         for added_activation, layout, pick in product(activations, _LAYOUTS, outputs):
             yield replace(start, pick=pick, layout=layout, added_activation=added_activation), outputs[pick]
 
-    def _with_threshold(self, adapter: OutputAdapter, tail: str | None) -> OutputAdapter:
+    def _with_threshold(self, adapter: OutputAdapter, activation: str | None) -> OutputAdapter:
         """The adapter with the step's threshold, or with a logarithm if the scores are sums of probabilities."""
         if adapter.program is not None and self.class_axis is not None and (self.step_scores > 0).any():
             totals = self.step_scores.sum(self.class_axis)
@@ -221,8 +214,8 @@ class AdapterProbe:
         threshold = 0.5 if adapter.added_activation == "sigmoid" else self.threshold
         if self.threshold is None or not threshold:
             return adapter
-        if 0 < threshold < 1 and tail == "sigmoid" and adapter.layout == "batch first":
-            return replace(adapter, tail=tail, threshold=threshold)
+        if 0 < threshold < 1 and activation == "sigmoid" and adapter.layout == "batch first":
+            return replace(adapter, activation=activation, threshold=threshold)
         return replace(adapter, offset=threshold)
 
 

@@ -12,7 +12,6 @@ from ...errors import RepairError
 from ...pipeline.captured import Captured
 from ...pipeline.config import RepairConfig
 from ...pipeline.tasks import Task
-from ...spec.batches import batch_size
 from . import refusals
 from .convention import read_by_convention
 from .indices import SampleIndices
@@ -42,11 +41,10 @@ class Recorder:
         self.captured = Captured.empty(settings, list(loaders))
         self._target, self._loaders = target, list(loaders.values())
         target.adapters.clear()
-        self._scope = Scope(target.owner, target.model, traces_all=target.uses_last_layer)
-        self._fetches = "dataloader_iter" in inspect.signature(target.owner.validation_step).parameters
+        self._scope = Scope(target.pl_module, target.model, traces_all=target.uses_last_layer)
+        self._fetches = "dataloader_iter" in inspect.signature(target.pl_module.validation_step).parameters
         self._indices: dict[int, SampleIndices] = {}
         self._loaders_with_loss: set[int] = set()
-        self._logit_metrics: set[nn.Module] = set()
         self._losses = LossRecorder(target, self.captured.losses) if settings.uses_module_loss else None
         self._bytes_for_batches = settings.max_bytes
         self._trace: StepTracer | None = None
@@ -66,7 +64,7 @@ class Recorder:
         if self._fetches or self.captured.split.reads(loader):
             self._trace = StepTracer(self._scope, loader, only_calls=self._target.is_wrapped)
             self._undo.callback(self._trace.clear)
-            self._undo.enter_context(patched_methods([self._target.owner], self._run_step, ["validation_step"]))
+            self._undo.enter_context(patched_methods([self._target.pl_module], self._run_step, ["validation_step"]))
             if not self._fetches:
                 self._take(batch, loader)
 
@@ -82,15 +80,15 @@ class Recorder:
         finally:
             self.stop()
 
-    def _run_step(self, owner: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    def _run_step(self, pl_module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         assert self._trace is not None
         target = self._target
         if self._fetches:
             args = (_Fetching(args[0], self._trace, self._take), *args[1:])
         # The first batch of a run is stored in case it turns out that it cannot be cut into samples.
-        elif target.uses_last_layer or (target.settled == Task() and not target.is_wrapped):
+        elif target.uses_last_layer or (target.resolved == Task() and not target.is_wrapped):
             with suppress(Exception):  # A batch that cannot be copied is refused later, if a copy is needed.
-                self._stored = StoredBatch.of(owner, args, kwargs)
+                self._stored = StoredBatch.of(pl_module, args, kwargs)
         return self._trace.run(method, args, kwargs)
 
     def _take(self, batch: Any, loader: int) -> None:
@@ -118,66 +116,62 @@ class Recorder:
 
     def _loss_calls(self, step: RecordedStep) -> list[LossCall]:
         hooks = self._target.hooks
-        if hooks.read_batch is not None or (hooks.requirement is not None and step.is_cuttable):
+        if hooks.read_batch is not None or (hooks.requirement is not None and step.follows_convention):
             return []
         if step.trace.swaps_weights:
             raise RepairError(refusals.SWAPS_WEIGHTS)
-        return loss_calls_of(step, self._logit_metrics, shares_trace=len(self._steps) > 1)
+        return loss_calls_of(step, shares_trace=len(self._steps) > 1)
 
     def _read(self, step: RecordedStep, loader: int, loss_calls: list[LossCall]) -> bool:
         """Capture the batch, and say whether the step evaluated it at all."""
         if self._target.uses_last_layer:
             if self._stored is None:
                 raise RepairError("A validation batch cannot be copied with copy.deepcopy. Let it hold only data.")
-            return self._add_pieces(step, loader, read_from_last_layer(step, loss_calls, self._stored.key()))
+            return self._add_chunks(step, loader, read_from_last_layer(step, loss_calls, self._stored.key()))
         try:
-            pieces = read_from_loss_calls(step, loss_calls)
+            chunks = read_from_loss_calls(step, loss_calls)
         except InseparableBatch:
             if self._stored is None or refusals.unsupported_task(step, has_loss_calls=True):
                 raise
-            with StepRunner(self._target).run(self._stored) as (again, pieces):
+            with StepRunner(self._target).run(self._stored) as (again, chunks):
                 check_same_scores(step, again)
                 self._target.uses_last_layer = self._scope.traces_all = True
-                return self._add_pieces(again, loader, pieces)
-        if pieces:
+                return self._add_chunks(again, loader, chunks)
+        if chunks:
             self._loaders_with_loss.add(loader)
         elif loader not in self._loaders_with_loss:
-            pieces = [read_by_convention(step)]
-        return self._add_pieces(step, loader, pieces)
+            chunks = [read_by_convention(step)]
+        return self._add_chunks(step, loader, chunks)
 
-    def _add_pieces(self, step: RecordedStep, loader: int, pieces: Sequence[EvaluatedBatch]) -> bool:
-        if not pieces:
+    def _add_chunks(self, step: RecordedStep, loader: int, chunks: Sequence[EvaluatedBatch]) -> bool:
+        if not chunks:
             return False
         keeps = True
         if self._target.uses_last_layer and self._stored is not None:
-            # Once there is no room for more batches, their samples could not be checked, and are only counted.
+            # Once no more batches fit in `max_bytes`, their samples could not be checked, and are only counted.
             self._bytes_for_batches -= self._stored.size
             if keeps := self._bytes_for_batches >= 0 or not self.captured.batches:
                 self.captured.batches.append(self._stored)
-        rows = [row for piece in pieces for row in piece.rows.tolist()]
-        # Pieces either pick different rows of the loader's batch, or each counts its own rows from zero.
-        sizes = [pieces[0].size] + [piece.size for piece in pieces[1:] if len(set(rows)) < len(rows)]
+        rows = [row for chunk in chunks for row in chunk.rows.tolist()]
+        # Chunks either pick different rows of the loader's batch, or each counts its own rows from zero.
+        sizes = [chunks[0].size] + [chunk.size for chunk in chunks[1:] if len(set(rows)) < len(rows)]
         indices = self._indices[loader].advance(sum(sizes))
-        for number, piece in enumerate(pieces):
-            self._add(step, loader, piece, indices[sum(sizes[:number]) if len(sizes) > 1 else 0 :], keeps=keeps)
+        for number, chunk in enumerate(chunks):
+            self._add(step, loader, chunk, indices[sum(sizes[:number]) if len(sizes) > 1 else 0 :], keeps=keeps)
         return True
 
-    def _add(
-        self, step: RecordedStep, loader: int, batch: EvaluatedBatch, indices: Sequence[Any], *, keeps: bool = True
-    ) -> None:
+    def _add(self, step: RecordedStep, loader: int, batch: EvaluatedBatch, indices: list[Any], *, keeps: bool) -> None:
         target, captured = self._target, self.captured
         if not batch.scores.sum().isfinite():
             refusals.check_weights(target.model)
         if captured.task is None:
-            target.adapter, target.settled = batch.adapter, batch.task
-        elif batch.task != target.settled or not target.adapter.makes_same_calls(
-            batch.adapter, batch_size(batch.inputs)
-        ):
+            target.adapter, target.resolved = batch.adapter, batch.task
+        elif batch.task != target.resolved or not target.adapter.makes_same_calls(batch.adapter, len(batch.rows)):
             raise RepairError(
                 f"A batch of validation loader {loader} is evaluated by another function of the model, or as another "
                 "task, than the first batch. Give such a loader the role 'ignore', or compute all scores in forward."
             )
-        loss = None if self._losses is None else self._losses.record(step, batch, self._logit_metrics)
+        loss = None if self._losses is None else self._losses.record(step, batch)
         batch = replace(batch, keys=step.sample_keys(batch), features=step.trace.features, loss=loss)
         if not self._indices[loader].is_distributed:
             captured.checksums[loader] += sum(batch.keys.tolist())

@@ -90,11 +90,11 @@ def unsupported_task(step: RecordedStep, *, has_loss_calls: bool) -> str | None:
         return _DETECTOR
     if has_loss_calls or step.target.hooks.read_batch is not None:
         return None
-    names |= {f"{base.__module__}.{base.__name__}".lower() for base in type(step.target.owner).__mro__}
+    names |= {f"{base.__module__}.{base.__name__}".lower() for base in type(step.target.pl_module).__mro__}
     if any("anomal" in name for name in names):
         return _ANOMALY
     if any("knn" in name for name in names) or other_comparisons(trace.nodes):
-        return None if step.is_cuttable else OWN_DECISION
+        return None if step.follows_convention else OWN_DECISION
     pairs = [(node, *pair) for node in trace.nodes if (pair := _output_and_data(node))]
     targets = [(node, data) for node, output, data in pairs if not _is_own_input(data, output)]
     if any(is_residual(node) and (data.tensor != data.tensor.round()).any() for node, data in targets):

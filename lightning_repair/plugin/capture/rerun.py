@@ -30,7 +30,6 @@ from .refusals import NOT_REPRODUCED
 from .step import EvaluatedBatch, RecordedStep
 from .target import RepairTarget
 from .trace.dataflow import named_tensors
-from .trace.loss_detection import find_loss_calls
 from .trace.tracer import Scope, StepTracer
 
 _NOT_CONFIRMED = (
@@ -53,7 +52,7 @@ class StoredBatch:
     """In bytes."""
 
     @classmethod
-    def of(cls, owner: nn.Module, args: Sequence[Any], kwargs: dict[str, Any]) -> Self:
+    def of(cls, pl_module: nn.Module, args: Sequence[Any], kwargs: dict[str, Any]) -> Self:
         own = named_tensors(list(args)).values()
         with torch.inference_mode(False):
             memo: dict[int, Any] = {id(tensor): tensor.detach().to("cpu", copy=True) for tensor in own}
@@ -61,7 +60,9 @@ class StoredBatch:
             size = sum((each.nbytes if each.layout == torch.strided else 0) for each in memo.values())
             arguments = copy.deepcopy((args, kwargs), memo)
         # A repair is about eval mode, so these never run in training mode, and a step that needs that is refused.
-        modules = [(name, each) for name, each in owner.named_modules() if not isinstance(each, _NormBase | _DropoutNd)]
+        modules = [
+            (name, each) for name, each in pl_module.named_modules() if not isinstance(each, _NormBase | _DropoutNd)
+        ]
         return cls(arguments, moved, frozenset(plain_name(name) for name, each in modules if each.training), size)
 
     def key(self) -> int:
@@ -79,34 +80,33 @@ class StepRunner:
     """A copy of the LightningModule, whose step logs nothing and reaches no other process."""
 
     def __init__(self, target: RepairTarget) -> None:
-        owner: Any = working_copy(target.owner)
-        path = next(name for name, module in target.owner.named_modules() if module is target.model)
-        model = owner.get_submodule(plain_name(f"{path}.").rstrip("."))
-        vars(owner).update(log=_ignore, log_dict=_ignore, _trainer=_ReadOnlyTrainer(target.owner._trainer))
-        self.target = replace(target, owner=owner, model=model, adapters={}, uses_last_layer=True)
-        self._scope = Scope(owner, model, traces_all=True, is_alone=True)
-        self._logit_metrics: set[nn.Module] = set()
+        pl_module: Any = working_copy(target.pl_module)
+        path = next(name for name, module in target.pl_module.named_modules() if module is target.model)
+        model = pl_module.get_submodule(plain_name(f"{path}.").rstrip("."))
+        vars(pl_module).update(log=_ignore, log_dict=_ignore, _trainer=_ReadOnlyTrainer(target.pl_module._trainer))
+        self.target = replace(target, pl_module=pl_module, model=model, adapters={}, uses_last_layer=True)
+        self._scope = Scope(pl_module, model, traces_all=True, is_alone=True)
         # A "true" precision sets the default dtype within a step. Autocast is left out, as it is in a repair.
-        plugin = target.owner.trainer.precision_plugin
+        plugin = target.pl_module.trainer.precision_plugin
         self._precision = plugin.forward_context if plugin.precision.endswith("true") else nullcontext
 
     @contextmanager
     def run(self, batch: StoredBatch) -> Iterator[tuple[RecordedStep, list[EvaluatedBatch]]]:
         """The step's trace, which lasts as long as the context, and what is read from it."""
-        owner, trace = self.target.owner, StepTracer(self._scope, 0)
-        args, kwargs = batch.restored(first_float(owner).device)
+        pl_module, trace = self.target.pl_module, StepTracer(self._scope, 0)
+        args, kwargs = batch.restored(first_float(pl_module).device)
         step, failure = RecordedStep(self.target, trace, args[0]), None
-        for name, module in owner.named_modules():
+        for name, module in pl_module.named_modules():
             module.training = name in batch.training
         try:
-            with guarded(owner), self._precision():
-                trace.run(owner.validation_step, args, kwargs)
+            with guarded(pl_module), self._precision():
+                trace.run(pl_module.validation_step, args, kwargs)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # After its loss, a step may fail to reach a logger. That does no harm.
             failure = error
         try:
-            evaluated = read_from_last_layer(step, loss_calls_of(step, self._logit_metrics), batch.key())
+            evaluated = read_from_last_layer(step, loss_calls_of(step), batch.key())
             if not evaluated:
                 cause = "computes no loss" if failure is None else f"raises {failure!r} before its loss"
                 raise RepairError(
@@ -121,17 +121,18 @@ class StepRunner:
         """Each batch as the step evaluates it now, with the keys of its rows."""
         for batch in batches:
             with self.run(batch) as (step, evaluated):
-                yield from ((step.sample_keys(piece).tolist(), piece) for piece in evaluated)
+                yield from ((step.sample_keys(chunk).tolist(), chunk) for chunk in evaluated)
 
 
 def check_same_scores(first: RecordedStep, second: RecordedStep) -> None:
     """Raise unless two runs of a step gave the same scores to their first loss or metric."""
-    ours, theirs = ([c.scores.tensor for c in find_loss_calls(step.trace.nodes, set())] for step in (first, second))
-    if not any(is_close(scores, ours[0]) for scores in theirs):
+    if not any(is_close(each.scores.tensor, first.loss_calls[0].scores.tensor) for each in second.loss_calls):
         raise RepairError(NOT_REPRODUCED)
 
 
-def refreshed(target: RepairTarget, captured: Captured, memory: Memory, *, stale: bool) -> tuple[Captured, Memory]:
+def with_current_features(
+    target: RepairTarget, captured: Captured, memory: Memory, *, stale: bool
+) -> tuple[Captured, Memory]:
     """The samples with the last-layer inputs that the present weights give, in full precision.
 
     An earlier fix is forgotten if its batch did not come again, since its recorded inputs no longer hold.
@@ -154,7 +155,7 @@ def refreshed(target: RepairTarget, captured: Captured, memory: Memory, *, stale
     return captured.with_samples(renewed) if stale else captured, replace(memory, fixes=fixes)
 
 
-def confirm(target: RepairTarget, captured: Captured, result: Result | None) -> None:
+def check_by_rerun(target: RepairTarget, captured: Captured, result: Result | None) -> None:
     """Raise unless the repaired module's own step gives the outputs that the repair was proved and measured on."""
     if not target.uses_last_layer or result is None or result.model is None or result.patch is None:
         return

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -20,7 +20,7 @@ from .batch_parsing import by_name, is_batch, read, signature_of
 from .output_adapter import AdapterProbe, OutputAdapter
 from .target import RepairTarget
 from .trace.dataflow import Node, Value, named_tensors
-from .trace.loss_detection import LABEL_KEYS, LossCall, before_rearranging
+from .trace.loss_detection import LABEL_KEYS, LossCall, before_rearranging, find_loss_calls
 from .trace.replay import Replay
 from .trace.tracer import StepTracer
 
@@ -34,7 +34,7 @@ class InseparableBatch(RepairError):
     """The batch cannot be cut into samples on which the model gives the same scores."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class EvaluatedBatch(ScoredBatch):
     """A scored batch, and how it relates to the loader's batch and to the step."""
 
@@ -53,9 +53,7 @@ class RecordedStep:
     def __init__(self, target: RepairTarget, trace: StepTracer, batch: Any) -> None:
         self.target, self.trace, self.batch, hooks = target, trace, batch, target.hooks
         self.tensors = {id(tensor): (path, tensor) for path, tensor in named_tensors(batch).items()}
-        self.identity = (
-            None if batch is None or not hooks.identify else map_tensors(Tensor.clone, hooks.identify(batch))
-        )
+        self._ids = None if batch is None or not hooks.identify else map_tensors(Tensor.clone, hooks.identify(batch))
         self.mixes_samples = False
         """Whether a model that takes a single tensor gave other scores on a few rows of it than on all."""
         self.reading: tuple[Batch, Tensor] | RepairError
@@ -71,14 +69,19 @@ class RecordedStep:
         """The keys by the user's `identify`, or else by content."""
         if self.target.hooks.identify is None:
             return evaluated.keys
-        if not is_batch(self.identity, evaluated.size):
+        if not is_batch(self._ids, evaluated.size):
             raise RepairError("identify did not return tensors with one row for each sample. Return, say, ids.")
-        return content_keys(self.identity)[evaluated.rows]
+        return content_keys(self._ids)[evaluated.rows]
 
     @property
-    def is_cuttable(self) -> bool:
+    def follows_convention(self) -> bool:
         """Whether the batch follows a convention, with a row for each sample in all its inputs."""
         return not isinstance(self.reading, RepairError)
+
+    @cached_property
+    def loss_calls(self) -> list[LossCall]:
+        """Every comparison of scores with labels in the trace. Read this only once the step has run."""
+        return find_loss_calls(self.trace.nodes, self.trace.scope.logit_metrics)
 
     @property
     def values(self) -> list[Value]:
@@ -117,7 +120,7 @@ class RecordedStep:
             for name, item in signature.bind(*args, **kwargs).arguments.items():
                 parameter = signature.parameters[name]
                 if parameter.kind is inspect.Parameter.VAR_POSITIONAL:
-                    named |= {str(position): part for position, part in enumerate(item)}
+                    named |= {str(position): value for position, value in enumerate(item)}
                 elif tensors(item) or parameter.default is parameter.empty or item != parameter.default:
                     named |= item if parameter.kind is inspect.Parameter.VAR_KEYWORD else {name: item}
             named = map_tensors(lambda tensor: self.trace.as_of(tensor, call.time).tensor, wanted(named))
@@ -131,9 +134,9 @@ class RecordedStep:
         """The rows of the batch that reached the model, in the order that they did, and the batch's size."""
         # Follow the first data argument of each call back to the batch, and then repeat each selection of rows.
         chain = [scores]
-        while (node := chain[0].node) is not None and (
-            data := [s for s in node.sources if s.from_data and s.live.ndim]
-        ):
+        while node := chain[0].node:
+            if not (data := [source for source in node.sources if source.from_data and source.live.ndim]):
+                break
             chain.insert(0, data[0])
         rows = torch.arange(size := len(chain[0].live) if chain[0].live.ndim else 1)
         for before, value in pairwise(chain):
@@ -158,9 +161,7 @@ class RecordedStep:
             hooks, is_needed = self.target.hooks, loss_call or not self.target.has_forward or len(program.modules) > 1
             if is_needed and hooks.read_output is None and hooks.read_batch is None:
                 candidates["program"] = cut[0].tensor if len(cut) == 1 else tuple(value.tensor for value in cut)
-            candidates = {
-                input_source: inputs for input_source, inputs in candidates.items() if is_batch(inputs, count)
-            }
+            candidates = {source: inputs for source, inputs in candidates.items() if is_batch(inputs, count)}
             probe = AdapterProbe.of(scores.tensor, count, loss_call, program)
             if (adapter := self.target.adapter_for(probe, candidates)) is not None:
                 return adapter, candidates[adapter.input_source]
@@ -194,11 +195,9 @@ class RecordedStep:
         candidates = {}
         if call is not None and hooks.read_batch is None and not any(value.weights for value in call.sources):
             candidates = {"call": self.call_inputs(call, labels), "whole call": self.call_inputs(call, None)}
-        return (
-            candidates
-            if isinstance(self.reading, RepairError)
-            else candidates | {"batch": self.before_step(self.reading[0])}
-        )
+        if not isinstance(self.reading, RepairError):
+            candidates["batch"] = self.before_step(self.reading[0])
+        return candidates
 
     def content_keys(self, scores: Value, labels: Value, inputs: Batch, rows: Tensor, size: int) -> Tensor:
         """Hash the loader's own tensors if possible, since the step's preprocessing may be random."""

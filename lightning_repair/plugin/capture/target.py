@@ -24,21 +24,22 @@ _RUN_STATE = {"_current_fx_name", "_metric_attributes"}
 
 @dataclass
 class RepairTarget:
-    owner: Any
-    """The LightningModule."""
+    """The model to repair, and how to read its scores. It lasts for one call of `fit` or `validate`."""
+
+    pl_module: Any
     model: nn.Module
     """The live module that layer names and patches refer to."""
     hooks: Hooks
     task: Task
     """The task as the user gave it."""
     warn: Callable[[str], None]
-    settled: Task = field(default_factory=Task)
+    resolved: Task = field(default_factory=Task)
     """The task as the latest validation showed it."""
     adapter: OutputAdapter = field(default_factory=OutputAdapter)
     """How to get the scores that it evaluated."""
     uses_last_layer: bool = False
     """Whether batches cannot be cut into samples, so that the inputs of the last linear layer stand in for them."""
-    guessed: Task | None = None
+    task_by_convention: Task | None = None
     """The task as inferred from a first batch that had no loss call."""
     adapters: dict[Any, OutputAdapter | None] = field(default_factory=dict)
     """The results of the present validation's probes."""
@@ -58,26 +59,24 @@ class RepairTarget:
             if task.ignore_index == Task.ignore_index:
                 task = replace(task, ignore_index=theirs.ignore_index)
         if submodule is not None:
-            parts = {plain_name(name): part for name, part in model.named_modules(remove_duplicate=False) if name}
-            if submodule not in parts:
+            submodules = {plain_name(name): each for name, each in model.named_modules(remove_duplicate=False) if name}
+            if submodule not in submodules:
                 children = ", ".join(name for name, _ in uncompiled(model).named_children())
-                raise RepairError(f"No submodule {submodule!r} in {type(model).__name__}. Its parts are: {children}.")
-            model = parts[submodule]
+                raise RepairError(f"No submodule {submodule!r} in {type(model).__name__}. It has: {children}.")
+            model = submodules[submodule]
         return cls(pl_module, model, hooks, task, warn)
 
     @property
     def is_wrapped(self) -> bool:
         """Whether the step is `RepairableModule`'s, which evaluates the model as the callback does."""
-        is_ours = type(self.owner).validation_step is RepairableModule.validation_step
-        return is_ours and self.model is self.owner.model
+        is_ours = type(self.pl_module).validation_step is RepairableModule.validation_step
+        return is_ours and self.model is self.pl_module.model
 
     @property
     def has_forward(self) -> bool:
         definer = next(base for base in type(uncompiled(self.model)).__mro__ if "forward" in vars(base))
-        is_default = definer is nn.Module or (
-            definer.__name__ == "LightningModule" and "lightning" in definer.__module__
-        )
-        return not is_default or "forward" in vars(self.model)
+        is_lightnings = definer.__name__ == "LightningModule" and "lightning" in definer.__module__
+        return not (definer is nn.Module or is_lightnings) or "forward" in vars(self.model)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -95,18 +94,18 @@ class RepairTarget:
 
     def adapter_for(self, probe: AdapterProbe, candidates: Mapping[str, Batch]) -> OutputAdapter | None:
         """Run the probe, unless one for a step with the same calls has already run."""
-        key = probe.program.outline, probe.class_axis, probe.threshold, *candidates
+        key = probe.program.call_sequence, probe.class_axis, probe.threshold, *candidates
         if key not in self.adapters:
-            self.adapters[key] = probe.find(self.copy(picks_output=not self.uses_last_layer), candidates)
+            self.adapters[key] = probe.find(self.copy(), candidates)
         adapter = self.adapters[key]
         return adapter if adapter is None or adapter.program is None else replace(adapter, program=probe.program)
 
-    def hand_over(self, patch: Patch | None) -> None:
+    def give_patch(self, patch: Patch | None) -> None:
         """Give the patch to a `RepairableModule`, which serves it."""
-        if isinstance(self.owner, RepairableModule) and self.model is self.owner.model:
-            self.owner.patch = patch
+        if isinstance(self.pl_module, RepairableModule) and self.model is self.pl_module.model:
+            self.pl_module.patch = patch
 
-    def plan(self, settings: RepairConfig) -> RepairConfig:
+    def narrowed(self, settings: RepairConfig) -> RepairConfig:
         """The settings, narrowed to the kind of repair that can be proved of the adapter's scores."""
         if isinstance(program := self.adapter.program, LastLayerProgram):
             _check_last_layer_suffices(program.layer_name, settings)
@@ -115,9 +114,9 @@ class RepairTarget:
 
     def scoring_copy(self) -> nn.Module:
         """A working copy that returns the scores that validation evaluated."""
-        return self.adapter.wrap(self.copy(picks_output=not self.uses_last_layer))
+        return self.adapter.wrap(self.copy())
 
-    def copy(self, *, picks_output: bool = True) -> nn.Module:
+    def copy(self) -> nn.Module:
         """A working copy with nothing left in it of this run, whose output is the one that `read_output` picks."""
         copy = working_copy(self.model)
         for name in vars(copy).keys() & _RUN_STATE:
@@ -125,7 +124,7 @@ class RepairTarget:
         for module in copy.modules():
             if isinstance(module, Metric):
                 module.reset()
-        if picks_output and self.hooks.read_output is not None:
+        if self.hooks.read_output is not None and not self.uses_last_layer:
             copy.register_forward_hook(partial(_read_output, self.hooks.read_output))
         return copy
 

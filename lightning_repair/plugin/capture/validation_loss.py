@@ -21,12 +21,12 @@ from .step import EvaluatedBatch, RecordedStep
 from .target import RepairTarget
 from .trace.dataflow import Value
 from .trace.label_alignment import evaluated_outputs
-from .trace.loss_detection import LOSS_FUNCTIONS, before_rearranging, find_loss_calls, is_differentiable
+from .trace.loss_detection import LOSS_FUNCTIONS, before_rearranging, is_differentiable
 from .trace.replay import Replay
 from .trace.tracer import StepTracer
 
 _NO_REPLAY = (
-    "{part} in validation_step cannot be computed on other batches than validation's own. So repairs are compared by "
+    "{loss} in validation_step cannot be computed on other batches than validation's own. So repairs are compared by "
     "the usual loss for the repaired output, and may raise yours."
 )
 
@@ -92,18 +92,16 @@ class LossRecorder:
         self._target, self._losses = target, losses
         self._checked: set[str] = set()
 
-    def record(
-        self, step: RecordedStep, batch: EvaluatedBatch, logit_metrics: set[nn.Module]
-    ) -> tuple[str, tuple[Tensor, ...]] | None:
+    def record(self, step: RecordedStep, batch: EvaluatedBatch) -> tuple[str, tuple[Tensor, ...]] | None:
         """Add the step's loss to `losses`. Return its key there, and the tensors that it reads beside the scores."""
         target = self._target
         if target.is_wrapped:
-            function = target.owner.loss or target.settled.loss
+            function = target.pl_module.loss or target.resolved.loss
             self._losses[""] = lambda scores, inputs, *_: {MAIN_HEAD: function(scores, inputs[0])}
             return "", (batch.labels,)
         found = None
         with suppress(RepairError):  # The loss may call a module outside the one that is repaired.
-            found = _traced_loss(step, batch, logit_metrics)
+            found = _traced_loss(step, batch)
         if found is None:
             return None
         loss, inputs = found
@@ -112,7 +110,7 @@ class LossRecorder:
             if (checked := loss.checked(batch.scores, inputs, self._copy)) is not None:
                 self._losses[key] = checked
             if checked is not loss and not self._checked:
-                target.warn_once(_NO_REPLAY, part="The loss" if checked is None else "The loss of the other heads")
+                target.warn_once(_NO_REPLAY, loss="The loss" if checked is None else "The loss of the other heads")
             self._checked.add(key)
         return key, inputs
 
@@ -121,16 +119,13 @@ class LossRecorder:
         return self._target.copy()
 
 
-def _traced_loss(
-    step: RecordedStep, batch: EvaluatedBatch, logit_metrics: set[nn.Module]
-) -> tuple[TracedLoss, tuple[Tensor, ...]] | None:
+def _traced_loss(step: RecordedStep, batch: EvaluatedBatch) -> tuple[TracedLoss, tuple[Tensor, ...]] | None:
     """The loss and its inputs for this batch, or None if the step computes no loss from the repaired scores."""
     if (scores := batch.traced) is None:
         return None
     trace, count, last_only = step.trace, len(batch.scores), step.target.uses_last_layer
-    calls = find_loss_calls(trace.nodes, logit_metrics)
     # Class weights can have as many items as the batch has samples, but they do not come from the batch.
-    data = {v for call in calls for v in call.origin.lineage() if v.node is None or not v.node.sources}
+    data = {v for call in step.loss_calls for v in call.origin.lineage() if v.node is None or not v.node.sources}
     inputs: list[Tensor] = []
 
     def is_input(value: Value) -> bool:
@@ -146,7 +141,7 @@ def _traced_loss(
         inputs.extend(value.tensor for value in read)
         return _Terms(program, heads, coefficients, slice(len(inputs) - len(read), len(inputs)))
 
-    outputs = frozenset(call.scores for call in evaluated_outputs(calls, trace.calls))
+    outputs = frozenset(call.scores for call in evaluated_outputs(step.loss_calls, trace.calls))
     main, others, names = [], [], dict[frozenset[Value], str]()
     for term, coefficient in (each for loss in _losses(trace) for each in _summands(loss, 1.0)):
         if scores in (lineage := term.lineage()):
@@ -161,20 +156,16 @@ def _losses(trace: StepTracer) -> list[Value]:
     """The scalars that the step returns or logs as its loss, or else those that its loss functions lead to."""
     result = trace.result
     named = dict(result) if isinstance(result, Mapping) else {"loss": result}
-    reported = [
-        tensor
-        for name, tensor in (*named.items(), *trace.logged)
-        if "loss" in str(name).lower() and isinstance(tensor, Tensor)
-    ]
-    found = [loss for loss in (before_rearranging(trace.value(each))[0] for each in reported) if _is_loss(loss)]
-    if not found:
+    reported = [value for name, value in (*named.items(), *trace.logged) if "loss" in str(name).lower()]
+    traced = [before_rearranging(trace.value(value))[0] for value in reported if isinstance(value, Tensor)]
+    if not (found := list(filter(_is_loss, traced))):
         unreduced: set[Value] = set()
         for node in trace.nodes:
             if node.name in LOSS_FUNCTIONS or not unreduced.isdisjoint(node.sources):
                 found += filter(_is_loss, node.values)
                 unreduced.update(value for value in node.values if value.live.numel() > 1)
-    parts = {part for loss in found for part in loss.lineage() if part is not loss}
-    return [loss for loss in dict.fromkeys(found) if loss not in parts]
+    terms = {value for loss in found for value in loss.lineage() if value is not loss}
+    return [loss for loss in dict.fromkeys(found) if loss not in terms]
 
 
 def _is_loss(value: Value) -> bool:

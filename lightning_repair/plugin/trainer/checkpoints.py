@@ -146,7 +146,7 @@ def _load(module: Any, checkpoint: dict[str, Any]) -> None:
 
 
 def _keyed_for(module: nn.Module, state: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A state dict under the keys that this module has, which depend on whether its parts are compiled."""
+    """A state dict under the keys that this module has, which depend on whether its submodules are compiled."""
     keys = {plain_name(key): key for key in module.state_dict()}
     renamed = {keys.get(plain_name(key), key): value for key, value in state.items()}
     return state if renamed.keys() == state.keys() else renamed  # The original has its modules' versions too.

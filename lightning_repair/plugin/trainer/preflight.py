@@ -54,7 +54,7 @@ def check_first_batch(target: RepairTarget, example: tuple[Batch, Tensor, Tensor
     """Prepare a repair of two samples, and solve nothing."""
     with exact_eval_mode():
         inputs, labels, _ = map_tensors(Tensor.clone, example)
-        points, config = Points(inputs, target.settled.requirement(labels, target.hooks)), target.plan(settings)
+        points, config = Points(inputs, target.resolved.requirement(labels, target.hooks)), target.narrowed(settings)
         layer = None if config.layer == "auto" else config.layer
         job = Job(target.scoring_copy(), [*config.spec, points], layer, Options(plain=config.plain), Deadline())
         if config.apply and not job.is_affine and not job.must_iterate:
@@ -83,10 +83,10 @@ def _forward_gives_other_scores(target: RepairTarget, example: Batch, inputs: Ba
     if target.adapter.program is None or target.uses_last_layer or not target.has_forward:
         return False
     with exact_eval_mode():
-        scoring, plain = target.scoring_copy(), target.copy()
+        scoring, unwrapped = target.scoring_copy(), target.copy()
         scores = main_output(call(scoring, to_model(scoring, example)))
         try:
-            outputs = main_output(call(plain, to_model(plain, take(inputs, slice(2)))))
+            outputs = main_output(call(unwrapped, to_model(unwrapped, take(inputs, slice(2)))))
         except Exception:  # A `forward` that rejects the inputs, in whatever way, is not what they are about.
             return False
-    return outputs.shape[1:] == scores.shape[1:] or (target.settled.has_positions and outputs.ndim == scores.ndim)
+    return outputs.shape[1:] == scores.shape[1:] or (target.resolved.has_positions and outputs.ndim == scores.ndim)

@@ -18,7 +18,7 @@ from ...pipeline.config import RepairConfig
 from ...pipeline.outcome import Memory, Outcome
 from ...pipeline.run import RepairRun, RunConditions, Strategy, run_repair
 from ..capture.output_adapter import unwrap
-from ..capture.rerun import confirm, refreshed
+from ..capture.rerun import check_by_rerun, with_current_features
 from ..capture.target import RepairTarget
 from .compat import sigterm_exception
 from .distributed import ErrorRecord, first_error, from_first, merge
@@ -82,10 +82,12 @@ def _run_round(
     conditions = RunConditions(
         _AUTOCAST.get(trainer.precision), weights_changed, progress_lines(trainer, settings.name)
     )
-    copy, config = partial(scoring_copy, trainer, target), target.plan(settings)
-    captured, memory = refreshed(target, captured, memory, stale=conditions.scores_may_differ or trainer.world_size > 1)
+    copy, config = partial(scoring_copy, trainer, target), target.narrowed(settings)
+    captured, memory = with_current_features(
+        target, captured, memory, stale=conditions.scores_may_differ or trainer.world_size > 1
+    )
     found, memory = run_repair(strategy, RepairRun(copy, captured, memory, config, target.hooks, conditions))
-    confirm(target, captured, found.result)
+    check_by_rerun(target, captured, found.result)
     if target.uses_last_layer:  # The samples' inputs are features, which are of no use to a suite.
         found = replace(found, message=found.message + _LAST_LAYER * (found.outcome is Outcome.REPAIRED), task=None)
     if found.model is not None:

@@ -65,7 +65,7 @@ class State:
             "validations": self.validations,
             "requested": self.requested,
             "fixes": [sample.state() for sample in memory.fixes],
-            "shaped": torch.tensor(sorted(memory.shaped), dtype=torch.int64),
+            "shaped": torch.tensor(sorted(memory.used_keys), dtype=torch.int64),
             "result": None if self.result is None else _save_result(self.result),
             "round": None if self.round is None else _save_round(self.round),
             "applied": self.applied,

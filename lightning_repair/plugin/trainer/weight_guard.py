@@ -64,7 +64,7 @@ class WeightGuard:
                 write_in_place(self._trainer, self._target.model, result.model, result.patch)
                 self._unsaved = True
             result.model.cpu()  # Training needs the device's memory.
-            self._target.hand_over(None if self._applies else result.patch)
+            self._target.give_patch(None if self._applies else result.patch)
             self._has_claim = True
         if self._has_claim or self._applies or self.repairs_at_end:
             self._weights, self._step = checksums(self._target.model.state_dict()), self._trainer.global_step

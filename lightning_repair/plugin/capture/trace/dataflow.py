@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-Path = tuple[Any, ...]
+KeyPath = tuple[Any, ...]
+"""The keys, indices and attribute names that lead to a tensor within a batch or a result."""
 
 SAME_ORDER = {
     *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel", "squeeze", "unsqueeze"),
@@ -44,13 +45,13 @@ class Value:
     from_data: bool
     """Whether it depends on anything but constants and the model's own parameters and buffers."""
     node: "Node | None" = None
-    path: Path = ()
+    path: KeyPath = ()
     """Its path within the node's result."""
     replaced: "Value | None" = None
     """The same tensor's previous state."""
     snapshot: Tensor | None = None
     """A copy, made when something was about to overwrite the tensor."""
-    returned_by: "tuple[Node, Path] | None" = None
+    returned_by: "tuple[Node, KeyPath] | None" = None
     """The outermost module call that returned it, if the calls inside that module were traced too."""
 
     @property
@@ -118,14 +119,14 @@ def rearranged(value: Value, substitute: Tensor) -> Tensor:
     return named_tensors(node.function(*args, **kwargs))[value.path]
 
 
-def named_tensors(container: Any) -> dict[Path, Tensor]:
+def named_tensors(container: Any) -> dict[KeyPath, Tensor]:
     """The tensors in a batch or a result by their paths, also those that are an object's attributes."""
     return {(): container} if isinstance(container, Tensor) else dict(_members(container, _MAX_DEPTH))
 
 
-def _members(container: Any, depth: int) -> Iterator[tuple[Path, Tensor]]:
-    def is_leaf(part: Any) -> bool:
-        return not isinstance(part, tuple | list) and type(part) is not dict
+def _members(container: Any, depth: int) -> Iterator[tuple[KeyPath, Tensor]]:
+    def is_leaf(item: Any) -> bool:
+        return not isinstance(item, tuple | list) and type(item) is not dict
 
     for keys, leaf in pytree.tree_flatten_with_path(container, is_leaf)[0]:
         path = tuple(getattr(key, fields(key)[0].name) for key in keys)  # type: ignore[arg-type]

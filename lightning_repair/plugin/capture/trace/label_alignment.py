@@ -56,9 +56,8 @@ def _aligned(loss_call: LossCall) -> LossCall:
     for start, scores in enumerate(steps[:-1]):
         indices = reduce(lambda indices, step: rearranged(step, indices), steps[start + 1 :], flat_indices(scores.live))
         if (carried := _carried_back(loss_call, indices, scores.live.shape)) is not None:
-            return replace(
-                loss_call, scores=scores, labels=carried[0], class_axis=carried[1], threshold=thresholds[start]
-            )
+            labels, axis = carried
+            return replace(loss_call, scores=scores, labels=labels, class_axis=axis, threshold=thresholds[start])
     return loss_call
 
 

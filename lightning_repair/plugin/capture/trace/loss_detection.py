@@ -6,7 +6,6 @@ handwritten forms of a cross-entropy, a Dice loss and a distance.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,8 +14,8 @@ from torch import Tensor, nn
 from .dataflow import Node, Value, rearranged
 
 LABEL_KEYS = ("labels", "label", "targets", "target", "y")
-_DIFFERENCES = ("sub", "rsub", "subtract")
 
+_DIFFERENCES = ("sub", "rsub", "subtract")
 MAGNITUDES = ("abs", "absolute", "square", "pow")
 _CLASS_LOSSES = ("cross_entropy", "nll_loss", "multi_margin_loss")
 _LOGIT_LOSSES = ("binary_cross_entropy_with_logits", "multilabel_soft_margin_loss")
@@ -76,11 +75,11 @@ def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[Lo
             users[source].append(node)
     logits = {before_rearranging(node.sources[0])[0] for node in nodes if node.name in _LOGIT_LOSSES}
     loss_calls = []
-    for node, found in _with_scores_and_labels(
-        node for node in nodes if compares_with_labels(node) and node.name not in MAGNITUDES
-    ):
+    for node in nodes:
+        if node.name in MAGNITUDES or not compares_with_labels(node) or (found := _unclassified(node)) is None:
+            continue
         if node.values and node.values[0].live.numel() == found.labels.numel():
-            found = replace(found, labels=_without_masked(found.labels, node.values[0], users))
+            found = _without_masked(found, node.values[0], users)
         if node.name in (*_COMPARISONS, "add") or (node.name == "metric" and _is_prediction(found.scores)):
             loss_calls.append(_from_prediction(found))
         elif node.name == "metric":
@@ -91,20 +90,13 @@ def find_loss_calls(nodes: list[Node], logit_metrics: set[nn.Module]) -> list[Lo
         else:
             loss_calls.append(_from_loss(node, found))
     if not any(loss_calls):  # A product may as well be a mask or a weighting, so it is the last resort.
-        loss_calls = [
-            _from_product(found)
-            for _, found in _with_scores_and_labels(node for node in nodes if node.name in _PRODUCTS)
-        ]
-    if not any(
-        loss_call and loss_call.kind == "regression" for loss_call in loss_calls
-    ):  # A distance may be handwritten.
-        for node in nodes:
-            for _, found in _with_scores_and_labels(filter(None, [_residual(node)])):
-                if node.values[0].live.numel() == found.labels.numel() and is_differentiable(found.scores):
-                    loss_calls.append(
-                        _elementwise(replace(found, labels=_without_masked(found.labels, node.values[0], users)))
-                    )
-    return [loss_call for loss_call in loss_calls if loss_call is not None]
+        loss_calls = [_from_product(found) for n in nodes if n.name in _PRODUCTS and (found := _unclassified(n))]
+    if not any(each and each.kind == "regression" for each in loss_calls):
+        for node in nodes:  # A distance may be handwritten.
+            found = _unclassified(residual) if (residual := _residual(node)) else None
+            if found and node.values[0].live.numel() == found.labels.numel() and is_differentiable(found.scores):
+                loss_calls.append(_elementwise(_without_masked(found, node.values[0], users)))
+    return list(filter(None, loss_calls))
 
 
 def is_differentiable(value: Value) -> bool:
@@ -134,23 +126,21 @@ def _residual(node: Node) -> Node | None:
 def other_comparisons(nodes: list[Node]) -> list[Tensor]:
     """The results of the step's tests of predictions against labels, where it is not known how it predicted."""
     compared = (node for node in nodes if node.name == "eq" and not compares_with_labels(node))
-    return [node.values[0].tensor for node, _ in _with_scores_and_labels(compared)]
+    return [node.values[0].tensor for node in compared if _unclassified(node)]
 
 
-def _with_scores_and_labels(nodes: Iterable[Node]) -> Iterator[tuple[Node, LossCall]]:
-    """Each node that takes one argument from the model and one from the data, with a loss call yet to be classified."""
-    for node in nodes:
-        pair = sorted(node.sources[:2], key=lambda value: not value.weights)
-        # Labels that depend on weights are a teacher's. Labels that depend on no data only number the rows, as in a
-        # contrastive loss.
-        if len(pair) < 2 or not pair[0].weights or pair[1].weights or not pair[1].from_data:
-            continue
-        scores, origin = pair[0], pair[1].source if node.name == "add" else pair[1]
-        labels = origin.tensor.to(scores.live.device, torch.promote_types(origin.live.dtype, torch.float32))
-        ignored = getattr(node.function, "ignore_index", None) if node.name == "metric" else None
-        if (ignored := node.arguments()[1].get("ignore_index", ignored)) is not None:
-            labels = labels.masked_fill(labels == ignored, math.nan)
-        yield node, LossCall(scores=scores, labels=labels, origin=origin, kind="regression")
+def _unclassified(node: Node) -> LossCall | None:
+    """A loss call of a kind yet to be found, if the node takes one argument from the model and one from the data."""
+    pair = sorted(node.sources[:2], key=lambda value: not value.weights)
+    # Labels that depend on weights are a teacher's. Those that depend on no data number the rows of a contrastive loss.
+    if len(pair) < 2 or not pair[0].weights or pair[1].weights or not pair[1].from_data:
+        return None
+    scores, origin = pair[0], pair[1].source if node.name == "add" else pair[1]
+    labels = origin.tensor.to(scores.live.device, torch.promote_types(origin.live.dtype, torch.float32))
+    ignored = getattr(node.function, "ignore_index", None) if node.name == "metric" else None
+    if (ignored := node.arguments()[1].get("ignore_index", ignored)) is not None:
+        labels = labels.masked_fill(labels == ignored, math.nan)
+    return LossCall(scores=scores, labels=labels, origin=origin, kind="regression")
 
 
 def before_rearranging(value: Value) -> list[Value]:
@@ -251,10 +241,9 @@ def _is_prediction(value: Value) -> bool:
         return False
     node, is_index = made.node, not made.live.is_floating_point()
     is_largest = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(3, "largest", True))
-    is_thresholded = node.name in _THRESHOLDS or (
-        node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all())
-    )
-    return node.sources[0].live.is_floating_point() and (is_thresholded or (is_largest and is_index))
+    is_rounded = node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all())
+    is_decision = node.name in _THRESHOLDS or is_rounded or (is_largest and is_index)
+    return is_decision and node.sources[0].live.is_floating_point()
 
 
 def _with_classes(found: LossCall, axis: int) -> LossCall | None:
@@ -283,10 +272,10 @@ def _elementwise(found: LossCall) -> LossCall | None:
     return replace(found, labels=found.labels.reshape(shape)) if found.labels.numel() == shape.numel() else None
 
 
-def _without_masked(labels: Tensor, results: Value, users: dict[Value, list[Node]]) -> Tensor:
+def _without_masked(found: LossCall, results: Value, users: dict[Value, list[Node]]) -> LossCall:
     """Set to NaN the labels whose elementwise `results` the step masks out later, as it would for padding."""
-    # Masked elements get index -1, the last.
-    counted = torch.zeros(labels.numel() + 1, dtype=torch.bool, device=labels.device)
+    labels = found.labels
+    counted = labels.new_zeros(labels.numel() + 1, dtype=torch.bool)  # Masked elements get the last index, -1.
     waiting = [(results, flat_indices(results.live))]
     while waiting:
         value, indices = waiting.pop()
@@ -303,7 +292,7 @@ def _without_masked(labels: Tensor, results: Value, users: dict[Value, list[Node
                 ends = True
         if ends:
             counted[indices.flatten().to(labels.device)] = True
-    return labels.masked_fill(~counted[:-1].view(labels.shape), math.nan)
+    return replace(found, labels=labels.masked_fill(~counted[:-1].view(labels.shape), math.nan))
 
 
 def logit(probability: float) -> float:

@@ -64,9 +64,9 @@ def patched_methods(
 
 
 def patchable(model: nn.Module) -> list[nn.Module]:
-    """The model, and each part of it that has weights and is not inside a compiled one."""
+    """The model, and each submodule that has weights and is not inside a compiled one."""
     modules = list(model.modules())
-    compiled = {part for module in modules if uncompiled(module) is not module for part in uncompiled(module).modules()}
+    compiled = {each for module in modules if uncompiled(module) is not module for each in uncompiled(module).modules()}
     return [
         module
         for module in modules
@@ -76,11 +76,11 @@ def patchable(model: nn.Module) -> list[nn.Module]:
     ]
 
 
-def compiles_whole_methods(owner: nn.Module) -> bool:
+def compiles_whole_methods(pl_module: nn.Module) -> bool:
     """Whether a compiled method could call a patched one. In a module wrapped by `torch.compile` it cannot."""
     return any(
         hasattr(inspect.getattr_static(module, name, None), "_torchdynamo_orig_callable")
-        for module in owner.modules()
+        for module in pl_module.modules()
         if uncompiled(module) is module
         for name in ("forward", "validation_step", "_compiled_call_impl")
     )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from ....errors import RepairError
-from .dataflow import Node, Path, Value, named_tensors
+from .dataflow import KeyPath, Node, Value, named_tensors
 from .tracer import Scope
 
 _RESHAPING = ("view", "reshape", "split")
@@ -21,7 +21,7 @@ class _ResultRef:
     """A result of an earlier instruction. The inputs count as the result of number 0."""
 
     instruction: int
-    path: Path
+    path: KeyPath
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class _Instruction(NamedTuple):
     structure: pytree.TreeSpec
     writes_first: bool
 
+    @property
+    def name(self) -> object:
+        return getattr(self.function, "__name__", self.function)
+
 
 @dataclass(frozen=True, eq=False)
 class Replay:
@@ -57,7 +61,7 @@ class Replay:
         outputs: Sequence[Value],
         count: int | None,
         scope: Scope,
-        is_input: Callable[[Value], bool],
+        is_input: Callable[[Value], bool] = lambda value: False,
         *,
         given: Sequence[Value] = (),
         is_constant: Callable[[Value], bool] = lambda value: False,
@@ -70,49 +74,40 @@ class Replay:
         `count`, sizes stay as they were traced.
         """
         omitted = set() if labels is None else set(labels.lineage()).difference(*(each.lineage() for each in outputs))
-        slots: dict[Value, Any] = dict.fromkeys([*given, *omitted])
+        refs: dict[Value, Any] = dict.fromkeys([*given, *omitted])
         inputs: list[Value] = []
-        makers: dict[Value, tuple[Node, Path]] = {}
+        makers: dict[Value, tuple[Node, KeyPath]] = {}
         waiting = list(outputs)
         while waiting:
             value = waiting.pop(0)
-            if value in slots:
+            if value in refs:
                 continue
-            slots[value] = None
+            refs[value] = None
             if is_input(value):
                 inputs.append(value)
             elif value.node is not None and not is_constant(value):
                 makers[value] = (labels and value.returned_by) or (value.node, value.path)
                 waiting += [leaf for leaf in makers[value][0].leaves if isinstance(leaf, Value)]
             elif id(value.live) in scope.tensor_names and not is_constant(value):
-                slots[value] = _WeightRef(scope.tensor_names[id(value.live)])
+                refs[value] = _WeightRef(scope.tensor_names[id(value.live)])
             else:
                 with torch.inference_mode(False):
-                    slots[value] = value.tensor.detach().clone()
+                    refs[value] = value.tensor.detach().clone()
         inputs.sort(key=lambda value: value.lineage()[0].time)
         order = sorted({node for node, _ in makers.values()}, key=lambda node: node.time)
-        slots |= {value: _ResultRef(order.index(node) + 1, path) for value, (node, path) in makers.items()}
-        slots |= {value: _ResultRef(0, (position,)) for position, value in enumerate([*given, *inputs])}
-        instructions = tuple(_instruction(node, slots, count, scope) for node in order)
-        return cls(instructions, tuple(slots[output] for output in outputs)), inputs
+        refs |= {value: _ResultRef(order.index(node) + 1, path) for value, (node, path) in makers.items()}
+        refs |= {value: _ResultRef(0, (position,)) for position, value in enumerate([*given, *inputs])}
+        instructions = tuple(_instruction(node, refs, count, scope) for node in order)
+        return cls(instructions, tuple(refs[output] for output in outputs)), inputs
 
     @property
     def signature(self) -> str:
         """Its calls and their arguments, without the tensors and the devices."""
-        return repr(
-            [
-                [getattr(function, "__name__", function)]
-                + [
-                    leaf
-                    for leaf in leaves
-                    if isinstance(leaf, _ResultRef | _WeightRef | _BatchSize | int | float | slice)
-                ]
-                for function, leaves, *_ in self.instructions
-            ]
-        )
+        kept = _ResultRef | _WeightRef | _BatchSize | int | float | slice
+        return repr([(step.name, [x for x in step.leaves if isinstance(x, kept)]) for step in self.instructions])
 
     @property
-    def outline(self) -> tuple[Any, ...]:
+    def call_sequence(self) -> tuple[Any, ...]:
         """The modules and functions that it calls."""
         return *(instruction.function for instruction in self.instructions), self.outputs
 
@@ -122,16 +117,15 @@ class Replay:
 
     @property
     def only_regroups(self) -> bool:
-        """Whether it does no more than call `forward` on the batch, or on pieces of it."""
-        names = (getattr(step.function, "__name__", step.function) for step in self.instructions)
-        return all(name in ("", "cat", "split", "chunk", "__getitem__") for name in names)
+        """Whether it does no more than call `forward` on the batch, or on chunks of it."""
+        return all(step.name in ("", "cat", "split", "chunk", "__getitem__") for step in self.instructions)
 
     def makes_same_calls(self, other: Self, count: int) -> bool:
         """Whether both make the same calls for a batch of this size."""
         ours, theirs = (
             [_sized(leaf, count) for step in program.instructions for leaf in step.leaves] for program in (self, other)
         )
-        return self.outline == other.outline and len(ours) == len(theirs) and all(map(_equal, ours, theirs))
+        return self.call_sequence == other.call_sequence and len(ours) == len(theirs) and all(map(_equal, ours, theirs))
 
     def run(self, model: nn.Module, inputs: Sequence[Tensor]) -> list[Tensor]:
         """The outputs. If an `OutputAdapter` has wrapped `model`, this calls the user's own `forward`."""
@@ -142,8 +136,8 @@ class Replay:
             if isinstance(leaf, _ResultRef):
                 return results[leaf.instruction][leaf.path]
             if isinstance(leaf, _WeightRef):
-                owner, _, name = leaf.name.rpartition(".")
-                return getattr(model.get_submodule(owner), name)
+                path, _, name = leaf.name.rpartition(".")
+                return getattr(model.get_submodule(path), name)
             if isinstance(leaf, Tensor):  # This is a copy, since an instruction may write to it.
                 return leaf.to(inputs[0].device, copy=True)
             return inputs[0].device if isinstance(leaf, torch.device) else _sized(leaf, len(inputs[0]))
@@ -158,9 +152,9 @@ class Replay:
         return [given(output) for output in self.outputs]
 
 
-def _instruction(node: Node, slots: dict[Value, Any], count: int | None, scope: Scope) -> _Instruction:
+def _instruction(node: Node, refs: dict[Value, Any], count: int | None, scope: Scope) -> _Instruction:
     function, structure = node.function, node.structure
-    leaves = [slots[leaf] if isinstance(leaf, Value) else leaf for leaf in node.leaves]
+    leaves = [refs[leaf] if isinstance(leaf, Value) else leaf for leaf in node.leaves]
     if node.name == "module":
         if function not in scope.module_names:
             raise RepairError(

@@ -27,12 +27,12 @@ _WRITING = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "
 
 @dataclass
 class Scope:
-    """What the tracers of one validation share. `owner` is the LightningModule, and `model` the part to repair.
+    """What the tracers of one validation share. `model` is what is repaired within `pl_module`.
 
     Names of modules and tensors are relative to `model`.
     """
 
-    owner: nn.Module
+    pl_module: nn.Module
     model: nn.Module
     traces_all: bool = False
     """Whether every torch call is recorded, also those inside modules. A repair from last-layer inputs needs that."""
@@ -40,22 +40,24 @@ class Scope:
     """Whether this process runs the step without the others, so that a collective operation would never return."""
     called: dict[int, dict[nn.Module, bool]] = field(default_factory=dict)
     """For each loader, the modules that its first step called, and whether each had to stay open."""
+    logit_metrics: set[nn.Module] = field(default_factory=set)
+    """The binary metrics that are known to be given logits, not probabilities."""
 
     def __post_init__(self) -> None:
         model = uncompiled(self.model)
-        self.module_names = {part: plain_name(f"{name}.").rstrip(".") for name, part in self.model.named_modules()}
+        self.module_names = {each: plain_name(f"{name}.").rstrip(".") for name, each in self.model.named_modules()}
         self.tensor_names = {id(t): plain_name(n) for n, t in chain(model.named_parameters(), model.named_buffers())}
-        self.metrics = [part for part in self.owner.modules() if is_known_metric(part)]
-        self.must_stay_eager = compiles_whole_methods(self.owner)
+        self.metrics = [each for each in self.pl_module.modules() if is_known_metric(each)]
+        self.must_stay_eager = compiles_whole_methods(self.pl_module)
         self._weights: dict[nn.Module, WeightUse] = {}
 
-    def weights_of(self, part: nn.Module | Tensor) -> WeightUse:
-        if isinstance(part, Tensor):
-            is_weight = isinstance(part, nn.Parameter) and id(part) in self.tensor_names
-            return WeightUse(1 + part.requires_grad) if is_weight else WeightUse.NONE
-        if part not in self._weights:
-            self._weights[part] = max(map(self.weights_of, part.parameters()), default=WeightUse.NONE)
-        return self._weights[part]
+    def weights_of(self, item: nn.Module | Tensor) -> WeightUse:
+        if isinstance(item, Tensor):
+            is_weight = isinstance(item, nn.Parameter) and id(item) in self.tensor_names
+            return WeightUse(1 + item.requires_grad) if is_weight else WeightUse.NONE
+        if item not in self._weights:
+            self._weights[item] = max(map(self.weights_of, item.parameters()), default=WeightUse.NONE)
+        return self._weights[item]
 
 
 class StepTracer(TorchFunctionMode):
@@ -70,7 +72,7 @@ class StepTracer(TorchFunctionMode):
         self.scope, self._loader, self._only_calls = scope, loader, only_calls
         self.nodes: list[Node] = []
         self.calls: list[Node] = []
-        """The outermost calls of the model or its parts."""
+        """The outermost calls of the model or its submodules."""
         self.result: Any = None
         """What the step returned."""
         self.logged: list[tuple[str, Any]] = []
@@ -89,9 +91,9 @@ class StepTracer(TorchFunctionMode):
     def run(self, step: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         scope = self.scope
         with (
-            patched_methods(self._opens_by_module or patchable(scope.owner), self._call_module),
+            patched_methods(self._opens_by_module or patchable(scope.pl_module), self._call_module),
             patched_methods(scope.metrics, self._call_metric, ("forward", "update")),
-            patched_methods([scope.owner], self._log, ["log"]),
+            patched_methods([scope.pl_module], self._log, ["log"]),
             self._eager_mode,
         ):
             # Otherwise the tracer itself would be compiled.
@@ -160,9 +162,8 @@ class StepTracer(TorchFunctionMode):
             return method(*args, **kwargs)
         with self.pause():
             node, start = self._node(module, "module", args, kwargs), len(self.nodes)
-            in_objects = [
-                t for leaf in node.leaves if not isinstance(leaf, Value) for t in named_tensors(leaf).values()
-            ]
+            objects = [leaf for leaf in node.leaves if not isinstance(leaf, Value)]
+            in_objects = [tensor for each in objects for tensor in named_tensors(each).values()]
             for value in (*node.sources, *map(self.value, in_objects)):
                 if not value.weights:  # The module may overwrite its input.
                     self._snapshot_before_write(value)
@@ -174,7 +175,7 @@ class StepTracer(TorchFunctionMode):
         opens = stays_open or self._opens(module, kwargs)
         self._inside.append(module)
         try:
-            with patched_methods(self._compiled_parts(module), self._call_module) if opens else self._untraced():
+            with patched_methods(self._compiled_submodules(module), self._call_module) if opens else self._untraced():
                 node.result = method(*args, **kwargs)
         finally:
             self._inside.pop()
@@ -202,7 +203,7 @@ class StepTracer(TorchFunctionMode):
             self.nodes.append(self._node(metric, "metric", args, kwargs))
             return method(*args, **kwargs)
 
-    def _log(self, owner: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    def _log(self, pl_module: nn.Module, method: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         named = dict(zip(("name", "value"), args, strict=False)) | kwargs
         self.logged.append((named.get("name", ""), named.get("value")))
         with self.pause():
@@ -215,7 +216,7 @@ class StepTracer(TorchFunctionMode):
             return any(kwargs.get(name) is not None for name in LABEL_KEYS)
         return self._opens_by_module is None or self._opens_by_module.get(module, True)
 
-    def _compiled_parts(self, module: nn.Module) -> list[nn.Module]:
+    def _compiled_submodules(self, module: nn.Module) -> list[nn.Module]:
         return [] if uncompiled(module) is module or self.scope.traces_all else patchable(uncompiled(module))[1:]
 
     def _node(self, function: Any, name: str, args: Any, kwargs: Any) -> Node:
@@ -272,9 +273,8 @@ class StepTracer(TorchFunctionMode):
     @contextmanager
     def _untraced(self) -> Iterator[None]:
         """Like `pause`, but also let compiled modules run compiled, unless the patches would be compiled with them."""
-        allows_compilation = not self.scope.must_stay_eager and all(
-            uncompiled(outer) is outer for outer in self._inside[:-1]
-        )
+        is_in_compiled = any(uncompiled(outer) is not outer for outer in self._inside[:-1])
+        allows_compilation = not self.scope.must_stay_eager and not is_in_compiled
         with self.pause():
             if allows_compilation:
                 self._eager_mode.close()
