@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..errors import RepairError
 from .batches import Index
-from .constraints import Constraints, Inequalities, Intervals, Ranking, relative_allowance, relative_tolerance
+from .constraints import Constraints, Inequalities, Intervals, Ranking, relative_allowance
 from .positions import Positions
 from .requirements import Requirement
 
@@ -62,11 +62,9 @@ class Clauses:
     def lenient(self, constraints: Constraints, dtype: torch.dtype) -> "Clauses":
         """The clauses that a proof needs: relaxed by no more than a point's tolerance, and strict for labels."""
         size = self.limits.abs().nan_to_num(posinf=0.0)
-        allowance = size * relative_allowance(dtype) / 4
         if isinstance(constraints, Intervals):
-            floor = constraints.floor.expand(-1, self.outputs).repeat(1, 2)[..., None]
-            pinned = (floor > 0) * size.maximum(floor.clamp(max=1.0)) * relative_tolerance(dtype)
-            allowance = pinned.maximum(size.maximum(floor) * relative_allowance(dtype)) / 4
+            size = size.maximum(constraints.floor.expand(-1, self.outputs).repeat(1, 2)[..., None])
+        allowance = size * relative_allowance(dtype) / 4
         if isinstance(constraints, Intervals | Inequalities | Outside) and constraints.margin is not None:
             allowance = allowance.minimum(constraints.margin[..., None])
         limits = self.limits + allowance

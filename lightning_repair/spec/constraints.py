@@ -175,9 +175,7 @@ class Intervals(Constraints):
     lower: Tensor
     upper: Tensor
     floor: Tensor
-    """For an output pinned to one value, which rounding never hits exactly: the least size that its tolerance is taken
-    of.
-    """
+    """For an output that is pinned to one value, the least size that its tolerance is taken of. Otherwise zero."""
 
     def tightened(self, by: Tensor, least: float) -> Self:
         if self.margin is not None:
@@ -200,9 +198,10 @@ class Intervals(Constraints):
         return torch.maximum(outputs.abs(), self.floor).repeat(1, 2)
 
     def _allowance(self, outputs: Tensor, dtype: torch.dtype) -> Tensor:
-        # No repair can aim inside an output that is pinned to one value, so that is allowed the format's rounding.
-        pinned = (self.floor > 0) * torch.maximum(outputs.abs(), self.floor.clamp(max=1.0))
-        return super()._allowance(outputs, dtype).maximum(relative_tolerance(dtype) * pinned.repeat(1, 2))
+        # The format may have no number equal to a pinned value. The nearest one is within half of its spacing there.
+        numbers, size = torch.finfo(dtype), outputs.abs().minimum(self.lower.abs())
+        spacing = numbers.eps * 2.0 ** size.clamp(min=numbers.tiny).log2().floor()
+        return super()._allowance(outputs, dtype).maximum(((self.floor > 0) * spacing / 2).repeat(1, 2))
 
 
 @dataclass(frozen=True, eq=False)

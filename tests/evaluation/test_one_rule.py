@@ -161,3 +161,13 @@ def test_half_precision_gets_no_wider_tolerance(dtype):
             repaired = lr.repair(model, spec, norm="l2").model
             first, second = repaired(x.to(dtype))[0].tolist()
             assert first - second >= 0.6 if isinstance(requirement, lr.Labels) else first <= 100.4
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("value", [100.0, 100.01, -0.3, 127.6, 127.99, 128.0])
+def test_a_pinned_output_must_be_the_nearest_number_of_its_format(dtype, value):
+    model = nn.Linear(1, 1, bias=False).to(dtype)
+    model.weight.data.fill_(1.0)
+    nearest = torch.tensor([[value]], dtype=dtype)
+    inputs = torch.cat([nearest, nearest.nextafter(nearest + 9), nearest.nextafter(nearest - 9)])
+    assert lr.verify(model, lr.Points(inputs, lr.Bounds(value, value))).failing == (1, 2)
