@@ -9,7 +9,7 @@ from torch import nn
 from ..deadline import Deadline
 from ..evaluation.metrics import Metrics, Share, evaluate
 from ..models.copying import isolated_eval_mode
-from ..verification.properties import Specification, properties_of
+from ..spec.properties import Specification, properties_of
 from .job import Job, Options
 from .repair import repair, reusable
 from .result import Result, Status

@@ -29,14 +29,15 @@ from ..solvers.backends import backend_maker
 from ..solvers.constraint_generation import ConstraintGeneration, Cuts
 from ..solvers.farkas import Limits
 from ..solvers.norms import Norm
-from ..verification.points import CheckResult
+from ..spec.properties import Property
 from ..verification.polytopes import MAX_REGIONS
-from ..verification.properties import CompiledProperty, Property, Runners
+from ..verification.properties import CompiledProperty, Runners
 from ..verification.quantized import check_repairable
-from .keep import kept_points
+from .keep import kept_points, top_class_only
 from .patch import with_change
 from .problem import Problem
 from .reference_inputs import reference_samples
+from .result import Result, Status
 
 _TOLERANCE_GROWTH = 4  # A repair that enlarges the outputs may enlarge their tolerances by at most this factor.
 _REFUSED: dict[type, str] = {
@@ -91,23 +92,20 @@ class Job:
         self.names = list(names) or [str(number) for number in range(sum(map(len, properties)))]
         self.start: dict[str, Tensor] = {}
         """A change that has been made already, to which the job's own is added."""
-        self._room = options.max_change
+        self._change_left = options.max_change
         self.runners = Runners(working_copy(model))
-        self.user_properties = [
-            CompiledProperty(prop, self.runners, deadline, options.max_regions) for prop in properties
-        ]
+        self.user_properties = self.runners.compile(properties, deadline, options.max_regions)
         runner = self.user_properties[0].runner
         check_repairable(runner)
-        used = list(
-            dict.fromkeys(name for prop in self.user_properties for name in prop.runner.trace.parameters_used())
-        )
+        used = list(dict.fromkeys(name for p in self.user_properties for name in p.runner.trace.parameters_used()))
         self.layer = choose_layer(self.runners.model, layer, used)
         self.candidates = candidates(self.runners.model, used)
         self._used = set(used)
         self.norm = Norm.named(options.norm, size_of(self.layer.shapes))
         self.dtype = runner.dtype
         self.counts = dict.fromkeys(("key_points", "regions", "rows", "columns", "rounds"), 0)
-        self.solver = ""
+        self.solver, self.precision = "", str(self.dtype).removeprefix("torch.")
+        self.keeps_top_class_only = False
         self._given_batches: list[CleanBatch] = []
 
     @cached_property
@@ -116,18 +114,29 @@ class Job:
         if self.options.keep is None:
             return self.user_properties
         self.deadline.say("reading the kept inputs")
-        kept = kept_points(
-            self._batches(self.options.keep, "kept"), self.user_properties, self.runners, self.deadline.check
-        )
-        properties = [CompiledProperty(points, self.runners, self.deadline) for points in kept]
-        for (
-            prop
-        ) in properties:  # A softmax keeps the order of the classes, so they can be compared on either side of it.
+        batches = self.batches(self.options.keep, "kept")
+        kept = kept_points(batches, self.user_properties, self.runners, self.deadline.check)
+        properties = self.runners.compile(kept, self.deadline)
+        # A softmax keeps the order of the classes, so they can be compared on either side of it.
+        for prop in properties:
             prop.on_scores &= any(other.on_scores for other in self.user_properties)
         return self.user_properties + properties
 
     @property
-    def before_tail(self) -> bool:
+    def kept(self) -> list[Property]:
+        """The properties that `keep=` adds."""
+        return [prop.source for prop in self.properties[len(self.user_properties) :]]
+
+    def relax_keep(self) -> bool:
+        """Hold only the top class where kept outputs may be logits. Return whether that changes the problem."""
+        if (weaker := list(map(top_class_only, self.kept))) == self.kept:
+            return False
+        self.properties = self.user_properties + self.runners.compile(weaker, self.deadline)
+        self.keeps_top_class_only = True
+        return True
+
+    @property
+    def on_scores(self) -> bool:
         """Whether every requirement is on the logits, before the output activation."""
         return all(prop.on_scores for prop in self.user_properties)
 
@@ -148,7 +157,7 @@ class Job:
         That includes labels before a softmax with bounds after it, as no decoupled model is linear in both.
         """
         activated = any(prop.on_scores and prop.runner.has_output_activation for prop in self.user_properties)
-        split = activated and not self.before_tail
+        split = activated and not self.on_scores
         plain = self.options.plain or any(prop.needs_weight_update for prop in self.user_properties)
         return self.layer.several or (not self.is_affine and (plain or split))
 
@@ -158,16 +167,10 @@ class Job:
         if self.options.reference is None or not all(prop.is_generated for prop in self.user_properties):
             return None
         specs = [prop.source for prop in self.user_properties]
-        self._given_batches = list(self._batches(self.options.reference, "reference"))
+        self._given_batches = list(self.batches(self.options.reference, "reference"))
         rows = [row for data in self._given_batches for row in token_rows(data.inputs, specs[0], "reference")]
         model = self.runners.model
         return TextReference(model, rows, specs) if TextReference.suits(model, self.layer, rows) else None
-
-    @property
-    def _reference_batches(self) -> Iterable[CleanBatch]:
-        if self.text_reference is not None:
-            return [CleanBatch(self.text_reference.gradient_sample())]
-        return self._given_batches or self._batches(self.options.reference, "reference")
 
     @cached_property
     def weighting(self) -> Weighting | None:
@@ -204,7 +207,8 @@ class Job:
         origin: Tensor | None,
         rounding: float,
     ) -> ConstraintGeneration:
-        size = math.inf if self._room is None else float(self._room)
+        """The solver for the constraints that the separation oracle `violated` gives."""
+        size = math.inf if self._change_left is None else float(self._change_left)
         return ConstraintGeneration(
             violated,
             self.layer.shapes,
@@ -217,6 +221,7 @@ class Job:
         )
 
     def record(self, properties: list[CompiledProperty], problem: Problem, search: ConstraintGeneration) -> None:
+        """Note the solver and the problem's size, for the result."""
         self.solver = search.master.name
         columns = size_of(self.layer.shapes) if search.master.columns is None else search.master.columns
         self.counts.update(key_points=problem.key_points, regions=sum(prop.regions for prop in properties))
@@ -224,12 +229,9 @@ class Job:
 
     def deltas(self, change: Tensor) -> dict[str, Tensor]:
         """A flat change in the parameters' own precision, still within `max_change` after rounding."""
-        deltas = {}
-        for name, exact in self.layer.deltas(change).items():
-            weight = self.runners.model.get_parameter(name)
-            delta = exact.to(weight, copy=True).contiguous()
-            deltas[name] = delta if (size := self._room) is None else _within(size, weight, delta)
-        return deltas
+        weights, exact = self.runners.model.get_parameter, self.layer.deltas(change)
+        deltas = {name: delta.to(weights(name), copy=True).contiguous() for name, delta in exact.items()}
+        return {name: _within(self._change_left, weights(name), delta) for name, delta in deltas.items()}
 
     def restarted(self, start: dict[str, Tensor]) -> "Job":
         """The same job, going on from a change. The kept predictions and the metric stay the original model's."""
@@ -238,63 +240,68 @@ class Job:
         job.properties = self.rebound(job.start)
         job.user_properties, job.counts = job.properties[: len(self.user_properties)], dict(self.counts)
         job.runners = self.runners.with_model(job.properties[0].runner.model)
-        if self._room is not None:
-            job._room = max(0.0, self._room - max(float(delta.abs().max()) for delta in job.start.values()))
+        if self._change_left is not None:
+            job._change_left = max(
+                0.0, self._change_left - max(float(delta.abs().max()) for delta in job.start.values())
+            )
         return job
 
     def total(self, deltas: dict[str, Tensor]) -> dict[str, Tensor]:
         """The whole change to the original model: `start`, and then `deltas`."""
         if not self.start:
             return deltas
-        total, size = {name: self.start[name] + delta for name, delta in deltas.items()}, self.options.max_change
-        own = {plain_name(name): weight for name, weight in uncompiled(self.model).named_parameters()}
-        return (
-            total if size is None else {name: _within(size, own[name].to(each), each) for name, each in total.items()}
-        )
+        weights = {plain_name(name): weight for name, weight in uncompiled(self.model).named_parameters()}
+        total = {name: self.start[name] + delta for name, delta in deltas.items()}
+        return {name: _within(self.options.max_change, weights[name].to(each), each) for name, each in total.items()}
 
     def repaired_model(self, deltas: dict[str, Tensor], *, plain: bool) -> nn.Module:
         """The model that a patch with these changes gives."""
-        return with_change(private_copy(self.model), self.total(deltas), plain=plain, before_tail=self.before_tail)
+        return with_change(private_copy(self.model), self.total(deltas), plain=plain, before_tail=self.on_scores)
 
-    def check_results(self, properties: list[CompiledProperty], repaired_model: nn.Module) -> list[CheckResult]:
-        """Check `repaired_model` on each of these properties."""
+    def check(
+        self, properties: list[CompiledProperty], model: nn.Module, tolerances: list[float] | None
+    ) -> tuple[Tensor, bool]:
+        """Each item's violation, and whether `model` passes.
+
+        `tolerances` has each property's largest from before the change.
+        """
         self.deadline.say("checking the repaired model")
-        return [prop.check(repaired_model) for prop in properties]
+        found = [prop.check(model) for prop in properties]
+        limits = zip(found, tolerances or [math.inf] * len(found), strict=True)
+        fails = any(each.broken.any() or each.violation.max() > _TOLERANCE_GROWTH * limit for each, limit in limits)
+        return torch.cat([each.violation for each in found]), not fails
 
-    @staticmethod
-    def passes(check_results: list[CheckResult], tolerances: list[float] | None) -> bool:
-        """Whether nothing is broken. `tolerances` are each property's largest from before the change."""
-        limits = zip(check_results, tolerances or [math.inf] * len(check_results), strict=True)
-        return not any(
-            check_result.broken.any() or check_result.violation.max() > _TOLERANCE_GROWTH * limit
-            for check_result, limit in limits
-        )
+    def result(self, status: Status, message: str, **values: Any) -> Result:
+        values.update(layer=self.layer.name, norm=self.norm.name, solver=self.solver, precision=self.precision)
+        return Result(status=status, message=message, counts=dict(self.counts), **values)
 
     def rebound(self, deltas: dict[str, Tensor]) -> list[CompiledProperty]:
         """The same properties, compiled for the model with these changes, whose linear regions may differ."""
         changed = with_change(own_weights(working_copy(self.model), deltas), self.total(deltas), plain=True)
-        runners = self.runners.with_model(changed)
-        return [
-            CompiledProperty(prop.source, runners, self.deadline, self.options.max_regions) for prop in self.properties
-        ]
+        sources = (prop.source for prop in self.properties)
+        return self.runners.with_model(changed).compile(sources, self.deadline, self.options.max_regions)
 
-    def _batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
+    def batches(self, data: Any, name: str) -> Iterator[CleanBatch]:
         return clean_batches(data, self.user_properties[0], name)
 
     def _reference(self, layer: Layer) -> Iterator[Samples | LayerInputs]:
         generator = torch.Generator().manual_seed(0)
         if self.text_reference is not None:
             yield from self.text_reference.layer_inputs(layer)
-        for data in self._reference_batches:
-            samples = reference_samples(
-                data, self.runners(data.inputs), self.user_properties, layer.parameters, generator
-            )
+            batches: Iterable[CleanBatch] = [CleanBatch(self.text_reference.gradient_sample())]
+        else:
+            batches = self._given_batches or self.batches(self.options.reference, "reference")
+        for data in batches:
+            runner = self.runners(data.inputs)
+            samples = reference_samples(data, runner, self.user_properties, layer.parameters, generator)
             if samples is not None:
                 yield samples
 
 
-def _within(size: float, weight: Tensor, delta: Tensor) -> Tensor:
+def _within(size: float | None, weight: Tensor, delta: Tensor) -> Tensor:
     """`delta`, shortened until neither it nor the rounded sum with `weight` moves a weight by more than `size`."""
+    if size is None:
+        return delta
     delta, zero = delta.clamp(-size, size), torch.zeros_like(delta)
     while True:
         moved = weight + delta

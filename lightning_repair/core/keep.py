@@ -1,8 +1,10 @@
 """Inputs whose predictions must not change, as more properties of the specification."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +16,39 @@ from ..language.texts import token_rows
 from ..models.runner import Runner
 from ..spec.batches import Batch, concatenate, spans, take
 from ..spec.completions import Completions
+from ..spec.constraints import Constraints, Intervals, relative_tolerance
 from ..spec.grid import Grid, has_positions
 from ..spec.points import Points
+from ..spec.properties import Property
 from ..spec.requirements import IGNORE_INDEX, Bounds, Labels, MultiLabel, Requirement, logit_of
 from ..verification.completions import own_completions
 from ..verification.properties import CompiledProperty, Runners
 from .reference_inputs import grid_of, real_positions, threshold_of
+
+KEPT_TOP_CLASS = (
+    "No repair was found that holds every output of the kept inputs, so keep= took the outputs for logits and held "
+    "only the top class. Their values may have moved. For a classifier, say so with keep=(inputs, labels). For a "
+    "regression model, pass keep=(inputs, targets), and keep fewer inputs or repair more layers."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptValues(Bounds):
+    """Every output keeps its value. In half precision, where any change to the weights moves it, that is to within
+    two roundings.
+    """
+
+    may_be_logits: bool = False
+    """Whether the outputs could as well be a classifier's, of which only the top class has to stay."""
+
+    def bind(self, count: int, shape: Sequence[int]) -> Constraints:
+        return _RoundedValues(**vars(super().bind(count, shape)))
+
+
+class _RoundedValues(Intervals):
+    def _allowance(self, outputs: Tensor, dtype: torch.dtype) -> Tensor:
+        rounding = relative_tolerance(dtype) * outputs.abs().maximum(self.floor.clamp(max=1.0))
+        return super()._allowance(outputs, dtype).maximum(rounding.repeat(1, 2))
 
 
 def kept_points(
@@ -27,51 +56,60 @@ def kept_points(
     user_properties: Sequence[CompiledProperty],
     runners: Runners,
     check_deadline: Callable[[], None],
-) -> list[Points | Completions]:
+) -> Iterator[Property]:
     """Properties that hold the model to what it gives now: its class, its completion, or every output's value."""
-    found: list[Points | Completions] = []
+    on_scores, margin = any(prop.on_scores for prop in user_properties), _margin(user_properties)
     for (runner, are_prompts), group in groupby(batches, lambda b: (runners(b.inputs), b.continued is not None)):
         alike = list(group)
         if are_prompts:
-            found += [_unchanged_completions(runner, data, user_properties, check_deadline) for data in alike]
+            yield from (_unchanged_completions(runner, data, user_properties, check_deadline) for data in alike)
             continue
         batch = concatenate([data.inputs for data in alike])
         if (grid := grid_of(runner, user_properties)) is not None:
             real = torch.cat([real_positions(data, runner.model, grid) for data in alike])
-            found.append(
-                Points(batch, _unchanged_positions(runner, batch, grid, real, _margin(user_properties), check_deadline))
-            )
+            yield Points(batch, _unchanged_positions(runner, batch, grid, real, margin, check_deadline))
             continue
-        if _is_regression(runner, user_properties, alike):
-            outputs = runner.outputs(batch, scores=False, check_deadline=check_deadline).cpu().double()
-            _check_defined(outputs)
-            found.append(Points(batch, Bounds(outputs, outputs)))
-            continue
-        if has_positions(runner.output_shape) and not _are_signs(user_properties):
+        outputs = runner.outputs(batch, scores=on_scores, check_deadline=check_deadline).cpu().double()
+        _check_defined(outputs)
+        if not on_scores and not _are_classes(runner, outputs, alike):
+            yield Points(batch, KeptValues(outputs, outputs, _may_be_logits(runner, user_properties, alike)))
+        elif has_positions(runner.output_shape) and not is_multilabel(user_properties):
             raise RepairError(
                 f"keep= cannot tell which axis has the classes in an output of shape {runner.output_shape}. Add "
                 "those inputs to the specification as Points, with Labels or Bounds."
             )
-        on_scores = any(prop.on_scores for prop in user_properties)
-        scores = runner.outputs(batch, scores=on_scores, check_deadline=check_deadline)
-        found.append(Points(batch, _unchanged(scores.cpu().double(), user_properties)))
-    return found
+        else:
+            yield Points(batch, _unchanged(outputs, user_properties))
 
 
-def _is_regression(runner: Runner, user_properties: Sequence[CompiledProperty], kept: Sequence[CleanBatch]) -> bool:
-    """Whether the outputs are values. Only labels, in the specification or the data, or a softmax make them classes."""
-    if any(prop.on_scores for prop in user_properties):
-        return False
+def top_class_only(kept: Any) -> Property:
+    """The weaker reading of a kept property whose outputs may be logits. Any other is returned as it is."""
+    if isinstance(values := kept.requirement, KeptValues) and values.may_be_logits:
+        return Points(kept.inputs, Labels(values.lower.argmax(1), 0.0))
+    return kept
+
+
+def _are_classes(runner: Runner, outputs: Tensor, kept: Sequence[CleanBatch]) -> bool:
+    """Whether kept labels, a softmax or a masked logit show that the model is a classifier."""
     labelled = all(d.labels is not None and d.labels.ndim == 1 and not d.labels.is_floating_point() for d in kept)
-    return math.prod(runner.output_shape) == 1 or not (labelled or runner.tail in ("softmax", "log_softmax"))
+    is_softmax = runner.tail in ("softmax", "log_softmax")
+    return outputs.shape[1] > 1 and (labelled or is_softmax or bool(outputs.isneginf().any()))
+
+
+def _may_be_logits(runner: Runner, user_properties: Sequence[CompiledProperty], kept: Sequence[CleanBatch]) -> bool:
+    """Whether the output is a vector that nothing shows to be a regression's, as intervals or real targets would."""
+    bounds = [prop.constraints for prop in user_properties if isinstance(prop.constraints, Intervals)]
+    has_intervals = any((each.upper - each.lower).isfinite().any() for each in bounds)
+    has_targets = any(d.labels is not None and not ((d.labels == 0) | (d.labels == 1)).all() for d in kept)
+    is_vector = math.prod(runner.output_shape) > 1 and not has_positions(runner.output_shape)
+    return is_vector and not (has_intervals or has_targets or runner.has_output_activation)
 
 
 def _unchanged(scores: Tensor, user_properties: Sequence[CompiledProperty]) -> Requirement:
     """Each prediction keeps the specification's margin if it has that much now, and otherwise only has to win."""
-    _check_defined(scores)
     margin, threshold = _margin(user_properties), threshold_of(user_properties)
     cut = logit_of(threshold).flatten()
-    if _are_signs(user_properties) or scores.shape[1] == 1:
+    if is_multilabel(user_properties) or scores.shape[1] == 1:
         return MultiLabel(scores > cut, ((scores - cut).abs().amin(1) >= margin).double() * margin, threshold)
     if cut.any():
         scores = scores - functional.pad(cut, (1, 0))
@@ -79,7 +117,7 @@ def _unchanged(scores: Tensor, user_properties: Sequence[CompiledProperty]) -> R
     return Labels(scores.argmax(1), (best - second >= margin).double() * margin, threshold=threshold)
 
 
-def _are_signs(user_properties: Sequence[CompiledProperty]) -> bool:
+def is_multilabel(user_properties: Sequence[CompiledProperty]) -> bool:
     """Whether the specification's labels are a yes or a no for each output."""
     labelled = [prop.constraints for prop in user_properties if prop.on_scores]
     return bool(labelled) and not any(each.ranks_classes for each in labelled)

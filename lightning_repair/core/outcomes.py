@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from ..decoupling.layers import layer_of, layers_in_words
 from ..errors import listed
 from ..solvers.farkas import InfeasibilityCertificate
+from ..spec.properties import described
 from ..verification.polytopes import COINCIDING
-from .duplicates import contradicting_points
+from .conflicts import contradicting_points
 from .job import Job
+from .keep import KEPT_TOP_CLASS, KeptValues
 from .patch import Patch, fingerprint
 from .problem import Problem
 from .result import Result, Status
@@ -50,22 +52,19 @@ def repaired(
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
     if not plain and any(prop.breakpoints_coincide for prop in job.properties):
         message += f" {COINCIDING}"
+    if job.keeps_top_class_only:
+        message, terms = f"{message} {KEPT_TOP_CLASS}", terms | {"kept_top_class_only": True}
+    elif objective and job.dtype.itemsize < 4 and any(isinstance(each.requirement, KeptValues) for each in job.kept):
+        message += f" Kept values hold only to within two roundings in {job.precision}."
     bound = min(bound, objective)
     proof = {
         "status": status.name,
         "norm": job.norm.name,
         "objective": objective,
         "lower_bound": bound,
-        "precision": _precision(job),
-        "specification": [
-            {
-                "kind": type(p.source).__name__,
-                "requirement": type(p.source.requirement).__name__,
-                "count": len(p.source),
-            }
-            for p in job.user_properties
-        ],
-        "kept": sum(len(prop.source) for prop in job.properties[len(job.user_properties) :]),
+        "precision": job.precision,
+        "specification": [described(prop.source) for prop in job.user_properties],
+        "kept": sum(map(len, job.kept)),
         **terms,
     }
     patch = Patch(
@@ -73,10 +72,10 @@ def repaired(
         is_plain=plain,
         layer=job.layer.name,
         fingerprint=fingerprint(job.model),
-        before_tail=job.before_tail,
+        before_tail=job.on_scores,
         proof=proof,
     )
-    return _result(job, status, message, model=repaired_model, patch=patch, objective=objective, lower_bound=bound)
+    return job.result(status, message, model=repaired_model, patch=patch, objective=objective, lower_bound=bound)
 
 
 def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -> Result:
@@ -96,7 +95,7 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
     limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
     advice = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
     status, layer = Status.UNKNOWN, f"layer '{job.layer.name}'{limit}"
-    if not job.is_affine and (job.must_iterate or _is_last(job)) and (result := contradicting_points(job)):
+    if not job.is_affine and _is_last(job) and (result := contradicting_points(job)):
         return result
     if job.must_iterate:
         message = f"Found no plain change to {layer}: its linearisation cannot satisfy {who}. Nothing is proved."
@@ -130,14 +129,14 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
         status = Status.INFEASIBLE
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
         message += " Ordinary weights might, by switching on a unit that is off." * (not job.is_affine)
-    kept = job.properties[len(job.user_properties) :]
-    if said["kept inputs"] and any(not prop.on_scores and prop.runner.output_shape != (1,) for prop in kept):
+    values = [prop.requirement.lower for prop in job.kept if isinstance(prop.requirement, KeptValues)]
+    if said["kept inputs"] and any(each.shape[1] > 1 for each in values):
         advice += (
             " keep= held the value of every output, as for a regression model. To hold only a classifier's top class, "
             "pass keep=(inputs, labels)."
         )
     named = {"conflicts": conflicts, "culprits": culprits, "positions": [at for at in own if at[1:]]}
-    return _result(job, status, f"{message} {advice}", **{name: tuple(found) for name, found in named.items()})
+    return job.result(status, f"{message} {advice}", **{name: tuple(found) for name, found in named.items()})
 
 
 def _is_last(job: Job) -> bool:
@@ -147,7 +146,7 @@ def _is_last(job: Job) -> bool:
 
 def gave_up(job: Job, why: str, advice: str, *, timed_out: bool = False) -> Result:
     message = f"Gave up on layer '{job.layer.name}': {why}. Nothing is proved. {advice}"
-    return _result(job, Status.UNKNOWN, message, timed_out=timed_out)
+    return job.result(Status.UNKNOWN, message, timed_out=timed_out)
 
 
 def out_of_time(job: Job) -> Result:
@@ -158,15 +157,6 @@ def out_of_time(job: Job) -> Result:
 
 def solver_failed(job: Job, failure: Exception) -> Result:
     return gave_up(job, str(failure), "Try another solver, norm or layer.")
-
-
-def _result(job: Job, status: Status, message: str, **values: Any) -> Result:
-    values.update(layer=job.layer.name, norm=job.norm.name, solver=job.solver, precision=_precision(job))
-    return Result(status=status, message=message, counts=dict(job.counts), **values)
-
-
-def _precision(job: Job) -> str:
-    return str(job.dtype).removeprefix("torch.")
 
 
 def _element(name: str, position: list[int]) -> str:

@@ -20,10 +20,11 @@ from ..spec.properties import Property, Specification, for_model, names_of
 from ..verification.polytopes import MAX_REGIONS
 from . import outcomes
 from .cegis.loop import repair_boxes
-from .completion_conflicts import contradicted
+from .conflicts import contradicting_completions, contradicting_points
 from .deploy import Deploy, repair_for_deployment
 from .distillation.distiller import Distiller
 from .job import Job, Options
+from .keep import KEPT_TOP_CLASS
 from .layer_selection import repair_best_layer
 from .patch import filled_zeros
 from .problem import Problem
@@ -114,8 +115,16 @@ def repair(
 
 def repair_exactly(job: Job) -> Result:
     """Repair by the method that suits the job. Whatever stops the work becomes a result."""
+    result = _by_suitable_method(job)
+    # Where kept outputs may be values or logits, holding the values satisfies both readings, so that was tried first.
+    if result.model is None and not result.timed_out and job.relax_keep():
+        return _by_suitable_method(job)
+    return result
+
+
+def _by_suitable_method(job: Job) -> Result:
     try:
-        if (result := contradicted(job)) is not None:
+        if result := contradicting_completions(job) or (job.must_iterate and contradicting_points(job)):
             return result
         if any(prop.is_box for prop in job.user_properties):
             return repair_boxes(job)
@@ -162,6 +171,8 @@ def _repair(job: Job, *, exact: bool) -> Result:
             problem.tighten(tightening)
             search.tighten(tightening)
     advice = "Loosen the constraints, set max_change, or use a model of higher precision."
+    if job.dtype.itemsize < 4 and not job.on_scores:
+        advice += " Half precision seldom hits a pinned value, so give an interval."
     return outcomes.gave_up(job, "the solution misses the specification when the real model runs it", advice)
 
 
@@ -170,7 +181,7 @@ def _checked(job: Job, problem: Problem, search: ConstraintGeneration, stop: Exc
     coordinates = search.coordinates if search.fallback is None else search.fallback
     deltas = job.deltas(search.change(coordinates))
     repaired_model = job.repaired_model(deltas, plain=job.is_affine or not coordinates.any())
-    if not job.passes(job.check_results(job.properties, repaired_model), problem.tolerances):
+    if not job.check(job.properties, repaired_model, problem.tolerances)[1]:
         return None
     why = "it is above the dual bound" if stop is None else str(stop) or "the time limit passed"
     optimal = stop is None and search.is_optimal(coordinates)
@@ -194,7 +205,9 @@ def _in_two_precisions(job: Job) -> Result:
 
 
 def finished(model: nn.Module, result: Result, deadline: Deadline) -> Result:
-    """The result with its timings, after a warning if it undoes pruning."""
+    """The result with its timings, after a warning if it undoes pruning, or keeps less than may have been meant."""
+    if result.patch is not None and result.patch.proof.get("kept_top_class_only"):
+        warnings.warn(KEPT_TOP_CLASS, stacklevel=3)
     if text := filled_zeros(model, result.patch):
         warnings.warn(text, stacklevel=3)
     return replace(result, timings=deadline.timings())

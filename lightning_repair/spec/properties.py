@@ -62,6 +62,14 @@ def names_of(spec: Any) -> list[str]:
     return names
 
 
+def described(prop: Property) -> dict[str, Any]:
+    """What a patch records about a property. A subset or a tightened requirement is named after the original."""
+    requirement: Any = prop.requirement
+    while hasattr(requirement, "whole"):
+        requirement = requirement.whole
+    return {"kind": type(prop).__name__, "requirement": type(requirement).__name__, "count": len(prop)}
+
+
 def is_region(prop: Property) -> bool:
     """Whether the property is about infinitely many inputs: segments, polygons or boxes."""
     return hasattr(type(prop), "corners")

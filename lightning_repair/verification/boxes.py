@@ -57,7 +57,7 @@ class BoxVerifier:
         lower, upper = (side.reshape(len(boxes), -1).to(device) for side in (boxes.lower, boxes.upper))
         self.box, self.free_axes = Interval(*outwards(lower, upper, dtype)), (upper > lower).sum(1)
         clauses = Clauses.of(constraints, self.program.steps[-1].width)
-        self.user_properties = clauses.to(device)
+        self.clauses = clauses.to(device)
         """The requirement as the user gave it. The attack's clauses differ by the tolerances that a proof needs."""
         needed = clauses.lenient(constraints, dtype)
         if runner.has_output_activation and constraints.ranks_classes:

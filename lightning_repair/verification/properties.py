@@ -3,6 +3,7 @@
 Each kind of property has a subclass of `CompiledProperty`, through which `verify` and `repair` treat all alike.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -23,7 +24,7 @@ from ..spec.constraints import Constraints, Intervals
 from ..spec.points import Points
 from ..spec.polytopes import Polygons, Segments
 from ..spec.positions import Positions
-from ..spec.properties import Property, Specification, inputs_of, names_of, properties_of
+from ..spec.properties import Property, inputs_of
 from .active_set import ActiveSet
 from .boxes import BoxVerifier
 from .completions import Decoding, check_fits
@@ -31,8 +32,6 @@ from .evaluator import Evaluator, check_returns_logits
 from .model_files import check_conversions, file_outputs
 from .points import CheckResult, check_points
 from .polytopes import MAX_REGIONS, KeyPoints, Polytopes
-
-__all__ = ["CompiledProperty", "Property", "Runners", "Specification", "inputs_of", "names_of", "properties_of"]
 
 
 class Runners:
@@ -48,6 +47,11 @@ class Runners:
             self._known[key] = Runner(self.model, batch)
         return self._known[key]
 
+    def compile(
+        self, properties: Iterable[Property], deadline: Deadline, max_regions: int = MAX_REGIONS
+    ) -> list["CompiledProperty"]:
+        return [CompiledProperty(prop, self, deadline, max_regions) for prop in properties]
+
     def with_model(self, model: nn.Module) -> "Runners":
         """The same probes for the model with other weights."""
         runners = Runners(model)
@@ -62,7 +66,6 @@ class CompiledProperty:
     """Whether it is about finitely many inputs: points or prompts."""
     is_generated: ClassVar[bool] = False
     """Whether it is about what `generate` says."""
-    is_polytope: ClassVar[bool] = False
     is_box: ClassVar[bool] = False
 
     def __new__(cls, prop: Property, *args: Any, **kwargs: Any) -> "CompiledProperty":
@@ -209,8 +212,6 @@ class _CompiledCompletions(_CompiledPoints):
 
 class _CompiledPolytopes(CompiledProperty):
     """Segments or polygons, whose key points are the vertices of their linear regions."""
-
-    is_polytope = True
 
     def _bind(self, runners: Runners) -> tuple[Runner, Constraints]:
         runner, constraints = super()._bind(runners)

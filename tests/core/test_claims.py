@@ -96,3 +96,15 @@ def test_a_bound_at_zero_holds_between_key_points():
         model[2].bias.data -= 1
         fixed = lr.repair(model, lr.Segments(ends[:1], ends[1:], lr.Bounds(lower=0.0))).model
         assert fixed(ends[0].lerp(ends[1], torch.rand(20_000, 1))).min() >= 0
+
+
+def test_two_labels_for_one_input_are_named_when_several_layers_change():
+    spec = lr.Points(torch.randn(6, 4)[[0, 1, 2, 3, 4, 5, 0]], lr.Labels([0, 1, 2, 0, 1, 2, 1]))
+    result = lr.repair(mlp(4, 16, 16, 3), spec, "all", norm="l2")
+    assert (result.status, result.conflicts) == (lr.Status.INFEASIBLE, (0, 6))
+
+
+def test_a_patch_names_the_requirement_that_was_given():
+    spec = lr.Points(torch.randn(3, 4), lr.Bounds(lower=1.0)).take([0, 2])
+    described = lr.repair(mlp(4, 16, 3), spec, norm="l2").patch.proof["specification"]
+    assert described == [{"kind": "Points", "requirement": "Bounds", "count": 2}]

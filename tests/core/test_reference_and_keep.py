@@ -214,9 +214,41 @@ def test_keep_decides_at_the_threshold_of_the_specification():
     assert (lr.repair(model, spec, keep=kept).model(kept) > threshold).equal(model(kept) > threshold)
 
 
-def test_kept_labels_show_that_only_the_top_class_is_to_be_held():
+@pytest.mark.parametrize(
+    "requirement", [lr.Bounds(lower=5.0), lr.Bounds(upper=[-3.0, torch.inf, torch.inf]), lr.Halfspaces([1, -1, 0], -3)]
+)
+def test_outputs_that_may_be_logits_keep_their_top_class_if_their_values_cannot_be_held(requirement):
+    torch.manual_seed(0)
+    model, kept = mlp(4, 16, 3), torch.randn(40, 4)
+    spec, classes = lr.Points(torch.full((1, 4), 4.0), requirement), model(kept).argmax(1)
+    with pytest.warns(UserWarning, match="top class"):
+        result = lr.repair(model, spec, keep=iter([kept]), norm="l2")
+    assert result.model(kept).argmax(1).equal(classes)
+    assert result.patch.proof["kept_top_class_only"]
+
+    labelled = lr.repair(model, spec, keep=(kept, classes), norm="l2")
+    assert labelled.objective == pytest.approx(result.objective)
+    assert "kept_top_class_only" not in labelled.patch.proof
+    assert lr.repair(model, spec, keep=(kept, model(kept).detach()), norm="l2").status is lr.Status.INFEASIBLE
+
+
+def test_an_interval_shows_that_kept_outputs_are_values():
+    torch.manual_seed(0)
+    spec = lr.Points(torch.randn(1, 4), lr.Bounds(5.0, 9.0))
+    assert lr.repair(nn.Linear(4, 3), spec, keep=torch.randn(20, 4), norm="l2").status is lr.Status.INFEASIBLE
+
+
+def test_a_masked_logit_shows_that_kept_outputs_are_classes():
     torch.manual_seed(0)
     model, kept = nn.Linear(4, 3), torch.randn(20, 4)
-    spec, classes = lr.Points(torch.randn(1, 4), lr.Bounds(lower=5.0)), model(kept).argmax(1)
-    assert lr.repair(model, spec, keep=kept).status is lr.Status.INFEASIBLE
-    assert lr.repair(model, spec, keep=(kept, classes)).model(kept).argmax(1).equal(classes)
+    model.register_forward_hook(lambda *call: call[2].masked_fill(torch.arange(3) == 2, -torch.inf))
+    spec = lr.Points(torch.randn(1, 4), lr.Bounds(upper=[-3.0, torch.inf, torch.inf]))
+    assert lr.repair(model, spec, keep=kept, norm="l2").model(kept).argmax(1).equal(model(kept).argmax(1))
+
+
+def test_half_precision_says_how_closely_values_are_kept():
+    torch.manual_seed(0)
+    model, kept = mlp(4, 32, 1).bfloat16(), torch.randn(3, 4).bfloat16()
+    result = lr.repair(model, lr.Points(torch.randn(1, 4), lr.Bounds(lower=1.0)), keep=kept, norm="l2")
+    torch.testing.assert_close(result.model(kept), model(kept), atol=2**-6, rtol=0)
+    assert "two roundings" in result.message

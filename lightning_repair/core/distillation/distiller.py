@@ -23,7 +23,7 @@ from ...models.copying import working_copy
 from ...spec.batches import tensors
 from ...spec.completions import padded
 from ...verification.properties import Runners
-from ..duplicates import contradicting_points
+from ..conflicts import contradicting_points
 from ..job import Job
 from ..result import Result, Status
 from .activations import module_flops

@@ -16,7 +16,8 @@ from ...spec.batches import Batch, concatenate, map_tensors, tensors
 from ...spec.grid import Grid
 from ...spec.requirements import logit_of
 from ...verification.properties import CompiledProperty, Runners
-from ..duplicates import row_hashes
+from ..conflicts import row_hashes
+from ..keep import is_multilabel
 from ..reference_inputs import grid_of, real_positions, threshold_of
 from .divergence import as_classes
 
@@ -49,9 +50,8 @@ class Readout:
 
     def __init__(self, properties: Sequence[CompiledProperty]) -> None:
         self._properties, self._is_language = properties, properties[0].is_generated
-        labelled = [each for each in properties if each.on_scores]
-        self.is_regression = not labelled
-        self.is_multilabel = bool(labelled) and not any(each.constraints.ranks_classes for each in labelled)
+        self.is_regression = not any(each.on_scores for each in properties)
+        self.is_multilabel = is_multilabel(properties)
         self._threshold = logit_of(threshold_of(properties)).flatten()
 
     def batch(self, clean: CleanBatch, runners: Runners, generator: torch.Generator) -> ReferenceBatch:

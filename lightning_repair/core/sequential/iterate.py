@@ -1,4 +1,8 @@
-"""One iterate of sequential programming, and the backtracking line search that leads to the next."""
+"""One iterate of a repair that linearises repeatedly, and the backtracking line search that leads to the next.
+
+Sequential programming, its Levenberg-Marquardt steps and the repair of boxes differ only in how they find a step, and
+in when they accept it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,61 +11,66 @@ import torch
 from torch import Tensor, nn
 
 from ...rows import size_of
+from ...solvers.constraint_generation import ConstraintGeneration
 from ...verification.properties import CompiledProperty
 from ..job import Job
 
+OVERSHOOT = 0.1
+"""A step falls short where activations switch, so a linearised constraint asks for this fraction more."""
+HALVED_STEPS = 3
+"""This many first steps may start at half size, since the linearisation is then at its worst."""
+
 
 @dataclass(frozen=True)
-class Iterate:
-    """The real network with one change to its weights, checked on the whole specification."""
+class Step:
+    """A change to the weights, and the same in the `coordinates` of which the norm is taken."""
 
     coordinates: Tensor
-    """The change, in the variables of which the norm is taken."""
     change: Tensor
-    properties: list[CompiledProperty]
-    """The properties, compiled for the changed model."""
-    violation: Tensor
-    """Each input's worst violation, through the properties in order."""
-    repaired_model: nn.Module | None
-    """The model to return, if it has passed."""
 
     @classmethod
-    def unchanged(cls, job: Job) -> "Iterate":
-        zero = torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)
-        return cls._of(job, zero, zero, None)
+    def zero(cls, job: Job) -> "Step":
+        return cls(*[torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)] * 2)
+
+    @classmethod
+    def found_by(cls, search: ConstraintGeneration) -> "Step":
+        return cls(search.coordinates, search.change(search.coordinates))
+
+
+class Iterate:
+    """The real network after the `total` change, checked on every property but the boxes, which need a search."""
+
+    def __init__(self, job: Job, total: Step, tolerances: list[float] | None = None) -> None:
+        self._job, self.total, has_boxes = job, total, any(prop.is_box for prop in job.properties)
+        deltas = job.deltas(total.change)
+        self.properties: list[CompiledProperty] = job.properties if has_boxes and job.is_affine else job.rebound(deltas)
+        """The properties, compiled for the model at which the next step is linearised."""
+        model, checked = job.repaired_model(deltas, plain=True), [prop for prop in self.properties if not prop.is_box]
+        self.violation, self.passes = job.check(checked, model, tolerances) if checked else (torch.zeros(0), True)
+        self.total_violation = float(self.violation.clamp(min=0).sum())
+        self.model: nn.Module | None = model if self.passes or has_boxes else None
+        """The changed model. To save memory, it is dropped if it has failed and no box has to be attacked on it."""
+
+    @property
+    def origin(self) -> Tensor | None:
+        """The change so far, if any, which counts towards `max_change`."""
+        return self.total.change if self.total.change.any() else None
 
     def backtrack(
         self,
-        job: Job,
-        step: tuple[Tensor, Tensor],
+        step: Step,
         sizes: Sequence[float],
-        tolerances: list[float],
         accepts: Callable[["Iterate", float], bool],
+        tolerances: list[float] | None = None,
     ) -> tuple["Iterate", float]:
-        """Move along `step`, as coordinates and change, by the first size that passes or is accepted, or the last."""
+        """Move along `step` by the first of the `sizes` that is accepted, or else by the last."""
         for size in sizes:
-            moved = self._of(job, self.coordinates + size * step[0], self.change + size * step[1], tolerances)
-            if moved.repaired_model is not None or accepts(moved, size):
+            total = Step(self.total.coordinates + size * step.coordinates, self.total.change + size * step.change)
+            if accepts(moved := Iterate(self._job, total, tolerances), size):
                 break
         return moved, size
 
-    @classmethod
-    def _of(cls, job: Job, coordinates: Tensor, change: Tensor, tolerances: list[float] | None) -> "Iterate":
-        deltas = job.deltas(change)
-        properties, repaired_model = job.rebound(deltas), job.repaired_model(deltas, plain=True)
-        check_results = job.check_results(properties, repaired_model)
-        violation = torch.cat([check_result.violation for check_result in check_results])
-        return cls(
-            coordinates,
-            change,
-            properties,
-            violation,
-            repaired_model if job.passes(check_results, tolerances) else None,
-        )
 
-    @property
-    def total_violation(self) -> float:
-        return float(self.violation.clamp(min=0).sum())
-
-    def by_property(self, values: Tensor) -> list[Tensor]:
-        return list(values.split([len(prop.source) for prop in self.properties]))
+def decreases_enough(before: float, after: float, size: float) -> bool:
+    """Armijo's condition: the violation falls by at least a quarter of what the linearisation promised."""
+    return after <= before * (1 - size / 4)

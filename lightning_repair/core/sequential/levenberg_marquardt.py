@@ -11,13 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...decoupling.graph import RecordedPass
+from ...decoupling.layers import Layer
+from ...decoupling.linearisation import chunk_rows
 from ...language.reference import focused
 from ...rows import Rows
 from ...solvers.qp import shortest_lazily
-from ...spec.points import Points
+from ...spec.batches import take
+from ...spec.constraints import Constraints, Ranking
+from ...verification.properties import CompiledProperty
 from ..job import Job
-from .active_rows import active_rows
-from .iterate import Iterate
+from .iterate import Iterate, Step
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
 _FIRST_DAMPING = 0.1  # λ, as a fraction of a row's squared length
@@ -30,15 +34,17 @@ _SLACK = 0.5  # A constraint gets a row if it holds by less than this fraction o
 _ALLOWED_RISE = 1.1  # the factor by which a step may increase the total violation
 _STALL = 8, 0.7  # The iteration ends when this many steps leave this fraction of the violation.
 _MOST_ROWS = 4000
+_WIDE = 64  # With more classes than this, an input has one row for all its competing classes together.
+_COMPETITORS = 16  # how many of the best competing classes take part in that row
+_SOFTNESS = 0.25  # The softmax temperature of their weights, as a fraction of the violation.
+_MOST_CONSTRAINTS = 16  # for one input, the worst first
 
 
 def suits(job: Job) -> bool:
     """Whether these steps apply: only labels at points, the ℓ2 norm, no limit, and several layers or prompts."""
-    labels = all(p.constraints.margin is not None and not p.is_polytope for p in job.properties)
+    labels = all(prop.is_finite and prop.constraints.margin is not None for prop in job.properties)
     is_free = job.norm.name == "l2" and job.options.max_change is None
-    return (
-        labels and is_free and (job.layer.several or not all(isinstance(p.source, Points) for p in job.user_properties))
-    )
+    return labels and is_free and (job.layer.several or any(prop.is_generated for prop in job.user_properties))
 
 
 def damped_steps(job: Job, iterate: Iterate) -> Iterator[Iterate]:
@@ -50,14 +56,14 @@ def damped_steps(job: Job, iterate: Iterate) -> Iterator[Iterate]:
         return float((each.violation + tightening).clamp(min=0).sum())
 
     def is_acceptable(moved: Iterate, size: float) -> bool:
-        return merit(moved) < _ALLOWED_RISE * merit(iterate)
+        return moved.passes or merit(moved) < _ALLOWED_RISE * merit(iterate)
 
     while 0 < iterate.total_violation < np.inf:
         if (coordinates := _step(job, iterate, tightening, damping)) is None:
             return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
         sizes = _STEP_SIZES if iterate.total_violation > _NEARLY_DONE * violations[0] else (1.0, *_STEP_SIZES)
-        moved, size = iterate.backtrack(job, (coordinates, change), sizes, exact, is_acceptable)
+        moved, size = iterate.backtrack(Step(coordinates, change), sizes, is_acceptable, exact)
         if not moved.total_violation < np.inf:
             return
         is_good = size >= _STEP_SIZES[0] and merit(moved) < merit(iterate)
@@ -74,13 +80,14 @@ def _step(job: Job, iterate: Iterate, tightening: float, damping: float) -> Tens
     weighting, ranked = job.weighting, iterate.violation.sort(descending=True).values
     if len(ranked) > _MOST_ROWS:
         slack = min(slack, -float(ranked[_MOST_ROWS]))
+    violations = iterate.violation.split([len(prop.source) for prop in iterate.properties])
     with job.deadline.phase("jacobians"):
-        for prop, violation in zip(iterate.properties, iterate.by_property(iterate.violation), strict=True):
-            for near in active_rows(prop, job.layer, violation, slack):
+        for prop, violation in zip(iterate.properties, violations, strict=True):
+            for some, rhs in _active_rows(prop, job.layer, violation, slack):
                 job.deadline.check()
-                whitened = near.rows if weighting is None else near.rows.weighted(weighting)
+                whitened = some if weighting is None else some.weighted(weighting)
                 rows += whitened if job.text_reference is None else focused(whitened)
-                found.append(near.rhs + tightening)
+                found.append(rhs + tightening)
     if not found:
         return None
     rhs = torch.cat(found)
@@ -101,3 +108,40 @@ def _step(job: Job, iterate: Iterate, tightening: float, damping: float) -> Tens
 
 def _mean_violation(iterate: Iterate) -> float:
     return float(iterate.violation[iterate.violation > 0].mean())
+
+
+def _active_rows(
+    prop: CompiledProperty, layer: Layer, violation: Tensor, slack: float
+) -> Iterator[tuple[Rows, Tensor]]:
+    """The constraints `rows · Δ ≥ rhs` that hold by less than `slack`, from one backward pass for each chunk.
+
+    `violation` is each input's worst. Nothing is proved from these rows: every step is checked on the real network.
+    """
+    keys = prop.key_points(layer.parameters, iterating=True)
+    samples, constraints = keys.samples, keys.constraints or prop.constraints.take(keys.spec_index)
+    near = (violation[keys.spec_index] > -slack).nonzero()[:, 0]
+    for points in near.split(samples.chunk) if len(near) else ():
+        batch = take(samples.inputs, points.repeat(2) if len(points) == 1 else points)
+        graph = RecordedPass(samples, batch, layer, trusting=True)
+        index, rhs, normals = _active(constraints.take(points), graph.output.detach()[: len(points)], slack)
+        if len(index):
+            rows = Rows(layer.shapes, [chunk_rows(samples, layer, graph, batch, index, -normals)])
+            del graph
+            yield rows, rhs
+
+
+def _active(constraints: Constraints, outputs: Tensor, slack: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The sample, the violation and the normal of each constraint that holds by less than `slack`."""
+    outputs = outputs.cpu().double()
+    if (allowed := constraints.allowed) is not None:  # The allowed class that the model prefers now has to win.
+        constraints = constraints.choosing(torch.where(allowed, outputs, -torch.inf).argmax(1))
+    violation = constraints.violation(outputs)
+    if isinstance(constraints, Ranking) and outputs.shape[1] > _WIDE:
+        index = (violation.amax(1) > -slack).nonzero()[:, 0]
+        top = violation[index].topk(_COMPETITORS)
+        weights = (top.values / (_SOFTNESS * top.values[:, :1].clamp(min=slack))).softmax(1)
+        normals = torch.stack([constraints.normals(index, competitors) for competitors in top.indices.T], 2)
+        return index, top.values[:, 0], (normals @ weights[..., None])[..., 0]
+    top = violation.topk(min(_MOST_CONSTRAINTS, violation.shape[1]))
+    index, column = (top.values > -slack).nonzero().T
+    return index, top.values[index, column], constraints.normals(index, top.indices[index, column])
