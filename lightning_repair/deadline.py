@@ -4,7 +4,7 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from tqdm import tqdm
 
@@ -26,7 +26,7 @@ class Deadline:
         self._deadline = self._start + (math.inf if time_limit is None else time_limit)
         self._seconds = dict.fromkeys(PHASES, 0.0)
         self._phase, self._text = "other", "starting"
-        self._progress = progress
+        self.progress = progress
         self._bar: tqdm | None = None
 
     @property
@@ -41,7 +41,7 @@ class Deadline:
         """Call this between steps. It raises `OutOfTime` after the deadline."""
         if self.remaining <= 0:
             raise OutOfTime
-        if self._progress is True and self.elapsed > _QUIET_SECONDS:
+        if self.progress is True and self.elapsed > _QUIET_SECONDS:
             if self._bar is None:
                 self._bar = tqdm(desc=self._line(), bar_format="{desc}", leave=False, mininterval=0.5)
             self._bar.set_description_str(self._line(), refresh=False)
@@ -49,8 +49,8 @@ class Deadline:
 
     def say(self, text: str) -> None:
         self._text = text
-        if callable(self._progress):
-            self._progress(text)
+        if callable(self.progress):
+            self.progress(text)
         self.check()
 
     @contextmanager
@@ -70,6 +70,10 @@ class Deadline:
             yield
         finally:
             self._deadline += seconds
+
+    def leaving(self, fraction: float) -> AbstractContextManager[None]:
+        """Reserve this fraction of the time that remains, if there is a limit."""
+        return self.reserving(fraction * self.remaining if 0 < self.remaining < math.inf else 0.0)
 
     def timings(self) -> dict[str, float]:
         self._switch(self._phase)

@@ -22,8 +22,7 @@ class Samples:
     chunk: int
     """How many samples to run at once."""
     by_position: bool = False
-    """For reference inputs: whether each output is one direction for K-FAC, summed over a sample's unpadded positions.
-    """
+    """For reference inputs: whether each output is a direction for K-FAC, summed over the unpadded positions."""
 
     def __len__(self) -> int:
         return batch_size(self.inputs)

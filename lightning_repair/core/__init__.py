@@ -1,1 +1,1 @@
-"""The paper's two algorithms, and what is built directly on them. Knows nothing of Lightning."""
+"""The paper's two algorithms, and what is built directly on them. It knows nothing of Lightning."""

@@ -9,7 +9,7 @@ from torch import nn
 from ..deadline import Deadline
 from ..evaluation.metrics import Metrics, Share, evaluate
 from ..models.copying import isolated_eval_mode
-from ..spec.properties import Specification, properties_of
+from ..spec.properties import Specification, for_model, properties_of
 from .job import Job, Options
 from .repair import repair, reusable
 from .result import Result, Status
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Row:
     """The repair of one layer, with its metrics."""
 
@@ -53,9 +53,9 @@ class Comparison:
     def __repr__(self) -> str:
         table = [["layer", "status", "change", "drawdown", "regressions", "generalization", "time"]]
         for row in self.rows:
-            shares = [str(share or "-") for share in (row.drawdown, row.regressions, row.generalization)]
+            rates = [str(rate or "-") for rate in (row.drawdown, row.regressions, row.generalization)]
             change = "-" if row.objective is None else f"{row.objective:.4g}"
-            table.append([row.layer, row.status.name, change, *shares, f"{row.seconds:.2f} s"])
+            table.append([row.layer, row.status.name, change, *rates, f"{row.seconds:.2f} s"])
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
@@ -64,20 +64,16 @@ class Comparison:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(10, 1.2 + 0.35 * len(self)), layout="constrained")
-        panels: dict[str, list[float | None]] = {
-            "drawdown (points)": [None if r.drawdown is None else 100 * r.drawdown.value for r in self],
-            "generalization (points)": [
-                None if r.generalization is None else 100 * r.generalization.value for r in self
-            ],
-            "time (s)": [row.seconds for row in self],
-        }
+        rates = {f"{name} (points)": [getattr(row, name) for row in self] for name in ("drawdown", "generalization")}
+        panels = {title: [rate and 100 * rate.value for rate in column] for title, column in rates.items()}
+        panels["time (s)"] = [row.seconds for row in self]
         panels = {title: values for title, values in panels.items() if any(value is not None for value in values)}
         names = [r.layer if r.objective is not None else f"{r.layer} ({r.status.value})" for r in self]
-        for place, (title, values) in enumerate(panels.items()):
-            axes = figure.add_subplot(1, len(panels), place + 1, xlabel=title)
+        for column, (title, values) in enumerate(panels.items()):
+            axes = figure.add_subplot(1, len(panels), column + 1, xlabel=title)
             bars = axes.barh(range(len(self)), [value or 0.0 for value in values])
             axes.bar_label(bars, ["" if value is None else f"{value:.2f}" for value in values], padding=2)
-            axes.set_yticks(range(len(self)), names if place == 0 else [""] * len(self), parse_math=False)
+            axes.set_yticks(range(len(self)), names if column == 0 else [""] * len(self), parse_math=False)
             axes.margins(x=0.2)
             axes.invert_yaxis()
         return figure
@@ -97,7 +93,7 @@ def compare_layers(
     `options` go to `repair`, so a `time_limit` is for each layer. The sets are as for `evaluate`. A layer picked from
     this table has been fitted to `drawdown_set`: measure its final drawdown on other data.
     """
-    properties = properties_of(spec)
+    properties = properties_of(spec := for_model(spec, model))
     with isolated_eval_mode():  # A wrong name is refused before any long work.
         wanted = [layers] if isinstance(layers, str) else layers
         for name in wanted or ():
@@ -107,11 +103,8 @@ def compare_layers(
     sets = {"drawdown_set": reusable(drawdown_set), "generalization_set": reusable(generalization_set)}
     rows = []
     for name in wanted:
-        result = repair(model, properties, name, **options)
+        result = repair(model, spec, name, **options)
         metrics = Metrics() if result.model is None else evaluate(model, result.model, **sets)
-        shares = {share: getattr(metrics, share) for share in ("drawdown", "regressions", "generalization")}
-        seconds = result.timings["total"]
-        rows.append(
-            Row(layer=name, status=result.status, objective=result.objective, seconds=seconds, result=result, **shares)
-        )
+        rates = metrics.drawdown, metrics.regressions, metrics.generalization
+        rows.append(Row(name, result.status, result.objective, *rates, result.timings["total"], result))
     return Comparison(tuple(rows))

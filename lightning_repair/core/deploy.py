@@ -4,7 +4,6 @@ A minimal repair leaves each case on its margin, where the rounding of an export
 exported and run, each margin is raised by what the export's error calls for, and the repair is solved again.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -43,7 +42,7 @@ _BATCH_DEVIATIONS = 1.0  # These are added where an output depends on its batch,
 _OVERSHOOT = 0.1  # A failing case gets a margin of its error and this fraction more, which grows if it fails again.
 _OUTLIER = 4.5  # Errors are clipped to this multiple of their median, as an export can saturate on a few cases.
 _NEAR = 4.0  # Only cases within this many deviations of their margin count towards the deviation.
-_RESERVED = 0.25  # the fraction of the remaining time that each solve leaves for the export and for later rounds
+_RESERVED = 0.25  # Each solve leaves this fraction of the remaining time for the export and for later rounds.
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,8 @@ def repair_for_deployment(
         return solve(aimed, None)
     required, names = _testable(spec), names_of(spec)
     raised, streaks = torch.zeros(2, len(names), dtype=torch.float64)
-    first = result = _solved(solve, aimed, None, deadline)
+    with deadline.leaving(_RESERVED):
+        first = result = solve(aimed, None)
     if first.model is None:
         return first
     report, before = None, None
@@ -137,15 +137,11 @@ def repair_for_deployment(
             needed = _needed(required, violation, report.violation, streaks, deviations)
             raised, before = raised.maximum(needed - spare), violation
             stricter = list(map(tightened, aimed, raised.split([len(each) for each in aimed])))
-            result = _solved(solve, stricter, result, deadline)
+            with deadline.leaving(_RESERVED):
+                result = solve(stricter, result)
     except OutOfTime:
         result, why = replace(result, timed_out=True), "the time limit passed"
     return _failed(result, report, names, why)
-
-
-def _solved(solve: Solve, properties: list[Property], previous: Result | None, deadline: Deadline) -> Result:
-    with deadline.reserving(max(0.0, _RESERVED * deadline.remaining) if deadline.remaining < math.inf else 0.0):
-        return solve(properties, previous)
 
 
 def _needed(properties: list[Property], exact: Tensor, deployed: Tensor, streaks: Tensor, deviations: float) -> Tensor:
@@ -155,10 +151,8 @@ def _needed(properties: list[Property], exact: Tensor, deployed: Tensor, streaks
     """
     error, failing = (deployed - exact).nan_to_num(0.0, 0.0, 0.0), streaks > 0
     # All labels are measured in logits. Any other property has a scale of its own.
-    scales = [
-        -1 if each.requirement.on_scores else index for index, each in enumerate(properties) for _ in range(len(each))
-    ]
-    scale, needed = torch.tensor(scales), (1 + _OVERSHOOT * streaks**2) * error * failing
+    scale = torch.cat([torch.full((len(p),), -1 if p.requirement.on_scores else i) for i, p in enumerate(properties)])
+    needed = (1 + _OVERSHOOT * streaks**2) * error * failing
     for group in (scale == each for each in scale.unique()):
         near = group & (failing | (exact >= exact[group].max() - _NEAR * _deviation(error[group])))
         needed[group] = needed[group].clamp(min=deviations * _deviation(error[near]))
@@ -184,8 +178,7 @@ def _testable(spec: Specification) -> list[Property]:
 
 def _compiled(model: nn.Module, properties: list[Property], deadline: Deadline) -> list[CompiledProperty]:
     with isolated_eval_mode():
-        runners = Runners(working_copy(model))
-        return [CompiledProperty(each, runners, deadline) for each in properties]
+        return Runners(working_copy(model)).compile(properties, deadline)
 
 
 def _violation(compiled: list[CompiledProperty]) -> Tensor:
@@ -200,7 +193,7 @@ def _check(
     points = [each for each in compiled if not each.is_generated]
     violation = torch.full((firsts[-1],), -torch.inf, dtype=torch.float64)
     deployed = []
-    noted: dict[str, list[str]] = {}  # the formats that each note is about
+    noted: dict[str, list[str]] = {}  # Each note has the formats that it is about.
     failing: dict[int, Failure] = {}
     for name, export in formats.items():
         deadline.say(f"checking the model in {name}")
@@ -209,22 +202,19 @@ def _check(
             if not callable(exported):
                 raise RepairError(f"{name} returned a {type(exported).__name__}. Return a callable on a batch.")
             with torch.no_grad():
-                found, limits = check_alone_and_batched(partial(_run, exported), points, deadline.check)
-        results = dict(zip(points, found, strict=True))
+                results, limits = check_alone_and_batched(partial(_run, exported), points, deadline.check)
         for note in limits:
             noted.setdefault(note, []).append(name)
-        for index, each in enumerate(compiled):
+        for first, each in zip(firsts, compiled, strict=False):
             result = results.get(each) or _generated(exported, name, each.source, deadline)
-            own = violation[firsts[index] : firsts[index + 1]]
+            own = violation[first : first + len(each.source)]
             own.copy_(own.maximum(result.violation))
             for row in result.broken.nonzero()[:, 0].tolist():
-                case, where = firsts[index] + row, f"in {name} {result.reasons.get(row, '')}".strip()
-                known = failing.get(case)
-                failing[case] = (
-                    replace(known, where=f"{known.where}, and {where}")
-                    if known
-                    else Failure(where, result.outputs.get(row))
-                )
+                way, output = result.failed_runs.get(row, ("", None))
+                failure = Failure(f"in {name} {way}".strip(), output)
+                if known := failing.get(first + row):
+                    failure = replace(known, where=f"{known.where}, and {failure.where}")
+                failing[first + row] = failure
     notes = tuple(f"In {' and '.join(names)}: {note}" for note, names in noted.items())
     return DeployReport(tuple(deployed), dict(sorted(failing.items())), violation, notes)
 

@@ -95,14 +95,13 @@ class Job:
         self._change_left = options.max_change
         self.runners = Runners(working_copy(model))
         self.user_properties = self.runners.compile(properties, deadline, options.max_regions)
-        runner = self.user_properties[0].runner
-        check_repairable(runner)
+        check_repairable(self.user_properties)
         used = list(dict.fromkeys(name for p in self.user_properties for name in p.runner.trace.parameters_used()))
         self.layer = choose_layer(self.runners.model, layer, used)
         self.candidates = candidates(self.runners.model, used)
         self._used = set(used)
         self.norm = Norm.named(options.norm, size_of(self.layer.shapes))
-        self.dtype = runner.dtype
+        self.dtype = self.user_properties[0].runner.dtype
         self.counts = dict.fromkeys(("key_points", "regions", "rows", "columns", "rounds"), 0)
         self.solver, self.precision = "", str(self.dtype).removeprefix("torch.")
         self.keeps_top_class_only = False

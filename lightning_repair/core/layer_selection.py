@@ -9,15 +9,16 @@ import torch
 from torch import nn
 
 from ..errors import OutOfTime
-from ..evaluation.data import CleanBatch, clean_batches, labelled
-from ..evaluation.metrics import tally
+from ..evaluation.data import CleanBatch, labelled
+from ..evaluation.metrics import tallies
 from ..models.copying import working_copy
+from ..spec.properties import for_model
 from .distillation.reference import Readout
 from .distillation.selection import SelectionSplit
 from .job import Job
 from .result import Result, Status
 
-_CANDIDATES = 8  # how many layers are tried when there is no time limit
+_CANDIDATES = 8  # With no time limit, this many layers are tried.
 _SELECTION_STRIDE = 4  # Without selection data, one reference input in this many is held out.
 
 Cost = Callable[[nn.Module], tuple[float, float]]
@@ -27,15 +28,15 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
     """Call `attempt` for each candidate layer, latest first, and return the repair with the least cost."""
     properties, options = [prop.source for prop in job.user_properties], job.options
     reference, keep = (
-        None if data is None else list(clean_batches(data, job.user_properties[0], name))
+        None if data is None else list(job.batches(data, name))
         for data, name in ((options.reference, "reference"), (options.keep, "kept"))
     )
-    cost: Cost | None = None
+    cost, how = None, "as the latest that could be repaired"
     if selection is not None:
-        cost = _drawdown(job, selection)
+        cost, how = _drawdown(job, selection), "by its drawdown on the selection split"
     elif reference and sum(map(len, reference)) >= _SELECTION_STRIDE:
         reference, held = _split(reference)
-        cost = _disagreement(job, held)
+        cost, how = _disagreement(job, held), "by how little it changes held-out reference inputs"
     options = replace(options, reference=reference, keep=keep)
 
     names = job.candidates if options.time_limit is not None else job.candidates[:_CANDIDATES]
@@ -52,7 +53,6 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
 
     if found := [result for result in results if result.model is not None]:
         best = min(found, key=lambda result: costs.get(result.layer, (torch.inf, torch.inf)))
-        how = "as the latest that could be repaired" if cost is None else "by its drawdown on the selection split"
         return replace(best, message=f"{best.message} The layer was chosen {how}, out of {len(results)} tried.")
     # One layer's proof says nothing about the others.
     proved = len(results) == len(job.candidates) and all(result.status is Status.INFEASIBLE for result in results)
@@ -75,10 +75,10 @@ def _split(batches: list[CleanBatch]) -> tuple[list[CleanBatch], list[CleanBatch
 
 
 def _drawdown(job: Job, selection: Any) -> Cost:
-    properties = list(labelled(selection, "selection"))
+    properties = list(labelled(for_model(selection, job.model), "selection"))
 
     def cost(model: nn.Module) -> tuple[float, float]:
-        counts = tally(job.model, model, properties, job.deadline)
+        counts = tallies(job.model, model, {"selection": properties}, job.deadline)["selection"]
         return counts.before - counts.after, counts.broken
 
     return cost

@@ -51,9 +51,7 @@ class Result:
     timings: dict[str, float] = field(default_factory=dict)
     """Seconds in `regions`, `jacobians`, `solver` and `other`, and their `total`."""
     counts: dict[str, int] = field(default_factory=dict)
-    """`key_points` and `regions` of the problem, `rows` and `columns` that the solver saw, and its iterations as
-    `rounds`. After distillation, also the number of `descents`.
-    """
+    """The problem's `key_points` and `regions`; the solver's `rows`, `columns` and `rounds`; and any `descents`."""
     metrics: Metrics | None = None
     """After distillation: what the repair changed on the reference inputs that were held out."""
     deployed: tuple[Callable[..., Any], ...] = field(default=(), repr=False)

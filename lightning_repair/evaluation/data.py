@@ -22,7 +22,6 @@ from ..spec.positions import FREE
 from ..spec.properties import NamedSpecification, Property, inputs_of, properties_of
 from ..spec.requirements import IGNORE_INDEX, AnyLabel, Labels, MultiLabel, Requirement
 from ..spec.validation import as_tensor
-from ..verification.evaluator import infer_task
 from ..verification.properties import CompiledProperty
 
 _DATASET_BATCH = 64
@@ -31,13 +30,13 @@ _ARRAY = Tensor | np.ndarray
 
 @dataclass(frozen=True)
 class CleanBatch:
-    """A batch of inputs that is given to be kept, or as reference."""
+    """A batch of the inputs that `keep=` or `reference=` gives."""
 
     inputs: Batch
     real: Tensor | None = None
     """False where the labels or the mask that came with the inputs show padding."""
     continued: Tensor | None = None
-    """For kept prompts: how many tokens of each one's completion to keep, or 0 where that was not said."""
+    """For kept prompts: how many tokens of each one's completion to keep, or 0 where that was not given."""
     labels: Tensor | None = None
     """The labels that came with the inputs, on the CPU."""
 
@@ -49,14 +48,11 @@ class CleanBatch:
         return CleanBatch(take(self.inputs, index), *notes)
 
 
-def clean_batches(data: Any, like: CompiledProperty | Property, name: str) -> Iterator[CleanBatch]:
+def clean_batches(data: Any, like: CompiledProperty, name: str) -> Iterator[CleanBatch]:
     """Batches with the structure of a property's inputs. `name` is "reference" or "kept"."""
-    prop = like.source if isinstance(like, CompiledProperty) else like
-    if isinstance(prop, Completions):
-        return _tokenized(
-            data, prop, name, context_length(like.runner.model) if isinstance(like, CompiledProperty) else None
-        )
-    return _tensor_batches(data, inputs_of(prop), name, getattr(prop.requirement, "ignore_index", IGNORE_INDEX))
+    if like.is_generated:
+        return _tokenized(data, like.source, name, context_length(like.runner.model))
+    return _tensor_batches(data, like.inputs, name, getattr(like.source.requirement, "ignore_index", IGNORE_INDEX))
 
 
 def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> Iterator[CleanBatch]:
@@ -84,8 +80,8 @@ def _tokenized(data: Any, like: Completions, name: str, limit: int | None) -> It
             rows += token_rows(inputs_of(item) if isinstance(item, Property) else item, like, name)
     for group in by_length(rows if name == "kept" else windows(rows, limit)):
         yield CleanBatch(padded(group))
-    if said := [prompt for prompt in prompts if prompt]:
-        yield CleanBatch(padded(said), continued=torch.tensor([prompts[prompt] for prompt in said]))
+    if nonempty := [prompt for prompt in prompts if prompt]:
+        yield CleanBatch(padded(nonempty), continued=torch.tensor([prompts[prompt] for prompt in nonempty]))
 
 
 def unlabelled(data: Any, example: Batch, name: str) -> Iterator[Batch]:
@@ -128,13 +124,12 @@ def _real(item: Any, labels: Tensor | None, ignore_index: int) -> Tensor | None:
     """False at the positions that a batch's mask or its labels show to be padding."""
     if isinstance(item, Mapping) and isinstance(mask := item.get("attention_mask"), _ARRAY):
         return torch.as_tensor(mask).cpu() != 0  # a model may shift the labels, so the mask comes first
-    if isinstance(item, Points) and isinstance(item.requirement, AnyLabel) and item.requirement.allowed.ndim > 2:
-        allowed = item.requirement.allowed
-        return (allowed if allowed.dtype == torch.bool else allowed != item.requirement.ignore_index).any(-1)
     if isinstance(item, Points):
-        if not isinstance(item.requirement, Labels):
+        if isinstance(asked := item.requirement, AnyLabel) and asked.allowed.ndim > 2:
+            return (asked.allowed if asked.allowed.dtype == torch.bool else asked.allowed != asked.ignore_index).any(-1)
+        if not isinstance(asked, Labels):
             return None
-        ignore_index = item.requirement.ignore_index
+        ignore_index = asked.ignore_index
     if labels is None or labels.ndim < 2 or labels.dtype == torch.bool:
         return None
     return (labels.long() != ignore_index) & (labels.long() != IGNORE_INDEX)
@@ -156,8 +151,9 @@ class LabelMatrix(Requirement):
 
     def is_one_hot(self, shape: Sequence[int]) -> bool:
         """Whether they could as well be classes as a yes or no for each output of this shape."""
-        is_whole = not (self._ignored | (self.labels < 0)).any()
-        return self._are_targets(shape) and is_whole and infer_task(self.labels, math.prod(shape)) is None
+        is_yes = self.labels == 1
+        is_yes_or_no = (is_yes | (self.labels == 0)) & ~self._ignored
+        return self._are_targets(shape) and bool(is_yes_or_no.all() and (is_yes.sum(1) == 1).all())
 
     @property
     def _ignored(self) -> Tensor:

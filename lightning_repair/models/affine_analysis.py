@@ -4,12 +4,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..spec.batches import tensors
 from .operators import AFFINE_IN_WEIGHTS
+from .weight_sharing import EagerDispatchMode, storage_key
 
 
 @dataclass(frozen=True)
@@ -21,12 +20,7 @@ class _Call:
     writes: tuple[int, ...]
 
 
-def _storage(tensor: Tensor) -> int:
-    """A key for the tensor's storage, which its views and in-place results share."""
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
-
-
-class Trace(TorchDispatchMode):
+class AffineTrace(EagerDispatchMode):
     """Records the ATen calls of a forward pass. Run the model inside this context, then call `finish`."""
 
     def __init__(self) -> None:
@@ -35,38 +29,34 @@ class Trace(TorchDispatchMode):
         self._alive: dict[int, Tensor] = {}  # Keeping each tensor alive stops its storage key from being reused.
         self._escaped: set[int] = set()
         self._sources: dict[str, int] = {}
+        self.operators: set[str] = set()
+        """The full names of the operators that ran."""
         self.bytes = self.largest_bytes = 0
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # This avoids importing the compiler, which takes a second.
-
     def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        name = func.overloadpacket.__name__.removesuffix("_")
-        read = [
-            (position, t) for position, value in enumerate([*args, *(kwargs or {}).values()]) for t in tensors(value)
-        ]
-        self._alive.update({_storage(tensor): tensor for _, tensor in read})
+        options = kwargs or {}
+        result, name = func(*args, **options), func.overloadpacket.__name__.removesuffix("_")
+        self.operators.add(str(func))
+        read = [(position, t) for position, value in enumerate([*args, *options.values()]) for t in tensors(value)]
+        self._alive.update({storage_key(tensor): tensor for _, tensor in read})
         written = tensors(result)
         if not written:  # A value was read into Python, where it may steer the control flow.
-            self._escaped.update(_storage(tensor) for _, tensor in read)
-        sizes = [t.numel() * t.element_size() for t in written if _storage(t) not in self._alive]
+            self._escaped.update(storage_key(tensor) for _, tensor in read)
+        sizes = [t.numel() * t.element_size() for t in written if storage_key(t) not in self._alive]
         self.bytes, self.largest_bytes = self.bytes + sum(sizes), max([self.largest_bytes, *sizes])
-        self._alive.update({_storage(tensor): tensor for tensor in written})
+        self._alive.update({storage_key(tensor): tensor for tensor in written})
         affine_in = AFFINE_IN_WEIGHTS.get(name, [])  # An unknown operator counts as nonlinear.
         if name.endswith("batch_norm") and affine_in and args[5]:
             affine_in = [{1, 2}]  # The statistics are those of the input itself, as in instance norm.
-        options = kwargs or {}
         if options.get("rounding_mode") or options.get("reduce") or not all(t.is_floating_point() for t in written):
             affine_in = []
-        reads = tuple((position, _storage(tensor)) for position, tensor in read)
-        self._steps.append(_Call(affine_in, reads, tuple(map(_storage, written))))
+        reads = tuple((position, storage_key(tensor)) for position, tensor in read)
+        self._steps.append(_Call(affine_in, reads, tuple(map(storage_key, written))))
         return result
 
     def finish(self, model: nn.Module, scores: Tensor, output: Tensor) -> None:
-        self._sources = {name: _storage(parameter) for name, parameter in model.named_parameters()}
-        self._ends = {True: _storage(scores), False: _storage(output)}
+        self._sources = {name: storage_key(parameter) for name, parameter in model.named_parameters()}
+        self._ends = {True: storage_key(scores), False: storage_key(output)}
         self._alive.clear()
 
     def parameters_used(self) -> list[str]:

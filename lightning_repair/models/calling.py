@@ -20,6 +20,11 @@ def first_float(model: nn.Module) -> Tensor:
     return next((tensor for tensor in own if tensor.is_floating_point()), torch.empty(0))
 
 
+def undecoupled(model: nn.Module) -> nn.Module:
+    """The base of a decoupled model, which has the same signature and output shape. Any other model is its own."""
+    return getattr(model, "_described_by", model)
+
+
 def to_model(model: nn.Module, batch: Batch) -> Batch:
     """A copy of the batch on the model's device, with floats in its precision. The model may overwrite the copy."""
     like = first_float(model)
@@ -39,7 +44,7 @@ def arguments(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str
         return (batch,), {}
     spread = ((), dict(batch)) if isinstance(batch, Mapping) else (tuple(batch), {})
     try:
-        inspect.signature(getattr(model, "_described_by", model).forward).bind(*spread[0], **spread[1])
+        inspect.signature(undecoupled(model).forward).bind(*spread[0], **spread[1])
     except TypeError:
         return (batch,), {}
     except ValueError:  # The method has no signature to inspect.

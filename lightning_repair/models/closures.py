@@ -45,18 +45,18 @@ class _Rebinding:
         kind = type(value)
         if kind is types.FunctionType:
             return self._function(value)
-        if kind is types.MethodType and (parts := self._changed([value.__func__, value.__self__])):
-            return types.MethodType(*parts)
-        if kind is types.BuiltinMethodType and (parts := self._changed([value.__self__])):
-            return getattr(parts[0], value.__name__)
+        if kind is types.MethodType and (items := self._changed([value.__func__, value.__self__])):
+            return types.MethodType(*items)
+        if kind is types.BuiltinMethodType and (items := self._changed([value.__self__])):
+            return getattr(items[0], value.__name__)
         if kind is weakref.ref and id(value()) in self._memo:
             return weakref.ref(self._memo[id(value())])
-        if kind is partial and (parts := self._changed([value.func, value.args, value.keywords])):
-            return partial(parts[0], *parts[1], **parts[2])
-        if kind is dict and len(value) <= _MOST_ITEMS and (parts := self._changed(value.values())):
-            return dict(zip(value, parts, strict=True))
-        if kind in (list, tuple) and len(value) <= _MOST_ITEMS and (parts := self._changed(value)):
-            return kind(parts)
+        if kind is partial and (items := self._changed([value.func, value.args, value.keywords])):
+            return partial(items[0], *items[1], **items[2])
+        if kind is dict and len(value) <= _MOST_ITEMS and (items := self._changed(value.values())):
+            return dict(zip(value, items, strict=True))
+        if kind in (list, tuple) and len(value) <= _MOST_ITEMS and (items := self._changed(value)):
+            return kind(items)
         return value
 
     def _changed(self, values: Iterable[Any]) -> list[Any] | None:
@@ -71,10 +71,10 @@ class _Rebinding:
         used = {name: v for name, v in used.items() if type(v) is not types.FunctionType or v.__globals__ is namespace}
         old_cells = old.__closure__ or ()
         cells = tuple(map(self._cell, old_cells))
-        parts = self._changed([used, old.__defaults__, old.__kwdefaults__])
-        if parts is None and all(new is cell for new, cell in zip(cells, old_cells, strict=True)):
+        items = self._changed([used, old.__defaults__, old.__kwdefaults__])
+        if items is None and all(new is cell for new, cell in zip(cells, old_cells, strict=True)):
             return old
-        moved, defaults, keywords = parts or (used, old.__defaults__, old.__kwdefaults__)
+        moved, defaults, keywords = items or (used, old.__defaults__, old.__kwdefaults__)
         new = types.FunctionType(old.__code__, namespace if moved is used else namespace | moved, None, defaults, cells)
         new.__kwdefaults__, new.__qualname__ = keywords, old.__qualname__
         vars(new).update(self(vars(old)))

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils import _pytree as pytree
 
 from ..errors import RepairError
@@ -17,7 +17,7 @@ from ..spec.batches import tensors
 from .closures import rebind_functions
 from .devices import cpu_by_default
 from .precision import full_precision
-from .weight_sharing import borrowed, note_original, own_weights
+from .weight_sharing import note_original, own_weights, sharing_memo
 
 _PROFILER_HOOK = object()
 _WITHOUT_FLOAT64 = {"mps"}
@@ -55,7 +55,7 @@ def uncompiled(model: nn.Module) -> nn.Module:
 
 def private_copy(model: nn.Module, dtype: torch.dtype | None = None) -> nn.Module:
     """A copy in eval mode that shares no tensor with `model`. It is uncompiled, and has no inference-mode tensors."""
-    duplicate = _copy(uncompiled(model), borrow=False)
+    duplicate = _copy(uncompiled(model), shares_weights=False)
     with exact_eval_mode():
         return duplicate if dtype is None else duplicate.to(dtype)
 
@@ -67,18 +67,18 @@ def working_copy(model: nn.Module) -> nn.Module:
     Apple's MPS has no float64, so the working copy of a model there is on the CPU.
     """
     model = uncompiled(model)
-    duplicate = _copy(model, borrow=True)
+    duplicate = _copy(model, shares_weights=True)
     if any(tensor.device.type in _WITHOUT_FLOAT64 for tensor in chain(model.parameters(), model.buffers())):
         with exact_eval_mode():
             return own_weights(duplicate.cpu())
     return duplicate
 
 
-def _copy(model: nn.Module, *, borrow: bool) -> nn.Module:
+def _copy(model: nn.Module, *, shares_weights: bool) -> nn.Module:
     with exact_eval_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            duplicate, memo = _deep_copy(model, borrowed(model) if borrow else {})
+            duplicate, memo = _deep_copy(model, sharing_memo(model) if shares_weights else {})
         except (TypeError, RuntimeError, copy.Error) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
@@ -122,7 +122,7 @@ def _deep_copy(model: nn.Module, shared_storage: dict[int, Any]) -> tuple[nn.Mod
     """The copy, and the memo that made it. Open files, locks and the like are shared with the original."""
     with suppress(TypeError):
         return copy.deepcopy(model, memo := _substitutes(model) | shared_storage), memo
-    own = {id(part): part for part in chain(model.modules(), model.parameters(), model.buffers())}
+    own = {id(each): each for each in chain(model.modules(), model.parameters(), model.buffers())}
     memo, builtin = _substitutes(model) | shared_storage, vars(nn.Module()).keys()
     for module in model.modules():
         for value in (value for name, value in vars(module).items() if name not in builtin):
@@ -155,6 +155,6 @@ def _substitutes(model: nn.Module) -> dict[int, Any]:
             if getattr(getattr(hook, "func", None), "__qualname__", "").startswith("RegisterRecordFunction."):
                 memo[id(hook)] = _PROFILER_HOOK
         for tensor in tensors(list(vars(module).values())):
-            if isinstance(tensor, Tensor) and not tensor.is_leaf:
+            if not tensor.is_leaf:
                 memo[id(tensor)] = tensor.detach().clone()
     return memo

@@ -29,10 +29,8 @@ class _CpuFactories(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in _device_constructors() and kwargs.get("device") is None and _is_called_by_this_package():
             # `torch.as_tensor` leaves a tensor on its own device.
-            kwargs = {
-                **kwargs,
-                "device": args[0].device if args and isinstance(args[0], Tensor) and args[0].ndim else "cpu",
-            }
+            is_tensor = args and isinstance(args[0], Tensor) and args[0].ndim
+            kwargs = {**kwargs, "device": args[0].device if is_tensor else "cpu"}
         return func(*args, **kwargs)
 
 

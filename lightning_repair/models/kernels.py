@@ -11,8 +11,7 @@ from torch import nn
 from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-# Forward-mode levels and the kernel switches below are global to the process.
-LOCK = threading.RLock()
+LOCK = threading.RLock()  # Forward-mode levels are global to the process too.
 
 
 @contextmanager

@@ -25,9 +25,7 @@ Step = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class OutputActivation:
-    """A model's output activation, where `output = steps(start)`. `scores` holds the logits, `start`, in the output's
-    shape.
-    """
+    """A model's output activation: `output = steps(start)`. `scores` is `start` in the output's shape."""
 
     kind: str
     start: Tensor
@@ -35,14 +33,14 @@ class OutputActivation:
     steps: tuple[Step, ...]
     output: Tensor
     version: int
-    run: tuple[int, int] | None = None
+    classes: tuple[int, int] | None = None
     """For a softmax at each position: the number of classes, and the stride from one class to the next."""
 
     @property
     def axis(self) -> int | None:
         """The output's axis that a softmax at each position runs over, if it still is one."""
         shape = self.output.shape
-        return next((a for a in range(1, len(shape)) if _run(shape, a) == self.run), None)
+        return next((a for a in range(1, len(shape)) if _classes_on(shape, a) == self.classes), None)
 
     def apply(self, start: Tensor) -> Tensor:
         for step in self.steps:
@@ -58,8 +56,9 @@ class OutputActivationTracker(TorchFunctionMode):
         self._activations: dict[int, OutputActivation] = {}
 
     def tail(self, output: Tensor) -> OutputActivation | None:
+        """The activation that gave this output, if there is one."""
         found = self._current(output)
-        return found if found is not None and (found.run is None or found.axis is not None) else None
+        return found if found is not None and (found.classes is None or found.axis is not None) else None
 
     def _current(self, output: Tensor) -> OutputActivation | None:
         found = self._activations.get(id(output))
@@ -81,7 +80,6 @@ class OutputActivationTracker(TorchFunctionMode):
         def step(tensor: Tensor) -> Tensor:
             return func(tensor, *rest, **kwargs)
 
-        before = self._current(source)
         dim = _class_dim(source, rest, kwargs) if name in _SOFTMAXES else None
         if name in _SIGMOIDS or dim is not None:
             kind = "sigmoid" if name in _SIGMOIDS else name.removeprefix("special_")
@@ -89,26 +87,29 @@ class OutputActivationTracker(TorchFunctionMode):
             output = step(source)
             steps: tuple[Step, ...] = (torch.sigmoid if kind == "sigmoid" else step,)
             whole = dim is None or source.ndim == 1 or source.shape[dim] * len(source) == source.numel()
-            run = None if whole or dim is None else _run(source.shape, dim)
-            self._activations[id(output)] = OutputActivation(kind, start, start, steps, output, _version(output), run)
+            classes = None if whole or dim is None else _classes_on(source.shape, dim)
+            found = OutputActivation(kind, start, start, steps, output, _version(output), classes)
+            self._activations[id(output)] = found
             return output
-        output = step(source)
-        if before is not None and isinstance(output, Tensor) and output.is_floating_point():
-            if name in _RESHAPING or (name == "__getitem__" and _same_order(source, output)):
-                after: OutputActivation | None = replace(before, scores=step(before.scores))
-            elif (before.kind, name) in _CONVERSIONS:
-                after = replace(before, kind=_CONVERSIONS[before.kind, name])
-            elif name in _PERMUTING or (name == "__getitem__" and _only_slices(rest[0])):
-                if (moved := _rearranged(before, step, output)) is None:
-                    return output
-                after = moved
-            else:
-                return output
-            assert after is not None
-            self._activations[id(output)] = replace(
-                after, steps=(*before.steps, step), output=output, version=_version(output)
-            )
+        before, output = self._current(source), step(source)
+        is_float = isinstance(output, Tensor) and output.is_floating_point()
+        if before is not None and is_float and (after := _followed(before, name, step, rest, output)):
+            steps = (*before.steps, step)
+            self._activations[id(output)] = replace(after, steps=steps, output=output, version=_version(output))
         return output
+
+
+def _followed(
+    before: OutputActivation, name: str, step: Step, rest: Sequence[Any], output: Tensor
+) -> OutputActivation | None:
+    """The activation after one more step, unless that step does more than rearrange it or take its logarithm."""
+    is_same_order = name == "__getitem__" and output.numel() == before.output.numel() and output._is_view()
+    if name in _RESHAPING or is_same_order:
+        return replace(before, scores=step(before.scores))
+    if (before.kind, name) in _CONVERSIONS:
+        return replace(before, kind=_CONVERSIONS[before.kind, name])
+    is_rearranged = name in _PERMUTING or (name == "__getitem__" and _only_slices(rest[0]))
+    return _rearranged(before, step, output) if is_rearranged else None
 
 
 def _version(tensor: Tensor) -> int:
@@ -126,7 +127,7 @@ def _class_dim(source: Tensor, rest: Sequence[Any], kwargs: dict[str, Any]) -> i
     return dim if dim > 0 and source.shape[dim] > 1 else None
 
 
-def _run(shape: Sequence[int], axis: int) -> tuple[int, int]:
+def _classes_on(shape: Sequence[int], axis: int) -> tuple[int, int]:
     return shape[axis], math.prod(shape[axis + 1 :])
 
 
@@ -139,17 +140,13 @@ def _rearranged(before: OutputActivation, step: Step, output: Tensor) -> OutputA
     source = before.output
     if source.ndim < 3 or not has_positions(source.shape[1:]):
         return None
-    if before.run is None:
+    if before.classes is None:
         return replace(before, scores=step(before.scores))
-    axis = next((a for a in range(source.ndim) if _run(source.shape, a) == before.run), None)
+    axis = next((a for a in range(source.ndim) if _classes_on(source.shape, a) == before.classes), None)
     if axis is None:
         return None
     # A dummy tensor whose only nonzero stride is along the classes shows where the step moves that axis.
     strides = [int(each == axis) for each in range(source.ndim)]
     moved = step(torch.empty(source.shape[axis]).as_strided(source.shape, strides))
     found = [a for a in range(moved.ndim) if moved.stride(a) and moved.shape[a] == source.shape[axis]]
-    return replace(before, scores=step(before.scores), run=_run(output.shape, found[0])) if found else None
-
-
-def _same_order(source: Tensor, output: Tensor) -> bool:
-    return output.numel() == source.numel() and output._is_view()
+    return replace(before, scores=step(before.scores), classes=_classes_on(output.shape, found[0])) if found else None

@@ -1,19 +1,21 @@
 """Run a model over many inputs, in chunks that bound memory."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map
 
 from ..errors import RepairError
 from ..samples import Samples
 from ..spec.batches import Batch, batch_size, spans, take, tensors
-from .affine_analysis import Trace
+from .affine_analysis import AffineTrace
 from .allclose import agree
-from .calling import call, first_float, main_output, to_model
-from .float64 import Float64Mode
+from .calling import call, first_float, main_output, to_model, undecoupled
 from .kernels import differentiable_kernels, is_recurrent
 from .output_activation import OutputActivationTracker
 from .weight_sharing import guarded
@@ -22,9 +24,9 @@ from .weight_sharing import guarded
 _CHUNK_BYTES = {"cpu": 256 << 20}
 _DEVICE_CHUNK_BYTES = 1 << 30
 _LARGEST_CHUNK = 16384
-# The largest tensor that a chunk should make. From 32 MiB, glibc asks the system for fresh pages each time, which is
-# slow.
+# The largest tensor that a chunk should make. From 32 MiB, glibc slowly gets fresh pages from the system each time.
 _REUSED_BYTES = 28 << 20
+_CASTS = {Tensor.float, Tensor.half, Tensor.bfloat16}
 
 
 class Runner:
@@ -32,11 +34,11 @@ class Runner:
 
     def __init__(self, model: nn.Module, example: Batch) -> None:
         self.model = model
-        self._probed = model = getattr(model, "_described_by", model)  # A decoupled model is probed through its base.
+        self._probed = model = undecoupled(model)
         self._recurrent, self._needs_float64_mode = is_recurrent(model), False
         self.example = take(example, slice(2))
         count = batch_size(self.example)
-        batch, self.trace = to_model(model, self.example), Trace()
+        batch, self.trace = to_model(model, self.example), AffineTrace()
         try:
             with guarded(model, probing=True), OutputActivationTracker() as tracker, self.trace:
                 result = call(model, batch)
@@ -54,14 +56,14 @@ class Runner:
                 f"The output for {count} inputs has shape {tuple(output.shape)} and type {output.dtype}. "
                 "Return floating-point scores, batch first."
             )
-        tail = tracker.tail(output)
+        activation = tracker.tail(output)
         self.trace.finish(model, tracker.scores(output), output)
-        self.tail = None if tail is None else tail.kind
-        self.output_activation_axis = None if tail is None else tail.axis
+        self.tail = None if activation is None else activation.kind
+        """The output activation: "softmax", "log_softmax", "sigmoid" or None."""
+        self.output_activation_axis = None if activation is None else activation.axis
         self.output_shape = tuple(output.shape[1:] if output.shape[:1] == (count,) else output.shape)
-        self.bytes_per_sample = max(1, self.trace.bytes // count)
         budget = _CHUNK_BYTES.get(output.device.type, _DEVICE_CHUNK_BYTES)
-        self.chunk = min(_LARGEST_CHUNK, max(3, budget // self.bytes_per_sample))
+        self.chunk = min(_LARGEST_CHUNK, max(3, budget // max(1, self.trace.bytes // count)))
         if output.device.type == "cpu" and self.trace.largest_bytes < _REUSED_BYTES // 2:
             self.chunk = min(self.chunk, max(3, _REUSED_BYTES * count // max(1, self.trace.largest_bytes)))
         self._last = output.reshape(count, -1)[-1]
@@ -77,6 +79,10 @@ class Runner:
         runner._needs_float64_mode = runner.dtype == torch.float64 != first_float(self._probed).dtype
         return runner
 
+    def undecoupled(self) -> "Runner":
+        """The runner for the model's base, if the model is a decoupled one."""
+        return self.with_model(undecoupled(self.model))
+
     def check_independent(self) -> None:
         """Refuse a model whose output for an input is not a function of that input alone."""
         # A batch of copies of the last example changes both its position and the other samples in its batch.
@@ -88,8 +94,7 @@ class Runner:
                 f"{type(self._probed).__name__} gives different outputs for the same input in eval mode, so "
                 "nothing can be proved. Turn off its randomness and any statistics taken over the batch, and make "
                 "sure that it takes the batch on the first axis."
-                + " If it pools over padding, mask that out or set enable_nested_tensor=False."
-                * nested
+                + (" If it pools over padding, mask that out or set enable_nested_tensor=False." if nested else "")
             )
 
     def both(self, batch: Batch, parameters: Mapping[str, Tensor] | None = None) -> tuple[Tensor, Tensor]:
@@ -97,7 +102,7 @@ class Runner:
         count, tracker = batch_size(batch), OutputActivationTracker()
         with (
             tracker if self.has_output_activation else nullcontext(),
-            Float64Mode() if self._needs_float64_mode else nullcontext(),
+            _Float64Mode() if self._needs_float64_mode else nullcontext(),
         ):
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
         scores = tracker.scores(output)
@@ -127,3 +132,18 @@ class Runner:
     @property
     def dtype(self) -> torch.dtype:
         return first_float(self.model).dtype
+
+
+class _Float64Mode(TorchFunctionMode):
+    """Runs a float64 copy of a model whose `forward` casts to a narrower type, or makes tensors of one."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map(_widened, (args, kwargs or {}))
+        result = (Tensor.double if func in _CASTS else func)(*args, **kwargs)
+        return _widened(result) if isinstance(result, Tensor) else result
+
+
+def _widened(value: Any) -> Any:
+    if isinstance(value, torch.dtype) and value.is_floating_point:
+        return torch.float64
+    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value

@@ -22,7 +22,7 @@ _SHARED_STORAGE = WeakIdKeyDictionary()  # Maps each sharing parameter to the or
 _ORIGINALS = WeakIdKeyDictionary()
 
 
-def borrowed(model: nn.Module) -> dict[int, Any]:
+def sharing_memo(model: nn.Module) -> dict[int, Any]:
     """A `deepcopy` memo in which each large, dense parameter maps to a new parameter on the same storage."""
     memo = {}
     for weight in model.parameters():
@@ -37,7 +37,7 @@ def own_weights(model: nn.Module, names: Iterable[str] | None = None) -> nn.Modu
     """Give a working copy its own storage for these parameters, or for all, so that they may be changed in place."""
     with torch.inference_mode(False):
         for weight in model.parameters() if names is None else map(model.get_parameter, names):
-            if (storage := _SHARED_STORAGE.pop(weight, None)) is not None and _storage(weight) == storage._cdata:
+            if (storage := _SHARED_STORAGE.pop(weight, None)) is not None and storage_key(weight) == storage._cdata:
                 weight.data = weight.data.clone()
     return model
 
@@ -64,7 +64,8 @@ def _originals(model: nn.Module) -> list[tuple[str, "weakref.ref[Tensor]"]]:
     return [pair for module in model.modules() for pair in _ORIGINALS.get(module, ())]
 
 
-def _storage(tensor: Tensor) -> int:
+def storage_key(tensor: Tensor) -> int:
+    """A key for the tensor's storage, which its views and in-place results share."""
     return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
 
 
@@ -75,17 +76,21 @@ def _written(operator: Any) -> list[tuple[int, str]]:
     return [(position, a.name) for position, a in arguments if a.alias_info is not None and a.alias_info.is_write]
 
 
-class _CopyOnWrite(TorchDispatchMode):
-    def __init__(self, shared: dict[int, Tensor], originals: list[tuple[str, Tensor]]) -> None:
-        super().__init__()
-        self._lent = shared
-        self._moved = {key for key, weight in shared.items() if _storage(weight) != key}
-        self._names = {id(t): name for name, t in originals}
-        self._names |= {_storage(t): name for name, t in originals if _storage(t) not in shared}
+class EagerDispatchMode(TorchDispatchMode):
+    """A dispatch mode that does not import the compiler, which would take a second."""
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # This avoids importing the compiler, which takes a second.
+        return False
+
+
+class _CopyOnWrite(EagerDispatchMode):
+    def __init__(self, shared: dict[int, Tensor], originals: list[tuple[str, Tensor]]) -> None:
+        super().__init__()
+        self._shared = shared
+        self._moved = {key for key, weight in shared.items() if storage_key(weight) != key}
+        self._names = {id(t): name for name, t in originals}
+        self._names |= {storage_key(t): name for name, t in originals if storage_key(t) not in shared}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -93,8 +98,8 @@ class _CopyOnWrite(TorchDispatchMode):
             tree_map_only(Tensor, self._refuse_original, (args, kwargs))
         for position, name in _written(func):
             for target in tree_leaves(args[position] if position < len(args) else kwargs.get(name)):
-                if isinstance(target, Tensor) and (key := _storage(target)) in self._lent.keys() - self._moved:
-                    self._lent[key].data = self._lent[key].data.clone()
+                if isinstance(target, Tensor) and (key := storage_key(target)) in self._shared.keys() - self._moved:
+                    self._shared[key].data = self._shared[key].data.clone()
                     self._moved.add(key)
         if self._moved:
             args, kwargs = tree_map_only(Tensor, self._in_copied_storage, (args, kwargs))
@@ -102,13 +107,13 @@ class _CopyOnWrite(TorchDispatchMode):
 
     def _in_copied_storage(self, tensor: Tensor) -> Tensor:
         """A view taken before its weight was copied, as the same view of the copy."""
-        if (key := _storage(tensor)) not in self._moved:
+        if (key := storage_key(tensor)) not in self._moved:
             return tensor
-        storage = self._lent[key].untyped_storage()
+        storage = self._shared[key].untyped_storage()
         return tensor.new_empty(0).set_(storage, tensor.storage_offset(), tensor.shape, tensor.stride())
 
     def _refuse_original(self, tensor: Tensor) -> None:
-        if name := self._names.get(id(tensor)) or self._names.get(_storage(tensor)):
+        if name := self._names.get(id(tensor)) or self._names.get(storage_key(tensor)):
             raise RepairError(
                 f"A copy of the model still uses '{name}' of the original, through a global, a closure or an object "
                 "that copies share. The original is never run or changed. Reach that part through self instead."

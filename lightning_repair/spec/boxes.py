@@ -9,7 +9,7 @@ from torch import Tensor
 from ..errors import RepairError
 from .batches import Index
 from .points import check_requirement
-from .polytopes import real_inputs
+from .polytopes import real_inputs, real_pair
 from .requirements import Requirement
 
 
@@ -22,21 +22,13 @@ class Boxes:
     requirement: Requirement
 
     def __post_init__(self) -> None:
-        lower = real_inputs(self.lower, "The boxes' lower corners")
-        upper = real_inputs(self.upper, "The boxes' upper corners").to(lower.device)
-        if lower.shape != upper.shape:
-            raise RepairError(
-                f"The boxes' lower corners have shape {tuple(lower.shape)} and their upper corners "
-                f"{tuple(upper.shape)}. Give both the shape (boxes, *input_shape)."
-            )
+        lower, upper = real_pair(self.lower, self.upper, "boxes", ("lower corners", "upper corners"))
         if (empty := (lower > upper).reshape(len(lower), -1).any(1)).any():
             raise RepairError(
                 f"Box {int(empty.nonzero()[0])} has a lower corner above its upper one, so it holds no input. "
                 "Swap or correct them."
             )
-        dtype = torch.promote_types(lower.dtype, upper.dtype)
-        object.__setattr__(self, "lower", lower.to(dtype))
-        object.__setattr__(self, "upper", upper.to(dtype))
+        vars(self).update(lower=lower, upper=upper)
         check_requirement(self.requirement, len(self))
 
     @classmethod
@@ -77,6 +69,10 @@ class Boxes:
     def corners(self) -> Tensor:
         """Every lower corner, then every upper one."""
         return torch.cat([self.lower, self.upper])
+
+    def sample(self, count: int, generator: torch.Generator, outwards: int) -> Tensor:
+        amounts = (0.5 + outwards * (torch.rand(count, *self.lower.shape, generator=generator) - 0.5)).clamp(0, 1)
+        return self.lower.lerp(self.upper, amounts.to(self.lower)).transpose(0, 1)
 
 
 def _broadcast(value: Any, inputs: Tensor, name: str) -> Tensor:

@@ -9,7 +9,7 @@ Conversation: TypeAlias = Sequence[Mapping[str, Any]]
 """Messages, each with a `role` and a `content`, as `apply_chat_template` takes them."""
 Prompt: TypeAlias = str | Conversation
 
-_MARK = "0mark0"  # a message's content that shows which text a template puts around it
+_MARK = "0mark0"  # This stands for a message, to show which text a template puts around it.
 
 
 def is_conversation(value: Any) -> bool:

@@ -37,22 +37,18 @@ class Clauses:
         if isinstance(constraints, Ranking):
             top = constraints.winners.byte().topk(int(constraints.winners.sum(1).max()))
             winners = top.indices.where(top.values > 0, top.indices[:, :1])
-            return _pairwise_margins(
-                winners[:, None], torch.arange(outputs)[None], constraints.competitors[:, None], margin
-            )
+            competitors = constraints.competitors[:, None]
+            return _pairwise_margins(winners[:, None], torch.arange(outputs)[None], competitors, margin)
         if isinstance(constraints, Positions):
             output_index = constraints.grid.scores(torch.arange(1, outputs + 1)[None])[0] - 1
             winners = constraints.winners.clamp(min=0)
-            competitors = (winners[..., None] != torch.arange(output_index.shape[1])).all(2) & constraints.labelled[
-                ..., None
-            ]
-            return _pairwise_margins(winners, output_index, competitors, margin)
+            competitors = (winners[..., None] != torch.arange(output_index.shape[1])).all(2)
+            return _pairwise_margins(winners, output_index, competitors & constraints.labelled[..., None], margin)
         if isinstance(constraints, Intervals):
             limits = torch.cat(torch.broadcast_tensors(constraints.upper, -constraints.lower), 1) - margin
             signs = torch.tensor([1.0, -1.0], dtype=torch.float64).repeat_interleave(outputs)
-            return cls(
-                torch.arange(outputs).repeat(2).view(1, -1, 1, 1), signs.view(1, -1, 1, 1), limits[..., None], outputs
-            )
+            indices = torch.arange(outputs).repeat(2)
+            return cls(indices.view(1, -1, 1, 1), signs.view(1, -1, 1, 1), limits[..., None], outputs)
         every = torch.arange(outputs).view(1, 1, 1, -1)
         if isinstance(constraints, Outside):
             return cls(every, -constraints.a, -constraints.b - margin[..., None], outputs)

@@ -24,15 +24,8 @@ class Segments:
     requirement: Requirement
 
     def __post_init__(self) -> None:
-        starts, ends = real_inputs(self.starts, "The segments' starts"), real_inputs(self.ends, "The segments' ends")
-        if starts.shape != ends.shape:
-            raise RepairError(
-                f"The segments' starts have shape {tuple(starts.shape)} and their ends {tuple(ends.shape)}. "
-                "Give both the shape (segments, *input_shape)."
-            )
-        dtype = torch.promote_types(starts.dtype, ends.dtype)
-        object.__setattr__(self, "starts", starts.to(dtype))
-        object.__setattr__(self, "ends", ends.to(starts.device, dtype))
+        starts, ends = real_pair(self.starts, self.ends, "segments", ("starts", "ends"))
+        vars(self).update(starts=starts, ends=ends)
         check_requirement(self.requirement, len(self))
 
     def __len__(self) -> int:
@@ -57,6 +50,9 @@ class Segments:
         """The coordinates of each segment's ends."""
         return [torch.tensor([[0.0], [1.0]], dtype=torch.float64)] * len(self)
 
+    def sample(self, count: int, generator: torch.Generator, outwards: int) -> Tensor:
+        return _mixtures(self.frames, count, generator, outwards)
+
 
 @dataclass(frozen=True, eq=False)
 class Polygons:
@@ -78,9 +74,7 @@ class Polygons:
         check_requirement(self.requirement, len(vertices))
         found = [outline(polygon, f"Polygon {number}") for number, polygon in enumerate(vertices)]
         frames = [polygon[spanning] for polygon, (spanning, _) in zip(vertices, found, strict=True)]
-        object.__setattr__(self, "vertices", vertices)
-        object.__setattr__(self, "frames", torch.stack(frames))
-        object.__setattr__(self, "outlines", [corners for _, corners in found])
+        vars(self).update(vertices=vertices, frames=torch.stack(frames), outlines=[corners for _, corners in found])
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -95,8 +89,34 @@ class Polygons:
         """Every vertex, polygon by polygon."""
         return torch.cat(list(self.vertices))
 
+    def sample(self, count: int, generator: torch.Generator, outwards: int) -> Tensor:
+        return _mixtures(self.vertices, count, generator, outwards)
+
+
+def _mixtures(polytopes: Any, count: int, generator: torch.Generator, outwards: int) -> Tensor:
+    """For each polytope, its vertices and then random convex combinations of them."""
+    drawn = []
+    for vertices in polytopes:
+        weights = torch.rand(count, len(vertices), generator=generator).log().abs() ** outwards
+        weights[: len(vertices)] = torch.eye(len(vertices))[:count]
+        drawn.append(torch.tensordot((weights / weights.sum(1, keepdim=True)).to(vertices), vertices, 1))
+    return torch.stack(drawn)
+
+
+def real_pair(first: Any, second: Any, items: str, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
+    """The two ends of some segments or boxes, checked, and with one device and precision."""
+    first, second = real_inputs(first, f"The {items}' {names[0]}"), real_inputs(second, f"The {items}' {names[1]}")
+    if first.shape != second.shape:
+        raise RepairError(
+            f"The {items}' {names[0]} have shape {tuple(first.shape)} and their {names[1]} {tuple(second.shape)}. "
+            f"Give both the shape ({items}, *input_shape)."
+        )
+    dtype = torch.promote_types(first.dtype, second.dtype)
+    return first.to(dtype), second.to(first.device, dtype)
+
 
 def real_inputs(value: Any, name: str) -> Tensor:
+    """A region's inputs as one floating-point tensor."""
     if isinstance(value, list) and not any(isinstance(item, dict) for item in value):
         try:
             stackable = value and all(isinstance(item, Tensor) for item in value)

@@ -75,9 +75,7 @@ class Positions(Constraints):
 
 @dataclass(frozen=True, eq=False)
 class PairwiseMargins(Constraints):
-    """Pairwise margin constraints. The outputs are pairs of scores: the label's, which must win, and a competing
-    class's.
-    """
+    """Constraints on outputs that are pairs of scores: the label's, which must win, and a competing class's."""
 
     indices: Tensor
     """The flat position of each constraint, or `FREE` for an unused one."""

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
+from typing import Any, Protocol, Self, TypeAlias, TypeGuard, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from .requirements import DEFAULT_MARGIN, Requirement
 class Property(Protocol):
     """One requirement on some items: points, prompts, segments, polygons or boxes.
 
-    Finitely many inputs are in `inputs`. Regions have `corners` instead.
+    Finitely many inputs are in `inputs`. Infinitely many make it a `Region`.
     """
 
     @property
@@ -25,6 +25,16 @@ class Property(Protocol):
     def __len__(self) -> int: ...
 
     def take(self, index: Index) -> Self: ...
+
+
+class Region(Property, Protocol):
+    """Segments, polygons or boxes."""
+
+    @property
+    def corners(self) -> Tensor: ...
+
+    def sample(self, count: int, generator: torch.Generator, outwards: int) -> Tensor:
+        """`(items, count, *input_shape)` random inputs. Above an `outwards` of 1, more of them lie near the faces."""
 
 
 @runtime_checkable
@@ -70,8 +80,7 @@ def described(prop: Property) -> dict[str, Any]:
     return {"kind": type(prop).__name__, "requirement": type(requirement).__name__, "count": len(prop)}
 
 
-def is_region(prop: Property) -> bool:
-    """Whether the property is about infinitely many inputs: segments, polygons or boxes."""
+def is_region(prop: Property) -> TypeGuard[Region]:
     return hasattr(type(prop), "corners")
 
 

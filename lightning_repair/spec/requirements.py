@@ -15,18 +15,7 @@ from .batches import Index
 from .constraints import Constraints, Inequalities, Intervals, LogOdds, Ranking
 from .grid import Grid, axis_of, has_positions
 from .positions import FREE, Positions
-from .validation import (
-    as_classes,
-    as_margin,
-    as_numbers,
-    as_tensor,
-    check_mask,
-    check_range,
-    margin_of,
-    per_input,
-    per_output,
-    rectangular,
-)
+from .validation import as_classes, as_margin, as_numbers, as_tensor, check_range, per_input, per_output, rectangular
 
 DEFAULT_MARGIN = 0.05
 DEFAULT_THRESHOLD = 0.5
@@ -66,7 +55,7 @@ class _Derived(Requirement):
     whole: Requirement
 
     def __post_init__(self) -> None:
-        _set(self, on_scores=self.whole.on_scores, threshold=getattr(self.whole, "threshold", DEFAULT_THRESHOLD))
+        vars(self).update(on_scores=self.whole.on_scores, threshold=getattr(self.whole, "threshold", DEFAULT_THRESHOLD))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +113,7 @@ class Labels(Requirement):
             )
         if not isinstance(threshold := _as_threshold(self.threshold), float):
             raise RepairError("Labels take one threshold. For one at each output, use MultiLabel.")
-        _set(self, labels=labels, margin=as_margin(self.margin, labels.shape), threshold=threshold)
+        vars(self).update(labels=labels, margin=as_margin(self.margin, labels.shape), threshold=threshold)
         _check_options(self)
 
     def check_count(self, count: int) -> None:
@@ -133,7 +122,9 @@ class Labels(Requirement):
 
     def take(self, index: Index, count: int) -> "Labels":
         labels = self.labels.expand(count, *self.labels.shape[1:])[index]
-        return replace(self, labels=labels, margin=margin_of(self.margin, index, count))
+        margin = self.margin
+        margin = margin.expand(count, *margin.shape[1:])[index] if isinstance(margin, Tensor) else margin
+        return replace(self, labels=labels, margin=margin)
 
     def tightened(self, by: Tensor, least: float) -> "Labels":
         each = self.take(slice(None), len(by))
@@ -189,7 +180,7 @@ class AnyLabel(Requirement):
         given = values if is_mask else values != self.ignore_index
         if not values.numel() or (values.ndim <= 2 and not given.any(-1).all()):
             raise RepairError("AnyLabel needs at least one class for every input, as a list or a list of lists.")
-        _set(self, allowed=values, margin=as_margin(self.margin))
+        vars(self).update(allowed=values, margin=as_margin(self.margin))
 
     def check_count(self, count: int) -> None:
         per_input(torch.atleast_2d(self.allowed), count, "lists of classes")
@@ -209,7 +200,7 @@ class AnyLabel(Requirement):
             if not is_mask:
                 check_range(allowed, width)
                 allowed = torch.zeros(len(allowed), width, dtype=torch.bool).scatter_(1, allowed, True)
-            check_mask(allowed, width)
+            _check_mask(allowed, width)
             return Ranking(margin, allowed, ~allowed, count)
         raise RepairError("AnyLabel needs several classes, but the model has one output. Use Labels.")
 
@@ -226,7 +217,7 @@ class AnyLabel(Requirement):
         grid = _grid(shape, allowed.shape[1:-1], axis, "AnyLabel's lists of classes")
         if not is_mask:
             return grid, allowed
-        check_mask(allowed, grid.classes)
+        _check_mask(allowed, grid.classes)
         top = allowed.to(torch.uint8).topk(max(1, int(allowed.count_nonzero(-1).max())))
         return grid, top.indices.masked_fill(top.values == 0, self.ignore_index)
 
@@ -247,7 +238,7 @@ class MultiLabel(Requirement):
         targets = as_classes(self.targets, "MultiLabel's targets")
         if (targets.abs() > 1).any():
             raise RepairError("MultiLabel's targets are out of range. Use 1 (present), 0 (absent) or -1 (either).")
-        _set(self, targets=targets, margin=as_margin(self.margin), threshold=_as_threshold(self.threshold))
+        vars(self).update(targets=targets, margin=as_margin(self.margin), threshold=_as_threshold(self.threshold))
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         targets = per_output(self.targets, count, shape, "MultiLabel's targets")
@@ -267,7 +258,7 @@ class Bounds(Requirement):
             raise RepairError("Bounds has neither side. Give lower, upper or both.")
         for name, free in (("lower", -math.inf), ("upper", math.inf)):
             if getattr(self, name) is not None:
-                _set(self, **{name: as_numbers(getattr(self, name), f"The {name} bounds", allow=free)})
+                vars(self)[name] = as_numbers(getattr(self, name), f"The {name} bounds", allow=free)
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         lower, upper = (
@@ -295,7 +286,7 @@ class Halfspaces(Requirement):
         a, b = as_numbers(self.a, "Halfspaces' coefficients a"), as_numbers(self.b, "Halfspaces' limits b")
         if not 1 <= a.ndim <= 3 or not a.numel():
             raise RepairError(f"Halfspaces' a has shape {tuple(a.shape)}. Give (k, outputs) or (n, k, outputs).")
-        _set(self, a=a, b=b)
+        vars(self).update(a=a, b=b)
 
     def bind(self, count: int, shape: Sequence[int]) -> Constraints:
         a = self.a[(None,) * (3 - self.a.ndim)]
@@ -305,11 +296,6 @@ class Halfspaces(Requirement):
                 f"{math.prod(shape)} outputs each. Give (k, outputs) or (n, k, outputs)."
             )
         return Inequalities(None, a, per_output(self.b, count, a.shape[1:2], "Halfspaces' limits b"))
-
-
-def _set(requirement: Requirement, **values: Any) -> None:
-    for name, value in values.items():
-        object.__setattr__(requirement, name, value)
 
 
 def _grid(shape: Sequence[int], labels: Sequence[int], class_axis: int | None, name: str) -> Grid:
@@ -332,6 +318,11 @@ def _positions(classes: Tensor, margin: Tensor, grid: Grid, ignore_index: int) -
     return Positions(margin, classes.where(given, classes.amax(2, keepdim=True)), grid)
 
 
+def _check_mask(mask: Tensor, classes: int) -> None:
+    if mask.shape[-1] != classes:
+        raise RepairError(f"AnyLabel's mask has {mask.shape[-1]} entries. Give one for each of {classes} classes.")
+
+
 def _check_options(requirement: "Labels | AnyLabel") -> None:
     for name in ("ignore_index", "class_axis"):
         value = getattr(requirement, name)
@@ -352,5 +343,6 @@ def _as_threshold(value: Any) -> float | Tensor:
 
 
 def _signs(targets: Tensor, margin: Tensor, threshold: Tensor) -> Intervals:
+    """Each score is above the threshold where its target is 1, and below it where that is 0."""
     lower, upper = torch.where(targets == 1, threshold, -torch.inf), torch.where(targets == 0, threshold, torch.inf)
     return Intervals(margin, lower, upper, threshold.new_zeros(1, 1))

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..errors import RepairError
-from .batches import Index
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -41,10 +40,6 @@ def as_margin(value: Any, labels: Sequence[int] = ()) -> float | Tensor:
     if (margin.ndim > 1 and margin.shape != labels) or (margin < 0).any():
         raise RepairError("The margin is negative or has several axes. Give a number from 0 up, or one for each input.")
     return margin if margin.ndim else float(margin)
-
-
-def margin_of(margin: float | Tensor, index: Index, count: int) -> float | Tensor:
-    return margin.expand(count, *margin.shape[1:])[index] if isinstance(margin, Tensor) else margin
 
 
 def per_input(values: float | Tensor, count: int, name: str) -> Tensor:
@@ -87,11 +82,6 @@ def rectangular(lists: Any, ignore_index: int) -> Any:
     for row, item in enumerate(items):
         whole[row][tuple(slice(size) for size in item.shape)] = item
     return whole
-
-
-def check_mask(mask: Tensor, classes: int) -> None:
-    if mask.shape[-1] != classes:
-        raise RepairError(f"AnyLabel's mask has {mask.shape[-1]} entries. Give one for each of {classes} classes.")
 
 
 def check_range(labels: Tensor, classes: int) -> None:

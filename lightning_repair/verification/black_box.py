@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import Any
 
 import numpy as np
@@ -23,44 +23,48 @@ ALONE, BATCHED = "alone", "in a batch"
 _SMALL_BATCH = 8  # Small batches have activation ranges unlike those of both one input and all inputs.
 _PROBE_FACTORS = (30.0, -30.0)
 _CLEARER = 20  # Where all logits are small, a reading is ruled out only if another fits this many times better.
-_SAME = 1e-4  # the fraction of the outputs' size within which two runs differ only by floating-point rounding
+_SAME = 1e-4  # Two runs that differ by less than this fraction of the outputs' size differ only by rounding.
 
 
 def check_alone_and_batched(
     run: Callable[[Batch], Any], properties: Sequence[CompiledProperty], check_deadline: Callable[[], None]
-) -> tuple[list[CheckResult], list[str]]:
+) -> tuple[dict[CompiledProperty, CheckResult], list[str]]:
     """Check `run`, which stands for the model that these points were compiled for. Alike inputs share their batches.
 
     Returns:
         For each property the worst of all its runs, and notes on what limits the claim.
     """
-    results: dict[int, CheckResult] = {}
+    results = {}
     notes: list[str] = []
     for runner in dict.fromkeys(each.runner for each in properties):
-        group = {index: each for index, each in enumerate(properties) if each.runner is runner}
-        inputs = concatenate([_like(runner, each.inputs) for each in group.values()])
+        group = [each for each in properties if each.runner is runner]
+        inputs = concatenate([_cast_for(runner, each.inputs) for each in group])
         batchings = _runs(run, runner, inputs, notes, check_deadline)
         if _ignores_padding(runner, inputs):  # Padding still changes the ranges of dynamic quantisation.
             with suppress(RepairError):  # The export may take one length only.
                 batchings += _runs(lambda batch: run(_unpadded(batch)), runner, inputs, notes, check_deadline, (1,))
-        labelled = any(each.on_scores for each in group.values())
+        labelled = any(each.on_scores for each in group)
         activations = _activations(run, runner, inputs, batchings[0][1]) if labelled else [None]
         runs = [(way, outputs, Evaluator(name)) for way, outputs in batchings for name in activations]
-        ends = accumulate(len(each.source) for each in group.values())
-        for (index, each), end in zip(group.items(), ends, strict=True):
-            own = [outputs[end - len(each.source) : end] for _, outputs, _ in runs]
-            found = [evaluator.check(each.constraints, y) for y, (*_, evaluator) in zip(own, runs, strict=True)]
-            missed = torch.stack([~evaluation.holds for evaluation in found])
-            violation = torch.stack([evaluation.violation.amax(1) for evaluation in found]).amax(0)
-            result = results[index] = CheckResult(violation, missed.any(0).any(1), positions=missed.any(0))
-            for row in result.broken.nonzero()[:, 0].tolist():
-                ways = missed[:, row].any(1).nonzero()[:, 0].tolist()
-                result.reasons[row] = " and ".join(dict.fromkeys(runs[way][0] for way in ways))
-                result.outputs[row] = own[ways[0]][row].reshape(runner.output_shape)
-    return [results[index] for index in sorted(results)], list(dict.fromkeys(notes))
+        ends = accumulate(len(each.source) for each in group)
+        for each, end in zip(group, ends, strict=True):
+            own = [(way, outputs[end - len(each.source) : end], evaluator) for way, outputs, evaluator in runs]
+            results[each] = _worst_of_runs(each, own)
+    return results, list(dict.fromkeys(notes))
 
 
-def _like(runner: Runner, inputs: Batch) -> Batch:
+def _worst_of_runs(prop: CompiledProperty, runs: list[tuple[str, Tensor, Evaluator]]) -> CheckResult:
+    found = [evaluator.check(prop.constraints, outputs) for _, outputs, evaluator in runs]
+    missed = torch.stack([~evaluation.holds for evaluation in found])
+    violation = torch.stack([evaluation.violation.amax(1) for evaluation in found]).amax(0)
+    result = CheckResult(violation, missed.any(0).any(1), positions=missed.any(0))
+    for row in result.broken.nonzero()[:, 0].tolist():
+        ways, outputs, _ = zip(*compress(runs, missed[:, row].any(1).tolist()), strict=True)
+        result.failed_runs[row] = " and ".join(dict.fromkeys(ways)), outputs[0][row].reshape(prop.runner.output_shape)
+    return result
+
+
+def _cast_for(runner: Runner, inputs: Batch) -> Batch:
     device = tensors(runner.example)[0].device
     return map_tensors(lambda t: t.to(device, runner.dtype if t.is_floating_point() else t.dtype), inputs)
 
@@ -112,8 +116,7 @@ def _runs(
             raise RepairError(f"{text} It must take the same batch of tensors as the model.") from failure
         notes.append(f"{text} That was not tested.")
     first = runs[0][1]
-    noise = max(_SAME, 4 * torch.finfo(first.dtype).eps) * float(first.nan_to_num(0.0, 0.0, 0.0).abs().max())
-    if any(not torch.allclose(first, outputs, rtol=0, atol=noise, equal_nan=True) for _, outputs in runs):
+    if not all(agree(first, outputs, max(_SAME, 4 * torch.finfo(first.dtype).eps)) for _, outputs in runs):
         notes.append(NOT_A_PROOF)
     return runs
 

@@ -1,8 +1,9 @@
 """Verify boxes on a model: attack them with PGD, then prove the rest by branch and bound."""
 
 import copy
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -21,15 +22,14 @@ from ..errors import OutOfTime, RepairError
 from ..models.runner import Runner
 from ..spec.boxes import Boxes
 from ..spec.clauses import Clauses
-from ..spec.constraints import Constraints
+from ..spec.constraints import Constraints, LogOdds
 from ..tracing.program import Program
-from .model_files import FileCopy
-from .points import CheckResult, check_points
+from .model_files import file_copies
+from .points import TIME_LIMIT, CheckResult, check_alone
 
 FEW_AXES = 8
 """Up to this many free inputs, input splitting was never slower than neuron splitting on random networks."""
 SOME_AXES = 32  # Up to this many free inputs, both ways of splitting are tried.
-_TIME_LIMIT = "the time limit passed"
 # Subdomains for each box. The budget grows until all are decided, so that a hard box does not starve the others.
 _FIRST_BUDGET = 64
 _GROWTH = 8
@@ -60,9 +60,10 @@ class BoxVerifier:
         self.clauses = clauses.to(device)
         """The requirement as the user gave it. The attack's clauses differ by the tolerances that a proof needs."""
         needed = clauses.lenient(constraints, dtype)
-        if runner.has_output_activation and constraints.ranks_classes:
-            is_file = any(isinstance(module, FileCopy) for module in runner.model.modules())
-            needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid", in_file=is_file)
+        # A threshold other than a half is not a comparison of two outputs, so no tie is near it.
+        if runner.has_output_activation and constraints.ranks_classes and not isinstance(constraints, LogOdds):
+            in_file = bool(file_copies(runner.model))
+            needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid", in_file=in_file)
         self.attack = PgdAttack(
             self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), deadline.check
         )
@@ -97,33 +98,25 @@ class BoxVerifier:
 
         def confirm(points: Tensor, spec_index: Tensor, found: Tensor) -> Tensor:
             for row in worst_of_each(found, spec_index, 1).tolist():
-                if (box_index := int(spec_index[row])) not in failures:
-                    violation[box_index], is_broken = self._check_alone(
-                        example := points[row].view(self.boxes.lower.shape[1:]), box_index
-                    )
-                    failures.update({box_index: example.clone()} if is_broken else {})
+                if (box := int(spec_index[row])) not in failures:
+                    example = points[row].view(self.boxes.lower.shape[1:]).clone()
+                    worst, is_broken = check_alone(self.runner, self.constraints, example, box)
+                    if is_broken:
+                        failures[box], violation[box] = example, worst
             return self.box_indices[list(failures)]
 
-        search = self.search(confirm)
-        timed_out = False
+        search, timed_out = self.search(confirm), False
         try:
             points, spec_index, found = self.attack_boxes(self.box_indices, torch.Generator().manual_seed(0))
             refuted = confirm(points[found > 0], spec_index[found > 0], found[found > 0])
             self.prove(search, self.box_indices[~torch.isin(self.box_indices, refuted)])
         except OutOfTime:
             timed_out = True
-        broken, refuted = ~search.proved.cpu(), torch.isin(self.box_indices, self.box_indices[list(failures)]).cpu()
-        examples = [failures[box_index] for box_index in sorted(failures)]
-        undecided = broken & ~refuted
-        reasons = {box: _why_undecided(search, box, timed_out) for box in undecided.nonzero()[:, 0].tolist()}
-        return CheckResult(
-            violation.masked_fill(~refuted, -torch.inf),
-            broken | refuted,
-            examples,
-            undecided=undecided,
-            reasons=reasons,
-            timed_out=_TIME_LIMIT in reasons.values(),
-        )
+        broken = ~search.proved.cpu()
+        broken[list(failures)] = True
+        open_boxes = [box for box in broken.nonzero()[:, 0].tolist() if box not in failures]
+        undecided = {box: _why_undecided(search, box, timed_out) for box in open_boxes}
+        return CheckResult(violation, broken, [failures[box] for box in sorted(failures)], undecided=undecided)
 
     def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *options: Any) -> BranchAndBound:
         return BranchAndBound(self.network, self.box, self.attack, self._deadline, found, *options)
@@ -132,7 +125,7 @@ class BoxVerifier:
         """Search with growing budgets. `effort` is a fraction of the work that a search with no time limit may do."""
         effort = effort or (1.0 if self._deadline.remaining == math.inf else math.inf)
         suited_to = {True: self.free_axes <= SOME_AXES, False: self.free_axes > FEW_AXES}
-        for budget in _budgets():
+        for budget in (float(_FIRST_BUDGET * _GROWTH**done) for done in itertools.count()):
             waiting = torch.zeros_like(search.proved)
             for split_inputs, suited in suited_to.items():
                 some = boxes[suited[boxes] & ~search.proved[boxes] & ~search.closed[boxes]]
@@ -166,15 +159,6 @@ class BoxVerifier:
         points, violation = self.attack.ascend(points[starts], spec_index[starts])
         return points, spec_index[starts], violation
 
-    def _check_alone(self, example: Tensor, box_index: int) -> tuple[float, bool]:
-        """Run the model on one input, alone: rounding differs with the size of the batch."""
-        index = torch.tensor([box_index, box_index])
-        try:
-            violation, broken = check_points(self.runner, self.constraints, example[None], index[:1])
-        except (RuntimeError, IndexError, ValueError):  # The model does not take a batch of one.
-            violation, broken = check_points(self.runner, self.constraints, torch.stack([example, example]), index)
-        return float(violation[0]), bool(broken[0])
-
 
 def _why_undecided(search: BranchAndBound, box: int, timed_out: bool) -> str:
     """Why a box was neither proved nor refuted. A cause that more time would not remove comes first."""
@@ -185,7 +169,7 @@ def _why_undecided(search: BranchAndBound, box: int, timed_out: bool) -> str:
         return f"the outputs come within rounding of the requirement's border (the allowance is {allowance:.2g})"
     if search.too_large[box]:
         return "the search ran out of memory for its subdomains"
-    return _TIME_LIMIT if timed_out else "the search reached the limit on work that applies when no time limit is set"
+    return TIME_LIMIT if timed_out else "the search reached the limit on work that applies when no time limit is set"
 
 
 def worst_of_each(violation: Tensor, spec_index: Tensor, count: int) -> Tensor:
@@ -194,13 +178,6 @@ def worst_of_each(violation: Tensor, spec_index: Tensor, count: int) -> Tensor:
     order = order[spec_index[order].argsort(stable=True)]
     grouped = spec_index[order]
     return order[torch.arange(len(order), device=order.device) - torch.searchsorted(grouped, grouped) < count]
-
-
-def _budgets() -> Iterator[float]:
-    budget = float(_FIRST_BUDGET)
-    while True:
-        yield budget
-        budget *= _GROWTH
 
 
 def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool, in_file: bool) -> Clauses:
@@ -214,7 +191,7 @@ def _without_ties(pairwise: Clauses, dtype: torch.dtype, *, sigmoid: bool, in_fi
     # A sigmoid's slope at a high score `s` is about `exp(-s)`, and at a very low one its value underflows.
     highest, lowest = (-limits.clamp(min=-1) / least).log(), torch.full_like(limits, -math.log(numbers.tiny) - 4)
     lowest = highest if in_file else lowest  # onnxruntime's sigmoid is no more exact near 0 than near 1.
-    places, weights = pairwise.indices.repeat(1, 3, 1, 1), pairwise.weights
+    indices, weights = pairwise.indices.repeat(1, 3, 1, 1), pairwise.weights
     weights = torch.cat([weights, weights.clamp(min=0), weights.clamp(max=0)], 1)
     limits = torch.cat([limits, highest.where(is_used, torch.inf), lowest.where(is_used, torch.inf)], 1)
-    return Clauses(places, weights, limits, pairwise.outputs)
+    return Clauses(indices, weights, limits, pairwise.outputs)

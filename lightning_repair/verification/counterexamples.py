@@ -11,16 +11,14 @@ from ..regions.faces import Faces
 from ..regions.restriction import Restriction
 from ..spec.batches import spans
 from ..spec.constraints import Constraints
-from .points import check_points
+from .points import check_alone, check_points
 
 # The fractions of the way from a key point to the centre of its face at which to look for a counterexample. A decoupled
 # model is discontinuous at the key point itself.
 _INWARDS = (1e-3, 1e-2, 1e-4, 1e-5, 1e-6, 0.0, *(step / 16 for step in range(1, 17)))
 _BETWEEN = (64, 4096)  # The least and the most inputs that are tried between key points.
-# How many of them are tried near each key point.
-_BETWEEN_EACH = 32
-# The most input values in one batch.
-_INPUT_VALUES = 1 << 20
+_BETWEEN_EACH = 32  # How many of them are tried near each key point.
+_INPUT_VALUES = 1 << 20  # The most input values in one batch.
 
 
 @dataclass(frozen=True)
@@ -47,10 +45,8 @@ class CounterexampleSearch:
         spec_index, found = self.faces.spec_index[face], []
         chunk = max(3, min(self.runner.chunk, _INPUT_VALUES // self.restriction.frames.shape[2]))
         for span in spans(len(face), chunk):
-            inputs = self.restriction.inputs(spec_index[span], points[span])
-            found.append(
-                check_points(self.runner, self.constraints, inputs, spec_index[span], self.restriction.check_deadline)
-            )
+            inputs = self.restriction.inputs(index := spec_index[span], points[span])
+            found.append(check_points(self.runner, self.constraints, inputs, index, self.restriction.check_deadline))
         return KeyPointResults(face, points, *map(torch.cat, zip(*found, strict=True)))
 
     def between(self, exact: KeyPointResults) -> tuple[Tensor, Tensor]:
@@ -89,22 +85,9 @@ class CounterexampleSearch:
                 return
             wanted *= 2 if len(wanted) == 1 else 1
             face = results.face[wanted]
-            points, spec_index = (
-                results.points[wanted].lerp(self.faces.anchors[face], fraction),
-                self.faces.spec_index[face],
-            )
+            points = results.points[wanted].lerp(self.faces.anchors[face], fraction)
             for row in self.run(face, points).broken.nonzero().to(face.device):
-                example = self.restriction.inputs(spec_index[row], points[row])
-                if self._fails_alone(example, spec_index[row]):
-                    found[int(spec_index[row])] = example[0]
-
-    def _fails_alone(self, example: Tensor, region: Tensor) -> bool:
-        """Whether the input also fails in a batch of one. Rounding depends on the batch size, and can change its
-        region.
-        """
-        try:
-            return bool(
-                check_points(self.runner, self.constraints, example, region, self.restriction.check_deadline)[1]
-            )
-        except (RuntimeError, IndexError, ValueError):  # the model takes no batch of one
-            return True
+                region = self.faces.spec_index[face[row]]
+                example = self.restriction.inputs(region, points[row])[0]
+                if check_alone(self.runner, self.constraints, example, int(region))[1]:
+                    found[int(region)] = example

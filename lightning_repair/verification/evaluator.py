@@ -78,7 +78,7 @@ class Evaluator:
             return outputs
         outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
         tiny = torch.finfo(outputs.dtype).tiny
-        if self.activation == "relu":  # zero stands for every negative score
+        if self.activation == "relu":  # Zero stands for every negative score.
             return outputs.masked_fill(outputs == 0, -tiny)
         if self.activation == "softmax":
             return outputs.clamp_min(tiny).log()
@@ -161,7 +161,7 @@ def scaled(factor: float, values: Tensor) -> Tensor:
 
 def _probes(runner: Runner) -> Iterator[Tensor]:
     """The outputs for the runner's example: as they are, and with a late layer or the inputs scaled."""
-    runner = runner.with_model(getattr(runner.model, "_described_by", runner.model))
+    runner = runner.undecoupled()
     yield runner.both(runner.example)[1]
     layers: dict[str, list[str]] = {}
     for name in reversed(runner.trace.parameters_used()):
@@ -173,5 +173,5 @@ def _probes(runner: Runner) -> Iterator[Tensor]:
         for batch, weights in [*probes, (map_tensors(scale, runner.example), {})]:
             try:
                 yield runner.both(batch, weights)[1]
-            except (RuntimeError, ValueError, IndexError, AssertionError):  # the model refuses such extreme values
+            except (RuntimeError, ValueError, IndexError, AssertionError):  # The model refuses such extreme values.
                 continue

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from ..models.runner import Runner
 from ..spec.batches import Batch
-from ..spec.boxes import Boxes
-from ..spec.polytopes import Polygons, Segments
+from ..spec.properties import Region
 
-_SAMPLES = 256  # corners, and again interior points, shared among the regions of one property
-_LEAST_SAMPLES = 4  # of each kind in each region, however many regions there are
+_SAMPLES = 256  # The regions of one property have this many samples of each kind between them.
+_LEAST_SAMPLES = 4  # Each region has at least this many of each kind.
+_TO_CORNERS = 16  # Samples that are drawn this far outwards have nearly all their coordinates at an end.
 
 
 @runtime_checkable
@@ -27,9 +27,9 @@ class FileCopy(Protocol):
         """`forward` in the file's own runtime, with the present weights. None where the copy can stand for the file."""
 
 
-def check_conversions(runner: Runner, regions: Boxes | Segments | Polygons) -> None:
+def check_conversions(runner: Runner, regions: Region) -> None:
     """Refuse a proof about these regions if some part of the model does not compute what its file does there."""
-    if not (copies := _copies(runner.model)):
+    if not (copies := file_copies(runner.model)):
         return
 
     def check(copy: Any, inputs: tuple[Tensor, ...]) -> None:
@@ -43,7 +43,7 @@ def check_conversions(runner: Runner, regions: Boxes | Segments | Polygons) -> N
 
 def file_outputs(runner: Runner, inputs: Batch) -> Tensor | None:
     """The model's flat outputs with each copy replaced by its file, or None if that can make no difference."""
-    if not (runs := {copy: run for copy in _copies(runner.model) if (run := copy.file_runner())}):
+    if not (runs := {copy: run for copy in file_copies(runner.model) if (run := copy.file_runner())}):
         return None
 
     def replace_output(copy: Any, inputs: tuple[Any, ...], named: dict[str, Any], output: Tensor) -> Tensor:
@@ -55,23 +55,13 @@ def file_outputs(runner: Runner, inputs: Batch) -> Tensor | None:
         return runner.outputs(inputs, scores=False)
 
 
-def sample_regions(regions: Boxes | Segments | Polygons) -> Tensor:
-    """Corners and interior points of every region. Of a box's corners, these are the two extreme and random others."""
+def sample_regions(regions: Region) -> Tensor:
+    """The listed corners of every region, points inside it, and points at or near its other corners."""
     generator, count = torch.Generator().manual_seed(0), max(_LEAST_SAMPLES, _SAMPLES // len(regions))
-    if isinstance(regions, Boxes):
-        lower, upper = regions.lower.cpu(), regions.upper.cpu()
-        fractions = torch.rand(2, count, *lower.shape, generator=generator, dtype=lower.dtype, device="cpu")
-        inside = [lower.where(fractions[0] < 0.5, upper), lower.lerp(upper, fractions[1])]
-    else:
-        corners = zip(regions.starts, regions.ends, strict=True) if isinstance(regions, Segments) else regions.vertices
-        inside = [_mixtures(torch.stack(list(own)).cpu(), count, generator)[None] for own in corners]
-    return torch.cat([regions.corners.cpu(), *(points.flatten(0, 1) for points in inside)])
+    drawn = (regions.sample(count, generator, outwards).flatten(0, 1) for outwards in (1, _TO_CORNERS))
+    return torch.cat([regions.corners, *drawn])
 
 
-def _mixtures(corners: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    weights = corners.new_empty(count, len(corners)).exponential_(generator=generator)
-    return torch.tensordot(weights / weights.sum(1, keepdim=True), corners, 1)
-
-
-def _copies(model: nn.Module) -> list[Any]:
+def file_copies(model: nn.Module) -> list[Any]:
+    """The submodules that are a `FileCopy`."""
     return [module for module in model.modules() if hasattr(module, "file_runner") and isinstance(module, FileCopy)]

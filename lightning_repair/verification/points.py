@@ -12,6 +12,9 @@ from ..spec.batches import Batch, batch_size, spans, take
 from ..spec.constraints import Constraints
 from .evaluator import Evaluator
 
+TIME_LIMIT = "the time limit passed"
+"""The reason for an item that more time might have decided."""
+
 
 @dataclass(frozen=True)
 class CheckResult:
@@ -23,13 +26,10 @@ class CheckResult:
     counterexamples: list[Any] = field(default_factory=list)
     positions: Tensor | None = None
     """With a label for each position: `(inputs, positions)`, True where one is broken."""
-    undecided: Tensor | None = None
-    """The boxes that are neither proved nor refuted. They count as `broken`."""
-    reasons: dict[int, str] = field(default_factory=dict)
-    """For each undecided index, why it is undecided. For a black box, how each failing input was run."""
-    timed_out: bool = False
-    outputs: dict[int, Tensor] = field(default_factory=dict)
-    """For a black box, the output of each failing input."""
+    undecided: dict[int, str] = field(default_factory=dict)
+    """Why each of the items that are neither proved nor refuted is so. They count as `broken`."""
+    failed_runs: dict[int, tuple[str, Tensor]] = field(default_factory=dict)
+    """For a black box: how each failing input was run, and its output."""
 
 
 def check_points(
@@ -49,3 +49,12 @@ def check_points(
         violation.append(found.violation.amax(1))
         broken.append(~found.holds.all(1))
     return torch.cat(violation), torch.cat(broken)
+
+
+def check_alone(runner: Runner, constraints: Constraints, example: Tensor, index: int) -> tuple[float, bool]:
+    """`check_points` for one input in a batch of its own, because rounding depends on the size of the batch."""
+    try:
+        violation, broken = check_points(runner, constraints, example[None], torch.tensor([index]))
+    except (RuntimeError, IndexError, ValueError):  # The model does not take a batch of one.
+        violation, broken = check_points(runner, constraints, torch.stack([example] * 2), torch.tensor([index] * 2))
+    return float(violation[0]), bool(broken[0])

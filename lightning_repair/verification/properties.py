@@ -65,7 +65,7 @@ class CompiledProperty:
     is_finite: ClassVar[bool] = False
     """Whether it is about finitely many inputs: points or prompts."""
     is_generated: ClassVar[bool] = False
-    """Whether it is about what `generate` says."""
+    """Whether it is about what `generate` returns."""
     is_box: ClassVar[bool] = False
 
     def __new__(cls, prop: Property, *args: Any, **kwargs: Any) -> "CompiledProperty":
@@ -88,12 +88,12 @@ class CompiledProperty:
         if self.on_scores and (one_score or isinstance(constraints, Intervals)):
             check_returns_logits(runner)
         if not self.is_finite:
-            check_conversions(runner.with_model(getattr(runner.model, "_described_by", runner.model)), self.source)
+            check_conversions(runner.undecoupled(), self.source)
         return runner, constraints
 
     @property
     def needs_weight_update(self) -> bool:
-        """Whether the promise is about ordinary weights: a decoupled model has no `generate`, and no bounds."""
+        """Whether it can be proved only of ordinary weights: a decoupled model has no `generate`, and no bounds."""
         return self.is_generated or self.is_box
 
     def is_affine_in(self, parameters: tuple[str, ...]) -> bool:
@@ -132,16 +132,16 @@ class CompiledProperty:
 
     def right(self, repaired_model: nn.Module) -> Tensor:
         """Whether each input, or each labelled position, meets the requirement with the margin aside."""
-        check_result = self.check(repaired_model, margin=False)
-        if check_result.positions is None or not isinstance(self.constraints, Positions):
-            return ~check_result.broken
-        return ~check_result.positions[self.constraints.labelled.expand_as(check_result.positions)]
+        found = self.check(repaired_model, margin=False)
+        if found.positions is None or not isinstance(self.constraints, Positions):
+            return ~found.broken
+        return ~found.positions[self.constraints.labelled.expand_as(found.positions)]
 
-    def positions(self, check_result: CheckResult) -> list[tuple[int, ...]]:
+    def positions(self, found: CheckResult) -> list[tuple[int, ...]]:
         """The positions that a check found broken, each as `(input, *position)`."""
-        if check_result.positions is None or not isinstance(self.constraints, Positions):
+        if found.positions is None or not isinstance(self.constraints, Positions):
             return []
-        inputs, flat = check_result.positions.nonzero().T
+        inputs, flat = found.positions.nonzero().T
         return [(i, *at) for i, at in zip(inputs.tolist(), self.constraints.grid.named(flat), strict=True) if at]
 
 
@@ -176,7 +176,7 @@ class _CompiledPoints(CompiledProperty):
             found = CheckResult(*check_points(runner, constraints, self.inputs, check_deadline=self._deadline.check))
         if not (self.is_generated or isinstance(model, DecoupledModel)) and (counterexamples or not found.broken.any()):
             outputs = file_outputs(runner, self.inputs)
-            if outputs is not None:  # the model is a copy of a file whose own runtime rounds differently
+            if outputs is not None:  # The model is a copy of a file, whose own runtime rounds differently.
                 right = Evaluator(runner.tail).check(constraints, outputs.reshape(len(outputs), -1)).right
                 found = replace(found, broken=found.broken | ~right.all(1))
         return self._with_counterexamples(model, found) if counterexamples else found

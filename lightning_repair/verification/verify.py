@@ -1,6 +1,5 @@
 """Decide whether a model meets a specification."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -16,11 +15,10 @@ from ..errors import NOT_A_PROOF, OutOfTime, listed
 from ..models.calling import call, to_model
 from ..models.copying import isolated_eval_mode, working_copy
 from ..models.devices import cpu_by_default
-from ..spec.batches import take, tensors
-from ..spec.boxes import Boxes
-from ..spec.properties import Property, Specification, for_model, inputs_of, is_region, names_of, properties_of
+from ..spec.batches import Batch, take, tensors
+from ..spec.properties import Property, Specification, for_model, inputs_of, names_of, properties_of
 from .black_box import check_alone_and_batched
-from .points import CheckResult
+from .points import TIME_LIMIT, CheckResult
 from .polytopes import MAX_REGIONS
 from .properties import CompiledProperty, Runners
 from .quantized import depends_on_batch
@@ -58,9 +56,8 @@ class Report:
 
         lines = ["The specification holds."] if self.holds else []
         if self.failing:
-            lines.append(
-                f"Failing ({len(self.failing):,}): {named(self.failing)}. Largest violation: {self.worst:.3g}."
-            )
+            lines.append(f"Failing ({len(self.failing):,}): {named(self.failing)}.")
+            lines[-1] += f" Largest violation: {self.worst:.3g}."
         if len(self.counterexamples):
             lines.append(f"First counterexample: {_shown(self.counterexamples[0])}")
         for why in dict.fromkeys(map(self.reasons.get, self.undecided)):
@@ -88,58 +85,53 @@ def verify(
         progress: Whether a long search of boxes shows a line on stderr, or a function to call with that line.
     """
     properties = properties_of(for_model(spec, model), margin=0.0)
-    deadline = Deadline(time_limit, progress if any(isinstance(prop, Boxes) for prop in properties) else False)
-    with isolated_eval_mode(), closing(deadline):
-        runners = Runners(working_copy(model))
-        compiled = [CompiledProperty(prop, runners, deadline, max_regions) for prop in properties]
-        found, batch_dependent = {}, depends_on_batch(compiled[0].runner, regions=any(map(is_region, properties)))
-        if batch_dependent:
+    with isolated_eval_mode(), closing(deadline := Deadline(time_limit)):
+        compiled = Runners(working_copy(model)).compile(properties, deadline, max_regions)
+        boxes = [prop for prop in compiled if prop.is_box]
+        deadline.progress = progress if boxes else False
+        found: dict[CompiledProperty, CheckResult] = {}
+        if batch_dependent := depends_on_batch(compiled):
             warnings.warn(NOT_A_PROOF, stacklevel=3)
             with suppress(OutOfTime):
-                found = _tested(compiled, runners.model, deadline)
-        for index, prop in enumerate(compiled):
-            if index not in found and not prop.is_box:
-                found[index] = _checked(prop, runners.model)
-        boxes = [index for index, prop in enumerate(compiled) if prop.is_box]
-        for left, index in zip(range(len(boxes), 0, -1), boxes, strict=True):
-            # Boxes go last, and share the remaining time equally.
-            with deadline.reserving(deadline.remaining * (1 - 1 / left) if deadline.remaining < math.inf else 0.0):
-                found[index] = _checked(compiled[index], runners.model)
-    results = [found[index] for index in range(len(properties))]
-    broken = torch.cat([each.broken.cpu() for each in results])
-    undecided = torch.cat([torch.zeros(len(r.broken)).bool() if r.undecided is None else r.undecided for r in results])
+                found = _tested([prop for prop in compiled if not prop.is_generated], deadline)
+        found |= {prop: _checked(prop) for prop in compiled if prop not in found and not prop.is_box}
+        for done, prop in enumerate(boxes):  # Boxes go last, and have equal fractions of the remaining time.
+            with deadline.leaving(1 - 1 / (len(boxes) - done)):
+                found[prop] = _checked(prop)
+    results = [found[prop] for prop in compiled]
     rows = list(zip(accumulate(map(len, properties), initial=0), compiled, results, strict=False))
+    broken = torch.cat([each.broken.cpu() for each in results]).nonzero()[:, 0].tolist()
+    reasons = {first + i: why for first, _, result in rows for i, why in result.undecided.items()}
     return Report(
-        holds=not broken.any(),
+        holds=not broken,
         worst=max(0.0, *(float(each.violation.max()) for each in results)),
-        failing=tuple((broken & ~undecided).nonzero()[:, 0].tolist()),
+        failing=tuple(number for number in broken if number not in reasons),
         counterexamples=_gathered([example for each in results for example in each.counterexamples], properties),
-        undecided=tuple(undecided.nonzero()[:, 0].tolist()),
+        undecided=tuple(reasons),
         positions=tuple((first + i, *at) for first, prop, result in rows for i, *at in prop.positions(result)),
-        reasons={first + i: why for first, _, result in rows for i, why in result.reasons.items()},
-        timed_out=any(each.timed_out for each in results),
+        reasons=reasons,
+        timed_out=TIME_LIMIT in reasons.values(),
         notes=(NOT_A_PROOF,) * batch_dependent,
         _names=names_of(spec),
     )
 
 
-def _tested(compiled: list[CompiledProperty], model: nn.Module, deadline: Deadline) -> dict[int, CheckResult]:
-    """The results of running the points alone and in batches, by the index of their property."""
-    points = {index: each for index, each in enumerate(compiled) if not each.is_generated}
-    found, _ = check_alone_and_batched(lambda x: call(model, to_model(model, x)), list(points.values()), deadline.check)
-    return {
-        index: replace(result, reasons={}, counterexamples=[take(each.inputs, row) for row in result.reasons])
-        for (index, each), result in zip(points.items(), found, strict=True)
-    }
+def _tested(points: list[CompiledProperty], deadline: Deadline) -> dict[CompiledProperty, CheckResult]:
+    """The results of running the points alone and in batches."""
+
+    def run(batch: Batch) -> Any:
+        return call(model := points[0].runner.model, to_model(model, batch))
+
+    found, _ = check_alone_and_batched(run, points, deadline.check)
+    return {p: replace(r, counterexamples=[take(p.inputs, row) for row in r.failed_runs]) for p, r in found.items()}
 
 
-def _checked(prop: CompiledProperty, model: nn.Module) -> CheckResult:
+def _checked(prop: CompiledProperty) -> CheckResult:
     try:
-        return prop.check(model, counterexamples=True)
+        return prop.check(prop.runner.model, counterexamples=True)
     except OutOfTime:
-        every = torch.ones(len(prop.source), dtype=torch.bool)
-        reasons = dict.fromkeys(range(len(every)), "the time limit passed")
-        return CheckResult(torch.zeros(len(every)), every, undecided=every, reasons=reasons, timed_out=True)
+        every = torch.ones(count := len(prop.source), dtype=torch.bool)
+        return CheckResult(torch.zeros(count), every, undecided=dict.fromkeys(range(count), TIME_LIMIT))
 
 
 def _gathered(found: list[Any], properties: list[Property]) -> Tensor | list[Any]:

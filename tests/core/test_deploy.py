@@ -193,3 +193,11 @@ def test_verify_agrees_with_a_quantised_model_alone_and_in_a_batch(quantize):
         lr.repair(quantized, spec)
     with pytest.raises(lr.RepairError, match="quantised"):
         lr.verify(quantized, lr.Segments(x, x + 0.01, lr.Labels(y)))
+
+
+def test_a_masked_logit_hides_no_dependence_on_the_batch():
+    def export(module):
+        return lambda batch: (module(batch) + 0.01 * batch.mean()).masked_fill(torch.arange(5) == 4, -1e9)
+
+    model, x, y = problem(count=5)
+    assert "not a proof" in lr.repair(model, lr.Points(x, lr.Labels(y % 4)), norm="l2", deploy=export).message

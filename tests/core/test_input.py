@@ -1,6 +1,7 @@
 """Bad input is refused with the cause, and the user's model is left as it was."""
 
 import copy
+import itertools
 
 import numpy as np
 import pytest
@@ -205,9 +206,9 @@ def test_progress_names_the_round_and_can_be_silenced(capfd):
 
 
 def test_long_work_shows_a_line(capfd, monkeypatch):
-    monkeypatch.setattr("lightning_repair.deadline._QUIET_SECONDS", 0)
+    monkeypatch.setattr("time.monotonic", itertools.count().__next__)  # Each look at the clock takes a second.
     model, inputs, labels = make("mlp")
-    result = lr.repair(model, lr.Points(inputs, lr.Labels(labels)))
+    result = lr.repair(model, lr.Points(inputs, lr.Labels(labels)), norm="l2")
     assert "repair: " in capfd.readouterr().err
     assert result.timings.keys() == {"regions", "jacobians", "solver", "other", "total"}
 
@@ -232,3 +233,11 @@ def test_reentrant_checkpointing_is_refused_with_the_way_out():
     model = Mixing(lambda h: checkpoint(torch.tanh, h, use_reentrant=True))
     with pytest.raises(lr.RepairError, match="use_reentrant=False"):
         lr.repair(model, lr.Points(torch.eye(4), lr.Labels([0, 1, 2, 0], margin=5)), "first")
+
+
+def test_a_first_property_of_one_input_hides_no_dependence_on_the_batch():
+    model, inputs = Mixing(lambda x: x - x.mean(0)), torch.randn(5, 4)
+    spec = [lr.Points(x, lr.Labels(model(x).argmax(1), 0.0)) for x in (inputs[:1], inputs)]
+    for function in (lr.verify, lr.repair):
+        with pytest.raises(lr.RepairError, match="different outputs"):
+            function(model, spec)

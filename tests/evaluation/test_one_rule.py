@@ -1,6 +1,7 @@
 """Whether an output is right is decided by one rule, wherever the question is asked."""
 
 import math
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -142,12 +143,29 @@ def test_logits_that_happen_to_lie_between_zero_and_one_are_logits():
     assert lr.verify(model, lr.Points(torch.randn(4, 3), lr.Labels(1))).holds
 
 
-def test_one_hot_labels_are_ambiguous_unless_some_batch_shows_them_to_be_multilabel():
-    torch.manual_seed(0)
-    model, x, one_hot = nn.Linear(3, 3), torch.randn(3, 3), torch.eye(3)
+def test_one_hot_labels_are_refused_only_if_their_reading_matters_and_nothing_shows_it():
+    model, one_hot = nn.Identity(), torch.eye(3)
+    x = one_hot + 1  # Each row has the right top class, and says yes to every output.
+
+    def right(model, inputs=x, **others):
+        return lr.evaluate(model, model, repair_set=(inputs, one_hot), **others).efficacy.count
+
     with pytest.raises(lr.RepairError, match="one-hot"):
-        lr.evaluate(model, model, drawdown_set=(x, one_hot))
-    assert lr.evaluate(model, model, drawdown_set=[(x, one_hot), (x, 1 - one_hot)]).drawdown.total == 6
+        right(model)
+    assert right(model, 2 * one_hot - 1) == 3
+    assert right(model, drawdown_set=(x, torch.arange(3))) == right(nn.Softmax(1)) == 3
+    assert right(model, drawdown_set=(x, 1 - one_hot)) == 0
+    with pytest.warns(UserWarning, match="multilabel"):
+        assert right(nn.Sigmoid()) == 0
+    assert lr.evaluate(model, model, repair_set=[(x, one_hot), (x, 1 - one_hot)]).efficacy == lr.Share(0, 6)
+
+
+def test_a_suite_takes_its_class_names_from_the_model_everywhere(tmp_path):
+    model, x, suite = nn.Linear(4, 3), torch.randn(3, 4), lr.Suite(tmp_path / "cases")
+    model.config = SimpleNamespace(id2label=dict(enumerate("abc")))
+    suite.add(x, ["abc"[index] for index in model(x).argmin(1)])
+    repaired = lr.compare_layers(model, suite, norm="l2").best.result.model
+    assert lr.evaluate(model, repaired, generalization_set=suite).generalization == lr.Share(3, 3)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -9,7 +9,7 @@ import torch
 from ..core.oracles import whole_optimum
 
 TOLERANCES = {torch.float64: 1e-8, torch.float32: 1e-5, torch.bfloat16: 2**-6}
-"""The documented tolerance."""
+"""The documented tolerance. In half precision it is that of kept values."""
 _SLACK = 1e-4  # of the outputs' size: a problem that changes its answer within this much is not clear
 _LARGEST = 1e3  # nor is one that needs a larger change than this
 _FAINT = 1e-13, 1e-6  # SciPy takes such a direction of the rows for none, though a huge change could use it

@@ -10,10 +10,11 @@ import torch
 from torch import nn
 
 import lightning_repair as lr
-from lightning_repair.models import copying
 from lightning_repair.models.calling import call
 from lightning_repair.models.copying import exact_eval_mode, private_copy, working_copy
 from lightning_repair.models.weight_sharing import own_weights
+
+from .simulated_device import simulated
 
 
 class Calling(nn.Module):
@@ -135,8 +136,7 @@ def test_owned_weights_stay_when_training_goes_on():
         torch.testing.assert_close(each.state_dict(), before, rtol=0, atol=0)
 
 
-def test_a_device_without_float64_is_left_for_the_cpu(monkeypatch):
-    moved = []
-    monkeypatch.setattr(copying, "_WITHOUT_FLOAT64", {"cpu"})
-    monkeypatch.setattr(nn.Module, "cpu", lambda self: moved.append(self) or self)
-    assert [working_copy(nn.Linear(2, 2))] == moved
+def test_a_device_without_float64_is_left_for_the_cpu():
+    with simulated("mps") as device:
+        model = nn.Linear(2, 2).to(device)
+        assert (working_copy(model).weight.device.type, model.weight.device) == ("cpu", device)

@@ -94,3 +94,12 @@ def test_a_property_with_opposite_options_is_proved(data_dir):
     folder = data_dir / "vnncomp/reach_prob_density"
     model = files.load_model(folder / "robot.onnx")
     assert lr.verify(model, files.read_vnnlib(folder / "robot_3.vnnlib", model), progress=False).holds
+
+
+@pytest.mark.parametrize(("threshold", "holds"), [(0.9, True), (0.6, False)])
+def test_a_threshold_on_a_softmax_is_not_taken_for_a_half(threshold, holds):
+    model = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Softmax(1))
+    model[0].weight.data *= 0.01
+    model[0].bias.data = torch.tensor([0.0, 0.8])  # Class 1 has a probability of about 0.69.
+    report = lr.verify(model, lr.Boxes.around(torch.zeros(1, 2), 1.0, lr.Labels(0, threshold=threshold)))
+    assert (report.holds, report.undecided) == (holds, ())

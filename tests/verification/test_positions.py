@@ -6,10 +6,10 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
-from lightning_repair.verification import active_set
 
 from .networks import Tagger, segmenter, sentences
 
+MANY = 2800  # With this many classes, the solver is given only an active set of the constraints.
 NORMS = ["l1", "l2", "linf", "l1+linf"]
 
 
@@ -20,13 +20,6 @@ def wrong(model, inputs, labels, axis=-1):
 def on_features(model, batches):
     features = torch.cat([model.features(tokens)[tags != -100] for tokens, tags in batches]).detach()
     return features, torch.cat([tags[tags != -100] for _, tags in batches])
-
-
-@pytest.fixture
-def small_active_set(monkeypatch):
-    """Limit the active set, so that it has to grow even on a tiny problem."""
-    monkeypatch.setattr(active_set, "_PAIRS_PER_INPUT", (3, 3))
-    monkeypatch.setattr(active_set, "_COMPETITORS", 2)
 
 
 @pytest.mark.parametrize("norm", NORMS)
@@ -43,11 +36,12 @@ def test_a_head_has_the_optimum_of_its_tokens_features(norm, weighted):
 
 
 @pytest.mark.parametrize("norm", ["l1", "l2"])
-def test_a_growing_active_set_reaches_the_same_optimum(norm, small_active_set):
-    model, batch = Tagger(classes=7), sentences([6, 4, 5], classes=7)
+def test_a_growing_active_set_reaches_the_same_optimum(norm):
+    model, batch = Tagger(classes=MANY), sentences([6, 4, 5], classes=MANY)
     features, tags = on_features(model, [batch])
-    result = lr.repair(model, lr.Points(batch[0], lr.Labels(batch[1])), norm=norm)
+    result = lr.repair(model, lr.Points(batch[0], lr.Labels(batch[1])), norm=norm, progress=(said := []).append)
     assert result.status is lr.Status.OPTIMAL
+    assert said.count("linearising") > 1
     expected = lr.repair(model.head, lr.Points(features, lr.Labels(tags)), norm=norm)
     assert result.objective == pytest.approx(expected.objective, rel=1e-3)
 
@@ -135,14 +129,14 @@ def test_padding_is_neither_reference_nor_kept(shown_by, role):
 
 
 @pytest.mark.parametrize("form", ["indices", "mask", "lists"])
-def test_any_label_at_each_position(form, small_active_set):
-    model, tokens = Tagger(), torch.tensor([[3, 4, 5], [6, 7, 0]])
+def test_any_label_at_each_position(form):
+    model, tokens = Tagger(classes=MANY), torch.tensor([[3, 4, 5], [6, 7, 0]])
     lists = [[[0, 1], [2], [1, 2, 3]], [[3], [0, 2]]]
-    mask = torch.zeros(2, 3, 4, dtype=torch.bool)
+    mask = torch.zeros(2, 3, MANY, dtype=torch.bool)
     for row, sentence in enumerate(lists):
         for position, classes in enumerate(sentence):
             mask[row, position, classes] = True
-    allowed = {"lists": lists, "mask": mask, "indices": torch.arange(4).where(mask, -100)}[form]
+    allowed = {"lists": lists, "mask": mask, "indices": torch.arange(4).where(mask[..., :4], -100)}[form]
     result = lr.repair(model, lr.Points(tokens, lr.AnyLabel(allowed)), norm="l2")
     spec = lr.Points(model.features(tokens)[mask.any(2)], lr.AnyLabel(mask[mask.any(2)]))
     assert result.objective == pytest.approx(lr.repair(model.head, spec, norm="l2").objective, rel=1e-3)

@@ -21,11 +21,13 @@ class _ChosenOptions(Inequalities):
 
     is_one_of_several: Tensor
 
-    def chosen(self, index: Tensor, slots: Tensor) -> Tensor:
-        return self.is_one_of_several[index, slots]
+    def chosen(self, index: Tensor, numbers: Tensor) -> Tensor:
+        return self.is_one_of_several[index, numbers]
 
 
 class Counterexamples:
+    """Flat inputs that fail or nearly fail, with the index of each one's box."""
+
     def __init__(self, verifier: BoxVerifier) -> None:
         self.points, self.spec_index = verifier.attack.lower[:0], verifier.box_indices[:0]
         self._most = max(2 * len(verifier.box_indices), min(_MOST, _MOST_VALUES // verifier.width))
@@ -64,9 +66,7 @@ class Counterexamples:
     def key_points(
         self, base: BoxVerifier, current: BoxVerifier, clauses: Clauses, margins: Tensor, parameters: tuple[str, ...]
     ) -> KeyPoints:
-        """Key points on the `base` model, with the option of each clause that the `current` model is nearest to
-        meeting.
-        """
+        """Key points on the `base` model, with each clause's option that the `current` one is nearest to meeting."""
         violation, options = clauses.take(self.spec_index).violations(current.attack.outputs(self.points)).min(2)
         worst = violation.topk(min(_CLAUSES, violation.shape[1])).indices
         normals, limits = clauses.rows(self.spec_index.repeat_interleave(worst.shape[1]), worst.flatten())

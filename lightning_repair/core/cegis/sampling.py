@@ -50,9 +50,8 @@ def surroundings(lower: Tensor, upper: Tensor, shape: Sequence[int], count: int,
     some = torch.randint(len(lower), (third,), generator=generator).to(lower.device)
     away = torch.rand(third, 1, generator=generator).to(lower).square()
     near = lower[some].lerp(upper[some], fractions[2]).lerp(axis_range[0].lerp(axis_range[1], fractions[3]), away)
-    return torch.cat(
-        [low.min() + (high.max() - low.min()) * fractions[0], axis_range[0].lerp(axis_range[1], fractions[1]), near]
-    )[:count]
+    overall = low.min() + (high.max() - low.min()) * fractions[0]
+    return torch.cat([overall, axis_range[0].lerp(axis_range[1], fractions[1]), near])[:count]
 
 
 def _image_shape(shape: Sequence[int]) -> tuple[int, int, int] | None:
@@ -106,9 +105,7 @@ def sampled_weighting(
 def _samples(verifiers: Sequence[BoxVerifier], layer: Layer, generator: torch.Generator) -> Samples:
     first = verifiers[0]
     count = max(_FEWEST_DRAWN, min(_MOST_DRAWN, _DRAWN_VALUES // first.width))
-    lower, upper = (
-        torch.cat([getattr(verifier.attack, side) for verifier in verifiers]) for side in ("lower", "upper")
-    )
+    lower, upper = map(torch.cat, zip(*((each.attack.lower, each.attack.upper) for each in verifiers), strict=True))
     points = surroundings(lower, upper, first.boxes.lower.shape[1:], count, generator)
     outputs = first.attack.outputs(points)
     points, outputs = points[usable := outputs.isfinite().all(1)], outputs[usable]
@@ -150,13 +147,11 @@ def _deciding_signs(verifiers: Sequence[BoxVerifier], outputs: Tensor) -> list[f
 
 
 def _near_ties(scores: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Draw inputs with preference for a small logit margin. Return them, and each margin as a direction in output
-    space.
-    """
-    upper_bound = scores.topk(min(_COMPETITORS + 1, scores.shape[1]))
-    margins = (upper_bound.values[:, :1] - upper_bound.values[:, 1:]).double().cpu()
+    """Draw inputs with preference for a small logit margin. Return them, and each margin as a direction of outputs."""
+    top = scores.topk(min(_COMPETITORS + 1, scores.shape[1]))
+    margins = (top.values[:, :1] - top.values[:, 1:]).double().cpu()
     near = margins[:, 0].quantile(_CLOSEST).clamp(min=1e-30)
     drawn = torch.multinomial((near / (margins + near)).flatten().square(), count, True, generator=generator)
     close, competitor = (drawn // margins.shape[1]).to(scores.device), (1 + drawn % margins.shape[1]).to(scores.device)
-    pairs = torch.stack([upper_bound.indices[close, 0], upper_bound.indices[close, competitor]], 1)
+    pairs = torch.stack([top.indices[close, 0], top.indices[close, competitor]], 1)
     return close, torch.zeros_like(scores[close]).scatter_(1, pairs, scores.new_tensor([1.0, -1.0]).expand(count, 2))

@@ -32,8 +32,7 @@ _UNVERIFIED_KEPT = 64, 256  # How many unverified subdomains are kept from each 
 _FAR = 50  # A bound that is more than this many typical slacks too high needs splitting, not repair.
 _QUANTILE = 0.9  # The fraction of the slow subdomains whose bounds must hold before the next proof is tried.
 _ASCENTS = 32
-# A search that finds its first counterexample after n subdomains looks for more, until `_EXTRA_FACTOR * n +
-# _EXTRA_SUBDOMAINS`.
+# A search that finds its first counterexample after n subdomains goes on until the factor times n, plus the number.
 _EXTRA_FACTOR, _EXTRA_SUBDOMAINS = 1.5, 2000
 
 
@@ -46,9 +45,7 @@ class CegisState:
         self.counterexamples = Counterexamples(self.verifier)
         self._typical_slacks = self._typical_slack()
         self.margins = torch.zeros_like(self._typical_slacks)
-        """The margin that the repair adds to each box's requirement. It is zero until the box fails or is slow to
-        prove.
-        """
+        """What the repair adds to each box's requirement. It is zero until the box fails or is slow to prove."""
         self._whole = torch.zeros_like(self.margins, dtype=torch.bool)
         """The boxes that have too many inputs to split. Their CROWN bound over the whole box becomes a constraint."""
         self._weights: Mapping[str, Tensor] = {}
@@ -70,15 +67,12 @@ class CegisState:
 
     def total_violation(self) -> float:
         """By how much the counterexamples and bounds miss their margins. At zero, a proof is worth trying."""
-        violation = (
-            self.counterexamples.violation(self.verifier) + _SUFFICIENT * self.margins[self.counterexamples.spec_index]
-        )
-        total = torch.zeros_like(self.margins).scatter_reduce_(0, self.counterexamples.spec_index, violation, "amax")
+        known = self.counterexamples
+        violation = known.violation(self.verifier) + _SUFFICIENT * self.margins[known.spec_index]
+        total = torch.zeros_like(self.margins).scatter_reduce_(0, known.spec_index, violation, "amax")
         for bounds, needed in self._required_decreases():
-            remaining = (needed.amax(1) - (1 - _SUFFICIENT) * self.margins[bounds.spec_index]).clamp(min=0)
-            total = torch.cat(
-                [total, remaining if bounds.is_unsplit else remaining.nan_to_num().quantile(_QUANTILE)[None]]
-            )
+            left = (needed.amax(1) - (1 - _SUFFICIENT) * self.margins[bounds.spec_index]).clamp(min=0)
+            total = torch.cat([total, left if bounds.is_unsplit else left.nan_to_num().quantile(_QUANTILE)[None]])
         return float(total.sum())
 
     def attack(self) -> None:
@@ -86,9 +80,8 @@ class CegisState:
         verifier, known = self.verifier, self.counterexamples
         known.prune(verifier)
         if len(known):
-            starts = worst_of_each(
-                known.violation(verifier), known.spec_index, max(1, _ASCENTS // len(verifier.box_indices))
-            )
+            each = max(1, _ASCENTS // len(verifier.box_indices))
+            starts = worst_of_each(known.violation(verifier), known.spec_index, each)
             points, violation = verifier.attack.ascend(known.points[starts], known.spec_index[starts], first_step=0.02)
             self._record(points, known.spec_index[starts], violation)
         self._record(*verifier.attack_boxes(verifier.box_indices, self._generator))
@@ -108,9 +101,8 @@ class CegisState:
             return verifier.box_indices[failed & is_enough]
 
         def on_unverified(bounded: BoundResult) -> None:
-            some = torch.randperm(len(bounded.domains), generator=self._generator)[: _UNVERIFIED_KEPT[0]].to(
-                failed.device
-            )
+            order = torch.randperm(len(bounded.domains), generator=self._generator).to(failed.device)
+            some = order[: _UNVERIFIED_KEPT[0]]
             unverified.append(bounded.domains[some[verifier.free_axes[bounded.domains.spec_index[some]] <= FEW_AXES]])
 
         unverified: deque[Subdomains] = deque(maxlen=_UNVERIFIED_KEPT[1])
@@ -134,37 +126,32 @@ class CegisState:
         self.margins, self._typical_slacks = self.margins / _WIDENING**2, self._typical_slacks / _WIDENING**2
         self._slow = None
 
-    def cuts(self, layer: Layer, overshoot: float) -> list[Cuts]:
+    def cuts(self, layer: Layer, overshoot: float) -> Iterator[Cuts]:
         """The linearised constraints on the CROWN bounds, in terms of a change from the current weights.
 
-        A tangent underestimates a convex bound, so that of an unsplit box is asked to fall by the fraction `overshoot`
-        more.
+        A tangent underestimates a convex bound, so an unsplit box's is asked to fall by the fraction `overshoot` more.
         """
-        asked = (
-            (bounds, needed + overshoot * needed.clamp(min=0) * (bounds.is_unsplit))
-            for bounds, needed in self._required_decreases()
-        )
-        found = (
-            bounds.cuts(self.original, self._weights, layer, needed, self._deadline.check) for bounds, needed in asked
-        )
-        return list(filter(None, found))
+        for bounds, needed in self._required_decreases():
+            asked = needed + overshoot * needed.clamp(min=0) * bounds.is_unsplit
+            if cuts := bounds.cuts(self.original, self._weights, layer, asked, self._deadline.check):
+                yield cuts
 
     def _typical_slack(self) -> Tensor:
         verifier = self.verifier
         points, spec_index = verifier.samples(verifier.box_indices, self._generator)
-        violation = (
-            verifier.attack.violation(points, spec_index).view(len(verifier.box_indices), -1).nan_to_num(0.0, 0.0, 0.0)
-        )
-        return violation.abs().sort(1).values[:, (violation.shape[1] - 1) // 2]  # CUDA's median is not deterministic.
+        slacks = verifier.attack.violation(points, spec_index).nan_to_num(0.0, 0.0, 0.0).abs()
+        ranked = slacks.view(len(verifier.box_indices), -1).sort(1).values
+        return ranked[:, (ranked.shape[1] - 1) // 2]  # CUDA's median is not deterministic.
+
+    def _bounded(self, bounds: SubdomainBounds) -> Tensor:
+        return bounds.violation_bounds(self.original, self._weights, self._deadline.check)
 
     def _required_decreases(self) -> Iterator[tuple[SubdomainBounds, Tensor]]:
         """The unsplit boxes and the slow subdomains, each with the amount by which each clause's bound should fall."""
         whole = SubdomainBounds(self.verifier.box_indices, Interval(*self.verifier.box))[self._whole]
         for bounds in filter(None, (whole, self._slow)):
             if (key := bounds is whole) not in self._violation_bounds:
-                self._violation_bounds[key] = bounds.violation_bounds(
-                    self.original, self._weights, self._deadline.check
-                )
+                self._violation_bounds[key] = self._bounded(bounds)
             yield bounds, self._violation_bounds[key] + self.margins[bounds.spec_index, None]
 
     def _record(self, points: Tensor, spec_index: Tensor, violation: Tensor) -> None:
@@ -185,10 +172,8 @@ class CegisState:
         domains = Subdomains.join(some)
         bounds = SubdomainBounds(domains.spec_index, domains.box, domains.known)[torch.isin(domains.spec_index, boxes)]
         if len(bounds):
-            violation_bounds = bounds.violation_bounds(self.original, self._weights, self._deadline.check).amax(1)
-            near = violation_bounds <= (far * self._typical_slacks[bounds.spec_index]).clamp(
-                min=violation_bounds.median()
-            )
+            worst = self._bounded(bounds).amax(1)
+            near = worst <= (far * self._typical_slacks[bounds.spec_index]).clamp(min=worst.median())
             self._slow, self._violation_bounds = bounds[near], {}
 
     def _start_margins(self, boxes: Tensor) -> None:

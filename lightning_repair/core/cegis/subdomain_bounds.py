@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -39,11 +39,9 @@ class SubdomainBounds:
     def __len__(self) -> int:
         return len(self.spec_index)
 
-    def __getitem__(self, index: Tensor) -> Self:
-        box, known = (
-            None if each is None else Interval(*(side[index] for side in each)) for each in (self.box, self.known)
-        )
-        return type(self)(self.spec_index[index], box, known)  # type: ignore[arg-type]
+    def __getitem__(self, index: Tensor) -> "SubdomainBounds":
+        known = None if self.known is None else Interval(*(side[index] for side in self.known))
+        return SubdomainBounds(self.spec_index[index], Interval(*(side[index] for side in self.box)), known)
 
     def violation_bounds(
         self, verifier: BoxVerifier, weights: Mapping[str, Tensor], check_deadline: Callable[[], None]
@@ -63,17 +61,17 @@ class SubdomainBounds:
     ) -> Cuts | None:
         """Linearised constraints that lower each bound by `needed`, `(subdomains, clauses)`, worst first."""
         wanted = self._worst(needed, max(4, _ROW_VALUES // size_of(layer.shapes)))
+        if not wanted.any():
+            return None
         variables = {name: weights[name].detach().double().requires_grad_() for name in layer.parameters}
         gradients, rhs = [], []
         with torch.enable_grad():
             network = BoundedNetwork(verifier.program, variables)
-            for some in (
-                wanted.any(1).nonzero()[:, 0].split(1 if self.is_unsplit else _TOGETHER) if wanted.any() else ()
-            ):
+            for some in wanted.any(1).nonzero()[:, 0].split(1 if self.is_unsplit else _TOGETHER):
                 values = self[some]._violation_bounds(verifier, network, check_deadline)
-                for bound, amount in (
-                    zip(values[wanted[some]], needed[some][wanted[some]], strict=True) if values.requires_grad else ()
-                ):
+                if not values.requires_grad:
+                    continue
+                for bound, amount in zip(values[wanted[some]], needed[some][wanted[some]], strict=True):
                     found = torch.autograd.grad(bound, [*variables.values()], retain_graph=True, materialize_grads=True)
                     gradients.append([-each.nan_to_num(0.0, 0.0, 0.0).float() for each in found])
                     rhs.append(amount)
@@ -90,8 +88,8 @@ class SubdomainBounds:
         is_open = (needed >= needed.topk(each).values[:, -1:]) & needed.isfinite()
         is_open &= True if self.is_unsplit else needed > 0
         count = min(capacity, int(is_open.sum()), capacity if self.is_unsplit else _ROWS)
-        upper_bound = needed.where(is_open, -torch.inf).flatten().topk(count).indices
-        return torch.zeros_like(is_open).flatten().index_fill_(0, upper_bound, True).view_as(is_open)
+        worst = needed.where(is_open, -torch.inf).flatten().topk(count).indices
+        return torch.zeros_like(is_open).flatten().index_fill_(0, worst, True).view_as(is_open)
 
     def _violation_bounds(
         self, verifier: BoxVerifier, network: BoundedNetwork, check_deadline: Callable[[], None]
@@ -99,13 +97,12 @@ class SubdomainBounds:
         clauses, spec_index = verifier.attack.clauses, self.spec_index
         crown = CrownBounds(network, self.box, self.known, tighten=self.is_unsplit, check_deadline=check_deadline)
         is_used = (clauses.take(spec_index).limits < torch.inf).all(2).expand(len(spec_index), -1)
-        place, clause = is_used.nonzero().unbind(1)
+        row, clause = is_used.nonzero().unbind(1)
         found = torch.full(is_used.shape, -torch.inf, dtype=torch.float64, device=spec_index.device)
-        if not len(place):
+        if not len(row):
             return found
-        each = crown_violation_bounds(crown, clauses, spec_index[place], clause, place)
-        if self.known is not None:  # The search tries both relaxations too.
-            each = each.minimum(
-                crown_violation_bounds(crown, clauses, spec_index[place], clause, place, crown.relaxations_with(0.0))
-            )
-        return found.index_put((place, clause), each.amin(1).nan_to_num(torch.inf, torch.inf))
+        bound = partial(crown_violation_bounds, crown, clauses, spec_index[row], clause, row)
+        each = bound()
+        if not self.is_unsplit:  # The search tries both relaxations too.
+            each = each.minimum(bound(crown.relaxations_with(0.0)))
+        return found.index_put((row, clause), each.amin(1).nan_to_num(torch.inf, torch.inf))

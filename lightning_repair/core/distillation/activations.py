@@ -20,10 +20,10 @@ from ...models.allclose import agree
 from ...samples import Samples
 from ...spec.batches import Batch, batch_size, concatenate, map_tensors, take
 
-_PROBED = 3  # samples
+_PROBED = 3  # The model is probed on this many samples.
 _LEAST_SAVED = 2e6  # A model is cached only if that saves this many operations for each sample.
-_CHUNK = 256  # the most cached samples to run at once
-_INPUTS = ""  # the name under which the model's own floating-point inputs are stored or left out
+_CHUNK = 256  # At most this many cached samples are run at once.
+_INPUTS = ""  # Under this name, the model's own floating-point inputs are stored or left out.
 
 
 def module_flops(model: nn.Module, samples: Samples) -> dict[str, float]:
@@ -67,14 +67,12 @@ class ActivationCache:
     def __call__(self, samples: Samples, check_deadline: Callable[[], None]) -> Samples:
         if not self._frozen or not self._agrees(samples, take(samples.inputs, slice(_PROBED))):
             return samples
-        parts = []
+        cached = []
         for _, batch in samples.chunks():
             check_deadline()
-            parts.append(self._recorded(samples, batch)[0])
-        inputs = concatenate([part.inputs for part in parts])
-        return replace(
-            parts[0], inputs=inputs, chunk=max(samples.chunk, min(_CHUNK, int(samples.chunk * self._speedup)))
-        )
+            cached.append(self._recorded(samples, batch)[0])
+        chunk = max(samples.chunk, min(_CHUNK, int(samples.chunk * self._speedup)))
+        return replace(cached[0], inputs=concatenate([each.inputs for each in cached]), chunk=chunk)
 
     def _frozen_modules(self, samples: Samples, probe: Batch) -> list[str]:
         """The outermost modules that run once, and give batch-first outputs that the trained parameters leave alone."""
@@ -140,9 +138,8 @@ class ActivationCache:
         with ExitStack() as stack:
             for name in names:
                 own = vars(module := self._modules[name])
-                stack.callback(
-                    partial(own.update, forward=own["forward"]) if "forward" in own else partial(own.pop, "forward")
-                )
+                undo = partial(own.update, forward=own["forward"]) if "forward" in own else partial(own.pop, "forward")
+                stack.callback(undo)
                 own["forward"] = partial(function, name, module.forward)
             yield
 

@@ -23,16 +23,11 @@ _FLOOR = 1e-3  # A gradient below this fraction of its tensor's mean is mostly r
 class Descent:
     """An optimiser whose `weights` start as copies of `parameters`, in float32 or wider. No module is changed.
 
-    `learning_rate` is one number, or one for each parameter. With `steps`, it is the peak of a one-cycle schedule.
+    `learning_rate` is one number, or one for each parameter.
     """
 
     def __init__(
-        self,
-        parameters: Mapping[str, Tensor],
-        *,
-        learning_rate: float | Mapping[str, float],
-        steps: int | None = None,
-        soap: bool = False,
+        self, parameters: Mapping[str, Tensor], *, learning_rate: float | Mapping[str, float], soap: bool = False
     ) -> None:
         self._start = {name: value.detach() for name, value in parameters.items()}
         self.weights = {
@@ -41,16 +36,12 @@ class Descent:
         }
         self._peaks = learning_rate if isinstance(learning_rate, Mapping) else dict.fromkeys(parameters, learning_rate)
         self._moments = {name: _AdamState(weight, soap) for name, weight in self.weights.items()}
-        self._steps, self._done = steps, 0
 
     def step(self, objective: Callable[[dict[str, Tensor]], Tensor], progress: float | None = None) -> float:
         """Take one step down `objective(weights)`, and return its value. No step is taken if that is not finite.
 
-        `progress`, from 0 to 1, is the place in the one-cycle schedule, for a caller that does not count in steps.
+        With `progress`, from 0 to 1, the learning rate is the peak of a one-cycle schedule.
         """
-        self._done += 1
-        if progress is None and self._steps is not None:
-            progress = min(1.0, self._done / (self._steps + 1))
         with torch.enable_grad():
             loss = objective(self.weights)
         value, factor = float(loss.detach()), 1.0 if progress is None else one_cycle(progress)

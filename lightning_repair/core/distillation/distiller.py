@@ -15,7 +15,7 @@ from torch import nn
 
 from ...decoupling.kfac import Reference
 from ...errors import OutOfTime, RepairError
-from ...evaluation.data import CleanBatch, clean_batches
+from ...evaluation.data import CleanBatch
 from ...evaluation.metrics import Metrics
 from ...language.perplexity import sampled
 from ...models.calling import first_float
@@ -34,8 +34,12 @@ from .synthetic import NO_DATA, synthetic_inputs
 
 # These were tuned on the letter and Adult tasks of `experiments`, by their negative flips.
 _RATE = 0.03  # the first learning rate
-_FASTER, _SLOWER, _RATE_TRIES = 3.0, 0.2, 3  # the factors that lead to the next ones, and how often each is applied
-_STEPS, _FEWEST_STEPS, _LONGER = 300, 60, 5  # of one descent, and the factor for a last, longer one
+_FASTER, _SLOWER, _RATE_TRIES = (
+    3.0,
+    0.2,
+    3,
+)  # the factors that advantage to the next ones, and how often each is applied
+_STEPS, _FEWEST_STEPS, _LONGER = 300, 60, 5  # the steps of one descent, and the factor for a last, longer one
 _GOOD_ENOUGH = 0.01  # The search ends once no more than this fraction of the held-out predictions changes.
 _ALLOWED_LOSS = 0.01  # the held-out accuracy that a descent toward a previous model may lose, beyond chance
 _FISHER_INPUTS = 2000  # how many reference inputs weigh the exact steps
@@ -80,8 +84,8 @@ class Distiller:
                 "(inputs, labels), or a loader of such pairs."
             )
         self._has_previous = previous is not None
-        served = None if previous is None else Runners(working_copy(previous))
-        self.selection = SelectionSplit(batches, self._readout, job.runners, served)
+        previous_runners = None if previous is None else Runners(working_copy(previous))
+        self.selection = SelectionSplit(batches, self._readout, job.runners, previous_runners)
 
     def repair(self, job: Job, start: Result | None = None, *, descends: bool = True) -> Result:
         """The best candidate. From `start`, a repair for slightly lower margins, only an exact step is taken.
@@ -94,7 +98,7 @@ class Distiller:
         if start is not None and start.patch is not None and start.layer == job.layer.name:
             is_distilled = start.patch.proof.get("distilled")
             return self._reported(job, self._candidate(job.restarted(start.patch.deltas) if is_distilled else job), 0)
-        with job.deadline.reserving(job.deadline.remaining / 2 if 0 < job.deadline.remaining < math.inf else 0.0):
+        with job.deadline.leaving(0.5):
             exact = self._candidate(job)
         is_guided, tried = self.selection.previous is not None, 0
         is_settled = exact.result.objective == 0 and not is_guided
@@ -182,7 +186,7 @@ class Distiller:
         example = first.runner.samples(first.runner.example, (), scores=False)
         flops = sum(module_flops(model, example).values()) / sum(each[0].numel() for each in tensors(example.inputs))
         allowed = self._budget * min(_PASS_FLOPS, _PASS_FLOPS_A_SECOND * max(job.deadline.remaining, 1e-3))
-        batches = clean_batches(data, first, "reference")
+        batches = job.batches(data, "reference")
         fit, held_out = split_reference(batches, job.user_properties, allowed / (flops or 1), job.deadline)
         if not fit:
             raise RepairError("The reference data holds no inputs but the cases. Pass ordinary inputs, or None.")
@@ -194,6 +198,6 @@ def _loses_accuracy(candidate: _ScoredRepair, exact: _ScoredRepair) -> bool:
     if new is None or old is None:
         return False
     lost = old.drawdown_set.after - new.drawdown_set.after
-    # On inputs that it was trained on, much of the model's lead is memorised, and any descent loses some of that.
-    lead = max(0, old.drawdown_set.after - old.drawdown_set.before)
-    return lost > _ALLOWED_LOSS * new.drawdown_set.total + lead / 3 + 2 * math.sqrt(abs(lost))
+    # On inputs that it was trained on, much of the model's advantage is memorised, and any descent loses some.
+    advantage = max(0, old.drawdown_set.after - old.drawdown_set.before)
+    return lost > _ALLOWED_LOSS * new.drawdown_set.total + advantage / 3 + 2 * math.sqrt(abs(lost))

@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn import functional
 
 PREVIOUS_WEIGHT = 0.6
-"""The previous model's part in the teacher's logits, where it is right. It was tuned on letter and Adult."""
+"""The previous model's weight in the teacher's logits, where it is right. It was tuned on letter and Adult."""
 
-_MASKED = -1e30  # stands for the logit of a class that is masked with -inf
+_MASKED = -1e30  # This stands for the logit of a class that is masked with -inf.
 
 
 def as_classes(scores: Tensor) -> Tensor:

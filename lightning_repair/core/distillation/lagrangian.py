@@ -12,7 +12,6 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +23,7 @@ from ...models.weight_sharing import own_weights
 from ...samples import Samples
 from ...spec.batches import Batch, take, tensors
 from ...spec.constraints import Constraints
+from ...spec.properties import Region
 from ...verification.properties import CompiledProperty
 from ..job import Job
 from .activations import ActivationCache
@@ -40,8 +40,9 @@ _PENALTY, _PENALTY_GROWTH = 5e-4, 30.0  # the weight of the squared violations a
 _MULTIPLIER_STEP = 0.1  # as a fraction of the penalty's weight
 _HOMOTOPY = 0.4  # the fraction of the steps over which the constraints reach their full strength
 _TIGHTENING = 0.025  # how far inside each constraint to aim, in temperatures
-_WORKING_SET, _RENEWAL = 128, 20  # A step has room for at least this many cases, chosen anew every so many steps.
+_WORKING_SET, _RENEWAL = 128, 20  # A step takes at least this many cases, chosen anew every so many steps.
 _REGION_POINTS = 8192  # how many points are drawn from a property's segments, polygons or boxes
+_OUTWARDS = 2  # Half of a drawn point's coordinates lie on a box's faces, where violations are likeliest.
 # With n reference inputs, a step at the peak rate pulls the weights back by the lesser of the first number / n and the
 # second. Few inputs leave many directions free, in which the weights would otherwise drift.
 _DECAY = (5.0, 0.01)
@@ -120,17 +121,15 @@ class AugmentedLagrangian:
                 continue
             theirs = outputs_of(other, job.deadline).to(logits)
             mixture = self._selection.teacher(logits, theirs, batch.labels)
-            self._teachers.append(
-                _Teacher(samples, mixture, batch, other if samples is whole else None, theirs - logits)
-            )
+            previous = other if samples is whole else None
+            self._teachers.append(_Teacher(samples, mixture, batch, previous, theirs - logits))
             self._chances.append(self._importance(batch, logits).maximum(self._importance(batch, theirs)))
         self._count = sum(len(batch.clean) for batch in fit)
-        self._cases = []
-        for each in job.properties:
-            samples, constraints = _key_points(
-                CompiledProperty(each.source, runners, job.deadline), names, self._generator
-            )
-            self._cases.append(_Cases(cache(samples, check), constraints, float(self._scale.mean())))
+        compiled = runners.compile((each.source for each in job.properties), job.deadline)
+        self._cases = [
+            _Cases(cache(samples, check), constraints, float(self._scale.mean()))
+            for samples, constraints in (_key_points(each, names, self._generator) for each in compiled)
+        ]
         self._sample_flops = 4 * cache.flops
         self._fixed_flops = sum(map(soap_flops, self._parameters.values()))
 
@@ -247,17 +246,8 @@ def _key_points(
         keys = compiled.key_points(names, iterating=True)
         samples = replace(keys.samples, inputs=unmasked(keys.samples.inputs)) if compiled.is_generated else keys.samples
         return samples, keys.constraints or compiled.constraints.take(keys.spec_index)
-    regions: Any = compiled.source
-    count = max(4, min(_REGION_POINTS, (1 << 24) // compiled.inputs[0].numel()) // len(regions))  # type: ignore[index]
-    if compiled.is_box:  # Half of the coordinates lie on a face, where violations are likeliest.
-        amounts = (2 * torch.rand(count, *regions.lower.shape, generator=generator) - 0.5).clamp(0, 1)
-        points = regions.lower.lerp(regions.upper, amounts.to(regions.lower)).transpose(0, 1)
-    else:
-        drawn = []
-        for vertices in getattr(regions, "vertices", regions.frames):
-            amounts = torch.rand(count, len(vertices), generator=generator).log().square()
-            amounts[: len(vertices)] = torch.eye(len(vertices))[:count]
-            drawn.append(torch.tensordot((amounts / amounts.sum(1, keepdim=True)).to(vertices), vertices, 1))
-        points = torch.stack(drawn)
+    regions: Region = compiled.source
+    count = max(4, min(_REGION_POINTS, (1 << 24) // regions.corners[0].numel()) // len(regions))
+    points = regions.sample(count, generator, _OUTWARDS)
     samples = compiled.runner.samples(points.flatten(0, 1), names, scores=compiled.on_scores)
     return samples, compiled.constraints.take(torch.arange(len(regions)).repeat_interleave(count))

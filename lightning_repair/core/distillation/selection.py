@@ -49,7 +49,7 @@ class SelectionSplit:
         self._real = self._by_prediction([batch.real for batch in batches])
         labels = [batch.labels for batch in batches if batch.labels is not None]
         self._labels = self._by_prediction(labels) if len(labels) == len(batches) else None
-        self._served = self._teacher = own = self._logits(runners)
+        self._baseline = self._teacher = own = self._logits(runners)
         if self._labels is not None and self._labels.max() >= own.shape[2]:
             raise RepairError(
                 f"The reference data has the label {int(self._labels.max())}, but the model has {own.shape[2]} "
@@ -58,19 +58,19 @@ class SelectionSplit:
         self.median_margin, self.scale = self._scales(own)
         """Outputs are divided by `scale` before they are compared: a temperature, or each output's spread."""
         if previous is not None and self._labels is not None:
-            self._served = self._logits(previous)
-            if self._served.shape != own.shape:
+            self._baseline = self._logits(previous)
+            if self._baseline.shape != own.shape:
                 raise RepairError(
-                    f"The previous model has {self._served[0].numel()} scores for each prediction, and the new one "
+                    f"The previous model has {self._baseline[0].numel()} scores for each prediction, and the new one "
                     f"has {own[0].numel()}. Wrap the previous one so that it gives the same classes in the same order."
                 )
-            self._ratio = float(self.scale / self._scales(self._served)[1])
-            apart = _total_variation(*((each / self.scale)[self._real] for each in (own, self._ratio * self._served)))
+            self._ratio = float(self.scale / self._scales(self._baseline)[1])
+            apart = _total_variation(*((each / self.scale)[self._real] for each in (own, self._ratio * self._baseline)))
             self._bonus = _LABEL_BONUS * float(self.scale) * min(1.0, apart / _FAR_APART)
             if apart < _ALIKE:
                 self.previous = None
             else:
-                self._teacher = self.teacher(own, self._ratio * self._served, self._labels)
+                self._teacher = self.teacher(own, self._ratio * self._baseline, self._labels)
 
     def teacher(self, own: Tensor, previous: Tensor, labels: Tensor) -> Tensor:
         """Logits with fewer negative flips than the model's `own`, as in focal distillation (Yan et al., 2021).
@@ -94,20 +94,19 @@ class SelectionSplit:
         new, old = (logits / self.scale)[self._real], (self._teacher / self.scale)[self._real]
         if self._readout.is_regression:
             cost = float((new - old).nan_to_num(1e9, 1e9, 1e9).square().mean().sqrt())
-            moved = float((logits - self._served).double().square().nanmean().sqrt())
+            moved = float((logits - self._baseline).double().square().nanmean().sqrt())
             return Distance(cost, cost, Metrics(output_change=moved))
         changed = float((new.argmax(1) != old.argmax(1)).double().mean())
         return Distance(changed + _total_variation(_SHARPER * new, _SHARPER * old), changed, self._metrics(logits))
 
     def _metrics(self, logits: Tensor) -> Metrics:
-        old, new = (Evaluator().predictions(each, -1) for each in (self._served, logits))
+        old, new = (Evaluator().predictions(each, -1) for each in (self._baseline, logits))
         changed = Share(int(((old != new) & self._real).any(1).sum()), int(self._real.any(1).sum()))
         if self._labels is None:
             return Metrics(changed=changed)
         asked = self._real & (self._labels >= 0)
         before, after = (((each == self._labels) | ~asked).all(1)[asked.any(1)] for each in (old, new))
-        counts = (int(each.sum()) for each in (before, after, before & ~after))
-        return Metrics(changed=changed, drawdown_set=Tally(len(before), *counts))
+        return Metrics(changed=changed, drawdown_set=Tally.of(before, after))
 
     def _logits(self, runners: Runners) -> Tensor:
         return self._by_prediction([outputs_of(self._readout.samples(batch, runners)).cpu() for batch in self._batches])
