@@ -4,10 +4,12 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from typing import TextIO
+
+from ..errors import listed
 
 _REDRAW_SECONDS = 0.5  # between progress lines on a terminal, where one line is rewritten
 _LOG_SECONDS = 10.0  # between progress lines elsewhere, where each line stays
@@ -31,8 +33,12 @@ def show(*paragraphs: str) -> None:
 
 def show_understood(understood: Mapping[str, str]) -> None:
     """Print how the files were read. It comes before the long work, so that the user can stop a wrong reading."""
-    lines = (f"  {subject}: {fact}".replace("\n", " ") for subject, fact in understood.items())
+    lines = (f"  {topic}: {fact}".replace("\n", " ") for topic, fact in understood.items())
     show("\n".join(["Understood", *lines]) + "\n")
+
+
+def failure_message(failing: Sequence[str], count: int) -> str:
+    return f"{len(failing):,} of {count:,} are wrong: {listed(failing, 5)}."
 
 
 def fail(message: str, code: int) -> int:

@@ -1,17 +1,15 @@
 """`mode=verify` for the commonest CI gate, an ONNX file and a suite of points, without importing PyTorch."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..errors import NOT_A_PROOF, RepairError, listed
-from ..files.classes import read_classes
+import numpy as np
+
+from ..errors import RepairError, listed
 from ..files.data.options import DataOptions
 from ..files.models.model_file import ModelFile
 from ..suite.gate import check_arrays
-from ..suite.report import SuiteReport
-from .console import Exit, show, show_understood
+from .console import Exit, failure_message, show, show_understood
 from .settings import Settings
 
 
@@ -25,15 +23,25 @@ def run_without_torch(settings: Settings, file: ModelFile) -> Exit | None:
     if not is_gate or any(others) or settings.data != DataOptions() or file.task == "multilabel":
         return None
     suite = settings.open_suite()
+    if file.task == "regression" and any(case.requirement not in ("value", "lower") for case in suite.cases):
+        return None
     try:
-        report = _check(partial(check_arrays, suite), settings, file)
+        report = check_arrays(
+            suite,
+            partial(_runs, file),
+            activation=file.activation,
+            threshold=settings.threshold or 0.5,
+            sample_shape=file.sample_shape,
+            feature_names=file.feature_names,
+            classes=settings.classes_for(file),
+        )
     except RepairError:  # The general flow may read the cases after all, and otherwise it explains the error better.
         return None
     if report is None:
         return None
     count = len(report.results)
-    facts = {"Model": file.name, **file.understood(), f"suite={settings.suite}": f"{count:,} cases"}
-    if columns := next((list(case.content) for case in suite.cases if case.kind == "row"), None):
+    facts = {"Model": file.name, **file.understood(), f"suite={settings.suite}": f"{count:,} case{'s' * (count > 1)}"}
+    if columns := suite._columns():
         facts["Features, in order"] = listed(file.feature_names or columns)
     if settings.threshold:
         facts["Threshold"] = f"a probability of {settings.threshold}"
@@ -41,48 +49,20 @@ def run_without_torch(settings: Settings, file: ModelFile) -> Exit | None:
     if settings.junit is not None:
         report.write_junit(settings.junit)
     if report.holds:
+        passed = f"All {count:,} cases pass" if count > 1 else "The one case passes"
         limit = ", alone and in the batches that were tested" * bool(report.notes)
-        show(*(f"Note: {note}" for note in report.notes), f"Verified. All {count:,} cases pass in onnxruntime{limit}.")
+        show(*(f"Note: {note}" for note in report.notes), f"Verified. {passed} in onnxruntime{limit}.")
         return Exit.SUCCESS
     show(str(report), f"Verification failed. {failure_message(report.failing, count)}")
     return Exit.VERIFICATION_FAILED
 
 
-def failure_message(failing: Sequence[str], count: int) -> str:
-    return f"{len(failing):,} of {count:,} are wrong: {listed(failing, 5)}."
+def _runs(file: Any, inputs: Any) -> list[np.ndarray]:
+    """An ONNX file's outputs for each input alone and, if the rest of its batch matters, in several batchings."""
+    from ..files.onnx.runtime import in_order
 
-
-def _check(check: Callable[..., SuiteReport | None], settings: Settings, file: ModelFile) -> SuiteReport | None:
-    """Check the cases alone and, if an output depends on the rest of its batch, in several ways of batching them."""
-    classes = file.classes
-    if settings.classes is not None:
-        classes = read_classes(settings.classes)
-        file.classes.check_agrees(classes, file.name)
-    check = partial(
-        check,
-        activation=file.activation,
-        threshold=settings.threshold or 0.5,
-        sample_shape=file.sample_shape,
-        feature_names=file.feature_names,
-        classes=classes if classes.indices else None,
-    )
-    runs: list[list[Any]] = []  # For each batch of cases, its outputs under each way of running it.
-
-    def run_every_way(inputs: Any) -> Any:
-        runs.append([file.run(inputs), *file.batched_runs(inputs)])
-        return runs[-1][0]
-
-    def replayed(way: int) -> Callable[[Any], Any]:
-        outputs = (own[min(way, len(own) - 1)] for own in runs)
-        return lambda inputs: next(outputs)
-
-    report = check(run_every_way)
-    for way in range(1, max(map(len, runs), default=0)):
-        if report is None or (batched := check(replayed(way))) is None:
-            return None
-        results = [
-            replace(other, actual=f"{other.actual} in a batch") if own.passed and not other.passed else own
-            for own, other in zip(report.results, batched.results, strict=True)
-        ]
-        report = replace(report, results=results, notes=[NOT_A_PROOF])
-    return report
+    runs = [file.run(inputs), *file.batched_runs(inputs)]
+    for entry, values in zip(file.signature.inputs, in_order(file.signature.inputs, inputs), strict=True):
+        if np.dtype(entry.dtype).kind != "f" and (values.astype(entry.dtype) != values).any():
+            raise RepairError(f"The input '{entry.name}' cannot hold these values.")
+    return runs

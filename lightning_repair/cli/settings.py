@@ -16,8 +16,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import RepairError
+from ..files.classes import Classes, read_classes
 from ..files.data.options import DataOptions
 from ..files.models.loading import ModelOptions
+from ..files.models.model_file import ModelFile
 from ..files.opening import explained
 from ..files.output import check_free
 from .arguments import CHOICES, check_choice
@@ -132,6 +134,13 @@ class Settings:
         if not len(suite := Suite(self.suite)):
             raise RepairError(f"'{self.suite}' holds no cases. Check the path, or add some with mode=add.")
         return suite
+
+    def classes_for(self, file: ModelFile) -> Classes:
+        """The class names of `classes=`, which must agree with the model's own, or else the model's."""
+        if self.classes is None:
+            return file.classes
+        file.classes.check_agrees(classes := read_classes(self.classes, self.data.encoding), file.name)
+        return classes
 
     @property
     def device(self) -> "torch.device":

@@ -9,8 +9,7 @@ from ..files.models.model_file import ModelFile
 from ..files.output import staged
 from ..report import Summary
 from ..suite.report import CaseResult, SuiteReport
-from .console import Exit, show, show_understood
-from .gate import failure_message
+from .console import Exit, failure_message, show, show_understood
 from .output.results import announce, measurements, write_record
 from .settings import Settings
 from .tasks.adapter import TaskAdapter

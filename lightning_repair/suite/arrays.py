@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ import numpy as np
 from ..errors import RepairError
 from ..files.classes import Classes
 from ..files.tables.columns import key_of, shortlist
-from .cases import Case, spell_numbers
+from .cases import Case, format_numbers
 from .folder import SuiteFolder, gc_paused
 from .report import CaseResult
 
-Faults = dict[str, tuple[bool | None, str]]
+Failures = dict[str, tuple[bool | None, str]]
 """For the id of each case that does not pass: False, or None if it is undecided, and what came out."""
 
 # How many cases are loaded at once. An input in a file is large, such as an image.
@@ -69,6 +70,12 @@ class CaseArrays:
     def rows(self, cases: Sequence[Case]) -> list[dict[str, Any]]:
         return [matched(case.content, self.columns, f"The case '{case.id}'") for case in cases]
 
+    def paths(self, cases: Sequence[Case]) -> list[Path]:
+        """The files of cases that are files or images, after a check that each is unchanged."""
+        for case in cases:
+            self.folder.read(case.content, case)
+        return [self.folder.path / case.content for case in cases]
+
     def field(self, cases: Sequence[Case], name: str) -> np.ndarray:
         """One field of `expected`, with the cases on the first axis."""
         values = [case.expected[name] for case in cases]
@@ -108,27 +115,27 @@ class CaseArrays:
                 )
 
     @gc_paused()
-    def results(self, cases: Sequence[Case], faults: Faults) -> list[CaseResult]:
-        """A failing case also names any that contradicts it, which only a merge or an edit can have brought in."""
-        failing = {case.input_key: case for case in cases if case.id in faults}
+    def results(self, cases: Sequence[Case], failures: Failures) -> list[CaseResult]:
+        """The result of each case. A failing one names any case that contradicts it, as after a git merge."""
+        failing = {case.input_key: case for case in cases if case.id in failures}
         for other in cases if failing else ():
             if (case := failing.get(other.input_key)) and case.contradicts(other, self.classes):
-                clash = f"; the case '{other.id}' has the same input and expects {other.wanted(self.classes)}"
-                faults[case.id] = faults[case.id][0], faults[case.id][1] + clash
-        outcomes = ((case, *faults.get(case.id, (True, ""))) for case in cases)
+                clash = f"; the case '{other.id}' has the same input and expects {other.describe(self.classes)}"
+                failures[case.id] = failures[case.id][0], failures[case.id][1] + clash
+        outcomes = ((case, *failures.get(case.id, (True, ""))) for case in cases)
         return [
-            CaseResult(c.id, passed, c.wanted(self.classes), actual, c.tags, c.note) for c, passed, actual in outcomes
+            CaseResult(c.id, passed, c.describe(self.classes), actual, c.tags, c.note) for c, passed, actual in outcomes
         ]
 
-    def spell(self, case: Case, output: np.ndarray, activation: str | None) -> str:
+    def describe(self, case: Case, output: np.ndarray, activation: str | None) -> str:
         """One input's flat output, in the terms of its case."""
         if np.isnan(output).any() or case.requirement not in ("label", "any_label", "multilabel", "present"):
-            return spell_numbers(output)
+            return format_numbers(output)
         if len(output) == 1 or case.requirement in ("multilabel", "present"):
             if activation == "unknown":
-                return spell_numbers(output)
-            chances = output if activation == "sigmoid" else (1 + np.tanh(output / 2)) / 2
-            return f"the probabilit{'y' if len(output) == 1 else 'ies'} {spell_numbers(chances.round(4))}"
+                return format_numbers(output)
+            probabilities = output if activation == "sigmoid" else (1 + np.tanh(output / 2)) / 2
+            return f"the probabilit{'y' if len(output) == 1 else 'ies'} {format_numbers(probabilities.round(4))}"
         if case.labels is None:
             return "another class at some position"
         best, second = np.argsort(-output, kind="stable")[:2].tolist()

@@ -31,7 +31,7 @@ _REQUIREMENTS: dict[str, tuple[set[str], set[str]]] = {
     "avoid_a": ({"avoid_a", "avoid_b"}, set()),
     "completion": ({"completion"}, {"margin", "options"}),
 }
-_SHARED = ("ignore_index", "class_axis", "threshold", "options")  # one value serves a whole property
+_SHARED = ("ignore_index", "class_axis", "threshold", "options")  # A property has one value of each for all its items.
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Case:
     expected: dict[str, Any]
     tags: tuple[str, ...] = ()
     note: str | None = None
-    place: str = field(default="", compare=False, repr=False)
+    origin: str = field(default="", compare=False, repr=False)
     """The file and line that it was read from."""
 
     @property
@@ -61,8 +61,8 @@ class Case:
         return next(name for name in _REQUIREMENTS if name in self.expected)
 
     @property
-    def demand(self) -> dict[str, Any]:
-        """`expected` without the indices that its class names had when it was added."""
+    def expectation(self) -> dict[str, Any]:
+        """The field `expected` without the indices that its class names had when it was added."""
         return {name: value for name, value in self.expected.items() if name != "classes"}
 
     @cached_property
@@ -75,7 +75,7 @@ class Case:
             raise ValueError(f"'{min(odd)}' is missing from 'expected', or does not belong there")
         if len(self.input.keys() - {"raw"}) != 1 or (self.kind == "prompt") != (self.requirement == "completion"):
             raise ValueError("'input' needs one field, of a kind that suits 'expected'")
-        fields = {name: _expected_layout(name, value) for name, value in sorted(self.demand.items())}
+        fields = {name: _expected_layout(name, value) for name, value in sorted(self.expectation.items())}
         if not all(type(index) is int for index in dict(self.expected.get("classes", {})).values()):
             raise ValueError("'classes' does not map names to indices")
         return repr((self.kind, "raw" in self.input, _input_layout(self.kind, self.content), fields))
@@ -87,11 +87,12 @@ class Case:
         return hashlib.sha256(json.dumps([self.kind, content], sort_keys=True).encode()).digest()
 
     def content_id(self) -> str:
-        demand = json.dumps(self.demand, sort_keys=True).encode()
-        return hashlib.sha256(self.input_key + demand).hexdigest()[:_ID_DIGITS]
+        expectation = json.dumps(self.expectation, sort_keys=True).encode()
+        return hashlib.sha256(self.input_key + expectation).hexdigest()[:_ID_DIGITS]
 
     def repeats(self, other: "Case") -> bool:
-        return self.input_key == other.input_key and self.demand == other.demand
+        """Whether both ask the same of the same input."""
+        return self.input_key == other.input_key and self.expectation == other.expectation
 
     def index(self, label: int | str, classes: Classes) -> int:
         """The output that one of its labels names. Given class names take precedence over those stored with it."""
@@ -113,8 +114,8 @@ class Case:
         return re.sub("[\x85\u2028\u2029\ud800-\udfff]", lambda found: f"\\u{ord(found[0]):04x}", text)
 
     @classmethod
-    def parse(cls, line: str, place: str) -> "Case":
-        """Raises a `ValueError` or a `TypeError` that says what is wrong with the line."""
+    def parse(cls, line: str, origin: str) -> "Case":
+        """The case on a line. If the line is damaged, a `ValueError` or a `TypeError` says how."""
         record = _DECODER.decode(line)
         types = {"id": str, "input": dict, "expected": dict, "tags": list, "note": str | None}
         if not isinstance(record, dict) or not {"id", "input", "expected"} <= record.keys() <= types.keys():
@@ -122,12 +123,12 @@ class Case:
         if odd := [name for name, value in record.items() if not isinstance(value, types[name])]:
             raise ValueError(f"'{odd[0]}' has the wrong type")
         tags = tuple(record.get("tags", ()))
-        case = cls(record["id"], record["input"], record["expected"], tags, record.get("note"), place)
+        case = cls(record["id"], record["input"], record["expected"], tags, record.get("note"), origin)
         if not (case.id and all(isinstance(tag, str) for tag in case.tags) and case.layout):
             raise ValueError("the id is empty, or a tag is not a text")
         return case
 
-    def wanted(self, classes: Classes) -> str:
+    def describe(self, classes: Classes) -> str:
         """The requirement in words."""
         expected, kind = self.expected, self.requirement
         value, margin = expected[kind], expected.get("margin")
@@ -136,11 +137,11 @@ class Case:
         elif kind in ("a", "avoid_a"):
             text = "outputs inside the halfspaces" if kind == "a" else "outputs outside the unsafe regions"
         elif kind == "lower":
-            text = f"from {spell_numbers(value)} to {spell_numbers(expected['upper'])}"
+            text = f"from {format_numbers(value)} to {format_numbers(expected['upper'])}"
         elif kind == "value":
-            text = f"{spell_numbers(value)} ± {spell_numbers(expected['tolerance'])}"
+            text = f"{format_numbers(value)} ± {format_numbers(expected['tolerance'])}"
         elif kind == "multilabel":
-            text = f"the targets {spell_numbers(value)}"
+            text = f"the targets {format_numbers(value)}"
         elif (labels := self.labels) is None:
             text = "the label at each position"
         else:
@@ -180,7 +181,7 @@ class Case:
             return False
 
 
-def spell_numbers(values: Any, most: int = 10) -> str:
+def format_numbers(values: Any, most: int = 10) -> str:
     if isinstance(values, dict):
         return f"the values in {values.get('file', 'the case')}"
     flat = np.array(values, dtype=float).ravel()
@@ -218,6 +219,7 @@ def _are_classes(value: Any) -> bool:
 
 
 def _expected_layout(name: str, value: Any) -> Any:
+    """Validate a field of `expected`, and return what must be equal for the cases of one batch."""
     if name == "completion" and not (isinstance(value, str) and value):
         raise ValueError("the completion is not a text")
     if name in ("present", "any_label", "label") and _are_classes([value] if name == "label" else value):
@@ -291,6 +293,7 @@ def _array_files(value: Any) -> set[str]:
 
 
 def _canonical(value: Any) -> Any:
+    """The value without what makes no difference to a model. Default ids are hashes of this, so it must not change."""
     if isinstance(value, dict) and value.keys() == {"dtype", "values"} and value["dtype"] in DTYPES:
         array = np.array(value["values"], dtype=float) + 0.0  # adding 0 turns -0 into 0
         return [array.shape, array.tobytes().hex()]

@@ -20,28 +20,29 @@ from .arrays import CaseArrays
 from .cases import Case
 from .suite import Suite
 
-_PLAIN = {"label", "any_label", "multilabel", "present", "value", "tolerance", "classes"}
+_EXAMPLE_FIELDS = {"label", "any_label", "multilabel", "present", "value", "tolerance", "classes"}
 _OWN_TOLERANCE = "The suite's cases keep the tolerance that they were added with. data.tolerance does not change it."
 
 
 def read_suite(suite: Suite, reader: DataReader) -> tuple[list[Examples], Suite]:
     """The cases that a data file could state, and a view of the others that encodes raw inputs as the model does."""
-    arrays = replace(suite._arrays(), classes=reader.classes if reader.classes.indices else suite.classes)
+    arrays = CaseArrays(suite._folder, reader.classes if reader.classes.indices else suite.classes, suite._columns())
     groups: dict[Any, list[Case]] = {}
     others = []
     for case in suite._required():
-        if _is_plain(case):
+        if _is_example(case):
             groups.setdefault((case.layout, repr(case.expected.get("tolerance"))), []).append(case)
         else:
             others.append(case.id)
-    rest = suite.subset(others)
-    rest.encode, rest.classes = partial(_encode, suite.path, reader), arrays.classes
-    rest._tokenizer = reader.model.tokenizer
-    return [_examples(cases, arrays, reader) for cases in groups.values()], rest
+    view = suite.subset(others)
+    view.encode, view.classes = partial(_encode, suite.path, reader), arrays.classes
+    view._tokenizer = reader.model.tokenizer
+    return [_examples(cases, arrays, reader) for cases in groups.values()], view
 
 
-def _is_plain(case: Case) -> bool:
-    if case.kind in ("box", "prompt") or not case.expected.keys() <= _PLAIN:
+def _is_example(case: Case) -> bool:
+    """Whether `Examples` can express the case."""
+    if case.kind in ("box", "prompt") or not case.expected.keys() <= _EXAMPLE_FIELDS:
         return False
     inputs = case.content.get("kwargs", {"": case.content}).values() if case.kind == "tensor" else ()
     if not all(isinstance(item, dict) and "dtype" in item for item in inputs):
@@ -59,7 +60,7 @@ def _examples(cases: Sequence[Case], arrays: CaseArrays, reader: DataReader) -> 
     elif first.kind == "text":
         found = _parsed(source, reader, [case.content for case in cases], ids)
     elif first.kind in ("file", "image"):
-        found = _parsed(source, reader, [source / c.content for c in cases if arrays.folder.read(c.content, c)], ids)
+        found = _parsed(source, reader, arrays.paths(cases), ids)
     else:
         batch: Any = as_batch(arrays.inputs(cases), "The suite's inputs")
         kind: Any = "points" if first.kind == "tensor" else f"{first.kind}s"

@@ -29,10 +29,6 @@ _GIT_FILES = {".gitignore": ".lock\n.incomplete-*\n", ".gitattributes": "inputs/
 _RESTORE = "Restore it from git (with git lfs pull, if it is kept there)"
 
 
-def is_suite(path: Path) -> bool:
-    return (path / _HEADER).is_file()
-
-
 def file_name(content: bytes, suffix: str) -> str:
     return f"inputs/{hashlib.sha256(content).hexdigest()[:32]}{suffix}"
 
@@ -66,7 +62,7 @@ class SuiteFolder:
                 first = by_id.setdefault(case.id, case)
                 if first is not case and not first.repeats(case):
                     raise RepairError(
-                        f"Two cases in '{self.path}' have the id '{case.id}': {first.place}, and {case.place}. "
+                        f"Two cases in '{self.path}' have the id '{case.id}': {first.origin}, and {case.origin}. "
                         "Edit one of the ids, or remove both cases."
                     )
             self._cases = tuple(by_id.values())
@@ -121,7 +117,7 @@ class SuiteFolder:
         """The numbers of a field, whether they are on the case's line or in a file."""
         if not isinstance(stored, dict):
             return np.array(stored, dtype=float)
-        with explained(f"The case '{case.id}' ({case.place}) has a damaged array", f"{_RESTORE}."):
+        with explained(f"The case '{case.id}' ({case.origin}) has a damaged array", f"{_RESTORE}."):
             if "values" in stored:
                 return np.array(stored["values"], dtype=stored["dtype"])
             array = np.lib.format.read_array(io.BytesIO(self.read(stored["file"], case)), allow_pickle=False)
@@ -141,14 +137,14 @@ class SuiteFolder:
             raise RepairError(f"'{self.path}' is a file, and a suite is a folder. Give another path.")
         names = [name for name in os.listdir(self.path) if name.endswith(".jsonl")] if self.path.exists() else []
         names = sorted((name for name in names if not name.startswith(".")), key=lambda name: (_number(name), name))
-        if names or is_suite(self.path):
+        if names or (self.path / _HEADER).is_file():
             self._check_version()
         parsed = {}
         for name in names:
             try:
                 status = (self.path / name).stat()
-                stamp, known = (status.st_ino, status.st_size, status.st_mtime_ns), self._parsed.get(name)
-                parsed[name] = known if known and known[0] == stamp else (stamp, self._parse(name))
+                version, known = (status.st_ino, status.st_size, status.st_mtime_ns), self._parsed.get(name)
+                parsed[name] = known if known and known[0] == version else (version, self._parse(name))
             except FileNotFoundError:  # another process has just removed its last case
                 continue
         if parsed.keys() != self._parsed.keys() or any(parsed[name] is not self._parsed[name] for name in parsed):

@@ -1,7 +1,7 @@
 """Check points against a NumPy function, so that the CI gate on an ONNX file need not import PyTorch.
 
-The rule is that of `verification/evaluator.py`, and a test keeps the two in agreement. Whatever is not plain is left
-to that one.
+The rule is that of `verification/evaluator.py`, and a test keeps the two in agreement. Any case that is not simple is
+left to the full check.
 """
 
 import math
@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import NOT_A_PROOF
 from ..files.classes import Classes
 from ..files.tables.columns import key_of, numbering
-from .arrays import CaseArrays, Faults, chunks
+from .arrays import CaseArrays, Failures, chunks
 from .cases import Case
 from .report import SuiteReport
 from .suite import Suite
@@ -21,21 +22,9 @@ _ALLOWANCE = 1e-5  # the fraction of its size by which an output may miss a boun
 _UNSUPPORTED = {"margin", "ignore_index", "class_axis", "threshold", "a", "avoid_a"}
 
 
-def supports(suite: Suite) -> bool:
-    """Whether every case is a tensor or a row, with labels for the whole input or with bounds."""
-    kinds = {case.requirement for case in suite._required()}
-    is_mixed = "label" in kinds and kinds & {"present", "multilabel"}  # The single labels may then be either kind.
-    return not is_mixed and all(
-        case.kind in ("tensor", "row")
-        and not _UNSUPPORTED & case.expected.keys()
-        and (case.labels is not None or case.requirement not in ("label", "any_label"))
-        for case in suite._required()
-    )
-
-
 def check_arrays(
     suite: Suite,
-    run: Callable[[Any], np.ndarray],
+    runs: Callable[[Any], Sequence[np.ndarray]],
     *,
     activation: str | None = None,
     threshold: float | Sequence[float] = 0.5,
@@ -47,38 +36,51 @@ def check_arrays(
 
     Args:
         suite: The cases.
-        run: From a batch (an array, or a tuple or dict of arrays) to its outputs, batch first.
+        runs: From a batch (an array, or a tuple or dict of arrays) to the outputs that its inputs get alone, followed
+            by those for each way of batching them, if that makes a difference.
         activation: What the outputs have been through: "sigmoid", "softmax", "log_softmax" or nothing.
         threshold: The probability above which an output says yes.
         sample_shape: The shape of one input, if the model states it. None in it is a free size.
         feature_names: The columns in the order of the model's inputs, if it states them.
-        classes: The model's own class names.
+        classes: The class names, if they are not the suite's.
     """
-    if not supports(suite):
+    columns, failures, notes = suite._columns(), Failures(), list[str]()
+    if feature_names and columns:
+        is_in_order = set(map(key_of, feature_names)) <= set(map(key_of, columns))
+    else:
+        is_in_order = (numbers := numbering(columns)) == sorted(numbers)  # unlike x2, x1
+    if not (is_in_order and _are_supported(suite.cases)):
         return None
-    arrays, faults = suite._arrays(classes), Faults()
-    if feature_names and arrays.columns:
-        if not set(map(key_of, feature_names)) <= set(map(key_of, arrays.columns)):
-            return None
-        arrays = CaseArrays(arrays.folder, arrays.classes, feature_names)
-    elif (numbers := numbering(arrays.columns)) != sorted(numbers):  # such as x2, x1
-        return None
+    arrays = CaseArrays(suite._folder, classes or suite.classes, feature_names or columns)
     for cases in chunks(suite.cases):
         if cases[0].kind == "row" and any(isinstance(v, str | None) for c in cases for v in c.content.values()):
             return None
         inputs = arrays.inputs(cases)
         if isinstance(inputs, np.ndarray):
-            wanted = inputs.shape[1:] if sample_shape is None else sample_shape
-            fits = len(wanted) == inputs.ndim - 1 and all(map(lambda a, b: a in (None, b), wanted, inputs.shape[1:]))
+            shape = inputs.shape[1:] if sample_shape is None else sample_shape
+            fits = len(shape) == inputs.ndim - 1 and all(map(lambda a, b: a in (None, b), shape, inputs.shape[1:]))
             if not fits or (inputs.dtype == np.uint8 and "raw" in cases[0].input):
                 return None
-        outputs = np.asarray(run(inputs))
-        right = _right(arrays, cases, outputs, activation, np.asarray(threshold, dtype=float))
-        if right is None:
-            return None
-        for n in np.flatnonzero(~right):
-            faults[cases[n].id] = False, arrays.spell(cases[n], outputs[n].astype(float).ravel(), activation)
-    return SuiteReport(arrays.results(suite.cases, faults), suite.path.name)
+        for number, outputs in enumerate(runs(inputs)):
+            if (right := _right(arrays, cases, outputs, activation, np.asarray(threshold, dtype=float))) is None:
+                return None
+            notes = [NOT_A_PROOF] if number else notes
+            for n in np.flatnonzero(~right):
+                actual = arrays.describe(cases[n], outputs[n].astype(float).ravel(), activation)
+                failures.setdefault(cases[n].id, (False, actual + " in a batch" * bool(number)))
+    return SuiteReport(arrays.results(suite.cases, failures), suite.path.name, notes)
+
+
+def _are_supported(cases: Sequence[Case]) -> bool:
+    """Whether every case is a tensor or a row, with labels for the whole input or with bounds."""
+    kinds = {case.requirement for case in cases}
+    is_mixed = "label" in kinds and kinds & {"present", "multilabel"}  # The single labels may then be either kind.
+    return not is_mixed and all(
+        case.kind in ("tensor", "row")
+        and not _UNSUPPORTED & case.expected.keys()
+        and (case.labels is not None or case.requirement not in ("label", "any_label"))
+        for case in cases
+    )
 
 
 def _right(

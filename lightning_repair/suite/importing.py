@@ -4,7 +4,7 @@ No model is at hand, so a file's class names and column names are stored as they
 """
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -28,11 +28,24 @@ from ..files.tables import is_table
 from ..files.tables.columns import TableColumns, key_of
 from ..files.tables.numbers import read_numbers
 from ..models.devices import cpu_by_default
-from ..spec.properties import properties_of
+from ..spec.properties import Property, properties_of
 from .cases import Case
 from .storing import CaseWriter, Fields
 
-_REPAIR_SET = "repair_set"
+REPAIR_SET = "repair_set"
+"""The folder in a run's output that has the cases that the run repaired."""
+
+
+def saved_files(path: Path) -> list[Path]:
+    """The files of an earlier run's repair set, if `path` is that folder, a copy of it or the run's output."""
+    folder = path / REPAIR_SET if (path / REPAIR_SET).is_dir() else path
+    is_repair_set = folder.name == REPAIR_SET or any(folder.glob("part-*.npz"))
+    return sorted(folder.glob("[!.]*"), key=lambda file: (len(file.name), file.name)) if is_repair_set else []
+
+
+def is_saved_prompts(path: Path) -> bool:
+    """Whether a run wrote this file. Its targets have their spaces already."""
+    return path.suffix == ".jsonl" and path.parent.name == REPAIR_SET
 
 
 @dataclass
@@ -43,6 +56,8 @@ class CaseSource:
     columns: Sequence[str] = ()
     """The columns that the suite's rows have so far."""
     options: DataOptions = field(default_factory=DataOptions)
+    read_property: Callable[[Path], Property] | None = None
+    """Reads a VNN-LIB file for the model, if there is one."""
     cases: list[Case] = field(default_factory=list)
     writer: CaseWriter = field(default_factory=CaseWriter)
     tokenizer: Any = None
@@ -93,7 +108,7 @@ class CaseSource:
     def _add(self, case: Case) -> None:
         """The index of each class name is stored too if it is known, so that later uses need no list of classes."""
         if self.classes.indices and (names := [label for label in case.labels or () if isinstance(label, str)]):
-            indices = {name: self.classes.index(name, case.place or "The labels") for name in names}
+            indices = {name: self.classes.index(name, case.origin or "The labels") for name in names}
             case = replace(case, expected=case.expected | {"classes": indices})
         self.cases.append(case)
 
@@ -102,13 +117,11 @@ class CaseSource:
         return LabelReader.of(_Vocabulary(self.classes.indices, words=self._words), self.options)
 
     def _path(self, path: Path) -> None:
-        saved = path if path.name == _REPAIR_SET else path / _REPAIR_SET
-        if saved.is_dir():
-            for file in sorted(saved.iterdir(), key=lambda file: (len(file.name), file.name)):
-                if file.suffix == ".jsonl":
-                    self._prompts(file, DataOptions(add_space=False), [])
-                elif not file.name.startswith("."):
-                    self._path(file)
+        if saved := saved_files(path):
+            for file in saved:
+                self._path(file)
+        elif is_saved_prompts(path):
+            self._prompts(path, DataOptions(add_space=False), [])
         elif path.is_dir():
             self._images(path, *images_in_folder(path, self.options, self._labels))
         elif existing_file(path).suffix.lower() == ".npz":
@@ -116,7 +129,14 @@ class CaseSource:
         elif is_table(path):
             self._table(TableColumns.read(path, self.options, self.classes))
         elif ".vnnlib" in path.name:
-            raise RepairError(f"'{path}' is a property, which needs a model. Use suite.add(read_vnnlib(path, model)).")
+            if self.read_property is None:
+                raise RepairError(
+                    f"'{path}' is a property, which is read for a model. Add model=FILE to the command, or call "
+                    "suite.add(read_vnnlib(path, model))."
+                )
+            fields = self.writer.of_property(self.read_property(path))
+            self.cases += [Case("", *own, note=path.name, origin=path.name) for own in fields]
+            self.facts.append(f"boxes from {path.name}, whose assertions on the outputs are the unsafe ones")
         else:
             raise RepairError(f"'{path}' is not a known kind of data. Give a table, an .npz file or a folder.")
 
@@ -154,8 +174,8 @@ class CaseSource:
         remarks = {name: columns.called([name, f"{name}s"], free)[:1] for name in ("note", "tag")}
         if not columns.called(["label", "labels", *(options.label_column or ())], set(free) - set(remarks["tag"])):
             remarks["tag"] = []  # they may be the labels
-        stated = columns.called([*(options.features or ()), *(options.text_column or ()), *self.columns], free)
-        remarks = {name: [c for c in found if c not in stated] for name, found in remarks.items()}
+        named = columns.called([*(options.features or ()), *(options.text_column or ()), *self.columns], free)
+        remarks = {name: [c for c in found if c not in named] for name, found in remarks.items()}
         first = len(self.cases)
         columns = replace(columns, left_out=(*remarks["note"], *remarks["tag"]))
         is_featureless = not options.features and sum(map(columns.is_numeric, columns.content)) < 3
@@ -176,9 +196,9 @@ class CaseSource:
             self.cases[index] = replace(self.cases[index], tags=own, note=note or self.cases[index].note)
 
     def _rows(self, columns: TableColumns) -> None:
-        """Every column of numbers is kept but old predictions. The model picks its features from them by name."""
-        stated = columns.require(self.options.features, "features") if self.options.features else []
-        known = stated or columns.called(self.columns, columns.content)
+        """Every column of numbers is kept, except for old predictions. A model picks its features from them by name."""
+        named = columns.require(self.options.features, "features") if self.options.features else []
+        known = named or columns.called(self.columns, columns.content)
         if not (chosen := columns.named_labels(known)):
             raise columns.no_labels()
         free = [c for c in columns.content if c not in chosen and not is_prediction(columns, c)]
@@ -203,8 +223,8 @@ class CaseSource:
         self._extend(inputs, self._labels.from_columns(columns, chosen), columns.places(), columns.ids())
 
     def _images(self, source: Path, paths: list[Path], labelling: Labelling, ids: Sequence[str] = ()) -> None:
-        places = [Path(os.path.relpath(path, source.parent)).as_posix() for path in paths]
-        self._extend(self.writer.inputs(paths), labelling, places, ids)
+        origins = [Path(os.path.relpath(path, source.parent)).as_posix() for path in paths]
+        self._extend(self.writer.inputs(paths), labelling, origins, ids)
 
     def _prompts(self, path: Path, options: DataOptions, ids: Sequence[str]) -> None:
         found = read_prompts(path, options, needs_targets=True)
@@ -212,18 +232,18 @@ class CaseSource:
         options.mark_used("prefixes")
         keywords: dict[str, Any] = {"chat": False} if options.chat is False else {}
         keywords |= {"prefixes": options.prefixes} if options.prefixes else {}
-        stated = {"options": keywords} if keywords else {}
-        for index, (place, prompt, target) in enumerate(
+        extras = {"options": keywords} if keywords else {}
+        for index, (origin, prompt, target) in enumerate(
             zip(found.names, found.texts, found.targets or (), strict=True)
         ):
-            name, expected = ids[index] if ids else "", {"completion": target, **stated}
-            self.cases.append(Case(name, {"prompt": prompt}, expected, note=None if name else place, place=place))
+            name, expected = ids[index] if ids else "", {"completion": target, **extras}
+            self.cases.append(Case(name, {"prompt": prompt}, expected, note=None if name else origin, origin=origin))
 
     def _extend(
         self,
         inputs: Sequence[Fields],
         labelling: Labelling,
-        places: Sequence[str],
+        origins: Sequence[str],
         ids: Sequence[str],
         tolerance: Sequence[float] = (),
         is_stored: bool = False,
@@ -231,17 +251,17 @@ class CaseSource:
         """A case with no id of its own gets a note of where it came from."""
         self.facts += filter(None, [labelling.fact])
         expected = self._expected(
-            labelling, [] if is_stored else list(self._words), tolerance or self.options.tolerance, places[0]
+            labelling, [] if is_stored else list(self._words), tolerance or self.options.tolerance, origins[0]
         )
-        for name, item, wanted, place in zip(ids or [""] * len(inputs), inputs, expected, places, strict=True):
-            self._add(Case(name, item, wanted, note=None if name else place, place=place))
+        for name, item, wanted, origin in zip(ids or [""] * len(inputs), inputs, expected, origins, strict=True):
+            self._add(Case(name, item, wanted, note=None if name else origin, origin=origin))
 
-    def _expected(self, labelling: Labelling, words: list[str], tolerance: Any, place: str) -> Iterable[Fields]:
+    def _expected(self, labelling: Labelling, words: list[str], tolerance: Any, origin: str) -> Iterable[Fields]:
         labels, meaning = labelling.labels, labelling.meaning
         assert labels is not None
         if meaning == "one-hot" and self.options.task == "auto":
             raise RepairError(
-                f"{place}: each row of labels has a single 1. Say whether that class has to score highest, "
+                f"{origin}: each row of labels has a single 1. Say whether that class has to score highest, "
                 "data.task=multiclass, or be the only one over the threshold, data.task=multilabel."
             )
         if meaning == "regression":
@@ -275,10 +295,16 @@ def _has_only_words(columns: TableColumns) -> bool:
 
 
 def add_files(
-    suite: Any, paths: Iterable[Path], options: DataOptions, *, tags: Iterable[str] = (), note: str | None = None
+    suite: Any,
+    paths: Iterable[Path],
+    options: DataOptions,
+    *,
+    tags: Iterable[str] = (),
+    note: str | None = None,
+    read_property: Callable[[Path], Property] | None = None,
 ) -> tuple[tuple[str, ...], int, list[str]]:
     """Add the command's data files at once. Returns the new ids, how many were there already, and facts to show."""
-    source = CaseSource(suite.classes, suite._arrays().columns, options)
+    source = CaseSource(suite.classes, suite._columns(), options, read_property)
     for path in paths:
         source.read(path)
     ids, new = suite._store(source, tags, note, may_repeat=True)

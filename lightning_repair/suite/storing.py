@@ -23,6 +23,7 @@ from ..spec.completions import Completions
 from ..spec.polytopes import Polygons, Segments
 from ..spec.requirements import (
     DEFAULT_MARGIN,
+    DEFAULT_THRESHOLD,
     IGNORE_INDEX,
     AnyLabel,
     Bounds,
@@ -38,7 +39,10 @@ Fields = dict[str, Any]
 
 _INLINE_VALUES = 256  # a larger array gets a file, so that a line stays readable in a diff
 _INLINE_SHARED = 8  # the same, for an array that every case of one call repeats
-_DEFAULTS = {"ignore_index": IGNORE_INDEX, "class_axis": None, "threshold": 0.5}
+OPTION_DEFAULTS = {"ignore_index": IGNORE_INDEX, "class_axis": None, "threshold": DEFAULT_THRESHOLD}
+"""The options of a requirement that are stored only where they differ from these."""
+REGION_TYPES: dict[str, Any] = {"segment": Segments, "polygon": Polygons, "box": Boxes}
+"""The property for each kind of case that is a region."""
 
 
 class CaseWriter:
@@ -48,24 +52,23 @@ class CaseWriter:
         self.files: dict[str, bytes] = {}
 
     def of_property(self, prop: Any) -> list[tuple[Fields, Fields]]:
+        """Both fields for each item of a property."""
         if isinstance(prop, Completions):
-            options = {"options": prop.options} if getattr(prop, "options", None) else {}
+            options = {"options": prop.options} if prop.options else {}
             margins = self._margins(prop.requirement.margin, len(prop))
             return [
                 ({"prompt": prompt}, {"completion": target, **margin, **options})
                 for prompt, target, margin in zip(prop.prompts, prop.targets, margins, strict=True)
             ]
-        if isinstance(prop, Polygons):
-            inputs = [{"polygon": self.array(vertices)} for vertices in prop.vertices]
-        elif isinstance(prop, Segments | Boxes):
-            kind = "box" if isinstance(prop, Boxes) else "segment"
-            inputs = [{kind: self.array(pair)} for pair in torch.stack(prop.corners.chunk(2), 1)]
+        if kind := next((kind for kind, region in REGION_TYPES.items() if isinstance(prop, region)), None):
+            corners = prop.vertices if kind == "polygon" else torch.stack(prop.corners.chunk(2), 1)
+            inputs = [{kind: self.array(own)} for own in corners]
         else:
             inputs = self.inputs(prop.inputs)
         return list(zip(inputs, self.expected(prop.requirement, len(prop)), strict=True))
 
     def inputs(self, given: Any) -> list[Fields]:
-        """One for each sample of a batch, each row of a data frame, or each item of a list."""
+        """The `input` field of each sample of a batch, row of a data frame or item of a list."""
         if is_frame(given):
             given = rows_of(given)
         elif isinstance(given, str | os.PathLike | Image.Image):
@@ -87,7 +90,7 @@ class CaseWriter:
         return [self._item(item, index) for index, item in enumerate(given)]
 
     def expected(self, given: Any, count: int) -> list[Fields]:
-        """One for each input, from a requirement, class indices or class names."""
+        """The `expected` field of each input, from a requirement, class indices or class names."""
         if not isinstance(given, Requirement):
             labels = given.tolist() if hasattr(given, "tolist") and not isinstance(given, Tensor) else given
             labels = [labels] * count if isinstance(labels, str) else labels
@@ -101,7 +104,7 @@ class CaseWriter:
             return [whole[index] for index in given.index.tolist()]
         given.check_count(count)
         columns = self._columns(given, count)
-        for name, default in _DEFAULTS.items():
+        for name, default in OPTION_DEFAULTS.items():
             value = getattr(given, name, default)
             if isinstance(value, Tensor) or value != default:
                 columns[name] = [np.asarray(value).tolist()] * count
@@ -157,12 +160,16 @@ class CaseWriter:
         )
 
     def _each(self, values: Tensor, count: int) -> list[Any]:
-        """`values` has one row for each input, or one for all."""
+        """The JSON values for each input, from one row for each or one row for all."""
         rows = [self.numbers(row) for row in np.atleast_1d(_as_numpy(values))]
         return rows * (count // len(rows))
 
     def _by_output(self, name: str, values: Tensor, count: int) -> dict[str, list[Any]]:
-        """A vector as long as the inputs has a value for each input, unless the model has as many outputs."""
+        """The fields for targets or bounds.
+
+        A vector as long as the inputs has a value for each input, unless the model has as many outputs. No model is at
+        hand, so both readings are stored.
+        """
         if values.ndim == 0 or len(values) not in (1, count):
             return {name: [self.numbers(values)] * count}
         columns = {name: self._each(values, count)}
@@ -231,7 +238,7 @@ def _as_numpy(values: Any) -> np.ndarray:
 def has_arrays(value: Any) -> bool:
     if isinstance(value, Mapping | tuple):
         return any(map(has_arrays, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, Tensor | np.ndarray)
+    return isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind not in "OSU")
 
 
 def _batch_of_one(item: Any) -> Any:
@@ -253,6 +260,6 @@ def _cell(value: Any, column: Any, index: int) -> Any:
 
 
 def _without_padding(row: Sequence[int]) -> list[int]:
-    """Classes with repeats of the first at the end, and no other repeat, lose them."""
+    """The classes without the repeats of the first with which `AnyLabel` filled up a short row."""
     distinct = list(dict.fromkeys(row))
     return distinct if list(row) == distinct + distinct[:1] * (len(row) - len(distinct)) else list(row)

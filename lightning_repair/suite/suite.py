@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import RepairError
 from ..files.classes import Classes, read_classes
 from ..files.opening import explained
-from .arrays import CaseArrays, matched
+from .arrays import matched
 from .cases import Case
 from .folder import SuiteFolder, gc_paused
 from .report import PADDING_NOTE, SuiteReport
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ..core.result import Result
     from ..deadline import Progress
     from ..spec.properties import Property
+    from .importing import CaseSource
     from .loading import CaseLoader
 
 
@@ -60,7 +61,7 @@ class Suite:
 
     @property
     def ids(self) -> tuple[str, ...]:
-        """In the order of adding."""
+        """The ids of the cases, in the order of adding."""
         return tuple(case.id for case in self.cases)
 
     def __len__(self) -> int:
@@ -93,7 +94,7 @@ class Suite:
         first = inputs[0] if isinstance(inputs, list | tuple) and inputs else inputs
         if hasattr(first, "requirement") and ids is None:  # add(specification, ids)
             expected, ids = None, expected
-        source = CaseSource(self.classes, self._arrays().columns)
+        source = CaseSource(self.classes, self._columns())
         source.read(inputs, expected)
         cases = source.cases
         if ids is not None:
@@ -136,8 +137,7 @@ class Suite:
         """
         from .checking import check_cases
 
-        cases = self._required()
-        return replace(check_cases(model, cases, self._loader(model), deploy, time_limit), name=self.path.name)
+        return check_cases(model, self._required(), self._for_model(model)._loader(), deploy, time_limit)
 
     def repair(
         self,
@@ -163,23 +163,30 @@ class Suite:
             margin: The logit margin of the cases that state none. By default it follows the model's scale.
             progress: Whether to show a line on stderr, or a function to call with that line.
         """
+        from .data import DataEncoder
         from .repair import repair_suite
 
         view = self._for_model(model)
-        loader = view._loader()
         view._chosen = self._required() if previous is None else self.cases
         if not self.path.exists():
             warnings.warn(f"There is no suite at '{self.path}', so only negative flips are repaired.", stacklevel=2)
-        data = loader.ordinary(data, view.cases)
-        encode = None if self.encode is None else loader.encoded
-        options = {"previous": previous, "deploy": deploy, "time_limit": time_limit, "progress": progress}
-        result = repair_suite(model, view, data, encode=encode, ids=view.ids, layer=layer, margin=margin, **options)
-        return replace(result, message=f"{result.message} {PADDING_NOTE}") if loader.texts_alone else result
+        options = {"previous": previous, "deploy": deploy, "time_limit": time_limit, "layer": layer, "margin": margin}
+        result = repair_suite(model, view, DataEncoder(view._loader(), view.cases)(data), progress=progress, **options)
+        return replace(result, message=f"{result.message} {PADDING_NOTE}") if view._texts_alone else result
 
     def _for_model(self, model: Any) -> "Suite":
-        """A view that has taken what it needs from the model, so that its properties mean what `check` checks."""
-        view, loader = copy.copy(self), self._loader(model)
-        view.classes, view._tokenizer, view._texts_alone = loader.arrays.classes, loader.tokenizer, loader.texts_alone
+        """A view for this model: with a Hugging Face model's class names and tokenizer, and its way to batch texts."""
+        view, names = copy.copy(self), getattr(getattr(model, "config", None), "id2label", None)
+        if not self.classes.indices and isinstance(names, Mapping):
+            view.classes = Classes.from_pairs([(str(name), int(index)) for index, name in names.items()])
+        source = getattr(model, "name_or_path", None)
+        if source and self._loader().tokenizer is None and any(case.kind == "prompt" for case in self.cases):
+            from ..files.tokenizing import read_tokenizer
+
+            view._tokenizer = self._tokenizer = read_tokenizer(source)
+        loader = view._loader()
+        loader.check_classes(model, self.cases)
+        view._texts_alone = self._texts_alone or loader.depends_on_padding(model, self.cases)
         return view
 
     def _required(self) -> tuple[Case, ...]:
@@ -192,31 +199,21 @@ class Suite:
         if self._chosen is not None:
             raise RepairError("A subset of a suite cannot be changed. Use the suite itself.")
 
-    def _arrays(self, classes: Classes | None = None) -> CaseArrays:
-        columns = next((list(case.content) for case in self.cases if case.kind == "row"), [])
-        return CaseArrays(self._folder, self.classes if self.classes.indices or not classes else classes, columns)
+    def _columns(self) -> list[str]:
+        """The columns of the first row, to which later rows are matched."""
+        return next((list(case.content) for case in self.cases if case.kind == "row"), [])
 
-    def _loader(self, model: Any = None) -> "CaseLoader":
-        """What the suite was not told is taken from a Hugging Face model: its class names and its tokenizer."""
-        from .loading import CaseLoader, is_tokenizer
+    def _loader(self) -> "CaseLoader":
+        from .loading import CaseLoader
 
-        names = getattr(getattr(model, "config", None), "id2label", None)
-        pairs = [(str(name), int(index)) for index, name in names.items()] if isinstance(names, Mapping) else []
-        tokenizer = self.encode if is_tokenizer(self.encode) else self._tokenizer
-        source = getattr(model, "name_or_path", None)
-        if tokenizer is None and source and any(case.kind == "prompt" for case in self.cases):
-            from ..files.tokenizing import read_tokenizer
-
-            tokenizer = self._tokenizer = read_tokenizer(source)
-        loader = CaseLoader(self._arrays(Classes.from_pairs(pairs)), self.encode, tokenizer)
-        loader.check_classes(model, self.cases)
-        return replace(loader, texts_alone=self._texts_alone or loader.depends_on_padding(model, self.cases))
+        tokenizer = self.encode if hasattr(self.encode, "decode") else self._tokenizer
+        return CaseLoader(self._folder, self.classes, self._columns(), self.encode, tokenizer, self._texts_alone)
 
     @gc_paused()
     def _store(
-        self, source: Any, tags: Any, note: str | None, *, may_repeat: bool
+        self, source: "CaseSource", tags: Any, note: str | None, *, may_repeat: bool
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The ids of a `CaseSource`'s cases, and of the new ones. `may_repeat` lets a named case be added twice."""
+        """Store the cases, and return their ids and the new ones. With `may_repeat`, a named one may exist already."""
         self._check_writable()
         tags = (tags,) if isinstance(tags, str) else tuple(tags or ())
         if not all(isinstance(tag, str) for tag in tags) or not isinstance(note, str | None):
@@ -237,33 +234,34 @@ class Suite:
         """The id of each case, and the cases that are new. One with an empty id is named by its content."""
         by_id, by_input = {case.id: case for case in self.cases}, {}  # type: ignore[var-annotated]
         for case in by_id.values():
-            by_input.setdefault(case.input_key, {}).setdefault(repr(case.demand), case)
-        columns, ids, new = self._arrays().columns, [], []
+            by_input.setdefault(case.input_key, {}).setdefault(repr(case.expectation), case)
+        columns, ids, new = self._columns(), [], []
         for number, case in enumerate(cases):
-            where = case.place or f"input {number} of this call"
+            where = case.origin or f"input {number} of this call"
             if case.kind == "row":
                 columns = columns or list(case.content)
                 row = matched(case.content, columns, f"For the suite '{self.path}', {where}")
                 case = case if list(case.content) == columns else replace(case, input=case.input | {"row": row})
             same_input = by_input.setdefault(case.input_key, {})
-            same = by_id.get(case.id) if case.id else same_input.get(repr(case.demand))
+            same = by_id.get(case.id) if case.id else same_input.get(repr(case.expectation))
             if same and same.repeats(case) and (may_repeat or not case.id):
                 ids.append(same.id)
                 continue
-            case = replace(case, id=case.id or case.content_id(), place=where)
+            case = replace(case, id=case.id or case.content_id(), origin=where)
             with explained(f"The case '{case.id}' ({where}) cannot be stored", "Check its input and its labels."):
                 Case.parse(case.line(), where)
             if other := by_id.get(case.id):
                 raise RepairError(
-                    f"Two cases have the id '{case.id}': {other.place}, which expects {other.wanted(self.classes)}, "
-                    f"and {where}, which expects {case.wanted(self.classes)}. Choose another id, or remove the first."
+                    f"Two cases have the id '{case.id}': {other.origin}, which expects {other.describe(self.classes)}, "
+                    f"and {where}, which expects {case.describe(self.classes)}. Choose another id, or remove the first."
                 )
             if other := next((other for other in same_input.values() if case.contradicts(other, self.classes)), None):
                 raise RepairError(
-                    f"The cases '{other.id}' ({other.place}) and '{case.id}' ({where}) have the same input, but expect "
-                    f"{other.wanted(self.classes)} and {case.wanted(self.classes)}. Correct one, or remove the first."
+                    f"The cases '{other.id}' ({other.origin}) and '{case.id}' ({where}) have the same input, but "
+                    f"expect {other.describe(self.classes)} and {case.describe(self.classes)}. Correct one, or remove "
+                    "the first."
                 )
-            by_id[case.id] = same_input[repr(case.demand)] = case
+            by_id[case.id] = same_input[repr(case.expectation)] = case
             ids.append(case.id)
             new.append(case)
         return tuple(ids), new

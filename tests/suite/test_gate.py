@@ -31,7 +31,7 @@ def test_the_gate_agrees_with_the_full_check_on_ties_and_saturation(tmp_path, na
     model[0].weight.data = torch.eye(width, width + 1)
     suite = lr.Suite(tmp_path)
     suite.add(torch.cat([scores, torch.arange(200.0)[:, None]], 1), REQUIREMENTS[name](200, width))
-    report = check_arrays(suite, lambda x: model(torch.from_numpy(x)).detach().numpy(), activation=activation)
+    report = check_arrays(suite, lambda x: [model(torch.from_numpy(x)).detach().numpy()], activation=activation)
     assert report.results == suite.check(model).results
     assert 0 < len(report.failing) < 200
 
@@ -40,7 +40,7 @@ def test_the_gate_agrees_with_the_full_check_on_ties_and_saturation(tmp_path, na
 def test_margins_pinned_values_and_unexplained_probabilities_are_left_to_the_full_check(tmp_path, expected):
     suite = lr.Suite(tmp_path)
     suite.add(torch.tensor([[0.1]]), expected)
-    assert check_arrays(suite, lambda x: x) is None
+    assert check_arrays(suite, lambda x: [x]) is None
 
 
 def test_the_gate_does_not_import_torch(tmp_path):
@@ -48,7 +48,7 @@ def test_the_gate_does_not_import_torch(tmp_path):
     program = f"""
 import sys, lightning_repair as lr
 from lightning_repair.suite.gate import check_arrays
-report = check_arrays(lr.Suite({str(tmp_path)!r}), lambda x: x, feature_names=["B", "a"])
+report = check_arrays(lr.Suite({str(tmp_path)!r}), lambda x: [x], feature_names=["B", "a"])
 assert report.holds and "torch" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program], check=True)
