@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -21,14 +21,12 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from ..errors import RepairError
+from ..files.models.loading import open_models
+from ..files.models.model_file import ModelFile
 from ..files.opening import summarise
 from .arguments import CONFIGS, check_known, unknown_setting
 from .console import Exit, Stopwatch, fail
 from .settings import Settings, check_mode, read_settings
-
-if TYPE_CHECKING:
-    from ..files.models.model_file import ModelFile
-    from .tasks.adapter import TaskAdapter
 
 
 def launch(overrides: list[str], output: Path | None) -> int:
@@ -72,7 +70,6 @@ def _run(config: DictConfig) -> Exit:
 
     stopwatch = Stopwatch()
     with _without_garbage_collection(), stopwatch.stage("reading"):
-        from ..files.models.loading import open_models
         from . import gate
 
         settings = read_settings(config)
@@ -80,37 +77,35 @@ def _run(config: DictConfig) -> Exit:
         file, *others = open_models([settings.model, *filter(None, [settings.baseline])], settings.model_options)
         if (code := gate.run_without_torch(settings, file)) is not None:
             return code
-        from . import verify
+        from . import flows
     if settings.mode == "layers":
-        return verify.list_layers(file)
+        return flows.list_layers(file)
     with stopwatch.stage("reading"):
         task = _adapter(settings, file, next(iter(others), None), stopwatch)
-    if settings.mode == "verify":
-        return verify.run(task)
-    from . import repair
-
-    return repair.run(task)
+    return flows.verify(task) if settings.mode == "verify" else flows.repair(task)
 
 
-def _adapter(
-    settings: Settings, file: "ModelFile", baseline: "ModelFile | None", stopwatch: Stopwatch
-) -> "TaskAdapter":
+def _adapter(settings: Settings, file: ModelFile, baseline: ModelFile | None, stopwatch: Stopwatch) -> Any:
     if file.task == "completions":
         from .tasks.language import LanguageAdapter
 
         return LanguageAdapter(settings, file, baseline, stopwatch)
-    from .tasks.classifier import ClassifierAdapter
-    from .tasks.quantized import QuantizedAdapter
+    if settings.mode == "verify":
+        from .tasks.classifier import ClassifierAdapter
 
-    is_int8 = settings.mode == "repair" and file.repairs_in_runtime(settings.repair.layer)
-    if is_int8 and (task := QuantizedAdapter(settings, file, baseline, stopwatch)).can_edit:
+        return ClassifierAdapter(settings, file, baseline, stopwatch)
+    from .tasks.classifier_repair import ClassifierRepair
+    from .tasks.quantized import QuantizedRepair
+
+    is_int8 = file.repairs_in_runtime(settings.repair.layer)
+    if is_int8 and (task := QuantizedRepair(settings, file, baseline, stopwatch)).can_edit:
         return task
-    return ClassifierAdapter(settings, file, baseline, stopwatch)
+    return ClassifierRepair(settings, file, baseline, stopwatch)
 
 
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """A third of the time of importing PyTorch goes to collections that find nothing to free."""
+    """Pause the collector. A third of the time of importing PyTorch goes to collections that free nothing."""
     with ExitStack() as undo:
         if gc.isenabled():
             gc.disable()
@@ -141,10 +136,9 @@ def _as_a_command(arguments: list[str]) -> Iterator[None]:
         undo.callback(signal.signal, signal.SIGTERM, previous)
         undo.callback(setattr, sys, "argv", sys.argv)
         sys.argv = ["lightning-repair", *arguments]
-        if (before := os.environ.get("HYDRA_FULL_ERROR")) is None:
-            undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
-        else:
-            undo.callback(os.environ.update, HYDRA_FULL_ERROR=before)
+        if "HYDRA_FULL_ERROR" in os.environ:
+            undo.callback(os.environ.update, HYDRA_FULL_ERROR=os.environ["HYDRA_FULL_ERROR"])
+        undo.callback(os.environ.pop, "HYDRA_FULL_ERROR", None)
         os.environ["HYDRA_FULL_ERROR"] = "1"
         yield
 

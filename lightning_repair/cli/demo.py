@@ -18,16 +18,14 @@ from ..evaluation.metrics import evaluate
 from ..files.data.examples import Examples
 from ..files.opening import explained
 from ..files.output import staged
-from ..plugin import Measured, Outcome, RepairableModule, RepairCallback
+from ..plugin import Measured, Outcome, RepairableModule, RepairCallback, Round
 from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
 from ..suite.suite import Suite
 from .arguments import check_choice
 from .console import Exit, Stopwatch, show
-from .output.claims import proved_by
-from .output.results import announce, write_record
-from .repair import ENDINGS
+from .results import ENDINGS, announce, proved_by, write_record
 from .settings import RepairSettings, make_loggers, make_trainer, output_folder
 
 _FOR_FILES = (
@@ -39,9 +37,8 @@ _SET_NAMES = {"repair": "fogged", "generalization": "held-out fogged", "drawdown
 
 
 def run(config: DictConfig) -> Exit:
-    if given := [f"{key}=" for key in _FOR_FILES if config.get(key)] + [f"mode={config.mode}"] * (
-        config.mode != "repair"
-    ):
+    given = [f"{key}=" for key in _FOR_FILES if config.get(key)] + [f"mode={config.mode}"] * (config.mode != "repair")
+    if given:
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
     check_choice("demo", config.get("demo", "callback"))
     output = output_folder(config)
@@ -113,11 +110,16 @@ def _callback_demo(config: DictConfig, output: Path, data: Any, module: Repairab
         print("Validating on fogged digits, and repairing the failures...\n")
         with stopwatch.stage("repairing"):
             make_trainer(config, loggers, [callback]).validate(module, data.val_dataloader(), verbose=False)
-        summary, code = _summarise(callback, dict(network.named_parameters()), options.margin, stopwatch.seconds)
-        _write_results(folder, callback)
-        write_record(folder, summary, config, callback.metrics)
+        if (latest := callback.round) is None:
+            raise RepairError("The trainer ran no validation, so nothing was repaired. Check the trainer.* settings.")
+        summary = _summary(latest, network, options.margin, stopwatch.seconds)
+        if (plot := latest.figure()) is not None:
+            plot.savefig(folder / "predictions.png", dpi=100)
+        if latest.outcome is Outcome.REPAIRED and latest.result and latest.result.patch:
+            latest.result.patch.save(folder / "patch.safetensors")
+        write_record(folder, summary, config, callback.metrics, {})
     announce(summary, output)
-    return code
+    return ENDINGS[latest.outcome][1]
 
 
 def _cbc_runs() -> bool:
@@ -129,18 +131,11 @@ def _cbc_runs() -> bool:
     return repair(model, Points(torch.ones(1, 1), Labels(0)), solver="cbc", progress=False).patch is not None
 
 
-def _summarise(
-    callback: RepairCallback, weights: Mapping[str, Tensor], margin: float, seconds: Mapping[str, float]
-) -> tuple[Summary, Exit]:
-    latest = callback.round
-    if latest is None:
-        raise RepairError(
-            "The trainer ran no validation, so there was nothing to repair. Check the trainer.* settings."
-        )
+def _summary(latest: Round, network: nn.Module, margin: float, seconds: Mapping[str, float]) -> Summary:
     title, code = ENDINGS[latest.outcome]
     scored = [_scored(role, measured) for role, measured in latest.sets.items()]
-    repair_set = [part.examples for part in scored if part.role == "repair"]
-    summary = Summary(
+    repair_set = [each.examples for each in scored if each.role == "repair"]
+    return Summary(
         title=title,
         succeeded=code is Exit.SUCCESS,
         message=latest.result.message if latest.result and latest.outcome is Outcome.REPAIRED else latest.message,
@@ -150,10 +145,9 @@ def _summarise(
         notes=["The repair set is fogged digits that the network got wrong; similar ones were held out from it."],
         warnings=latest.warnings,
         result=latest.result if scored else None,
-        weights=weights,
+        weights=dict(network.named_parameters()),
         seconds=seconds,
     )
-    return summary, code
 
 
 def _scored(role: str, measured: Measured) -> Scored:
@@ -163,12 +157,3 @@ def _scored(role: str, measured: Measured) -> Scored:
     examples = Examples(Path("digits"), "points", inputs[:, None], measured.labels, names)
     before = SetResults(measured.right_before, measured.before.argmax(1))
     return Scored(role, examples, before, SetResults(measured.right_after, measured.after.argmax(1)))
-
-
-def _write_results(folder: Path, callback: RepairCallback) -> None:
-    latest = callback.round
-    assert latest is not None
-    if (figure := latest.figure()) is not None:
-        figure.savefig(folder / "predictions.png", dpi=100)
-    if latest.outcome is Outcome.REPAIRED and latest.result and latest.result.patch:
-        latest.result.patch.save(folder / "patch.safetensors")

@@ -42,7 +42,7 @@ class Digits(LightningDataModule):
         return DataLoader(self.training, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> list[DataLoader]:
-        return [DataLoader(part, self.batch_size) for part in (self.foggy, self.clean, self.training)]
+        return [DataLoader(digits, self.batch_size) for digits in (self.foggy, self.clean, self.training)]
 
 
 def _fogged(images: Tensor, fog: float, generator: torch.Generator) -> Tensor:

@@ -19,10 +19,9 @@ def run_without_torch(settings: Settings, file: ModelFile) -> Exit | None:
         *(settings.failures, settings.properties, settings.keep, settings.patch, settings.baseline),
         *(settings.ordinary, settings.reference, settings.similar, settings.output, settings.smallest_wins),
     )
-    is_gate = settings.mode == "verify" and settings.suite is not None and file.has_runtime
-    if not is_gate or any(others) or settings.data != DataOptions() or file.task == "multilabel":
+    is_gate = settings.mode == "verify" and file.has_runtime and not any(others) and settings.data == DataOptions()
+    if not is_gate or file.task == "multilabel" or (suite := settings.open_suite()) is None:
         return None
-    suite = settings.open_suite()
     if file.task == "regression" and any(case.requirement not in ("value", "lower") for case in suite.cases):
         return None
     try:

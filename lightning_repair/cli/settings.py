@@ -22,13 +22,12 @@ from ..files.models.loading import ModelOptions
 from ..files.models.model_file import ModelFile
 from ..files.opening import explained
 from ..files.output import check_free
+from ..suite.suite import Suite
 from .arguments import CHOICES, check_choice
 
 if TYPE_CHECKING:
     import torch
     from pytorch_lightning import Callback, Trainer
-
-    from ..suite.suite import Suite
 
 T = TypeVar("T")
 
@@ -85,7 +84,7 @@ class RepairSettings:
     @classmethod
     def read(cls, values: Any) -> "RepairSettings":
         is_null = values["margin"] is None
-        return typed(cls, {**values, "scales_margin": is_null, **({"margin": _MARGIN} if is_null else {})}, "repair")
+        return _typed(cls, {**values, "scales_margin": is_null, **({"margin": _MARGIN} if is_null else {})}, "repair")
 
     @property
     def limits(self) -> list[str]:
@@ -126,12 +125,11 @@ class Settings:
         """A trainer that never runs. It only names the device and the precision for PyTorch models."""
         return make_trainer(self.config)
 
-    def open_suite(self) -> "Suite":
+    def open_suite(self) -> Suite | None:
         """The suite of `suite=`. One with no cases is refused, so that a mistyped path cannot pass the gate."""
-        from ..suite.suite import Suite
-
-        assert self.suite is not None
-        if not len(suite := Suite(self.suite)):
+        if self.suite is None:
+            return None
+        if not (suite := Suite(self.suite)):
             raise RepairError(f"'{self.suite}' holds no cases. Check the path, or add some with mode=add.")
         return suite
 
@@ -146,9 +144,15 @@ class Settings:
     def device(self) -> "torch.device":
         return self.trainer.strategy.root_device
 
+    def on_device(self, model: "torch.nn.Module") -> "torch.nn.Module":
+        """The model, or a copy of it on the trainer's accelerator."""
+        from ..models.copying import private_copy
+
+        return model if self.device.type == "cpu" else private_copy(model).to(self.device)
+
 
 def read_settings(config: DictConfig) -> Settings:
-    """The `config.yaml` of an earlier release's run can be given again, so newer keys may be missing."""
+    """Validate the config. It may be the `config.yaml` of an earlier release's run, which lacks the newer keys."""
     for name in CHOICES:
         check_choice(name, OmegaConf.select(config, name, default=CHOICES[name][0]))
     if config.get("demo", "callback") != "callback":
@@ -156,9 +160,7 @@ def read_settings(config: DictConfig) -> Settings:
     output = output_folder(config) if config.mode == "repair" or config.output is not None else None
     values = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     model, data, repair = values["model"], values["data"], RepairSettings.read(values["repair"])
-    threshold = _threshold(model.pop("threshold", None))
-    winner, export = model.pop("winner"), model.pop("export_onnx")
-    holdout, batch_size = data.pop("holdout", None), data.pop("batch_size")
+    holdout, batch_size = data.get("holdout"), data["batch_size"]
     if not isinstance(holdout, int | float) or not 0 <= holdout <= 1:
         raise RepairError(f"data.holdout is {holdout}. Give a fraction from 0 to 1, with data=files.")
     if batch_size is not None and (not isinstance(batch_size, int) or batch_size < 1):
@@ -174,22 +176,34 @@ def read_settings(config: DictConfig) -> Settings:
         config=config,
         mode=config.mode,
         output=output,
-        model=str(model.pop("path")),
-        model_options=typed(ModelOptions, {"target": model.pop("class"), **model}, "model"),
-        smallest_wins=winner == "smallest",
-        export_onnx=str(export).lower() == "true",
-        threshold=threshold,
+        model=str(model["path"]),
+        model_options=model_options(model),
+        smallest_wins=model["winner"] == "smallest",
+        export_onnx=str(model["export_onnx"]).lower() == "true",
+        threshold=_threshold(model.get("threshold")),
         failures=as_paths(values["failures"]),
         properties=as_paths(values["property"]),
         keep=as_paths(values["keep"]),
         **{key: _path(values.get(key)) for key in ("suite", "junit", "ordinary", "reference", "similar", "patch")},
         baseline=values["baseline"],
         classes=class_names(values["classes"]),
-        data=typed(DataOptions, data, "data"),
+        data=data_options(data),
         holdout=holdout,
         batch_size=batch_size,
         repair=repair,
     )
+
+
+def model_options(values: dict[str, Any]) -> ModelOptions:
+    """The `model.*` settings that say how to read the file."""
+    own = {name: value for name, value in values.items() if name not in ("path", "winner", "threshold", "export_onnx")}
+    return _typed(ModelOptions, {"target": own.pop("class"), **own}, "model")
+
+
+def data_options(values: dict[str, Any]) -> DataOptions:
+    """The `data.*` settings that say how to read the files."""
+    own = {name: value for name, value in values.items() if name not in ("holdout", "batch_size")}
+    return _typed(DataOptions, own, "data")
 
 
 def check_mode(config: DictConfig) -> None:
@@ -239,7 +253,7 @@ def _refuse_unused(values: dict[str, Any], repair: RepairSettings, holdout: floa
         raise RepairError("repair.property_margin has no effect without property=. Use repair.margin.")
 
 
-def typed(kind: type[T], values: Any, group: str) -> T:
+def _typed(kind: type[T], values: Any, group: str) -> T:
     """`values` as the dataclass `kind`, with each field's type checked."""
     values = {key: [v] if key in _LISTS and isinstance(v, int | float | str) else v for key, v in values.items()}
     try:

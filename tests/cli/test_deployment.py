@@ -22,6 +22,10 @@ def network():
     return nn.Sequential(nn.Linear(4, 12), nn.ReLU(), nn.Linear(12, 3))
 
 
+def one_layer():
+    return nn.Linear(2, 2)
+
+
 def run_as_batch(path, inputs):
     return onnxruntime.InferenceSession(path).run(None, {"x": inputs})[0]
 
@@ -36,7 +40,7 @@ def test_an_int8_file_comes_out_as_int8_and_passes_alone_and_in_a_batch(command,
     assert "not a proof" in command("mode=verify model=out/repaired.onnx keep=out").out
 
 
-@pytest.mark.parametrize("cases", ["failures=bad.npz", "suite=cases"])
+@pytest.mark.parametrize("cases", ["failures=bad.npz", "suite=cases", "suite=margins"])
 def test_the_gate_fails_a_case_that_is_right_only_when_it_runs_alone(command, cases):
     save_graph("net.onnx", [node("MatMul", ["x", "w"], ["y"])], {"w": np.eye(2, dtype=np.float32)}, ["n", 2], ["n", 2])
     quantize_dynamic("net.onnx", "int8.onnx")
@@ -45,7 +49,27 @@ def test_the_gate_fails_a_case_that_is_right_only_when_it_runs_alone(command, ca
     assert not wins(run_as_batch("int8.onnx", inputs), labels).all()
     np.savez("bad.npz", inputs=inputs, labels=labels)
     lr.Suite("cases").add(inputs, labels)
+    lr.Suite("margins").add(inputs, lr.Labels(labels, 0.01))
     assert command("mode=verify model=int8.onnx", cases).code == 6
+
+
+@pytest.mark.parametrize("expected", [lambda label: label, lambda label: lr.Labels(label, 1e-3)])
+def test_one_case_under_dynamic_quantisation_is_not_called_proved(command, failures, expected):
+    quantize_dynamic("net.onnx", "int8.onnx")
+    inputs = 10 * failures[0][:1]
+    lr.Suite("cases").add(inputs, expected(run_onnx("int8.onnx", inputs).argmax(1)))
+    run = command("mode=verify model=int8.onnx suite=cases junit=cases.xml ordinary=ok.npz")
+    assert run.code == 0
+    assert all("not a proof" in text for text in (run.out, Path("cases.xml").read_text()))
+
+
+def test_a_box_in_the_suite_does_not_spare_its_points_the_half_precision(command):
+    safetensors.torch.save_file({"weight": torch.eye(2).bfloat16(), "bias": torch.zeros(2).bfloat16()}, "n.safetensors")
+    suite = lr.Suite("cases")
+    suite.add(lr.Boxes(torch.tensor([[3.0, 0]]), torch.tensor([[4.0, 1]]), lr.Labels([0])), ids="box")
+    suite.add(torch.tensor([[1.001, 1.0]]), lr.Labels([0], 1e-4), ids="close")
+    run = command(f"mode=verify model=n.safetensors model.class={__name__}.one_layer suite=cases")
+    assert (run.code, "close:" in run.out, "box:" in run.out) == (6, True, False)
 
 
 def test_half_precision_weights_come_out_in_their_precision(command):

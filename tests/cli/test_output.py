@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_repair.cli.output import results
+from lightning_repair.cli import results
 from lightning_repair.files.output import staged
 
 REPAIR = "model=net.onnx failures=bad.npz"

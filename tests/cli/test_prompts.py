@@ -131,7 +131,7 @@ def test_a_suite_of_chats_is_repaired_in_the_precision_that_ships(command):
         repaired = AutoModelForCausalLM.from_pretrained("out/repaired", dtype=dtype)
         assert language.replied(repaired, tokenizer, [USER]).startswith("Rome")
     assert repaired.generation_config.temperature == 0.6
-    assert command("mode=verify suite=cases model=out/repaired").code == 0
+    assert command("mode=verify suite=cases model=out/repaired keep=out").code == 0
 
 
 def test_prefixes_and_kept_prompts_hold_and_bare_prompts_get_a_warning(command):

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import lightning_repair as lr
+
 from ..files.helpers import NNET, node, run_onnx, save_data, save_graph, wins
 
 INSIDE = np.random.default_rng(0).uniform(2, 3, (300, 4)).astype(np.float32)
@@ -49,6 +51,23 @@ def test_a_property_is_repaired_beside_failures_and_kept_later(command, broken, 
     assert Path("out2/repair_set/safe.vnnlib").is_file()
     for folder in ("out", "out2"):
         assert (run_onnx(f"{folder}/repaired.onnx", INSIDE).argmax(1) != broken).all()
+
+
+@pytest.mark.parametrize("earlier", ["keep=out", "keep=out/repair_set", "failures=out"])
+def test_a_stored_property_is_checked_however_its_run_is_named(command, broken, earlier):
+    Path("out/repair_set").mkdir(parents=True)
+    Path("safe.vnnlib").rename("out/repair_set/safe.vnnlib")
+    Path("ok.npz").rename("out/repair_set/part-0.npz")
+    assert command("mode=verify model=net.onnx", earlier).code == 6
+
+
+def test_a_property_is_added_to_a_suite_for_a_model(command, refused, broken):
+    refused("model=", "mode=add suite=cases property=safe.vnnlib")
+    save_property("true.vnnlib", "(>= Y_0 1e6)")
+    for name, code in (("true", 0), ("true", 0), ("safe", 6)):
+        assert command(f"mode=add suite=cases model=net.onnx property={name}.vnnlib").code == 0
+        assert command("mode=verify suite=cases model=net.onnx").code == code
+    assert [case.note for case in lr.Suite("cases").cases] == ["true.vnnlib", "safe.vnnlib"]
 
 
 def test_a_stated_margin_is_proved_whichever_output_wins(command, broken):

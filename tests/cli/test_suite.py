@@ -14,7 +14,7 @@ from onnxruntime.quantization import quantize_dynamic
 
 import lightning_repair as lr
 
-from ..files.helpers import node, run_onnx, save_mlp, weights, wins
+from ..files.helpers import node, run_onnx, save_graph, save_mlp, weights, wins
 from .test_command import listed
 
 GATE = "mode=verify suite=cases junit=cases.xml classes=[c,d,e]"
@@ -100,6 +100,21 @@ def test_bounds_and_boxes_from_python_are_checked_and_repaired(command, refused,
     assert run_onnx("out/repaired.onnx", failures[0][:1]).max() <= -9 + 1e-3
     assert wins(run_onnx("out/repaired.onnx", failures[0][1:2] + 0.005), failures[1][1:2]).all()
     refused("suite=", "model=out/repaired.onnx failures=bad.npz keep=out")
+
+
+@pytest.mark.parametrize("kind", ["a regressor", "whole numbers"])
+def test_the_gate_refuses_cases_that_the_model_cannot_be_given(command, refused, kind):
+    nodes = [node("Cast", ["x"], ["f"], to=onnx.TensorProto.FLOAT), node("MatMul", ["f", "w"], ["y"])]
+    save_graph("net.onnx", nodes, {"w": np.float32([[1], [0]])}, ["n", 2], ["n", 1])
+    model = onnx.load("net.onnx")
+    if kind == "a regressor":
+        model.producer_name = "skl2onnx"
+        model.graph.output[0].name = model.graph.node[-1].output[0] = "variable"
+    else:
+        model.graph.input[0].type.tensor_type.elem_type = onnx.TensorProto.INT64
+    onnx.save(model, "net.onnx")
+    lr.Suite("cases").add(np.float32([[2.5, 0], [-3, 0]]), [1, 0])
+    refused("regression" if kind == "a regressor" else kind, "mode=verify model=net.onnx suite=cases")
 
 
 def test_a_baseline_alone_is_repaired_toward_and_the_flips_are_true(command, failures):

@@ -88,6 +88,57 @@ def test_raw_data_goes_through_encode(tmp_path, form):
     assert (result.metrics.regressions is not None) == has_labels
 
 
+NUMERIC_FORMS = {
+    "samples of arrays": lambda x, y: list(zip(x.numpy(), y.tolist(), strict=True)),
+    "a stream of samples": zip,
+    "lists": lambda x, y: (x.tolist(), y.tolist()),
+    "rows": lambda x, y: ([dict(zip("abcdef", row, strict=True)) for row in x.tolist()], y.numpy()),
+    "batches of arrays": lambda x, y: [[x[:20].numpy(), y[:20].numpy()], [x[20:].numpy(), y[20:].numpy()]],
+    "dataset": StackDataset,
+}
+
+
+@pytest.mark.parametrize("form", NUMERIC_FORMS)
+def test_numbers_need_no_encode(tmp_path, form):
+    model, suite, x = mlp(), lr.Suite(tmp_path / "cases"), torch.randn(51, 6)
+    labels = model(x).argmax(1)
+    suite.add(x[:1], labels[:1])
+    held_out = suite.repair(model, NUMERIC_FORMS[form](x[1:], labels[1:]), margin=0).metrics.drawdown_set
+    assert (held_out.total, held_out.before) == (10, 10)
+
+
+TEXT_PAIRS = list(zip(TEXTS, TEXTS[::-1], strict=True))
+LABELLED_PAIRS = list(zip(TEXT_PAIRS, NAMES, strict=True))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [TEXT_PAIRS, (TEXT_PAIRS, LABELS), LABELLED_PAIRS, DataLoader(TEXT_PAIRS, 2), DataLoader(LABELLED_PAIRS, 16)],
+)
+def test_pairs_of_texts_reach_encode_as_pairs(tmp_path, data):
+    seen = []
+
+    def encode(pairs):
+        seen.extend(map(tuple, pairs))
+        return letters(["".join(pair) for pair in pairs])
+
+    model, suite = mlp(), lr.Suite(tmp_path / "cases", encode=encode, classes=list("xyz"))
+    suite.add([("bad", "cab")], model(letters(["badcab"])).argmax(1))
+    suite.repair(model, data, margin=0)
+    assert set(seen) == {("bad", "cab"), *TEXT_PAIRS}
+
+
+class TwoHeads(nn.Sequential):
+    def forward(self, inputs):
+        return super().forward(inputs), self[0](inputs)
+
+
+def test_the_message_says_that_other_outputs_were_not_measured(tmp_path):
+    model = mlp()
+    suite, _ = suite_of(tmp_path, model, 1)
+    assert "several outputs" in suite.repair(TwoHeads(*model), torch.randn(30, 6)).message
+
+
 @pytest.mark.parametrize("outputs", [1, 3])
 def test_flips_against_the_previous_model_fall_with_no_cases(monkeypatch, outputs):
     monkeypatch.setattr(distiller, "_STEPS", 40)

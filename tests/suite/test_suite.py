@@ -73,6 +73,22 @@ def test_regions_are_proved_and_a_failing_one_shows_its_counterexample(suite):
     assert all(" at [" in result.actual for result in suite.check(model).results if not result.passed)
 
 
+def test_a_segment_that_fails_between_two_floats_does_not_take_anothers_counterexample(suite):
+    model = nn.Sequential(nn.Linear(1, 2), nn.ReLU(), nn.Linear(2, 1))  # |3x - 1|, less a little
+    for parameter, values in zip(model.parameters(), ([[3], [-3]], [-1, 1], [[1e9, 1e9]], [-1]), strict=True):
+        parameter.data = torch.tensor(values).float()
+    suite.add(lr.Segments(torch.tensor([[0.0], [5.0]]), torch.tensor([[1.0], [6.0]]), lr.Labels([1, 0])))
+    narrow, wide = suite.check(model).results
+    assert (narrow.passed, wide.passed) == (False, False)
+    assert 5 <= float(wide.actual.rpartition(" at ")[2]) <= 6
+
+
+def test_a_function_whose_outputs_depend_on_the_batch_is_only_tested(suite):
+    suite.add(torch.tensor([[2.0, 1.0], [9.0, 1.0]]), 0)
+    assert not suite.check(lambda x: x).notes
+    assert "not a proof" in str(suite.check(lambda x: 3 * x / x.max()))
+
+
 def test_labels_for_positions_and_large_inputs_are_kept_in_files(suite):
     model, x = nn.Conv2d(1, 3, 1), torch.randn(3, 1, 20, 20)
     labels = model(x).argmax(1)

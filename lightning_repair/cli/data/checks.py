@@ -18,10 +18,10 @@ _CHECK = "Check the preprocessing"
 
 def data_warnings(model: FileEvaluator, splits: Splits) -> list[str]:
     """The warnings on this data. `model` is the model before any repair."""
-    labelled = next((part for part in (splits.drawdown, splits.reference) if part and part.labels is not None), None)
+    labelled = next((each for each in (splits.drawdown, splits.reference) if each and each.labels is not None), None)
     found = [_near_chance(model, labelled)] if labelled else []
     if ordinary := max(filter(None, (splits.drawdown, splits.reference)), key=len, default=None):
-        found += [_range_mismatch(part, ordinary) for part in splits.repair]
+        found += [_range_mismatch(failures, ordinary) for failures in splits.repair]
     return list(filter(None, found))
 
 
@@ -39,10 +39,8 @@ def _near_chance(model: FileEvaluator, ordinary: Examples) -> str | None:
             return None
         return f"{start}, and is near chance: the targets' mean does about as well. {_CHECK} and the targets' units."
     if ordinary.meaning == "multilabel":
-        said, wanted = (
-            model.predictions(outputs, "multilabel").eq(1).double(),
-            labels.double().where(labels >= 0, torch.nan),
-        )
+        said = model.predictions(outputs, "multilabel").eq(1).double()
+        wanted = labels.double().where(labels >= 0, torch.nan)
         agreement = 1 - float((said - wanted).abs().nanmean())
         chance = 1 - float((said.mean(0) - wanted).abs().nanmean())
         if len(labels) < _FEWEST_SAMPLES or agreement - chance >= _LOW_SKILL * (1 - chance):

@@ -1,29 +1,26 @@
 """The data of one run, split by role. An input that guides the repair is removed from the sets that measure it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import nn
 
 from ...errors import RepairError
-from ...files.classes import Classes, read_classes
+from ...files.classes import Classes
 from ...files.data.duplicates import copies
 from ...files.data.examples import Examples, Meaning
 from ...files.data.labels import fitted
 from ...files.data.reader import DataReader
-from ...files.data.repair_set import write_stored
 from ...files.models.model_file import ModelFile
 from ...spec.batches import Batch, concatenate, map_tensors, take, tensors
+from ...suite.examples import read_suite
+from ...suite.suite import Suite
 from ..settings import Settings
+from .case_files import case_files, is_property
 
-if TYPE_CHECKING:
-    from ...suite.suite import Suite
-
-SAVED_FOLDER = "repair_set"
-_MAX_SAVED_BYTES = 2**28
 _SYNTHETIC_INPUTS = 512
 
 
@@ -39,33 +36,33 @@ class Splits:
     notes: Sequence[str]
     files: Mapping[str, str]
     """How each file was read, by the argument that gave it."""
-    other_cases: "Suite | None" = None
+    other_cases: Suite | None
     """The cases of `suite=` that `Examples` cannot express."""
 
     @property
     def meaning(self) -> Meaning:
-        labelled = [part for _, part in self.scored] or [*filter(None, [self.reference])]
-        return next((part.meaning for part in labelled), "classes")
+        labelled = [examples for _, examples in self.scored] or list(filter(None, [self.reference]))
+        return labelled[0].meaning if labelled else "classes"
 
     @property
     def scored(self) -> list[tuple[str, Examples]]:
-        """The sets that the report has figures for, each with its role."""
+        """The sets that the report has metrics for, each with its role."""
         unseen = (("generalization", self.generalization), ("drawdown", self.drawdown))
-        return [("repair", part) for part in self.repair] + [(role, part) for role, part in unseen if part]
+        return [("repair", each) for each in self.repair] + [(role, each) for role, each in unseen if each]
 
     def fitted(self, outputs: int, *, task: str, ends_in_sigmoid: bool) -> "Splits":
         """The splits with labels for a model of this many outputs. Labels must mean the same in every file."""
         self.classes.check_count(outputs)
-        if any(part.meaning in ("multilabel", "tags") for _, part in self.scored):
+        if any(examples.meaning in ("multilabel", "tags") for _, examples in self.scored):
             task = "multilabel"
 
-        def fit(part: Examples) -> Examples:
-            return fitted(part, outputs, task=task, ends_in_sigmoid=ends_in_sigmoid)
+        def fit(examples: Examples) -> Examples:
+            return fitted(examples, outputs, task=task, ends_in_sigmoid=ends_in_sigmoid)
 
         others = {role: getattr(self, role) for role in ("reference", "drawdown", "generalization")}
-        others = {role: fit(part) for role, part in others.items() if part}
+        others = {role: fit(examples) for role, examples in others.items() if examples}
         splits = replace(self, repair=list(map(fit, self.repair)), **others)
-        if odd := next((part for _, part in splits.scored if part.meaning != splits.meaning), None):
+        if odd := next((each for _, each in splits.scored if each.meaning != splits.meaning), None):
             raise RepairError(
                 f"'{odd.source}' has {odd.meaning} as its labels, and '{splits.scored[0][1].source}' has "
                 f"{splits.meaning}. Label them in one way, or say which with data.task=."
@@ -74,33 +71,20 @@ class Splits:
 
     def contradiction(self) -> tuple[int, int] | None:
         """Two members of the repair set, counted through its files, that share an input and allow no common class."""
-        seen: dict[bytes, list[tuple[int, set[int], Examples, int]]] = {}
+        seen: dict[bytes, dict[frozenset[int], int]] = {}
         first = 0
-        for part in self.repair if self.meaning == "classes" else ():
-            assert part.labels is not None
-            for corner, digest in enumerate(part.digests()):
-                label = part.labels[number := corner // part.corners.shape[1]]
-                allowed = set(label.nonzero()[:, 0].tolist()) if label.ndim else {int(label)}
-                for other, its_allowed, its_part, its_corner in seen.setdefault(digest, []):
-                    # The digest of a single input is taken in float32, so it may hide a difference.
-                    if not allowed & its_allowed and (
-                        part.named or part.texts or (part.inputs[corner] == its_part.inputs[its_corner]).all()
-                    ):
+        for examples in self.repair if self.meaning == "classes" else ():
+            assert examples.labels is not None
+            # A single input is hashed in float32, which may hide a difference. Named ones are hashed exactly.
+            exact = examples if examples.named or examples.texts else examples.with_named({"": examples.inputs})
+            for corner, digest in enumerate(exact.digests()):
+                label = examples.labels[number := corner // examples.corners.shape[1]]
+                allowed = frozenset(label.nonzero()[:, 0].tolist() if label.ndim else [int(label)])
+                for other_allowed, other in seen.setdefault(digest, {}).items():
+                    if not allowed & other_allowed:
                         return other, first + number
-                if all(allowed != entry[1] for entry in seen[digest]):
-                    seen[digest].append((first + number, allowed, part, corner))
-            first += len(part)
-        return None
-
-    def save_repair_set(self, folder: Path) -> str | None:
-        """Store the repair set for `keep=`. If it is too large, return a note that says so."""
-        if sum(part.corners.nbytes for part in self.repair) > _MAX_SAVED_BYTES:
-            return (
-                "The repair set is too large to store. To keep these fixes in a later run, give keep= the same files."
-            )
-        (folder / SAVED_FOLDER).mkdir(exist_ok=True)
-        for number, part in enumerate(self.repair):
-            write_stored(folder / SAVED_FOLDER / f"part-{number}.npz", part)
+                seen[digest].setdefault(allowed, first + number)
+            first += len(examples)
         return None
 
 
@@ -120,32 +104,26 @@ def synthetic_reference(file: ModelFile, cases: Sequence[Batch]) -> Examples | N
     return Examples(Path("synthetic inputs"), "points", first[:, None], None, [""] * len(first), named=named)
 
 
-def joined(parts: Sequence[Examples]) -> Examples | None:
+def joined(sets: Sequence[Examples]) -> Examples | None:
     """The inputs and labels of several sets of points as one set, or None if they do not fit in one batch."""
-    labels = [part.labels for part in parts if part.labels is not None and part.kind == "points" and not part.named]
-    layouts = {
-        (part.corners.shape[1:], own.shape[1:], *part.tolerance) for part, own in zip(parts, labels, strict=False)
-    }
-    if len(labels) < len(parts) or len(layouts) != 1:
+    labels = [each.labels for each in sets if each.labels is not None and each.kind == "points" and not each.named]
+    layouts = {(e.corners.shape[1:], own.shape[1:], *e.tolerance) for e, own in zip(sets, labels, strict=False)}
+    if len(labels) < len(sets) or len(layouts) != 1:
         return None
-    return replace(parts[0], corners=torch.cat([part.corners for part in parts]), labels=torch.cat(labels))
+    return replace(sets[0], corners=torch.cat([each.corners for each in sets]), labels=torch.cat(labels))
 
 
-def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], object] = lambda text: None) -> Splits:
+def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], object]) -> Splits:
     """Read every data file. The labels stay as the files have them until `Splits.fitted`."""
-    classes = model.classes
-    if settings.classes is not None:
-        classes = read_classes(settings.classes, settings.data.encoding)
-        model.classes.check_agrees(classes, model.name)
-    suite, options = settings.open_suite() if settings.suite else None, settings.data
-    tolerances = {tuple(case.expected.get("tolerance", ())) for case in suite.cases} if suite is not None else set()
+    classes, suite, options = settings.classes_for(model), settings.open_suite(), settings.data
+    tolerances = {tuple(case.expected.get("tolerance", ())) for case in suite.cases} if suite else set()
     if len(tolerances) == 1 and all(tolerances) and not options.tolerance:  # The other files take the suite's.
         options = replace(options, tolerance=list(*tolerances))
     reader, files = DataReader(model, classes, options, progress), dict[str, str]()
     if isinstance(settings.classes, str):
         options.mark_used("encoding")
-    earlier = _earlier_failures(settings)
-    for path in (*settings.failures, *earlier, settings.ordinary, settings.reference, settings.similar):
+    cases = {path: argument for path, argument in case_files(settings).items() if not is_property(path, argument)}
+    for path in (*cases, settings.ordinary, settings.reference, settings.similar):
         if path is not None and not path.exists():
             raise RepairError(f"'{path}' does not exist. Check the path.")
 
@@ -159,8 +137,7 @@ def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], 
     repair, other_cases = list[Examples](), None
     if suite is not None:
         repair, other_cases, files[f"suite={settings.suite}"] = _read_suite(suite, settings, reader)
-    repair += [read("failures", path) for given in settings.failures for path in _stored_or_given(given)]
-    repair += [read("keep", path) for path in earlier]
+    repair += [read(argument, path) for path, argument in cases.items()]
     ordinary = read("ordinary", settings.ordinary) if settings.ordinary else None
     similar = read("similar", settings.similar) if settings.similar else None
     reference = read("reference", settings.reference) if settings.repair.reference and settings.reference else None
@@ -168,64 +145,30 @@ def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], 
 
     progress("looking for duplicates")
     if settings.repair.reference and ordinary and not reference:
-        reference, ordinary = _split(ordinary, settings.holdout)
-    guiding = [part for part in (*repair, reference) if part]
-    drawdown, generalization = (_unseen(part, guiding, reader.notes) for part in (ordinary, similar))
+        reference, ordinary = split_by_hash(
+            ordinary, ordinary.digests()[:: ordinary.corners.shape[1]], settings.holdout
+        )
+    guiding = [examples for examples in (*repair, reference) if examples]
+    drawdown, generalization = (_unseen(each, guiding, reader.notes) for each in (ordinary, similar))
     if (limits := settings.repair.limits) and not drawdown:
         raise RepairError(f"{limits[0]} needs held-out ordinary data, and there is none. Add ordinary=FILE.")
     return Splits(repair, reference or None, drawdown, generalization, classes, reader.notes, files, other_cases)
 
 
-def _read_suite(suite: "Suite", settings: Settings, reader: DataReader) -> "tuple[list[Examples], Suite, str]":
+def _read_suite(suite: Suite, settings: Settings, reader: DataReader) -> tuple[list[Examples], Suite, str]:
     """The labelled examples, the other cases, and a description of both."""
-    from ...suite.examples import read_suite
-
-    parts, rest = read_suite(suite, reader)
+    sets, rest = read_suite(suite, reader)
     if rest.ids and (settings.smallest_wins or settings.threshold is not None):
         raise RepairError(
             f"model.{'winner' if settings.smallest_wins else 'threshold'} cannot be applied to cases that state their "
             f"own requirement, such as '{rest.ids[0]}'. Leave it out, and state it in the cases."
         )
     others = [f"{len(rest):,} with a requirement of their own"] * bool(rest.ids)
-    return parts, rest, "; and ".join([*(part.description() for part in parts), *others])
+    return sets, rest, "; and ".join([*(examples.description() for examples in sets), *others])
 
 
-def _stored_or_given(path: Path) -> list[Path]:
-    """The files of an earlier run's repair set, if `path` is that folder or the run's, and otherwise just `path`."""
-    return sorted((path / SAVED_FOLDER if _is_output(path) else path).glob("part-*.npz")) or [path]
-
-
-def earlier_runs(settings: Settings) -> list[Path]:
-    """The output folders in `keep=`, and that of `patch=` unless `mode=verify` is given other cases to check."""
-    runs = [source for source in settings.keep if _is_output(source)]
-    if settings.patch and (
-        settings.mode == "repair" or not (settings.failures or settings.properties or settings.suite)
-    ):
-        folder = settings.patch if settings.patch.is_dir() else settings.patch.parent
-        runs += [folder] if (folder / SAVED_FOLDER).is_dir() or not settings.keep else []
-    return runs
-
-
-def _is_output(source: Path) -> bool:
-    return (source / "config.yaml").is_file() and (source / "metrics.json").is_file()
-
-
-def _earlier_failures(settings: Settings) -> list[Path]:
-    paths = [path for run in earlier_runs(settings) for path in _saved_in(run)]
-    paths += [source for source in settings.keep if not _is_output(source)]
-    paths = [path for given in paths for path in _stored_or_given(given)]
-    return list({path.resolve(): path for path in paths}.values())
-
-
-def _saved_in(folder: Path) -> list[Path]:
-    if not any((folder / SAVED_FOLDER).glob("*")):
-        raise RepairError(f"'{folder}' does not hold the inputs that its run fixed. Give their files with keep=FILE.")
-    return sorted((folder / SAVED_FOLDER).glob("part-*.npz"))
-
-
-def _split(ordinary: Examples, holdout: float) -> tuple[Examples, Examples]:
+def split_by_hash(ordinary: Any, digests: Iterable[bytes], holdout: float) -> tuple[Any, Any]:
     """The reference and held-out sets. A hash of each input decides its side, so duplicates and later runs agree."""
-    digests = ordinary.digests()[:: ordinary.corners.shape[1]]
     held = [int.from_bytes(digest[:8]) < holdout * 2**64 for digest in digests]
     reference, drawdown = ([number for number, flag in enumerate(held) if flag is side] for side in (False, True))
     return ordinary.take(reference), ordinary.take(drawdown)
@@ -236,8 +179,8 @@ def _unseen(examples: Examples | None, guiding: Sequence[Examples], notes: list[
     if not examples:
         return None
     seen = torch.zeros(examples.corners.shape[:2], dtype=torch.bool)
-    for part in guiding:
-        seen |= copies(examples, part).view_as(seen)
+    for others in guiding:
+        seen |= copies(examples, others).view_as(seen)
     unseen = (~seen.all(1)).nonzero()[:, 0].tolist()
     if len(unseen) == len(examples):
         return examples

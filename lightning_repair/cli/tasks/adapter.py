@@ -1,29 +1,34 @@
-"""The interface between the command's flows, `repair` and `verify`, and each kind of model."""
+"""The interface between the command's flows, `verify` and `repair`, and each kind of model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any
 
 from torch import nn
 
 from ...core.patch import Patch
 from ...core.result import Result
-from ...errors import RepairError
+from ...errors import listed
 from ...files.classes import Classes
 from ...files.models.model_file import ModelFile
 from ...report import Section, Summary
-from ...report.summary import Listing
+from ...report.summary import Listing, ReportEntry
+from ...suite.report import CaseResult
 from ..console import Stopwatch
-from ..data.splits import SAVED_FOLDER
 from ..settings import Settings
-
-_PARTIAL_MARK = ".needs-suite"
 
 
 class ExportFailed(Exception):
     """A written file does not do what the repaired model does."""
+
+
+def require_passing(file: ModelFile, failing: Sequence[str]) -> None:
+    """Raise `ExportFailed` if some cases fail in a written file."""
+    if failing:
+        how = "in onnxruntime" if file.has_runtime else "when read back"
+        raise ExportFailed(f"{how}, {file.name} gets {listed(failing)} wrong. Raise repair.margin to absorb rounding.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,14 +40,44 @@ class Findings:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     sections: Sequence[Section] = ()
-    metrics: Mapping[str, float] = field(default_factory=dict)
     explanations: Sequence[str] = ()
     """Sentences for the verdict of `mode=verify`: a property's counterexample, or why it is undecided."""
+    metrics: dict[str, float] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    """Further texts for the output folder, by file name."""
 
     def __add__(self, other: "Findings") -> "Findings":
-        names = [each.name for each in fields(self) if each.name != "metrics"]
-        joined = {name: [*getattr(self, name), *getattr(other, name)] for name in names}
-        return Findings(**joined, metrics={**self.metrics, **other.metrics})
+        pairs = ((name, ours, getattr(other, name)) for name, ours in vars(self).items())
+        joined: dict[str, Any] = {name: a | b if isinstance(a, dict) else [*a, *b] for name, a, b in pairs}
+        return Findings(**joined)
+
+
+@dataclass(frozen=True, eq=False)
+class CaseListing:
+    """For the report: boxes, prompts or other cases that are not labelled examples, under two models."""
+
+    before: Sequence[CaseResult] | None
+    after: Sequence[CaseResult] | None
+    role: str = "repair"
+    texts: Sequence[str] = ()
+    """The inputs, if they are texts that the ids do not show."""
+
+    def cases(self, classes: Classes | None) -> Iterator[ReportEntry]:
+        for index, case in enumerate(self.before or self.after or ()):
+            results = [side[index] if side else None for side in (self.before, self.after)]
+            before, after = (own.actual or "holds" * bool(own.passed) if own else "" for own in results)
+            was_right, is_right = (own.passed if own else None for own in results)
+            more: dict[str, Any] = {
+                "tags": case.tags,
+                "note": case.note,
+                "text": self.texts[index] if self.texts else "",
+            }
+            yield ReportEntry(case.id, case.expected, None, before, after, was_right, is_right, lambda: None, **more)
+
+
+def worst(runs: Sequence[Sequence[CaseResult]]) -> list[CaseResult]:
+    """From several runs of the same cases: each case's first failure, or else its first result."""
+    return [next((result for result in own if not result.passed), own[0]) for own in zip(*runs, strict=True)]
 
 
 class TaskAdapter(ABC):
@@ -54,11 +89,6 @@ class TaskAdapter(ABC):
 
     def __init__(self, settings: Settings, file: ModelFile, baseline: ModelFile | None, stopwatch: Stopwatch) -> None:
         self.settings, self.file, self.baseline_file, self.stopwatch = settings, file, baseline, stopwatch
-        for given in () if settings.suite else filter(None, (*settings.keep, *settings.failures, settings.patch)):
-            folders = (given / SAVED_FOLDER, given) if given.is_dir() else [given.parent / SAVED_FOLDER]
-            is_read = given.is_dir() or given == settings.patch
-            if is_read and any((folder / _PARTIAL_MARK).exists() for folder in folders):
-                raise RepairError(f"'{given}' does not hold every case of its run's suite. Add suite=FOLDER again.")
         path = settings.patch
         self.patch = None if path is None else Patch.load(path / "patch.safetensors" if path.is_dir() else path)
 
@@ -69,7 +99,7 @@ class TaskAdapter(ABC):
 
     @abstractmethod
     def understood(self) -> dict[str, str]:
-        """How the files were read, by subject, for the user to check. It also refuses a layer that does not exist."""
+        """How the files were read, by topic, for the user to check. It also refuses a layer that does not exist."""
 
     @abstractmethod
     def inspect(self) -> Findings:
@@ -78,6 +108,23 @@ class TaskAdapter(ABC):
     @abstractmethod
     def verify(self) -> Findings:
         """The model on every set, beside the baseline if there is one. `proved` is true if every case passes."""
+
+    def summary(self, findings: Findings, understood: Mapping[str, str]) -> Summary:
+        """The report of these findings, with its verdict left open."""
+        return Summary(
+            title="",
+            succeeded=False,
+            message="",
+            model=self.file.name,
+            classes=self.classes,
+            understood=understood,
+            seconds=self.stopwatch.seconds,
+            **{name: getattr(findings, name) for name in ("sets", "proved", "notes", "warnings", "sections")},
+        )
+
+
+class RepairAdapter(TaskAdapter):
+    """An adapter that can also repair its model."""
 
     @abstractmethod
     def solve(self) -> tuple[Result, Findings]:
@@ -98,42 +145,3 @@ class TaskAdapter(ABC):
     @abstractmethod
     def advice(self) -> str:
         """What to try when a repair costs too much on held-out data."""
-
-    def write_counterexamples(self, folder: Path) -> None:
-        """Write the inputs on which the given model breaks a property, where the task has properties."""
-        return None
-
-    @property
-    def saves_whole_suite(self) -> bool:
-        """Whether `save_repair_set` stores every case of `suite=`."""
-        return False
-
-    def mark_unsaved_cases(self, folder: Path) -> None:
-        """Make a later `keep=` ask for the suite, if the stored repair set lacks some of its cases."""
-        if self.settings.suite and not self.saves_whole_suite:
-            (folder / SAVED_FOLDER).mkdir(exist_ok=True)
-            (folder / SAVED_FOLDER / _PARTIAL_MARK).touch()
-
-    def in_float32(self) -> Self:
-        """The same task for a half-precision file, but with the repaired weights to be written in float32."""
-        return type(self)(self.settings, self.file.widened(), self.baseline_file, self.stopwatch)
-
-    def check_patch(self) -> None:
-        if self.patch is not None and not self.patch.fits(self.module):
-            raise RepairError(
-                f"'{self.settings.patch}' is a patch for other weights than those of {self.file.name}. "
-                "Give the model that it was made for; or, for an already repaired model, use keep=FOLDER."
-            )
-
-    def summary(self, findings: Findings, understood: Mapping[str, str]) -> Summary:
-        """The report of these findings, with its verdict left open."""
-        return Summary(
-            title="",
-            succeeded=False,
-            message="",
-            model=self.file.name,
-            classes=self.classes,
-            understood=understood,
-            seconds=self.stopwatch.seconds,
-            **{name: value for name, value in vars(findings).items() if name not in ("metrics", "explanations")},
-        )

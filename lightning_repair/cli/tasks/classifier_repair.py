@@ -1,9 +1,10 @@
-"""The call to the library that repairs a classifier or a regressor: by distillation, or by the exact method."""
+"""The task adapter that repairs a classifier or a regressor: by distillation, or by the exact method."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,17 +15,25 @@ from ...core.patch import Patch, fingerprint
 from ...core.repair import repair
 from ...core.result import Result, Status
 from ...deadline import Deadline
-from ...decoupling.layers import LayerChoice, is_several
+from ...decoupling.layers import ALL, LayerChoice, choose_layer, is_several
 from ...errors import RepairError
 from ...files.data.examples import Examples
-from ...models.copying import exact_eval_mode, private_copy
+from ...files.data.repair_set import write_stored
+from ...models.copying import exact_eval_mode
 from ...pipeline.feature_cache import Disagreement, FeatureCache, Head, agree
+from ...pipeline.metrics import harm, tally
 from ...spec.batches import Batch, map_tensors, tensors
-from ...spec.properties import Property, is_region
-from ..data.splits import Splits
+from ...spec.properties import Property
+from ...suite.repair import repair_suite
+from ..data.case_files import new_repair_set
+from ..data.splits import Splits, synthetic_reference
+from ..results import proved_by
+from .adapter import Findings, RepairAdapter, require_passing
+from .classifier import ClassifierAdapter
 from .evaluator import FileEvaluator
+from .export import write_model
 
-_MOST_CACHED_BYTES = 2**30
+_MOST_CACHED_BYTES, _MOST_SAVED_BYTES = 2**30, 2**28
 _SPOT_CHECKED = 16  # inputs of a set that the written file runs, to confirm the outputs from cached features
 
 
@@ -51,47 +60,140 @@ class _NamedCases:
         return self.items
 
 
-@dataclass(frozen=True, eq=False)
-class ClassifierRepair:
-    """One repair problem. For an exact repair of a last linear layer, each input runs through the rest only once."""
+class ClassifierRepair(ClassifierAdapter, RepairAdapter):
+    """For an exact repair of a last linear layer, each input runs through the rest of the model only once."""
 
-    original: FileEvaluator
-    splits: Splits
-    others: Sequence[Property]
-    """What must hold besides `splits.repair`."""
-    names: Sequence[str]
-    layer: LayerChoice
-    baseline: FileEvaluator | None
+    _is_synthetic = False
+    """Whether the reference set is random inputs, for lack of ordinary data."""
 
-    def solve(self) -> Result:
-        splits, network, cache = self.splits, self.original.network, self.cache
+    @cached_property
+    def layer(self) -> LayerChoice:
+        """The layers to repair, under the module's names for them."""
+        options, module = self.settings.repair, self.module
+        layer = options.layer
+        if layer not in (None, "auto"):
+            called = self.file.layer_called
+            layer = list(map(called, layer)) if isinstance(layer, list) else called(layer)
+            choose_layer(module, layer, [name for name, _ in module.named_parameters()])
+        if is_several(module, layer) and options.plain == "false":
+            raise RepairError("Several layers are always repaired as ordinary weights. Use repair.plain=true.")
+        if layer is None and self.properties.has_many_inputs:  # The last layer alone would cost much accuracy.
+            return ALL
+        return layer
+
+    def understood(self) -> dict[str, str]:
+        _ = self.layer  # This converts an ONNX file, which then has more to say about itself.
+        return super().understood()
+
+    def inspect(self) -> Findings:
+        warnings = self._provide_reference()
+        _ = self._cache  # This runs each set once, and the checks on the data then reuse the outputs.
+        return Findings(warnings=warnings) + super().inspect()
+
+    def solve(self) -> tuple[Result, Findings]:
+        splits = self.splits
+        if (pair := splits.contradiction()) is None:
+            result = self._search()
+        else:
+            message = "No model can satisfy the repair set, because it gives the same input two different labels."
+            result = Result(status=Status.INFEASIBLE, message=message, conflicts=pair)
+        return result, Findings(
+            proved=proved_by(result, splits.repair, self._margin(result)),
+            notes=self._notes(result),
+            metrics={"repair/reference_size": 0 if self._is_synthetic else len(splits.reference or ())},
+        )
+
+    def unrepaired(self) -> Findings:
+        findings = self._measured(self.original, None)
+        return findings + self.properties.unrepaired(self.original) if self.properties else findings
+
+    def deliver(self, folder: Path, result: Result) -> Findings:
+        original, patch = self.original, result.patch
+        assert patch is not None
+        with self.stopwatch.stage("exporting"):
+            # Synthetic inputs may lie outside the range that an export clips its inputs to.
+            given = replace(self.splits, reference=None) if self._is_synthetic else self.splits
+            written, findings = write_model(folder, original, patch, given, self._margin(result))
+            if self.properties:
+                is_regression = "regression" in (self.splits.meaning, self.file.task)
+                findings += self.properties.repaired(original, written, patch, is_regression=is_regression)
+        with self.stopwatch.stage("measuring"):
+            self._reuse_features(written, patch)
+            # A decoupled graph cannot be converted back, so the patch decides its segments and polygons.
+            return (
+                self._measured_repair(written, written if patch.is_plain else replace(original, patch=patch)) + findings
+            )
+
+    def save_repair_set(self, folder: Path) -> Findings:
+        if sum(examples.corners.nbytes for examples in self.splits.repair) > _MOST_SAVED_BYTES:
+            way_out = "To keep these fixes in a later run, give keep= the same files."
+            return Findings(notes=[f"The repair set is too large to store. {way_out}"])
+        saved = new_repair_set(folder, needs_suite=bool(self.others))
+        for number, examples in enumerate(self.splits.repair):
+            write_stored(saved / f"part-{number}.npz", examples)
+        self.properties.save(saved)
+        return Findings()
+
+    def advice(self) -> str:
+        options = self.settings.repair
+        remedies = {
+            "repair.distill=true": not (options.distill or self.file.is_quantized) and bool(self.splits.reference),
+            "repair.layer=all": options.layer != ALL and not (options.distill or self.file.is_quantized),
+            "repair.norm=l2": options.norm != "l2",
+            "repair.reference=true": not options.reference,
+            "more ordinary data": options.reference,
+            "a larger data.tolerance" if self.splits.meaning == "regression" else "a smaller repair.margin": True,
+        }
+        untried = ", ".join(remedy for remedy, is_untried in remedies.items() if is_untried)
+        return f"Try {untried}, or fewer cases: a case with a wrong label costs most."
+
+    @property
+    def _has_regions(self) -> bool:
+        return bool(self.properties or self.others.regions) or any(each.kind != "points" for each in self.splits.repair)
+
+    def _provide_reference(self) -> list[str]:
+        """With no ordinary data, synthesise a reference set if the cases allow it. Returns the warning."""
+        splits, options = self.splits, self.settings.repair
+        if splits.reference or splits.drawdown or not (splits.repair or self.others):
+            return []
+        # Whoever names another norm wants the change that is smallest in that norm, with no weighting.
+        wanted = not self._has_regions and options.reference and options.norm == "l2"
+        if wanted and (reference := synthetic_reference(self.file, list(self._inputs()))):
+            self.splits, self._is_synthetic = replace(splits, reference=reference), True
+        used = "Random inputs with the cases' statistics guide the repair, but protect less than real ones. "
+        return [
+            "There is no ordinary data, so nothing measures the harm to other predictions, and a repair can change "
+            f"those of a whole class. {used * self._is_synthetic}Give a few hundred inputs with ordinary=FILE."
+        ]
+
+    def _search(self) -> Result:
+        splits, network, cache = self.splits, self.original.network, self._cache
         if cache is None:
-            model = self._on_device(network.scores(splits.repair))
-            return self._distilled(model) if self.original.settings.repair.distill else self._exact(model, splits)
+            model = self.settings.on_device(network.scores(splits.repair))
+            return self._distilled(model) if self.settings.repair.distill else self._exact(model, splits)
 
         def as_features(examples: Examples) -> Examples:
             return replace(examples, corners=cache.features[examples][:, None], named={})
 
         reference = as_features(splits.reference) if splits.reference else None
-        result = self._exact(
-            cache.head, replace(splits, repair=[*map(as_features, splits.repair)], reference=reference)
-        )
+        features = replace(splits, repair=list(map(as_features, splits.repair)), reference=reference)
+        result = self._exact(cache.head, features)
         patch = result.patch and replace(result.patch, fingerprint=fingerprint(network.module))
         return replace(result, model=None, patch=patch)
 
     @cached_property
-    def cache(self) -> FeatureCache | None:
+    def _cache(self) -> FeatureCache | None:
         """The last layer's inputs for every set, or None unless that layer alone gives the outputs from them."""
         original, splits, layer = self.original, self.splits, self.layer
-        settings, network, parts = original.settings, original.network, [*splits.repair, splits.reference]
-        parts += [] if original.uses_onnxruntime else [part for _, part in splits.scored]
-        sets = list(dict.fromkeys(filter(None, parts)))
-        needs_whole_model = self.others or settings.repair.distill or original.file.deploy
+        settings, network = self.settings, original.network
+        measured = [] if original.uses_onnxruntime else [examples for _, examples in splits.scored]
+        sets = list(dict.fromkeys(filter(None, [*splits.repair, splits.reference, *measured])))
+        needs_whole_model = self.others or self.properties or settings.repair.distill or original.file.deploy
         changes_outputs = settings.smallest_wins or network.ends_in_relu
         is_one_layer = isinstance(layer, str | None) and layer not in ("auto", "all")
-        if needs_whole_model or changes_outputs or not is_one_layer or any(part.kind != "points" for part in sets):
+        if needs_whole_model or changes_outputs or not is_one_layer:
             return None
-        if settings.trainer.precision != "32-true":
+        if settings.trainer.precision != "32-true" or any(examples.kind != "points" for examples in sets):
             return None
         model, few = original.model, splits.repair[0].take(range(min(2, len(splits.repair[0]))))
         with exact_eval_mode():
@@ -101,54 +203,53 @@ class ClassifierRepair:
                 return None
             cache = FeatureCache(model, head)
             try:
-                for part in sets:
-                    cache.features[part], outputs = cache.run(original.batches(part.inputs, part.source.name))
+                for examples in sets:
+                    batches = original.batches(examples.inputs, examples.source.name)
+                    cache.features[examples], outputs = cache.run(batches)
                     if not original.uses_onnxruntime:
-                        original.cached_outputs[part] = outputs
+                        original.cached_outputs[examples] = outputs
             except Disagreement:
                 return None
         return cache
 
-    def reuse_features(self, written: FileEvaluator, patch: Patch) -> None:
+    def _reuse_features(self, written: FileEvaluator, patch: Patch) -> None:
         """Give `written` its outputs on the held-out sets from the cache, where running a sample confirms them."""
-        if (cache := self.cache) is None or written.uses_onnxruntime:
+        if (cache := self._cache) is None or written.uses_onnxruntime:
             return
-        for part in (part for role, part in self.splits.scored if role != "repair" and len(part) > _SPOT_CHECKED):
+        for examples in (each for role, each in self.splits.scored if role != "repair" and len(each) > _SPOT_CHECKED):
             with exact_eval_mode():
-                outputs = cache.outputs(part, patch)
-            sample = torch.linspace(0, len(part) - 1, _SPOT_CHECKED).long().tolist()
-            if agree(outputs[sample], written.outputs(part.take(sample).inputs)):
-                written.cached_outputs[part] = outputs
+                outputs = cache.outputs(examples, patch)
+            sample = torch.linspace(0, len(examples) - 1, _SPOT_CHECKED).long().tolist()
+            if agree(outputs[sample], written.outputs(examples.take(sample).inputs)):
+                written.cached_outputs[examples] = outputs
 
-    def _on_device(self, model: nn.Module) -> nn.Module:
-        device = self.original.settings.device
-        return model if device.type == "cpu" else private_copy(model).to(device)
+    def _specification(self, splits: Splits, margin: float) -> list[Property]:
+        """Everything that must hold, in the order of `names`."""
+        examples = self.original.network.specification(splits.repair, margin)
+        return [*examples, *self.others.properties(margin), *self.properties.specification()]
 
     @property
     def _deploy(self) -> list[Any] | None:
         """The file's rounding, in which the cases must hold too. Regions are proved on the weights as read back."""
-        has_regions = any(part.kind != "points" for part in self.splits.repair) or any(map(is_region, self.others))
-        return None if has_regions else list(self.original.file.deploy or ()) or None
+        return None if self._has_regions else list(self.file.deploy) or None
 
     def _previous(self, baseline: FileEvaluator) -> nn.Module:
         """The baseline as a module. It is only run, so a file that does not convert to PyTorch will do."""
         with suppress(RepairError):
             if not baseline.file.is_quantized:
-                return self._on_device(baseline.network.scores(self.splits.repair))
+                return self.settings.on_device(baseline.network.scores(self.splits.repair))
         zeros = int(self.original.network.competes_with_zero(self.splits.repair))
         return _RunOnly(lambda batch: nn.functional.pad(baseline.logits(batch), (0, zeros)))
 
     def _distilled(self, model: nn.Module) -> Result:
-        from ...suite.repair import repair_suite
-
-        splits, network, options = self.splits, self.original.network, self.original.settings.repair
+        splits, network, options = self.splits, self.original.network, self.settings.repair
         is_scaled = options.scales_margin and splits.meaning != "regression"
         data: Any = splits.reference
         if data is not None:
             data = data.inputs if data.labels is None or data.kind != "points" else network.specification([data], 0)[0]
         return repair_suite(
             model,
-            [*network.specification(splits.repair, 0.0 if is_scaled else options.margin), *self.others],
+            self._specification(splits, 0.0 if is_scaled else options.margin),
             data,
             ids=self.names,
             previous=self._previous(self.baseline) if self.baseline else None,
@@ -156,24 +257,24 @@ class ClassifierRepair:
             time_limit=options.time_limit,
             layer=self.layer,
             margin=None if options.scales_margin else options.margin,
-            progress=self.original.progress,
+            progress=self.stopwatch.say,
         )
 
     def _exact(self, model: nn.Module, splits: Splits) -> Result:
         """Look for ordinary weights. If none are found and the settings allow it, make a decoupled repair."""
-        options, network = self.original.settings.repair, self.original.network
+        options = self.settings.repair
         layer = model.layer_name if isinstance(model, Head) else self.layer
-        plain = "true" if self.others else options.plain
+        plain = "true" if self.others or self.properties else options.plain
         attempt = partial(
             repair,
             model,
-            _NamedCases(self.names, [*network.specification(splits.repair, options.margin), *self.others]),
+            _NamedCases(self.names, self._specification(splits, options.margin)),
             layer,
             norm=options.norm,
             solver=options.solver,
             reference=splits.reference.inputs if splits.reference else None,
             max_change=options.max_change,
-            progress=self.original.progress,
+            progress=self.stopwatch.say,
         )
         deploy = None if plain == "false" else self._deploy
         result = attempt(plain=plain != "false", deploy=deploy, time_limit=options.time_limit)
@@ -185,3 +286,41 @@ class ClassifierRepair:
         if decoupled.patch is None:  # Even a proof that no decoupled change exists says nothing about ordinary weights.
             return result
         return replace(decoupled, message=f"{decoupled.message} Ordinary weights were tried first, and not found.")
+
+    def _margin(self, result: Result) -> float:
+        """The margin that the repair was made to, which distillation may have chosen."""
+        options = self.settings.repair
+        is_chosen = options.distill and options.scales_margin and self.splits.meaning != "regression"
+        return result.patch.proof.get("margin", 0.0) if is_chosen and result.patch else options.margin
+
+    def _measured_repair(self, written: FileEvaluator, exact: FileEvaluator) -> Findings:
+        """The original and the written file on every set, with a warning if held-out accuracy has fallen."""
+        require_passing(written.file, self.others.check(written).failing if self.others else ())
+        findings = self._measured(self.original, written, exact)
+        if held_out := self.splits.drawdown:
+            after = (written if held_out.kind == "points" else exact).results(held_out)
+            if loss := harm(tally(self.original.results(held_out).right, after.right), self.advice()):
+                findings += Findings(warnings=[loss])
+        return findings
+
+    def _notes(self, result: Result) -> Sequence[str]:
+        notes, splits = [], self.splits
+        if not splits.drawdown and not self._is_synthetic:
+            notes.append("There is no held-out ordinary data, so drawdown is unknown. Give some with ordinary=FILE.")
+        if splits.reference and not self._is_synthetic:
+            notes.append(f"{len(splits.reference):,} reference inputs guided the repair. The table leaves them out.")
+        if result.patch is None:
+            return notes
+        network, options = self.original.network, self.settings.repair
+        if splits.reference and splits.meaning == "classes" and not (options.distill or self._is_synthetic):
+            median = self.original.median_logit_margin(splits.reference)
+            if 0 < median < options.margin:
+                notes.append(
+                    f"The model's median logit margin is only {median:.2g}, less than the repair's {options.margin:g}. "
+                    "A smaller repair.margin would change the model less."
+                )
+        if not result.patch.is_plain:
+            notes.append("The repair is decoupled. It adds operators, so it is written as an ONNX graph.")
+        if network.ends_in_relu and splits.meaning == "classes":
+            notes.append("The model ends in a ReLU. The scores before it were repaired, and each label also beats 0.")
+        return notes

@@ -33,7 +33,7 @@ def check_comparable(model: FileEvaluator, baseline: FileEvaluator) -> None:
         "vocabulary": vocabularies[:1] != vocabularies[-1:],
         "preprocessing": not all(torch.equal(*pair) for pair in probes),
     }
-    found = [subject for subject, differs in differences.items() if differs]
+    found = [what for what, differs in differences.items() if differs]
     if found or model.output_count != baseline.output_count:
         raise RepairError(
             f"{theirs.name} and {ours.name} differ in their {(found or ['number of outputs'])[0]}. "
@@ -45,11 +45,10 @@ def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baselin
     """With a `baseline` other than `before`, the negative flips against it are counted for both models."""
     held_out = splits.drawdown if splits.drawdown and splits.drawdown.kind == "points" else None
     findings = Findings()
-    if splits.meaning == "regression" and (
-        part := held_out or next((p for p in splits.repair if p.kind == "points"), None)
-    ):
-        typical, largest = movement(before.outputs_of(part), after.outputs_of(part))
-        where = f"On {len(part):,} held-out inputs" if held_out else "On the repair set"
+    points = held_out or next((examples for examples in splits.repair if examples.kind == "points"), None)
+    if splits.meaning == "regression" and points:
+        typical, largest = movement(before.outputs_of(points), after.outputs_of(points))
+        where = f"On {len(points):,} held-out inputs" if held_out else "On the repair set"
         findings += Findings(
             notes=[f"{where}, the outputs moved by {typical:.3g} (root mean square), and by at most {largest:.3g}."],
             metrics={"repair/output_change": typical} if held_out else {},
@@ -77,9 +76,8 @@ def compare(splits: Splits, before: FileEvaluator, after: FileEvaluator, baselin
     note += f" Accuracy went from {accuracies[0]} to {accuracies[1]}."
     findings += Findings(notes=[note], metrics={"repair/regressions_before": flips[0] / len(held_out)})
     if not splits.repair and flips[1] >= max(1, flips[0]):
-        findings += Findings(
-            warnings=[f"No negative flips were removed, so this is no better than {before.file.name}."]
-        )
+        warning = f"No negative flips were removed, so this is no better than {before.file.name}."
+        findings += Findings(warnings=[warning])
     return findings
 
 

@@ -21,6 +21,7 @@ from ...report.summary import SetResults
 from ...spec.batches import Batch, batch_size, map_tensors, take, tensors
 from ...spec.requirements import DEFAULT_THRESHOLD
 from ...verification.evaluator import Evaluator, check_returns_logits, scaled
+from ...verification.verify import verify
 from ..data.splits import joined
 from ..settings import Settings
 from .network import Network, at_threshold
@@ -112,18 +113,21 @@ class FileEvaluator:
         """Which examples are right at their corners and at a few points inside."""
         return self._on_points(examples.sampled(_POINTS_INSIDE)).right.reshape(len(examples), -1).all(1)
 
-    def require(self, parts: Sequence[Examples]) -> list[str]:
+    def require(self, sets: Sequence[Examples]) -> list[str]:
         """Run the cases that must pass in every way that the file may be served, and return notes on those ways.
 
         From then on, `results` has a case as right only if it is right in each, and otherwise shows the wrong answer.
         """
-        points, notes = [part for part in parts if part.kind == "points"], list[str]()
-        for part, runs in zip(points, self._served_runs(points, notes), strict=True):
-            outputs = self.outputs_of(part)
-            for other in runs:
-                outputs = outputs.where(~self._evaluate(part, outputs).right[:, None], other.to(outputs))
-            self._results[part] = self._evaluate(part, outputs)
-        return list(dict.fromkeys(notes))
+        points = [examples for examples in sets if examples.kind == "points"]
+        runs = self._batched_runs(points) if self.uses_onnxruntime else self._rounded_runs(points)
+        for examples, others in zip(points, runs, strict=True):
+            outputs = self.outputs_of(examples)
+            for other in others:
+                outputs = outputs.where(~self._evaluate(examples, outputs).right[:, None], other.to(outputs))
+            self._results[examples] = self._evaluate(examples, outputs)
+        if self.file.has_runtime:
+            return [NOT_A_PROOF] * (self.uses_onnxruntime and any(runs))
+        return [f"The cases were also run in {self.file.precision}, the file's own precision."] * any(runs)
 
     def outputs_of(self, examples: Examples) -> Tensor:
         """The flat outputs for a set of points, which is run only once."""
@@ -135,14 +139,14 @@ class FileEvaluator:
         """The flat outputs of the deployed model. With a `name`, progress is shown."""
         return torch.cat([self._run(batch) for batch in self.batches(inputs, name)])
 
-    def batches(self, inputs: Batch, name: str) -> Iterator[Batch]:
+    def batches(self, inputs: Batch, name: str, *, is_alone: bool = False) -> Iterator[Batch]:
         values = sum(t[0].numel() * (1 if t.is_floating_point() else _TOKEN_VALUES) for t in tensors(inputs))
-        size = self.settings.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_VALUES // values))
+        size = 1 if is_alone else self.settings.batch_size or max(1, min(_LARGEST_BATCH, _BATCH_VALUES // values))
         for start in range(0, count := batch_size(inputs), size):
             if name:
                 self.progress(f"'{name}', input {start + 1:,} of {count:,}")
             batch = take(inputs, slice(start, start + size))
-            yield batch if self.file.tokenizer is None else _without_spare_padding(batch)
+            yield _without_spare_padding(batch) if is_alone or self.file.tokenizer is not None else batch
 
     def predictions(self, outputs: Tensor, meaning: str) -> Tensor:
         """The predicted class for each input or, for multilabel targets, a yes or no for each output."""
@@ -175,31 +179,26 @@ class FileEvaluator:
         with exact_eval_mode(), self.settings.trainer.precision_plugin.forward_context():
             return _flat_outputs(model, batch)
 
-    def _served_runs(self, parts: Sequence[Examples], notes: list[str]) -> Iterator[list[Tensor]]:
-        """For each part, its outputs in other batches than of one input, or in the file's half precision."""
-        if self.uses_onnxruntime:
-            whole = joined(parts)
-            for group in [parts] if whole else ([part] for part in parts):
-                runs = self.file.batched_runs((whole or group[0]).inputs)
-                notes += [NOT_A_PROOF] * bool(runs)
-                pieces = [run.split(list(map(len, group))) for run in runs]
-                yield from ([each[index] for each in pieces] for index in range(len(group)))
-            return
+    def _batched_runs(self, sets: Sequence[Examples]) -> list[list[Tensor]]:
+        """For each set, its outputs in onnxruntime under each way of batching, if that makes a difference."""
+        if (whole := joined(sets)) is None:
+            return [self.file.batched_runs(examples.inputs) for examples in sets]
+        runs = [run.split(list(map(len, sets))) for run in self.file.batched_runs(whole.inputs)]
+        return [[run[index] for run in runs] for index in range(len(sets))]
+
+    def _rounded_runs(self, sets: Sequence[Examples]) -> list[list[Tensor]]:
+        """For each set, its outputs in the file's half precision, if it has one: alone and in batches."""
         module = self.module  # The file knows its formats only once its module has been built.
-        exports = self.file.deploy if self.patch is None or self.patch.is_plain else ()
-        models = [export(private_copy(module)) for export in exports or () if parts]
-        if models and not self.file.has_runtime:
-            notes.append(f"The cases were also run in {self.file.precision}, the file's own precision.")
-        for part in parts:
-            alone = [take(part.inputs, [index]) for index in range(len(part) * bool(models))]
-            ways = [[_without_spare_padding(one) for one in alone], list(self.batches(part.inputs, ""))]
-            with torch.no_grad():
-                runs = [torch.cat([_flat_outputs(model, batch) for batch in way]) for model in models for way in ways]
-            yield runs
+        exports = self.file.deploy if sets and (self.patch is None or self.patch.is_plain) else ()
+        models = [export(private_copy(module)) for export in exports]
+
+        @torch.no_grad()
+        def run(model: Any, inputs: Batch, is_alone: bool) -> Tensor:
+            return torch.cat([_flat_outputs(model, batch) for batch in self.batches(inputs, "", is_alone=is_alone)])
+
+        return [[run(model, each.inputs, alone) for model in models for alone in (True, False)] for each in sets]
 
     def _on_polytopes(self, examples: Examples) -> SetResults:
-        from ...verification.verify import verify
-
         self.progress(f"the {examples.kind} in '{examples.source.name}'")
         scores = self.network.scores([examples])
         patched = scores if self.patch is None else self.patch.apply(scores)

@@ -52,21 +52,21 @@ class Network:
     def ends_in_relu(self) -> bool:
         return self.body is not self.module
 
-    def competes_with_zero(self, parts: Sequence[Examples]) -> bool:
-        return self.ends_in_relu and self.outputs > 1 and all(part.meaning == "classes" for part in parts)
+    def competes_with_zero(self, sets: Sequence[Examples]) -> bool:
+        return self.ends_in_relu and self.outputs > 1 and all(each.meaning == "classes" for each in sets)
 
-    def scores(self, parts: Sequence[Examples] = ()) -> nn.Module:
+    def scores(self, sets: Sequence[Examples] = ()) -> nn.Module:
         """The module to repair. Its parameters have the original's names, so a patch fits both."""
-        if not (self.settings.smallest_wins or self.competes_with_zero(parts)):
+        if not (self.settings.smallest_wins or self.competes_with_zero(sets)):
             return self.body
         scores = private_copy(self.body)
         scores.register_forward_hook(_negate if self.settings.smallest_wins else _append_zero)
         return scores
 
-    def specification(self, parts: Sequence[Examples], margin: float) -> list[Property]:
-        """What `scores(parts)` must meet."""
-        options: dict[str, Any] = {"extra_competitors": int(self.competes_with_zero(parts))}
-        return [property_of(part, margin, self.settings, before_relu=self.ends_in_relu, **options) for part in parts]
+    def specification(self, sets: Sequence[Examples], margin: float) -> list[Property]:
+        """What `scores(sets)` must meet."""
+        options: dict[str, Any] = {"extra_competitors": int(self.competes_with_zero(sets))}
+        return [property_of(each, margin, self.settings, before_relu=self.ends_in_relu, **options) for each in sets]
 
     def deployed(self, patch: Patch) -> nn.Module:
         """The repaired model, with the original's outputs."""
@@ -78,9 +78,8 @@ class Network:
 def property_of(examples: Examples, margin: float, settings: Settings, **options: Any) -> Any:
     """The examples as `Points`, `Segments` or `Polygons`, at the deployed threshold."""
     found = examples.specification(margin, **options)
-    return (
-        found if settings.threshold is None else replace(found, requirement=at_threshold(found.requirement, settings))
-    )
+    requirement = at_threshold(found.requirement, settings)
+    return found if requirement is found.requirement else replace(found, requirement=requirement)
 
 
 def at_threshold(requirement: Any, settings: Settings) -> Requirement:

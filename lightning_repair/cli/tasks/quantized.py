@@ -4,18 +4,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...core.result import Result
-from ...decoupling.layers import LayerChoice
 from ...files.models.model_file import ModelFile
+from ...files.quantized import repair_quantized
+from ...suite.repair import MARGIN_FRACTION
 from ..data.splits import joined
-from ..output.export import check_written
 from .adapter import Findings
-from .classifier import ClassifierAdapter
+from .classifier_repair import ClassifierRepair
+from .export import check_written
 from .network import property_of
 
 
-class QuantizedAdapter(ClassifierAdapter):
+class QuantizedRepair(ClassifierRepair):
     """Only onnxruntime runs such a file. It has no PyTorch module, so its repair has no patch."""
 
+    layer = _cache = None
     _repaired: ModelFile | None = None
 
     @property
@@ -25,10 +27,6 @@ class QuantizedAdapter(ClassifierAdapter):
         is_default = options.norm == "l2" and options.max_change is None and options.plain != "false"
         return is_default and self.patch is None and not self._has_regions
 
-    @property
-    def layer(self) -> LayerChoice:
-        return None
-
     def deliver(self, folder: Path, result: Result) -> Findings:
         assert self._repaired is not None
         with self.stopwatch.stage("exporting"):
@@ -37,25 +35,18 @@ class QuantizedAdapter(ClassifierAdapter):
         with self.stopwatch.stage("measuring"):
             return self._measured_repair(written, written) + findings
 
-    def _prepare(self) -> None:
-        return None
-
     def _margin(self, result: Result | None = None) -> float:
         options, splits = self.settings.repair, self.splits
         if not (options.distill and options.scales_margin and splits.reference and splits.meaning == "classes"):
             return options.margin
-        from ...suite.repair import MARGIN_FRACTION
-
         return max(options.margin, MARGIN_FRACTION * self.original.median_logit_margin(splits.reference))
 
     def _search(self) -> Result:
-        from ...files.quantized import repair_quantized
-
         settings, splits, margin = self.settings, self.splits, self._margin()
-        parts = [whole] if (whole := joined(splits.repair)) else splits.repair  # The check runs them as one batch too.
+        sets = [whole] if (whole := joined(splits.repair)) else splits.repair  # The check runs them as one batch too.
         result, self._repaired = repair_quantized(
             self.file,
-            [*(property_of(part, margin, settings) for part in parts), *self.others.properties(margin)],
+            [*(property_of(each, margin, settings) for each in sets), *self.others.properties(margin)],
             reference=splits.reference.inputs if splits.reference else None,
             baseline=self.baseline_file,
             smallest_wins=settings.smallest_wins,

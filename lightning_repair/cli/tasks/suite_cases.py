@@ -1,98 +1,83 @@
-"""The cases of a suite that are more than labelled examples: boxes, bounds, labels for positions, stated margins."""
+"""The cases of a suite that are more than labelled examples: boxes, bounds, labels for positions, stated margins.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+The suite itself checks them, with the margins that they state.
+"""
 
-from torch import Tensor
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
-from ...errors import NOT_A_PROOF, RepairError, listed
-from ...files.classes import Classes
-from ...report.summary import ReportEntry
+from torch import Tensor, nn
+
+from ...errors import NOT_A_PROOF, RepairError
+from ...models.calling import call, main_output, to_model
 from ...spec.batches import batch_size
-from ...spec.properties import Property, is_region
-from ...suite.report import CaseResult, SuiteReport
-from .adapter import Findings
+from ...spec.properties import Property, inputs_of
+from ...suite.cases import REGIONS
+from ...suite.report import SuiteReport
+from ...suite.suite import Suite
+from ..results import qualified
+from .adapter import CaseListing, Findings, worst
 from .evaluator import FileEvaluator
 
-if TYPE_CHECKING:
-    from ...suite.suite import Suite
 
-
-@dataclass(frozen=True, eq=False)
 class OtherCases:
-    """Such cases are checked by the suite itself, with the margins that they state."""
+    """Such cases, of which there may be none."""
 
-    suite: "Suite | None"
-    _reports: dict[FileEvaluator, SuiteReport] = field(default_factory=dict)
+    def __init__(self, suite: Suite | None) -> None:
+        self._suite: Any = suite
+        self.ids: list[str] = list(suite.ids) if suite else []
+        self.regions = {case.id for case in suite.cases if case.kind in REGIONS} if suite else set()
+        self.check = cache(self._check)
 
     def __bool__(self) -> bool:
         return bool(self.ids)
 
-    @property
-    def ids(self) -> list[str]:
-        return [] if self.suite is None else list(self.suite.ids)
-
     def properties(self, margin: float) -> list[Property]:
-        return list(self.suite.properties(margin)) if self.suite is not None and self else []
-
-    @property
-    def has_regions(self) -> bool:
-        return any(map(is_region, self.properties(0.0)))
+        return self._suite.properties(margin) if self else []
 
     def compared(self, before: FileEvaluator | None, after: FileEvaluator | None) -> Findings:
         if not self:
             return Findings()
-        old, new = (None if model is None else self._check(model) for model in (before, after))
-        claim = f"The {len(self.ids):,} cases that state their own requirement meet it."
-        listing = CaseListing(None if old is None else old.results, None if new is None else new.results)
-        return Findings(sets=[listing], proved=[claim] * (new is not None), notes=() if new is None else new.notes)
-
-    def failing(self, model: FileEvaluator) -> str:
-        return listed(self._check(model).failing) if self else ""
+        old, new = (None if model is None else self.check(model).results for model in (before, after))
+        notes, count = () if after is None else self.check(after).notes, len(self.ids)
+        claim = f"Each case that states its own requirement meets it, {count:,} in all."
+        return Findings(sets=[CaseListing(old, new)], proved=[qualified(claim, notes)] * bool(new), notes=notes)
 
     def _check(self, model: FileEvaluator) -> SuiteReport:
-        if model not in self._reports:
-            self._reports[model] = self._checked(model)
-        return self._reports[model]
-
-    def _checked(self, model: FileEvaluator) -> SuiteReport:
-        """A module shows the logits that margins are measured on. A file that has none is only run."""
-        assert self.suite is not None
-        file, may_only_run = model.file, model.uses_onnxruntime and not self.has_regions
-        try:
-            module = None if may_only_run and file.is_quantized else model.module
-        except RepairError:
-            if not may_only_run:
-                raise
-            module = None
-        if module is not None:
-            deploy = None if self.has_regions else list(file.deploy or ()) or None
-            return self.suite.check(module, deploy=deploy, time_limit=model.settings.repair.time_limit)
-        notes = []
-
-        def run(*inputs: Tensor, **named: Tensor) -> Tensor:
-            batch = named or inputs[0]
-            if batch_size(batch) > 1 and (runs := file.batched_runs(batch)):
-                notes.append(NOT_A_PROOF)
-                return runs[0]
-            return file.run(batch)
-
-        return replace(self.suite.check(run), notes=notes[:1])
+        """Regions are proved on the weights as they are read. Points also run in every way that the file may."""
+        points, regions = (self._suite.subset(ids) for ids in (set(self.ids) - self.regions, self.regions))
+        reports = [_check_points(points, model)] if points else []
+        reports += [regions.check(model.module, time_limit=model.settings.repair.time_limit)] if regions else []
+        results = {result.id: result for report in reports for result in report.results}
+        return SuiteReport([results[name] for name in self.ids], notes=[n for each in reports for n in each.notes])
 
 
-@dataclass(frozen=True, eq=False)
-class CaseListing:
-    """Boxes or other such cases under two models, as part of the report's repair set."""
+def _check_points(suite: Suite, model: FileEvaluator) -> SuiteReport:
+    """A module shows the logits that margins are measured on. A file that has none is only run."""
+    file = model.file
+    if not model.uses_onnxruntime:
+        return suite.check(model.module, deploy=list(file.deploy) or None)
 
-    before: Sequence[CaseResult] | None
-    after: Sequence[CaseResult] | None
-    role: str = "repair"
+    def onnxruntime(module: nn.Module) -> Callable[..., Tensor]:
+        """The file as an export of its own module, which gives the flat outputs their shape."""
+        return _spread(lambda batch: file.run(batch).view(main_output(call(module, to_model(module, batch))).shape))
 
-    def cases(self, classes: Classes | None) -> Iterator[ReportEntry]:
-        sides = self.before, self.after
-        for index, case in enumerate(self.before or self.after or ()):
-            before, after = ((side[index].actual or "holds") if side else "" for side in sides)
-            was_right, is_right = (side[index].passed if side else None for side in sides)
-            details: dict[str, Any] = {"tags": case.tags, "note": case.note}
-            yield ReportEntry(case.id, case.expected, None, before, after, was_right, is_right, lambda: None, **details)
+    def batched(way: int, batch: Any) -> Tensor:
+        return file.batched_runs(batch)[way] if ways and batch_size(batch) > 1 else file.run(batch)
+
+    try:
+        module = None if file.is_quantized else model.module
+    except RepairError:
+        module = None
+    if module is not None:
+        return suite.check(module, deploy=list(file.deploy) or onnxruntime)
+    ways = max(len(file.batched_runs(inputs_of(prop))) for prop in suite.properties())
+    reports = [suite.check(_spread(partial(batched, way))) for way in range(max(ways, 1))]
+    return replace(reports[0], results=worst([each.results for each in reports]), notes=[NOT_A_PROOF] * bool(ways))
+
+
+def _spread(run: Callable[[Any], Tensor]) -> Callable[..., Tensor]:
+    """A function of a batch, as one that takes the batch's tensors as a model does."""
+    return lambda *inputs, **named: run(named or (inputs if len(inputs) > 1 else inputs[0]))
