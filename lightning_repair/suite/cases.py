@@ -18,6 +18,7 @@ DTYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float16", "float3
 
 _FILE = re.compile(r"inputs/[0-9a-f]{32}(\.[0-9a-z]{1,8})?")
 _ID_DIGITS = 12
+_UNNAMED = re.compile(r"(LABEL_)?\d+")  # what an output with no name is called, here and by Hugging Face
 _LABEL_OPTIONS = {"classes", "margin", "ignore_index", "class_axis"}
 # The fields of each requirement: those that it needs, and those that it may have.
 _REQUIREMENTS: dict[str, tuple[set[str], set[str]]] = {
@@ -98,9 +99,15 @@ class Case:
         """The output that one of its labels names. Given class names take precedence over those stored with it."""
         if isinstance(label, int):
             return label
-        if not classes.has(label) and label in self.expected.get("classes", ()):
-            return self.expected["classes"][label]
-        return classes.index(label, f"The case '{self.id}'")
+        if classes.has(label) or (index := self.expected.get("classes", {}).get(label)) is None:
+            return classes.index(label, f"The case '{self.id}'")
+        if not _UNNAMED.fullmatch(other := classes.name(index)):
+            raise RepairError(
+                f"The case '{self.id}' expects the class '{label}', which was output {index} when it was added, but "
+                f"that output is now '{other}'. If the class was renamed, give classes= its old name as well. If it "
+                "was dropped, remove the case."
+            )
+        return index
 
     def files(self) -> set[str]:
         """The files in `inputs/` that it uses."""

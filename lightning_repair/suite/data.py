@@ -49,7 +49,7 @@ class DataEncoder:
         if isinstance(data, str | bytes) or not isinstance(data, Iterable | Dataset):
             raise RepairError(f"The data is a {type(data).__name__}. Pass a list of inputs, a batch or a loader.")
         if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
-            has_names = isinstance(first := data[0], tuple | list) and isinstance(first[-1], str)
+            has_names = isinstance(first := data[0], tuple | list) and len(first) == 2 and isinstance(first[1], str)
             if self._is_encoded(self._split(first)[0]) and not has_names:
                 return data
             return self._batches(data[index] for index in range(len(data)))  # type: ignore[arg-type]

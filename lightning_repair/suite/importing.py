@@ -39,8 +39,10 @@ REPAIR_SET = "repair_set"
 def saved_files(path: Path) -> list[Path]:
     """The files of an earlier run's repair set, if `path` is that folder, a copy of it or the run's output."""
     folder = path / REPAIR_SET if (path / REPAIR_SET).is_dir() else path
-    is_repair_set = folder.name == REPAIR_SET or any(folder.glob("part-*.npz"))
-    return sorted(folder.glob("[!.]*"), key=lambda file: (len(file.name), file.name)) if is_repair_set else []
+    if folder.name != REPAIR_SET and not any(folder.glob("part-*.npz")):
+        return []
+    files = [file for pattern in ("part-*.npz", "prompts.jsonl", "[!.]*.vnnlib*") for file in folder.glob(pattern)]
+    return sorted(files, key=lambda file: (len(file.name), file.name))
 
 
 def is_saved_prompts(path: Path) -> bool:

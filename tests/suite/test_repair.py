@@ -88,11 +88,23 @@ def test_raw_data_goes_through_encode(tmp_path, form):
     assert (result.metrics.regressions is not None) == has_labels
 
 
+class Frame:
+    """What the suite uses of a pandas data frame."""
+
+    columns = tuple("abcdef")
+
+    def __init__(self, values):
+        self.values = values
+
+    def to_dict(self, orient):
+        return [dict(zip(self.columns, row, strict=True)) for row in self.values.tolist()]
+
+
 NUMERIC_FORMS = {
     "samples of arrays": lambda x, y: list(zip(x.numpy(), y.tolist(), strict=True)),
     "a stream of samples": zip,
     "lists": lambda x, y: (x.tolist(), y.tolist()),
-    "rows": lambda x, y: ([dict(zip("abcdef", row, strict=True)) for row in x.tolist()], y.numpy()),
+    "frame": lambda x, y: (Frame(x), y.numpy()),
     "batches of arrays": lambda x, y: [[x[:20].numpy(), y[:20].numpy()], [x[20:].numpy(), y[20:].numpy()]],
     "dataset": StackDataset,
 }

@@ -74,8 +74,8 @@ def test_regions_are_proved_and_a_failing_one_shows_its_counterexample(suite):
 
 
 def test_a_segment_that_fails_between_two_floats_does_not_take_anothers_counterexample(suite):
-    model = nn.Sequential(nn.Linear(1, 2), nn.ReLU(), nn.Linear(2, 1))  # |3x - 1|, less a little
-    for parameter, values in zip(model.parameters(), ([[3], [-3]], [-1, 1], [[1e9, 1e9]], [-1]), strict=True):
+    model = nn.Sequential(nn.Linear(1, 2), nn.ReLU(), nn.Linear(2, 1))  # |41x - 1|, less a little
+    for parameter, values in zip(model.parameters(), ([[41], [-41]], [-1, 1], [[1e9, 1e9]], [-1]), strict=True):
         parameter.data = torch.tensor(values).float()
     suite.add(lr.Segments(torch.tensor([[0.0], [5.0]]), torch.tensor([[1.0], [6.0]]), lr.Labels([1, 0])))
     narrow, wide = suite.check(model).results
@@ -136,6 +136,14 @@ def test_texts_are_stored_raw_and_class_names_outlive_their_list(suite):
     reordered = lr.Suite(suite.path, letter_counts, classes=["sea", "bee", "ay"]).check(nn.Identity())
     assert reordered.failing == ("7",)
     assert (reordered.results[0].expected, reordered.results[0].actual) == ("ay", "sea")
+
+
+def test_a_case_does_not_pass_as_the_class_that_took_over_its_output(suite):
+    lr.Suite(suite.path, classes=["ay", "bee", "sea"]).add(torch.tensor([[0.0, 1, 0]]), ["bee"])
+    assert lr.Suite(suite.path, classes=[f"LABEL_{n}" for n in range(3)]).check(nn.Identity()).holds
+    assert lr.Suite(suite.path, classes={"B": 1, "bee": 1}).check(nn.Identity()).holds
+    with pytest.raises(lr.RepairError, match=r"'bee'.*'sea'"):
+        lr.Suite(suite.path, classes=["ay", "sea", "dee"]).check(nn.Identity())
 
 
 class MeanOfTokens(nn.Module):

@@ -12,7 +12,7 @@ from ...spec.chat import Prompt, as_conversation, shown
 from ...suite.importing import is_saved_prompts
 from ..settings import Settings
 from .case_files import case_files
-from .splits import split_by_hash
+from .splits import split_by_hash, unseen
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class PromptSets:
 
     @property
     def scored(self) -> list[tuple[str, Prompts]]:
-        unseen = (("generalization", self.generalization), ("drawdown", self.drawdown))
-        return [("repair", each) for each in self.repair] + [(role, p) for role, p in unseen if p and p.targets]
+        held_out = (("generalization", self.generalization), ("drawdown", self.drawdown))
+        return [("repair", each) for each in self.repair] + [(role, p) for role, p in held_out if p and p.targets]
 
 
 def read_prompt_sets(settings: Settings, in_suite: Sequence[Prompt]) -> PromptSets:
@@ -69,19 +69,10 @@ def read_prompt_sets(settings: Settings, in_suite: Sequence[Prompt]) -> PromptSe
 
     notes: list[str] = []
     seen = set(map(shown, [*in_suite, *kept, *(text for each in (*repair, reference) if each for text in each.texts)]))
-    drawdown, generalization = (_unseen(prompts, seen, notes) for prompts in (ordinary, similar))
+    drawdown, generalization = (
+        unseen(each, lambda prompts: [shown(text) in seen for text in prompts.texts], notes)
+        for each in (ordinary, similar)
+    )
     if (limits := settings.repair.limits) and not (drawdown and drawdown.targets):
         raise RepairError(f"{limits[0]} needs held-out prompts with targets. Add some with ordinary=FILE.")
     return PromptSets(repair, kept, reference, drawdown, generalization, understood, notes)
-
-
-def _unseen(prompts: Prompts | None, seen: set[str], notes: list[str]) -> Prompts | None:
-    if not prompts:
-        return None
-    unseen = prompts.take([number for number, text in enumerate(prompts.texts) if shown(text) not in seen])
-    if len(unseen) < len(prompts):
-        notes.append(
-            "Left out of the measurements, as they also guide the repair: "
-            f"{len(prompts) - len(unseen):,} of the texts in '{prompts.source.name}'."
-        )
-    return unseen or None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,8 +48,8 @@ class Splits:
     @property
     def scored(self) -> list[tuple[str, Examples]]:
         """The sets that the report has metrics for, each with its role."""
-        unseen = (("generalization", self.generalization), ("drawdown", self.drawdown))
-        return [("repair", each) for each in self.repair] + [(role, each) for role, each in unseen if each]
+        held_out = (("generalization", self.generalization), ("drawdown", self.drawdown))
+        return [("repair", each) for each in self.repair] + [(role, each) for role, each in held_out if each]
 
     def fitted(self, outputs: int, *, task: str, ends_in_sigmoid: bool) -> "Splits":
         """The splits with labels for a model of this many outputs. Labels must mean the same in every file."""
@@ -148,8 +149,8 @@ def read_splits(settings: Settings, model: ModelFile, progress: Callable[[str], 
         reference, ordinary = split_by_hash(
             ordinary, ordinary.digests()[:: ordinary.corners.shape[1]], settings.holdout
         )
-    guiding = [examples for examples in (*repair, reference) if examples]
-    drawdown, generalization = (_unseen(each, guiding, reader.notes) for each in (ordinary, similar))
+    are_seen = partial(_in_any, sets=[examples for examples in (*repair, reference) if examples])
+    drawdown, generalization = (unseen(each, are_seen, reader.notes) for each in (ordinary, similar))
     if (limits := settings.repair.limits) and not drawdown:
         raise RepairError(f"{limits[0]} needs held-out ordinary data, and there is none. Add ordinary=FILE.")
     return Splits(repair, reference or None, drawdown, generalization, classes, reader.notes, files, other_cases)
@@ -174,18 +175,20 @@ def split_by_hash(ordinary: Any, digests: Iterable[bytes], holdout: float) -> tu
     return ordinary.take(reference), ordinary.take(drawdown)
 
 
-def _unseen(examples: Examples | None, guiding: Sequence[Examples], notes: list[str]) -> Examples | None:
-    """The examples that are in none of the `guiding` sets."""
-    if not examples:
-        return None
+def _in_any(examples: Examples, sets: Sequence[Examples]) -> list[bool]:
+    """For each example, whether all its corners are in these sets."""
     seen = torch.zeros(examples.corners.shape[:2], dtype=torch.bool)
-    for others in guiding:
+    for others in sets:
         seen |= copies(examples, others).view_as(seen)
-    unseen = (~seen.all(1)).nonzero()[:, 0].tolist()
-    if len(unseen) == len(examples):
-        return examples
+    return seen.all(1).tolist()
+
+
+def unseen(data: Any, are_seen: Callable[[Any], Sequence[bool]], notes: list[str]) -> Any:
+    """Examples or prompts without those that guide the repair, or None if none is left."""
+    if not data or not any(seen := are_seen(data)):
+        return data or None
     notes.append(
-        f"{len(examples) - len(unseen):,} of the inputs in '{examples.source.name}' are also in the repair or "
-        "reference set, so the measurements leave them out."
+        f"{sum(seen):,} of the inputs in '{data.source.name}' are also in the repair or reference set, so the "
+        "measurements leave them out."
     )
-    return examples.take(unseen) or None
+    return data.take([number for number, is_seen in enumerate(seen) if not is_seen]) or None

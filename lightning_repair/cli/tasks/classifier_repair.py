@@ -61,7 +61,7 @@ class _NamedCases:
 
 
 class ClassifierRepair(ClassifierAdapter, RepairAdapter):
-    """For an exact repair of a last linear layer, each input runs through the rest of the model only once."""
+    """Repairs the model through its PyTorch module, and writes it back in its own format."""
 
     _is_synthetic = False
     """Whether the reference set is random inputs, for lack of ordinary data."""
@@ -120,9 +120,8 @@ class ClassifierRepair(ClassifierAdapter, RepairAdapter):
         with self.stopwatch.stage("measuring"):
             self._reuse_features(written, patch)
             # A decoupled graph cannot be converted back, so the patch decides its segments and polygons.
-            return (
-                self._measured_repair(written, written if patch.is_plain else replace(original, patch=patch)) + findings
-            )
+            exact = written if patch.is_plain else replace(original, patch=patch)
+            return self._measured_repair(written, exact) + findings
 
     def save_repair_set(self, folder: Path) -> Findings:
         if sum(examples.corners.nbytes for examples in self.splits.repair) > _MOST_SAVED_BYTES:
@@ -183,7 +182,10 @@ class ClassifierRepair(ClassifierAdapter, RepairAdapter):
 
     @cached_property
     def _cache(self) -> FeatureCache | None:
-        """The last layer's inputs for every set, or None unless that layer alone gives the outputs from them."""
+        """The last layer's inputs for every set, or None unless that layer alone gives the outputs from them.
+
+        With them, an exact repair of that layer runs each input through the rest of the model only once.
+        """
         original, splits, layer = self.original, self.splits, self.layer
         settings, network = self.settings, original.network
         measured = [] if original.uses_onnxruntime else [examples for _, examples in splits.scored]

@@ -23,7 +23,7 @@ from .evaluator import FileEvaluator
 
 
 class OtherCases:
-    """Such cases, of which there may be none."""
+    """Those cases of `suite=`, of which there may be none. Each model is checked once."""
 
     def __init__(self, suite: Suite | None) -> None:
         self._suite: Any = suite
