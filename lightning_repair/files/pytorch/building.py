@@ -53,18 +53,12 @@ def _call(make: Callable[..., Any], checkpoint: Checkpoint, given: Mapping[str, 
     saved = checkpoint.content.get("hyper_parameters")
     saved = vars(saved) if isinstance(saved, argparse.Namespace) else saved if isinstance(saved, Mapping) else {}
     # Plain values can do without LightningCLI's parser, which is an extra of Lightning's.
-    if (
-        "_instantiator" in saved
-        and isinstance(make, type)
-        and (find_spec("jsonargparse") or "'class_path'" in str(saved))
-    ):
+    is_from_cli = "_instantiator" in saved and (find_spec("jsonargparse") or "'class_path'" in str(saved))
+    if is_from_cli and isinstance(make, type):
         return lightning_cli.from_hyperparameters(make, saved, given, checkpoint.name)
-    accepted = inspect.signature(make).parameters
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    whole = str(checkpoint.content.get("hparams_name"))
+    accepted, whole = inspect.signature(make).parameters, str(checkpoint.content.get("hparams_name"))
     if whole not in accepted or accepted[whole].kind is inspect.Parameter.VAR_KEYWORD:
-        named = {key: saved[key] for key in saved if key in accepted or (takes_all and key[:1] != "_")}
-        return make(**{**named, **given})
+        return make(**{**lightning_cli.arguments_for(make, saved), **given})
 
     own = {key: value for key, value in given.items() if key in accepted}
     changes = {key: value for key, value in given.items() if key not in accepted}

@@ -32,7 +32,7 @@ _PROBLEMS = {"multi_label_classification": "multilabel", "regression": "regressi
 
 
 class HuggingFaceFile(ModelFile):
-    """The module holds the weights in float32, and each is written back in the dtype that it was stored in."""
+    """A transformers model. Its module is in float32, and each weight is written back in its stored dtype."""
 
     drops_alpha = True  # as `pipeline` does
 
@@ -42,7 +42,7 @@ class HuggingFaceFile(ModelFile):
         with quietly():
             config = _read_config(source)
             loader, kind = _kind(config, source)
-            self._stated_dtype = getattr(config, "dtype", None)
+            self._config_dtype = getattr(config, "dtype", None)
             self._module = _read_model(getattr(transformers, loader), source, config)
             self._read_precision(source)
             if kind == "images":
@@ -74,30 +74,30 @@ class HuggingFaceFile(ModelFile):
         path = folder / "repaired"
         with quietly():
             module.save_pretrained(path)
-            if self.precision and self._stated_dtype:  # saving states the dtype of the first weight
-                module.config.dtype = self._stated_dtype
+            if self.precision and self._config_dtype:  # saving states the dtype of the first weight
+                module.config.dtype = self._config_dtype
                 module.config.save_pretrained(path)
             self._preprocessor.save_pretrained(path)
         return HuggingFaceFile(str(path))
 
     def _read_precision(self, source: str) -> None:
-        """A model is served in the dtype that its config states, or else in that of its weights, or in float32."""
+        """A model is deployed in the dtype that its config states, or else in that of its weights, or in float32."""
         self._dtypes = _stored_dtypes(self._module, source)
         stored = half_precision(self._module, self._dtypes)
-        served = self._stated_dtype if self._stated_dtype in HALF_DTYPES else stored
-        if served is not None:
+        deployed = self._config_dtype if self._config_dtype in HALF_DTYPES else stored
+        if deployed is not None:
             # Only transformers knows which tensors it keeps in float32, so it loads the model in that dtype too.
-            half = self._module.from_pretrained(source, dtype=served, weights_only=True)
+            half = self._module.from_pretrained(source, dtype=deployed, weights_only=True)
             dtypes = {name: tensor.dtype for name, tensor in named_tensors(half)}
-            self.precision = dtype_name(stored or served)
-            self.deploy = (Rounded(self._dtypes, stored or served), Rounded(dtypes, served, cast=True))
+            self.precision = dtype_name(stored or deployed)
+            self.deploy = (Rounded(self._dtypes, stored or deployed), Rounded(dtypes, deployed, cast=True))
 
     def _read_processor(self, source: str) -> None:
         with explained(f"'{source}' has no image processor", "Save the processor's save_pretrained() there too."):
             processor = self._preprocessor = transformers.AutoImageProcessor.from_pretrained(source, **NO_CODE)
-        stated = processor.to_dict()
+        options = processor.to_dict()
         for key in ("size", "crop_size", "pad_size"):
-            sides = dict(stated[key]).values() if isinstance(stated.get(key), Mapping) else [stated.get(key)]
+            sides = dict(options[key]).values() if isinstance(options.get(key), Mapping) else [options.get(key)]
             check_input(f"'{source}'", (3, *[max((side for side in sides if isinstance(side, int)), default=1)] * 2))
         mode = "L" if getattr(self._module.config, "num_channels", 3) == 1 else "RGB"
 
@@ -128,6 +128,7 @@ class HuggingFaceFile(ModelFile):
 
 
 def _positions(module: Any) -> int:
+    """The most tokens that the model takes, or 0 if it does not say."""
     positions = getattr(module.config, "max_position_embeddings", None) or 0
     table = getattr(getattr(module.base_model, "embeddings", None), "position_embeddings", None)
     if getattr(table, "padding_idx", None) is not None:  # RoBERTa's family counts from after its padding token
@@ -138,8 +139,8 @@ def _positions(module: Any) -> int:
 def _read_config(source: str) -> Any:
     if Path(source).is_dir():
         with explained(f"'{source}/config.json' is not JSON", "Save the model again."):
-            stated = dict(json.loads(read_text(Path(source, "config.json"))))
-        if "auto_map" in stated and stated.get("model_type") not in transformers.CONFIG_MAPPING:
+            content = dict(json.loads(read_text(Path(source, "config.json"))))
+        if "auto_map" in content and content.get("model_type") not in transformers.CONFIG_MAPPING:
             raise RepairError(f"'{source}' needs code of its own, which is never run. Export it to ONNX.")
         problem, way_out = f"'{source}' is not a transformers model", "Save it with save_pretrained()."
     else:
@@ -152,6 +153,7 @@ def _read_config(source: str) -> Any:
 
 
 def _kind(config: Any, source: str) -> tuple[str, str]:
+    """The model's entry in `_KINDS`."""
     is_timm = config.model_type == "timm_wrapper"  # timm's own folders name no class
     names = config.architectures or ["TimmWrapperForImageClassification" if is_timm else "model of an unstated class"]
     for ending, kind in _KINDS.items():

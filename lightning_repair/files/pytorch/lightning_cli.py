@@ -8,7 +8,7 @@ import inspect
 import pkgutil
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -23,7 +23,14 @@ _BASES = (nn.Module, torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler
 _PLAIN = set("typing class pathlib _local Optional Union None List list Sequence str int float bool Path".split())  # noqa: SIM905
 
 
-def instantiate(cls: type, arguments: Mapping[str, Any]) -> Any:
+def arguments_for(make: Callable[..., Any], saved: Mapping[str, Any]) -> dict[str, Any]:
+    """The saved hyperparameters that `make` takes by name. Lightning's own start with an underscore."""
+    accepted = inspect.signature(make).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    return {key: saved[key] for key in saved if key in accepted or (takes_all and key[:1] != "_")}
+
+
+def _instantiate(cls: type, arguments: Mapping[str, Any]) -> Any:
     from pytorch_lightning.cli import instantiate_module
 
     return instantiate_module(cls, dict(arguments))
@@ -33,13 +40,11 @@ def from_config(config: Mapping[str, Any], given: Mapping[str, Any], cls: type |
     """The module of LightningCLI's `config.yaml`. Without subclass mode, that file leaves the class to `cls`."""
     model = config.get("model", config)
     if "class_path" in model:
-        cls, model = (
-            pkgutil.resolve_name(model["class_path"]),
-            model.get("init_args", {}) | model.get("dict_kwargs", {}),
-        )
+        cls = pkgutil.resolve_name(model["class_path"])
+        model = model.get("init_args", {}) | model.get("dict_kwargs", {})
     if cls is None:
         raise ValueError("it has no _target_ or class_path")
-    return instantiate(cls, {**model, **given})
+    return _instantiate(cls, {**model, **given})
 
 
 def from_hyperparameters(cls: type, saved: Mapping[str, Any], given: Mapping[str, Any], source: str) -> Any:
@@ -48,8 +53,7 @@ def from_hyperparameters(cls: type, saved: Mapping[str, Any], given: Mapping[str
     named = _trusted(str(saved.get("_class_path")), package)
     cls = named if isinstance(named, type) and issubclass(named, cls) else cls
     accepted = inspect.signature(cls).parameters
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-    saved = {k: v for k, v in saved.items() if k not in given and (k in accepted or (takes_all and k[:1] != "_"))}
+    saved = {key: value for key, value in arguments_for(cls, saved).items() if key not in given}
     for key, value in saved.items():
         annotation = accepted[key].annotation if key in accepted else inspect.Parameter.empty
         is_plain = annotation is inspect.Parameter.empty or set(re.findall(r"\w+", str(annotation))) <= _PLAIN
@@ -60,7 +64,7 @@ def from_hyperparameters(cls: type, saved: Mapping[str, Any], given: Mapping[str
                     f"that are already imported, and code in '{package}', are run. If you trust it, add "
                     "model.config= the config.yaml that LightningCLI wrote."
                 )
-    return instantiate(cls, {**saved, **given})
+    return _instantiate(cls, {**saved, **given})
 
 
 def _import_paths(value: Any, *, texts: bool) -> Iterator[str]:

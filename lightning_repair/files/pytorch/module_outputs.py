@@ -1,6 +1,7 @@
 """Choose the output that holds the scores, for a module that returns several."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...errors import RepairError
-from ...models.calling import call, to_model
+from ...models.calling import call, main_output, to_model
 from ...models.copying import exact_eval_mode
 from ...spec.batches import Batch
 
@@ -28,11 +29,16 @@ class OnlyOutput:
 
 
 def usual_output(module: nn.Module, example: Batch) -> str | None:
-    """The name of the output to use: `logits`, or the first if the others depend on no further weights."""
+    """The name of the output to use: `logits`, the only floating-point one, or a first that uses all their weights.
+
+    It is None if there is nothing to choose from.
+    """
     with exact_eval_mode(), torch.no_grad():
-        outputs = _outputs(call(module, to_model(module, example)))
-    if len(outputs) < 2 or "logits" in outputs:
-        return "logits" if len(outputs) > 1 else None
+        outputs = _outputs(result := call(module, to_model(module, example)))
+    if not outputs or len(result) == 1:
+        return None
+    if len(outputs) == 1 or "logits" in outputs:
+        return "logits" if "logits" in outputs else next(iter(outputs))
     with exact_eval_mode(), torch.enable_grad():
         weights = {n: own.detach().requires_grad_() for n, own in module.named_parameters() if own.is_floating_point()}
         result = call(module, to_model(module, example), weights)
@@ -47,8 +53,12 @@ def usual_output(module: nn.Module, example: Batch) -> str | None:
 
 
 def _outputs(result: Any) -> dict[str, Tensor]:
+    """The floating-point tensors of a tuple or a dict, by name. A tuple's first item may itself be one of those."""
     if isinstance(result, tuple | list):
-        result = dict(zip(getattr(result, "_fields", range(len(result))), result, strict=True))
+        values = list(result)
+        with suppress(RepairError):
+            values[:1] = [main_output(result)]
+        result = dict(zip(getattr(result, "_fields", range(len(result))), values, strict=True))
     items = result.items() if isinstance(result, Mapping) else ()
     return {str(key): value for key, value in items if isinstance(value, Tensor) and value.is_floating_point()}
 

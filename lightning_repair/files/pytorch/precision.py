@@ -1,4 +1,4 @@
-"""Weights that a file stores in half precision, and the ways in which such a file is served."""
+"""Weights that a file stores in half precision, and the ways in which such a file is deployed."""
 
 from collections.abc import Iterator, Mapping
 from itertools import chain

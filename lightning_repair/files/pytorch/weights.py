@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +36,7 @@ class Architecture:
     module: nn.Module
     sample_shape: tuple[int, ...] | None = None
     preprocess: Callable[[Image.Image], Tensor] | None = None
-    classes: Classes | None = None
+    classes: Classes = field(default_factory=Classes)
 
 
 class WeightsFile(ModelFile):
@@ -54,35 +54,47 @@ class WeightsFile(ModelFile):
         key: str | None = None,
         output: str | None = None,
     ) -> None:
-        self.name, self.checkpoint, self._build, architecture = checkpoint.name, checkpoint, build, build(checkpoint)
+        self.name, self.checkpoint, self._build = checkpoint.name, checkpoint, build
+        architecture = build(checkpoint)
         self.sample_shape, self.preprocess = architecture.sample_shape, architecture.preprocess
-        self.classes = architecture.classes or Classes()
+        self.classes = architecture.classes
         module = self._module = _configured(architecture.module).eval()
         loaded, origins = _after_load_hook(checkpoint, module)
         self._key_path = _choose(loaded, module, key, origins)
         state = loaded.state_dicts().get(self._key_path, {})
         keys = _keys(module, state, self.name)
+        renamed = module.state_dict()  # It carries the version of each submodule, without which some refuse to load.
+        renamed.clear()
+        renamed.update({name: state[stored] for name, stored in keys.items()})
         with explained(f"'{self.name}' does not fit {type(module).__name__}", _WAY_OUT):
-            module.load_state_dict({name: state[stored] for name, stored in keys.items()}, strict=False)
+            module.load_state_dict(renamed, strict=False)
         self._origins = {name: origins.get((*self._key_path, stored)) for name, stored in keys.items()}
         self.dtype = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float32)
         self._dtypes = {name: state[stored].dtype for name, stored in keys.items() if isinstance(state[stored], Tensor)}
         self._half = half_precision(module, self._dtypes)
         if self._half is not None:
             self.precision, self.deploy = dtype_name(self._half), (Rounded(self._dtypes, self._half),)
-        self._output, self._given_output, self._has_run = output, output, False
-        if output is not None:
-            module.register_forward_hook(OnlyOutput(output))
+        self._has_run = False
+        self._use_output(output)
+
+    def _use_output(self, name: str | None) -> None:
+        self._output = name
+        if name is not None:
+            self._module.register_forward_hook(OnlyOutput(name))
 
     def module(self, example: Batch | None = None) -> nn.Module:
         if example is None or not tensors(example) or self._has_run:
             return self._module
         example, shapes = take(example, slice(2)), ", ".join(str(tuple(each.shape[1:])) for each in tensors(example))
         with explained(f"{type(self._module).__name__} cannot run on inputs of shape {shapes}", "Check the data."):
-            self._output = self._output or usual_output(self._module, example)
+            if self._output is None:
+                self._use_output(usual_output(self._module, example))
         if self.precision and self._half is not None:
             cast = Rounded(self._dtypes, self._half, cast=True)
-            with suppress(RuntimeError), exact_eval_mode():  # a module that cannot run in that dtype is not served so
+            with (
+                suppress(RuntimeError),
+                exact_eval_mode(),
+            ):  # a module that cannot run in that dtype is not deployed in it
                 call(half := cast(self._module), to_model(half, example))
                 self.deploy = (*self.deploy, cast)
         self._has_run = True
@@ -109,7 +121,7 @@ class WeightsFile(ModelFile):
         if computed := [name for name in values if self._origins[name] is None]:
             raise RepairError(
                 f"The on_load_checkpoint of {type(self._module).__name__} computes '{computed[0]}', so a new value "
-                "has no place in the file. Choose another repair.layer, or give the loaded module's state_dict()."
+                "cannot be stored in the file. Choose another repair.layer, or give the loaded module's state_dict()."
             )
         is_widened = self._half is not None and not self.precision
         changes = {}
@@ -120,7 +132,7 @@ class WeightsFile(ModelFile):
                     changes[origin] = values.get(name, own).detach().to("cpu", dtype)
         path = folder / f"repaired{self.checkpoint.suffix}"
         self.checkpoint.save(path, changes)
-        written = WeightsFile(read_checkpoint(path), self._build, _dotted(self._key_path), self._given_output)
+        written = WeightsFile(read_checkpoint(path), self._build, _dotted(self._key_path), self._output)
         written.dtype = self.dtype
         return written
 

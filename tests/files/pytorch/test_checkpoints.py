@@ -118,7 +118,7 @@ def test_features_before_the_scores_in_a_tuple_stop_with_the_choice(tmp_path):
         opened(tmp_path, state, target=target, args={"order": 1}).module(inputs)
     chosen = opened(tmp_path, state, target=target, args={"order": 1}, output="1")
     first = opened(tmp_path, state, target=target, args={"order": -1})
-    assert torch.equal(chosen.write(tmp_path, {}).module(inputs)(inputs), first.module(inputs)(inputs)[0])
+    assert torch.equal(chosen.write(tmp_path, {}).module(inputs)(inputs), first.module(inputs)(inputs))
     assert first.understood()["Output"] == "0"
 
 

@@ -115,3 +115,28 @@ def test_googlenet_is_told_whether_it_rescales_its_inputs(tmp_path):
     file = open_model(path, ModelOptions(target="torchvision/googlenet", args={"transform_input": True}))
     images = torch.randn(1, 3, 32, 32)
     assert torch.equal(file.module()(images), model(images))
+
+
+class WithPredictions(nn.Linear):
+    def __init__(self):
+        super().__init__(4, 3)
+
+    def forward(self, x):
+        logits = super().forward(x)
+        return (logits > 0).long(), logits
+
+
+def test_whole_numbers_before_the_logits_are_not_taken_for_scores(tmp_path):
+    torch.save((net := WithPredictions()).state_dict(), tmp_path / "net.pt")
+    file, x = open_model(tmp_path / "net.pt", ModelOptions(target=f"{__name__}.WithPredictions")), torch.randn(5, 4)
+    assert torch.equal(file.module(x)(x), net(x)[1])
+    assert torch.equal(file.write(tmp_path, {}).module()(x), net(x)[1])
+    assert file.understood()["Output"] == "1"
+
+
+def test_a_module_that_checks_the_version_of_its_state_dict_loads(tmp_path):
+    from torchvision.models import mnasnet0_5
+
+    torch.save(state := mnasnet0_5(num_classes=2).state_dict(), tmp_path / "net.pt")
+    file = open_model(tmp_path / "net.pt", ModelOptions(target="torchvision/mnasnet0_5", args={"num_classes": 2}))
+    assert torch.equal(file.module().classifier[1].weight, state["classifier.1.weight"])
