@@ -164,8 +164,8 @@ class ReluRelaxation(Activation):
             size = self.threshold.abs().minimum(2 * torch.where(is_reached, self.threshold.abs(), inputs.size))
             slack = slack + (2 * rounding.unit + rounding.float64) * size
         # The tangent lies under a convex function, and the chord under a concave one.
-        under_slope, under_shift = (torch.where(slope_change > 0, *pair) for pair in (slopes, shifts))
-        over_slope, over_shift = (torch.where(slope_change <= 0, *pair) for pair in (slopes, shifts))
+        under_slope, under_shift = (tangent.where(slope_change > 0, line) for tangent, line in (slopes, shifts))
+        over_slope, over_shift = (line.where(slope_change > 0, tangent) for tangent, line in (slopes, shifts))
         return LinearRelaxation(under_slope, under_shift - slack, over_slope, over_shift + slack)
 
     def is_unstable(self, inputs: Interval) -> Tensor:

@@ -1,4 +1,4 @@
-"""Judges of a box that share no code with the package: a mixed-integer program, and a gradient attack."""
+"""Oracles for a box, which share no code with the package: a mixed-integer program, and a gradient attack."""
 
 import numpy as np
 import torch

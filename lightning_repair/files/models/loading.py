@@ -61,13 +61,13 @@ def open_models(sources: Sequence[str | Path], options: ModelOptions) -> list[Mo
 
 
 def _fix_shape(model: ModelFile, shape: tuple[int, ...]) -> None:
-    stated = model.sample_shape
+    declared = model.sample_shape
     if model.inputs:
         raise RepairError(f"model.input_shape has no effect on {model.name}, which has several inputs. Leave it out.")
-    if stated is None or None in stated:
+    if declared is None or None in declared:
         model.sample_shape = shape
-    elif [size for size in stated if size != 1] != [size for size in shape if size != 1]:
-        raise RepairError(f"model.input_shape is {list(shape)}, but {model.name} takes {list(stated)}. Leave it out.")
+    elif [size for size in declared if size != 1] != [size for size in shape if size != 1]:
+        raise RepairError(f"model.input_shape is {list(shape)}, but {model.name} takes {list(declared)}. Leave it out.")
 
 
 def _open(source: str, options: ModelOptions) -> ModelFile:

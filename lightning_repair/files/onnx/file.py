@@ -108,9 +108,8 @@ class OnnxFile(ModelFile):
 
     def understood(self) -> dict[str, str]:
         signature = self.signature
-        others = [
-            value.name for value in self.proto.graph.output if value.name not in (signature.output, signature.label)
-        ]
+        checked = signature.output, signature.label
+        others = [value.name for value in self.proto.graph.output if value.name not in checked]
         decides = f", which decides {signature.label}" * (signature.label not in (None, signature.output))
         facts = {"Output": signature.output + decides}
         if others:
@@ -190,9 +189,7 @@ class OnnxFile(ModelFile):
 
         outer = private_copy(module)
         converted: Any = next(each for each in outer.modules() if hasattr(each, "file_runner"))
-        converted.forward = converted.source_file.forward_in_runtime(
-            converted, widen=self._widens, batch_size=batch_size
-        )
+        converted.forward = converted.source_file.in_runtime(converted, widen=self._widens, batch_size=batch_size)
         return outer
 
     def run(self, inputs: Any) -> Any:

@@ -34,15 +34,13 @@ class NodeCall:
 
     def run(self, module: nn.Module, values: Mapping[str, Any]) -> dict[str, Any]:
         """The module's outputs, by name."""
-        given = [values[name] if name else None for name in self.inputs]
-        if self.only_for and any(
-            own not in (-1, size) for own, size in zip(self.only_for, given[0].shape, strict=True)
-        ):
+        shape = values[self.inputs[0]].shape if self.only_for else ()
+        if any(own not in (-1, size) for own, size in zip(self.only_for, shape, strict=True)):
             raise RepairError(
                 "The ONNX file was converted for inputs of another size than these, and its padding or reshaping "
                 "depends on that size. Give load_model the input_shape of these inputs."
             )
-        result = module(*given)
+        result = module(*(values[name] if name else None for name in self.inputs))
         return dict(zip(self.outputs, result if isinstance(result, tuple | list) else [result], strict=False))
 
 
@@ -132,7 +130,7 @@ class OnnxModule(nn.Module):
 
     def _add_layer(self, wanted: str, layer: nn.Module) -> str:
         """Register `layer` under the free name nearest to `wanted`, where dots nest as in PyTorch."""
-        *parents, leaf = [part for part in re.sub(r"[^\w./:-]", "_", wanted).split(".") if part] or ["layer"]
+        *parents, leaf = [name for name in re.sub(r"[^\w./:-]", "_", wanted).split(".") if name] or ["layer"]
         parent: nn.Module = self
         path = []
         for prefix in parents:

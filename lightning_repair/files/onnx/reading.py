@@ -48,10 +48,10 @@ def check_declared_sizes(proto: ModelProto, sample_shapes: Mapping[str, Sequence
     outline = ModelProto(ir_version=proto.ir_version, opset_import=proto.opset_import)
     outline.graph.node.extend(proto.graph.node)
     for value in (value for value in proto.graph.input if value.name in sample_shapes):
-        stated, shape = value.type.tensor_type, list(sample_shapes[value.name])
-        batch = [size.dim_value or 1 for size in stated.shape.dim][: len(stated.shape.dim) - len(shape)]
+        declared, shape = value.type.tensor_type, list(sample_shapes[value.name])
+        batch = [size.dim_value or 1 for size in declared.shape.dim][: len(declared.shape.dim) - len(shape)]
         check_input(f"'{path}'", batch + shape)
-        outline.graph.input.append(helper.make_tensor_value_info(value.name, stated.elem_type, batch + shape))
+        outline.graph.input.append(helper.make_tensor_value_info(value.name, declared.elem_type, batch + shape))
     for tensor in proto.graph.initializer:
         if math.prod(tensor.dims) <= _LONGEST_SHAPE:
             outline.graph.initializer.append(tensor)
@@ -103,5 +103,5 @@ def _tensors(message: Message) -> Iterator[TensorProto]:
         return
     for field, value in message.ListFields():
         if field.message_type is not None:
-            for part in [value] if isinstance(value, Message) else value:
-                yield from _tensors(part)
+            for child in [value] if isinstance(value, Message) else value:
+                yield from _tensors(child)

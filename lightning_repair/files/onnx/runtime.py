@@ -78,7 +78,7 @@ class Runtime:
     def _in_chunks(self, arrays: Arrays, size: int, *, trim: bool = False) -> Arrays:
         chunks = (_take(arrays, slice(start, start + size)) for start in range(0, len(arrays[0]), size))
         runs = [self._run(self._without_padding(chunk) if trim else chunk) for chunk in chunks]
-        return [np.concatenate(parts) for parts in zip(*runs, strict=True)]
+        return [np.concatenate(values) for values in zip(*runs, strict=True)]
 
     def _without_padding(self, texts: Arrays) -> Arrays:
         """The texts, padded only to their longest. Padding changes the scales of dynamic quantisation."""

@@ -124,11 +124,9 @@ class SourceFile:
     def runner(self, module: OnnxModule) -> Callable[..., Tensor] | None:
         """`module.forward` in onnxruntime, if that rounds more coarsely, and only the module's weights have changed."""
         is_needed = is_coarse(self.proto.graph) and list(map(type, module.operators)) == self._operators
-        return self.forward_in_runtime(module, widen=True) if is_needed else None
+        return self.in_runtime(module, widen=True) if is_needed else None
 
-    def forward_in_runtime(
-        self, module: OnnxModule, *, widen: bool, batch_size: int | None = 1
-    ) -> Callable[..., Tensor]:
+    def in_runtime(self, module: OnnxModule, *, widen: bool, batch_size: int | None = 1) -> Callable[..., Tensor]:
         """`module.forward` as the file computes it, once the module's present weights are written into it.
 
         Each input is run alone. With a larger `batch_size`, or None for all at once, the difference that such a batch

@@ -91,7 +91,7 @@ class _Writer:
         return inferred | {name: tensor.data_type for name, tensor in self.stored.items()}
 
     def drop_replaced(self) -> None:
-        """Remove the weights that only served layers which now have their own, and the nodes that prepared them."""
+        """Remove the weights that were only read by layers which now have their own, and the nodes between."""
         graph, was_read = self.graph, {name for node in self.original.graph.node for name in reads(node)}
         ends = [name for node in graph.node for name in node.output if name not in was_read]
         ends += [value.name for value in graph.output]
