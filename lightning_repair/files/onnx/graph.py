@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from graphlib import TopologicalSorter
 from typing import Any
 
-from onnx import GraphProto, NodeProto, TensorProto, helper
+from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
 
 _HALF_TYPES = (TensorProto.FLOAT16, TensorProto.BFLOAT16)
 RESHAPES = ("Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
@@ -78,6 +78,19 @@ def first_to_compute_with(nodes: Sequence[NodeProto], values: Iterable[str]) -> 
                 return node
             copies.update(node.output)
     return None
+
+
+def zero_padded_max_pools(graph: GraphProto) -> Iterator[NodeProto]:
+    """Each max pool whose input is padded with zeros by a `Pad`, and may be negative."""
+    made_by, stored, unchanging = producers(graph), stored_tensors(graph), ("Cast", "Dropout", "Identity", "Transpose")
+    for pool in (node for node in graph.node if node.op_type == "MaxPool"):
+        pad = made_by.get(before(made_by, pool.input[0], unchanging))
+        if pad is not None and pad.op_type == "Pad":
+            source, attributes = made_by.get(before(made_by, pad.input[0], unchanging)), attributes_of(pad)
+            values = [numpy_helper.to_array(stored[name]).item() for name in pad.input[2:3] if name in stored]
+            is_zero = attributes.get("mode", b"constant") == b"constant" and not any([*values, attributes.get("value")])
+            if is_zero and (source is None or source.op_type != "Relu"):
+                yield pool
 
 
 def reads(node: NodeProto) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import onnxruntime
-from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper
+from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper, parser
 
 from ...errors import RepairError
 from .graph import quantizes_dynamically
@@ -167,6 +167,15 @@ def run_node(node: NodeProto, values: Mapping[str, np.ndarray], version: int) ->
     if node.domain not in ("", "ai.onnx"):
         model.opset_import.append(helper.make_opsetid(node.domain, 1))
     return dict(zip(outputs, open_session(model, outputs).run(outputs, {}), strict=True))
+
+
+def pools_ignore_zero_padding() -> bool:
+    """Whether this onnxruntime, as 1.24 does, merges a `Pad` into a `MaxPool`, which then ignores the zeros."""
+    model = parser.parse_model(
+        '<ir_version: 8, opset_import: ["" : 10]> test (float[1, 1, 1] x) => (float[1, 1, 1] y) '
+        "{ padded = Pad <pads = [0, 0, 1, 0, 0, 0]> (x) y = MaxPool <kernel_shape = [2]> (padded) }"
+    )
+    return open_session(model, ["y"]).run(None, {"x": -np.ones((1, 1, 1), np.float32)})[0].item() < 0
 
 
 def in_order(inputs: Sequence[Input], batch: Any) -> list[Any]:

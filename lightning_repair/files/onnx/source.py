@@ -23,11 +23,11 @@ from ...errors import RepairError
 from ...models.allclose import agree
 from ...models.copying import isolated_eval_mode
 from ...spec.batches import Batch
+from . import graph
 from .converter import SIGMOID_ATOL, Converter, Unconvertible, described
-from .graph import attributes_of, depending_on, first_narrow_node, first_to_compute_with, is_coarse, needed_for
 from .module import OnnxModule, as_tensor
 from .prefix import cuts, reachable_cuts
-from .runtime import Runtime
+from .runtime import Runtime, pools_ignore_zero_padding
 from .signature import Signature
 from .writing import Origin, with_weights
 
@@ -123,7 +123,7 @@ class SourceFile:
 
     def runner(self, module: OnnxModule) -> Callable[..., Tensor] | None:
         """`module.forward` in onnxruntime, if that rounds more coarsely, and only the module's weights have changed."""
-        is_needed = is_coarse(self.proto.graph) and list(map(type, module.operators)) == self._operators
+        is_needed = graph.is_coarse(self.proto.graph) and list(map(type, module.operators)) == self._operators
         return self.in_runtime(module, widen=True) if is_needed else None
 
     def in_runtime(self, module: OnnxModule, *, widen: bool, batch_size: int | None = 1) -> Callable[..., Tensor]:
@@ -169,24 +169,25 @@ class SourceFile:
     @cached_property
     def _objection(self) -> str | None:
         """Why no proof can be about this file, whatever the inputs."""
-        nodes = needed_for(self.proto.graph.node, [self.signature.scores])
-        if node := first_narrow_node(self.proto.graph, nodes):
+        nodes = graph.needed_for(self.proto.graph.node, [self.signature.scores])
+        if node := graph.first_narrow_node(self.proto.graph, nodes):
             return (
                 f"{described(node)} rounds to a lower precision than the proof allows for, such as float16. "
                 "Export the model in float32, or check sampled points."
             )
         if self.unconverted:
             return f"{self.unconverted} does not convert to PyTorch, and runs in onnxruntime. Check sampled points."
-        if node := first_to_compute_with(
-            nodes, [each.name for each in self.signature.inputs if each.dtype.kind != "f"]
-        ):
+        integers = [entry.name for entry in self.signature.inputs if entry.dtype.kind != "f"]
+        if node := graph.first_to_compute_with(nodes, integers):
             return (
                 f"{described(node)} takes the input's integers, and a proof is about real numbers. "
                 "Export the model with a cast to float32 as its first step, or check sampled points."
             )
+        if (node := next(graph.zero_padded_max_pools(self.proto.graph), None)) and pools_ignore_zero_padding():
+            return f"{described(node)} ignores its input's zero padding in this onnxruntime. Upgrade onnxruntime."
         # What is computed from constants and shapes alone is the same for all inputs, so one comparison settles it.
         nodes = [node for node in nodes if node.op_type != "Shape"]
-        varying = depending_on(nodes, [entry.name for entry in self.signature.inputs])
+        varying = graph.depending_on(nodes, [entry.name for entry in self.signature.inputs])
         for node in nodes:
             if varying.intersection(node.output) and (untested := _untested(node)) is not None:
                 return (
@@ -243,7 +244,7 @@ def _untested(node: NodeProto) -> str | None:
     """None for a tested node; else a phrase that names the attribute at fault, which is empty if the operator is."""
     if (tested := TESTED_OPERATORS.get(node.op_type)) is None:
         return ""
-    for name, value in attributes_of(node).items():
+    for name, value in graph.attributes_of(node).items():
         allowed = tested.get(name, set())
         if allowed is not ... and not allowed.issuperset(value if isinstance(value, list) else [value]):
             return f" with {name}={value.decode(errors='replace') if isinstance(value, bytes) else value}"

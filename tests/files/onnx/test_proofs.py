@@ -1,6 +1,7 @@
 """A proof about a module that was read from an ONNX file holds for that file, or is refused."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import onnx
@@ -130,6 +131,16 @@ def test_a_fusion_that_changes_the_outputs_is_not_proved_away(tmp_path):
     else:
         with pytest.raises(lr.RepairError, match="MaxPool"):
             lr.verify(module, box)
+
+
+@pytest.mark.parametrize(("first", "value", "is_safe"), [("Abs", 0, False), ("Relu", 0, True), ("Abs", -9, True)])
+def test_that_fusion_is_refused_even_where_no_sample_shows_it(tmp_path, monkeypatch, first, value, is_safe):
+    monkeypatch.setattr("lightning_repair.files.onnx.source.pools_ignore_zero_padding", lambda: True)
+    nodes = [node(first, ["x"], ["a"]), node("Pad", ["a", "pads", "value"], ["p"])]
+    nodes += [node("MaxPool", ["p"], ["m"], kernel_shape=[2]), node("Flatten", ["m"], ["y"])]
+    module = load(tmp_path, nodes, {"pads": np.int64([0, 0, 1, 0, 0, 0]), "value": np.float32(value)}, (1, 4))
+    with nullcontext() if is_safe else pytest.raises(lr.RepairError, match="zero padding"):
+        assert lr.verify(module, lr.Boxes(2 * LOW[None], LOW[None], ANY)).holds
 
 
 def test_an_attribute_value_without_a_test_is_refused(tmp_path):
