@@ -8,7 +8,7 @@ import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +18,6 @@ from torch import Tensor, nn
 from ...errors import RepairError
 from .runtime import widened
 from .writing import Origin
-
-if TYPE_CHECKING:
-    from .source import SourceFile
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,8 @@ class ConvertedNode:
 class OnnxModule(nn.Module):
     """A converted graph. Layers with weights keep the file's names, and the other steps are under `operators`."""
 
-    source_file: "SourceFile"
+    source_file: Any
+    """The `SourceFile` that it was converted from."""
 
     def __init__(self, input_names: Sequence[str], output_name: str) -> None:
         super().__init__()
