@@ -2,20 +2,14 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from numbers import Integral
 from typing import Any
 
 from pytorch_lightning.utilities import CombinedLoader
-from torch.utils.data import (
-    BatchSampler,
-    DistributedSampler,
-    RandomSampler,
-    SubsetRandomSampler,
-    WeightedRandomSampler,
-)
+from torch import Tensor
+from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
 
 from ..trainer.compat import is_a
-
-_RANDOM_SAMPLERS = RandomSampler | SubsetRandomSampler | WeightedRandomSampler
 
 
 def validation_loaders(trainer: Any) -> dict[Any, Any]:
@@ -27,11 +21,11 @@ def validation_loaders(trainer: Any) -> dict[Any, Any]:
 
 
 class _RecordingSampler:
-    """Stands in for a random sampler, and keeps the order of its latest pass."""
+    """Stands in for a sampler, and keeps the order of its latest pass."""
 
     def __init__(self, sampler: Any) -> None:
         self.sampler = sampler
-        self.order: list[int] = []
+        self.order: list[Any] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("sampler"), name)
@@ -39,15 +33,16 @@ class _RecordingSampler:
     def __len__(self) -> int:
         return len(self.sampler)
 
-    def __iter__(self) -> Iterator[int]:
+    def __iter__(self) -> Iterator[Any]:
         self.order = order = []
-        for index in self.sampler:
-            order.append(int(index))
+        for position, index in enumerate(self.sampler):  # A data set may have other keys than numbers.
+            is_number = isinstance(index, Integral) or (isinstance(index, Tensor) and not index.ndim)
+            order.append(int(index) if is_number else position)
             yield index
 
 
 class OrderRecording:
-    """Has the loaders that shuffle keep their order. They draw the same samples as they otherwise would."""
+    """Records the order of the loaders that are not sequential. They draw the same samples as they otherwise would."""
 
     def __init__(self) -> None:
         self._batchers: list[Any] = []
@@ -60,7 +55,8 @@ class OrderRecording:
                 batcher.sampler = batcher.sampler.sampler
         self._batchers = [batcher for batcher in self._batchers if batcher in batchers]
         for batcher in batchers:
-            if isinstance(batcher.sampler, _RANDOM_SAMPLERS):
+            is_known = isinstance(batcher.sampler, SequentialSampler | DistributedSampler | _RecordingSampler)
+            if not is_known and isinstance(batcher.sampler, Sized):
                 batcher.sampler = _RecordingSampler(batcher.sampler)
                 self._batchers.append(batcher)
 
@@ -77,8 +73,10 @@ class SampleIndices:
         """Whether each process is known to get its own samples."""
         if isinstance(sampler, _RecordingSampler) and sampler.order and getattr(loader, "in_order", True):
             self._order = sampler.order
-        self.is_order_unknown = self._order is None and isinstance(sampler, _RecordingSampler)
-        """Whether the loader shuffles, and its workers had drawn their samples before the recording began."""
+        is_sequential = isinstance(sampler, SequentialSampler) or not isinstance(sampler, Sized)
+        is_in_order = is_sequential and type(batcher) is BatchSampler
+        self.is_order_unknown = self._order is None and batcher is not None and not is_in_order
+        """Whether the loader has its own batch sampler, or workers that drew samples before the recording began."""
         self._samples = self._batches = self._rows = 0
         self._batch_size = getattr(batcher, "batch_size", None) or 0
         self._length = len(sampler) if isinstance(sampler, Sized) else sys.maxsize

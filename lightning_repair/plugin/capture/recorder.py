@@ -25,8 +25,8 @@ from .trace.tracer import Scope, StepTracer
 from .validation_loss import LossRecorder
 
 _POSITIONS = (
-    "validation loader {loader} shuffles, and its order could not be observed. So the indices of its samples are "
-    "positions in that order, not indices of the data set. Validate with shuffle=False to look them up."
+    "validation loader {loader} has a sampler whose order could not be observed. So the indices of its samples are "
+    "positions in that order, not indices of the data set. To look them up, validate with shuffle=False and no sampler."
 )
 
 

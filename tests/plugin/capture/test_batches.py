@@ -9,7 +9,9 @@ import torch
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, TensorDataset
 
-from ..kit import CLASSES
+import lightning_repair as lr
+
+from ..kit import CLASSES, validate
 from .modules import X, Y, accuracy, batches, build, ce, check, misclassified, plain
 
 pytestmark = pytest.mark.filterwarnings("error:repair.*(no loss or metric|outputs)")
@@ -98,8 +100,14 @@ def test_a_step_that_fetches_its_own_batches(at_once):
     check(module, DataLoader(list(zip(X, Y, strict=True)), batch_size=8))
 
 
-@pytest.mark.parametrize("sampler", [RandomSampler(X), SubsetRandomSampler(range(len(X)))])
+@pytest.mark.parametrize("sampler", [RandomSampler(X), SubsetRandomSampler(range(len(X))), range(len(X))[::-1]])
 def test_a_loader_that_shuffles_gives_indices_of_the_data_set(sampler):
     data = DataLoader(TensorDataset(X, Y), 16, sampler=sampler)
     check(build(lambda s, b: ce(s(b[0]), b[1]), plain), data)
     assert data.batch_sampler.sampler is sampler
+
+
+def test_indices_that_are_only_positions_are_warned_of():
+    data = DataLoader(TensorDataset(X, Y), batch_sampler=[range(20, 41), range(20)])
+    with pytest.warns(UserWarning, match="not indices of the data set"):
+        validate(lr.RepairCallback(norm="l2"), build(lambda s, b: ce(s(b[0]), b[1]), plain), data)

@@ -143,6 +143,47 @@ def test_several_labels_for_each_sample():
     check(module, batches(labels=TAGS), lambda m: ((m.net(X) > 0) != TAGS).any(1))
 
 
+def zeroed(losses, known):
+    losses[~known] = 0
+    return losses
+
+
+MASKS = {
+    "a weight": lambda z, y, known: bce(z, y, weight=known.float()),
+    "where": lambda z, y, known: torch.where(known, bce(z, y, reduction="none"), 0.0),
+    "where not": lambda z, y, known: torch.where(~known, torch.zeros_like(y), bce(z, y, reduction="none")),
+    "after a focal term": lambda z, y, known: (1 - (-(each := bce(z, y, reduction="none"))).exp()) ** 2 * each * known,
+    "assigned": lambda z, y, known: zeroed(2 * bce(z, y, reduction="none"), known),
+}
+
+
+@pytest.mark.parametrize("name", MASKS)
+def test_labels_that_the_loss_masks_are_not_failures(name):
+    module = build(lambda s, b: MASKS[name](s(b[0]), b[1], b[0][:, 3:6] > 0).sum(), plain, net=untrained(3))
+    check(module, batches(labels=TAGS), lambda m: (((m.net(X) > 0) != TAGS) & (X[:, 3:6] > 0)).any(1))
+
+
+def test_classes_that_the_step_reorders_are_repaired_in_that_order():
+    order = [0, 1, 3, 2]
+    module = build(lambda s, b: ce(s(b[0])[:, order], b[1]), plain)
+    check(module, batches(), lambda m: m.net(X)[:, order].argmax(1) != Y)
+
+
+def test_an_auroc_of_one_logit_does_not_replace_the_cross_entropy():
+    def step(self, batch):
+        self.auroc.update((logits := self(batch[0]))[:, 1], batch[1])
+        return ce(logits, batch[1])
+
+    module = build(step, plain, net=untrained(2), auroc=tm.AUROC("binary"))
+    check(module, batches(labels=Y % 2), lambda m: m.net(X).argmax(1) != Y % 2)
+
+
+def test_a_threshold_in_a_buffer():
+    module = build(lambda s, b: (s(b[0])[:, 0].sigmoid() > s.threshold) == b[1], plain, net=untrained(1))
+    module.register_buffer("threshold", torch.tensor(0.45))
+    check(module, batches(labels=ODD), lambda m: (m.net(X)[:, 0].sigmoid() > 0.45) != ODD)
+
+
 def test_regression_needs_only_its_tolerance():
     module = build(lambda s, b: F.mse_loss(s(b[0])[:, 0] * 10, b[1] / 2), plain, net=untrained(1))
     targets = 20 * module.net(X)[:, 0].detach() + X[:, 0]

@@ -88,15 +88,15 @@ def _is_sigmoid(value: Value) -> bool:
 def _carried_back(loss_call: LossCall, indices: Tensor, shape: torch.Size) -> tuple[Tensor, int | None] | None:
     """The labels and the class axis for a tensor of `shape`, from whose flat `indices` the call got its scores.
 
-    None if the call's classes are not one whole axis of that tensor.
+    None if the call's classes are not one whole axis of that tensor, in its order.
     """
     if loss_call.class_axis is None:
         return scattered(loss_call.labels, indices, shape), None
     classes = indices.shape[loss_call.class_axis]
-    first, second = (indices.narrow(loss_call.class_axis, item, 1) for item in (0, 1))
+    first, steps = indices.narrow(loss_call.class_axis, 0, 1), indices.diff(dim=loss_call.class_axis)
     for axis in range(-1, -len(shape) - 1, -1):
         stride = math.prod(shape[len(shape) + axis + 1 :])
-        if shape[axis] == classes and (second - first == stride).all() and not (first // stride % classes).any():
+        if shape[axis] == classes and (steps == stride).all() and not (first // stride % classes).any():
             narrowed = list(shape)
             narrowed[axis] = 1
             return scattered(loss_call.labels, first // (stride * classes) * stride + first % stride, narrowed), axis
@@ -105,7 +105,9 @@ def _carried_back(loss_call: LossCall, indices: Tensor, shape: torch.Size) -> tu
 
 def _merged(group: list[LossCall]) -> LossCall:
     """Merge the calls on one output. A metric's labels come first. What a loss or a metric skips is padding."""
-    group = sorted(group, key=lambda call: (not call.is_metric, call.kind == "regression", call.is_soft))
+    # A cross-entropy outranks an AUROC of one of its logits, which sets no threshold.
+    kinds = "multiclass", "binary", "regression"
+    group = sorted(group, key=lambda call: (not call.is_metric, kinds.index(call.kind), call.is_soft))
     best = group[0]
     alike = [call for call in group if (call.kind, call.class_axis) == (best.kind, best.class_axis)]
     metrics, losses = ([call.labels for call in alike if call.is_metric is is_metric] for is_metric in (True, False))

@@ -24,6 +24,7 @@ LOSS_FUNCTIONS = (*_CLASS_LOSSES, *_LOGIT_LOSSES, "binary_cross_entropy", "kl_di
 _COMPARISONS = ("eq", "ne", "not_equal")
 _THRESHOLDS = ("gt", "greater", "ge", "greater_equal")
 _PRODUCTS = ("mul", "imul", "and", "logical_and", "bitwise_and")
+_POINTWISE = (*_PRODUCTS, *MAGNITUDES, "neg", "exp", "rmul", "div", "truediv", "add", "radd", "sub", "rsub", "clamp")
 _SOFTMAXES = ("softmax", "log_softmax")
 _METRIC_FAMILIES = tuple(f"torchmetrics.{n}" for n in ("classification", "regression", "segmentation", "text.perplex"))
 _SUM_ATOL = 0.01  # How far from 1 a row of probabilities may sum. This allows for bfloat16's 8 bits.
@@ -140,6 +141,8 @@ def _unclassified(node: Node) -> LossCall | None:
     ignored = getattr(node.function, "ignore_index", None) if node.name == "metric" else None
     if (ignored := node.arguments()[1].get("ignore_index", ignored)) is not None:
         labels = labels.masked_fill(labels == ignored, math.nan)
+    if node.name not in _CLASS_LOSSES and isinstance(weight := node.arguments()[1].get("weight"), Value):
+        labels = labels if weight.weights else labels.masked_fill(weight.tensor.to(labels.device) == 0, math.nan)
     return LossCall(scores=scores, labels=labels, origin=origin, kind="regression")
 
 
@@ -228,7 +231,8 @@ def _from_prediction(found: LossCall) -> LossCall | None:
     labels = scattered(found.labels, indices, made.live.shape)
     found = replace(found, scores=made.node.sources[0], labels=labels, is_metric=True)
     if made.node.name in _THRESHOLDS or made.node.name == "round":
-        return _with_threshold(found, float(made.node.argument(1, "other", 0.5)))
+        threshold = made.node.argument(1, "other", 0.5)
+        return _with_threshold(found, float(threshold.tensor if isinstance(threshold, Value) else threshold))
     axis = made.node.argument(2 if made.node.name == "topk" else 1, "dim", made.node.arguments()[1].get("axis", -1))
     first = labels.narrow(axis, 0, 1) if made.node.name == "topk" else labels
     return _with_classes(replace(found, labels=first), axis)
@@ -237,12 +241,13 @@ def _from_prediction(found: LossCall) -> LossCall | None:
 def _is_prediction(value: Value) -> bool:
     """Whether the value is the class with the highest score, or a score compared with a fixed threshold."""
     made = before_rearranging(value)[0]
-    if made.node is None or not made.weights or len(made.node.sources) != 1:
+    if made.node is None or not made.weights or any(s.weights or s.from_data for s in made.node.sources[1:]):
         return False
     node, is_index = made.node, not made.live.is_floating_point()
     is_largest = node.name in ("argmax", "max") or (node.name == "topk" and node.argument(3, "largest", True))
     is_rounded = node.name == "round" and bool(((made.tensor == 0) | (made.tensor == 1)).all())
-    is_decision = node.name in _THRESHOLDS or is_rounded or (is_largest and is_index)
+    is_thresholded = node.name in _THRESHOLDS and all(source.live.numel() == 1 for source in node.sources[1:])
+    is_decision = is_thresholded or is_rounded or (is_largest and is_index)
     return is_decision and node.sources[0].live.is_floating_point()
 
 
@@ -281,18 +286,32 @@ def _without_masked(found: LossCall, results: Value, users: dict[Value, list[Nod
         value, indices = waiting.pop()
         ends = not users[value]
         for node in users[value]:
-            masks = [source.tensor.to(indices.device) for source in node.sources if not source.weights]
-            if node.rearranges or node.name == "neg":
+            if node.rearranges:
                 waiting += [(made, rearranged(made, indices)) for made in node.values]
-            elif len(masks) == 1 and node.name in _PRODUCTS:
-                waiting.append((node.values[0], torch.where(masks[0] != 0, indices, -1)))
-            elif len(masks) == 1 and node.name == "masked_fill":
-                waiting.append((node.values[0], indices.masked_fill(masks[0], -1)))
+            elif (kept := _unmasked_indices(node, value, indices)) is not None:
+                waiting.append((node.values[0], kept))
             else:
                 ends = True
         if ends:
             counted[indices.flatten().to(labels.device)] = True
     return replace(found, labels=labels.masked_fill(~counted[:-1].view(labels.shape), math.nan))
+
+
+def _unmasked_indices(node: Node, value: Value, indices: Tensor) -> Tensor | None:
+    """The `indices` of `value` after an elementwise node, with -1 where that masks them. None for any other node."""
+    masks = [source for source in node.sources if not source.weights]
+    mask = masks[0].tensor.to(indices.device) if masks else None
+    if mask is not None and node.name in _PRODUCTS:
+        return torch.where(mask != 0, indices, -1)
+    if mask is not None and mask.dtype == torch.bool:
+        is_first = next(leaf for leaf in node.leaves if leaf is not masks[0]) is value
+        if node.name == "where" and all(source.live.dtype != torch.bool for source in node.sources if source.weights):
+            return torch.where(mask == is_first, indices, -1)
+        if node.name == "masked_fill" and is_first:
+            return indices.masked_fill(mask, -1)
+        if node.name == "setitem" and node.argument(1, "index") is masks[0] and is_first:
+            return indices.index_put((mask,), indices.new_tensor(-1))
+    return indices if node.name in _POINTWISE and node.values[0].live.shape == indices.shape else None
 
 
 def logit(probability: float) -> float:
