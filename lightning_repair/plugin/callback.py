@@ -147,7 +147,7 @@ class RepairCallback(Callback):
 
     @property
     def failures(self) -> list[Points]:
-        """Every failure that the latest round captured, held out or not. `suite.add(callback)` stores these."""
+        """The failures that the latest round captured, held out or not. `suite.add(callback)` stores these."""
         if self.round is None or (task := self.round.task) is None:
             raise RepairError(
                 "This callback holds no captured inputs. Run validate with it first, on one device, and on batches "
@@ -302,7 +302,7 @@ class RepairCallback(Callback):
         run.reporter.publish(latest)
         # The step may use another threshold or output than `suite.check` does when it is given the module.
         if latest.model is not None and trainer.is_global_zero and run.target.adapter.changes_predictions:
-            with suppress(RepairError):
+            with suppress(Exception):  # The main output of `forward` may not be scores at all.
                 if (suite := self._suite()) is not None and (failing := failing_cases(latest.model, suite)):
                     run.reporter.warn(
                         "the suite passes on the output and threshold that validation_step uses, but NOT on forward's "

@@ -51,7 +51,7 @@ def test_validate_returns_the_metrics():
     assert returned == pytest.approx(callback.metrics)
 
 
-def test_a_figure_does_not_outlive_its_round():
+def test_a_metric_does_not_outlive_its_round():
     module, spy = Lit(), Spy()
     module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), 0.0)
     trainer = fit([lr.RepairCallback(holdout=0, apply=True), spy], module, loader(X[:1], (Y[:1] + 1) % 4))

@@ -1,4 +1,4 @@
-"""The logged figures, against a count made outside the callback."""
+"""The logged metrics, against a count made outside the callback."""
 
 import pytest
 import torch
@@ -133,7 +133,7 @@ def test_roles():
     assert (metrics["repair_size"], metrics["reference_size"], metrics["drawdown_size"]) == ((~was[0]).sum(), 30, 50)
 
 
-def test_roles_by_name_and_copies_of_shaping_samples_are_not_counted():
+def test_roles_by_name_and_copies_of_fitted_samples_are_not_counted():
     (x, y), (clean_x, clean_y) = noisy(60), blobs(40, seed=3)
     both = loader(torch.cat([x, clean_x]), torch.cat([y, clean_y]))
     standing = lr.Points(clean_x[:2], lr.Labels(clean_y[:2]))
@@ -145,8 +145,8 @@ def test_roles_by_name_and_copies_of_shaping_samples_are_not_counted():
 def test_several_loaders_without_roles_are_pooled():
     first, second, module, callback = noisy(30), noisy(30, seed=2), Lit(), lr.RepairCallback(holdout=0)
     fit([callback], module, [loader(*first), loader(*second)], max_epochs=1)
-    for place, data in enumerate((first, second)):
-        assert indices(callback, "repair", place) == (~right(module, *data)).nonzero()[:, 0].tolist()
+    for number, data in enumerate((first, second)):
+        assert indices(callback, "repair", number) == (~right(module, *data)).nonzero()[:, 0].tolist()
 
 
 @pytest.mark.parametrize("bound", [{"max_failures": 20, "max_samples": 100}, {"max_bytes": 4 * 20 * 40}])
@@ -167,7 +167,7 @@ def test_bounded_capture_is_an_even_sample_whatever_the_order(bound):
     assert callback.round.sets["drawdown"].accuracy_before == pytest.approx(0.72, abs=0.2)
 
 
-def test_no_failures_is_explained_and_logs_no_empty_figure():
+def test_no_failures_is_explained_and_logs_no_empty_metric():
     module, callback, x = Lit(), lr.RepairCallback(), noisy(40)[0]
     logged = validate(callback, module, loader(x, module(x).argmax(1))).callback_metrics
     assert callback.result is None

@@ -79,8 +79,8 @@ def test_standing_segments_hold_beside_the_failures():
     assert not lr.verify(trained(), standing).holds
     callback = lr.RepairCallback("model.2", norm="l2", spec=[standing])
     fit([callback], Lit(), max_epochs=1)
-    for share in torch.linspace(0, 1, 50):
-        assert right(callback.result.model, clean.lerp(ends, share), labels).all()
+    for fraction in torch.linspace(0, 1, 50):
+        assert right(callback.result.model, clean.lerp(ends, fraction), labels).all()
     assert callback.round.metrics["efficacy"] == 1
 
 

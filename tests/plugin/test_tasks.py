@@ -137,11 +137,11 @@ def test_an_index_after_the_labels_is_not_taken_for_them():
         validate(lr.RepairCallback(), module, batches(lambda x, y: (x, y, y * 0)))
 
 
-@pytest.mark.parametrize("tail", [None, nn.Sigmoid()])
+@pytest.mark.parametrize("activation", [None, nn.Sigmoid()])
 @pytest.mark.parametrize("labels", [Y % 2, (Y % 2).float()[:, None], Y % 2 == 1])
-def test_binary(tail, labels):
-    network = nn.Sequential(untrained(1), nn.Flatten(0), tail or nn.Identity())
-    callback, threshold = lr.RepairCallback(holdout=0, norm="l2"), 0.5 if tail else 0.0
+def test_binary(activation, labels):
+    network = nn.Sequential(untrained(1), nn.Flatten(0), activation or nn.Identity())
+    callback, threshold = lr.RepairCallback(holdout=0, norm="l2"), 0.5 if activation else 0.0
     validate(callback, Lit(network), loader(X, labels, batch_size=13))
     wrong = (network(X) > threshold) != Y % 2
     assert indices(callback, "repair") == wrong.nonzero()[:, 0].tolist()
@@ -202,9 +202,9 @@ def test_the_users_rule_and_requirement():
 def test_a_rule_that_the_repair_does_not_meet_lowers_efficacy():
     callback = lr.RepairCallback(holdout=0, is_failure=lambda outputs, labels: outputs.softmax(1).amax(1) < 0.9)
     validate(callback, Lit(), loader(X, Y))
-    mended = callback.result.model(X[indices(callback, "repair")]).softmax(1).amax(1) >= 0.9
-    assert callback.round.metrics["efficacy"] == pytest.approx(float(mended.double().mean()))
-    assert not mended.all()
+    fixed = callback.result.model(X[indices(callback, "repair")]).softmax(1).amax(1) >= 0.9
+    assert callback.round.metrics["efficacy"] == pytest.approx(float(fixed.double().mean()))
+    assert not fixed.all()
 
 
 class Sentences(pl.LightningModule):

@@ -38,7 +38,7 @@ from .kit import (
 X, Y = noisy(64)
 
 
-def assert_mended(callback, module, x=X, y=Y):
+def assert_repaired(callback, module, x=X, y=Y):
     wrong = ~right(module, x, y)
     assert indices(callback, "repair") == wrong.nonzero()[:, 0].tolist()
     assert right(callback.result.patch.apply(module), x, y)[wrong].all()
@@ -50,7 +50,7 @@ def test_both_packages(package):
     callback = lr.RepairCallback(holdout=0)
     trainer = fit([callback], module, package=package, max_epochs=1)
     assert trainer.callback_metrics["repair/efficacy"] == 1
-    assert_mended(callback, module)
+    assert_repaired(callback, module)
 
 
 class Stateful(Lit):
@@ -94,34 +94,34 @@ def test_fit_is_bit_identical(layer, calls_forward):
         )
 
     callback = lr.RepairCallback(layer, reference=loader(X[24:], shuffle=True))
-    (plain, plain_rest), (watched, watched_rest) = run(), run(callback)
+    (plain, plain_rest), (attached, attached_rest) = run(), run(callback)
     assert callback.round.outcome is Outcome.REPAIRED
-    assert same_weights(plain, watched)
-    assert plain_rest == watched_rest
+    assert same_weights(plain, attached)
+    assert plain_rest == attached_rest
 
 
 def test_the_sanity_check_is_ignored():
-    class Witness(pl.Callback):
+    class Observer(pl.Callback):
         def on_train_start(self, trainer, pl_module):
             self.found = callback.round, callback.state_dict()["validations"]
 
-    callback, witness = lr.RepairCallback(), Witness()
-    fit([callback, witness], Lit(), max_epochs=1, num_sanity_val_steps=-1)
-    assert witness.found == (None, 0)
+    callback, observer = lr.RepairCallback(), Observer()
+    fit([callback, observer], Lit(), max_epochs=1, num_sanity_val_steps=-1)
+    assert observer.found == (None, 0)
 
 
 def test_val_check_interval_and_limit_val_batches():
     module, callback, spy = Lit(), lr.RepairCallback(holdout=0), Spy()
     fit([callback, spy], module, max_epochs=1, val_check_interval=0.5, limit_val_batches=1)
     assert spy.statuses == [0, 0]
-    assert_mended(callback, module, X[:32], Y[:32])
+    assert_repaired(callback, module, X[:32], Y[:32])
 
 
 @pytest.mark.parametrize("inference_mode", [True, False])
 def test_inference_mode_gives_an_ordinary_model(inference_mode):
     module, callback = Lit(), lr.RepairCallback("model.2", holdout=0)
     validate(callback, module, loader(X, Y), inference_mode=inference_mode)
-    assert_mended(callback, module)
+    assert_repaired(callback, module)
     made = [*callback.result.model.state_dict().values(), *callback.result.patch.deltas.values()]
     assert not any(tensor.is_inference() for tensor in made)
 
@@ -155,13 +155,13 @@ def test_mixed_precision_counts_failures_in_the_precision_of_the_proof():
 
     callback = lr.RepairCallback(holdout=0, margin=0.5)
     validate(callback, module, loader(x, y), precision="bf16-mixed")
-    assert_mended(callback, module, x, y)
+    assert_repaired(callback, module, x, y)
     assert callback.result.precision == "float32"
     assert "autocast off" in callback.round.message
     assert callback.round.metrics["autocast_only"] == (wrong_in_validation & ~wrong).sum()
     with torch.autocast("cpu", torch.bfloat16):
-        mended = right(callback.result.model, x, y)[wrong | wrong_in_validation]
-    assert callback.round.metrics["efficacy_autocast"] == pytest.approx(float(mended.double().mean()))
+        fixed = right(callback.result.model, x, y)[wrong | wrong_in_validation]
+    assert callback.round.metrics["efficacy_autocast"] == pytest.approx(float(fixed.double().mean()))
 
 
 @pytest.mark.parametrize("how", ["whole", "part", "in place"])
@@ -193,14 +193,14 @@ def test_compile(how):
     assert same_weights(weights(plain), weights(module))
     assert graphs <= plain_graphs
     assert sorted(callback.result.patch.deltas) == ["model.2.bias", "model.2.weight"]
-    assert_mended(callback, given)
+    assert_repaired(callback, given)
 
 
 def test_two_callbacks_keep_apart():
     module, last, hidden = Lit(), lr.RepairCallback(holdout=0), lr.RepairCallback("model.2", holdout=0, norm="l2")
     logged = fit([last, hidden], module, max_epochs=1).callback_metrics
     for callback, prefix in ((last, "repair"), (hidden, "repair_2")):
-        assert_mended(callback, module)
+        assert_repaired(callback, module)
         assert logged[f"{prefix}/objective"] == pytest.approx(callback.result.objective)
     assert not any("forward" in vars(part) for part in module.modules())
 
@@ -226,7 +226,7 @@ def test_only_at_the_end_of_fit_on_the_final_weights(options):
     trainer = fit([callback, spy], module, **options)
     assert set(spy.statuses) == {None}
     assert trainer.callback_metrics["repair/efficacy"] == 1
-    assert_mended(callback, module)
+    assert_repaired(callback, module)
 
 
 def test_a_request_does_not_replace_the_repair_at_the_end_of_fit():
@@ -234,7 +234,7 @@ def test_a_request_does_not_replace_the_repair_at_the_end_of_fit():
     callback.request()
     fit([callback, spy], module, max_steps=3, val_check_interval=2)
     assert spy.statuses == [0]
-    assert_mended(callback, module)
+    assert_repaired(callback, module)
 
 
 def test_above_a_number_of_failures():
@@ -260,7 +260,7 @@ def test_on_request():
 def test_on_a_gpu():
     module, callback = Lit(), lr.RepairCallback(holdout=0)
     fit([callback], module, accelerator="gpu")
-    assert_mended(callback, module)
+    assert_repaired(callback, module)
 
 
 class WithMetric(Lit):

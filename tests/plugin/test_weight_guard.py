@@ -57,10 +57,11 @@ class Tested(Lit):
 def test_testing_the_best_checkpoint_keeps_the_result_and_says_why_nothing_is_repaired():
     callback = lr.RepairCallback(norm="l2")
     trainer = fit([callback, ModelCheckpoint(monitor="repair/objective")], Tested(), enable_checkpointing=True)
+    fixed = indices(callback, "repair")
     with pytest.warns(UserWarning, match="trainer.test repairs nothing"):
         trainer.test(dataloaders=loader(X, Y), ckpt_path="best", verbose=False)
-    assert right(callback.result.model, X, Y)[indices(callback, "repair") if callback.round.sets else []].all()
-    assert callback.result.objective > 0
+    assert right(callback.result.model, X, Y)[fixed].all()
+    assert fixed
 
 
 def test_a_linked_last_checkpoint_leaves_the_best_alone():

@@ -83,7 +83,7 @@ def test_held_out_metrics_equal_a_recount():
     assert not set(indices(callback, "drawdown")) & set(indices(callback, "repair"))
 
 
-def test_windows_that_the_step_cuts_scales_and_forecasts_in_pieces():
+def test_windows_that_the_step_cuts_scales_and_forecasts_in_chunks():
     series = (torch.arange(60.0).view(2, 30) / 3).sin() * torch.tensor([[1.0], [3.0]])
 
     def errors(module, windows):
@@ -96,7 +96,7 @@ def test_windows_that_the_step_cuts_scales_and_forecasts_in_pieces():
 
     class Forecaster(Module):
         def validation_step(self, batch):
-            return sum(errors(self, piece).abs().mean() for piece in windows(batch).split(25))
+            return sum(errors(self, chunk).abs().mean() for chunk in windows(batch).split(25))
 
     data = DataLoader([series.T], None)
     check(Forecaster(None, 2), data, lambda m: (errors(m, windows(series.T)).abs() > 1.6).any(1), tolerance=1.6)

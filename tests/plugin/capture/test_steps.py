@@ -82,6 +82,17 @@ def test_forward_that_overwrites_its_input():
     check(module, SHIFTED, forward_takes=SHIFTED)
 
 
+def test_a_module_with_in_place_activations():
+    class Clipped(nn.Sequential):
+        def forward(self, x):
+            return super().forward(nn.functional.hardtanh(x, -99, 99, inplace=True))
+
+    module = module_with(lambda self, x, y: nn.functional.cross_entropy(self(x), y))
+    module.model[1] = Clipped(*trained())
+    module.model[1][1].inplace = module.model[1][3].inplace = True
+    check(module, X, forward_takes=X)
+
+
 def test_a_forward_pre_hook_is_applied_once():
     module = module_with(lambda self, x, y: self(x))
     module.register_forward_pre_hook(lambda _, args: restore(args[0]))

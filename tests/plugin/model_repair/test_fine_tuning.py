@@ -18,7 +18,7 @@ def repair(module, *data, **options):
     return callback
 
 
-def test_it_gains_under_drift_and_every_figure_is_true():
+def test_it_gains_under_drift_and_every_metric_is_true():
     module, (x, y), unseen = Classifier(frozen=False), drifted(), drifted(5000, seed=2)
     before, callback = weights(module), repair(module, x, y)
     repaired, metrics = lr.Patch.load(callback.patch_path).apply(module), callback.round.metrics

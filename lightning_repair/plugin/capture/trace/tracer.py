@@ -146,7 +146,10 @@ class StepTracer(TorchFunctionMode):
             target = self.value(args[0])
             self.swaps_weights |= bool(target.weights) and not target.from_data and not self._inside
         if in_place and args and isinstance(args[0], Tensor):
-            self._snapshot_before_write(self.value(args[0]))
+            # What a module gives to an in-place activation is large, and only a repair from features reads it.
+            is_hidden = kwargs.get("inplace") and self._inside and self.value(args[0]).weights
+            if self.scope.traces_all or not is_hidden:
+                self._snapshot_before_write(self.value(args[0]))
         result = func(*args, **kwargs)
         made = args[0] if name == "__setitem__" else result
         if isinstance(made[0] if isinstance(made, tuple | list) and made else made, Tensor):
