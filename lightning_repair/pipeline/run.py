@@ -66,7 +66,10 @@ class Strategy(Protocol):
 
 
 def run_repair(strategy: Strategy, run: "RepairRun") -> tuple[RunResult, Memory]:
-    """Call this inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted."""
+    """Run a round, inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted.
+
+    If the cached head turns out to disagree with the whole model, the round starts again without it.
+    """
     start, result, captured, memory = time.monotonic(), None, run.captured, run.memory
     run.use_head = strategy.can_use_head(run.config)
     with suppress(Disagreement):

@@ -21,6 +21,8 @@ _LOSS_GROUPS = 12  # A loss is measured on about this many minibatches or more, 
 
 @dataclass(frozen=True, eq=False)
 class Minibatch:
+    """Samples of one shape, joined, with the validation loss on them."""
+
     inputs: Batch
     labels: Tensor
     loss: GroupLoss

@@ -22,6 +22,7 @@ from .minibatches import Student
 _FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.
 _LISTED = 10  # The number of cases that a message names.
 
+# The label-noise model is fitted on this grid.
 _TEMPERATURES = [2 ** (step / 3) for step in range(-6, 10)]
 _RATES = [0.0, *(0.5 * 0.7**step for step in range(18))]
 _EVIDENCE = 10.0  # The log-likelihood that a positive rate must add before any label is doubted.

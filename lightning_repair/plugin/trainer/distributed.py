@@ -43,7 +43,7 @@ class ErrorRecord:
     def caught(cls, error: Exception, trainer: Any, *, checking: bool = False) -> Self:
         """Raises the error at once if it is fatal and no other process needs to be told.
 
-        During `fit`, only bad input in the first validation batch (`checking`) is fatal.
+        During `fit`, only bad input in the sanity check (`checking`) is fatal.
         """
         is_bad_input = isinstance(error, RepairError)
         is_fatal = trainer.state.fn != "fit" or (checking and is_bad_input)

@@ -32,8 +32,8 @@ _LAST_LAYER = (
     "to check it."
 )
 
-
 Plan = Callable[[RepairTarget], tuple[Strategy, RepairConfig]]
+"""Gives a round's strategy and options. It may read a suite, so only rank 0 calls it."""
 
 
 def shared_round(
@@ -45,7 +45,7 @@ def shared_round(
     *,
     weights_changed: bool,
 ) -> tuple[Round, Memory]:
-    """Only rank 0's memory grows, since that process solves and its state is the one that is saved."""
+    """The round, and the memory after it. Only rank 0's memory grows, since its state is the one that is saved."""
     if isinstance(own, ErrorRecord):
         return failed_round(own.text), memory
     captured = merge(trainer, own)

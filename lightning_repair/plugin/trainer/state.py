@@ -44,6 +44,8 @@ class Round(RunResult):
 
 @dataclass
 class State:
+    """What a callback keeps from one validation, and from one run, to the next."""
+
     validations: int = 0
     requested: bool = False
     memory: Memory = field(default_factory=Memory)

@@ -26,6 +26,8 @@ class _ResultRef:
 
 @dataclass(frozen=True)
 class _WeightRef:
+    """A parameter or buffer of the model that the program runs on."""
+
     name: str
 
 
