@@ -47,10 +47,10 @@ def contradicting_points(job: Job) -> Result | None:
         first += len(prop.source)
     if not pairs:
         return None
-    said = listed([f"{job.names[one]} and {job.names[other]}" for one, other in pairs])
+    named = listed([f"{job.names[one]} and {job.names[other]}" for one, other in pairs])
     return job.result(
         Status.INFEASIBLE,
-        f"No model can give two answers for the same input, as these ask: {said}. Remove one of each pair.",
+        f"No model can give two answers for the same input, as these ask: {named}. Remove one of each pair.",
         conflicts=tuple(sorted({number for pair in pairs for number in pair})),
         culprits=tuple(sorted({other for _, other in pairs})),
     )
@@ -92,13 +92,13 @@ def contradicting_completions(job: Job) -> Result | None:
     pairs = list({(one.spec_index, other.spec_index): (one, other) for one, other in _contradictions(job)}.values())
     if not pairs:
         return None
-    said = "; ".join(f"{first.name} and {second.name}" for first, second in pairs[:_LISTED])
+    named = "; ".join(f"{first.name} and {second.name}" for first, second in pairs[:_LISTED])
     more = f"; and {len(pairs) - _LISTED} more pairs" * (len(pairs) > _LISTED)
     positions = sorted({(each.spec_index, each.step) for pair in pairs for each in pair if each.spec_index < count})
     culprits = {(second if second.spec_index < count else first).spec_index for first, second in pairs}
     return job.result(
         Status.INFEASIBLE,
-        f"No model can continue the same tokens in two ways: {said}{more}. Remove one of each pair.",
+        f"No model can continue the same tokens in two ways: {named}{more}. Remove one of each pair.",
         conflicts=tuple(sorted({index for index, _ in positions})),
         culprits=tuple(sorted(culprits)),
         positions=tuple(positions),

@@ -270,8 +270,8 @@ def _failed(result: Result, report: DeployReport | None, names: list[str], why: 
     cases: dict[str, list[str]] = {}
     for case, failure in report.failing.items() if report else ():
         cases.setdefault(failure.where, []).append(names[case])
-    said = "; ".join(f"{listed(some)} {where}" for where, some in cases.items())
-    found = f"After the export these cases fail: {said}" if said else "The export was not checked"
+    named = "; ".join(f"{listed(some)} {where}" for where, some in cases.items())
+    found = f"After the export these cases fail: {named}" if named else "The export was not checked"
     return Result(
         status=Status.UNKNOWN,
         message=f"{found}. No model is returned, because {why}. Try more layers, more time or a finer format.",

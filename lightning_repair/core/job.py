@@ -33,7 +33,7 @@ from ..spec.properties import Property
 from ..verification.polytopes import MAX_REGIONS
 from ..verification.properties import CompiledProperty, Runners
 from ..verification.quantized import check_repairable
-from .keep import kept_points, top_class_only
+from .keep import KeptPredictions, top_class_only
 from .patch import with_change
 from .problem import Problem
 from .reference_inputs import reference_samples
@@ -113,9 +113,8 @@ class Job:
         if self.options.keep is None:
             return self.user_properties
         self.deadline.say("reading the kept inputs")
-        batches = self.batches(self.options.keep, "kept")
-        kept = kept_points(batches, self.user_properties, self.runners, self.deadline.check)
-        properties = self.runners.compile(kept, self.deadline)
+        kept = KeptPredictions(self.user_properties, self.runners, self.deadline)
+        properties = self.runners.compile(kept.properties(self.batches(self.options.keep, "kept")), self.deadline)
         # A softmax keeps the order of the classes, so they can be compared on either side of it.
         for prop in properties:
             prop.on_scores &= any(other.on_scores for other in self.user_properties)
@@ -223,7 +222,8 @@ class Job:
         """Note the solver and the problem's size, for the result."""
         self.solver = search.master.name
         columns = size_of(self.layer.shapes) if search.master.columns is None else search.master.columns
-        self.counts.update(key_points=problem.key_points, regions=sum(prop.regions for prop in properties))
+        regions = sum(prop.partition.regions for prop in properties if prop.partition)
+        self.counts.update(key_points=problem.key_points, regions=regions)
         self.counts.update(rows=len(search), columns=columns, rounds=self.counts["rounds"] + search.rounds)
 
     def deltas(self, change: Tensor) -> dict[str, Tensor]:
@@ -240,9 +240,8 @@ class Job:
         job.user_properties, job.counts = job.properties[: len(self.user_properties)], dict(self.counts)
         job.runners = self.runners.with_model(job.properties[0].runner.model)
         if self._change_left is not None:
-            job._change_left = max(
-                0.0, self._change_left - max(float(delta.abs().max()) for delta in job.start.values())
-            )
+            used = max(float(delta.abs().max()) for delta in job.start.values())
+            job._change_left = max(0.0, self._change_left - used)
         return job
 
     def total(self, deltas: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -18,6 +18,10 @@ from .problem import Problem
 from .result import Result, Status
 
 _CHOICE = "AnyLabel was strengthened to the allowed class that the model prefers now"
+_OTHER_CHOICE = "Another choice of classes might still work, so nothing is proved."
+_WRONG_GRADIENTS = "the model's gradients disagree with its derivative, as under a gradient hook or a custom backward"
+_ZERO_SLOPE = "has a slope of zero there, which hides what a large change would do"
+_NOT_AFFINE = "the output is not known to be affine in that layer, so a large change might"
 
 
 def repaired(
@@ -50,7 +54,7 @@ def repaired(
         message = "The model already meets the specification; nothing was changed."
     elif bound and any(prop.constraints.has_choice for prop in job.properties):
         message += f" {_CHOICE}; the optimum and the lower bound are those of the strengthened requirement."
-    if not plain and any(prop.breakpoints_coincide for prop in job.properties):
+    if not plain and any(prop.partition and prop.partition.breakpoints_coincide for prop in job.properties):
         message += f" {COINCIDING}"
     if job.keeps_top_class_only:
         message, terms = f"{message} {KEPT_TOP_CLASS}", terms | {"kept_top_class_only": True}
@@ -87,50 +91,39 @@ def blocked(job: Job, problem: Problem, certificate: InfeasibilityCertificate) -
         {(int(problem.inputs[row]), *problem.positions[row]) for row in involved.nonzero()[:, 0].tolist()}
     )
     own = [at for at in elements if at[0] < count]
-    said = {
+    names_by_kind = {
         "inputs": [_element(job.names[i], at) for i, *at in own],
         "kept inputs": [_element(str(i - count), at) for i, *at in elements if i >= count],
     }
-    who = " and ".join(f"{kind} {listed(names)}" for kind, names in said.items() if names)
+    who = " and ".join(f"{kind} {listed(names)}" for kind, names in names_by_kind.items() if names)
     limit = "" if job.options.max_change is None else f" within max_change={job.options.max_change:g}"
     advice = f"Check those inputs, {'raise max_change, ' * bool(limit)}or try another layer."
     status, layer = Status.UNKNOWN, f"layer '{job.layer.name}'{limit}"
     if not job.is_affine and _is_last(job) and (result := contradicting_points(job)):
         return result
+    none_found = f"Found no change to {layer} that satisfies {who}"
     if job.must_iterate:
         message = f"Found no plain change to {layer}: its linearisation cannot satisfy {who}. Nothing is proved."
     elif problem.chosen[involved].any():
-        message = (
-            f"{_CHOICE}, and no change to {layer} meets the strengthened requirement at {who}. "
-            "Another choice of classes might still work, so nothing is proved."
-        )
+        message = f"{_CHOICE}, and no change to {layer} meets the strengthened requirement at {who}. {_OTHER_CHOICE}"
     elif not problem.confirmed:
-        message = (
-            f"Found no change to {layer} that satisfies {who}, but the model's gradients disagree with its "
-            "derivative, as under a gradient hook or a custom backward. Nothing is proved."
-        )
+        message = f"{none_found}, but {_WRONG_GRADIENTS}. Nothing is proved."
     elif flat := [] if job.is_affine else problem.flat_operators(certificate.ray):
-        message = (
-            f"Found no change to {layer} that satisfies {who}: a saturated {' and '.join(flat)} after it has a slope "
-            "of zero there, which hides what a large change would do. Nothing is proved."
-        )
+        message = f"{none_found}: a saturated {' and '.join(flat)} after it {_ZERO_SLOPE}. Nothing is proved."
         advice = "State the requirement on the values before that step, or try a layer after it."
     elif _is_last(job) and not job.is_affine:
-        message = (
-            f"Found no change to {layer} that satisfies {who}, but the output is not known to be affine in that "
-            "layer, so a large change might. Nothing is proved."
-        )
+        message = f"{none_found}, but {_NOT_AFFINE}. Nothing is proved."
         advice = "State the requirement on that layer's own output, or try plain=True or more layers."
     elif problem.is_coarse:
-        message = f"Found no change to {layer} that satisfies {who}, but half precision is too coarse for a proof."
+        message = f"{none_found}, but half precision is too coarse for a proof."
     elif not certificate.proved:
-        message = f"Found no change to {layer} that satisfies {who}, but they conflict by too little for a proof."
+        message = f"{none_found}, but they conflict by too little for a proof."
     else:
         status = Status.INFEASIBLE
         message = f"No {'' if job.is_affine else 'decoupled '}change to {layer} satisfies {who} together."
         message += " Ordinary weights might, by switching on a unit that is off." * (not job.is_affine)
     values = [prop.requirement.lower for prop in job.kept if isinstance(prop.requirement, KeptValues)]
-    if said["kept inputs"] and any(each.shape[1] > 1 for each in values):
+    if names_by_kind["kept inputs"] and any(each.shape[1] > 1 for each in values):
         advice += (
             " keep= held the value of every output, as for a regression model. To hold only a classifier's top class, "
             "pass keep=(inputs, labels)."

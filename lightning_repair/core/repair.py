@@ -199,7 +199,7 @@ def _in_two_precisions(job: Job) -> Result:
         return first
     try:
         second = _repair(job, exact=True)
-    except (RuntimeError, TypeError, SolverFailure):  # such as an operator with no float64 kernel
+    except (RuntimeError, TypeError, SolverFailure):  # An operator may have no float64 kernel.
         return first
     return first if second.status is Status.UNKNOWN and first.conflicts else second
 

@@ -123,7 +123,7 @@ def _labels(item: Any, example: Batch) -> Tensor | None:
 def _real(item: Any, labels: Tensor | None, ignore_index: int) -> Tensor | None:
     """False at the positions that a batch's mask or its labels show to be padding."""
     if isinstance(item, Mapping) and isinstance(mask := item.get("attention_mask"), _ARRAY):
-        return torch.as_tensor(mask).cpu() != 0  # a model may shift the labels, so the mask comes first
+        return torch.as_tensor(mask).cpu() != 0  # A model may shift the labels, so the mask comes first.
     if isinstance(item, Points):
         if isinstance(asked := item.requirement, AnyLabel) and asked.allowed.ndim > 2:
             return (asked.allowed if asked.allowed.dtype == torch.bool else asked.allowed != asked.ignore_index).any(-1)

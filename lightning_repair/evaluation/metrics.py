@@ -14,7 +14,7 @@ from ..models.copying import isolated_eval_mode, private_copy
 from ..spec.points import Points
 from ..spec.properties import Property, for_model, inputs_of
 from ..spec.requirements import IGNORE_INDEX, Labels
-from ..verification.properties import CompiledProperty, Runners
+from ..verification.properties import Runners
 from .data import LabelMatrix, labelled
 
 _ONE_HOT = (
@@ -143,10 +143,10 @@ def tallies(
     others_are_classes, activation = set[bool](), None
 
     def count(prop: Property, *, is_certain: bool) -> Tally:
-        both = [CompiledProperty(prop, runners, deadline) for runners in (old, new)]
+        both = [runners.compile([prop], deadline)[0] for runners in (old, new)]
         if is_certain and both[0].on_scores:
             others_are_classes.add(both[0].constraints.ranks_classes)
-        return Tally.of(*(each.right(each.runner.model) for each in both))
+        return Tally.of(*(each.right() for each in both))
 
     for name, prop in ((name, prop) for name, properties in sets.items() for prop in properties):
         matrix = prop.requirement

@@ -38,7 +38,7 @@ def rendered(prompt: Prompt, tokenizer: Any) -> str:
     ending = "continue_final_message" if prompt[-1]["role"] == "assistant" else "add_generation_prompt"
     try:
         return tokenizer.apply_chat_template(list(prompt), tokenize=False, **{ending: True})
-    except Exception as error:  # a template is a program, and raises what its author chose
+    except Exception as error:  # A template is a program, and raises what its author chose.
         raise RepairError(f"The chat template fails on {shown(prompt)!r} ({error}). Check its messages.") from error
 
 

@@ -31,16 +31,16 @@ class Grid:
         grids = [cls(shape, axis) for axis in axes]
         found = [grid for grid in grids if grid.positions == labels]
         found = found or [grid for grid in grids if (*shape[: grid.axis], 1, *shape[grid.axis + 1 :]) == labels]
-        said = f"{name} have shape {_batched(labels)} and the output {_batched(shape)}"
+        shapes = f"{name} have shape {_batched(labels)} and the output {_batched(shape)}"
         if not found:
             raise RepairError(
-                f"{said}. Give one class index for each position: the output's shape without its class axis"
+                f"{shapes}. Give one class index for each position: the output's shape without its class axis"
                 + ("" if class_axis is None else f" {class_axis}")
                 + ". For a yes or no at each score, use MultiLabel."
             )
         if len(found) > 1 and found[0].classes > 1:
             choices = " or ".join(f"class_axis={grid.axis + 1}" for grid in found)
-            raise RepairError(f"{said}, so several axes could hold the classes. Say which: {choices}.")
+            raise RepairError(f"{shapes}, so several axes could hold the classes. Say which: {choices}.")
         return found[0]
 
     @property

@@ -20,7 +20,7 @@ from .validation import as_classes, as_margin, as_numbers, as_tensor, check_rang
 DEFAULT_MARGIN = 0.05
 DEFAULT_THRESHOLD = 0.5
 _OUTLIER_RATIO = 16  # A pinned value counts as an outlier when it is this many times the median of them.
-IGNORE_INDEX = -100  # as in PyTorch's losses
+IGNORE_INDEX = -100  # This is the default of PyTorch's losses.
 
 
 class Requirement(ABC):

@@ -3,10 +3,8 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +48,7 @@ class BoxVerifier:
                 "Boxes cannot be bounded on a decoupled model. Repair with plain=True, or with the boxes in the "
                 "specification."
             )
-        self.runner, self.boxes, self.constraints, self._deadline = runner, boxes, constraints, deadline
+        self.runner, self.boxes, self.constraints, self.deadline = runner, boxes, constraints, deadline
         self.width = sum(self.network.widths)
         """How many values the network computes for one input."""
         dtype, device = self.program.dtype, self.program.device
@@ -64,9 +62,8 @@ class BoxVerifier:
         if runner.has_output_activation and constraints.ranks_classes and not isinstance(constraints, LogOdds):
             in_file = bool(file_copies(runner.model))
             needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid", in_file=in_file)
-        self.attack = PgdAttack(
-            self._run, runner.chunk, needed.to(device), *inwards(lower, upper, dtype), deadline.check
-        )
+        inner_box = inwards(lower, upper, dtype)
+        self.attack = PgdAttack(self._run, runner.chunk, needed.to(device), *inner_box, deadline.check)
         self.box_indices = torch.arange(len(boxes), device=device)
 
     @cached_property
@@ -105,7 +102,7 @@ class BoxVerifier:
                         failures[box], violation[box] = example, worst
             return self.box_indices[list(failures)]
 
-        search, timed_out = self.search(confirm), False
+        search, timed_out = BranchAndBound(self.network, self.box, self.attack, self.deadline, confirm), False
         try:
             points, spec_index, found = self.attack_boxes(self.box_indices, torch.Generator().manual_seed(0))
             refuted = confirm(points[found > 0], spec_index[found > 0], found[found > 0])
@@ -118,12 +115,9 @@ class BoxVerifier:
         undecided = {box: _why_undecided(search, box, timed_out) for box in open_boxes}
         return CheckResult(violation, broken, [failures[box] for box in sorted(failures)], undecided=undecided)
 
-    def search(self, found: Callable[[Tensor, Tensor, Tensor], Tensor], *options: Any) -> BranchAndBound:
-        return BranchAndBound(self.network, self.box, self.attack, self._deadline, found, *options)
-
     def prove(self, search: BranchAndBound, boxes: Tensor, effort: float | None = None) -> None:
         """Search with growing budgets. `effort` is a fraction of the work that a search with no time limit may do."""
-        effort = effort or (1.0 if self._deadline.remaining == math.inf else math.inf)
+        effort = effort or (1.0 if self.deadline.remaining == math.inf else math.inf)
         suited_to = {True: self.free_axes <= SOME_AXES, False: self.free_axes > FEW_AXES}
         for budget in (float(_FIRST_BUDGET * _GROWTH**done) for done in itertools.count()):
             waiting = torch.zeros_like(search.proved)
@@ -152,7 +146,7 @@ class BoxVerifier:
 
     def attack_boxes(self, boxes: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """The worst inputs that sampling and PGD find, with their boxes and their violations."""
-        self._deadline.say("attacking the boxes")
+        self.deadline.say("attacking the boxes")
         points, spec_index = self.samples(boxes, generator)
         each = max(4, len(points) // len(boxes) // _SAMPLES_PER_ASCENT)
         starts = worst_of_each(self.attack.violation(points, spec_index), spec_index, each)

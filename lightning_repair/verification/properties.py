@@ -3,9 +3,9 @@
 Each kind of property has a subclass of `CompiledProperty`, through which `verify` and `repair` treat all alike.
 """
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -15,6 +15,7 @@ from ..deadline import Deadline
 from ..decoupling.model import DecoupledModel
 from ..errors import RepairError
 from ..language.generation import repetition_penalty, restrictions
+from ..models.calling import undecoupled
 from ..models.copying import private_copy
 from ..models.runner import Runner
 from ..spec.batches import Batch, map_tensors, take
@@ -50,7 +51,8 @@ class Runners:
     def compile(
         self, properties: Iterable[Property], deadline: Deadline, max_regions: int = MAX_REGIONS
     ) -> list["CompiledProperty"]:
-        return [CompiledProperty(prop, self, deadline, max_regions) for prop in properties]
+        """Bind each property to the model."""
+        return [_compiled_kind(prop)(prop, self, deadline, max_regions) for prop in properties]
 
     def with_model(self, model: nn.Module) -> "Runners":
         """The same probes for the model with other weights."""
@@ -60,21 +62,17 @@ class Runners:
 
 
 class CompiledProperty:
-    """A property bound to a model. Calling this class gives the subclass for the property's kind."""
+    """A property bound to a model. `Runners.compile` makes the subclass for the property's kind."""
 
     is_finite: ClassVar[bool] = False
     """Whether it is about finitely many inputs: points or prompts."""
     is_generated: ClassVar[bool] = False
     """Whether it is about what `generate` returns."""
     is_box: ClassVar[bool] = False
+    partition: Polytopes | None = None
+    """The linear regions of segments or polygons, once they have been needed."""
 
-    def __new__(cls, prop: Property, *args: Any, **kwargs: Any) -> "CompiledProperty":
-        for kind, compiled in _KINDS.items():
-            if isinstance(prop, kind):
-                return super().__new__(compiled)
-        raise RepairError(f"{type(prop).__name__} is no known property. Use {', '.join(k.__name__ for k in _KINDS)}.")
-
-    def __init__(self, prop: Property, runners: Runners, deadline: Deadline, max_regions: int = MAX_REGIONS) -> None:
+    def __init__(self, prop: Property, runners: Runners, deadline: Deadline, max_regions: int) -> None:
         self.source: Any = prop
         """The property as the user gave it."""
         self._deadline, self._max_regions = deadline, max_regions
@@ -105,15 +103,6 @@ class CompiledProperty:
         """Whether the last check failed at something that the last key points lack, so that new ones are needed."""
         return False
 
-    @property
-    def regions(self) -> int:
-        """How many linear regions have been found."""
-        return 0
-
-    @property
-    def breakpoints_coincide(self) -> bool:
-        return False
-
     def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
         """The samples at which a change to these parameters must meet the requirement.
 
@@ -122,17 +111,15 @@ class CompiledProperty:
         """
         raise NotImplementedError(f"{type(self.source).__name__} have no key points.")
 
-    def check(self, repaired_model: nn.Module, *, counterexamples: bool = False, margin: bool = True) -> CheckResult:
+    def check(self, model: nn.Module, *, counterexamples: bool = False) -> CheckResult:
         """Check the model that this was compiled for, or a repaired version of it."""
-        constraints = self.constraints if margin else self.constraints.without_margin()
-        return self._check(repaired_model, constraints, counterexamples)
-
-    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
         raise NotImplementedError
 
-    def right(self, repaired_model: nn.Module) -> Tensor:
+    def right(self) -> Tensor:
         """Whether each input, or each labelled position, meets the requirement with the margin aside."""
-        found = self.check(repaired_model, margin=False)
+        lenient = copy.copy(self)
+        lenient.constraints = self.constraints.without_margin()
+        found = lenient.check(self.runner.model)
         if found.positions is None or not isinstance(self.constraints, Positions):
             return ~found.broken
         return ~found.positions[self.constraints.labelled.expand_as(found.positions)]
@@ -168,8 +155,8 @@ class _CompiledPoints(CompiledProperty):
         samples = runner.samples(self.inputs, parameters, scores=self.on_scores)
         return KeyPoints(samples, torch.arange(len(self.source)), None)
 
-    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
-        runner = self.runner.with_model(model)
+    def check(self, model: nn.Module, *, counterexamples: bool = False) -> CheckResult:
+        runner, constraints = self.runner.with_model(model), self.constraints
         if self._active_set is not None and isinstance(constraints, Positions):
             found = self._active_set.check(runner, constraints)
         else:
@@ -201,8 +188,8 @@ class _CompiledCompletions(_CompiledPoints):
         model = self.runner.model
         return repetition_penalty(model) == 1 and not restrictions(model) and super().is_affine_in(parameters)
 
-    def right(self, repaired_model: nn.Module) -> Tensor:
-        differences = (self._active_set.first_difference(repaired_model, i) for i in range(len(self.source)))
+    def right(self) -> Tensor:
+        differences = (self._active_set.first_difference(self.runner.model, i) for i in range(len(self.source)))
         return torch.tensor([difference is None for difference in differences])
 
     def _with_counterexamples(self, model: nn.Module, found: CheckResult) -> CheckResult:
@@ -219,29 +206,20 @@ class _CompiledPolytopes(CompiledProperty):
             raise RepairError(f"{type(self.source).__name__} take one class for each position. Use Labels, or Points.")
         return runner, constraints
 
-    @cached_property
-    def _polytopes(self) -> Polytopes:
-        model = self.runner.model
-        self._deadline.say("finding the linear regions")
-        with self._deadline.phase("regions"):
-            base = model.base if isinstance(model, DecoupledModel) else model
-            return Polytopes(base, self.source, max_regions=self._max_regions, check_deadline=self._deadline.check)
-
-    @property
-    def regions(self) -> int:
-        return self._polytopes.regions if "_polytopes" in vars(self) else 0
-
-    @property
-    def breakpoints_coincide(self) -> bool:
-        return "_polytopes" in vars(self) and self._polytopes.breakpoints_coincide
+    def _partitioned(self) -> Polytopes:
+        if self.partition is None:
+            self._deadline.say("finding the linear regions")
+            base, check = undecoupled(self.runner.model), self._deadline.check
+            with self._deadline.phase("regions"):
+                self.partition = Polytopes(base, self.source, max_regions=self._max_regions, check_deadline=check)
+        return self.partition
 
     def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
-        polytopes = self._polytopes
         with self._deadline.phase("regions"):
-            return polytopes.key_points(parameters, self.constraints)
+            return self._partitioned().key_points(parameters, self.constraints)
 
-    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
-        return self._polytopes.check(model, constraints, counterexamples=counterexamples)
+    def check(self, model: nn.Module, *, counterexamples: bool = False) -> CheckResult:
+        return self._partitioned().check(model, self.constraints, counterexamples=counterexamples)
 
 
 class _CompiledBoxes(CompiledProperty):
@@ -249,8 +227,8 @@ class _CompiledBoxes(CompiledProperty):
 
     is_box = True
 
-    def _check(self, model: nn.Module, constraints: Constraints, counterexamples: bool) -> CheckResult:
-        return BoxVerifier(self.runner.with_model(model), self.source, constraints, self._deadline).check_result()
+    def check(self, model: nn.Module, *, counterexamples: bool = False) -> CheckResult:
+        return BoxVerifier(self.runner.with_model(model), self.source, self.constraints, self._deadline).check_result()
 
 
 _KINDS: dict[type, type[CompiledProperty]] = {
@@ -260,3 +238,10 @@ _KINDS: dict[type, type[CompiledProperty]] = {
     Polygons: _CompiledPolytopes,
     Boxes: _CompiledBoxes,
 }
+
+
+def _compiled_kind(prop: Property) -> type[CompiledProperty]:
+    for kind, compiled in _KINDS.items():
+        if isinstance(prop, kind):
+            return compiled
+    raise RepairError(f"{type(prop).__name__} is no known property. Use {', '.join(k.__name__ for k in _KINDS)}.")

@@ -95,7 +95,7 @@ class _CegisLoop:
     @cached_property
     def _weighting(self) -> Weighting:
         job, verifiers = self._job, [state.original for state in self._states.values()]
-        return job.weighting or sampled_weighting(verifiers, job.layer, job.deadline, symmetric=job.norm.name != "l2")
+        return job.weighting or sampled_weighting(verifiers, job.layer, symmetric=job.norm.name != "l2")
 
     def _step(self, iteration: int) -> Result | None:
         """Solve for new weights and move to them. Return a result only if the repair has to stop."""
@@ -143,14 +143,13 @@ class _CegisLoop:
         job, overshoot = self._job, _BOUND_OVERSHOOT if self._job.is_affine else 0.0
         bounds = [cuts for state in self._states.values() for cuts in state.cuts(job.layer, overshoot)]
         if job.is_affine:  # Each row is a tangent of a convex bound, so those of earlier iterations remain valid.
-            self._bounds += [
-                replace(cuts, rhs=cuts.rhs + cuts.rows.times(self._iterate.total.change)) for cuts in bounds
-            ]
+            change = self._iterate.total.change
+            self._bounds += [replace(cuts, rhs=cuts.rhs + cuts.rows.times(change)) for cuts in bounds]
             bounds = list(self._bounds)
         problem.holds = False
 
-        def violated(change: Tensor) -> Cuts | None:
-            found = [*bounds, *filter(None, [problem.violated(change)])]
+        def violated(step: Tensor) -> Cuts | None:
+            found = [*bounds, *filter(None, [problem.violated(step)])]
             bounds.clear()
             return reduce(add, found) if found else None
 

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ...deadline import Deadline
 from ...decoupling.kfac import weighting
 from ...decoupling.layers import Layer
 from ...decoupling.moments import RIDGE
@@ -75,11 +74,9 @@ def _random_affine(images: Tensor, count: int, generator: torch.Generator) -> Te
     return F.grid_sample(some.float(), grid.to(some.device), padding_mode="border", align_corners=False).to(some)
 
 
-def sampled_weighting(
-    verifiers: Sequence[BoxVerifier], layer: Layer, deadline: Deadline, *, symmetric: bool
-) -> Weighting:
+def sampled_weighting(verifiers: Sequence[BoxVerifier], layer: Layer, *, symmetric: bool) -> Weighting:
     """A weighting that measures a change by how far it moves the logit margins of the synthetic inputs."""
-    generator = torch.Generator().manual_seed(0)
+    generator, deadline = torch.Generator().manual_seed(0), verifiers[0].deadline
     alike: dict[tuple[object, ...], list[BoxVerifier]] = {}
     for verifier in verifiers:
         alike.setdefault((verifier.boxes.lower.shape[1:], verifier.boxes.requirement.on_scores), []).append(verifier)

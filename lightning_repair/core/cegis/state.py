@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
+from ...bounds.branch_and_bound import BranchAndBound
 from ...bounds.relaxations import Interval
 from ...bounds.subdomains import BoundResult, Subdomains
 from ...deadline import Deadline
@@ -23,8 +24,7 @@ _SUFFICIENT = 0.5  # A proof is tried once this fraction of the margin is reache
 _WIDENING = 2.0  # The factor by which the margin grows after a proof that did not finish.
 # The first proof's work, as a fraction of what `verify` allows. It grows by `_MORE_EFFORT`, up to `_MOST_EFFORT`.
 _FIRST_EFFORT = 0.004
-# The first proof gets this many times its budget if half of the volume is proved, as finishing is then cheaper than
-# repairing.
+# With half of the volume proved, finishing is cheaper than repairing, so the first proof gets this many budgets.
 _FIRST_EXTENSION = 3.0
 _MOST_EFFORT = 0.25
 _MORE_EFFORT = 1.35
@@ -40,7 +40,7 @@ class CegisState:
     """Collects counterexamples, and decides how far inside the requirement the next repair should aim."""
 
     def __init__(self, prop: CompiledProperty, deadline: Deadline) -> None:
-        self._deadline, self._generator = deadline, torch.Generator().manual_seed(0)
+        self._generator = torch.Generator().manual_seed(0)
         self.original = self.verifier = BoxVerifier(prop.runner, prop.source, prop.constraints, deadline)
         self.counterexamples = Counterexamples(self.verifier)
         self._typical_slacks = self._typical_slack()
@@ -58,7 +58,7 @@ class CegisState:
     @property
     def is_exhausted(self) -> bool:
         """Whether, with no time limit, the proofs have had about as much work together as `verify` would give one."""
-        return self._effort > _MOST_EFFORT and self._deadline.remaining == torch.inf
+        return self._effort > _MOST_EFFORT and self.original.deadline.remaining == torch.inf
 
     def set_model(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
         """From now on, verify this model, whose repaired parameters have these values."""
@@ -106,7 +106,9 @@ class CegisState:
             unverified.append(bounded.domains[some[verifier.free_axes[bounded.domains.spec_index[some]] <= FEW_AXES]])
 
         unverified: deque[Subdomains] = deque(maxlen=_UNVERIFIED_KEPT[1])
-        search = verifier.search(found, -self.margins, on_unverified)
+        search = BranchAndBound(
+            verifier.network, verifier.box, verifier.attack, verifier.deadline, found, -self.margins, on_unverified
+        )
         search.budget_extension = _FIRST_EXTENSION if self._effort == _FIRST_EFFORT else 1.0
         verifier.prove(search, verifier.box_indices, self._effort)
         self.visited += search.visited
@@ -133,7 +135,7 @@ class CegisState:
         """
         for bounds, needed in self._required_decreases():
             asked = needed + overshoot * needed.clamp(min=0) * bounds.is_unsplit
-            if cuts := bounds.cuts(self.original, self._weights, layer, asked, self._deadline.check):
+            if cuts := bounds.cuts(self.original, self._weights, layer, asked):
                 yield cuts
 
     def _typical_slack(self) -> Tensor:
@@ -143,15 +145,12 @@ class CegisState:
         ranked = slacks.view(len(verifier.box_indices), -1).sort(1).values
         return ranked[:, (ranked.shape[1] - 1) // 2]  # CUDA's median is not deterministic.
 
-    def _bounded(self, bounds: SubdomainBounds) -> Tensor:
-        return bounds.violation_bounds(self.original, self._weights, self._deadline.check)
-
     def _required_decreases(self) -> Iterator[tuple[SubdomainBounds, Tensor]]:
         """The unsplit boxes and the slow subdomains, each with the amount by which each clause's bound should fall."""
         whole = SubdomainBounds(self.verifier.box_indices, Interval(*self.verifier.box))[self._whole]
         for bounds in filter(None, (whole, self._slow)):
             if (key := bounds is whole) not in self._violation_bounds:
-                self._violation_bounds[key] = self._bounded(bounds)
+                self._violation_bounds[key] = bounds.violation_bounds(self.original, self._weights)
             yield bounds, self._violation_bounds[key] + self.margins[bounds.spec_index, None]
 
     def _record(self, points: Tensor, spec_index: Tensor, violation: Tensor) -> None:
@@ -172,7 +171,7 @@ class CegisState:
         domains = Subdomains.join(some)
         bounds = SubdomainBounds(domains.spec_index, domains.box, domains.known)[torch.isin(domains.spec_index, boxes)]
         if len(bounds):
-            worst = self._bounded(bounds).amax(1)
+            worst = bounds.violation_bounds(self.original, self._weights).amax(1)
             near = worst <= (far * self._typical_slacks[bounds.spec_index]).clamp(min=worst.median())
             self._slow, self._violation_bounds = bounds[near], {}
 

@@ -1,6 +1,6 @@
 """CROWN bounds on subdomains as differentiable functions of the weights, so that a repair can lower them directly."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -43,22 +43,13 @@ class SubdomainBounds:
         known = None if self.known is None else Interval(*(side[index] for side in self.known))
         return SubdomainBounds(self.spec_index[index], Interval(*(side[index] for side in self.box)), known)
 
-    def violation_bounds(
-        self, verifier: BoxVerifier, weights: Mapping[str, Tensor], check_deadline: Callable[[], None]
-    ) -> Tensor:
+    def violation_bounds(self, verifier: BoxVerifier, weights: Mapping[str, Tensor]) -> Tensor:
         """The upper bound on each violation, as `(subdomains, clauses)`, for these weights."""
         network = BoundedNetwork(verifier.program, {name: value.double() for name, value in weights.items()})
         groups = torch.arange(len(self), device=self.spec_index.device).split(max(1, _BATCH_VALUES // verifier.width))
-        return torch.cat([self[some]._violation_bounds(verifier, network, check_deadline) for some in groups])
+        return torch.cat([self[some]._violation_bounds(verifier, network) for some in groups])
 
-    def cuts(
-        self,
-        verifier: BoxVerifier,
-        weights: Mapping[str, Tensor],
-        layer: Layer,
-        needed: Tensor,
-        check_deadline: Callable[[], None],
-    ) -> Cuts | None:
+    def cuts(self, verifier: BoxVerifier, weights: Mapping[str, Tensor], layer: Layer, needed: Tensor) -> Cuts | None:
         """Linearised constraints that lower each bound by `needed`, `(subdomains, clauses)`, worst first."""
         wanted = self._worst(needed, max(4, _ROW_VALUES // size_of(layer.shapes)))
         if not wanted.any():
@@ -68,7 +59,7 @@ class SubdomainBounds:
         with torch.enable_grad():
             network = BoundedNetwork(verifier.program, variables)
             for some in wanted.any(1).nonzero()[:, 0].split(1 if self.is_unsplit else _TOGETHER):
-                values = self[some]._violation_bounds(verifier, network, check_deadline)
+                values = self[some]._violation_bounds(verifier, network)
                 if not values.requires_grad:
                     continue
                 for bound, amount in zip(values[wanted[some]], needed[some][wanted[some]], strict=True):
@@ -91,10 +82,8 @@ class SubdomainBounds:
         worst = needed.where(is_open, -torch.inf).flatten().topk(count).indices
         return torch.zeros_like(is_open).flatten().index_fill_(0, worst, True).view_as(is_open)
 
-    def _violation_bounds(
-        self, verifier: BoxVerifier, network: BoundedNetwork, check_deadline: Callable[[], None]
-    ) -> Tensor:
-        clauses, spec_index = verifier.attack.clauses, self.spec_index
+    def _violation_bounds(self, verifier: BoxVerifier, network: BoundedNetwork) -> Tensor:
+        clauses, spec_index, check_deadline = verifier.attack.clauses, self.spec_index, verifier.deadline.check
         crown = CrownBounds(network, self.box, self.known, tighten=self.is_unsplit, check_deadline=check_deadline)
         is_used = (clauses.take(spec_index).limits < torch.inf).all(2).expand(len(spec_index), -1)
         row, clause = is_used.nonzero().unbind(1)

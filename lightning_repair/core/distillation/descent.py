@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-_WARM_UP = 0.15  # the fraction of a one-cycle schedule during which the learning rate rises
+_WARM_UP = 0.15  # The learning rate rises during this fraction of a one-cycle schedule.
 _MOMENTUM, _ADAM_DECAY, _SOAP_DECAY = 0.9, 0.999, 0.96
 _LARGEST_ROTATED = (128, 1024)  # A matrix's outputs and inputs are rotated only if there are at most this many.
-_EARLY_BASES, _BASIS_INTERVAL = (1, 4, 12), 50  # the steps at which the eigenbases are computed
+_EARLY_BASES, _BASIS_INTERVAL = (1, 4, 12), 50  # The eigenbases are computed at these steps, and at this interval.
 # The step in a direction of a matrix's inputs is divided by (ridge + that direction's relative size) ** power, as in
 # K-FAC. The features of a fine-tuned transformer differ in size too much for equal steps to work.
 _RIDGE, _POWER = 0.01, 0.75

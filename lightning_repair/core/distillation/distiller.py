@@ -33,22 +33,18 @@ from .selection import Distance, SelectionSplit
 from .synthetic import NO_DATA, synthetic_inputs
 
 # These were tuned on the letter and Adult tasks of `experiments`, by their negative flips.
-_RATE = 0.03  # the first learning rate
-_FASTER, _SLOWER, _RATE_TRIES = (
-    3.0,
-    0.2,
-    3,
-)  # the factors that advantage to the next ones, and how often each is applied
-_STEPS, _FEWEST_STEPS, _LONGER = 300, 60, 5  # the steps of one descent, and the factor for a last, longer one
+_RATE = 0.03  # The search starts at this learning rate.
+_FASTER, _SLOWER, _RATE_TRIES = 3.0, 0.2, 3  # It multiplies the rate by either factor, at most this many times.
+_STEPS, _FEWEST_STEPS, _LONGER = 300, 60, 5  # A descent has this many steps, and a last one this many times more.
 _GOOD_ENOUGH = 0.01  # The search ends once no more than this fraction of the held-out predictions changes.
-_ALLOWED_LOSS = 0.01  # the held-out accuracy that a descent toward a previous model may lose, beyond chance
-_FISHER_INPUTS = 2000  # how many reference inputs weigh the exact steps
+_ALLOWED_LOSS = 0.01  # A descent toward a previous model may lose this much held-out accuracy, beyond chance.
+_FISHER_INPUTS = 2000  # At most this many reference inputs weigh the exact steps.
 
 # The work is sized in floating-point operations, so that a result does not depend on the machine's load.
-_PASS_FLOPS, _DESCENT_FLOPS = 4e12, 3e12  # for one pass over the reference inputs, and for one descent, on a CPU
-_ACCELERATOR = 30  # the factor on both for any other device
+_PASS_FLOPS, _DESCENT_FLOPS = 4e12, 3e12  # On a CPU, a pass over the reference inputs and a descent get this many.
+_ACCELERATOR = 30  # Any other device gets this many times as much.
 _PASS_FLOPS_A_SECOND = 2e9  # With a time limit, a pass gets this many for each second of it.
-_OWN_TEXTS = 64  # how many texts a language model writes as its own reference
+_OWN_TEXTS = 64  # A language model writes this many texts as its own reference.
 
 
 @dataclass(frozen=True)
@@ -114,7 +110,7 @@ class Distiller:
                     best, cost = candidate, candidate.distance.cost
         except OutOfTime:
             pass
-        except RuntimeError as error:  # such as an operator with no derivative, or a lack of memory
+        except RuntimeError as error:  # An operator may have no derivative, or memory may run out.
             warnings.warn(f"Distillation stopped, so the best repair so far is used: {error}", stacklevel=2)
         return self._reported(job, best, tried)
 
@@ -172,7 +168,7 @@ class Distiller:
                 stacklevel=2,
             )
         patch = replace(result.patch, proof=result.patch.proof | {"status": Status.FEASIBLE.name})
-        model = job.repaired_model(patch.deltas, plain=True)  # the same weights as those that were checked
+        model = job.repaired_model(patch.deltas, plain=True)  # These are the weights that were checked.
         return replace(result, status=Status.FEASIBLE, message=message, patch=patch, model=model, metrics=metrics)
 
     def _read(self, job: Job, data: Any) -> tuple[list[CleanBatch], list[CleanBatch]]:

@@ -32,21 +32,21 @@ from .divergence import divergence, logit_margins
 from .reference import Readout, ReferenceBatch, outputs_of, unmasked
 from .selection import SelectionSplit
 
-_BATCHES = (16, 256)  # the fewest and the most reference inputs in a step
+_BATCHES = (16, 256)  # A step has at least and at most this many reference inputs.
 _NEAR_TIE = 0.3  # Reference inputs are drawn in proportion to 1 / (this + their logit margin in temperatures) ** 2.
-_NEAR_CASES = 0.25  # the fraction of each batch that is mixed with a case, which keeps the change local
+_NEAR_CASES = 0.25  # This fraction of each batch is mixed with a case, which keeps the change local.
 _MIXED_INPUTS = 1000  # Of n reference inputs, a fraction of this / n, up to a half, is mixed with another (mixup).
-_PENALTY, _PENALTY_GROWTH = 5e-4, 30.0  # the weight of the squared violations at first, and its factor by the end
-_MULTIPLIER_STEP = 0.1  # as a fraction of the penalty's weight
-_HOMOTOPY = 0.4  # the fraction of the steps over which the constraints reach their full strength
-_TIGHTENING = 0.025  # how far inside each constraint to aim, in temperatures
+_PENALTY, _PENALTY_GROWTH = 5e-4, 30.0  # The squared violations start with this weight, which grows by this factor.
+_MULTIPLIER_STEP = 0.1  # The multipliers' step size is this fraction of the penalty's weight.
+_HOMOTOPY = 0.4  # The constraints reach their full strength over this fraction of the steps.
+_TIGHTENING = 0.025  # The descent aims this many temperatures inside each constraint.
 _WORKING_SET, _RENEWAL = 128, 20  # A step takes at least this many cases, chosen anew every so many steps.
-_REGION_POINTS = 8192  # how many points are drawn from a property's segments, polygons or boxes
+_REGION_POINTS = 8192  # This many points are drawn from a property's segments, polygons or boxes.
 _OUTWARDS = 2  # Half of a drawn point's coordinates lie on a box's faces, where violations are likeliest.
 # With n reference inputs, a step at the peak rate pulls the weights back by the lesser of the first number / n and the
 # second. Few inputs leave many directions free, in which the weights would otherwise drift.
 _DECAY = (5.0, 0.01)
-_WITHIN_LIMIT = 0.9  # the fraction of `max_change` that the descent may use; the rest is for the exact step
+_WITHIN_LIMIT = 0.9  # The descent may use this fraction of `max_change`. The rest is for the exact step.
 
 
 @dataclass(frozen=True)

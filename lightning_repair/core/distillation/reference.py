@@ -21,12 +21,12 @@ from ..keep import is_multilabel
 from ..reference_inputs import grid_of, real_positions, threshold_of
 from .divergence import as_classes
 
-_COUNTS = (64, 100_000)  # the fewest and the most samples to keep of a large data set
-_MOST_BYTES = 768 << 20  # of the samples' inputs and the teacher's outputs
+_COUNTS = (64, 100_000)  # At least and at most this many samples of a large data set are kept.
+_MOST_BYTES = 768 << 20  # The samples' inputs and the teacher's outputs may take this much memory.
 _LEAST_KEPT = 1 / 16  # A loader is read until this fraction of what it has given is enough.
 _READING_TIME = 0.25  # With a time limit, it is read for at most this fraction of that.
 _HELD_OUT, _MOST_HELD_OUT = 0.2, 2000
-_POSITIONS, _TOKENS = 256, 4  # how many of an input's positions are compared, and how many for a language model
+_POSITIONS, _TOKENS = 256, 4  # This many of an input's positions are compared; the second is for a language model.
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ...verification.properties import Runners
 from .divergence import PREVIOUS_WEIGHT, log_probabilities, logit_margins
 from .reference import Readout, ReferenceBatch, outputs_of
 
-_TEMPERATURE = 0.5  # as a fraction of the median logit margin
+_TEMPERATURE = 0.5  # The temperature is this fraction of the median logit margin.
 _SHARPER = 4  # Candidates are compared at a temperature that is lower by this factor.
 # The bonus for the label, in temperatures. Without it, a weaker previous model cost up to 0.6 points of accuracy on the
 # letter task. It is less for models that are nearer than `_FAR_APART` in total variation.

@@ -15,8 +15,8 @@ from ..cegis.sampling import surroundings
 NO_DATA = "No ordinary data was given"
 """How the warning starts."""
 
-_COUNTS = (32, 1024)  # the fewest and the most inputs
-_MOST_VALUES = 2**24  # in all the inputs together, which allows about a hundred photos
+_COUNTS = (32, 1024)  # At least and at most this many inputs are drawn.
+_MOST_VALUES = 2**24  # The inputs together have at most this many values, which is about a hundred photos.
 _PRIOR_WEIGHT = 2  # A feature's mean and variance are shrunk toward those of all features by this many pseudo-counts.
 _COMMON_TOKENS = 0.25  # Tokenizers list frequent words early, so tokens are drawn from this first part of the table.
 

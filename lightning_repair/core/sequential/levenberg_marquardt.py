@@ -24,20 +24,20 @@ from ..job import Job
 from .iterate import Iterate, Step
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
-_FIRST_DAMPING = 0.1  # λ, as a fraction of a row's squared length
+_FIRST_DAMPING = 0.1  # λ starts at this fraction of a row's squared length.
 _LEAST_DAMPING = 1e-5
 _LESS_DAMPING, _MORE_DAMPING = 0.5, 1.5
 _STEP_SIZES = (0.5, 0.25, 0.1)  # Whole steps switch so many ReLUs that they undo each other.
 _NEARLY_DONE = 0.1  # Below this fraction of the first violation, a whole step is tried first.
-_TIGHTENING = 0.1  # how far inside each constraint to aim, as a fraction of the first mean violation
+_TIGHTENING = 0.1  # A step aims inside each constraint by this fraction of the first mean violation.
 _SLACK = 0.5  # A constraint gets a row if it holds by less than this fraction of the mean violation.
-_ALLOWED_RISE = 1.1  # the factor by which a step may increase the total violation
+_ALLOWED_RISE = 1.1  # A step may increase the total violation by this factor.
 _STALL = 8, 0.7  # The iteration ends when this many steps leave this fraction of the violation.
 _MOST_ROWS = 4000
 _WIDE = 64  # With more classes than this, an input has one row for all its competing classes together.
-_COMPETITORS = 16  # how many of the best competing classes take part in that row
+_COMPETITORS = 16  # That row combines this many of the best competing classes.
 _SOFTNESS = 0.25  # The softmax temperature of their weights, as a fraction of the violation.
-_MOST_CONSTRAINTS = 16  # for one input, the worst first
+_MOST_CONSTRAINTS = 16  # Otherwise an input has rows for at most this many of its worst constraints.
 
 
 def suits(job: Job) -> bool:
