@@ -80,7 +80,7 @@ def as_batch(value: Any, name: str, *, may_be_empty: bool = False) -> Batch:
 
 def _convert(value: Any, name: str) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        return torch.from_numpy(np.require(value, requirements=["C", "W"]))
+        return torch.from_numpy(np.require(value, value.dtype.newbyteorder("="), ["C", "W"]))
     if isinstance(value, Tensor):
         return value.detach()
     if isinstance(value, Mapping):

@@ -38,6 +38,7 @@ class Boxes:
         `radius`, `low` and `high` are numbers, or broadcast to the inputs. Failing that, they are one for each input.
         """
         inputs = real_inputs(inputs, "The boxes' centres")
+        inputs = inputs.to(torch.promote_types(inputs.dtype, torch.float32))  # Half precision could shrink the radius.
         radius = _broadcast(radius, inputs, "The radius")
         if not (radius.isfinite() & (radius >= 0)).all():
             raise RepairError("The radius is negative or infinite. Give a number from 0 up.")

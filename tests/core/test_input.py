@@ -241,3 +241,8 @@ def test_a_first_property_of_one_input_hides_no_dependence_on_the_batch():
     for function in (lr.verify, lr.repair):
         with pytest.raises(lr.RepairError, match="different outputs"):
             function(model, spec)
+
+
+def test_an_array_may_have_either_byte_order():
+    inputs = torch.randn(3, 4)
+    assert lr.Points(inputs.numpy().astype(">f4"), lr.Labels(0)).inputs.equal(inputs)

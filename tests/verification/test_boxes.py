@@ -103,3 +103,8 @@ def test_a_threshold_on_a_softmax_is_not_taken_for_a_half(threshold, holds):
     model[0].bias.data = torch.tensor([0.0, 0.8])  # Class 1 has a probability of about 0.69.
     report = lr.verify(model, lr.Boxes.around(torch.zeros(1, 2), 1.0, lr.Labels(0, threshold=threshold)))
     assert (report.holds, report.undecided) == (holds, ())
+
+
+def test_a_ball_around_a_half_precision_input_has_its_whole_radius():
+    ball = lr.Boxes.around(torch.tensor([[0.703125]], dtype=torch.bfloat16), 0.7, lr.Labels(0))
+    assert float(ball.lower) == pytest.approx(0.003125, abs=1e-6)
