@@ -24,9 +24,10 @@ from ..errors import RepairError
 from ..files.models.loading import open_models
 from ..files.models.model_file import ModelFile
 from ..files.opening import summarise
-from .arguments import CONFIGS, check_known, unknown_setting
+from ..suite.folder import gc_paused
+from .arguments import CONFIGS, unknown_setting
 from .console import Exit, Stopwatch, fail
-from .settings import Settings, check_mode, read_settings
+from .settings import Settings, check_config, read_settings
 
 
 def launch(overrides: list[str], output: Path | None) -> int:
@@ -57,8 +58,7 @@ def launch(overrides: list[str], output: Path | None) -> int:
 
 def _run(config: DictConfig) -> Exit:
     """Each mode imports only what it uses, so that the gate does not wait for Lightning or the solvers."""
-    check_known(map(str, config))
-    check_mode(config)
+    check_config(config)
     if config.mode == "add":
         with _without_garbage_collection():
             from . import add
@@ -106,14 +106,10 @@ def _adapter(settings: Settings, file: ModelFile, baseline: ModelFile | None, st
 @contextmanager
 def _without_garbage_collection() -> Iterator[None]:
     """Pause the collector. A third of the time of importing PyTorch goes to collections that free nothing."""
-    with ExitStack() as undo:
-        if gc.isenabled():
-            gc.disable()
-            undo.callback(gc.enable)
-            # Freezing and unfreezing moves every object to the oldest generation, which is seldom scanned.
-            undo.callback(gc.unfreeze)
-            undo.callback(gc.freeze)
+    with gc_paused():
         yield
+        gc.freeze()  # Freezing and unfreezing moves every object to the oldest generation, which is seldom scanned.
+        gc.unfreeze()
 
 
 @contextmanager

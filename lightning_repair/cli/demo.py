@@ -23,7 +23,6 @@ from ..report import Scored, SetResults, Summary
 from ..spec.points import Points
 from ..spec.requirements import Labels
 from ..suite.suite import Suite
-from .arguments import check_choice
 from .console import Exit, Stopwatch, show
 from .results import ENDINGS, announce, proved_by, write_record
 from .settings import RepairSettings, make_loggers, make_trainer, output_folder
@@ -40,7 +39,6 @@ def run(config: DictConfig) -> Exit:
     given = [f"{key}=" for key in _FOR_FILES if config.get(key)] + [f"mode={config.mode}"] * (config.mode != "repair")
     if given:
         raise RepairError(f"{given[0]} needs a model. Add model=FILE, or leave it out to run the demo.")
-    check_choice("demo", config.get("demo", "callback"))
     output = output_folder(config)
     with explained("The demo cannot be set up", "Check the seed, model.* and data.* settings."):
         data, module = instantiate(config.data), _untrained(config, config.seed)
@@ -135,13 +133,15 @@ def _summary(latest: Round, network: nn.Module, margin: float, seconds: Mapping[
     title, code = ENDINGS[latest.outcome]
     scored = [_scored(role, measured) for role, measured in latest.sets.items()]
     repair_set = [each.examples for each in scored if each.role == "repair"]
+    # The repair set also has the failures that the callback dropped, of which the result says nothing.
+    result = latest.result if latest.outcome is Outcome.REPAIRED and not latest.dropped else None
     return Summary(
         title=title,
         succeeded=code is Exit.SUCCESS,
-        message=latest.result.message if latest.result and latest.outcome is Outcome.REPAIRED else latest.message,
+        message=latest.message if result is None else result.message,
         model="digits in fog",
         sets=scored,
-        proved=proved_by(latest.result, repair_set, margin) if latest.result else (),
+        proved=list(filter(None, [latest.claim])) if result is None else proved_by(result, repair_set, margin),
         notes=["The repair set is fogged digits that the network got wrong; similar ones were held out from it."],
         warnings=latest.warnings,
         result=latest.result if scored else None,

@@ -47,8 +47,6 @@ def requirement_text(sets: Sequence[Examples]) -> str:
 
 def proved_by(result: Result, sets: Sequence[Examples], margin: float) -> list[str]:
     """The claims of a repair: that the cases pass and, if it is optimal, that no smaller change would do."""
-    if result.status is Status.INFEASIBLE:
-        return [result.message]
     if result.patch is None or not sets:
         return []
     is_regression = sets[0].meaning == "regression"

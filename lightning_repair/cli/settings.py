@@ -23,7 +23,7 @@ from ..files.models.model_file import ModelFile
 from ..files.opening import explained
 from ..files.output import check_free
 from ..suite.suite import Suite
-from .arguments import CHOICES, check_choice
+from .arguments import CHOICES, check_choice, check_known
 
 if TYPE_CHECKING:
     import torch
@@ -65,8 +65,6 @@ class RepairSettings:
     time_limit: float | None
 
     def __post_init__(self) -> None:
-        for name in ("norm", "solver", "plain"):
-            check_choice(f"repair.{name}", getattr(self, name))
         object.__setattr__(self, "plain", str(self.plain).lower())
         for name in ("margin", "property_margin", "max_change", "time_limit"):
             value = getattr(self, name)
@@ -153,8 +151,6 @@ class Settings:
 
 def read_settings(config: DictConfig) -> Settings:
     """Validate the config. It may be the `config.yaml` of an earlier release's run, which lacks the newer keys."""
-    for name in CHOICES:
-        check_choice(name, OmegaConf.select(config, name, default=CHOICES[name][0]))
     if config.get("demo", "callback") != "callback":
         raise RepairError("demo= trains a network of its own. Leave out either demo= or model=.")
     output = output_folder(config) if config.mode == "repair" or config.output is not None else None
@@ -206,8 +202,11 @@ def data_options(values: dict[str, Any]) -> DataOptions:
     return _typed(DataOptions, own, "data")
 
 
-def check_mode(config: DictConfig) -> None:
-    """Refuse a setting that belongs to another mode."""
+def check_config(config: DictConfig) -> None:
+    """Refuse an unknown setting, a word that a setting does not take, and a setting that belongs to another mode."""
+    check_known(map(str, config))
+    for name in CHOICES:
+        check_choice(name, OmegaConf.select(config, name, default=CHOICES[name][0]))
     for name, mode in _ONLY_IN_MODE.items():
         if config.get(name) and config.mode != mode:
             raise RepairError(f"{name}= is for mode={mode}. Leave it out, or change the mode.")

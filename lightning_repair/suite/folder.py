@@ -35,7 +35,7 @@ def file_name(content: bytes, suffix: str) -> str:
 
 @contextmanager
 def gc_paused() -> Iterator[None]:
-    """While many cases are created, the garbage collector's passes over them would make the cost superlinear."""
+    """Pause the garbage collector. While many objects are created, its passes would make the cost superlinear."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

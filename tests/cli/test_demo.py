@@ -13,6 +13,7 @@ from hydra import compose, initialize_config_dir
 from PIL import Image
 
 import lightning_repair as lr
+from lightning_repair.cli import digits
 from lightning_repair.cli.arguments import CONFIGS
 from lightning_repair.cli.settings import RepairSettings, make_loggers
 
@@ -58,10 +59,21 @@ def test_the_demo_runs_from_the_wheel_outside_the_checkout(tmp_path):
     assert Image.open(work / "out/predictions.png").width > 400
 
 
-def test_a_demo_whose_repair_fails_says_so(command):
+@pytest.fixture
+def few_digits(monkeypatch):
+    monkeypatch.setattr(digits, "_SIZES", (200, 60, 1537))
+
+
+def test_a_demo_whose_repair_fails_says_so(command, few_digits):
     run = command("output=out trainer.max_epochs=1 model.network.hidden=[4] repair.max_change=0")
     assert run.code == 3
     assert not Path("out/patch.safetensors").exists()
+
+
+def test_a_demo_that_drops_failures_does_not_claim_them(command, few_digits):
+    run = command("output=out trainer.max_epochs=1 model.network.hidden=[1] repair.norm=l2 repair.solver=auto")
+    assert 0 < run.metrics()["repair/efficacy"] < 1
+    assert "whole repair set" not in Path("out/report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
