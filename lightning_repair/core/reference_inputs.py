@@ -41,8 +41,8 @@ def grid_of(runner: Runner, user_properties: Sequence[CompiledProperty]) -> Grid
 
 def threshold_of(user_properties: Sequence[CompiledProperty]) -> Any:
     """The probability above which the specification takes an output for a yes: one number, or one for each output."""
-    stated = (getattr(prop.source.requirement, "threshold", DEFAULT_THRESHOLD) for prop in user_properties)
-    return next((each for each in stated if logit_of(each).any()), DEFAULT_THRESHOLD)
+    thresholds = (getattr(prop.source.requirement, "threshold", DEFAULT_THRESHOLD) for prop in user_properties)
+    return next((each for each in thresholds if logit_of(each).any()), DEFAULT_THRESHOLD)
 
 
 def real_positions(data: CleanBatch, model: nn.Module, grid: Grid) -> Tensor:

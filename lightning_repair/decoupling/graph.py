@@ -1,7 +1,8 @@
 """The autograd graph of one chunk's forward pass, from the repaired layer onwards, which gives `JΔ` and rows of `J`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,13 +35,11 @@ class RecordedPass:
         self._leaves = {name: samples.parameters[name].detach().requires_grad_() for name in layer.parameters}
         with recording() as sizes, JacobianHooks(layer.matrices, self._leaves) as hooks:
             self.output = samples.run({**samples.parameters, **self._leaves}, batch)
-        reached, saved = _leaves_reached(self.output), sum(sizes)
+        reached, saved = {id(getattr(node, "variable", None)) for node in backward_nodes(self.output)}, sum(sizes)
         self._unhooked = [name for name, leaf in self._leaves.items() if id(leaf) in reached]
         self._uses = [use for use in hooks.uses if id(use.perturbation) in reached]
         self._perturbations = {id(use.perturbation): use.perturbation for use in self._uses}
-        self._pass_bytes = (
-            saved + self.output.nbytes + sum(perturbation.nbytes for perturbation in self._perturbations.values())
-        )
+        self._pass_bytes = saved + self.output.nbytes + sum(each.nbytes for each in self._perturbations.values())
         self.bytes = saved + self._pass_bytes + sum(use.input.untyped_storage().nbytes() for use in self._uses)
         self.reached = {*self._unhooked, *(name for use in self._uses for name in use.names)}
 
@@ -51,15 +50,12 @@ class RecordedPass:
         for matrix in self._layer.matrices:
             (out, width), uses = matrix.shape, self._uses_of(matrix)
             sides = [width if isinstance(use, EmbeddingJacobian) else out for use in uses]
-            positions = sum(use.perturbation.numel() // side for use, side in zip(uses, sides, strict=True)) // len(
-                self.output
-            )
+            vectors = sum(use.perturbation.numel() // side for use, side in zip(uses, sides, strict=True))
+            positions = max(1, vectors // len(self.output))
             each = width + (1 if all(isinstance(use, EmbeddingJacobian) for use in uses) else out)
             dense = set(matrix.names) & set(self._unhooked) or any(isinstance(use, ScaleJacobian) for use in uses)
-            positions = max(1, positions)
-            total += (
-                positions * each if not dense and self._stays_factored(positions, each, matrix.shape) else out * width
-            )
+            is_factored = not dense and self._stays_factored(positions, each, matrix.shape)
+            total += positions * each if is_factored else out * width
         return total * self.output.element_size()
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
@@ -144,24 +140,19 @@ class RecordedPass:
         return Dense(sum(dense[1:], dense[0]))
 
     def _stays_factored(self, positions: int, each: int, shape: Shape) -> bool:
-        """Factors cost a product for each position whenever they are used, so they are kept only if they halve the
-        memory.
-        """
+        """Whether to keep rows as factors. Those are slower to use, so they must at least halve the memory."""
         return self._by_position or positions == 1 or 2 * positions * each < shape[0] * shape[1]
 
     def _uses_of(self, matrix: WeightMatrix) -> list[LayerJacobian]:
         return [use for use in self._uses if use.matrix is matrix]
 
     def _backward(self, seeds: Tensor, uses: Sequence[LayerJacobian]) -> dict[int, Tensor]:
-        perturbations, at_once = (
-            {id(use.perturbation): use.perturbation for use in uses},
-            min(len(seeds), _BACKWARD_BYTES // self._pass_bytes),
-        )
-        return (
-            dict(zip(perturbations, pull_back(self.output, list(perturbations.values()), seeds, at_once), strict=True))
-            if perturbations
-            else {}
-        )
+        """For each seed, the gradient of these calls' outputs, keyed by the id of their perturbations."""
+        if not (perturbations := {id(use.perturbation): use.perturbation for use in uses}):
+            return {}
+        at_once = min(len(seeds), _BACKWARD_BYTES // self._pass_bytes)
+        gradients = pull_back(self.output, list(perturbations.values()), seeds, at_once)
+        return dict(zip(perturbations, gradients, strict=True))
 
 
 def pull_back(output: Tensor, sources: list[Tensor], seeds: Tensor, at_once: int) -> tuple[Tensor, ...]:
@@ -191,13 +182,11 @@ def _trimmed(block: Block) -> Block:
     return type(block)(*(tensor[each, kept] for tensor in block.tensors()))
 
 
-def _leaves_reached(output: Tensor) -> set[int]:
-    """The ids of the leaf tensors that a backward pass from `output` would reach."""
-    leaves, seen, waiting = set(), set(), [output.grad_fn]
+def backward_nodes(output: Tensor) -> Iterator[Any]:
+    """Each node of the autograd graph that a backward pass from `output` would reach."""
+    seen, waiting = set(), [output.grad_fn]
     while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
+        if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
-            leaves.add(id(getattr(node, "variable", None)))
             waiting.extend(parent for parent, _ in node.next_functions)
-    return leaves
+            yield node

@@ -114,12 +114,10 @@ class JacobianHooks(TorchFunctionMode):
         for name, value in own.items():
             factor = None
             if name == "weight":
-                factor = func(
-                    **given | dict.fromkeys({"weight", "bias"} & set(given)) | {"input": given["input"].detach()}
-                )
-            uses += self._scalings(
-                perturbation, value[(..., *[None] * (output.ndim - 2))] if func in _NORMS_OF_CHANNELS else value, factor
-            )
+                no_affine = dict.fromkeys({"weight", "bias"} & set(given))
+                factor = func(**given | no_affine | {"input": given["input"].detach()})
+            view = value[(..., *[None] * (output.ndim - 2))] if func in _NORMS_OF_CHANNELS else value
+            uses += self._scalings(perturbation, view, factor)
         return self._perturbed(output, *uses)
 
     def _on_broadcast(self, func: Any, *args: Any, **kwargs: Any) -> Tensor | None:
@@ -197,14 +195,8 @@ class JacobianHooks(TorchFunctionMode):
         indices = torch.arange(leaf.numel(), device=leaf.device)
         indices = indices.as_strided(view.shape, view.stride(), view.storage_offset() - leaf.storage_offset())
         factor = perturbation.new_ones(()) if factor is None else factor
-        return [
-            ScaleJacobian(
-                matrix,
-                perturbation,
-                factor.expand(perturbation.shape),
-                indices[(None,) * (perturbation.ndim - view.ndim)],
-            )
-        ]
+        indices = indices[(None,) * (perturbation.ndim - view.ndim)]
+        return [ScaleJacobian(matrix, perturbation, factor.expand(perturbation.shape), indices)]
 
     def _perturbed(self, output: Tensor, *uses: LayerJacobian) -> Tensor:
         self.uses += uses

@@ -91,9 +91,8 @@ def jvp_of_several(
         with forward_mode():
             duals = {name: forward_ad.make_dual(fixed[name], tangent) for name, tangent in tangents.items()}
             pairs = [forward_ad.unpack_dual(result) for result in function(fixed | duals)]
-        return [p.primal for p in pairs], [
-            torch.zeros_like(p.primal) if p.tangent is None else p.tangent for p in pairs
-        ]
+        products = [torch.zeros_like(p.primal) if p.tangent is None else p.tangent for p in pairs]
+        return [p.primal for p in pairs], products
     except NotImplementedError:
         pass
     with recording():

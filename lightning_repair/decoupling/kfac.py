@@ -67,9 +67,8 @@ def weighting(
     keys = {matrix: (matrix, layer.several, centred, symmetric) for matrix in layer.matrices}
     if missing := tuple(matrix for matrix in layer.matrices if keys[matrix] not in known):
         rest = replace(layer, matrices=missing)
-        for matrix, own in _moments(
-            reference(rest), rest, centred=centred, affine=affine, check_deadline=check_deadline
-        ).items():
+        moments = _moments(reference(rest), rest, centred=centred, affine=affine, check_deadline=check_deadline)
+        for matrix, own in moments.items():
             check_deadline()
             left = own.s.root(symmetric=symmetric, shrunk=layer.several or own.is_sampled, ridge=ridge)
             known[keys[matrix]] = _Statistics(left, own.c.root(symmetric=symmetric, ridge=ridge), own.squared_norm)

@@ -133,9 +133,8 @@ class ScaleJacobian(LayerJacobian):
         return [axis for axis, size in enumerate(self.indices.shape) if size == 1]
 
     def change(self, deltas: Mapping[str, Tensor]) -> Tensor:
-        return (deltas[self.matrix.weight].to(self.perturbation).flatten()[self.indices] * self.input).to(
-            self.perturbation
-        )
+        entries = deltas[self.matrix.weight].to(self.perturbation).flatten()[self.indices]
+        return (entries * self.input).to(self.perturbation)
 
     def rows(self, gradients: Tensor, pick: Pick) -> Block:
         is_constant = not any(self.input.stride())

@@ -40,7 +40,7 @@ class Linearisation:
     """
 
     def __init__(
-        self, samples: Samples, layer: Layer, allowance: MemoryBudget, check_deadline: Callable[[], None]
+        self, samples: Samples, layer: Layer, budget: MemoryBudget, check_deadline: Callable[[], None]
     ) -> None:
         self.samples, self._layer, self._check_deadline = samples, layer, check_deadline
         self._graphs: list[RecordedPass | None] = []
@@ -53,8 +53,8 @@ class Linearisation:
             outputs.append(graph.output.detach())
             self.reached |= graph.reached
             self.row_bytes = graph.row_bytes
-            fits = graph.bytes <= allowance.bytes
-            allowance.bytes -= graph.bytes * fits
+            fits = graph.bytes <= budget.bytes
+            budget.bytes -= graph.bytes * fits
             self._graphs.append(graph if fits else None)
         self.outputs = torch.cat(outputs)
         """`N(x)`, as `(samples, outputs)`."""
@@ -67,6 +67,7 @@ class Linearisation:
 
     def product(self, deltas: Mapping[str, Tensor]) -> Tensor:
         """`J(x)Δ` for every sample."""
+        deltas = {name: delta.to(self.samples.parameters[name]) for name, delta in deltas.items()}
         chunks = zip(self.samples.chunks(), self._graphs, strict=True)
         return torch.cat([self._product(graph, batch, deltas) for (_, batch), graph in chunks])
 

@@ -1,7 +1,7 @@
 """Find out whether a proof of infeasibility rests on slopes of zero that a real change of weights would get past."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..models.operators import SATURATING
 from ..samples import Samples
 from ..spec.batches import spans, take
-from .graph import pull_back
+from .graph import backward_nodes, pull_back
 from .jvp import recording
 
 _CANCELLED = 1e-3  # A sum below this fraction of its terms has cancelled. That is far above float32's rounding.
@@ -23,8 +23,7 @@ RowRequest = tuple[Samples, Tensor, Tensor]
 def flat_operators(rows: Sequence[RowRequest]) -> list[str]:
     """The operators without whose zero slopes these rows would not sum to zero.
 
-    Each such slope is replaced by 1. Constraints that contradict each other at one input cancel whatever the slopes
-    are.
+    Each such slope is replaced by 1. Constraints that contradict each other at one input still cancel then.
     """
     found: dict[str, None] = {}
     generator, unit = torch.Generator().manual_seed(0), max(float(normals.abs().max()) for _, _, normals in rows) or 1.0
@@ -40,8 +39,8 @@ def flat_operators(rows: Sequence[RowRequest]) -> list[str]:
         for span in spans(len(wanted), samples.chunk):
             with recording():
                 output = samples.run(leaves, take(samples.inputs, wanted[span]))
-            for node, name in _nodes(output):
-                if name in SATURATING:
+            for node in backward_nodes(output):
+                if (name := re.sub(r"Backward\d*$", "", node.name()).lower()) in SATURATING:
                     node.register_hook(partial(_restore_gradient, name, found))
             if output.requires_grad:
                 gradients = pull_back(output, list(leaves.values()), (seeds[:, span] / unit).to(output), 1)
@@ -62,13 +61,3 @@ def _restore_gradient(name: str, found: dict[str, None], below: Any, above: Any)
         return None
     found[name] = None
     return torch.where(zeroed, above[0], below[0]), *below[1:]
-
-
-def _nodes(output: Tensor) -> Iterator[tuple[Any, str]]:
-    """Each step of the backward pass, with the name of its operator."""
-    seen, waiting = set(), [output.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting.extend(parent for parent, _ in node.next_functions)
-            yield node, re.sub(r"Backward\d*$", "", node.name()).lower()

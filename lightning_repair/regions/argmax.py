@@ -1,4 +1,4 @@
-"""Where a requirement allows several classes, cut faces until one of them is the largest on each whole part."""
+"""Where a requirement allows several classes, split faces until one of them is the largest on each whole face."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ class Corners:
     outputs: Tensor
     winners: Tensor | None
     vertices: Tensor
-    """Which vertex each is, or -1."""
+    """The index of the vertex that each key point is, or -1 for one that a split made."""
 
 
 def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> Corners:
@@ -31,9 +31,8 @@ def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> C
     vertices = torch.full_like(face, -1) if block.vertices is None else block.vertices
     if allowed is None:
         return Corners(block.index[face], points, outputs, None, vertices)
-    candidates = torch.where(
-        allowed.to(outputs.device)[faces.spec_index[face]], outputs, -torch.finfo(torch.float32).max
-    )
+    is_allowed = allowed.to(outputs.device)[faces.spec_index[face]]
+    candidates = torch.where(is_allowed, outputs, -torch.finfo(torch.float32).max)
     best, winners = candidates.max(1)
     differs = winners[row] != winners[row[faces.firsts]][faces.face_of_corner]
     has_several = torch.zeros_like(faces.counts, dtype=torch.bool).index_fill_(0, faces.face_of_corner[differs], True)
@@ -46,12 +45,11 @@ def corners(block: FaceBlock, allowed: Tensor | None, budget: RegionBudget) -> C
         own, counts = row[in_several], faces.counts[to_split]
         rows = torch.cat([faces.corners[in_several], outputs[own], candidates[own]], 1)
         cells = Cells.from_rows(rows, counts, torch.arange(len(to_split), device=face.device))
-        sizes = best.new_zeros(len(to_split)).scatter_reduce_(
-            0, torch.repeat_interleave(counts), best[own].abs(), "amax"
-        )
-        parts, maximal = split_by_argmax(cells, axes + width, RESOLUTION * sizes, budget)
-        rows, part = parts.rows(), torch.repeat_interleave(parts.counts)
+        sizes = best.new_zeros(len(to_split))
+        sizes.scatter_reduce_(0, torch.repeat_interleave(counts), best[own].abs(), "amax")
+        children, maximal = split_by_argmax(cells, axes + width, RESOLUTION * sizes, budget)
+        rows, child = children.rows(), torch.repeat_interleave(children.counts)
         ends = rows[:, :axes], rows[:, axes : axes + width]
-        found.append([to_split[parts.labels[part]], *ends, maximal[part], torch.full_like(part, -1)])
+        found.append([to_split[children.parents[child]], *ends, maximal[child], torch.full_like(child, -1)])
     face, points, outputs, winners, vertices = map(torch.cat, zip(*found, strict=True))
     return Corners(block.index[face], points, outputs, winners, vertices)

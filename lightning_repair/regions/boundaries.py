@@ -24,10 +24,11 @@ _SAMPLE_VALUES = 1 << 23  # The neuron evaluations that may be spent on trying m
 _HASH_MULTIPLIER = 0x2545F4914F6CDD1D  # Mixes two integers into one hash. The products wrap around.
 
 
-def with_borders(restriction: Restriction, regions: Faces, activations: list[int]) -> tuple[Faces, Values, bool]:
+def with_boundary_faces(restriction: Restriction, regions: Faces, activations: list[int]) -> tuple[Faces, Values, bool]:
     """The regions followed by the faces with other patterns at these activations, and the patterns that some refer to.
 
-    The last result says whether boundaries coincide anywhere, so that the patterns are a search's and may not be all.
+    The last result says whether boundaries coincide anywhere, in which case the patterns were found by sampling
+    and some may be missing.
     """
     cells, reader = _FaceLattice(regions), _PatternReader(restriction, activations)
     hashes, ties, near_ties = reader.read(cells.faces.spec_index, cells.faces.anchors)
@@ -58,11 +59,8 @@ def with_borders(restriction: Restriction, regions: Faces, activations: list[int
                     "Rounding gives the model more activation patterns on these polytopes than fit in memory. "
                     "Repair its last layer, or use a wider dtype."
                 )
-    return (
-        Faces.join(found),
-        {at: torch.cat([part[at] for part in recorded]) for at in activations if recorded},
-        coincide,
-    )
+    patterns = {at: torch.cat([some[at] for some in recorded]) for at in activations if recorded}
+    return Faces.join(found), patterns, coincide
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ class _Dimension:
     of_corner: Tensor
     """For each corner of a region: its region, the edge that leaves it, or its vertex."""
     extent: int
-    borders: int
+    codimension: int
     """How many boundaries meet there in general position."""
 
 
@@ -118,12 +116,12 @@ class _FaceLattice:
     def ambiguous_cells(self, dimension: _Dimension, ties: Tensor, near_ties: Tensor) -> Tensor:
         """The cells near more boundaries than are needed to separate the regions around them."""
         cells = dimension.cells
-        if not dimension.borders:
+        if not dimension.codimension:
             return cells[near_ties[cells] > 0]
         inherited = torch.zeros_like(ties).scatter_reduce_(
             0, dimension.of_corner, ties[self._regions.face_of_corner], "amax"
         )
-        needed = self._touches[cells].double().log2().floor().clamp_max(dimension.borders)
+        needed = self._touches[cells].double().log2().floor().clamp_max(dimension.codimension)
         return cells[near_ties[cells] - inherited[cells] > needed]
 
     def points_near(self, dimension: _Dimension, cells: Tensor, samples: int) -> tuple[Tensor, Tensor]:
@@ -137,17 +135,15 @@ class _FaceLattice:
             points = points.lerp(following, along)
         else:
             inside = torch.where(along < 0.5, following, inside)
-        if dimension.borders:  # Most distances are at the scale of float32's rounding, and the rest at float64's.
+        if dimension.codimension:  # Most distances are at the scale of float32's rounding, and the rest at float64's.
             inward = 10 ** torch.where(inward < 0.8, -4.5 - 6 * inward, -13 - 15 * (inward - 0.8))
         points = points.lerp(inside, inward)
         points[::samples] = self.faces.anchors[cells[::samples]]
         return cells, points
 
     def _faces(self, corners: Tensor) -> Faces:
-        spec_index, points = (
-            self._regions.spec_index[self._regions.face_of_corner[corners[:, 0]]],
-            self._regions.corners[corners],
-        )
+        spec_index = self._regions.spec_index[self._regions.face_of_corner[corners[:, 0]]]
+        points = self._regions.corners[corners]
         counts = torch.full_like(spec_index, corners.shape[1])
         return Faces(spec_index, counts, points.flatten(0, 1), points.mean(1), torch.full_like(spec_index, -1))
 
@@ -180,10 +176,8 @@ class _PatternReader:
             return activation.value(operands)
 
         def visitor(position: int, activation: PiecewiseLinear, operands: list[Tensor], tolerance: Tensor) -> None:
-            exact, is_ambiguous = (
-                activation.pattern(operands, tolerance),
-                activation.ties(operands, self._rounding_factor * tolerance) > 0,
-            )
+            exact = activation.pattern(operands, tolerance)
+            is_ambiguous = activation.ties(operands, self._rounding_factor * tolerance) > 0
             patterns[position] = torch.where(is_ambiguous[(..., *[None] * (exact.ndim - 2))], patterns[position], exact)
 
         inputs = self._restriction.inputs(spec_index, points).reshape(len(spec_index), -1)

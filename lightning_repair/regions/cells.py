@@ -14,15 +14,15 @@ class Cells:
     corners: Tensor
     """`(n, most corners, columns)`, in order round each cell and padded with its first corner."""
     counts: Tensor
-    labels: Tensor
-    """What each cell is a part of. Cutting hands it on to both halves."""
+    parents: Tensor
+    """The index of the polytope or the larger cell that each cell was cut from. Both halves inherit it."""
 
     @classmethod
-    def from_rows(cls, rows: Tensor, counts: Tensor, labels: Tensor) -> "Cells":
-        """From the corners of all cells, one after the other."""
-        slots = torch.arange(int(counts.max()), device=rows.device)
-        places = (counts.cumsum(0) - counts)[:, None] + slots * (slots < counts[:, None])
-        return cls(rows.index_select(0, places.flatten()).unflatten(0, places.shape), counts, labels)
+    def from_rows(cls, rows: Tensor, counts: Tensor, parents: Tensor) -> "Cells":
+        """Make cells from the corners of all of them, listed one cell after the other."""
+        offsets = torch.arange(int(counts.max()), device=rows.device)
+        index = (counts.cumsum(0) - counts)[:, None] + offsets * (offsets < counts[:, None])
+        return cls(rows.index_select(0, index.flatten()).unflatten(0, index.shape), counts, parents)
 
     @classmethod
     def join(cls, batches: Sequence["Cells"]) -> "Cells":
@@ -30,18 +30,18 @@ class Cells:
         corners = [
             torch.cat([b.corners, b.corners[:, :1].expand(-1, most - b.corners.shape[1], -1)], 1) for b in batches
         ]
-        return cls(torch.cat(corners), torch.cat([b.counts for b in batches]), torch.cat([b.labels for b in batches]))
+        return cls(torch.cat(corners), torch.cat([b.counts for b in batches]), torch.cat([b.parents for b in batches]))
 
     def __len__(self) -> int:
         return len(self.counts)
 
     def take(self, index: Tensor | slice) -> "Cells":
         """The cells at a slice, or at a list of indices."""
-        corners, counts, labels = (
+        corners, counts, parents = (
             t[index] if isinstance(index, slice) else t.index_select(0, index)
-            for t in (self.corners, self.counts, self.labels)
+            for t in (self.corners, self.counts, self.parents)
         )
-        return Cells(corners[:, : int(counts.max()) if len(counts) else 1], counts, labels)
+        return Cells(corners[:, : int(counts.max()) if len(counts) else 1], counts, parents)
 
     @property
     def is_corner(self) -> Tensor:
@@ -66,14 +66,14 @@ class Cells:
         crosses[:, 1] &= self.counts > 2  # A segment's second edge is the same as its first.
         # The candidates are each corner, and then the crossing on the edge that leaves it.
         kept = torch.stack([torch.stack([is_corner & ~other, crosses], 2) for other in (below, above)])
-        half, offer = kept.flatten(0, 1).flatten(1).nonzero().T
+        half, candidate = kept.flatten(0, 1).flatten(1).nonzero().T
         width, flat, values = values.shape[1], self.corners.flatten(0, 1), values.flatten()
         first = half % len(self) * width
-        start, end = first + (offer >> 1), first + ((offer + 1) >> 1) % width
+        start, end = first + (candidate >> 1), first + ((candidate + 1) >> 1) % width
         here, there = values.index_select(0, start), values.index_select(0, end)
         fraction = torch.where(start == end, 0.0, here / (here - there))
         rows = flat.index_select(0, start).lerp_(flat.index_select(0, end), fraction[:, None])
-        return Cells.from_rows(rows, half.bincount(minlength=2 * len(self)), self.labels.repeat(2))
+        return Cells.from_rows(rows, half.bincount(minlength=2 * len(self)), self.parents.repeat(2))
 
 
 def weights_at(points: Tensor) -> Tensor:

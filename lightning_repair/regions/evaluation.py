@@ -1,4 +1,4 @@
-"""The network at key points, as a function of some of its parameters."""
+"""Evaluate the network at key points, as a function of some of its parameters."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,11 +12,11 @@ from ..samples import Samples
 from ..spec.batches import concatenate, spans
 from ..tracing.ir import PiecewiseLinear
 from ..tracing.program import Values
-from .boundaries import with_borders
+from .boundaries import with_boundary_faces
 from .faces import Faces
 from .restriction import MOST_NUMBERS, Restriction
 
-Serving = Callable[[Callable[[Mapping[str, Tensor]], Tensor]], Tensor]
+OutputsOf = Callable[[Callable[[Mapping[str, Tensor]], Tensor]], Tensor]
 """Gives a repaired model's outputs, from a function that runs the network with some parameters replaced."""
 
 _KEPT_BYTES = 256 << 20
@@ -32,8 +32,7 @@ class FaceBlock:
     faces: Faces
     outputs: Tensor
     vertices: Tensor | None = None
-    """If given, the corners at one vertex have one row of `outputs`, and this is that row's index among all vertices.
-    """
+    """Where `outputs` has one row for each vertex, and not for each corner: that vertex's index among all."""
 
     @property
     def sharing(self) -> tuple[Tensor, Tensor]:
@@ -55,24 +54,26 @@ class KeyPointEvaluation:
         self._restriction, self._program = restriction, restriction.program
         self._start = min(moved, default=len(self._program) - 1)
         self._activations = [position for position in moved if position in self._program.activations]
-        found = with_borders(restriction, regions, self._activations) if self._activations else (regions, {}, False)
+        found = (
+            with_boundary_faces(restriction, regions, self._activations) if self._activations else (regions, {}, False)
+        )
         self.faces, self._recorded, self.breakpoints_coincide = found
         self._chunk = restriction.chunk(self._start)
 
     @property
     def is_continuous(self) -> bool:
-        """Whether faces that fraction a vertex agree on it, whatever the parameters."""
+        """Whether faces that share a vertex agree on it, whatever the parameters."""
         return not self._activations
 
     def samples(
         self, faces: Tensor, points: Tensor, parameters: Mapping[str, Tensor], vertices: Tensor | None = None
     ) -> Samples:
-        """All that comes before the parameters is computed once if it is small, and else whenever it is needed.
+        """The network at these points, as a function of `parameters`. `vertices` has each point's vertex, or -1.
 
-        `vertices` says which vertex each point is, or -1.
+        All that comes before the parameters is computed once if it is small, and else whenever it is needed.
         """
         chunk = self._program.chunk(self._start) * _SAMPLES_CHUNKS
-        if self._fit(len(faces)):
+        if self._fits_cache(len(faces)):
             return Samples(self._run, self._cached_prepare(faces, points, vertices), parameters, chunk)
 
         def run(moved: Mapping[str, Tensor], batch: Any) -> Tensor:
@@ -80,7 +81,7 @@ class KeyPointEvaluation:
 
         return Samples(run, (faces, points), parameters, chunk)
 
-    def blocks(self, with_model: Serving) -> Iterator[FaceBlock]:
+    def blocks(self, outputs_of: OutputsOf) -> Iterator[FaceBlock]:
         """The outputs at every corner of every face."""
         faces, width = self.faces, self._program.steps[-1].width
         most = max(1, MOST_NUMBERS // 32 // (width * int(faces.counts.max())))
@@ -93,20 +94,18 @@ class KeyPointEvaluation:
             outputs = []
             for chunk in spans(len(face), self._chunk):
                 batch = self._cached_prepare(face[chunk], points[chunk], None if vertices is None else vertices[chunk])
-                outputs.append(with_model(partial(self._run, batch=batch)))
+                outputs.append(outputs_of(partial(self._run, batch=batch)))
             yield FaceBlock(index, some, torch.cat(outputs), vertices)
 
-    def _fit(self, points: int) -> bool:
-        patterns = sum(
-            self._program.activations[at].width * self._program.activations[at].competitor_count
-            for at in self._activations
-        )
+    def _fits_cache(self, points: int) -> bool:
+        activations = (self._program.activations[at] for at in self._activations)
+        patterns = sum(activation.width * activation.competitor_count for activation in activations)
         return points * (8 * self._program.live_width(self._start) + patterns) <= _KEPT_BYTES
 
     @cached_property
     def _at_vertices(self) -> Values | None:
         """What comes before the parameters, which the key points and every check have in common."""
-        if not self.is_continuous or not self._fit(len(corners := self.faces.vertices[0])):
+        if not self.is_continuous or not self._fits_cache(len(corners := self.faces.vertices[0])):
             return None
         return self._prepare(self.faces.face_of_corner[corners], self.faces.corners[corners])[0]
 
@@ -125,9 +124,8 @@ class KeyPointEvaluation:
         parts = []
         for span in spans(len(faces), self._chunk):
             self._restriction.check_deadline()
-            values = self._restriction.values(
-                spec_index := self.faces.spec_index[faces[span]], points[span], self._start
-            )
+            spec_index = self.faces.spec_index[faces[span]]
+            values = self._restriction.values(spec_index, points[span], self._start)
             # If a neuron is zero at a vertex except for rounding, the solver must not be able to exploit that error.
             for at in values.keys() & self._program.activations.keys():
                 noise = self._restriction.tolerances[at].mul(_NOISE).index_select(0, spec_index)
@@ -156,8 +154,7 @@ class KeyPointEvaluation:
         values, patterns = batch
 
         def at_activation(position: int, activation: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
-            return (
-                activation.under(operands, patterns[position]) if position in patterns else activation.value(operands)
-            )
+            pattern = patterns.get(position)
+            return activation.value(operands) if pattern is None else activation.under(operands, pattern)
 
         return self._program.finish(values, self._start, self._program.weights.replacing(parameters), at_activation)

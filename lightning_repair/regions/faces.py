@@ -14,8 +14,12 @@ _GRID = 2.0**42
 
 @dataclass(frozen=True)
 class Faces:
+    """A batch of faces, with no padding."""
+
     spec_index: Tensor
+    """The segment or polygon that each face lies in."""
     counts: Tensor
+    """How many corners each face has."""
     corners: Tensor
     """The coordinates of the corners of all faces, one face after the other."""
     anchors: Tensor
@@ -25,7 +29,7 @@ class Faces:
 
     @classmethod
     def of(cls, cells: Cells) -> "Faces":
-        return cls(cells.labels, cells.counts, cells.rows(), cells.centres(), torch.full_like(cells.labels, -1))
+        return cls(cells.parents, cells.counts, cells.rows(), cells.centres(), torch.full_like(cells.parents, -1))
 
     @classmethod
     def join(cls, batches: Sequence["Faces"]) -> "Faces":
@@ -57,6 +61,6 @@ class Faces:
         return same_points(self.spec_index[self.face_of_corner], self.corners)
 
 
-def same_points(labels: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """`distinct`, for points with equal labels whose coordinates differ by rounding alone."""
-    return distinct(labels, *(points * _GRID).round().long().T)
+def same_points(groups: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """`distinct`, counting points of one group as equal if their coordinates differ by rounding alone."""
+    return distinct(groups, *(points * _GRID).round().long().T)

@@ -1,4 +1,4 @@
-"""Cut polytopes into linear regions, one activation at a time.
+"""Partition polytopes into linear regions, one activation at a time, as in SyReNN and ExactLine.
 
 A frame is the two or three points that span a polytope's line or plane. Each cell stores the network's values at them,
 extrapolated under the cell's own pattern, so two or three rows describe it however many corners it has. The work goes
@@ -20,6 +20,7 @@ from .restriction import MOST_NUMBERS, Restriction
 from .splitting import split
 
 _Work = tuple[Cells, Values, int]
+"""Some cells, the network's values at their frames, and the position in the program to go on from."""
 
 
 class RegionBudget:
@@ -72,25 +73,25 @@ def linear_regions(restriction: Restriction, outlines: list[Tensor], max_regions
 def _split_at_next_activation(restriction: Restriction, work: _Work, budget: RegionBudget) -> Iterator[_Work]:
     program, (cells, values, start) = restriction.program, work
     position = min(at for at in program.activations if at >= start)
-    activation, tolerance = (
-        program.activations[position],
-        restriction.tolerances[position].index_select(0, cells.labels),
-    )
+    activation = program.activations[position]
+    tolerance = restriction.tolerances[position].index_select(0, cells.parents)
     values = program.advance(values, start, position)
-    parts = split(cells, activation.competitors(program.operands(position, values, program.weights)), tolerance, budget)
-    budget.cells += len(parts) - len(cells)
+    children = split(
+        cells, activation.competitors(program.operands(position, values, program.weights)), tolerance, budget
+    )
+    budget.cells += len(children) - len(cells)
     if position == max(program.activations):
-        yield replace(parts, labels=cells.labels[parts.labels]), {}, position + 1
+        yield replace(children, parents=cells.parents[children.parents]), {}, position + 1
         return
-    for span in spans(len(parts), _chunk(restriction, position)):
-        some = parts.take(span)
-        inherited = {key: _select(value, some.labels) for key, value in values.items()}
+    for span in spans(len(children), _chunk(restriction, position)):
+        some = children.take(span)
+        inherited = {key: _select(value, some.parents) for key, value in values.items()}
         fractions = weights_at(some.centres()).T[..., None]
         centres = {key: _mix(inherited[key], fractions) for key in activation.operands if isinstance(key, int)}
-        pattern = activation.any_pattern(program.operands(position, centres, program.weights), tolerance[some.labels])
+        pattern = activation.any_pattern(program.operands(position, centres, program.weights), tolerance[some.parents])
         value = activation.under(program.operands(position, inherited, program.weights), pattern)
         after = program.needed(inherited | {position: value}, position + 1)
-        yield replace(some, labels=cells.labels[some.labels]), after, position + 1
+        yield replace(some, parents=cells.parents[some.parents]), after, position + 1
 
 
 def _chunk(restriction: Restriction, position: int) -> int:

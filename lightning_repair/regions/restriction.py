@@ -14,8 +14,8 @@ RESOLUTION = 2.0**-41
 """Values are equal if they differ by less than this fraction of a neuron's size: float64's rounding, with a margin."""
 MOST_NUMBERS = 1 << 27
 """The most float64 numbers (1 GiB) that any one step of the work may hold."""
-_PROBES = 2
-_INPUT_VALUES = {"cpu": 1 << 16}
+_PROBES = 2  # How many random inputs help to estimate the size of each neuron.
+_INPUT_VALUES = {"cpu": 1 << 16}  # How many input values are interpolated at a time, so that they stay in the cache.
 
 
 class Restriction:
@@ -35,15 +35,14 @@ class Restriction:
         self._entries: dict[int, Values] = {}
         parts = [self._probe(span) for span in spans(len(frames), max(1, program.chunk() // (3 + _PROBES)))]
         self.tolerances = {at: RESOLUTION * torch.cat([part[at] for part in parts]) for at in program.activations}
-        """For each activation, `(spec_index, units)`."""
+        """For each activation, the `(polytopes, units)` distances within which a unit is on its breakpoint."""
         self.output_tolerance = RESOLUTION * torch.cat([part[len(program) - 1] for part in parts])
 
     def inputs(self, spec_index: Tensor, points: Tensor) -> Tensor:
         """Real inputs, in the model's precision and shape."""
         inputs = self.frames.new_empty(len(spec_index), self.frames.shape[2], dtype=self.program.dtype)
-        for span in spans(
-            len(spec_index), max(1, _INPUT_VALUES.get(inputs.device.type, inputs.numel()) // inputs.shape[1])
-        ):
+        chunk = max(1, _INPUT_VALUES.get(inputs.device.type, inputs.numel()) // inputs.shape[1])
+        for span in spans(len(spec_index), chunk):
             inputs[span] = _interpolate(self.frames, spec_index[span], points[span])
             # Rounding to the model's precision removes our own rounding everywhere but at zero.
             inputs[span] *= inputs[span].abs().gt_(self._zeros.index_select(0, spec_index[span]))
@@ -62,9 +61,8 @@ class Restriction:
     def values(self, spec_index: Tensor, points: Tensor, stop: int) -> Values:
         """What the steps from `stop` on need, at these points."""
         start, frames = self.entry(stop)
-        return self.program.advance(
-            {key: _interpolate(v, spec_index, points) for key, v in frames.items()}, start, stop
-        )
+        values = {key: _interpolate(frame, spec_index, points) for key, frame in frames.items()}
+        return self.program.advance(values, start, stop)
 
     def visit(
         self,
@@ -80,12 +78,8 @@ class Restriction:
                 visitor(position, activation, operands, self.tolerances[position].index_select(0, spec_index))
             return activation.value(operands)
 
-        self.program.advance(
-            self.values(spec_index, points, activations[0]),
-            activations[0],
-            activations[-1] + 1,
-            at_activation=at_activation,
-        )
+        values = self.values(spec_index, points, activations[0])
+        self.program.advance(values, activations[0], activations[-1] + 1, at_activation=at_activation)
 
     def chunk(self, stop: int) -> int:
         """How many points to take through `values` and on to the output at once."""
@@ -106,9 +100,8 @@ class Restriction:
 
         def at_activation(position: int, activation: PiecewiseLinear, operands: list[Tensor]) -> Tensor:
             sizes[position] = activation.size(operands).amax(0)
-            value = activation.value(operands) + (
-                0.1 * (operands[0] - operands[0][0]) if isinstance(activation, TwoSlope) else 0.0
-            )
+            leak = 0.1 * (operands[0] - operands[0][0]) if isinstance(activation, TwoSlope) else 0.0
+            value = activation.value(operands) + leak
             value[-_PROBES:] *= 1 + 0.1 * fractions(activation.width)
             return value
 

@@ -1,7 +1,7 @@
-"""Cut a batch of cells along every boundary of one activation.
+"""Split a batch of cells along every boundary of one piecewise-linear activation, by repeated polygon clipping.
 
 The `competitors` are `(frame points, cells, neurons, k)`: the affine functions that each neuron compares, extrapolated
-from each cell to the points of its frame. A `tolerance` is `(cells, neurons)`. Each part is labelled with its cell.
+from each cell to the points of its frame. A `tolerance` is `(cells, neurons)`.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,16 @@ from .cells import Cells, distinct, weights_at
 BudgetCheck = Callable[[int, int], None]
 """Is given the number of new cells so far, and how many numbers the next step holds. It may raise."""
 
-_SAME_CUT = 2.0**-43
-_ROUNDING = 2.0**-48
+_SAME_CUT = 2.0**-43  # Cuts of a segment that are closer than this fraction of its length count as one.
+_ROUNDING = 2.0**-48  # The rounding error of a function at a corner, as a fraction of its size at the frame.
 _USUAL_CORNERS = 5  # Few polygons have more corners, so those are handled apart and the rest need no padding.
 _STEP_VALUES = {"cpu": 1 << 17}  # How many functions one step tests. The rest wait on the stack.
 _DEVICE_STEP_VALUES = 1 << 22
 
 
 def split(cells: Cells, competitors: Tensor, tolerance: Tensor, check_budget: BudgetCheck) -> Cells:
-    cells = replace(cells, labels=torch.arange(len(cells), device=competitors.device))
+    """The cells on each of which the activation has one pattern. Their `parents` are indices into `cells`."""
+    cells = replace(cells, parents=torch.arange(len(cells), device=competitors.device))
     units, k = competitors.shape[2:]
     check_budget(0, cells.corners.shape[1] * len(cells) * units * k)
     if k == 1:
@@ -37,27 +38,26 @@ def split(cells: Cells, competitors: Tensor, tolerance: Tensor, check_budget: Bu
         return cells
     functions = competitors.flatten(1, 2).index_select(1, cell * units + unit).transpose(0, 1).contiguous()
     if cells.corners.shape[2] == 1:
-        return _split_segments(
-            cells, cell, weights_at(cells.corners)[cell] @ functions, tolerance[cell, unit], check_budget
-        )
+        at_ends = weights_at(cells.corners)[cell] @ functions
+        return _split_segments(cells, cell, at_ends, tolerance[cell, unit], check_budget)
     return _split_polygons(cells, cell, functions, tolerance[cell, unit], check_budget)
 
 
 def split_by_argmax(cells: Cells, first: int, tolerance: Tensor, check_budget: BudgetCheck) -> tuple[Cells, Tensor]:
-    """Cut until one of the columns from `first` on is the largest on the whole of each part, and say which.
+    """Cut until one of the columns from `first` on is the largest on the whole of each cell, and say which.
 
-    `tolerance` has an entry for each label.
+    `tolerance` has an entry for each parent.
     """
     done: list[Cells] = []
     while True:
         check_budget(sum(map(len, done)) + len(cells) - len(tolerance), 4 * cells.corners.numel())
-        border, crossed = _border(cells.corners[..., first:], tolerance[cells.labels])
+        boundary, crossed = _boundary(cells.corners[..., first:], tolerance[cells.parents])
         done.append(cells.take((~crossed).nonzero()[:, 0]))
         if not crossed.any():
             parts = Cells.join(done)
             return parts, parts.centres()[:, first:].argmax(1)
         cells = cells.take(crossed.nonzero()[:, 0])
-        cells = cells.halves(border[crossed, : cells.corners.shape[1]], tolerance[cells.labels])
+        cells = cells.halves(boundary[crossed, : cells.corners.shape[1]], tolerance[cells.parents])
 
 
 def _extremes(cells: Cells, functions: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,34 +78,34 @@ def _split_segments(cells: Cells, cell: Tensor, values: Tensor, tolerance: Tenso
         row, fraction = _upper_envelope_breakpoints(values[:, 0], values[:, 1], tolerance)
         cell = cell[row]
     starts, ends = cells.corners[..., 0].T
-    places = torch.cat([starts, torch.lerp(starts[cell], ends[cell], fraction)])
-    cell = torch.cat([cells.labels, cell])
-    order = distinct(cell, places)[0]
-    cell, places = cell[order], places[order]
+    cuts = torch.cat([starts, torch.lerp(starts[cell], ends[cell], fraction)])
+    cell = torch.cat([cells.parents, cell])
+    order = distinct(cell, cuts)[0]
+    cell, cuts = cell[order], cuts[order]
     is_new = torch.ones_like(cell, dtype=torch.bool)
-    is_new[1:] = (cell.diff() != 0) | (places.diff() > _SAME_CUT)
-    cell, places = cell[is_new], places[is_new]
+    is_new[1:] = (cell.diff() != 0) | (cuts.diff() > _SAME_CUT)
+    cell, cuts = cell[is_new], cuts[is_new]
     check_budget(len(cell) - len(cells), 0)
     is_last = torch.cat([cell.diff() != 0, is_new[:1]])
-    corners = torch.stack([places, torch.where(is_last, ends[cell], places.roll(-1))], 1)
+    corners = torch.stack([cuts, torch.where(is_last, ends[cell], cuts.roll(-1))], 1)
     return Cells(corners[..., None], torch.full_like(cell, 2), cell)
 
 
 def _upper_envelope_breakpoints(starts: Tensor, ends: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
     """The breakpoints of the upper envelope of each row's lines, as rows and fractions of the segment."""
     rows, argmax = torch.arange(len(starts), device=starts.device), starts.argmax(1, keepdim=True)
-    found_rows, found_shares = [], []
+    found_rows, found_fractions = [], []
     while len(rows):
         behind = (starts[rows].gather(1, argmax) - starts[rows]).clamp_min(0)
         ahead = ends[rows] - ends[rows].gather(1, argmax)
         overtaking = torch.where(ahead > tolerance[rows, None], behind / (behind + ahead), torch.inf)
         fraction, argmax = overtaking.min(1, keepdim=True)
         goes_on = fraction[:, 0].isfinite()
-        bends = goes_on & (behind.gather(1, argmax)[:, 0] > tolerance[rows])
-        found_rows.append(rows[bends])
-        found_shares.append(fraction[bends, 0])
+        is_breakpoint = goes_on & (behind.gather(1, argmax)[:, 0] > tolerance[rows])
+        found_rows.append(rows[is_breakpoint])
+        found_fractions.append(fraction[is_breakpoint, 0])
         rows, argmax = rows[goes_on], argmax[goes_on]
-    return torch.cat(found_rows), torch.cat(found_shares)
+    return torch.cat(found_rows), torch.cat(found_fractions)
 
 
 def _split_polygons(
@@ -128,7 +128,7 @@ def _split_polygons(
             stack.append((cells.take(slice(half, None)), cell[at:] - half, functions[at:], tolerance[at:]))
             continue
         check_budget(more, len(cell) * (cells.corners.shape[1] + 3) * (k + 3))
-        border, crossed = _border(weights_at(cells.corners).index_select(0, cell) @ functions, tolerance)
+        boundary, crossed = _boundary(weights_at(cells.corners).index_select(0, cell) @ functions, tolerance)
         pairs = crossed.nonzero()[:, 0]
         pending = torch.bincount(cell[pairs], minlength=len(cells))
         done.append(cells.take((pending == 0).nonzero()[:, 0]))
@@ -138,7 +138,7 @@ def _split_polygons(
         cells, pending = cells.take(active), pending[active]
         # Cutting at the middle one of many parallel boundaries keeps the recursion shallow.
         middle = pending.cumsum(0) - 1 - pending // 2
-        cells = cells.halves(border[pairs[middle], : cells.corners.shape[1]], tolerance[pairs[middle]])
+        cells = cells.halves(boundary[pairs[middle], : cells.corners.shape[1]], tolerance[pairs[middle]])
         cell = torch.repeat_interleave(pending)
         if k == 1:  # A neuron with a single boundary cannot cross either half.
             left = torch.ones_like(pairs, dtype=torch.bool).index_fill_(0, middle, False).nonzero()[:, 0]
@@ -149,12 +149,12 @@ def _split_polygons(
     return Cells.join(done)
 
 
-def _border(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+def _boundary(values: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
     """From `(n, corners, k)` values: a function at the corners whose zero is a boundary, and whether it crosses."""
     if values.shape[2] == 1:
-        gap = values[..., 0]
-        return gap, (gap.amax(1) > tolerance) & (gap.amin(1) < -tolerance)
+        value = values[..., 0]
+        return value, (value.amax(1) > tolerance) & (value.amin(1) < -tolerance)
     rows = torch.arange(len(values), device=values.device)
-    gaps = values - values[rows, :, values.sum(1).argmax(1), None]
-    advantage, competitor = torch.where(gaps.amin(1) < -tolerance[:, None], gaps.amax(1), 0.0).max(1)
-    return gaps[rows, :, competitor], advantage > tolerance
+    differences = values - values[rows, :, values.sum(1).argmax(1), None]
+    advantage, competitor = torch.where(differences.amin(1) < -tolerance[:, None], differences.amax(1), 0.0).max(1)
+    return differences[rows, :, competitor], advantage > tolerance

@@ -80,9 +80,9 @@ class Rows:
                 block.add_to(view, band_weights[band_weights != 0])
         return total.cpu()
 
-    def reach(self) -> Tensor:
+    def norm_bounds(self) -> Tensor:
         """For each row, a cheap bound on the ℓ2 norm that it would have if none of its terms cancelled."""
-        return torch.cat([sum(map(_reach, band[1:]), _reach(band[0])) for band in self.bands]).cpu()
+        return torch.cat([sum(map(_norm_bounds, band[1:]), _norm_bounds(band[0])) for band in self.bands]).cpu()
 
     def columns(self, index: Tensor) -> Tensor:
         """`A[:, index]`, dense."""
@@ -169,7 +169,7 @@ def _count(band: Sequence[Block]) -> int:
     return count_of(band[0])
 
 
-def _reach(block: Block) -> Tensor:
+def _norm_bounds(block: Block) -> Tensor:
     lengths = torch.linalg.vector_norm(block.tensors()[-1], dim=2).double()
     return (lengths * torch.linalg.vector_norm(block.g, dim=2) if isinstance(block, Factored) else lengths).sum(1)
 

@@ -8,11 +8,10 @@ from torch import Tensor
 from ..rows import Rows
 from .program import SolverFailure
 
-# How many entries are made dense at a time.
-_SLAB = 1 << 23
+_SLAB = 1 << 23  # How many entries are made dense at a time.
 _MOST_NONZEROS = 50_000_000
-_NOISE = 1e-13
-_MANY_ROWS = 200
+_NOISE = 1e-13  # An entry below this, in a row of length 1, is a rounding error.
+_MANY_ROWS = 200  # From this many rows, a narrow layer gets all its columns at once.
 
 
 class Columns:

@@ -121,8 +121,7 @@ class ConstraintGeneration:
                 if self._add_rows():
                     steps_since_new_rows = 0
                     continue
-                # Rows that contradict each other except for their rounding errors can be met by a huge, meaningless
-                # change.
+                # Rows that conflict but for their rounding errors can be met by a huge, meaningless change.
                 if self._rounding_fraction(step, _MOST_ROUNDING):
                     if (certificate := self._certificate()) is not None and certificate.proved:
                         return certificate
@@ -142,7 +141,7 @@ class ConstraintGeneration:
     def _rounding_fraction(self, step: MasterSolution, least: float) -> float:
         """The fraction of the change's effect on the active rows that may be rounding error, or 0 if under `least`."""
         effect = float(step.prices @ step.change) / self._rounding
-        if not step.prices.any() or self._rows.reach() @ step.duals * step.change.norm() <= least * effect:
+        if not step.prices.any() or self._rows.norm_bounds() @ step.duals * step.change.norm() <= least * effect:
             return 0.0
         terms = float(self._rows.combined(step.duals, magnitudes=True) @ step.change.abs())
         return 0.0 if terms <= least * effect else terms / effect if effect > 0 else math.inf
@@ -166,10 +165,8 @@ class ConstraintGeneration:
             )
             if max(bound, with_tightening) < math.inf:
                 allowance = 1 + _ROUNDINGS * self._rounding_fraction(step, _OPTIMAL_GAP)
-                self.lower_bound, self._bound_with_tightening = (
-                    max(self.lower_bound, bound / allowance),
-                    with_tightening / allowance,
-                )
+                self.lower_bound = max(self.lower_bound, bound / allowance)
+                self._bound_with_tightening = with_tightening / allowance
         if self._limits.size < math.inf and step.feasible and len(self._limited):
             # Otherwise, limits that no change can meet would all have to be added before that showed.
             ray, given = step.duals[self._is_given], self._given

@@ -115,9 +115,7 @@ class LinearMaster:
         return step
 
     def _best_priced(self, keys: Tensor, prices: Tensor, rows: Rows) -> Tensor:
-        """The columns to add. ℓ1 moves about one weight for each row, and the other norms move a large part of them
-        all.
-        """
+        """The columns to add. ℓ1 moves about one weight for each row, while the other norms move most weights."""
         capacity = max(2000, len(self._columns.keys)) if self._norm.largest else max(50, len(rows) // 2)
         return keys[prices[keys // 2].abs().topk(min(capacity, len(keys))).indices]
 

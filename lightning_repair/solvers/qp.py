@@ -73,7 +73,7 @@ class QuadraticMaster:
     def step(self, rows: Rows, targets: Tensor) -> MasterSolution:
         if len(rows) > _WHOLE_GRAM_ROWS:
             self._take(np.flatnonzero(self._duals > 0))
-        solution, row_norms = None, rows.reach() if len(rows) > _WHOLE_GRAM_ROWS else None
+        solution, row_norms = None, rows.norm_bounds() if len(rows) > _WHOLE_GRAM_ROWS else None
         while self._extend(rows, self._joining(rows, targets, row_norms)) or solution is None:
             rhs = targets[self._index].numpy() / self._lengths
             if (unit := rhs.max(initial=0.0)) > 0:

@@ -27,7 +27,7 @@ _SENTENCES = (
     *("See also below. ", "Prices rose again. ", "She did not answer. ", "References\n\n", "Both teams played well. "),
     *("It has two floors. ", "Who knows? ", "They left in 1998. ", "Nobody was hurt. ", "Thank you! ", "History\n\n"),
 )
-_PREFIX_TOKENS = 8  # the most tokens that one of those sentences may take
+_PREFIX_TOKENS = 8  # The most tokens that one of those sentences may take.
 
 
 class Completions:
@@ -134,10 +134,10 @@ class Completions:
             found.append(text)
         return found
 
-    def steps(self, place: int) -> Iterator[tuple[Tokens, int]]:
+    def steps(self, index: int) -> Iterator[tuple[Tokens, int]]:
         """Each token of one target with all the tokens before it, for each version of the prompt in turn."""
-        target = self.target_tokens[place]
-        return ((prompt + target[:step], token) for prompt in self.versions(place) for step, token in enumerate(target))
+        target = self.target_tokens[index]
+        return ((prompt + target[:step], token) for prompt in self.versions(index) for step, token in enumerate(target))
 
     def encode(self, text: str, *, special: bool = True) -> Tokens:
         return tuple(self.tokenizer(text, add_special_tokens=special, verbose=False)["input_ids"])
@@ -228,9 +228,8 @@ def _listed(value: Any, name: str) -> list[Any]:
         items = [value]
     if not items:
         raise RepairError(f"The {name} are empty. Give at least one.")
-    if wrong := [
-        each for each in items if not (isinstance(each, str) or (name == "prompts" and is_conversation(each)))
-    ]:
+    wrong = [each for each in items if not (isinstance(each, str) or (name == "prompts" and is_conversation(each)))]
+    if wrong:
         conversations = ", or of conversations whose messages have a role and a content" * (name == "prompts")
         raise RepairError(f"The {name} hold a {type(wrong[0]).__name__}. Pass a list of strings{conversations}.")
     return [str(item) if isinstance(item, str) else [dict(message) for message in item] for item in items]

@@ -22,6 +22,11 @@ class Step(ABC):
     def value(self, operands: Sequence[Tensor]) -> Tensor:
         """What the model computes here."""
 
+    @property
+    def competitor_count(self) -> int:
+        """How many values each unit takes the maximum of."""
+        return 1
+
 
 @dataclass(frozen=True, eq=False)
 class Affine(Step):
@@ -74,10 +79,6 @@ class PiecewiseLinear(Step):
     def size(self, operands: Sequence[Tensor]) -> Tensor:
         """The size of the numbers that each neuron compares."""
 
-    @property
-    def competitor_count(self) -> int:
-        return 1
-
 
 @dataclass(frozen=True, eq=False)
 class TwoSlope(PiecewiseLinear):
@@ -102,20 +103,20 @@ class TwoSlope(PiecewiseLinear):
         return torch.maximum(x, operands[1]) if self.above else torch.minimum(x, operands[1])
 
     def competitors(self, operands: Sequence[Tensor]) -> Tensor:
-        return self._gap(operands)[..., None]
+        return self._difference(operands)[..., None]
 
     def pattern(self, operands: Sequence[Tensor], tolerance: Tensor | float) -> Tensor:
-        gap, on = self._gap(operands), round(2 * (self.on() - self.below) / (self.above - self.below))
+        difference, on = self._difference(operands), round(2 * (self.on() - self.below) / (self.above - self.below))
         if on == 0:
-            return (gap > tolerance).view(torch.int8) * 2
-        reached = (gap >= -tolerance).view(torch.int8)
-        return reached * 2 if on == 2 else reached + (gap > tolerance)
+            return (difference > tolerance).view(torch.int8) * 2
+        reached = (difference >= -tolerance).view(torch.int8)
+        return reached * 2 if on == 2 else reached + (difference > tolerance)
 
     def any_pattern(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
-        return (self._gap(operands) > tolerance).view(torch.int8) * 2
+        return (self._difference(operands) > tolerance).view(torch.int8) * 2
 
     def ties(self, operands: Sequence[Tensor], tolerance: Tensor) -> Tensor:
-        return self._gap(operands).abs() <= tolerance
+        return self._difference(operands).abs() <= tolerance
 
     def under(self, operands: Sequence[Tensor], pattern: Tensor) -> Tensor:
         slope = pattern.to(operands[0].dtype) * ((self.above - self.below) / 2)
@@ -127,7 +128,7 @@ class TwoSlope(PiecewiseLinear):
             return torch.maximum(operands[0].abs(), operands[1].abs())
         return operands[0].abs()
 
-    def _gap(self, operands: Sequence[Tensor]) -> Tensor:
+    def _difference(self, operands: Sequence[Tensor]) -> Tensor:
         return operands[0] if len(operands) == 1 or self.at_zero else operands[0] - operands[1]
 
 

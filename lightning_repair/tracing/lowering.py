@@ -181,12 +181,12 @@ def _pool_windows(node: AtenNode) -> Tensor:
 
     windows = torch.arange(math.prod(shape[:-axes]))[:, None]
     for axis, (size, count) in enumerate(zip(shape[-axes:], node.shape[-axes:], strict=True)):
-        places = torch.arange(count)[:, None]
+        outputs = torch.arange(count)[:, None]
         if "kernel_size" in options:
             offsets = torch.arange(option("kernel_size", axis)) * option("dilation", axis)
-            along, ends = places * option("stride", axis) - option("padding", axis) + offsets, torch.tensor(size)
+            along, ends = outputs * option("stride", axis) - option("padding", axis) + offsets, torch.tensor(size)
         else:
-            starts, ends = places * size // count, -(-(places + 1) * size // count)
+            starts, ends = outputs * size // count, -(-(outputs + 1) * size // count)
             along = starts + torch.arange(int((ends - starts).max()))
         inside = (along >= 0) & (along < ends)
         along = torch.where(inside, along, torch.where(inside, along, size - 1).amin(1, keepdim=True))

@@ -24,7 +24,7 @@ def why_not_affine(node: AtenNode) -> str | None:
         kind = " (random)" if is_random else " (a comparison)" if node.dtype == torch.bool else ""
         return node.name.lstrip("_").removeprefix("native_") + kind
     options = node.named
-    varying = {place for place, value in enumerate(options.values()) if any(map(_varies, tree_leaves(value)))}
+    varying = {index for index, value in enumerate(options.values()) if any(map(_varies, tree_leaves(value)))}
     if not any(varying <= allowed for allowed in _MAY_VARY[node.name]):
         if len(_MAY_VARY[node.name]) > 1:
             return f"{node.name} (a product of two values that depend on the input)"

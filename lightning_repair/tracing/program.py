@@ -17,10 +17,10 @@ from .recorder import AtenGraph, AtenNode, finite, record
 Values = dict[int, Tensor]
 """The flat value of each step that later steps still need, by position."""
 AtActivation = Callable[[int, PiecewiseLinear, list[Tensor]], Tensor]
-"""Gives a activation's value from its position, the activation and its operands."""
+"""Gives an activation's value from its position, the activation and its operands."""
 
 _ADVICE = "Repair sampled Points instead."
-_CHUNK_VALUES = {"cpu": 1 << 20}  # in the widest step of a chunk; the fastest on ACAS Xu
+_CHUNK_VALUES = {"cpu": 1 << 20}  # The most values in the widest step of a chunk. It was tuned on ACAS Xu.
 _DEVICE_CHUNK_VALUES = 1 << 24
 
 
@@ -94,13 +94,7 @@ class Program:
 
     def chunk(self, start: int = 1) -> int:
         """How many inputs to run at once from this position on."""
-        widest = max(
-            self.live_width(start),
-            *(
-                step.width * (step.competitor_count if isinstance(step, PiecewiseLinear) else 1)
-                for step in self.steps[start:]
-            ),
-        )
+        widest = max(self.live_width(start), *(step.width * step.competitor_count for step in self.steps[start:]))
         return max(4, _CHUNK_VALUES.get(self.device.type, _DEVICE_CHUNK_VALUES) // widest)
 
     def live_width(self, position: int) -> int:
@@ -129,11 +123,10 @@ class Program:
         """Run the steps from `start` to just before `stop`."""
         for position in range(start, stop):
             step, operands = self.steps[position], self.operands(position, values, weights or self.weights)
-            value = (
-                at_activation(position, step, operands)
-                if at_activation and isinstance(step, PiecewiseLinear)
-                else step.value(operands)
-            )
+            if at_activation and isinstance(step, PiecewiseLinear):
+                value = at_activation(position, step, operands)
+            else:
+                value = step.value(operands)
             values = self.needed(values | {position: value}, position + 1)
         return values
 
@@ -222,5 +215,5 @@ def _batch_mixing_module(model: nn.Module, examples: Tensor) -> str:
         for hook in hooks:
             hook.remove()
     pairs = zip(results[: len(results) // 2], results[len(results) // 2 :], strict=False)
-    changed = (place for (place, first), (_, second) in pairs if not torch.equal(first, second))
+    changed = (name for (name, first), (_, second) in pairs if not torch.equal(first, second))
     return next(changed, f"{type(model).__name__}.forward")

@@ -13,7 +13,7 @@ from ..errors import RepairError
 from ..models.copying import exact_eval_mode, working_copy
 from ..models.runner import Runner
 from ..regions.argmax import Corners, corners
-from ..regions.evaluation import KeyPointEvaluation, Serving
+from ..regions.evaluation import KeyPointEvaluation, OutputsOf
 from ..regions.faces import same_points
 from ..regions.partition import RegionBudget, linear_regions
 from ..regions.restriction import Restriction
@@ -154,7 +154,7 @@ class Polytopes:
         return {name: self._parameters[name].to(torch.float64, copy=True) for name in names}
 
     def _corners(
-        self, evaluation: KeyPointEvaluation, outputs_of: Serving, allowed: Tensor | None
+        self, evaluation: KeyPointEvaluation, outputs_of: OutputsOf, allowed: Tensor | None
     ) -> Iterator[Corners]:
         budget = RegionBudget(self.restriction, self._max_regions, self.regions)
         return (corners(block, allowed, budget) for block in evaluation.blocks(outputs_of))
@@ -165,7 +165,7 @@ class Polytopes:
         theirs = {name: p.detach().to(own[name].device) for name, p in model.named_parameters()}
         return {name: p.double() for name, p in theirs.items() if not torch.equal(p, own[name])}
 
-    def _change(self, repaired_model: nn.Module) -> tuple[list[str], Serving]:
+    def _change(self, repaired_model: nn.Module) -> tuple[list[str], OutputsOf]:
         """The parameters that `repaired_model` changes, and how to get its outputs from `run(parameters)`."""
         if not isinstance(repaired_model, DecoupledModel):
             moved = self._moved(repaired_model)
@@ -190,7 +190,7 @@ class Polytopes:
         return program.activations.keys().isdisjoint(program.moved_by(changed))
 
     def _exactly(
-        self, evaluation: KeyPointEvaluation, outputs_of: Serving, constraints: Constraints
+        self, evaluation: KeyPointEvaluation, outputs_of: OutputsOf, constraints: Constraints
     ) -> KeyPointResults:
         found, dtype = [], self.restriction.program.dtype
         for some in self._corners(evaluation, outputs_of, constraints.allowed):
