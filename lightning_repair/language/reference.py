@@ -25,10 +25,10 @@ from .generation import context_length
 from .texts import by_length
 
 # These were tuned on GPT-2, with CounterFact records that are in no reported figure.
-_LEAST_TOKENS = 1024  # a shorter reference is run whole, and cannot show which tokens are rare
-_GRADIENT_ROWS, _GRADIENT_LENGTH = 24, 16  # the shape of the sample for the gradients
-_LOOKALIKES, _LOOKALIKES_EACH = 256, (4, 16)  # about this many in all, but within these limits for each prompt
-_FOCUS = 4  # a position's weight in a step is the norm of its whitened input to this power
+_LEAST_TOKENS = 1024  # A shorter reference is run whole, and cannot show which tokens are rare.
+_GRADIENT_ROWS, _GRADIENT_LENGTH = 24, 16  # The shape of the sample for the gradients.
+_LOOKALIKES, _LOOKALIKES_EACH = 256, (4, 16)  # About this many are made in all, within these limits for each prompt.
+_FOCUS = 4  # A position's weight in a step is the norm of its whitened input to this power.
 _TOKENS_AT_ONCE = 2048
 _WORD = re.compile(r"\w[\w-]*")
 
@@ -59,7 +59,7 @@ class TextReference:
 
     def layer_inputs(self, layer: Layer) -> Iterator[dict[WeightMatrix, Tensor]]:
         """For a batch at a time, each matrix's input at every real token, with a column of ones for a bias."""
-        for group in by_length([*self._rows, *self._lookalikes()]):
+        for group in by_length([*self._rows, *self.lookalikes()]):
             for span in spans(len(group), max(1, _TOKENS_AT_ONCE // len(group[-1]))):
                 yield self._inputs_of(layer, to_model(self._model, padded(group[span])))
 
@@ -79,10 +79,11 @@ class TextReference:
             call(self._model, {**batch, "use_cache": False})
         return found
 
-    def _lookalikes(self) -> Iterator[Tokens]:
+    def lookalikes(self) -> Iterator[Tokens]:
         """The prompts with other names in the place of theirs, after the same prefixes and in the same chat template.
 
         They make every token of a prompt common but those of its subject, so that the edit depends on the subject.
+        About half replace only a name's last word, so that an edit about "Ferrari F355" spares "Ferrari 458".
         """
         text = "\n".join(self._specs[0].tokenizer.batch_decode(self._rows, skip_special_tokens=True))
         words = _WORD.findall(text)
@@ -90,19 +91,21 @@ class TextReference:
         names = sorted({text[start:end] for start, end in _names(text, common)})
         each = min(max(_LOOKALIKES // sum(map(len, self._specs)), _LOOKALIKES_EACH[0]), _LOOKALIKES_EACH[1])
 
-        def renamed(template: str, message: str) -> str:
+        def renamed(template: str, whole_names: bool, message: str) -> str:
             found = [(start, end) for start, end in _names(message, common) if message[start:end] not in template]
             if not (found and names):  # the prompt itself would make its own subject common
                 return " ".join(generator.sample(words, min(len(words), 4)))
             for start, end in reversed(found):
+                start = start if whole_names else max(start, message.rfind(" ", start, end) + 1)
                 message = message[:start] + generator.choice(names) + message[end:]
             return message
 
         for spec in self._specs:
-            rename = partial(renamed, template_text(spec.tokenizer))
+            template = template_text(spec.tokenizer)
             for prompt in spec.prompts:
                 prefixes = ["", *spec.prefixes_of(prompt)]
                 for turn in range(each):
+                    rename = partial(renamed, template, turn // len(prefixes) % 2 == 1)
                     other = with_last_message(with_last_message(prompt, rename), prefixes[turn % len(prefixes)].__add__)
                     yield spec.encode_prompt(other)[: context_length(self._model)]
 

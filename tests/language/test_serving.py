@@ -5,6 +5,7 @@ import warnings
 import pytest
 
 import lightning_repair as lr
+from lightning_repair.language.reference import TextReference
 
 from . import models as language
 from .models import LAYERS, TEXTS, continued, replied
@@ -80,6 +81,14 @@ def test_a_long_reference_keeps_an_edit_away_from_other_subjects():
         return (repaired(neighbour).logits - model(neighbour).logits)[0, -1].norm()
 
     assert moved(TEXTS[2:] * 50) < 0.7 * moved(TEXTS[2:])
+
+
+def test_lookalike_prompts_replace_a_whole_name_or_its_last_word():
+    tokenizer = language.tokenizer("gpt2")
+    spec = lr.Completions("The capital of New York is", " Rome", tokenizer)
+    reference = TextReference(language.model("gpt2"), [spec.encode("the old town of Bern")], [spec])
+    texts = {spec.decode(row) for row in reference.lookalikes()}
+    assert {text.partition(" capital of ")[2] for text in texts} == {"Bern is", "New Bern is"}
 
 
 @pytest.mark.parametrize("setting", [{"forced_eos_token_id": 2}, {"stop_strings": ["town"]}])
