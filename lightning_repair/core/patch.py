@@ -55,21 +55,29 @@ class Patch:
 
     def fits(self, model: nn.Module) -> bool:
         """Whether `model` has the weights that this patch was proved on."""
-        return fingerprint(model) == self.fingerprint
+        return self._deltas_for(model) is not None
+
+    def _deltas_for(self, model: nn.Module) -> dict[str, Tensor] | None:
+        """The changes under this model's names, if it fits. An earlier release may have cut its ONNX graph."""
+        if fingerprint(model) == self.fingerprint:
+            return self.deltas
+        names = getattr(model, "earlier_names", lambda _: {})(self.fingerprint)
+        is_known = names and names.keys() >= self.deltas.keys()
+        return {names[name]: delta for name, delta in self.deltas.items()} if is_known else None
 
     def apply(self, model: nn.Module) -> nn.Module:
         """A repaired copy of `model`, in eval mode."""
         duplicate = private_copy(model)
-        if not self.fits(duplicate):
+        if (deltas := self._deltas_for(duplicate)) is None:
             raise RepairError(
                 f"This patch was proved on other weights than those of this {type(duplicate).__name__}: training has "
                 "moved on, or it is a different checkpoint or precision. Load those weights, or repair again."
             )
         shapes = {name: parameter.shape for name, parameter in duplicate.named_parameters()}
-        for name, delta in self.deltas.items():
+        for name, delta in deltas.items():
             if shapes.get(name) != delta.shape:
                 raise RepairError(f"The patch is damaged: the model has no '{name}' of that shape. Repair again.")
-        return with_change(duplicate, self.deltas, plain=self.is_plain, before_tail=self.before_tail)
+        return with_change(duplicate, deltas, plain=self.is_plain, before_tail=self.before_tail)
 
     def state(self) -> dict[str, Any]:
         """Tensors and primitives only, for a checkpoint."""

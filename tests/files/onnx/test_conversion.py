@@ -235,6 +235,13 @@ def test_the_layers_of_an_earlier_conversion_are_found_by_its_fingerprint(tmp_pa
     assert not module.earlier_names(EARLIER_FINGERPRINT)
 
 
+def test_a_patch_from_an_earlier_conversion_changes_the_same_layer(tmp_path):
+    module, deltas = files.load_model(save_with_prelu(tmp_path / "net.onnx")), {"MatMul.weight": torch.ones(3, 8)}
+    repaired = lr.Patch(deltas=deltas, is_plain=True, layer="MatMul", fingerprint=EARLIER_FINGERPRINT).apply(module)
+    assert torch.equal(repaired.MatMul.weight, module.MatMul.weight)
+    assert torch.equal(repaired.MatMul_2.weight, module.MatMul_2.weight + 1)
+
+
 def save_with_external_data(folder, location="weights.bin"):
     folder.mkdir()
     model = onnx.load(save_mlp(folder / "net.onnx"))
