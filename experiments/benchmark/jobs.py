@@ -1,7 +1,8 @@
 """The work that the benchmark times. Each job loads its model and inputs, warms up, and only then starts the clock."""
 
+import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -78,18 +79,26 @@ def repair(problem: Callable[[Options], Problem], layer: str, options: Options, 
     memory = Memory()
     call = partial(lr.repair, model, layer=layer, time_limit=options.cap, progress=False, **settings)
     call(spec=spec.take(slice(2 if isinstance(spec, lr.Points) else 1)))
-    seconds, result = timed(partial(call, spec=spec), options.repeats)
-    measurement = Measurement(
+    has_photos = isinstance(spec, lr.Points) and spec.inputs.ndim > 2
+    peaks: list[float | None] = []
+    passes: dict[int, list[float]] = {size: [] for size in _BATCH_SIZES if has_photos}
+
+    def after_each_run() -> None:
+        """The baseline is timed in turns with the repair, so that a drift in the machine's speed falls on both."""
+        peaks.append(memory.peak_mib())
+        for size, times in passes.items():
+            times.append(forward_seconds(model, spec.inputs, 1, [size]))
+
+    seconds, result = timed(partial(call, spec=spec), options.repeats, after_each_run)
+    return Measurement(
         seconds=seconds,
-        peak_mib=memory.peak_mib(),
+        baseline_seconds=min(map(statistics.median_high, passes.values()), default=None),
+        peak_mib=peaks[0],
         status=result.status.name.lower(),
         objective=result.objective,
         split={name: value for name, value in result.timings.items() if name != "total"},
         counts={"inputs": len(spec), "rows": result.counts.get("rows", 0)},
     )
-    if isinstance(spec, lr.Points) and spec.inputs.ndim > 2:
-        return replace(measurement, baseline_seconds=forward_seconds(model, spec.inputs, options.repeats))
-    return measurement
 
 
 def literal(problem: Callable[[Options], Problem], options: Options) -> Measurement:

@@ -45,13 +45,14 @@ class Memory:
         return int(re.findall(rf"{name}:\s*(\d+) kB", _STATUS.read_text())[0]) / 1024
 
 
-def timed(work: Callable[[], T], repeats: int) -> tuple[float, T]:
+def timed(work: Callable[[], T], repeats: int, after_each: Callable[[], None] = lambda: None) -> tuple[float, T]:
     """The median run's seconds and result. Work that takes over ten seconds runs once."""
     runs: list[tuple[float, T]] = []
     while not runs or (len(runs) < repeats and runs[-1][0] < _REPEAT_BELOW):
         started = time.perf_counter()
         result = work()
         runs.append((time.perf_counter() - started, result))
+        after_each()
     median = statistics.median_high(seconds for seconds, _ in runs)
     return next(run for run in runs if run[0] == median)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .cells import Cells, distinct, rank_within
+from .cells import Cells, distinct, rank_within, select_rows
 
 _GRID = 2.0**42
 
@@ -40,7 +40,7 @@ class Faces:
         return len(self.spec_index)
 
     def take(self, index: Tensor | slice) -> "Faces":
-        corners = self.corners[self.corners_of(index)]
+        corners = select_rows(self.corners, self.corners_of(index))
         return Faces(self.spec_index[index], self.counts[index], corners, self.anchors[index], self.recorded[index])
 
     def corners_of(self, index: Tensor | slice) -> Tensor:
@@ -58,7 +58,7 @@ class Faces:
     @cached_property
     def vertices(self) -> tuple[Tensor, Tensor]:
         """One corner for each distinct vertex, and for each corner its vertex."""
-        return same_points(self.spec_index[self.face_of_corner], self.corners)
+        return same_points(self.spec_index.index_select(0, self.face_of_corner), self.corners)
 
 
 def same_points(groups: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -76,9 +76,9 @@ def _split_at_next_activation(restriction: Restriction, work: _Work, budget: Reg
     activation = program.activations[position]
     tolerance = restriction.tolerances[position].index_select(0, cells.parents)
     values = program.advance(values, start, position)
-    children = split(
-        cells, activation.competitors(program.operands(position, values, program.weights)), tolerance, budget
-    )
+    competitors = activation.competitors(program.operands(position, values, program.weights))
+    children = split(cells, competitors, tolerance, budget)
+    del competitors  # This generator stays suspended while its children are split further.
     budget.cells += len(children) - len(cells)
     if position == max(program.activations):
         yield replace(children, parents=cells.parents[children.parents]), {}, position + 1

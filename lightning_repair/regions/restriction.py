@@ -14,6 +14,7 @@ RESOLUTION = 2.0**-41
 """Values are equal if they differ by less than this fraction of a neuron's size: float64's rounding, with a margin."""
 MOST_NUMBERS = 1 << 27
 """The most float64 numbers (1 GiB) that any one step of the work may hold."""
+_CACHE_DIVISOR = 4  # Points run in chunks this many times smaller than the program allows, which stay in the cache.
 _PROBES = 2  # How many random inputs help to estimate the size of each neuron.
 _INPUT_VALUES = {"cpu": 1 << 16}  # How many input values are interpolated at a time, so that they stay in the cache.
 
@@ -83,7 +84,7 @@ class Restriction:
 
     def chunk(self, stop: int) -> int:
         """How many points to take through `values` and on to the output at once."""
-        return self.program.chunk(self.entry(stop)[0])
+        return max(4, self.program.chunk(self.entry(stop)[0]) // _CACHE_DIVISOR)
 
     def _probe(self, span: slice) -> Values:
         """Estimate the magnitude of the terms summed in each neuron and each output, which sets their rounding error.

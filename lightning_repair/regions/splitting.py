@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..spec.batches import spans
 from .cells import Cells, distinct, weights_at
 
 BudgetCheck = Callable[[int, int], None]
@@ -18,7 +19,7 @@ BudgetCheck = Callable[[int, int], None]
 _SAME_CUT = 2.0**-43  # Cuts of a segment that are closer than this fraction of its length count as one.
 _ROUNDING = 2.0**-48  # The rounding error of a function at a corner, as a fraction of its size at the frame.
 _USUAL_CORNERS = 5  # Few polygons have more corners, so those are handled apart and the rest need no padding.
-_STEP_VALUES = {"cpu": 1 << 17}  # How many functions one step tests. The rest wait on the stack.
+_STEP_VALUES = {"cpu": 1 << 17}  # How many functions one step tests, which stay in the cache.
 _DEVICE_STEP_VALUES = 1 << 22
 
 
@@ -28,8 +29,8 @@ def split(cells: Cells, competitors: Tensor, tolerance: Tensor, check_budget: Bu
     units, k = competitors.shape[2:]
     check_budget(0, cells.corners.shape[1] * len(cells) * units * k)
     if k == 1:
-        least, most = _extremes(cells, competitors[..., 0].transpose(0, 1))
-        crossed = (most > tolerance) & (least < -tolerance)
+        chunks = spans(len(cells), max(1, _STEP_VALUES.get(tolerance.device.type, _DEVICE_STEP_VALUES) // units))
+        crossed = torch.cat([_change_sign(cells.take(s), competitors[:, s, :, 0], tolerance[s]) for s in chunks])
     else:
         values = (weights_at(cells.corners) @ competitors.transpose(0, 1).flatten(2)).unflatten(2, (units, k))
         crossed = (values.amax(3, keepdim=True) - values).amax(1).amin(2) > tolerance
@@ -60,14 +61,15 @@ def split_by_argmax(cells: Cells, first: int, tolerance: Tensor, check_budget: B
         cells = cells.halves(boundary[crossed, : cells.corners.shape[1]], tolerance[cells.parents])
 
 
-def _extremes(cells: Cells, functions: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and the largest value on each cell of its `(cells, frame points, units)` functions."""
+def _change_sign(cells: Cells, functions: Tensor, tolerance: Tensor) -> Tensor:
+    """Which of the `(frame points, cells, units)` affine functions take both signs on their cell."""
+    functions = functions.transpose(0, 1)
     values = weights_at(cells.corners[:, :_USUAL_CORNERS]) @ functions
     least, most = values.amin(1), values.amax(1)
     if len(rest := (cells.counts > _USUAL_CORNERS).nonzero()[:, 0]):
         values = weights_at(cells.corners[rest, _USUAL_CORNERS:]) @ functions.index_select(0, rest)
         least[rest], most[rest] = least[rest].minimum(values.amin(1)), most[rest].maximum(values.amax(1))
-    return least, most
+    return (most > tolerance) & (least < -tolerance)
 
 
 def _split_segments(cells: Cells, cell: Tensor, values: Tensor, tolerance: Tensor, check_budget: BudgetCheck) -> Cells:
