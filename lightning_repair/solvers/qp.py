@@ -1,21 +1,23 @@
-"""The master problem for the ℓ2 norm: a least-distance quadratic program, solved in its dual."""
+"""The master problem for the ℓ2 norm: a least-distance quadratic program, solved in its dual.
+
+Products and factorisations go through PyTorch. NumPy and SciPy have thread pools of their own, which compete with
+PyTorch's for the cores when calls alternate, and made a solve take twice as long.
+"""
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 from torch import Tensor
 
 from ..deadline import Deadline
 from ..rows import Rows
-from .backends.daqp_solver import shortest
+from .backends.daqp_solver import cholesky, shortest
 from .program import MasterSolution, Vector
 
 _ROWS_PER_STEP = 300  # The rows that are added at a time, unless half the number of active rows is more.
 _WHOLE_GRAM_ROWS = 800  # Up to this many rows, the Gram matrix holds them all.
 _PIVOTING_ROWS = 150  # From this many active rows, a Cholesky factorisation is faster than DAQP's warm start.
 _PIVOTING_STEPS = 10
-_LEAST_PIVOT = 1e-4  # Below this, the active rows are nearly dependent, and DAQP is more accurate.
 _SLACK = 1e-10  # The violation that is ignored, relative to the largest right-hand side.
 
 
@@ -25,7 +27,7 @@ def shortest_lazily(
     """As `shortest`, but the solver is only given the rows that are active or violated by more than `slack`."""
     duals, chosen, is_first = start.copy(), start > 0, True
     while True:
-        violation = np.where(chosen, 0.0, rhs - gram @ duals)
+        violation = np.where(chosen, 0.0, rhs - _times(gram, duals))
         worst = np.argsort(-violation)[: max(_ROWS_PER_STEP, int(chosen.sum()) // 2)]
         if not len(worst := worst[violation[worst] > slack]) and not is_first:
             return duals
@@ -40,20 +42,23 @@ def _by_block_pivoting(gram: Vector, rhs: Vector, start: Vector) -> Vector | Non
     """As `shortest`, by exchanging many active rows at once. None if that does not soon meet the KKT conditions."""
     if np.count_nonzero(start) < _PIVOTING_ROWS:
         return None
-    active = (start > 0) | (rhs - gram @ start > _SLACK)
+    active = (start > 0) | (rhs - _times(gram, start) > _SLACK)
     for _ in range(_PIVOTING_STEPS):
-        factor, failed = lapack.dpotrf(gram[active][:, active].T, lower=1, overwrite_a=1, clean=0)
-        if failed or factor.diagonal().min() < _LEAST_PIVOT:
+        if (factor := cholesky(gram[active][:, active])) is None:
             return None
         duals = np.zeros(len(rhs))
-        duals[active] = lapack.dpotrs(factor, rhs[active], lower=1)[0]
-        violation = rhs - gram @ duals
+        duals[active] = torch.cholesky_solve(torch.from_numpy(rhs[active, None]), factor)[:, 0].numpy()
+        violation = rhs - _times(gram, duals)
         if (duals >= 0).all() and violation.max() <= _SLACK:
             return duals
         active = np.where(active, duals > 0, violation > _SLACK)
         if not active.any():
             break
     return None
+
+
+def _times(matrix: Vector, vector: Vector) -> Vector:
+    return (torch.from_numpy(matrix) @ torch.from_numpy(vector)).numpy()
 
 
 class QuadraticMaster:
