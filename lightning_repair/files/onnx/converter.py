@@ -145,8 +145,9 @@ class Converter:
         """Any node as a module, with the origins of its weight and bias."""
         module, inputs = convert_node(node, self.version, self.constants, self.samples[0], self.dtype)
         attributes, steps = attributes_of(node), []
-        pads_by_size = attributes.get("auto_pad", b"").startswith(b"SAME") and max(attributes.get("strides", [1])) > 1
-        call = NodeCall(inputs, tuple(node.output), self._only_for(node.input[0]) if pads_by_size else ())
+        call, strides = NodeCall(inputs, tuple(node.output)), tuple(attributes.get("strides", [1]))
+        if attributes.get("auto_pad", b"").startswith(b"SAME") and max(strides) > 1:
+            call = replace(call, only_for=self._only_for(node.input[0]), strides=strides)
         module.eval()
         if self.tests_nodes:
             self._test_alone(ConvertedNode(node, module, call))

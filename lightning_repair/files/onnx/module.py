@@ -28,11 +28,16 @@ class NodeCall:
     outputs: tuple[str, ...]
     only_for: tuple[int, ...] = ()
     """The shape of the first input, if the module is wrong for any other. A -1 stands for any size."""
+    strides: tuple[int, ...] = ()
+    """The last axes of that input may differ from `only_for` by multiples of these, as they are then padded alike."""
 
     def run(self, module: nn.Module, values: Mapping[str, Any]) -> dict[str, Any]:
         """The module's outputs, by name."""
         shape = values[self.inputs[0]].shape if self.only_for else ()
-        if any(own not in (-1, size) for own, size in zip(self.only_for, shape, strict=True)):
+        differences = [0 if own == -1 else size - own for own, size in zip(self.only_for, shape, strict=True)]
+        for axis, stride in enumerate(self.strides if differences else (), -len(self.strides)):
+            differences[axis] %= stride
+        if any(differences):
             raise RepairError(
                 "The ONNX file was converted for inputs of another size than these, and its padding or reshaping "
                 "depends on that size. Give load_model the input_shape of these inputs."

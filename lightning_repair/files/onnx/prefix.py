@@ -82,7 +82,7 @@ class RuntimePrefix(nn.Module):
         used = {name for node in nodes for name in reads(node)} | {entry.name for entry in inputs}
         graph = helper.make_graph(
             nodes,
-            "front",  # This name is prefix of the digest, and so of stored patches.
+            "front",  # This name is part of the digest, and so of stored patches.
             [value for value in proto.graph.input if value.name in used],
             [helper.make_empty_tensor_value_info(name) for name in outputs],
             [tensor for tensor in proto.graph.initializer if tensor.name in used],

@@ -91,10 +91,8 @@ class WeightsFile(ModelFile):
                 self._use_output(usual_output(self._module, example))
         if self.precision and self._half is not None:
             cast = Rounded(self._dtypes, self._half, cast=True)
-            with (
-                suppress(RuntimeError),
-                exact_eval_mode(),
-            ):  # a module that cannot run in that dtype is not deployed in it
+            # A module that cannot run in that dtype is not deployed in it.
+            with suppress(RuntimeError), exact_eval_mode():
                 call(half := cast(self._module), to_model(half, example))
                 self.deploy = (*self.deploy, cast)
         self._has_run = True

@@ -217,6 +217,13 @@ def test_a_module_refuses_a_size_that_it_was_not_converted_for(tmp_path, first, 
     np.testing.assert_allclose(module(torch.from_numpy(x)).detach(), run_onnx(path, x), atol=1e-5)
 
 
+def test_a_module_takes_every_size_that_is_padded_alike(tmp_path):
+    nodes = [node("Conv", ["x", "k"], ["a"], auto_pad="SAME_UPPER", strides=[2, 1]), node("Flatten", ["a"], ["y"])]
+    path = save_graph(tmp_path / "net.onnx", nodes, {"k": KERNEL}, ["n", 1, "h", "w"], ["n", None])
+    module, x = files.load_model(path, input_shape=[1, 6, 6]), weights(4, 1, 10, 9)
+    np.testing.assert_allclose(module(torch.from_numpy(x)).detach(), run_onnx(path, x), atol=1e-5)
+
+
 def save_with_prelu(path):
     """Release 088c94a could not convert this PRelu. It ran it in onnxruntime, and called the second layer `MatMul`."""
     nodes = [node("MatMul", ["x", "v"], ["a"]), node("PRelu", ["a", "slopes"], ["p"]), node("Flatten", ["p"], ["f"])]
