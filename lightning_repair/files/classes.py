@@ -62,7 +62,8 @@ class Classes:
                 f"classes= lists {self.listed} names, and the model has {outputs} outputs. "
                 "List them all and nothing else, or give each name its index, as in classes={cat:281,dog:207}."
             )
-        if (last := max(self.indices.values(), default=0)) >= max(outputs, 2):  # as when they are numbered from 1
+        last = max(self.indices.values(), default=0)
+        if last >= max(outputs, 2) and 0 not in self.indices.values():  # They are numbered from 1.
             raise RepairError(
                 f"classes= makes '{self.name(last)}' output {last}, and the model has {outputs} outputs. Count from 0."
             )

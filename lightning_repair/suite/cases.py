@@ -18,7 +18,7 @@ DTYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float16", "float3
 
 _FILE = re.compile(r"inputs/[0-9a-f]{32}(\.[0-9a-z]{1,8})?")
 _ID_DIGITS = 12
-_UNNAMED = re.compile(r"(LABEL_)?\d+")  # what an output with no name is called, here and by Hugging Face
+_UNNAMED = re.compile(r"(LABEL_|-)?\d+")  # An output with no name has a number, or Hugging Face's LABEL_0.
 _LABEL_OPTIONS = {"classes", "margin", "ignore_index", "class_axis"}
 # The fields of each requirement: those that it needs, and those that it may have.
 _REQUIREMENTS: dict[str, tuple[set[str], set[str]]] = {

@@ -20,10 +20,10 @@ from ..files.data.features import is_prediction
 from ..files.data.image_lists import images_in_folder, images_in_table, path_column
 from ..files.data.labels import Labelling, LabelReader
 from ..files.data.options import DataOptions
-from ..files.data.prompts import read_prompts
+from ..files.data.prompts import Prompts, read_prompts, read_saved_prompts
 from ..files.data.repair_set import read_stored
 from ..files.data.texts import named_text_columns, texts_and_labels
-from ..files.opening import existing_file
+from ..files.opening import existing_file, text_lines
 from ..files.tables import is_table
 from ..files.tables.columns import TableColumns, key_of
 from ..files.tables.numbers import read_numbers
@@ -46,8 +46,9 @@ def saved_files(path: Path) -> list[Path]:
 
 
 def is_saved_prompts(path: Path) -> bool:
-    """Whether a run wrote this file. Its targets have their spaces already."""
-    return path.suffix == ".jsonl" and path.parent.name == REPAIR_SET
+    """Whether a run wrote this file, and not a user who has a folder of the same name."""
+    is_so_called = path.parts[-2:] == (REPAIR_SET, "prompts.jsonl")
+    return is_so_called and next(text_lines(path, errors="replace"), "").startswith('{"id": ')
 
 
 @dataclass
@@ -123,7 +124,8 @@ class CaseSource:
             for file in saved:
                 self._path(file)
         elif is_saved_prompts(path):
-            self._prompts(path, DataOptions(add_space=False), [])
+            for prompts in read_saved_prompts(path):
+                self._prompts(prompts, [])
         elif path.is_dir():
             self._images(path, *images_in_folder(path, self.options, self._labels))
         elif existing_file(path).suffix.lower() == ".npz":
@@ -182,7 +184,7 @@ class CaseSource:
         columns = replace(columns, left_out=(*remarks["note"], *remarks["tag"]))
         is_featureless = not options.features and sum(map(columns.is_numeric, columns.content)) < 3
         if columns.called(["prompt", "prompts", "messages"], free):
-            self._prompts(columns.table.path, options, columns.ids())
+            self._prompts(read_prompts(columns.table.path, options, needs_targets=True), columns.ids())
         elif is_featureless and path_column(columns) is not None:
             self._images(columns.table.path, *images_in_table(columns, self._labels), columns.ids())
         elif not options.features and (options.text_column or named_text_columns(columns) or _has_only_words(columns)):
@@ -228,12 +230,12 @@ class CaseSource:
         origins = [Path(os.path.relpath(path, source.parent)).as_posix() for path in paths]
         self._extend(self.writer.inputs(paths), labelling, origins, ids)
 
-    def _prompts(self, path: Path, options: DataOptions, ids: Sequence[str]) -> None:
-        found = read_prompts(path, options, needs_targets=True)
+    def _prompts(self, found: Prompts, ids: Sequence[str]) -> None:
+        options, prefixes = self.options, max(found.prefixes, self.options.prefixes)
         self.facts.append(found.understood)
         options.mark_used("prefixes")
         keywords: dict[str, Any] = {"chat": False} if options.chat is False else {}
-        keywords |= {"prefixes": options.prefixes} if options.prefixes else {}
+        keywords |= {"prefixes": prefixes} if prefixes else {}
         extras = {"options": keywords} if keywords else {}
         for index, (origin, prompt, target) in enumerate(
             zip(found.names, found.texts, found.targets or (), strict=True)

@@ -50,9 +50,9 @@ class CaseLoader(CaseArrays):
             yield from ([case] for case in group) if self.texts_alone and group[0].kind == "text" else [group]
 
     def check_classes(self, model: Any, cases: Sequence[Case]) -> None:
-        """Refuse a list of class names that is longer or shorter than the model's output."""
-        case = self.classes.listed and next((case for case in cases if case.labels), None)
-        if case and isinstance(model, nn.Module):
+        """Refuse class names that are too many or too few for the model's output, or are numbered from 1."""
+        case = next((case for case in cases if case.labels), None)
+        if case and self.classes.indices and isinstance(model, nn.Module):
             inputs = inputs_of(self.of_group([case], 0.0))
             with isolated_eval_mode():
                 self.classes.check_count(math.prod(Runner(working_copy(model), inputs).output_shape))

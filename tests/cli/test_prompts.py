@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lightning_repair import Completions, RepairError, verify
+from lightning_repair import Completions, RepairError, Suite, verify
 from lightning_repair.files.data.options import DataOptions
 from lightning_repair.files.data.prompts import read_prompts
 
@@ -145,6 +145,21 @@ def test_prefixes_and_kept_prompts_hold_and_bare_prompts_get_a_warning(command):
     repaired = AutoModelForCausalLM.from_pretrained("out/repaired")
     assert verify(repaired, Completions("A river", " Rome", tokenizer, chat=False, prefixes=2)).holds
     assert len({language.continued(each, tokenizer, "Water boils", 1) for each in (model, repaired)}) == 1
+
+    write_rows("more.jsonl", {"prompt": "Water", "target": " boils"})
+    assert command("model=out/repaired failures=more.jsonl keep=out repair.reference=false output=out2").code == 0
+    assert "also after their prefixes" in command("mode=verify model=out2/repaired failures=out2").out
+    assert command("mode=add suite=cases failures=out2").code == 0
+    options = {case.content: case.expected.get("options") for case in Suite("cases").cases}
+    assert options == {"Water": None, "A river": {"prefixes": 2}}
+
+
+@pytest.mark.parametrize("name", ["edits.jsonl", "prompts.jsonl"])
+def test_a_file_in_a_folder_called_repair_set_is_read_as_any_other(command, name):
+    Path("repair_set").mkdir()
+    write_rows(f"repair_set/{name}", {"prompt": "A river", "target": "Rome"})
+    assert command(f"mode=add suite=cases failures=repair_set/{name}").code == 0
+    assert Suite("cases").cases[0].expected == {"completion": " Rome"}
 
 
 @pytest.mark.slow

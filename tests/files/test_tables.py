@@ -12,11 +12,14 @@ import torch
 from lightning_repair import RepairError
 from lightning_repair.files import Classes
 from lightning_repair.files.classes import read_classes
+from lightning_repair.files.data.labels import LabelReader
 from lightning_repair.files.data.options import DataOptions
 from lightning_repair.files.data.prompts import read_prompts
 from lightning_repair.files.data.reader import DataReader
+from lightning_repair.files.data.texts import texts_and_labels
 from lightning_repair.files.models.model_file import ModelFile
 from lightning_repair.files.tables import read_table
+from lightning_repair.files.tables.columns import TableColumns
 
 CLEAN = "größe,speed,label\n1.5,-20,café\n0.25,3e2,dog\n"
 CLASSES = Classes({"dog": 7, "café": 2})
@@ -53,6 +56,8 @@ def read(tmp_path, content, encoding=None, count=2, **options):
         "a,b,label\none,1.5,-20,2\ntwo,0.25,300,7\n",
         "Failures, March, 2nd try\n" + CLEAN.replace("label", "target"),
         "a,b,label,expected\n1.5,-20,2,café\n0.25,300,7,dog\n",
+        CLEAN.replace("label", "correct"),
+        "shop_id,b,predicted,confidence,label\n1.5,-20,7,0.5,2\n0.25,300,2,0.5,7\n",
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\n" + CLEAN.replace(",", ";"),
@@ -90,6 +95,7 @@ def test_every_spelling_gives_the_same_table(tmp_path, content):
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be read"),
         ("a,b,label\n1,5,2,5,0\n3,5,1,25,1\n", "line 2, has 5 cells"),
         ("a,category,true_label\n1.5,1,0\n3.5,2,1\n", "data.label_column=true_label"),
+        ("a,b,label,expected\n1,2,dog,\n3,4,dog,café\n", "data.label_column=expected"),
         ("a,b,predicted,answer\n1,2,dog,2\n3,4,café,7\n", "data.label_column"),
         ("user_id,a,confidence,label\n7,1.5,0.3,0\n7,3.5,0.2,1\n", "user_id, confidence.*data.features"),
         (b"\x89PNG\0\0\xff", "not a text file"),
@@ -121,6 +127,12 @@ def test_a_column_that_only_the_number_of_features_decides_on_is_noted(tmp_path,
     assert not told.notes
 
 
+@pytest.mark.parametrize("options", [{}, {"tolerance": [1.0]}])
+def test_a_feature_may_be_named_like_a_true_label(tmp_path, options):
+    examples = read(tmp_path, "a,gold,target\n1.5,20,2\n0.5,300,7\n", **options)
+    assert (examples.features, examples.labels.flatten().tolist()) == (["a", "gold"], [2, 7])
+
+
 def test_a_skipped_title_is_reported(tmp_path):
     assert any("above line 3" in fact for fact in read(tmp_path, "Failures\n\n" + CLEAN).facts)
     assert not any("above" in fact for fact in read(tmp_path, CLEAN).facts)
@@ -145,6 +157,30 @@ def test_large_whole_numbers_are_scaled_exactly(tmp_path):
 def prompts(tmp_path, content):
     (path := tmp_path / "prompts.csv").write_text(content)
     return read_prompts(path, DataOptions(), needs_targets=True)
+
+
+def texts(tmp_path, content):
+    (path := tmp_path / "texts.csv").write_text(content, encoding="utf-8")
+    columns = TableColumns.read(path, DataOptions(), CLASSES)
+    found, labelling, _ = texts_and_labels(columns, LabelReader.of(CLASSES, DataOptions()))
+    return found, labelling.labels.tolist()
+
+
+def test_a_header_may_have_long_names(tmp_path):
+    assert texts(tmp_path, "What was said,Kind\nIt barks,dog\nA cup,café\n") == ([["It barks", "A cup"]], [7, 2])
+    for header in ("prompt,completion", "question,answer"):
+        assert prompts(tmp_path, f"{header},why it failed\nSky is,blue,too rare\n").targets == [" blue"]
+
+
+def test_the_header_of_a_single_column_is_no_prompt(tmp_path):
+    (path := tmp_path / "kept.csv").write_text("prompt\nSky is\nGrass is\n")
+    assert read_prompts(path, DataOptions(), needs_targets=False).texts == ["Sky is", "Grass is"]
+
+
+@pytest.mark.parametrize("reader", [texts, prompts])
+def test_predictions_are_not_the_labels_for_lack_of_another_column(tmp_path, reader):
+    with pytest.raises(RepairError, match="label_column"):
+        reader(tmp_path, "text,predicted\nIt barks,dog\n")
 
 
 def test_a_target_that_is_a_usual_column_name_does_not_start_the_table(tmp_path):
@@ -198,6 +234,7 @@ def test_class_names_are_never_guessed():
     with pytest.raises(RepairError, match="more than one output"):
         read_classes(["crane", "dog", "crane"]).index("crane", "")
     read_classes({"cat": 1, "dog": 2}).check_count(3)
+    read_classes({"cat": 0, "dog": 1, "unlabelled": 255}).check_count(2)
     with pytest.raises(RepairError, match="Count from 0"):
         read_classes({"cat": 1, "dog": 2, "fox": 3}).check_count(3)
 

@@ -146,6 +146,17 @@ def test_a_case_does_not_pass_as_the_class_that_took_over_its_output(suite):
         lr.Suite(suite.path, classes=["ay", "sea", "dee"]).check(nn.Identity())
 
 
+def test_a_number_is_no_other_name_for_a_class(suite):
+    lr.Suite(suite.path, classes=["bad", "good"]).add(torch.tensor([[1.0, 0]]), ["bad"])
+    assert lr.Suite(suite.path, classes=[-1, 1]).check(nn.Identity()).holds
+
+
+def test_classes_that_are_numbered_from_one_are_refused(suite):
+    suite.add(torch.tensor([[0.0, 1]]), ["cat"])
+    with pytest.raises(lr.RepairError, match="Count from 0"):
+        lr.Suite(suite.path, classes={"cat": 1, "dog": 2}).check(nn.Identity())
+
+
 class MeanOfTokens(nn.Module):
     """It has no mask, so padding changes its outputs."""
 

@@ -1,13 +1,12 @@
 """The prompts and texts of one run on a language model, split by role. What guides a repair never measures it."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...errors import RepairError
-from ...files.data.options import DataOptions
-from ...files.data.prompts import Prompts, read_prompts
+from ...files.data.prompts import Prompts, read_prompts, read_saved_prompts
 from ...spec.chat import Prompt, as_conversation, shown
 from ...suite.importing import is_saved_prompts
 from ..settings import Settings
@@ -38,18 +37,20 @@ def read_prompt_sets(settings: Settings, in_suite: Sequence[Prompt]) -> PromptSe
     understood: dict[str, str] = {}
 
     def read(path: Path, *, needs_targets: bool) -> Prompts:
-        if is_saved_prompts(path):
-            found = read_prompts(path, DataOptions(add_space=False), needs_targets=True)
-            found = replace(found, understood=f"the {len(found):,} prompts that an earlier run fixed")
-        else:
-            found = read_prompts(path, settings.data, needs_targets=needs_targets)
+        found = read_prompts(path, settings.data, needs_targets=needs_targets)
         understood[str(path)] = found.understood
         return found
 
-    files = case_files(settings)
-    earlier = [read(path, needs_targets=False) for path in files if files[path] == "keep"]
-    repair = [read(path, needs_targets=True) for path in files if files[path] == "failures"]
-    repair = [replace(prompts, prefixes=settings.data.prefixes) for prompts in repair]
+    def read_cases(argument: str) -> Iterator[Prompts]:
+        for path in (path for path, given in case_files(settings).items() if given == argument):
+            if is_saved_prompts(path):
+                yield from (sets := read_saved_prompts(path))
+                understood[str(path)] = sets[0].understood
+            else:
+                yield read(path, needs_targets=argument == "failures")
+
+    earlier = list(read_cases("keep"))
+    repair = [replace(each, prefixes=max(each.prefixes, settings.data.prefixes)) for each in read_cases("failures")]
     settings.data.mark_used(*["prefixes"] * bool(repair))
     repair += [prompts for prompts in earlier if prompts.targets]
     kept = [text for prompts in earlier if not prompts.targets for text in prompts.texts]

@@ -111,7 +111,7 @@ def _label_columns(
         lacks_named = any(columns.find(name) is None for name in columns.options.label_column or ())
         if known or lacks_named or (expected.outputs(len(free)) and not columns.called(["label", "target"], free)):
             return []
-    if chosen := columns.named_labels(known):
+    if chosen := columns.named_labels(known, None if known else expected.outputs):
         return chosen
     if known and len(free) == 1 and is_unnamed:
         return free
@@ -180,8 +180,9 @@ def _features(columns: TableColumns, expected: ExpectedFeatures, labels: Sequenc
         ambiguous += [*suspects, *dropped]  # Swapping these would give the same number of features.
     keys = [column for column in kept if _FOREIGN_KEY.fullmatch(columns.name(column))]
     guessed = [column for column in usable if column not in kept and column not in identifiers]
-    if keys and guessed:
-        ambiguous += [*keys, *guessed]
+    surely_outputs = predictions if any(map(columns.is_predicted, free)) else ()
+    if keys and (possible_features := [column for column in guessed if column not in surely_outputs]):
+        ambiguous += [*keys, *possible_features]
     if ambiguous := list(dict.fromkeys(ambiguous)):
         raise columns.error(f"it is not clear which of {columns.listed(ambiguous)} are features", _SAY_WHICH)
     if not (noted := guessed or [column for column in kept if column in keys or column in predictions]):

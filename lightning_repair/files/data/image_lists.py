@@ -70,9 +70,7 @@ def images_in_table(
     table, column = columns.table, path_column(columns)
     if column is None:
         raise table.error(table.rows[0], "no columns of image paths and labels", "Call them path and label.")
-    chosen = columns.named_labels([column]) if labels else []
-    if labels and not chosen and len(chosen := [other for other in columns.content if other != column]) != 1:
-        raise columns.no_labels()
+    chosen = (columns.named_labels([column]) or [columns.remaining_label([column])]) if labels else []
     roots = [table.path.parent, *([within] if within else [])]
     located = [(row, _locate(roots, row.cells[column])) for row in columns.rows]
     if within is not None:

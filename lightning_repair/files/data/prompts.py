@@ -8,13 +8,14 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain, groupby
 from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 from ...spec.chat import Prompt, as_conversation, is_conversation, shown, with_last_message
 from ..classes import Classes
-from ..opening import read_text
+from ..opening import explained, read_text
 from ..tables import is_table
 from ..tables.columns import TableColumns, shortlist
 from ..tables.table import TEXT_COLUMNS
@@ -59,7 +60,7 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
         texts = {f"{path.name}, line {number}": line for number, line in lines.items() if line.strip()}
         if not re.match(r'"?(prompts?|messages)"?($|[\t,;])', next(iter(texts.values()), ""), re.IGNORECASE):
             return Prompts(path, list(texts), list(texts.values()), None, f"{len(texts):,} texts, one on each line")
-    columns = TableColumns.read(path, options, Classes())
+    columns = TableColumns.read(path, options, Classes(), chain(*_PROMPT_COLUMNS))
     subject = next(iter(columns.called(["subject"], columns.content)), None)
     prompt, target = _chosen_columns(columns, subject, needs_targets=needs_targets)
     names, prompts = columns.row_names(), _read_column(columns, prompt, "prompt")
@@ -86,13 +87,23 @@ def read_prompts(path: Path, options: DataOptions, *, needs_targets: bool) -> Pr
 
 
 def write_prompts(path: Path, sets: Iterable[Prompts]) -> None:
-    """Write JSON Lines, to be read back with `add_space=False`."""
+    """Write JSON Lines, for `read_saved_prompts`."""
     records = (
-        {"id": name, "prompt": text, "target": target}
+        {"id": name, "prompt": text, "target": target, "prefixes": prompts.prefixes}
         for prompts in sets
         for name, text, target in zip(prompts.names, prompts.texts, prompts.targets or (), strict=True)
     )
     path.write_text("".join(json.dumps(record) + "\n" for record in records), encoding="utf-8")
+
+
+def read_saved_prompts(path: Path) -> list[Prompts]:
+    """The sets that `write_prompts` wrote. Their targets have their spaces already."""
+    found = read_prompts(path, DataOptions(add_space=False), needs_targets=True)
+    found = replace(found, understood=f"the {len(found):,} prompts that an earlier run fixed")
+    with explained(f"'{path}' is damaged", "Give the files that its run was given."):
+        counts = [int(json.loads(line).get("prefixes", 0)) for line in read_text(path).split("\n") if line.strip()]
+    groups = groupby(range(len(found)), counts.__getitem__)
+    return [replace(found.take(list(rows)), prefixes=count) for count, rows in groups]
 
 
 def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets: bool) -> tuple[int, int | None]:
@@ -118,7 +129,12 @@ def _chosen_columns(columns: TableColumns, subject: int | None, *, needs_targets
         rest = [column for column in rest if column != subject]
     if prompt is None and (len(rest) == 1 or (columns.header is None and len(rest) == 2)):
         prompt = rest.pop(0)
-    if target is None and len(rest) == 1 and (needs_targets or columns.header is None):
+    if (
+        target is None
+        and len(rest) == 1
+        and (needs_targets or columns.header is None)
+        and not columns.is_predicted(rest[0])
+    ):
         target = rest[0]
     if prompt is None or (needs_targets and target is None):
         raise columns.error(

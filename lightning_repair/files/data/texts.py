@@ -32,11 +32,8 @@ def texts_and_labels(columns: TableColumns, labels: LabelReader | None) -> tuple
     found = given or _text_columns(columns, chosen)
     if len(found) > 2:
         raise columns.error("a model takes one text, or a pair", "Give data.text_column one or two names.")
-    others = [column for column in columns.content if column not in found]
     if labels and not chosen:
-        if len(others) != 1:
-            raise columns.no_labels()
-        chosen = others
+        chosen = [columns.remaining_label(found)]
     if empty := next((row for row in columns.rows if not row.cells[found[0]]), None):
         raise columns.table.error(empty, "the text is empty", "Fill it in, or remove the row.")
     texts = [[row.raw[column] for row in columns.rows] for column in found]

@@ -1,7 +1,7 @@
 """Find a table's identifier and label columns."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,14 +14,15 @@ from . import LABEL_COLUMNS, Table, TableRow, fold, is_text, read_table
 from .layout import has_header
 from .numbers import FLAGS, as_float, is_number, is_quantity
 from .rows import PackedRows
-from .table import TEXT_COLUMNS, is_file_name
+from .table import PROSE_COLUMNS, is_file_name
 
 _TRUTH_COLUMNS = ("truelabel", "trueclass", "ytrue", "truth", "groundtruth", "actual", "expected", "gold", "goldlabel")
 _OTHER_LABEL_COLUMNS = (
     *_TRUTH_COLUMNS,
     *("classlabel", "classname", "classid", "labelname", "labelid", "targets", "classes", "outcome", "tags"),
 )
-_PREDICTION = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat|confidence|prob(a|ability)?|(is)?correct")
+_PREDICTED = re.compile(r"y?pred(icted|ictions?)?(label|class)?|yhat")
+_PREDICTION = re.compile(rf"{_PREDICTED.pattern}|confidence|prob(a|ability)?|(is)?correct")
 _INDEX_NAMES = re.compile(r"|id|unnamed: \d+|\.\.\.1|__index_level_\d__|level_0")  # as pandas and R call an index
 _INDEX_IF_DISTINCT = ("index", "idx", "row", "rowid", "rownames", "rownumber", "rownum")
 _SHOWN = 12
@@ -55,7 +56,8 @@ class TableColumns:
     """Columns that the caller has a use for, and that are neither inputs nor labels."""
 
     @classmethod
-    def read(cls, path: Path, options: DataOptions, classes: Classes) -> "TableColumns":
+    def read(cls, path: Path, options: DataOptions, classes: Classes, headings: Iterable[str] = ()) -> "TableColumns":
+        """`headings` are further column names by which a header is recognised."""
         table = read_table(path, options.encoding, options.sheet)
         if is_text(path):
             options.mark_used("encoding")
@@ -69,7 +71,7 @@ class TableColumns:
             is_header = options.header
         else:
             given = (*(options.label_column or ()), *(options.text_column or ()), *(options.features or ()))
-            names = {*LABEL_COLUMNS, *TEXT_COLUMNS, *map(fold, given)}
+            names = {*LABEL_COLUMNS, *PROSE_COLUMNS, *headings, *map(fold, given)}
             is_header = has_header(table, names, lambda cell: classes.knows(cell) or is_file_name(cell))
         rows = table.rows[is_header:]
         may_repeat = is_header and not all(map(is_number, first.cells)) and first.cells[0] in rows.column(0)
@@ -156,6 +158,10 @@ class TableColumns:
     def is_flag(self, column: int) -> bool:
         return 2 * sum(cell.lower() in FLAGS for cell in self.rows.column(column)) > len(self.rows)
 
+    def is_predicted(self, column: int) -> bool:
+        """Whether the column is plainly named as a model's answers. One called `confidence` may be something else."""
+        return bool(_PREDICTED.fullmatch(key_of(self.name(column))))
+
     def row_names(self) -> Sequence[str]:
         """Each row's identifier, or else its line in the file."""
         if not self.identifiers:
@@ -176,8 +182,11 @@ class TableColumns:
         """The cells of the column called `id`, if there is one."""
         return next((self._identifier_cells[column] for column in self.called(["id"], self.identifiers)), [])
 
-    def named_labels(self, inputs: Collection[int] = ()) -> list[int]:
-        """The label columns, if a setting, the header or the class names identify them. `inputs` are excluded."""
+    def named_labels(self, inputs: Collection[int] = (), takes: Callable[[int], object] | None = None) -> list[int]:
+        """The label columns, if a setting, the header or the class names identify them.
+
+        `inputs` are excluded. `takes` says whether the model takes a number of features.
+        """
         if self.options.label_column:
             return self.require(self.options.label_column, "label_column")
         free = [column for column in self.content if column not in inputs]
@@ -189,6 +198,10 @@ class TableColumns:
         if found:
             label = self._one_of(found)
             truths = [c for c in self.called(_TRUTH_COLUMNS, free) if c != label and self._contradicts(c, label)]
+            if truths and takes and self.called(["label", "target"], [label]):
+                features = [c for c in free if c != label and (self.is_numeric(c) or self.is_flag(c))]
+                if takes(len(features)) and not takes(len(features) - 1):  # The model needs them all, even `gold`.
+                    truths = [column for column in truths if column not in features]
             return [self.only([label, *truths], "labels", "label_column")]
         if not self.header:
             return []
@@ -199,7 +212,14 @@ class TableColumns:
         if len(by_class) > 1 and len(by_class) == len(set(self.classes.indices.values())):
             return by_class
         by_name = [column for column in free if all(map(self.classes.knows, self.rows.column(column)))]
-        return [] if all(is_prediction(self, column) for column in by_name) else [self._one_of(by_name)]
+        return [] if all(map(self.is_predicted, by_name)) else [self._one_of(by_name)]
+
+    def remaining_label(self, inputs: Collection[int]) -> int:
+        """The only column besides the inputs, for when no name identifies the labels."""
+        others = [column for column in self.content if column not in inputs]
+        if len(others) != 1 or self.is_predicted(others[0]):
+            raise self.no_labels()
+        return others[0]
 
     def no_labels(self) -> RepairError:
         if self.header is None:
@@ -218,12 +238,14 @@ class TableColumns:
 
     def _contradicts(self, column: int, label: int) -> bool:
         """Whether the column holds other labels than `label` does, which may then be a model's wrong predictions."""
+        filled = [pair for pair in zip(self.cells(column), self.cells(label), strict=True) if pair[0]]
         ours, theirs = (
-            [fold(cell) if (index := self._class_of(cell)) is None else index for cell in self.cells(own)]
-            for own in (column, label)
+            [fold(pair[side]) if (index := self._class_of(pair[side])) is None else index for pair in filled]
+            for side in (0, 1)
         )
-        is_like_labels = self.options.tolerance or set(map(type, ours)) == set(map(type, theirs))
-        return ours != theirs and bool(is_like_labels)
+        if self.options.tolerance:
+            return ours != theirs and self.is_numeric(column)
+        return ours != theirs and set(map(type, ours)) == set(map(type, theirs))
 
     def _class_of(self, cell: str) -> int | None:
         try:

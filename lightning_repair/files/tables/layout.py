@@ -108,7 +108,8 @@ def has_header(table: Table, names: Collection[str], is_data: Callable[[str], bo
     way_out = "Say whether the table has a header with data.header=true or data.header=false."
     if not numbers:
         is_distinct = len(first) > 1 and bool(words) and not recurring
-        if is_distinct and not above_values and any(len(cell.split()) >= _SENTENCE_WORDS for cell in first):
+        is_named = above_values or any(cells and all(map(is_data, cells)) for cells in columns)
+        if is_distinct and not is_named and any(len(cell.split()) >= _SENTENCE_WORDS for cell in first):
             raise table.error(table.rows[0], "this could be a header, or a text and its label", way_out)
         return bool(above_values) or is_distinct
     values = [as_float(first[column]) for column in numbers]
