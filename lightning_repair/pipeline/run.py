@@ -62,13 +62,14 @@ class Strategy(Protocol):
         """Whether the last layer, run on cached features, may stand for the model."""
 
     def repair(self, run: "RepairRun") -> RunResult:
-        """Repair, measure with `run.measure`, and have an accepted repair's fixes kept with `run.remember`."""
+        """Repair, call `run.measure`, and pass the fixes to `run.remember` if the repair is accepted."""
 
 
 def run_repair(strategy: Strategy, run: "RepairRun") -> tuple[RunResult, Memory]:
     """Run a round, inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted.
 
-    If the cached head turns out to disagree with the whole model, the round starts again without it.
+    A strategy may work on the head: the last layer alone, run on cached features. If that turns out to disagree with
+    the whole model, the round starts again without it.
     """
     start, result, captured, memory = time.monotonic(), None, run.captured, run.memory
     run.use_head = strategy.can_use_head(run.config)
@@ -135,7 +136,7 @@ class RepairRun:
 
     @property
     def applied_fixes(self) -> tuple[Sample, ...]:
-        """The earlier fixes that are in the live weights. The memory keeps a patch only for fixes that are not."""
+        """The earlier fixes, if they were written into the live weights. Otherwise the memory holds their patch."""
         return self.memory.fixes if self.memory.patch is None else ()
 
     @cached_property
@@ -163,7 +164,7 @@ class RepairRun:
 
     @cached_property
     def split(self) -> RepairSplit:
-        """The weights or the precision may differ from validation's, so the samples are evaluated again."""
+        """The repair split. It is evaluated again, as the weights or the precision may differ from validation's."""
         captured, evaluator, model = self.captured, self.context.evaluator, self.context.model
         caught, passing = captured.samples("failures"), captured.samples("passing")
         if not self.conditions.scores_may_differ:
@@ -238,7 +239,7 @@ class RepairRun:
         self.metrics |= {f"{role}_size": 0.0 for role in _ROLES} | sizes(tallies)
         # The callbacks log the fraction of held-out failures that got fixed under the name "generalization".
         self.metrics |= shares(tallies, generalization="fixed")
-        self.metrics.pop("generalization_gain", None)  # That was taken on failures alone, which can only gain.
+        self.metrics.pop("generalization_gain", None)  # On failures alone, accuracy could only rise.
         if (similar := sets.pop("similar", None)) is not None:
             self.metrics["generalization_gain"] = -similar.lost
         self.metrics |= change(result, dict(self.context.original.named_parameters()))
@@ -278,7 +279,7 @@ class RepairRun:
                 raise Disagreement if isinstance(model, Head) else RepairError(_NOT_REPRODUCED)
 
     def _confirmed(self, head: nn.Module, whole: nn.Module) -> nn.Module:
-        """The model to count fixes on. Whatever a head counts as fixed has been run through the whole model too."""
+        """The model to count fixes on. Raises `Disagreement` unless the whole model confirms the head's fixes."""
         evaluator, failures = self.context.evaluator, self.split.failures
         for group in group_by_shape(self.held_out["drawdown"][:_COMPARED]):
             if not agree(evaluator.outputs(head, group), evaluator.outputs(whole, group)):

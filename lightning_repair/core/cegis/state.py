@@ -1,4 +1,7 @@
-"""The state of a counterexample-guided repair of one `Boxes`: its counterexamples, margins and slow subdomains."""
+"""The state of a counterexample-guided repair (CEGIS) of one `Boxes`.
+
+It holds the counterexamples, each box's margin, and the slow subdomains: those that the last proof left unverified.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,15 +27,15 @@ _SUFFICIENT = 0.5  # A proof is tried once this fraction of the margin is reache
 _WIDENING = 2.0  # The factor by which the margin grows after a proof that did not finish.
 # The first proof's work, as a fraction of what `verify` allows. It grows by `_MORE_EFFORT`, up to `_MOST_EFFORT`.
 _FIRST_EFFORT = 0.004
-# With half of the volume proved, finishing is cheaper than repairing, so the first proof gets this many budgets.
+# Once the first proof has covered half of a box, its budget grows by this factor, as finishing beats repairing.
 _FIRST_EXTENSION = 3.0
 _MOST_EFFORT = 0.25
 _MORE_EFFORT = 1.35
 _UNVERIFIED_KEPT = 64, 256  # How many unverified subdomains are kept from each batch, and from how many batches.
 _FAR = 50  # A bound that is more than this many typical slacks too high needs splitting, not repair.
 _QUANTILE = 0.9  # The fraction of the slow subdomains whose bounds must hold before the next proof is tried.
-_ASCENTS = 32
-# A search that finds its first counterexample after n subdomains goes on until the factor times n, plus the number.
+_ASCENTS = 32  # PGD restarts from about this many known counterexamples, over all boxes.
+# A search whose first counterexample came after n subdomains stops at `_EXTRA_FACTOR * n + _EXTRA_SUBDOMAINS`.
 _EXTRA_FACTOR, _EXTRA_SUBDOMAINS = 1.5, 2000
 
 
@@ -52,12 +55,13 @@ class CegisState:
         self._slow: SubdomainBounds | None = None
         """Subdomains on which a proof was slow. Their CROWN bounds become constraints too."""
         self._violation_bounds: dict[bool, Tensor] = {}
+        """The cached CROWN bounds of the unsplit boxes (under True) and of the slow subdomains (under False)."""
         self._effort, self._is_proved = _FIRST_EFFORT, False
         self.visited = 0
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether, with no time limit, the proofs have had about as much work together as `verify` would give one."""
+        """Whether to give up: there is no time limit, and the proofs so far have used about `verify`'s budget."""
         return self._effort > _MOST_EFFORT and self.original.deadline.remaining == torch.inf
 
     def set_model(self, model: nn.Module, weights: Mapping[str, Tensor]) -> None:
@@ -131,7 +135,7 @@ class CegisState:
     def cuts(self, layer: Layer, overshoot: float) -> Iterator[Cuts]:
         """The linearised constraints on the CROWN bounds, in terms of a change from the current weights.
 
-        A tangent underestimates a convex bound, so an unsplit box's is asked to fall by the fraction `overshoot` more.
+        A tangent underestimates a convex bound, so an unsplit box's decrease is multiplied by `1 + overshoot`.
         """
         for bounds, needed in self._required_decreases():
             asked = needed + overshoot * needed.clamp(min=0) * bounds.is_unsplit

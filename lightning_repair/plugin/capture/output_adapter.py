@@ -53,7 +53,7 @@ class OutputAdapter:
     offset: float = 0.0
     """A binary threshold, which is subtracted so that the scores are compared with zero."""
     takes_log: bool = False
-    """Whether to take the logarithm of averaged probabilities, whose own gradients vanish where the model is sure."""
+    """Whether to take the logarithm of averaged probabilities, whose gradients vanish at confident predictions."""
     activation: str | None = None
     """It is "sigmoid" if the scores are the probabilities that a final sigmoid gave, and otherwise None."""
     threshold: float = 0.5
@@ -65,13 +65,13 @@ class OutputAdapter:
     def needs_weight_update(self) -> bool:
         """Whether the repair must be plain weights.
 
-        A decoupled model corrects only what `forward` returns, and no scores that are computed in another way.
+        A decoupled model corrects only the output of `forward`, so it would miss scores that the step derives itself.
         """
         return self.program is not None or self.layout != "batch first" or self.offset != 0 or self.threshold != 0.5
 
     @property
     def changes_predictions(self) -> bool:
-        """Whether the scores are another output of `forward` than its main one, or are held to another threshold."""
+        """Whether the step's predictions may differ from `forward`'s, because it uses another output or threshold."""
         return self.pick is not None or self.offset != 0
 
     def makes_same_calls(self, other: "OutputAdapter", count: int) -> bool:
@@ -220,7 +220,7 @@ class AdapterProbe:
 
 
 def probe_rows(count: int) -> list[int]:
-    """A few rows of a batch that form a batch of another size."""
+    """The rows to probe with. Their number differs from `count`, so that a dependence on the batch size shows."""
     return [0, 0, 1] if count == 2 else [0, count - 1]
 
 
