@@ -47,12 +47,12 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
             results.append(result := attempt(Job(job.model, properties, name, options, job.deadline, job.names)))
             if result.model is not None:
                 costs[name] = (0.0, 0.0) if cost is None else cost(result.model)
-                if not costs[name][1]:  # Nothing was broken, so no other layer can do better.
+                if not costs[name][1] and not _keeps_less(result):  # Nothing was broken, so no layer can do better.
                     break
             job.deadline.check()
 
     if found := [result for result in results if result.model is not None]:
-        best = min(found, key=lambda result: costs.get(result.layer, (torch.inf, torch.inf)))
+        best = min(found, key=lambda result: (_keeps_less(result), costs.get(result.layer, (torch.inf, torch.inf))))
         return replace(best, message=f"{best.message} The layer was chosen {how}, out of {len(results)} tried.")
     # One layer's proof says nothing about the others.
     proved = len(results) == len(job.candidates) and all(result.status is Status.INFEASIBLE for result in results)
@@ -62,6 +62,11 @@ def repair_best_layer(job: Job, selection: Any, attempt: Callable[[Job], Result]
         message=f"None of the {len(results)} layers tried could be repaired. The latest: {results[0].message}",
         timed_out=job.deadline.remaining <= 0 or any(result.timed_out for result in results),
     )
+
+
+def _keeps_less(result: Result) -> bool:
+    """Whether `keep=` fell back to the top class. Any layer that holds the values is better."""
+    return result.patch is not None and "kept_top_class_only" in result.patch.proof
 
 
 def _split(batches: list[CleanBatch]) -> tuple[list[CleanBatch], list[CleanBatch]]:

@@ -232,6 +232,16 @@ def test_outputs_that_may_be_logits_keep_their_top_class_if_their_values_cannot_
     assert lr.repair(model, spec, keep=(kept, model(kept).detach()), norm="l2").status is lr.Status.INFEASIBLE
 
 
+def test_auto_prefers_a_layer_that_holds_the_kept_values():
+    torch.manual_seed(0)
+    model, kept = mlp(4, 128, 4, 3, activation=nn.LeakyReLU), torch.randn(12, 4)
+    spec = lr.Points(torch.full((1, 4), 4.0), lr.Bounds(upper=[-3.0, torch.inf, torch.inf]))
+    with pytest.warns(UserWarning, match="top class"):
+        lr.repair(model, spec, keep=kept, norm="l2")
+    result = lr.repair(model, spec, "auto", keep=kept, norm="l2")
+    torch.testing.assert_close(result.model(kept), model(kept))
+
+
 def test_an_interval_shows_that_kept_outputs_are_values():
     torch.manual_seed(0)
     spec = lr.Points(torch.randn(1, 4), lr.Bounds(5.0, 9.0))
