@@ -40,6 +40,8 @@ def check_alone_and_batched(
         group = [each for each in properties if each.runner is runner]
         inputs = concatenate([_cast_for(runner, each.inputs) for each in group])
         batchings = _runs(run, runner, inputs, notes, check_deadline)
+        if NOT_A_PROOF not in notes and _depends_on_neighbour(run, runner, inputs, check_deadline):
+            notes.append(NOT_A_PROOF)
         if _ignores_padding(runner, inputs):  # Padding still changes the ranges of dynamic quantisation.
             with suppress(RepairError):  # The export may take one length only.
                 batchings += _runs(lambda batch: run(_unpadded(batch)), runner, inputs, notes, check_deadline, (1,))
@@ -67,6 +69,23 @@ def _worst_of_runs(prop: CompiledProperty, runs: list[tuple[str, Tensor, Evaluat
 def _cast_for(runner: Runner, inputs: Batch) -> Batch:
     device = tensors(runner.example)[0].device
     return map_tensors(lambda t: t.to(device, runner.dtype if t.is_floating_point() else t.dtype), inputs)
+
+
+def _depends_on_neighbour(
+    run: Callable[[Batch], Any], runner: Runner, inputs: Batch, check_deadline: Callable[[], None]
+) -> bool:
+    """Whether the first input's output changes beside a scaled copy. A single case has no other batch to show that."""
+    first = take(inputs, slice(1))
+    pairs = (concatenate([first, map_tensors(partial(scaled, factor), first)]) for factor in (1.0, _PROBE_FACTORS[0]))
+    try:
+        plain, probed = (_runs(run, runner, pair, [], check_deadline, (2,))[0][1][0] for pair in pairs)
+    except RepairError:  # The export may refuse such a batch.
+        return False
+    return not _is_same(plain, probed)
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    return agree(first, second, max(_SAME, 4 * torch.finfo(first.dtype).eps))
 
 
 def _unpadded(batch: Any) -> Batch:
@@ -115,8 +134,7 @@ def _runs(
         if not runs:
             raise RepairError(f"{text} It must take the same batch of tensors as the model.") from failure
         notes.append(f"{text} That was not tested.")
-    first = runs[0][1]
-    if not all(agree(first, outputs, max(_SAME, 4 * torch.finfo(first.dtype).eps)) for _, outputs in runs):
+    if not all(_is_same(runs[0][1], outputs) for _, outputs in runs):
         notes.append(NOT_A_PROOF)
     return runs
 

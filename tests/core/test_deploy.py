@@ -201,3 +201,11 @@ def test_a_masked_logit_hides_no_dependence_on_the_batch():
 
     model, x, y = problem(count=5)
     assert "not a proof" in lr.repair(model, lr.Points(x, lr.Labels(y % 4)), norm="l2", deploy=export).message
+
+
+@pytest.mark.parametrize("export", [torch_dynamic, torch_static, "bfloat16"])
+def test_a_single_case_shows_a_dependence_on_the_batch(export):
+    model, x, y = problem(count=1)
+    result = lr.repair(model, lr.Points(x, lr.Labels(y)), norm="l2", deploy=export)
+    assert result.model is not None
+    assert ("not a proof" in result.message) == (export is torch_dynamic)
