@@ -93,6 +93,19 @@ def test_a_module_with_in_place_activations():
     check(module, X, forward_takes=X)
 
 
+def test_scores_that_a_module_overwrites_after_its_loss():
+    class WithLoss(nn.Sequential):
+        def forward(self, x, labels=None):
+            scores = super().forward(x)
+            if labels is None:
+                return scores
+            return nn.functional.cross_entropy(scores, labels), nn.functional.hardtanh(scores, inplace=True)
+
+    module = module_with(lambda self, x, y: self.model[1](self.model[0](x), labels=y)[0])
+    module.model[1] = WithLoss(*trained())
+    check(module, X, forward_takes=X)
+
+
 def test_a_forward_pre_hook_is_applied_once():
     module = module_with(lambda self, x, y: self(x))
     module.register_forward_pre_hook(lambda _, args: restore(args[0]))

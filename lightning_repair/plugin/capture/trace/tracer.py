@@ -146,9 +146,10 @@ class StepTracer(TorchFunctionMode):
             target = self.value(args[0])
             self.swaps_weights |= bool(target.weights) and not target.from_data and not self._inside
         if in_place and args and isinstance(args[0], Tensor):
-            # What a module gives to an in-place activation is large, and only a repair from features reads it.
+            # What a module gives to an in-place activation is large. Only a repair from features reads it,
+            # unless a loss or a metric already has.
             is_hidden = kwargs.get("inplace") and self._inside and self.value(args[0]).weights
-            if self.scope.traces_all or not is_hidden:
+            if self.scope.traces_all or not is_hidden or any(map(compares_with_labels, self.nodes)):
                 self._snapshot_before_write(self.value(args[0]))
         result = func(*args, **kwargs)
         made = args[0] if name == "__setitem__" else result
