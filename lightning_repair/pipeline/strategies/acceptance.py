@@ -92,19 +92,23 @@ def veto(before: Scores, after: Scores, *, allowed_rise: float = 0.0) -> str | N
         uncertainty = rise.standard_error if rise.groups > 1 and not allowed_rise else 0.0
         if math.isfinite(loss) and not rise.mean + uncertainty <= (allowed_rise or _LOSS_RTOL) * abs(loss):
             return "the validation loss" if head == MAIN_HEAD else f"the validation loss of {head}"
-    return "the recall of a rare class" if lowers_rare_recall(before, after) else None
+    return f"the {harm}" if (harm := rare_class_harm(before, after)) else None
 
 
-def lowers_rare_recall(before: Scores, after: Scores) -> bool:
+def rare_class_harm(before: Scores, after: Scores) -> str | None:
+    """What a rare class loses, if anything: its recall, or only its margin relative to the median sample's."""
     _, classes, counts = before.classes.unique(return_inverse=True, return_counts=True)
     if not (rare := counts < _RARE * counts.double().mean()).any():
-        return False
+        return None
     old, new = before.class_margins, after.class_margins
     # The smoothed recall shows a rare class sliding towards the boundary before any of its few samples has crossed it.
-    measures = (old > 0).float() - (new > 0).float(), _smoothed(old) - _smoothed(new) - _RECALL_TOLERANCE
-    for lost in measures:
+    measures = {
+        "recall": (old > 0).float() - (new > 0).float(),
+        "relative margin": _smoothed(old) - _smoothed(new) - _RECALL_TOLERANCE,
+    }
+    for name, lost in measures.items():
         total, squares = (classes.bincount(values.double())[rare] for values in (lost, lost.square()))
         # Of m rare classes, the unluckiest loses about sqrt(2 ln m) standard errors by chance. For m = 1, that is 0.
         if (total > (2 * math.log(len(total)) * squares).sqrt()).any():
-            return True
-    return False
+            return f"{name} of a rare class"
+    return None

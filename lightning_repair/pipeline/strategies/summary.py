@@ -16,7 +16,7 @@ from ..feature_cache import Head
 from ..metrics import tally
 from ..outcome import Measured, listed_samples
 from ..run import RepairRun
-from .acceptance import Estimate, lowers_rare_recall
+from .acceptance import Estimate, rare_class_harm
 from .minibatches import Student
 
 _FEW = 200  # On a selection split with fewer samples than this, only a gain of several points can show.
@@ -98,7 +98,8 @@ def measured(
             for head in old
             if (rise := Estimate.of_loss(before, after, [head])).mean > rise.half_width
         ]
-        warnings += ["This repair lowers the held-out recall of a rare class."] * lowers_rare_recall(before, after)
+        if harm := rare_class_harm(before, after):
+            warnings.append(f"This repair lowers the held-out {harm}.")
     if previous is not None:
         was_right = context.evaluator.measure(previous, repaired, held_out.samples).right_before
         flips = [tally(was_right, right).broken for right in (held_out.right_before, held_out.right_after)]

@@ -6,6 +6,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import lightning_repair as lr
+from lightning_repair.pipeline.strategies.acceptance import veto
+from lightning_repair.pipeline.strategies.minibatches import Scores
 from lightning_repair.plugin import Outcome
 
 from ...models.simulated_device import simulated
@@ -82,6 +84,16 @@ def test_accuracy_is_not_bought_with_a_rare_class(class_weights):
     repaired, (x, y) = repair(module, *data(3000)).result.model, data(20_000)
     before, after = (right(model, x, y)[y == 1].double().mean() for model in (module, repaired))
     assert after > before - 0.06
+
+
+@pytest.mark.parametrize(("margin", "harm"), [(1.0, None), (0.1, "relative margin"), (-0.1, "recall")])
+def test_recall_is_said_to_fall_only_if_a_prediction_has_changed(margin, harm):
+    classes = (torch.arange(100) < 5).long()
+    before, after = (
+        Scores(margins, torch.ones(100).long(), classes, margins, [], [])
+        for margins in (torch.ones(100), torch.where(classes == 1, margin, 1.0))
+    )
+    assert veto(before, after) == (harm and f"the {harm} of a rare class")
 
 
 def test_another_head_is_not_harmed():
