@@ -69,14 +69,15 @@ def run_repair(strategy: Strategy, run: "RepairRun") -> tuple[RunResult, Memory]
     """Run a round, inside `exact_eval_mode`. The memory comes back unchanged unless a repair is accepted.
 
     A strategy may work on the head: the last layer alone, run on cached features. If that turns out to disagree with
-    the whole model, the round starts again without it.
+    the whole model, the round starts again without it, in the time that is left.
     """
     start, result, captured, memory = time.monotonic(), None, run.captured, run.memory
     run.use_head = strategy.can_use_head(run.config)
     with suppress(Disagreement):
         result = strategy.repair(run)
     if result is None:
-        result = strategy.repair(run := replace(run, memory=memory, use_head=False))
+        run = replace(run, memory=memory, use_head=False, seconds_spent=time.monotonic() - start)
+        result = strategy.repair(run)
     metrics = {"status": result.outcome, **run.metrics, "seconds": time.monotonic() - start}
     metrics = {name: float(value) for name, value in metrics.items()}
     failures = [sample for sample in captured.every_sample if sample.wrong]
@@ -121,6 +122,8 @@ class RepairRun:
     hooks: Hooks
     conditions: RunConditions
     use_head: bool = False
+    seconds_spent: float = 0.0
+    """The time that an abandoned attempt on the head took."""
 
     def __post_init__(self) -> None:
         captured = self.captured
@@ -133,6 +136,11 @@ class RepairRun:
             self.metrics["non_finite"] = captured.count("non_finite")
         self._used_keys = set(self.memory.used_keys)
         """The samples that any repair was fitted to or selected on, which therefore cannot measure one."""
+
+    @property
+    def time_limit(self) -> float | None:
+        """The seconds that this attempt may take."""
+        return None if self.config.time_limit is None else max(0.0, self.config.time_limit - self.seconds_spent)
 
     @property
     def applied_fixes(self) -> tuple[Sample, ...]:

@@ -107,7 +107,7 @@ class _GreedyDropping:
         self._reference = Reference(captured) if captured else own
         self._selection = evaluator.points(model, selection)[1] if run.config.layer == "auto" else None
         self._fixes, self._earlier = earlier, {fix.label_key for fix in earlier}
-        self._deadline, self._seconds = Deadline(run.config.time_limit), Counter[str]()
+        self._deadline, self._seconds = Deadline(run.time_limit), Counter[str]()
 
     def run(self, samples: Sequence[Sample]) -> tuple[Attempt, list[Sample], list[Sample]]:
         """The best attempt with the timings of all, the samples that it fixes, and those that were dropped."""

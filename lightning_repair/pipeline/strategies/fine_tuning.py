@@ -71,9 +71,9 @@ class FineTuning:
         metrics |= {"earlier_fixes": len(context.evaluator.elements(earlier.fixes))} if earlier.fixes else {}
         if self.suite is not None:
             metrics["failing_cases"] = len(failing_cases(context.original, self.suite))
-        deadline = Deadline(run.config.time_limit, run.conditions.progress)
+        deadline = Deadline(run.time_limit, run.conditions.progress)
 
-        search, limit = _CandidateSearch(deadline), run.config.time_limit or 0.0
+        search, limit = _CandidateSearch(deadline), run.time_limit or 0.0
         has_more_steps = self.suite is not None or self.previous is not None or earlier.fixes
         if selection and split.failures and fitted:
             with deadline.reserving(limit / 2 if has_more_steps else 0.0):
