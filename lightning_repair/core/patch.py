@@ -61,7 +61,7 @@ class Patch:
         """The changes under this model's names, if it fits. An earlier release may have cut its ONNX graph."""
         if fingerprint(model) == self.fingerprint:
             return self.deltas
-        names = getattr(model, "earlier_names", lambda _: {})(self.fingerprint)
+        names: dict[str, str] = getattr(model, "earlier_names", lambda _: {})(self.fingerprint)
         is_known = names and names.keys() >= self.deltas.keys()
         return {names[name]: delta for name, delta in self.deltas.items()} if is_known else None
 
