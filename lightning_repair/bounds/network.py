@@ -117,7 +117,7 @@ class BoundedNetwork:
             return MatrixMap(vjp(function, inputs, torch.eye(step.width).to(operands[position])))
         if not has_signed_rows:
             raise RepairError(
-                f"Boxes cannot be bounded through {name} at this size, which {node.place} uses. "
+                f"Boxes cannot be bounded through {name} at this size, which {node.module} uses. "
                 "Repair sampled Points instead."
             )
         if name not in _PRODUCTS:

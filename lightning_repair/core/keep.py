@@ -139,7 +139,7 @@ class KeptPredictions:
 def _are_classes(runner: Runner, outputs: Tensor, kept: Sequence[CleanBatch]) -> bool:
     """Whether kept labels, a softmax or a masked logit show that the model is a classifier."""
     labelled = all(d.labels is not None and d.labels[0].numel() == 1 and not d.labels.is_floating_point() for d in kept)
-    is_softmax = runner.tail in ("softmax", "log_softmax")
+    is_softmax = runner.output_activation in ("softmax", "log_softmax")
     return outputs.shape[1] > 1 and (labelled or is_softmax or bool(outputs.isneginf().any()))
 
 

@@ -35,7 +35,8 @@ def fingerprint(model: nn.Module) -> str:
     for name, value in sorted(state.items()):
         digest.update(f"{name}|{str(value.dtype).removeprefix('torch.')}|{list(value.shape)}\n".encode())
         dense = value.dequantize() if value.is_quantized else value.detach().to_dense()
-        digest.update(dense.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
+        if dense.numel():  # An empty tensor may have strides that allow no view as bytes.
+            digest.update(dense.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

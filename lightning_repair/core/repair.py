@@ -164,7 +164,7 @@ def _repair(job: Job, *, exact: bool) -> Result:
         # The solver is never trusted: the model that the user will get has to pass.
         if (result := _checked(job, problem, search)) is not None:
             return result
-        if any(prop.outgrown for prop in job.properties):  # The check found constraints that the active set lacks.
+        if any(prop.needs_more_constraints for prop in job.properties):
             del keys, problem, search
             return _repair(job, exact=exact)
         if tightening is not None:

@@ -57,7 +57,7 @@ class DecoupledModel(nn.Module):
             with OutputActivationTracker() as tracker:
                 result = functional_call(self.base, parameters, own_args, own_kwargs)
             outputs = [leaf for leaf in map(_tensor_of, pytree.tree_leaves(result)) if leaf is not None]
-            activations = [tracker.tail(output) if self.before_tail else None for output in outputs]
+            activations = [tracker.activation_of(output) if self.before_tail else None for output in outputs]
             seen.update(result=result, activations=activations)
             return [
                 output if activation is None else activation.start

@@ -152,7 +152,7 @@ def tallies(
         matrix = prop.requirement
         if isinstance(matrix, LabelMatrix) and matrix.is_one_hot((runner := old(inputs_of(prop))).output_shape):
             classes = count(Points(inputs_of(prop), Labels(matrix.labels.long().argmax(1))), is_certain=False)
-            activation = runner.tail
+            activation = runner.output_activation
             targets = classes if activation in ("softmax", "log_softmax") else count(prop, is_certain=False)
         else:
             classes = targets = count(prop, is_certain=True)

@@ -20,7 +20,7 @@ _RESHAPING = {"view", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous"
 _PERMUTING = {"transpose", "permute", "movedim", "moveaxis", "swapaxes", "swapdims"}
 _CONVERSIONS = {("softmax", "log"): "log_softmax", ("log_softmax", "exp"): "softmax"}
 
-Step = Callable[[Tensor], Tensor]
+Transform = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class OutputActivation:
     kind: str
     start: Tensor
     scores: Tensor
-    steps: tuple[Step, ...]
+    steps: tuple[Transform, ...]
     output: Tensor
     version: int
     classes: tuple[int, int] | None = None
@@ -55,7 +55,7 @@ class OutputActivationTracker(TorchFunctionMode):
         super().__init__()
         self._activations: dict[int, OutputActivation] = {}
 
-    def tail(self, output: Tensor) -> OutputActivation | None:
+    def activation_of(self, output: Tensor) -> OutputActivation | None:
         """The activation that gave this output, if there is one."""
         found = self._current(output)
         return found if found is not None and (found.classes is None or found.axis is not None) else None
@@ -65,7 +65,7 @@ class OutputActivationTracker(TorchFunctionMode):
         return found if found is not None and found.version == _version(output) else None
 
     def scores(self, output: Tensor) -> Tensor:
-        found = self.tail(output)
+        found = self.activation_of(output)
         return output if found is None else found.scores
 
     def __torch_function__(self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
@@ -85,7 +85,7 @@ class OutputActivationTracker(TorchFunctionMode):
             kind = "sigmoid" if name in _SIGMOIDS else name.removeprefix("special_")
             start = source.clone() if name == "sigmoid_" else source
             output = step(source)
-            steps: tuple[Step, ...] = (torch.sigmoid if kind == "sigmoid" else step,)
+            steps: tuple[Transform, ...] = (torch.sigmoid if kind == "sigmoid" else step,)
             whole = dim is None or source.ndim == 1 or source.shape[dim] * len(source) == source.numel()
             classes = None if whole or dim is None else _classes_on(source.shape, dim)
             found = OutputActivation(kind, start, start, steps, output, _version(output), classes)
@@ -100,7 +100,7 @@ class OutputActivationTracker(TorchFunctionMode):
 
 
 def _followed(
-    before: OutputActivation, name: str, step: Step, rest: Sequence[Any], output: Tensor
+    before: OutputActivation, name: str, step: Transform, rest: Sequence[Any], output: Tensor
 ) -> OutputActivation | None:
     """The activation after one more step, unless that step does more than rearrange it or take its logarithm."""
     is_same_order = name == "__getitem__" and output.numel() == before.output.numel() and output._is_view()
@@ -135,7 +135,7 @@ def _only_slices(index: Any) -> bool:
     return all(item is ... or isinstance(item, slice) for item in (index if isinstance(index, tuple) else (index,)))
 
 
-def _rearranged(before: OutputActivation, step: Step, output: Tensor) -> OutputActivation | None:
+def _rearranged(before: OutputActivation, step: Transform, output: Tensor) -> OutputActivation | None:
     """The activation of an output with positions, after a step that permutes its axes or slices off some positions."""
     source = before.output
     if source.ndim < 3 or not has_positions(source.shape[1:]):

@@ -56,9 +56,9 @@ class Runner:
                 f"The output for {count} inputs has shape {tuple(output.shape)} and type {output.dtype}. "
                 "Return floating-point scores, batch first."
             )
-        activation = tracker.tail(output)
+        activation = tracker.activation_of(output)
         self.trace.finish(model, tracker.scores(output), output)
-        self.tail = None if activation is None else activation.kind
+        self.output_activation = None if activation is None else activation.kind
         """The output activation: "softmax", "log_softmax", "sigmoid" or None."""
         self.output_activation_axis = None if activation is None else activation.axis
         self.output_shape = tuple(output.shape[1:] if output.shape[:1] == (count,) else output.shape)
@@ -70,7 +70,7 @@ class Runner:
 
     @property
     def has_output_activation(self) -> bool:
-        return self.tail is not None
+        return self.output_activation is not None
 
     def with_model(self, model: nn.Module) -> "Runner":
         """A runner for a repaired version of the model, with no new probe."""
@@ -106,8 +106,8 @@ class Runner:
         ):
             output = main_output(call(self.model, to_model(self.model, batch), parameters))
         scores = tracker.scores(output)
-        if self.tail == "sigmoid" and scores is output:  # A decoupled model has linearised the sigmoid too.
-            scores = output - 0.5
+        if self.output_activation == "sigmoid" and scores is output:
+            scores = output - 0.5  # A decoupled model has linearised the sigmoid too.
         return scores.reshape(count, -1), output.reshape(count, -1)
 
     def outputs(self, batch: Batch, *, scores: bool, check_deadline: Callable[[], None] = lambda: None) -> Tensor:

@@ -160,7 +160,7 @@ class RepairRun:
 
         layer = None if config.layer == "auto" else config.layer
         job = Job(original, [Points(inputs, task.requirement(labels, self.hooks))], layer, Options(), Deadline())
-        if job.user_properties[0].runner.tail == "softmax":
+        if job.user_properties[0].runner.output_activation == "softmax":
             task = replace(task, activation=task.activation or "softmax")
         head = None
         if self.use_head and config.layer != "auto" and not job.layer.several and job.is_affine:

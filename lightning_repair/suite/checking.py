@@ -92,7 +92,9 @@ def _actual(model: nn.Module, cases: Sequence[Case], prop: Any, report: Report, 
         inputs = concatenate([map_tensors(lambda t: t[None], one) for one in report.counterexamples])
         runner = Runner(model, inputs)
         outputs = map(_numbers, runner.outputs(inputs, scores=False))
-    texts = [arrays.describe(cases[n], row, runner.tail) for n, row in zip(report.failing, outputs, strict=True)]
+    texts = [
+        arrays.describe(cases[n], row, runner.output_activation) for n, row in zip(report.failing, outputs, strict=True)
+    ]
     if not is_region(prop):
         return texts
     return [f"{text} at {format_numbers(_numbers(point))}" for text, point in zip(texts, inputs, strict=True)]

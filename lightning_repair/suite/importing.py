@@ -16,7 +16,6 @@ import torch
 from ..errors import RepairError
 from ..files.classes import Classes, as_index
 from ..files.data.arrays import Archive, read_arrays
-from ..files.data.features import is_prediction
 from ..files.data.image_lists import images_in_folder, images_in_table, path_column
 from ..files.data.labels import Labelling, LabelReader
 from ..files.data.options import DataOptions
@@ -25,7 +24,7 @@ from ..files.data.repair_set import read_stored
 from ..files.data.texts import named_text_columns, texts_and_labels
 from ..files.opening import existing_file, text_lines
 from ..files.tables import is_table
-from ..files.tables.columns import TableColumns, key_of
+from ..files.tables.columns import TableColumns, is_prediction, key_of
 from ..files.tables.numbers import read_numbers
 from ..models.devices import cpu_by_default
 from ..spec.properties import Property, properties_of
@@ -181,6 +180,7 @@ class CaseSource:
         named = columns.called([*(options.features or ()), *(options.text_column or ()), *self.columns], free)
         remarks = {name: [c for c in found if c not in named] for name, found in remarks.items()}
         first = len(self.cases)
+        self.facts += columns.table.facts
         columns = replace(columns, left_out=(*remarks["note"], *remarks["tag"]))
         is_featureless = not options.features and sum(map(columns.is_numeric, columns.content)) < 3
         if columns.called(["prompt", "prompts", "messages"], free):
@@ -191,7 +191,7 @@ class CaseSource:
             texts, labelling, found = texts_and_labels(columns, self._labels)
             inputs = [{"text": list(own) if len(own) > 1 else own[0]} for own in zip(*texts, strict=True)]
             self.facts.append(f"texts from {columns.listed(found)}")
-            self._extend(inputs, labelling, columns.places(), columns.ids())
+            self._extend(inputs, labelling, columns.locations(), columns.ids())
         else:
             self._rows(columns)
         for index, row in enumerate(columns.rows if any(remarks.values()) else (), first):
@@ -223,8 +223,10 @@ class CaseSource:
             names, rows = list(map(columns.name, features)), zip(*(cells[c] for c in features), strict=True)
             inputs = [{"row": dict(zip(names, row, strict=True))} for row in rows]
         unused = [column for column in columns.content if column not in {*features, *chosen}]
-        self.facts += [f"columns {columns.listed(features)}", *[f"left out: {columns.listed(unused)}"] * bool(unused)]
-        self._extend(inputs, self._labels.from_columns(columns, chosen), columns.places(), columns.ids())
+        self.facts.append(f"columns {columns.listed(features)}")
+        if unused:
+            self.facts.append(f"left out: {columns.listed(unused)}" + " (data.features= chooses others)" * (not named))
+        self._extend(inputs, self._labels.from_columns(columns, chosen), columns.locations(), columns.ids())
 
     def _images(self, source: Path, paths: list[Path], labelling: Labelling, ids: Sequence[str] = ()) -> None:
         origins = [Path(os.path.relpath(path, source.parent)).as_posix() for path in paths]

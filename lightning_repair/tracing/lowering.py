@@ -33,7 +33,7 @@ _TWO_SLOPE = {
 def unsupported_operators(graph: AtenGraph, *, smooth: bool = False) -> list[str]:
     """Every reason why the graph is not piecewise linear. With `smooth`, sigmoid and tanh are allowed."""
     nodes = [node for node in graph.nodes if not (smooth and node.name in _SMOOTH)]
-    found = [f"{node.place} uses {reason}" for node in nodes if (reason := _why_unsupported(node))]
+    found = [f"{node.module} uses {reason}" for node in nodes if (reason := _why_unsupported(node))]
     return list(dict.fromkeys(graph.branches + found))
 
 

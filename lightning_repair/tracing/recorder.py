@@ -38,7 +38,7 @@ class AtenNode:
     """Whether it depends on the input."""
     parameters: frozenset[str] = frozenset()
     """The parameters that it depends on."""
-    place: str = ""
+    module: str = ""
     """The module that computed it, in words."""
 
     @property
@@ -148,7 +148,7 @@ class _DispatchRecorder(TorchDispatchMode):
         super().__init__()
         self.nodes: list[AtenNode] = []
         self.branches: list[str] = []
-        self._places = [f"{type(model).__name__}.forward"]
+        self._modules = [f"{type(model).__name__}.forward"]
         self._names = {id(parameter): name for name, parameter in model.named_parameters()}
         # Holding each tensor keeps its id and address unique.
         self._known: dict[int, tuple[Tensor, AtenNode, int]] = {}
@@ -163,11 +163,11 @@ class _DispatchRecorder(TorchDispatchMode):
     def tracking_modules(self, model: nn.Module) -> Iterator[None]:
         """Keep track of the module that is running."""
 
-        def entering(place: str) -> Callable[..., None]:
-            return lambda *_: self._places.append(place)
+        def entering(module: str) -> Callable[..., None]:
+            return lambda *_: self._modules.append(module)
 
         def leave(*_: Any) -> None:
-            self._places.pop()
+            self._modules.pop()
 
         with ExitStack() as hooks:
             for name, module in model.named_modules():
@@ -199,7 +199,7 @@ class _DispatchRecorder(TorchDispatchMode):
         return any(node.varies for _, node in self._log(tensor))
 
     def note_branch(self, what: str) -> None:
-        self.branches.append(f"{self._places[-1]} has data-dependent control flow ({what})")
+        self.branches.append(f"{self._modules[-1]} has data-dependent control flow ({what})")
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -230,7 +230,7 @@ class _DispatchRecorder(TorchDispatchMode):
         return result
 
     def _add(self, operator: Any, args: Sequence[Any], output: Tensor, **details: Any) -> AtenNode:
-        node = derived(operator, args, output.shape, output.dtype, place=self._places[-1], **details)
+        node = derived(operator, args, output.shape, output.dtype, module=self._modules[-1], **details)
         is_fill = node.name == "fill" and not isinstance(args[1], AtenNode)
         if node.name in _READ_ONLY_THE_SHAPE or is_fill or not (node.varies or node.parameters):
             return _constant(output)

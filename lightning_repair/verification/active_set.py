@@ -52,7 +52,7 @@ class ActiveSet:
         """The tightest constraints at the last check, and which of them were violated."""
 
     @property
-    def outgrown(self) -> bool:
+    def needs_more_constraints(self) -> bool:
         """Whether the last check found a violated constraint that is not in the active set."""
         if self._is_complete or self._candidates is None:
             return False
@@ -65,7 +65,7 @@ class ActiveSet:
         for span in spans(self._count, runner.chunk):
             self._check_deadline()
             scores, outputs = runner.both(take(self._inputs, span))
-            found = Evaluator(runner.tail).check(positions.take(span), outputs, scores)
+            found = Evaluator(runner.output_activation).check(positions.take(span), outputs, scores)
             violation.append(found.violation.amax(1))
             missed.append(~found.holds)
             winners.append(self._preferred(scores, span) if self._winners is None else self._winners[span])

@@ -172,7 +172,7 @@ def _activations(run: Callable[[Batch], Any], runner: Runner, inputs: Batch, out
                 results_by_batch.append((*runner.both(probe), _runs(run, runner, probe, [], lambda: None)[0][1]))
     scores, own, exported = map(torch.cat, zip(*results_by_batch, strict=True))
     scores, own = scores.cpu().float(), own.cpu().float()
-    expected = {"softmax": scores.softmax(1), "sigmoid": scores.sigmoid(), None: scores, runner.tail: own}
+    expected = {"softmax": scores.softmax(1), "sigmoid": scores.sigmoid(), None: scores, runner.output_activation: own}
     # Clamping ignores how large the logits are, which a quantised output's range cuts off.
     distances = {
         name: float((values.clamp(-1, 2) - exported.clamp(-1, 2)).abs().nan_to_num(0.0).mean())

@@ -61,7 +61,7 @@ class BoxVerifier:
         # A threshold other than a half is not a comparison of two outputs, so no tie is near it.
         if runner.has_output_activation and constraints.ranks_classes and not isinstance(constraints, LogOdds):
             in_file = bool(file_copies(runner.model))
-            needed = _without_ties(needed, dtype, sigmoid=runner.tail == "sigmoid", in_file=in_file)
+            needed = _without_ties(needed, dtype, sigmoid=runner.output_activation == "sigmoid", in_file=in_file)
         inner_box = inwards(lower, upper, dtype)
         self.attack = PgdAttack(self._run, runner.chunk, needed.to(device), *inner_box, deadline.check)
         self.box_indices = torch.arange(len(boxes), device=device)

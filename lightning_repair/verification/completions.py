@@ -54,8 +54,8 @@ class Decoding:
         self._active_set = ActiveSet(self._runner, batch, self.constraints.take(self._spec_index), check_deadline)
 
     @property
-    def outgrown(self) -> bool:
-        return self._active_set.outgrown
+    def needs_more_constraints(self) -> bool:
+        return self._active_set.needs_more_constraints
 
     def key_points(self, runner: Runner, parameters: tuple[str, ...], *, iterating: bool) -> KeyPoints:
         keys = self._active_set.key_points(self._runner.with_model(runner.model), parameters, iterating=iterating)

@@ -133,12 +133,12 @@ def check_returns_logits(runner: Runner) -> None:
     They would be taken for logits, and so always say yes. A logit is told from them by leaving their range when the
     weights or the inputs are scaled.
     """
-    if runner.tail == "sigmoid":
+    if runner.output_activation == "sigmoid":
         return
-    if runner.tail is not None:
+    if runner.output_activation is not None:
         raise RepairError(
             f"The labels ask for a yes or no at each output, but {type(runner.model).__name__} ends in a "
-            f"{runner.tail}, which chooses one class. Give class indices, with Labels."
+            f"{runner.output_activation}, which chooses one class. Give class indices, with Labels."
         )
     low, high = torch.inf, -torch.inf
     for outputs in _probes(runner):

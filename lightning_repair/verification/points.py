@@ -45,7 +45,7 @@ def check_points(
         check_deadline()
         own = constraints.take(span if index is None else index.cpu()[span])
         scores, outputs = runner.both(take(batch, span))
-        found = Evaluator(runner.tail).check(own, outputs, scores)
+        found = Evaluator(runner.output_activation).check(own, outputs, scores)
         violation.append(found.violation.amax(1))
         broken.append(~found.holds.all(1))
     return torch.cat(violation), torch.cat(broken)

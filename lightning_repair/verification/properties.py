@@ -99,7 +99,7 @@ class CompiledProperty:
         return self.runner.trace.is_affine_in(parameters, scores=self.on_scores)
 
     @property
-    def outgrown(self) -> bool:
+    def needs_more_constraints(self) -> bool:
         """Whether the last check failed at something that the last key points lack, so that new ones are needed."""
         return False
 
@@ -145,8 +145,8 @@ class _CompiledPoints(CompiledProperty):
         return runner, constraints
 
     @property
-    def outgrown(self) -> bool:
-        return self._active_set is not None and self._active_set.outgrown
+    def needs_more_constraints(self) -> bool:
+        return self._active_set is not None and self._active_set.needs_more_constraints
 
     def key_points(self, parameters: tuple[str, ...], *, exact: bool = False, iterating: bool = False) -> KeyPoints:
         runner = self.runner.with_model(private_copy(self.runner.model, torch.float64)) if exact else self.runner
@@ -164,7 +164,7 @@ class _CompiledPoints(CompiledProperty):
         if not (self.is_generated or isinstance(model, DecoupledModel)) and (counterexamples or not found.broken.any()):
             outputs = file_outputs(runner, self.inputs)
             if outputs is not None:  # The model is a copy of a file, whose own runtime rounds differently.
-                right = Evaluator(runner.tail).check(constraints, outputs.reshape(len(outputs), -1)).right
+                right = Evaluator(runner.output_activation).check(constraints, outputs.reshape(len(outputs), -1)).right
                 found = replace(found, broken=found.broken | ~right.all(1))
         return self._with_counterexamples(model, found) if counterexamples else found
 

@@ -83,3 +83,11 @@ def test_bad_files(tmp_path, content, message):
         (tmp_path / "patch").write_bytes(content)
     with pytest.raises(lr.RepairError, match=message):
         lr.Patch.load(tmp_path / "patch", max_bytes=1000)
+
+
+def test_a_model_with_an_empty_buffer_can_be_patched():
+    model, x = torch.nn.Sequential(torch.nn.Linear(2, 3)), torch.ones(1, 2)
+    model.register_buffer("unused", torch.empty_strided((0,), (0,)))
+    wanted = model(x).argmin(1)
+    patch = lr.repair(model, lr.Points(x, lr.Labels(wanted))).patch
+    assert patch.apply(model)(x).argmax(1) == wanted

@@ -46,7 +46,7 @@ class Network:
         if relu is not None:
             body = private_copy(module)
             body.set_submodule(relu, nn.Identity())
-        return cls(module, body, torch.Size(runner.output_shape).numel(), runner.tail, settings)
+        return cls(module, body, torch.Size(runner.output_shape).numel(), runner.output_activation, settings)
 
     @property
     def ends_in_relu(self) -> bool:

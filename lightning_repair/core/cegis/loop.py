@@ -18,7 +18,7 @@ from .. import outcomes
 from ..job import Job
 from ..problem import Problem
 from ..result import Result, Status
-from ..sequential.iterate import HALVED_STEPS, OVERSHOOT, Iterate, Step, decreases_enough
+from ..sequential.iterate import HALVED_STEPS, OVERSHOOT, Iterate, Update, decreases_enough
 from .sampling import sampled_weighting
 from .state import CegisState
 
@@ -42,7 +42,7 @@ class _CegisLoop:
         self._states = {at: CegisState(p, job.deadline) for at, p in enumerate(job.properties) if p.is_box}
         self._bounds: list[Cuts] = []
         self._relaxations = 0
-        self._move(Iterate(job, Step.zero(job)))
+        self._move(Iterate(job, Update.zero(job)))
 
     def run(self) -> Result:
         job, states = self._job, self._states.values()
@@ -115,9 +115,9 @@ class _CegisLoop:
             return decreases_enough(before, self._total_violation(), size)
 
         if job.is_affine:
-            self._move(Iterate(job, Step.found_by(search)))
+            self._move(Iterate(job, Update.found_by(search)))
         else:
-            self._iterate.backtrack(Step.found_by(search), _STEP_SIZES[iteration < HALVED_STEPS :], accepts)
+            self._iterate.backtrack(Update.found_by(search), _STEP_SIZES[iteration < HALVED_STEPS :], accepts)
         return None
 
     def _problem(self, *, with_margins: bool) -> Problem:

@@ -22,25 +22,25 @@ HALVED_STEPS = 3
 
 
 @dataclass(frozen=True)
-class Step:
+class Update:
     """A change to the weights, and the same in the `coordinates` of which the norm is taken."""
 
     coordinates: Tensor
     change: Tensor
 
     @classmethod
-    def zero(cls, job: Job) -> "Step":
+    def zero(cls, job: Job) -> "Update":
         return cls(*[torch.zeros(size_of(job.layer.shapes), dtype=torch.float64)] * 2)
 
     @classmethod
-    def found_by(cls, search: ConstraintGeneration) -> "Step":
+    def found_by(cls, search: ConstraintGeneration) -> "Update":
         return cls(search.coordinates, search.change(search.coordinates))
 
 
 class Iterate:
     """The real network after the `total` change, checked on every property but the boxes, which need a search."""
 
-    def __init__(self, job: Job, total: Step, tolerances: list[float] | None = None) -> None:
+    def __init__(self, job: Job, total: Update, tolerances: list[float] | None = None) -> None:
         self._job, self.total, has_boxes = job, total, any(prop.is_box for prop in job.properties)
         deltas = job.deltas(total.change)
         self.properties: list[CompiledProperty] = job.properties if has_boxes and job.is_affine else job.rebound(deltas)
@@ -58,14 +58,14 @@ class Iterate:
 
     def backtrack(
         self,
-        step: Step,
+        step: Update,
         sizes: Sequence[float],
         accepts: Callable[["Iterate", float], bool],
         tolerances: list[float] | None = None,
     ) -> tuple["Iterate", float]:
         """Move along `step` by the first of the `sizes` that is accepted, or else by the last."""
         for size in sizes:
-            total = Step(self.total.coordinates + size * step.coordinates, self.total.change + size * step.change)
+            total = Update(self.total.coordinates + size * step.coordinates, self.total.change + size * step.change)
             if accepts(moved := Iterate(self._job, total, tolerances), size):
                 break
         return moved, size

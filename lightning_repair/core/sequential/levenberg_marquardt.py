@@ -21,7 +21,7 @@ from ...spec.batches import take
 from ...spec.constraints import Constraints, Ranking
 from ...verification.properties import CompiledProperty
 from ..job import Job
-from .iterate import Iterate, Step
+from .iterate import Iterate, Update
 
 # These were chosen on small digit classifiers and on GPT-2, for the fewest steps at the same held-out accuracy.
 _FIRST_DAMPING = 0.1  # λ starts at this fraction of a row's squared length.
@@ -63,7 +63,7 @@ def damped_steps(job: Job, iterate: Iterate) -> Iterator[Iterate]:
             return
         change = coordinates if job.weighting is None else job.weighting.change(coordinates)
         sizes = _STEP_SIZES if iterate.total_violation > _NEARLY_DONE * violations[0] else (1.0, *_STEP_SIZES)
-        moved, size = iterate.backtrack(Step(coordinates, change), sizes, is_acceptable, exact)
+        moved, size = iterate.backtrack(Update(coordinates, change), sizes, is_acceptable, exact)
         if not moved.total_violation < np.inf:
             return
         is_good = size >= _STEP_SIZES[0] and merit(moved) < merit(iterate)

@@ -11,7 +11,7 @@ from ..job import Job
 from ..problem import Problem
 from ..result import Result
 from . import levenberg_marquardt
-from .iterate import HALVED_STEPS, OVERSHOOT, Iterate, Step, decreases_enough
+from .iterate import HALVED_STEPS, OVERSHOOT, Iterate, Update, decreases_enough
 
 _STEPS = 60
 _STEP_SIZES = (1.0, 0.5, 0.25, 0.1, 0.03)
@@ -20,7 +20,7 @@ _ADVICE = "Try plain=False, the last layer, or reference inputs with norm='l2'."
 
 def repair_sequentially(job: Job) -> Result:
     """Repair with ordinary weights. Levenberg-Marquardt steps go first where they apply, as they cost less."""
-    iterate, tolerances = Iterate(job, Step.zero(job)), None
+    iterate, tolerances = Iterate(job, Update.zero(job)), None
     if not iterate.passes and levenberg_marquardt.suits(job):
         _announce(job, iterate, 0)
         for done, step in enumerate(islice(levenberg_marquardt.damped_steps(job, iterate), _STEPS), 1):
@@ -49,7 +49,7 @@ def repair_sequentially(job: Job) -> Result:
         if certificate is not None:
             return outcomes.blocked(job, problem, certificate)
         sizes = _STEP_SIZES[job.layer.several and done < HALVED_STEPS :]
-        iterate, _ = iterate.backtrack(Step.found_by(search), sizes, accepts, tolerances)
+        iterate, _ = iterate.backtrack(Update.found_by(search), sizes, accepts, tolerances)
         if not math.isfinite(iterate.total_violation):
             return outcomes.gave_up(job, "the steps of the iteration grew until the outputs overflowed", _ADVICE)
     if iterate.model is None:

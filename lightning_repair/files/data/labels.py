@@ -57,7 +57,7 @@ class LabelReader:
             values = read_numbers(table, columns.rows, chosen, columns.options.decimal_mark, may_be_missing=True)
             found = self.from_array(values, where)
         else:
-            found = self.from_words(columns.cells(chosen[0]), columns.places(where))
+            found = self.from_words(columns.cells(chosen[0]), columns.locations(where))
         return found._replace(fact=f"label column{'s' * (len(chosen) > 1)}: {columns.listed(chosen)}")
 
     def from_words(self, words: Sequence[str], origins: Sequence[str]) -> Labelling:

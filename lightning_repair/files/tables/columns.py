@@ -165,16 +165,16 @@ class TableColumns:
     def row_names(self) -> Sequence[str]:
         """Each row's identifier, or else its line in the file."""
         if not self.identifiers:
-            return self.places()
+            return self.locations()
         names = self._identifier_cells[self.identifiers[-1]]
-        return [name or line for name, line in zip(names, self.places(), strict=True)] if "" in names else names
+        return [name or line for name, line in zip(names, self.locations(), strict=True)] if "" in names else names
 
     @cached_property
     def _identifier_cells(self) -> dict[int, list[str]]:
         """These are kept so that the rows' names and ids share their strings."""
         return {column: list(map(str, self.rows.column(column))) for column in self.identifiers}
 
-    def places(self, file: str | None = None) -> Sequence[str]:
+    def locations(self, file: str | None = None) -> Sequence[str]:
         """Each row's file and line, for messages."""
         return _Numbered(f"{file or self.table.path.name}, {self.table.unit} ", self.rows.lines)
 

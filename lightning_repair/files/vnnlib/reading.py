@@ -88,7 +88,7 @@ def _requirement(found: UnsafeRegions, runner: Runner) -> Requirement:
     a, b = torch.from_numpy(found.a), torch.from_numpy(found.b)
     rows, limits = a[b.isfinite()], b[b.isfinite()]
     compares_two = ((rows != 0).sum(1) == 2) & (rows.sum(1) == 0) & (limits <= 0) & (limits >= -math.ulp(0))
-    if runner.tail not in ("softmax", "log_softmax") or not compares_two.all():
+    if runner.output_activation not in ("softmax", "log_softmax") or not compares_two.all():
         return Avoid(a, b)
     labels, classes = a[:, 0, 0].argmax(1), torch.eye(a.shape[3], device="cpu").to(a)
     if a.shape[1:3] == (a.shape[3] - 1, 1) and not b.any():

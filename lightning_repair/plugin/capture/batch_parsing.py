@@ -147,7 +147,7 @@ def find_output_activation(model: nn.Module, inputs: Batch) -> str | None:
     """The softmax, log-softmax or sigmoid that the model ends in."""
     few = map_tensors(torch.clone, take(inputs, slice(2)))
     with preserving_state(model), OutputActivationTracker() as tracker:
-        activation = tracker.tail(output_of(call(model, few), batch_size(few)))
+        activation = tracker.activation_of(output_of(call(model, few), batch_size(few)))
     return None if activation is None else activation.kind
 
 

@@ -169,7 +169,7 @@ class AdapterProbe:
                     found = adapter.batch_first(output, len(rows))
                     if len(expected) == self.count and found.shape == expected[rows].shape:
                         if is_close(found, expected[rows]):
-                            return self._with_threshold(adapter, getattr(tracker.tail(output), "kind", None))
+                            return self._with_threshold(adapter, getattr(tracker.activation_of(output), "kind", None))
                         self.differing.append(inputs)
         return None
 
