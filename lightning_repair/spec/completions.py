@@ -134,10 +134,10 @@ class Completions:
             found.append(text)
         return found
 
-    def steps(self, index: int) -> Iterator[tuple[Tokens, int]]:
-        """Each token of one target with all the tokens before it, for each version of the prompt in turn."""
-        target = self.target_tokens[index]
-        return ((prompt + target[:step], token) for prompt in self.versions(index) for step, token in enumerate(target))
+    def steps(self, place: int) -> Iterator[tuple[Tokens, int]]:
+        """Each token of the target at the index `place` with the tokens before it, for each version of the prompt."""
+        target = self.target_tokens[place]
+        return ((prompt + target[:step], token) for prompt in self.versions(place) for step, token in enumerate(target))
 
     def encode(self, text: str, *, special: bool = True) -> Tokens:
         return tuple(self.tokenizer(text, add_special_tokens=special, verbose=False)["input_ids"])
