@@ -83,7 +83,7 @@ class TextReference:
         """The prompts with other names in the place of theirs, after the same prefixes and in the same chat template.
 
         They make every token of a prompt common but those of its subject, so that the edit depends on the subject.
-        About half replace only a name's last word, so that an edit about "Ferrari F355" spares "Ferrari 458".
+        Half or more replace only a name's last word, so that an edit about "Ferrari F355" moves "Ferrari 458" less.
         """
         text = "\n".join(self._specs[0].tokenizer.batch_decode(self._rows, skip_special_tokens=True))
         words = _WORD.findall(text)
